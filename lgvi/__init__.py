@@ -1,0 +1,43 @@
+"""Lie group variational integrators, derived from your Lagrangian and run as machine code.
+
+Importing lgvi turns on JAX's 64-bit mode: single precision resolves only 0.5 m at orbital radius.
+"""
+
+import jax
+
+from . import checks
+from ._errors import InputError, SimulationError
+from ._groups import SE3, SO3, Euclidean, LieGroup, Power, Product
+from ._mechanics import Force, MechanicalModel, Model, State, field
+from ._plugins import get_model, hookimpl
+from ._rules import DiscreteLagrangian, Midpoint, Trapezoidal, Verlet
+from ._simulation import Trajectory, advance, simulate
+
+jax.config.update("jax_enable_x64", True)
+
+__version__ = "0.1.0"
+__all__ = [
+    "SE3",
+    "SO3",
+    "DiscreteLagrangian",
+    "Euclidean",
+    "Force",
+    "InputError",
+    "LieGroup",
+    "MechanicalModel",
+    "Midpoint",
+    "Model",
+    "Power",
+    "Product",
+    "SimulationError",
+    "State",
+    "Trajectory",
+    "Trapezoidal",
+    "Verlet",
+    "advance",
+    "checks",
+    "field",
+    "get_model",
+    "hookimpl",
+    "simulate",
+]

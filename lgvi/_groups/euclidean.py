@@ -1,0 +1,54 @@
+"""Vector spaces, as groups under addition."""
+
+import math
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from .. import checks
+from .base import Element, LieGroup, Velocity
+
+
+class Euclidean(LieGroup):
+    """Arrays of one shape under addition. `Euclidean()` is a scalar."""
+
+    def __init__(self, *shape: int) -> None:
+        self.shape = tuple(checks.count("Each size of Euclidean", n, least=0) for n in shape)
+
+    def __repr__(self) -> str:
+        return f"Euclidean({', '.join(map(str, self.shape))})"
+
+    @property
+    def dim(self) -> int:
+        return math.prod(self.shape)
+
+    def identity(self) -> Element:
+        return jnp.asarray(self.zero())
+
+    def compose(self, a: Element, b: Element) -> Element:
+        return jnp.asarray(a, float) + jnp.asarray(b, float)
+
+    def inverse(self, g: Element) -> Element:
+        return -jnp.asarray(g, float)
+
+    def exp(self, v: Velocity) -> Element:
+        return jnp.asarray(v, float)
+
+    def log(self, g: Element) -> Velocity:
+        return jnp.asarray(g, float)
+
+    def adjoint(self, g: Element, v: Velocity) -> Velocity:
+        return jnp.asarray(v, float)
+
+    def zero(self) -> Velocity:
+        return np.zeros(self.shape)
+
+    def _trivialise(self, g: Element, rate: Element) -> Velocity:
+        return rate
+
+    def _curve(self, f: Element, tau: Any, bend: Any, bend_rate: Any) -> tuple[Element, Velocity]:
+        return (tau * f, f) if bend is None else (tau * f + bend, f + bend_rate)
+
+    def _magnitude(self, g: Element) -> Velocity:
+        return jnp.abs(g)

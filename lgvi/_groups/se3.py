@@ -1,0 +1,118 @@
+"""Rigid motions."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .. import checks
+from .._trees import is_concrete
+from .base import Element, LieGroup, Velocity
+from .series import stumpff
+from .so3 import SO3, hat
+
+_SO3 = SO3()
+_LAST_ROW = np.array([[0.0, 0.0, 0.0, 1.0]])
+
+
+def _matrix(R: Any, x: Any) -> jax.Array:
+    return jnp.concatenate([jnp.concatenate([R, x[:, None]], axis=1), _LAST_ROW])
+
+
+def _parts(g: Element) -> tuple[jax.Array, jax.Array]:
+    g = jnp.asarray(g, float)
+    return g[:3, :3], g[:3, 3]
+
+
+def _halves(v: Velocity) -> tuple[jax.Array, jax.Array]:
+    v = jnp.asarray(v, float)
+    return v[:3], v[3:]
+
+
+class SE3(LieGroup):
+    """Homogeneous matrices [[R, x], [0, 1]]. A velocity is (Ω, Rᵀẋ): angular, then linear.
+
+    Within a step the origin follows a straight line or a polynomial, never a screw, which would
+    bend the free flight of a spinning body.
+    """
+
+    @property
+    def dim(self) -> int:
+        return 6
+
+    def identity(self) -> Element:
+        return jnp.asarray(np.eye(4))
+
+    def compose(self, a: Element, b: Element) -> Element:
+        (R, x), (F, y) = _parts(a), _parts(b)
+        return _matrix(R @ F, x + R @ y)
+
+    def inverse(self, g: Element) -> Element:
+        R, x = _parts(g)
+        return _matrix(R.T, -x @ R)
+
+    def exp(self, v: Velocity) -> Element:
+        w, u = _halves(v)
+        turn = hat(w) @ u
+        x = u + stumpff(2, w @ w) * turn + stumpff(3, w @ w) * (hat(w) @ turn)
+        return _matrix(_SO3.exp(w), x)
+
+    def log(self, g: Element) -> Velocity:
+        R, x = _parts(g)
+        w = _SO3.log(R)
+        c2, c3, c4 = (stumpff(k, w @ w) for k in (2, 3, 4))
+        turn = hat(w) @ x
+        return jnp.concatenate([w, x - turn / 2 + (c3 - 2 * c4) / (2 * c2) * (hat(w) @ turn)])
+
+    def adjoint(self, g: Element, v: Velocity) -> Velocity:
+        (R, x), (w, u) = _parts(g), _halves(v)
+        return jnp.concatenate([R @ w, hat(x) @ (R @ w) + R @ u])
+
+    def zero(self) -> Velocity:
+        return np.zeros(6)
+
+    def chord(self, f: Element) -> tuple[Element, Velocity]:
+        F, y = _parts(f)
+        half, turn = _SO3.chord(F)
+        return _matrix(half, y / 2), jnp.concatenate([turn, y @ half])
+
+    def _retract(self, x: Velocity) -> Element:
+        return _matrix(_SO3._retract(x[:3]), x[3:])
+
+    def _displace(self, g: Element, x: Velocity) -> Element:
+        R, origin = _parts(g)
+        return _matrix(_SO3._displace(R, x[:3]), origin + R @ x[3:])
+
+    def _transport(self, x: Velocity, p: Velocity) -> Velocity:
+        (turn, y), (angular, linear) = _halves(x), _halves(p)
+        about_new_origin = angular - hat(y) @ linear
+        return jnp.concatenate([_SO3._transport(turn, part) for part in (about_new_origin, linear)])
+
+    def _trivialise(self, g: Element, rate: Element) -> Velocity:
+        R, (R_rate, x_rate) = _parts(g)[0], _parts(rate)
+        return jnp.concatenate([_SO3._trivialise(R, R_rate), x_rate @ R])
+
+    def _curve(self, f: Element, tau: Any, bend: Any, bend_rate: Any) -> tuple[Element, Velocity]:
+        F, y = _parts(f)
+        if bend is None:
+            (R, w), x, x_rate = _SO3._curve(F, tau, None, None), tau * y, y
+        else:
+            R, w = _SO3._curve(F, tau, bend[:3], bend_rate[:3])
+            x, x_rate = tau * y + bend[3:], y + bend_rate[3:]
+        return _matrix(R, x), jnp.concatenate([w, x_rate @ R])
+
+    def _magnitude(self, g: Element) -> Velocity:
+        return jnp.concatenate([jnp.ones(3), jnp.full(3, jnp.abs(g[:3, 3]).sum())])
+
+    def _rotations(self, g: Element) -> list[Any]:
+        return [g[..., :3, :3]]
+
+    def _checked(self, name: str, g: Any) -> Element:
+        g = checks.array(name, g, (4, 4))
+        if not is_concrete(g):
+            return g
+        last_row = f"The last row of {name}"
+        checks.require(last_row, lambda r: abs(r - _LAST_ROW) < 1e-9, "be (0, 0, 0, 1)", g[3])
+        R = _SO3._checked(f"The upper left 3×3 block of {name}", g[:3, :3])
+        return np.block([[R, g[:3, 3:]], [_LAST_ROW]])

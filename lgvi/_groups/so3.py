@@ -1,0 +1,113 @@
+"""Rotations."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .. import checks
+from .base import Element, LieGroup, Velocity
+from .series import arc_over_opposite, stumpff
+
+_I = np.eye(3)
+_EPSILON = np.cross(_I[:, None], _I[None])  # the Levi-Civita symbol
+
+
+def hat(v: Any) -> jax.Array:
+    """The matrix of v ×."""
+    return -jnp.matmul(_EPSILON, v)
+
+
+def axial(A: Any) -> jax.Array:
+    """The vector whose hat is A's skew part."""
+    return -jnp.tensordot(_EPSILON, A, 2) / 2
+
+
+def _hat_squared(v: Any) -> jax.Array:
+    return hat(v) @ hat(v)
+
+
+def cayley_minus_identity(x: Any) -> jax.Array:
+    """F − I for F = cay(x). Kept apart from I, it has no round-off to bias a long product."""
+    return (hat(x) + _hat_squared(x) / 2) * (1 / (1 + x @ x / 4))
+
+
+class SO3(LieGroup):
+    """Rotation matrices, from the body frame to space. A velocity is Ω, with Ṙ = R·hat(Ω)."""
+
+    @property
+    def dim(self) -> int:
+        return 3
+
+    def identity(self) -> Element:
+        return jnp.asarray(_I)
+
+    def compose(self, a: Element, b: Element) -> Element:
+        return jnp.asarray(a, float) @ jnp.asarray(b, float)
+
+    def inverse(self, g: Element) -> Element:
+        return jnp.asarray(g, float).T
+
+    def exp(self, v: Velocity) -> Element:
+        return _exp(jnp.asarray(v, float))
+
+    def log(self, g: Element) -> Velocity:
+        return _log(jnp.asarray(g, float))
+
+    def adjoint(self, g: Element, v: Velocity) -> Velocity:
+        return jnp.asarray(g, float) @ jnp.asarray(v, float)
+
+    def zero(self) -> Velocity:
+        return np.zeros(3)
+
+    def chord(self, f: Element) -> tuple[Element, Velocity]:
+        """F^½ and 2 sin(θ/2)·axis, for which F^½·(chord × ρ) is exactly (F − I)ρ."""
+        twice_cosine = jnp.sqrt(1 + jnp.trace(f))  # of θ/2
+        u = axial(f) * (2 / twice_cosine)
+        return _I + hat(u) / 2 + _hat_squared(u) * (0.5 / (2 + twice_cosine)), u
+
+    def _retract(self, x: Velocity) -> Element:
+        """The Cayley map needs no trigonometry, and cannot wrap past half a turn."""
+        return _I + cayley_minus_identity(x)
+
+    def _displace(self, g: Element, x: Velocity) -> Element:
+        return g + g @ cayley_minus_identity(x)
+
+    def _transport(self, x: Velocity, p: Velocity) -> Velocity:
+        return p + p @ cayley_minus_identity(x)
+
+    def _trivialise(self, g: Element, rate: Element) -> Velocity:
+        return axial(g.T @ rate)
+
+    def _exp_and_velocity(self, u: Velocity, rate: Velocity) -> tuple[Element, Velocity]:
+        turn = hat(u) @ rate
+        return _exp(u), rate - stumpff(2, u @ u) * turn + stumpff(3, u @ u) * (hat(u) @ turn)
+
+    def _magnitude(self, g: Element) -> Velocity:
+        return jnp.ones(3)
+
+    def _rotations(self, g: Element) -> list[Any]:
+        return [g]
+
+    def _checked(self, name: str, g: Any) -> Element:
+        return checks.rotation(name, g)
+
+
+@jax.jit
+def _exp(v: jax.Array) -> jax.Array:
+    return _I + stumpff(1, v @ v) * hat(v) + stumpff(2, v @ v) * _hat_squared(v)
+
+
+@jax.jit
+def _log(R: jax.Array) -> jax.Array:
+    # Each row is a multiple of R's quaternion (w, xyz). The largest is exact at any angle.
+    trace, skew = jnp.trace(R), 2 * axial(R)
+    symmetric = R + R.T + (1 - trace) * _I
+    w, xyz, largest = 1 + trace, skew, 1 + trace
+    for i in range(3):
+        larger = symmetric[i, i] > largest
+        w, xyz = jnp.where(larger, skew[i], w), jnp.where(larger, symmetric[i], xyz)
+        largest = jnp.where(larger, symmetric[i, i], largest)
+    sign = jnp.where(w < 0, -1.0, 1.0)
+    return 2 * sign * arc_over_opposite(xyz @ xyz, sign * w) * xyz

@@ -1,0 +1,186 @@
+"""Makes a class's annotations the fields of a frozen dataclass that is also a JAX pytree."""
+
+import abc
+import dataclasses
+import functools
+import inspect
+import math
+import types
+import typing
+from collections.abc import Callable, Iterator
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .. import checks
+from .._errors import InputError, suggestion
+from .._trees import Static, is_concrete
+
+Check = Callable[[str, Any], Any]
+
+
+class ArgumentError(InputError, TypeError):
+    """A missing or unknown keyword: bad input to us, and a TypeError to Python."""
+
+
+def field(default: Any = dataclasses.MISSING, *, check: Check | None = None) -> Any:
+    """Declare a field whose value passes through `check(name, value)`. See `lgvi.checks`."""
+    metadata = {"check": check}
+    if default is not dataclasses.MISSING and type(default).__hash__ is None:
+        return dataclasses.field(default_factory=lambda: default, metadata=metadata)
+    return dataclasses.field(default=default, metadata=metadata)
+
+
+@typing.dataclass_transform(kw_only_default=True, eq_default=False)
+@dataclasses.dataclass(frozen=True, eq=False, init=False)
+class Parameters(abc.ABC):  # noqa: B024
+    """Fields that hold numbers are the leaves of the pytree; the others are its structure."""
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        _declare_fields(cls)
+        dataclasses.dataclass(frozen=True, kw_only=True, eq=False, init=False)(cls)
+        if "__init__" not in vars(cls):
+            cls.__signature__ = _signature(cls)  # type: ignore[attr-defined]
+        jax.tree_util.register_pytree_with_keys(cls, _flatten, functools.partial(_unflatten, cls))
+
+    def __init__(self, **values: Any) -> None:
+        cls, fields = type(self), {f.name: f for f in dataclasses.fields(self)}
+        for name in values.keys() - fields.keys():
+            raise ArgumentError(f"{cls.__name__} has no field {name!r}. {suggestion(name, fields)}")
+        for name, spec in fields.items():
+            value = values.get(name, _default(spec))
+            if value is not dataclasses.MISSING:
+                value = _converted(name, value, _declared(cls)[name], spec.metadata.get("check"))
+                object.__setattr__(self, name, value)
+            elif spec.init:
+                raise ArgumentError(f"{cls.__name__} needs a value for its field {name!r}.")
+        self.__post_init__()
+
+    def __post_init__(self) -> None:  # noqa: B027
+        """The place for checks that involve several fields."""
+
+
+def _declare_fields(cls: type[Parameters]) -> None:
+    """Allow arrays as defaults, and let a new default keep the inherited type and check."""
+    own, inherited = inspect.get_annotations(cls), {f.name: f for f in dataclasses.fields(cls)}
+    for name, value in list(vars(cls).items()):
+        if name in inherited and isinstance(value, property):
+            raise InputError(f"{cls.__name__}.{name} is a field, and cannot become a property.")
+        if name in inherited:
+            own.setdefault(name, inherited[name].type)
+        if name in own and "ClassVar" not in str(own[name]):
+            check = inherited[name].metadata.get("check") if name in inherited else None
+            if not isinstance(value, dataclasses.Field):
+                setattr(cls, name, field(value, check=check))
+    cls.__annotations__ = own
+
+
+def _default(spec: dataclasses.Field[Any]) -> Any:
+    return spec.default if spec.default_factory is dataclasses.MISSING else spec.default_factory()
+
+
+def _signature(cls: type[Parameters]) -> inspect.Signature:
+    def parameter(spec: dataclasses.Field[Any]) -> inspect.Parameter:
+        default = _default(spec)
+        default = inspect.Parameter.empty if default is dataclasses.MISSING else default
+        return inspect.Parameter(spec.name, inspect.Parameter.KEYWORD_ONLY, default=default)
+
+    return inspect.Signature([parameter(spec) for spec in dataclasses.fields(cls) if spec.init])
+
+
+@functools.lru_cache(maxsize=256)
+def _declared(cls: type[Parameters]) -> dict[str, Any]:
+    """Each field's type, with `| None` taken off. A name that cannot be resolved counts as Any."""
+
+    def resolved(name: str, annotation: Any) -> Any:
+        if isinstance(annotation, str):
+            owner = next(c for c in cls.__mro__ if name in inspect.get_annotations(c))
+            holder = type("_", (), {"__annotations__": {name: annotation}})
+            holder.__module__ = owner.__module__
+            try:
+                annotation = typing.get_type_hints(holder)[name]
+            except (NameError, AttributeError, TypeError):
+                return Any
+        if typing.get_origin(annotation) in (typing.Union, types.UnionType):
+            options = [arg for arg in typing.get_args(annotation) if arg is not type(None)]
+            return options[0] if len(options) == 1 else Any
+        return annotation
+
+    return {spec.name: resolved(spec.name, spec.type) for spec in dataclasses.fields(cls)}
+
+
+def _is_structure(kind: Any) -> bool:
+    if typing.get_origin(kind) in (tuple, list):
+        return all(arg is ... or _is_structure(arg) for arg in typing.get_args(kind))
+    return kind in (int, bool, str) or typing.get_origin(kind) is Literal
+
+
+def _is_numeric(value: Any) -> bool:
+    numbers = int | float | complex | np.ndarray | np.number | jax.Array
+    return all(isinstance(leaf, numbers) for leaf in jax.tree.leaves(value))
+
+
+def _converted(name: str, value: Any, kind: Any, check: Check | None) -> Any:
+    if check is not None:
+        value = check(name, value)
+    if value is None and kind is not float:
+        return None
+    if typing.get_origin(kind) is Literal and not (
+        isinstance(value, str | int) and value in typing.get_args(kind)
+    ):
+        options = " or ".join(map(repr, typing.get_args(kind)))
+        raise InputError(f"{name} must be {options}. Got {value!r}.")
+    if kind in (bool, str) and not isinstance(value, kind):
+        raise InputError(f"{name} must be a {kind.__name__}. Got {value!r}.")
+    if kind is int:
+        return checks.count(name, value, least=-math.inf)  # type: ignore[arg-type]
+    if _is_structure(kind):
+        return value
+    if kind in (float, jax.Array, np.ndarray):
+        return _doubles(name, value)
+    return _data(name, value) if _is_numeric(value) else value
+
+
+def _data(name: str, value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _data(f"{name}[{key!r}]", item) for key, item in value.items()}
+    holds_parameters = jax.tree.leaves(value, is_leaf=lambda x: isinstance(x, Parameters))
+    if any(isinstance(leaf, Parameters) for leaf in holds_parameters):
+        return value
+    if isinstance(value, list | tuple) and not hasattr(value, "_fields"):
+        return _doubles(name, value)
+    return jax.tree.map(functools.partial(_doubles, name), value)
+
+
+def _doubles(name: str, value: Any) -> Any:
+    value = checks._real(name, value)
+    checks.require(name, lambda x: ~np.isnan(x), "not be NaN", value)
+    return float(value) if value.shape == () and is_concrete(value) else jnp.asarray(value)
+
+
+def _split(instance: Parameters) -> Iterator[tuple[str, Any, bool]]:
+    """Each attribute, and whether it is data. JAX may put any object in a leaf's place."""
+    declared, known = _declared(type(instance)), vars(instance).get("_data_names")
+    for name, value in vars(instance).items():
+        if name != "_data_names":
+            if known is not None:
+                yield name, value, name in known
+            else:
+                yield name, value, not _is_structure(declared.get(name)) and _is_numeric(value)
+
+
+def _flatten(instance: Parameters) -> tuple[list[tuple[Any, Any]], Any]:
+    parts = list(_split(instance))
+    data = [(jax.tree_util.GetAttrKey(name), value) for name, value, is_data in parts if is_data]
+    structure = Static({name: value for name, value, is_data in parts if not is_data})
+    return data, (tuple(key.name for key, _ in data), structure)
+
+
+def _unflatten(cls: type[Parameters], layout: Any, leaves: Any) -> Parameters:
+    names, structure = layout
+    instance = object.__new__(cls)
+    vars(instance).update(zip(names, leaves, strict=True), **structure.value, _data_names=names)
+    return instance

@@ -1,0 +1,94 @@
+"""Models: a group and a Lagrangian."""
+
+import abc
+import functools
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+
+from .. import checks
+from .._errors import InputError
+from .._groups import Element, LieGroup, Velocity
+from .._groups.base import shaped_like
+from .fields import Parameters
+from .inspection import inspect_model, require_group
+from .state import State
+
+
+class Model(Parameters):
+    """A Lagrangian on a Lie group.
+
+    Annotated class attributes are the model's fields, given by keyword and frozen. Floats and
+    arrays are data: a new value never recompiles, and `jax.grad` reaches it. Fields declared
+    `int`, `bool` or `str` are structure.
+
+    A subclass sets `group`, as an attribute or a property, and writes its methods in `jax.numpy`.
+    They take the time t, an element q, and the velocity v = q⁻¹q̇ in the body frame.
+    """
+
+    if TYPE_CHECKING:
+
+        @property
+        def group(self) -> LieGroup: ...
+
+    @abc.abstractmethod
+    def lagrangian(self, t: Any, q: Element, v: Velocity) -> Any:
+        """A scalar."""
+
+    def force(self, t: Any, q: Element, v: Velocity) -> Velocity:
+        """The model's own non-conservative force. It may leave out factors of a `Product`."""
+        return self.group.zero()
+
+    def symmetries(self, q: Element) -> dict[str, Velocity]:
+        """The velocity that each symmetry generates at q. Each gives a momentum map."""
+        return {}
+
+    def observables(self, t: Any, q: Element, v: Velocity) -> dict[str, Any]:
+        """Arrays by name, to be saved with a run."""
+        return {}
+
+    def state(self, q: Any, v: Any, t: Any = 0.0) -> State:
+        """The state with this configuration and velocity: its momentum is ∂L/∂v."""
+        group = require_group(self)
+        t, q, v = checks.number("t", t), group._checked("q", q), shaped_like("v", v, group.zero())
+        inspect_model(self)
+        p = _momentum(self, t, q, v)
+        try:
+            shaped_like("p", p, v)
+        except InputError:
+            raise InputError(
+                f"The momentum ∂L/∂v of {type(self).__name__} is not finite at this q and v. Look "
+                "for a division by zero, or for the square root or norm of something that is zero "
+                "there: write v @ v, not norm(v)**2."
+            ) from None
+        return State(t, jax.tree.map(jnp.asarray, q), p)
+
+    def initial_state(self) -> State:
+        """Where scenarios and checks start. An override's keyword arguments all have defaults."""
+        group = require_group(self)
+        return self.state(group.identity(), group.zero())
+
+
+@jax.jit
+def _momentum(model: Model, t: Any, q: Element, v: Velocity) -> Velocity:
+    return jax.grad(functools.partial(scalar_lagrangian, model), 2)(t, q, v)
+
+
+def scalar_lagrangian(model: Model, t: Any, q: Element, v: Velocity) -> jax.Array:
+    return jnp.asarray(model.lagrangian(t, q, v), float)
+
+
+class MechanicalModel(Model):
+    """A model whose Lagrangian is its kinetic energy less its potential energy."""
+
+    @abc.abstractmethod
+    def kinetic_energy(self, t: Any, q: Element, v: Velocity) -> Any:
+        """A scalar."""
+
+    @abc.abstractmethod
+    def potential_energy(self, t: Any, q: Element) -> Any:
+        """A scalar."""
+
+    def lagrangian(self, t: Any, q: Element, v: Velocity) -> Any:
+        return self.kinetic_energy(t, q, v) - self.potential_energy(t, q)

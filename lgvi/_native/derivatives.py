@@ -1,0 +1,102 @@
+"""Forward differentiation of the graph itself, which yields a Jacobian's exact sparsity."""
+
+import math
+from collections.abc import Callable, Sequence
+
+from .elementwise import sign
+from .graph import PREDICATES, Graph, Node, UnsupportedError
+
+Gradient = dict[int, Node]  # by the number of the variable; zeros are left out
+_FLAT = {*PREDICATES, "floor", "ceil", "trunc", "rint"}
+
+
+def _bell(g: Graph, x: Node) -> Node:
+    return g.constant(2 / math.sqrt(math.pi)) * g.apply("exp", -(x * x))
+
+
+# The partial derivatives of y = op(*arguments), each as a function of (graph, y, *arguments).
+_PARTIALS: dict[str, list[Callable[..., Node]]] = {
+    "copy": [lambda g, y, a: g.one],
+    "single": [lambda g, y, a: g.one],
+    "neg": [lambda g, y, a: -g.one],
+    "add": [lambda g, y, a, b: g.one, lambda g, y, a, b: g.one],
+    "sub": [lambda g, y, a, b: g.one, lambda g, y, a, b: -g.one],
+    "mul": [lambda g, y, a, b: b, lambda g, y, a, b: a],
+    "div": [lambda g, y, a, b: g.one / b, lambda g, y, a, b: -y * (g.one / b)],
+    "fmod": [lambda g, y, a, b: g.one, lambda g, y, a, b: -g.apply("trunc", a / b)],
+    "pow": [
+        lambda g, y, a, b: b * g.apply("pow", a, b - g.one),
+        lambda g, y, a, b: y * g.apply("log", a),
+    ],
+    "atan2": [lambda g, y, a, b: b / (a * a + b * b), lambda g, y, a, b: -a / (a * a + b * b)],
+    "fabs": [lambda g, y, a: sign(g, a)],
+    "sqrt": [lambda g, y, a: g.constant(0.5) / y],
+    "cbrt": [lambda g, y, a: g.constant(1 / 3) / (y * y)],
+    "exp": [lambda g, y, a: y],
+    "exp2": [lambda g, y, a: g.constant(math.log(2)) * y],
+    "expm1": [lambda g, y, a: y + g.one],
+    "log": [lambda g, y, a: g.one / a],
+    "log1p": [lambda g, y, a: g.one / (g.one + a)],
+    "sin": [lambda g, y, a: g.apply("cos", a)],
+    "cos": [lambda g, y, a: -g.apply("sin", a)],
+    "tan": [lambda g, y, a: g.one + y * y],
+    "asin": [lambda g, y, a: g.one / g.apply("sqrt", g.one - a * a)],
+    "acos": [lambda g, y, a: -g.one / g.apply("sqrt", g.one - a * a)],
+    "atan": [lambda g, y, a: g.one / (g.one + a * a)],
+    "sinh": [lambda g, y, a: g.apply("cosh", a)],
+    "cosh": [lambda g, y, a: g.apply("sinh", a)],
+    "tanh": [lambda g, y, a: g.one - y * y],
+    "asinh": [lambda g, y, a: g.one / g.apply("sqrt", a * a + g.one)],
+    "acosh": [lambda g, y, a: g.one / g.apply("sqrt", a * a - g.one)],
+    "atanh": [lambda g, y, a: g.one / (g.one - a * a)],
+    "erf": [lambda g, y, a: _bell(g, a)],
+    "erfc": [lambda g, y, a: -_bell(g, a)],
+}
+
+
+def jacobian(g: Graph, outputs: Sequence[Node], variables: Sequence[Node]) -> list[Gradient]:
+    """Give the gradient of each output. The variables must be fresh nodes."""
+    gradients = {variable: {i: g.one} for i, variable in enumerate(variables)}
+    for node in _ancestors(outputs, since=max((v.index for v in variables), default=g.size)):
+        if node.op not in _FLAT and any(arg in gradients for arg in node.args):
+            gradient = {i: d for i, d in _chain_rule(g, node, gradients).items() if d.value != 0}
+            if gradient:
+                gradients[node] = gradient
+    return [dict(gradients.get(output, {})) for output in outputs]
+
+
+def _ancestors(outputs: Sequence[Node], since: int) -> list[Node]:
+    found, pending = set(), list(outputs)
+    while pending:
+        node = pending.pop()
+        if node.index > since and node not in found:
+            found.add(node)
+            pending.extend(node.args)
+    return sorted(found, key=lambda node: node.index)
+
+
+def _chain_rule(g: Graph, node: Node, gradients: dict[Node, Gradient]) -> Gradient:
+    def across(choices: Sequence[Node], choose: Callable[..., Node]) -> Gradient:
+        parts = [gradients.get(choice, {}) for choice in choices]
+        involved = sorted(set().union(*parts))
+        return {i: choose(*(part.get(i, g.zero) for part in parts)) for i in involved}
+
+    match node.op, node.args:
+        case "select", (condition, *choices):
+            return across(choices, lambda a, b: g.select(condition, a, b))
+        case "maximum" | "minimum", (first, _):
+            return across(node.args, lambda a, b: g.select(g.apply("eq", node, first), a, b))
+        case "table", entries:
+            return across(entries, lambda *slopes: g.intern("table", *slopes))
+        case "take", (position, table):
+            return {i: g.take(position, d.args) for i, d in gradients.get(table, {}).items()}
+        case "loop", _:
+            raise UnsupportedError("the derivative of the JAX primitive 'while'")
+    gradient: Gradient = {}
+    for arg, partial in zip(node.args, _PARTIALS[node.op], strict=True):
+        if arg in gradients:
+            slope = partial(g, node, *node.args)
+            for i, d in gradients[arg].items():
+                term = d if slope is g.one else slope * d
+                gradient[i] = gradient[i] + term if i in gradient else term
+    return gradient

@@ -1,0 +1,246 @@
+"""A graph of scalar operations that folds constants and never repeats a node.
+
+Every value is a double: integers are exact to 2**53, and booleans are 0 and 1. Arithmetic is
+IEEE's and is never reassociated, with one liberty, which is how sparsity is found: a constant
+zero is absorbed. So 0·x and x − x are 0 even where x is not finite, and a zero may lose its sign.
+"""
+
+from __future__ import annotations
+
+import math
+import operator
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+MAX_NODES = 4_000_000  # about 2 GB, and minutes of compilation
+
+LIBM: dict[str, Callable[..., Any]] = {
+    **{name: getattr(np, name) for name in ("sin", "cos", "tan", "asin", "acos", "atan", "atan2")},
+    **{name: getattr(np, name) for name in ("sinh", "cosh", "tanh", "asinh", "acosh", "atanh")},
+    **{name: getattr(np, name) for name in ("exp", "exp2", "expm1", "log", "log1p")},
+    **{name: getattr(np, name) for name in ("cbrt", "pow", "fmod")},
+    "erf": math.erf,
+    "erfc": math.erfc,
+}
+PREDICATES: dict[str, Callable[..., Any]] = {
+    **{name: getattr(operator, name) for name in ("lt", "le", "eq", "ne")},
+    **{name: getattr(np, f"logical_{name}") for name in ("and", "or", "not")},
+}
+_EVALUATE: dict[str, Callable[..., Any]] = {
+    **LIBM,
+    **PREDICATES,
+    **{name: getattr(np, name) for name in ("sqrt", "fabs", "floor", "ceil", "trunc", "rint")},
+    **{name: getattr(np, name) for name in ("maximum", "minimum")},
+    "div": np.divide,
+    "single": np.float32,
+}
+
+
+class UnsupportedError(Exception):
+    """The function needs something that this compiler lacks."""
+
+
+class Node:
+    """One scalar. Its operators let NumPy do the array work on arrays of nodes."""
+
+    __slots__ = ("args", "graph", "index", "op", "value")
+
+    def __init__(self, graph: Graph, op: str, args: tuple[Node, ...], value: float | None) -> None:
+        self.graph, self.op, self.args, self.value = graph, op, args, value
+        self.index = graph.size  # a node is younger than its arguments
+        graph.size += 1
+        if graph.size > MAX_NODES:
+            raise UnsupportedError(f"more than {MAX_NODES:,} scalar operations")
+
+    def __neg__(self) -> Node:
+        if self.value is not None:
+            return self.graph.constant(-self.value)
+        return self.args[0] if self.op == "neg" else self.graph.intern("neg", self)
+
+    def __add__(self, other: Node) -> Node:
+        a, b = (self, other) if self.index <= other.index else (other, self)
+        if a.value is not None and b.value is not None:
+            return a.graph.constant(a.value + b.value)
+        if a.value == 0 or b.value == 0:
+            return b if a.value == 0 else a
+        if b.op == "neg":
+            return a - b.args[0]
+        if a.op == "neg":
+            return b - a.args[0]
+        return a.graph.constant(2.0) * a if a is b else a.graph.intern("add", a, b)
+
+    def __sub__(self, other: Node) -> Node:
+        if self.value is not None and other.value is not None:
+            return self.graph.constant(self.value - other.value)
+        if self.value == 0 or other.value == 0:
+            return self if other.value == 0 else -other
+        if other.op == "neg":
+            return self + other.args[0]
+        if self is other and self.graph.absorbs_zeros:
+            return self.graph.zero
+        return self.graph.intern("sub", self, other)
+
+    def __mul__(self, other: Node) -> Node:
+        if self.value is not None:
+            return other._scaled(self.value)
+        if other.value is not None:
+            return self._scaled(other.value)
+        if self.op == "neg":
+            return -(self.args[0] * other)
+        if other.op == "neg":
+            return -(self * other.args[0])
+        a, b = (self, other) if self.index <= other.index else (other, self)
+        return a.graph.intern("mul", a, b)
+
+    def __truediv__(self, other: Node) -> Node:
+        if other.value is not None and _is_power_of_two(other.value):
+            return self._scaled(1 / other.value)
+        if self.value == 0 and other.value is None and self.graph.absorbs_zeros:
+            return self
+        return self.graph.apply("div", self, other)
+
+    def __abs__(self) -> Node:
+        return self.graph.apply("fabs", self.args[0] if self.op == "neg" else self)
+
+    def _scaled(self, factor: float) -> Node:
+        graph = self.graph
+        if self.value is not None:
+            return graph.constant(factor * self.value)
+        if factor == 1:
+            return self
+        if factor == 0 and graph.absorbs_zeros:
+            return graph.zero
+        if factor < 0:
+            return -self._scaled(-factor)
+        if self.op == "neg":
+            return -self.args[0]._scaled(factor)
+        inner = self.args[0].value if self.op == "mul" else None
+        if inner is not None and (_is_power_of_two(factor) or _is_power_of_two(inner)):
+            return self.args[1]._scaled(factor * inner)
+        return graph.intern("mul", graph.constant(factor), self)
+
+
+def _is_power_of_two(value: float) -> bool:
+    """Scaling by such a number is exact, so it may be moved about."""
+    return abs(math.frexp(value)[0]) == 0.5 and 1e-20 < abs(value) < 1e20
+
+
+@dataclass(eq=False)
+class Loop:
+    """`variables = starts; while variables[0]: emit(row); variables = updates`."""
+
+    starts: Sequence[Node]
+    variables: Sequence[Node]
+    updates: Sequence[Node] = field(default_factory=list)
+    row: Sequence[Node] = field(default_factory=list)
+
+
+class Graph:
+    """Makes the nodes of one program."""
+
+    def __init__(self) -> None:
+        self.size = 0
+        self.absorbs_zeros = True
+        self.loops: dict[Node, Loop] = {}
+        self.carried: dict[Node, tuple[Loop, int]] = {}  # by a loop's variable, and by its result
+        self._known: dict[object, Node] = {}
+        self.zero, self.one = self.constant(0.0), self.constant(1.0)
+
+    def clear(self) -> None:
+        """Let go of the nodes, which refer back to the graph."""
+        for table in (self._known, self.loops, self.carried):
+            table.clear()
+
+    def constant(self, value: float) -> Node:
+        key = value or repr(value)  # 0.0 equals -0.0
+        node = self._known.get(key)
+        if node is None:
+            node = self._known[key] = Node(self, "constant", (), value)
+        return node
+
+    def constants(self, values: Any) -> np.ndarray:
+        values = np.asarray(values)
+        if values.dtype.kind not in "biuf":
+            raise UnsupportedError(f"values of type {values.dtype}")
+        return array([self.constant(float(value)) for value in values.flat], values.shape)
+
+    def fresh(self, op: str, *args: Node) -> Node:
+        """A node that is distinct from every other."""
+        return Node(self, op, args, None)
+
+    def intern(self, op: str, *args: Node) -> Node:
+        key = (op, args)
+        node = self._known.get(key)
+        if node is None:
+            node = self._known[key] = Node(self, op, args, None)
+        return node
+
+    def apply(self, op: str, *args: Node) -> Node:
+        """Any operation that has no operator on `Node` and no method here."""
+        values = [arg.value for arg in args]
+        if None not in values:
+            with np.errstate(all="ignore"):
+                return self.constant(float(_EVALUATE[op](*values)))
+        if op in ("and", "or") and values != [None, None]:
+            known, other = args if values[0] is not None else args[::-1]
+            return other if bool(known.value) == (op == "and") else known
+        return self.intern(op, *args)
+
+    def select(self, condition: Node, if_true: Node, if_false: Node) -> Node:
+        if condition.value is not None:
+            return if_true if condition.value else if_false
+        if if_true is if_false:
+            return if_true
+        return self.intern("select", condition, if_true, if_false)
+
+    def take(self, position: Node, entries: Sequence[Node]) -> Node:
+        """`entries[position]`, with the position clamped to the table."""
+        if position.value is not None:
+            return entries[int(min(len(entries) - 1, max(0, position.value)))]
+        if all(entry is entries[0] for entry in entries):
+            return entries[0]
+        return self.intern("take", position, self.intern("table", *entries))
+
+    def total(self, terms: Iterable[Node]) -> Node:
+        return reduce_pairwise(operator.add, [t for t in terms if t.value != 0], self.zero)
+
+    def open_loop(self, starts: Sequence[Node]) -> Loop:
+        loop = Loop(starts, [self.fresh("variable") for _ in starts])
+        self.carried.update((variable, (loop, i)) for i, variable in enumerate(loop.variables))
+        return loop
+
+    def close_loop(self, loop: Loop, updates: Sequence[Node]) -> list[Node]:
+        """Give the values of the variables after the loop."""
+        # Variables are overwritten in place, so one that feeds another is copied first.
+        loop.updates = [
+            self.fresh("copy", update) if update.op == "variable" and update is not own else update
+            for update, own in zip(updates, loop.variables, strict=True)
+        ]
+        node = self.fresh("loop", *loop.starts, *loop.updates)
+        self.loops[node] = loop
+        results = list(loop.starts)
+        for i, variable in enumerate(loop.variables):
+            if i > 0 and loop.updates[i] is variable:
+                # It never changes, so what depends on it alone can leave the loop.
+                variable.op, variable.args = "copy", (loop.starts[i],)
+                del self.carried[variable]
+            else:
+                results[i] = self.fresh("result", node)
+                self.carried[results[i]] = (loop, i)
+        return results
+
+
+def array(nodes: Sequence[Any], shape: tuple[int, ...] | None = None) -> np.ndarray:
+    result = np.fromiter(nodes, dtype=object, count=len(nodes))
+    return result if shape is None else result.reshape(shape)
+
+
+def reduce_pairwise(combine: Callable[[Node, Node], Node], terms: list[Node], empty: Node) -> Node:
+    """Reduce as a tree: it rounds less than a chain, and its branches run in parallel."""
+    if len(terms) < 2:
+        return terms[0] if terms else empty
+    half = len(terms) // 2
+    return combine(*(reduce_pairwise(combine, t, empty) for t in (terms[:half], terms[half:])))

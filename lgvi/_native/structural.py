@@ -1,0 +1,77 @@
+"""Primitives that only rearrange values, and so leave no trace in the graph."""
+
+from typing import Any
+
+import numpy as np
+
+from .elementwise import Rule
+from .graph import Graph
+
+
+def _shape(equation: Any) -> tuple[int, ...]:
+    return equation.outvars[0].aval.shape
+
+
+def _broadcast_in_dim(g: Graph, equation: Any, x: np.ndarray) -> np.ndarray:
+    axes = equation.params["broadcast_dimensions"]
+    sizes = dict(zip(axes, x.shape, strict=True))
+    aligned = [sizes.get(axis, 1) for axis in range(len(_shape(equation)))]
+    return np.broadcast_to(x.transpose(np.argsort(axes)).reshape(aligned), _shape(equation))
+
+
+def _reshape(g: Graph, equation: Any, x: np.ndarray) -> np.ndarray:
+    order = equation.params["dimensions"]
+    return (x if order is None else x.transpose(order)).reshape(_shape(equation))
+
+
+def _slice(g: Graph, equation: Any, x: np.ndarray) -> np.ndarray:
+    params = equation.params
+    strides = params["strides"] or [1] * x.ndim
+    return x[tuple(map(slice, params["start_indices"], params["limit_indices"], strides))]
+
+
+def _pad(g: Graph, equation: Any, x: np.ndarray, filler: np.ndarray) -> np.ndarray:
+    result = np.full(_shape(equation), filler.item(), dtype=object)
+    sources, targets = [], []
+    for axis, (low, _, interior) in enumerate(equation.params["padding_config"]):
+        places = low + (interior + 1) * np.arange(x.shape[axis])
+        inside = (places >= 0) & (places < result.shape[axis])  # negative padding crops
+        sources.append(np.flatnonzero(inside))
+        targets.append(places[inside])
+    result[np.ix_(*targets)] = x[np.ix_(*sources)]
+    return result
+
+
+def _iota(g: Graph, equation: Any) -> np.ndarray:
+    return g.constants(np.indices(_shape(equation))[equation.params["dimension"]])
+
+
+def _split(g: Graph, equation: Any, x: np.ndarray) -> list[np.ndarray]:
+    return np.split(x, np.cumsum(equation.params["sizes"])[:-1], equation.params["axis"])
+
+
+def _unchanged(g: Graph, equation: Any, *args: np.ndarray) -> Any:
+    return args if equation.primitive.multiple_results else args[0]
+
+
+RULES: dict[str, Rule] = {
+    **dict.fromkeys(
+        ["copy", "copy_p", "device_put", "name", "optimization_barrier", "stop_gradient"],
+        _unchanged,
+    ),
+    "broadcast_in_dim": _broadcast_in_dim,
+    "concatenate": lambda g, equation, *xs: np.concatenate(xs, equation.params["dimension"]),
+    "empty": lambda g, equation: g.zero,
+    "empty2": lambda g, equation: g.zero,
+    "iota": _iota,
+    "pad": _pad,
+    "reshape": _reshape,
+    "rev": lambda g, equation, x: np.flip(x, equation.params["dimensions"]),
+    "slice": _slice,
+    "split": _split,
+    "squeeze": lambda g, equation, x: x.reshape(_shape(equation)),
+    "stack": lambda g, equation, *xs: np.stack(xs, equation.params["axis"]),
+    "tile": lambda g, equation, x: np.tile(x, equation.params["reps"]),
+    "transpose": lambda g, equation, x: x.transpose(equation.params["permutation"]),
+    "unstack": lambda g, equation, x: list(np.moveaxis(x, equation.params["axis"], 0)),
+}

@@ -1,0 +1,7 @@
+"""Runs: engines, chunks, saving and stopping. It does not know how a step is solved."""
+
+from .advance import advance
+from .simulate import simulate
+from .trajectory import Trajectory
+
+__all__ = ["Trajectory", "advance", "simulate"]

@@ -1,0 +1,93 @@
+"""Works out why a run cannot go on, and says so with the cure."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from .. import _trees
+from .._mechanics import Model
+from .._mechanics.model import scalar_lagrangian
+from .._solver.integrator import force_terms
+from .kernel import Cursor, Sample, Setup
+
+_UNDEFINED = (
+    "Look for a division by zero, for the square root or logarithm of a negative number, and for "
+    "the norm of a zero vector, which has no derivative."
+)
+
+
+def unmeasured(setup: Setup, cursor: Cursor) -> str:
+    """Why a state has no velocity or no energy."""
+    model, (t, q, _) = setup.system.model, cursor.memory.phase.state
+    cause = _fault_at(setup, t, q, model.group.zero(), forces=False)
+    cause = cause or f"no velocity gives this momentum. Check that p = ∂L/∂v can be inverted."
+    return f"At t = {t:.10g}, {cause}"
+
+
+def unsolved(setup: Setup, before: Sample, failed: Cursor) -> str:
+    """Why the step from a sample failed."""
+    group, h = setup.system.model.group, setup.clock.step * setup.clock.share
+    t, q, v, phase = before.t, before.q, before.v, failed.memory.phase
+    opening = f"The step from t = {t:.10g} failed"
+    if phase.solved:
+        return f"{opening}: until gives NaN at its end. {_UNDEFINED}"
+    for part in (0.0, 0.5, 1.0):
+        ahead = jax.jit(group._displace)(q, _trees.scale(part * h, v))
+        if cause := _fault_at(setup, t + part * h, ahead, v, forces=True):
+            return f"{opening}: at t = {t + part * h:.10g}, {cause}"
+    remedy = f"Take a smaller step than {abs(h):.6g}, such as {abs(h) / 4:.3g}."
+    if not phase.residual > 1e-10:
+        return f"{opening}: it gives values that are not finite. {remedy} {_UNDEFINED}"
+    return (
+        f"{opening}: Newton's method found no solution, and left a relative residual of "
+        f"{phase.residual:.2g}. {remedy}"
+    )
+
+
+def _fault_at(setup: Setup, t: Any, q: Any, v: Any, *, forces: bool) -> str:
+    model = setup.system.model
+    name = type(model).__name__
+    slopes, mass = _derivatives(model, t, q, v)
+    if not _finite(slopes) or not _finite(mass):
+        return f"the Lagrangian of {name}, or a derivative of it, is not finite. {_UNDEFINED}"
+    if idle := _without_inertia(np.asarray(mass), _trees.coordinate_names(v, "v")):
+        return (
+            f"{name} has no inertia in {idle}: ∂²L/∂v² is singular. Give each coordinate a kinetic "
+            "energy, or take it out of the group."
+        )
+    for term, force in force_terms(model, setup.system.forces) if forces else []:
+        if not _finite(jax.jit(force)(t, q, v)):
+            return f"the force {term} is not finite (NaN or infinite). {_UNDEFINED}"
+    if setup.until is not None and np.isnan(jax.jit(setup.until.value)(t, q, v)):
+        return f"until gives NaN. {_UNDEFINED}"
+    return ""
+
+
+@jax.jit
+def _derivatives(model: Model, t: Any, q: Any, v: Any) -> tuple[Any, jax.Array]:
+    """L with its slopes in t and q, and the mass matrix."""
+    layout = _trees.Layout(v)
+
+    def L(t: Any, eta: Any, v: jax.Array) -> jax.Array:
+        return scalar_lagrangian(model, t, model.group._displace(q, eta), layout.unflatten(v))
+
+    point = t, model.group.zero(), _trees.flatten(v)
+    return jax.value_and_grad(L, (0, 1))(*point), jax.hessian(L, 2)(*point)
+
+
+def _finite(tree: Any) -> bool:
+    return bool(np.isfinite(_trees.flatten_now(tree)).all())
+
+
+def _without_inertia(mass: np.ndarray, names: list[str]) -> str:
+    """The coordinates along which the mass matrix is singular, or ""."""
+    sizes = abs(mass).max(axis=1)
+    if not sizes.all():
+        return ", ".join(names[i] for i in np.flatnonzero(sizes == 0)[:6])
+    values, vectors = np.linalg.eigh(mass / np.sqrt(np.outer(sizes, sizes)))
+    weakest = np.argmin(abs(values))
+    if abs(values[weakest]) > 1e-12:
+        return ""
+    involved = np.flatnonzero(abs(vectors[:, weakest]) > 1e-3)[:6]
+    return "a combination of " + ", ".join(names[i] for i in involved)

@@ -1,0 +1,126 @@
+"""What an engine runs: step to the next saved state, and measure it."""
+
+import enum
+from collections import OrderedDict
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from .. import _trees
+from .._mechanics.inspection import as_scalar, generators, observed
+from .._mechanics.model import scalar_lagrangian
+from .._solver.integrator import Memory
+from .._solver.step import FindRoot
+from .system import System
+
+
+class Status(enum.IntEnum):
+    RUNNING = 0
+    UNSOLVED = 1  # the last step failed, so the cursor holds nothing of use
+    CROSSED = 2  # an event lies within the last step
+    UNMEASURED = 3  # the step is good, but gives no finite velocity and energy
+
+
+class Clock(NamedTuple):
+    """Step k ends at start + k·step, so no round-off builds up in the time."""
+
+    start: Any
+    step: Any
+    share: Any  # of a step that is taken: less than 1 only to end a run
+    save_every: Any
+    stop: Any  # the step at which to pause
+
+
+class Setup(NamedTuple):
+    system: System
+    until: _trees.Static | None
+    clock: Clock
+
+
+class Cursor(NamedTuple):
+    memory: Memory
+    steps: Any
+    gaps: Any  # the value of each event's function; a change of sign is the event
+    status: Any
+
+
+class Sample(NamedTuple):
+    steps: Any
+    t: Any
+    q: Any
+    v: Any
+    p: Any
+    energy: Any
+    work: Any
+    momentum: dict[str, Any]
+    observables: dict[str, Any]
+
+
+def static_until(until: Callable[..., Any], example: tuple[Any, ...]) -> _trees.Static:
+    """Key `until` by what it computes, as a function may be new each run, or read a global."""
+    trace = jax.make_jaxpr(lambda *args: as_scalar("until", until, *args))(*example)
+    return _trees.Static(until, key=(str(trace), _trees.fingerprint(_constants(trace))))
+
+
+def _constants(jaxpr: Any) -> list[Any]:
+    """Every value that a jaxpr holds, which its text may abbreviate or leave out."""
+    found = list(getattr(jaxpr, "consts", ()))
+    for equation in jaxpr.eqns:
+        found += [jnp.asarray(v.val) for v in equation.invars if hasattr(v, "val")]
+        for param in jax.tree.leaves(equation.params):
+            found += _constants(param) if hasattr(param, "eqns") else []
+    return found
+
+
+def crossed(before: Any, after: Any) -> Any:
+    """A function that starts at zero has not crossed; one that arrives there has."""
+    return ((before < 0) & (after >= 0)) | ((before > 0) & (after <= 0))
+
+
+def next_sample(find_root: FindRoot, setup: Setup, cursor: Cursor) -> tuple[Cursor, Sample, Any]:
+    """Give the cursor at the next save or pause, its sample, and whether to go on."""
+    model, clock = setup.system.model, setup.clock
+    integrator = setup.system.integrator(find_root)
+
+    def gaps(memory: Memory, v: Any) -> jax.Array:
+        t, q, _ = memory.phase.state
+        return _trees.flatten([] if setup.until is None else [setup.until.value(t, q, v)])
+
+    def step(now: Cursor) -> Cursor:
+        t_end = clock.start + (now.steps + clock.share) * clock.step
+        memory = integrator.step(now.memory, clock.share * clock.step, t_end)
+        after = gaps(memory, integrator.velocity(memory)[0]) if now.gaps.size else now.gaps
+        status = jnp.where(crossed(now.gaps, after).any(), float(Status.CROSSED), now.status)
+        sound = memory.phase.solved & ~jnp.isnan(after).any()
+        return Cursor(
+            memory, now.steps + 1, after, jnp.where(sound, status, float(Status.UNSOLVED))
+        )
+
+    def short_of(target: Any) -> Callable[[Cursor], Any]:
+        return lambda now: (now.status == float(Status.RUNNING)) & (now.steps < target)
+
+    next_save = (jnp.floor(cursor.steps / clock.save_every) + 1) * clock.save_every
+    cursor = jax.lax.while_loop(short_of(jnp.minimum(next_save, clock.stop)), step, cursor)
+
+    memory = cursor.memory
+    (t, q, p), (v, found) = memory.phase.state, integrator.velocity(memory)
+    sample = Sample(
+        *(cursor.steps, t, q, v, p),
+        energy=_trees.dot(p, v) - scalar_lagrangian(model, t, q, v),
+        work=memory.phase.work,
+        # A plain dict would come back from JAX sorted.
+        momentum=OrderedDict(
+            (name, _trees.dot(p, xi)) for name, xi in generators(model, q).items()
+        ),
+        observables=OrderedDict(observed(model, t, q, v)),
+    )
+    unmeasured = (cursor.status == float(Status.RUNNING)) & ~(found & jnp.isfinite(sample.energy))
+    cursor = Cursor(
+        integrator.prime(memory),
+        cursor.steps,
+        jnp.where(memory.warm, cursor.gaps, gaps(memory, v)),
+        jnp.where(unmeasured, float(Status.UNMEASURED), cursor.status),
+    )
+    return cursor, sample, short_of(clock.stop)(cursor)

@@ -1,0 +1,66 @@
+"""Checks what a user asks to integrate, and gathers it into one pytree."""
+
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+from .. import _trees, checks
+from .._errors import InputError
+from .._groups.base import shaped_like
+from .._mechanics import Force, MechanicalModel, Model, State
+from .._mechanics.inspection import inspect_model
+from .._rules import DiscreteLagrangian, Midpoint, Verlet
+from .._solver.integrator import Integrator
+from .._solver.step import FindRoot
+
+
+class System(NamedTuple):
+    model: Model
+    forces: tuple[Force, ...]
+    static_rule: _trees.Static
+
+    @property
+    def rule(self) -> DiscreteLagrangian:
+        return self.static_rule.value
+
+    def integrator(self, find_root: FindRoot) -> Integrator:
+        return Integrator(self.model, self.forces, self.rule, find_root)
+
+
+def checked_system(model: Any, rule: Any, forces: Any) -> System:
+    _require_instance("model", model, Model)
+    inspect_model(model)
+    if rule is None:
+        rule = Verlet() if isinstance(model, MechanicalModel) else Midpoint()
+    _require_instance("rule", rule, DiscreteLagrangian)
+    rule._require_suits(model)
+    forces = tuple(forces) if isinstance(forces, Iterable) else (forces,)
+    for force in forces:
+        _require_instance("Each of forces", force, Force)
+    return System(model, forces, _trees.Static(rule))
+
+
+def checked_state(model: Model, state: Any) -> State:
+    if not isinstance(state, State):
+        raise InputError(
+            f"state must be a State: use model.state(q, v). Got {type(state).__name__}."
+        )
+    return State(
+        checks.number("state.t", state.t),
+        model.group._checked("state.q", state.q),
+        shaped_like("state.p", state.p, model.group.zero()),
+    )
+
+
+def checked_step(step: Any) -> Any:
+    step = checks.number("step", step)
+    checks.require("step", lambda h: h != 0, "not be zero", step)
+    return step
+
+
+def _require_instance(name: str, value: Any, kind: type) -> None:
+    if isinstance(value, type) and issubclass(value, kind):
+        raise InputError(f"{name} must be an instance, not a class: write {value.__name__}(...).")
+    if not isinstance(value, kind):
+        raise InputError(
+            f"{name} must be an instance of a subclass of lgvi.{kind.__name__}. Got {value!r}."
+        )

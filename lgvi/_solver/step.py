@@ -1,0 +1,116 @@
+"""The discrete Euler–Lagrange step, in momentum form.
+
+From (q, p), solve p + D₁L_d + F⁻ = 0 for the increment f, and set q′ = q·f. Then p′ = D₂L_d + F⁺,
+which is computed in the equal form Ad*_f(p + ∂L_d/∂q + F⁻) + F⁺, with ∂/∂q taken at fixed f.
+That form adds only small terms to p, so what Newton's method leaves over cannot build up in it.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from .. import _trees
+from .._groups import Element, Velocity
+from .._mechanics import Model, State
+from .._mechanics.model import scalar_lagrangian
+from .._rules.base import DiscreteLagrangian, Impulses, Stages, TotalForce
+from .newton import Operator, Root
+
+FindRoot = Callable[[Operator, jax.Array, jax.Array], Root]
+
+
+class Slope(NamedTuple):
+    """The derivatives of the rule's end potential."""
+
+    t: jax.Array
+    q: Velocity
+
+
+class Phase(NamedTuple):
+    """A state, and all else that one step hands to the next."""
+
+    state: State
+    work: Any
+    slope: Slope
+    rates: jax.Array  # the last step's unknowns: its increment and its stages, over h
+    solved: Any
+    residual: Any
+
+
+class Stepper(NamedTuple):
+    """Takes steps of one rule that is not a composition."""
+
+    model: Model
+    rule: DiscreteLagrangian
+    find_root: FindRoot
+
+    def unknowns(self) -> _trees.Layout:
+        zero = self.model.group.zero()
+        return _trees.Layout((zero, (zero,) * self.rule._stage_count))
+
+    def slope(self, t: Any, q: Element) -> Slope:
+        group = self.model.group
+
+        def potential(t: Any, eta: Velocity) -> jax.Array:
+            V = self.rule._end_potential(self.model, t, group._displace(q, eta))
+            return jnp.asarray(V, float)
+
+        return Slope(*jax.grad(potential, (0, 1))(t, group.zero()))
+
+    def velocity(self, state: State, rates: jax.Array) -> tuple[Velocity, jax.Array]:
+        """Invert p = ∂L/∂v, starting from the last step's mean velocity. Say whether it worked."""
+        layout = _trees.Layout(state.p)
+
+        def mismatch(v: jax.Array) -> jax.Array:
+            p = jax.grad(scalar_lagrangian, 3)(self.model, state.t, state.q, layout.unflatten(v))
+            return _trees.flatten(p) - _trees.flatten(state.p)
+
+        root = self.find_root(mismatch, rates[: layout.size], jnp.zeros(layout.size))
+        return layout.unflatten(root.x), root.converged
+
+    def step(
+        self, phase: Phase, force: TotalForce | None, h: Any, t_end: Any, guess: jax.Array
+    ) -> Phase:
+        model, rule, group = self.model, self.rule, self.model.group
+        (t, q, p), zero, layout = phase.state, group.zero(), self.unknowns()
+        p = _trees.add(p, _trees.scale(-h / 2, phase.slope.q))
+
+        def impulses(f: Element, stages: Stages) -> Impulses:
+            if force is None:
+                return Impulses(zero, zero, (), 0.0)
+            return rule._impulses(model, force, t, h, q, f, stages)
+
+        def action(t: Any, eta: Velocity, f: Element, stages: Stages) -> jax.Array:
+            return jnp.asarray(rule._action(model, t, h, group._displace(q, eta), f, stages), float)
+
+        def equations(rates: jax.Array) -> jax.Array:
+            x, stages = layout.unflatten(h * rates)
+            f = group._retract(x)
+
+            def with_end_fixed(eta: Velocity, stages: Stages) -> jax.Array:
+                back = group._retract(_trees.scale(-1.0, eta))
+                return action(t, eta, group.compose(back, f), stages)
+
+            d_start, d_stages = jax.grad(with_end_fixed, (0, 1))(zero, stages)
+            F = impulses(f, stages)
+            d_stages = _trees.add(d_stages, F.stages) if F.stages else d_stages
+            return _trees.flatten((_trees.add(p, F.start, d_start), d_stages))
+
+        magnitude = _trees.flatten((group._magnitude(q),) * (1 + rule._stage_count))
+        root = self.find_root(equations, guess, magnitude * (1 / jnp.abs(h)))
+
+        x, stages = layout.unflatten(h * root.x)
+        f = group._retract(x)
+        d_t, d_q = jax.grad(action, (0, 1))(t, zero, f, stages)
+        F = impulses(f, stages)
+        q_end = group._displace(q, x)
+        slope = self.slope(t_end, q_end)
+        p_end = group._transport(x, _trees.add(p, _trees.add(d_q, F.start)))
+        p_end = _trees.add(p_end, _trees.add(F.end, _trees.scale(-h / 2, slope.q)))
+        work = phase.work + (F.work - d_t + h / 2 * (phase.slope.t + slope.t))
+
+        solved = phase.solved & root.converged & jnp.isfinite(_trees.flatten(p_end).sum())
+        residual = jnp.where(phase.solved, root.residual, phase.residual)
+        return Phase(State(t_end, q_end, p_end), work, slope, root.x, solved, residual)

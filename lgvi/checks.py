@@ -1,0 +1,129 @@
+"""Checks for a model's fields and for the arguments of its `initial_state`.
+
+Each takes a name and a value, and gives the value back in double precision, or raises an
+`InputError` that names it. Under `jit`, `grad` or `vmap` only the shape is checked.
+"""
+
+import reprlib
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ._errors import InputError
+from ._trees import is_concrete
+
+__all__ = [
+    "array",
+    "count",
+    "inertia",
+    "non_negative",
+    "number",
+    "positive",
+    "require",
+    "rotation",
+    "vector",
+]
+
+_TYPED = 5e-3  # the error in RᵀR of a rotation typed to three decimals, at worst
+_COMPUTED = 1e-10  # the error that a long run may leave; it stays, so that a run can go on exactly
+
+
+def require(name: str, holds: Callable[..., Any], need: str, *values: Any) -> None:
+    """Raise "<name> must <need>" unless `holds(*values)`, where the values are known."""
+    if is_concrete(values) and not np.all(holds(*map(np.asarray, values))):
+        raise InputError(f"{name} must {need}. Got {_shown(values[0])}.")
+
+
+def array(name: str, value: Any, shape: tuple[int, ...] | None = None) -> Any:
+    """Finite real numbers, of the given shape if there is one."""
+    result = _real(name, value)
+    if shape is not None and result.shape != shape:
+        wanted = f"have shape {shape}" if shape else "be a single number"
+        raise InputError(f"{name} must {wanted}. Got shape {result.shape}.")
+    require(name, np.isfinite, "be finite", result)
+    return result
+
+
+def number(name: str, value: Any) -> Any:
+    """One finite number."""
+    result = array(name, value, ())
+    return float(result) if is_concrete(result) else result
+
+
+def positive(name: str, value: Any) -> Any:
+    """One number above zero."""
+    result = number(name, value)
+    require(name, lambda x: x > 0, "be positive", result)
+    return result
+
+
+def non_negative(name: str, value: Any) -> Any:
+    """One number that is zero or more."""
+    result = number(name, value)
+    require(name, lambda x: x >= 0, "be zero or positive", result)
+    return result
+
+
+def count(name: str, value: Any, least: int = 1) -> int:
+    """A whole number. It shapes the computation, so it cannot be traced."""
+    if not is_concrete(value):
+        raise InputError(f"{name} must be a Python int, not a traced value: mark it static in jit.")
+    whole = number(name, value)
+    if isinstance(value, bool) or whole != int(whole) or whole < least:
+        bound = f", at least {least}" if least > -np.inf else ""
+        raise InputError(f"{name} must be a whole number{bound}. Got {value!r}.")
+    return int(value)
+
+
+def vector(name: str, value: Any) -> Any:
+    """Three numbers. A single 0 stands for the zero vector."""
+    result = _real(name, value)
+    if result.shape == () and is_concrete(result) and result == 0:
+        return np.zeros(3)
+    return array(name, result, (3,))
+
+
+def inertia(name: str, value: Any) -> Any:
+    """Three principal values or a symmetric positive definite matrix. Gives the matrix."""
+    J = array(name, value)
+    if J.shape not in ((3,), (3, 3)):
+        raise InputError(f"{name} must be 3 principal values or a 3×3 matrix. Got shape {J.shape}.")
+    if J.ndim == 1:
+        J = J[None] * np.eye(3)
+    # The tolerance passes a matrix that was computed in single precision.
+    require(name, lambda J: abs(J - J.T) <= 1e-6 * abs(J).max(), "be symmetric", J)
+    J = (J + J.T) / 2
+    require(name, lambda J: np.linalg.eigvalsh(J) > 0, "be positive definite", J)
+    return J
+
+
+def rotation(name: str, value: Any) -> Any:
+    """A rotation matrix. One that was typed to a few decimals becomes the nearest rotation."""
+
+    def error(R: np.ndarray) -> float:
+        return abs(R.T @ R - np.eye(3)).max()
+
+    R = array(name, value, (3, 3))
+    need = "be a rotation matrix: orthonormal columns, to three decimals, and determinant +1"
+    require(name, lambda R: error(R) <= _TYPED and np.linalg.det(R) > 0, need, R)
+    if is_concrete(R) and error(R) > _COMPUTED:
+        left, _, right = np.linalg.svd(R)
+        return left @ right
+    return R
+
+
+def _real(name: str, value: Any) -> Any:
+    try:
+        result = np.asarray(value) if is_concrete(value) else jnp.asarray(value)
+    except (TypeError, ValueError):
+        result = None
+    if result is None or result.dtype.kind not in "biuf":
+        raise InputError(f"{name} must be a real number or an array of them. Got {_shown(value)}.")
+    return result.astype(float)
+
+
+def _shown(value: Any) -> str:
+    return reprlib.repr(value.tolist() if isinstance(value, np.ndarray | jax.Array) else value)

@@ -1,0 +1,37 @@
+"""A coordinate that belongs to the state but cannot move."""
+
+from typing import Any
+
+import jax.numpy as jnp
+
+import lgvi
+
+
+class Locked(lgvi.LieGroup):
+    """The real numbers as a discrete group: it has dimension zero, and its velocity is empty.
+
+    A locked reel's length lives here. It is then set by the initial state, as a free reel's is,
+    and derivatives reach it, while the step has no equation for it.
+    """
+
+    @property
+    def dim(self) -> int:
+        return 0
+
+    def identity(self) -> Any:
+        return jnp.zeros(())
+
+    def compose(self, a: Any, b: Any) -> Any:
+        return a + b
+
+    def inverse(self, g: Any) -> Any:
+        return -g
+
+    def exp(self, v: Any) -> Any:
+        return jnp.zeros(())
+
+    def log(self, g: Any) -> Any:
+        return jnp.zeros(0)
+
+    def adjoint(self, g: Any, v: Any) -> Any:
+        return v

@@ -1,0 +1,72 @@
+"""A rigid body in central gravity, with the torque of the gravity gradient."""
+
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+import lgvi
+from lgvi import checks
+
+from .geometry import AXES, EARTH_GRAVITATIONAL_PARAMETER, EARTH_RADIUS, X, Y, Z, norm
+from .scenarios import scenario_files
+
+
+class OrbitingBody(lgvi.MechanicalModel):
+    """A rigid body in orbit, with MacCullagh's gravity-gradient term.
+
+    At zero pitch its axes are x radial, y along the track and z normal to the orbit.
+    """
+
+    mass: float = lgvi.field(100.0, check=checks.positive)
+    inertia: jax.Array = lgvi.field((1000.0, 2000.0, 2500.0), check=checks.inertia)
+    gravitational_parameter: float = lgvi.field(
+        EARTH_GRAVITATIONAL_PARAMETER, check=checks.non_negative
+    )
+    planet_radius: float = lgvi.field(EARTH_RADIUS, check=checks.non_negative)
+
+    group = lgvi.SE3()
+
+    def kinetic_energy(self, t: Any, q: Any, v: Any) -> Any:
+        spin, velocity = v[:3], v[3:]
+        return (spin @ self.inertia @ spin + self.mass * (velocity @ velocity)) / 2
+
+    def potential_energy(self, t: Any, q: Any) -> Any:
+        R, x, J = q[:3, :3], q[:3, 3], self.inertia
+        r = norm(x)
+        up = R.T @ x / r
+        gradient = (jnp.trace(J) - 3 * up @ J @ up) / (2 * r**3)
+        return -self.gravitational_parameter * (self.mass / r + gradient)
+
+    def symmetries(self, q: Any) -> dict[str, Any]:
+        in_body = self.group.inverse(q)
+        return {
+            f"angular_{name}": self.group.adjoint(in_body, jnp.concatenate([axis, jnp.zeros(3)]))
+            for name, axis in AXES.items()
+        }
+
+    def observables(self, t: Any, q: Any, v: Any) -> dict[str, Any]:
+        R, x = q[:3, :3], q[:3, 3]
+        up = R.T @ x
+        pitch = jnp.arctan2(-up[1], up[0])
+        return {"position": x, "attitude": R, "angular_velocity": v[:3], "pitch": pitch}
+
+    def initial_state(self, altitude: float = 300e3, pitch: float = 0.0) -> lgvi.State:
+        """A circular orbit in the x–y plane, with the body turning at the orbital rate."""
+        radius = self.planet_radius + checks.non_negative("altitude", altitude)
+        checks.positive("planet_radius + altitude", radius)
+        rate = (self.gravitational_parameter / radius**3) ** 0.5
+        R = lgvi.SO3().exp(checks.number("pitch", pitch) * Z)
+        pose = jnp.eye(4).at[:3, :3].set(R).at[:3, 3].set(radius * X)
+        return self.state(pose, jnp.concatenate([rate * Z, R.T @ (rate * radius * Y)]))
+
+
+@lgvi.hookimpl
+def lgvi_register_models() -> dict[str, type[lgvi.Model]]:
+    return {"orbiting-body": OrbitingBody}
+
+
+@lgvi.hookimpl
+def lgvi_register_scenarios() -> dict[str, Path]:
+    return scenario_files("gravity-gradient")

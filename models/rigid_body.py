@@ -1,0 +1,53 @@
+"""A rigid body on a fixed pivot: the free body, the 3D pendulum and the heavy top."""
+
+from pathlib import Path
+from typing import Any
+
+import jax
+
+import lgvi
+from lgvi import checks
+
+from .geometry import vertical
+from .scenarios import scenario_files
+
+
+class RigidBody(lgvi.MechanicalModel):
+    """A rigid body that turns about a fixed pivot, in uniform gravity."""
+
+    inertia: jax.Array = lgvi.field((1.0, 2.8, 2.0), check=checks.inertia)
+    mass: float = lgvi.field(1.0, check=checks.positive)
+    center_of_mass: jax.Array = lgvi.field((0.0, 0.0, 0.0), check=checks.vector)
+    gravity: jax.Array = lgvi.field((0.0, 0.0, -9.81), check=checks.vector)
+
+    group = lgvi.SO3()
+
+    def kinetic_energy(self, t: Any, q: Any, v: Any) -> Any:
+        return v @ self.inertia @ v / 2
+
+    def potential_energy(self, t: Any, q: Any) -> Any:
+        return -self.mass * self.gravity @ (q @ self.center_of_mass)
+
+    def symmetries(self, q: Any) -> dict[str, Any]:
+        return {"vertical": q.T @ vertical(self.gravity)}
+
+    def observables(self, t: Any, q: Any, v: Any) -> dict[str, Any]:
+        return {"attitude": q, "angular_velocity": v, "angular_momentum": q @ (self.inertia @ v)}
+
+    def initial_state(
+        self, attitude: Any = ((1, 0, 0), (0, 1, 0), (0, 0, 1)), angular_velocity: Any = (0, 0, 0)
+    ) -> lgvi.State:
+        return self.state(
+            checks.rotation("attitude", attitude),
+            checks.vector("angular_velocity", angular_velocity),
+        )
+
+
+@lgvi.hookimpl
+def lgvi_register_models() -> dict[str, type[lgvi.Model]]:
+    return {"rigid-body": RigidBody}
+
+
+@lgvi.hookimpl
+def lgvi_register_scenarios() -> dict[str, Path]:
+    return scenario_files("free-rigid-body", "pendulum-3d", "heavy-top")

@@ -1,0 +1,72 @@
+"""A rigid body on an elastic string, hung from a fixed reel."""
+
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import lgvi
+from lgvi import checks
+
+from .elastic_string import ReeledString
+from .geometry import norm, vertical
+from .scenarios import scenario_files
+
+_BODY_INERTIA = 1e-4 * np.array([[3.8, -0.4, -2.0], [-0.4, 5.8, -0.5], [-2.0, -0.5, 3.0]])
+
+
+class StringPendulum(ReeledString):
+    """A rigid body on an elastic string, hung from a reel at the origin in uniform gravity."""
+
+    drum_inertia: float = 0.25
+    length: float = 1.0
+    linear_density: float = 0.025
+    axial_stiffness: float = 40.0
+    body_mass: float = 0.1
+    body_inertia: jax.Array = lgvi.field(_BODY_INERTIA, check=checks.inertia)
+    body_center: jax.Array = lgvi.field((0.04, 0.01, 0.05), check=checks.vector)
+    gravity: jax.Array = lgvi.field((0.0, 0.0, -9.81), check=checks.vector)
+
+    @property
+    def group(self) -> lgvi.Product:
+        return lgvi.Product(**self._string_factors())
+
+    def exit_position(self, q: Any) -> Any:
+        return jnp.zeros(3)
+
+    def exit_velocity(self, q: Any, v: Any) -> Any:
+        return jnp.zeros(3)
+
+    def gravitational_energy(self, q: Any) -> Any:
+        r, element_mass = self.nodes(q), self.linear_density * self.element_length(q)
+        string = element_mass * jnp.sum(r[:-1] + r[1:], axis=0) / 2
+        return -self.gravity @ (string + self.body_mass * self.body_position(q))
+
+    def symmetries(self, q: Any) -> dict[str, Any]:
+        return {"vertical": self._string_rotation(q, vertical(self.gravity))}
+
+    def initial_state(
+        self,
+        deployed_length: float | None = None,
+        direction: Any = (1, 0, 0),
+        body_kick: Any = (0, 0, 0),
+    ) -> lgvi.State:
+        """Straight, unstretched and at rest but for the kick. By default it is all deployed."""
+        direction = checks.vector("direction", direction)
+        checks.require("direction", np.any, "not be zero", direction)
+        deployed = self.length if deployed_length is None else deployed_length
+        string = self._straight(0.0, direction / norm(direction), deployed)
+        v = {**self.group.zero(), "nodes": self._at_last_node(body_kick)}
+        return self.state({**string, "body_attitude": np.eye(3)}, v)
+
+
+@lgvi.hookimpl
+def lgvi_register_models() -> dict[str, type[lgvi.Model]]:
+    return {"string-pendulum": StringPendulum}
+
+
+@lgvi.hookimpl
+def lgvi_register_scenarios() -> dict[str, Path]:
+    return scenario_files("string-pendulum", "string-reel")

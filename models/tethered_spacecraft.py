@@ -1,0 +1,113 @@
+"""The tethered spacecraft of Lee, Leok and McClamroch."""
+
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import lgvi
+from lgvi import checks
+
+from .elastic_string import ReeledString
+from .geometry import AXES, EARTH_GRAVITATIONAL_PARAMETER, EARTH_RADIUS, X, Y, Z, dot, norm
+
+
+class TetheredSpacecraft(ReeledString):
+    """Two rigid spacecraft in orbit, joined by an elastic tether from a reel in the base."""
+
+    base_mass: float = lgvi.field(490.0, check=checks.positive)
+    base_inertia: jax.Array = lgvi.field((5675.8, 5675.8, 6125.0), check=checks.inertia)
+    exit_point: jax.Array = lgvi.field((0.5, 0.0, 1.0), check=checks.vector)
+    drum_mass: float = lgvi.field(10.0, check=checks.non_negative)
+    drum_inertia: float = 1.25
+    length: float = 120e3
+    linear_density: float = 0.0247
+    axial_stiffness: float = 659700.0
+    body_mass: float = 150.0
+    body_inertia: jax.Array = lgvi.field((500.0, 500.0, 300.0), check=checks.inertia)
+    body_center: jax.Array = lgvi.field((0.0, 0.0, 1.0), check=checks.vector)
+    gravitational_parameter: float = lgvi.field(
+        EARTH_GRAVITATIONAL_PARAMETER, check=checks.non_negative
+    )
+    planet_radius: float = lgvi.field(EARTH_RADIUS, check=checks.non_negative)
+
+    @property
+    def group(self) -> lgvi.Product:
+        base = {"base_position": lgvi.Euclidean(3), "base_attitude": lgvi.SO3()}
+        return lgvi.Product(**base, **self._string_factors())
+
+    def exit_position(self, q: Any) -> Any:
+        return q["base_position"] + q["base_attitude"] @ self.exit_point
+
+    def exit_velocity(self, q: Any, v: Any) -> Any:
+        swing = jnp.cross(v["base_attitude"], self.exit_point)
+        return v["base_position"] + q["base_attitude"] @ swing
+
+    def carried_mass(self, q: Any) -> Any:
+        """Of the base, with its drum and the stored tether."""
+        return self.base_mass + self.drum_mass + self.stored_mass(q)
+
+    def rigid_kinetic_energy(self, q: Any, v: Any) -> Any:
+        velocity, spin = v["base_position"], v["base_attitude"]
+        base = self.carried_mass(q) * dot(velocity, velocity) + spin @ self.base_inertia @ spin
+        return base / 2 + super().rigid_kinetic_energy(q, v)
+
+    def gravitational_energy(self, q: Any) -> Any:
+        r, element_mass = self.nodes(q), self.linear_density * self.element_length(q)
+        return -self.gravitational_parameter * (
+            self.carried_mass(q) / norm(q["base_position"])
+            + jnp.sum(element_mass / norm((r[:-1] + r[1:]) / 2))
+            + self.body_mass / norm(self.body_position(q))
+        )
+
+    def force(self, t: Any, q: Any, v: Any) -> dict[str, Any]:
+        if self.reel == "locked":
+            return {}
+        return {**super().force(t, q, v), "base_attitude": -self.drum_moment * Y}
+
+    def symmetries(self, q: Any) -> dict[str, Any]:
+        return {
+            f"angular_{name}": {
+                "base_position": jnp.cross(axis, q["base_position"]),
+                "base_attitude": q["base_attitude"].T @ axis,
+                **self._string_rotation(q, axis),
+            }
+            for name, axis in AXES.items()
+        }
+
+    def observables(self, t: Any, q: Any, v: Any) -> dict[str, Any]:
+        return {
+            "base_position": q["base_position"],
+            "base_attitude": q["base_attitude"],
+            "base_angular_velocity": v["base_attitude"],
+            **super().observables(t, q, v),
+        }
+
+    def initial_state(
+        self,
+        altitude: float = 300e3,
+        deployed_length: float = 20e3,
+        direction: Literal["down", "up"] = "down",
+        base_kick: Any = (0, 0, 0),
+        body_kick: Any = (0, 0, 0),
+    ) -> lgvi.State:
+        """Unstretched along the vertical, with each part at the circular speed for its radius."""
+        if not isinstance(direction, str) or direction not in ("down", "up"):
+            raise lgvi.InputError(f"direction must be 'down' or 'up'. Got {direction!r}.")
+        along = -X if direction == "down" else X
+        attitude = np.column_stack([np.cross(Z, along), Z, along])
+        base = (self.planet_radius + checks.non_negative("altitude", altitude)) * X
+        checks.positive("planet_radius + altitude", base[0])
+        q = {"base_position": base, "base_attitude": attitude, "body_attitude": attitude}
+        q |= self._straight(self.exit_position(q)[None], along, deployed_length)
+
+        def circular(r: Any) -> Any:
+            return jnp.multiply.outer(jnp.sqrt(self.gravitational_parameter / norm(r)), Y)
+
+        v = {
+            **self.group.zero(),
+            "base_position": circular(base) + checks.vector("base_kick", base_kick),
+            "nodes": circular(q["nodes"]) + self._at_last_node(body_kick),
+        }
+        return self.state(q, v)
