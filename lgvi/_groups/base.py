@@ -60,13 +60,30 @@ class LieGroup(_trees.Settings, abc.ABC):
 
     def chord(self, f: Element) -> tuple[Element, Velocity]:
         """The midpoint of the step from the identity to f, and its displacement seen from there."""
-        return self.exp(_trees.scale(0.5, self.log(f))), self.log(f)
+        return self._chord(self._coordinates(f))
 
     # The rest is what rules and the solver use. Built-in groups give faster or more exact forms.
 
     def _retract(self, x: Velocity) -> Element:
         """The chart in which a step is solved. It agrees with exp to first order."""
         return self.exp(x)
+
+    def _coordinates(self, f: Element) -> Velocity:
+        """The inverse of `_retract`."""
+        return self.log(f)
+
+    def _geodesic(self, x: Velocity) -> Velocity:
+        """log(retract(x))."""
+        return self.log(self._retract(x))
+
+    def _varied(self, x: Velocity, start: Velocity, end: Velocity) -> Velocity:
+        """The coordinates of exp(−start)·retract(x)·exp(end), to first order in start and end."""
+        back = self._retract(_trees.scale(-1.0, start))
+        return self._coordinates(self.compose(back, self._displace(self._retract(x), end)))
+
+    def _chord(self, x: Velocity) -> tuple[Element, Velocity]:
+        xi = self._geodesic(x)
+        return self.exp(_trees.scale(0.5, xi)), xi
 
     def _displace(self, g: Element, x: Velocity) -> Element:
         """g·retract(x)."""
@@ -84,14 +101,14 @@ class LieGroup(_trees.Settings, abc.ABC):
         return jax.jvp(self.log, (identity,), (at_identity,))[1]
 
     def _curve(
-        self, f: Element, tau: Any, bend: Velocity | None, bend_rate: Velocity | None
+        self, x: Velocity, tau: Any, bend: Velocity | None, bend_rate: Velocity | None
     ) -> tuple[Element, Velocity]:
-        """The point at τ in [0, 1], and the velocity, of a curve from the identity to f.
+        """The point at τ in [0, 1], and the velocity, of a curve from the identity to retract(x).
 
         The curve leaves the geodesic by `bend`, in exponential coordinates about the geodesic's
         midpoint. None is no bend anywhere.
         """
-        xi = self.log(f)
+        xi = self._geodesic(x)
         if bend is None:
             return self.exp(_trees.scale(tau, xi)), xi
         u = _trees.add(_trees.scale(tau - 0.5, xi), bend)

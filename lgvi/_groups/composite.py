@@ -41,6 +41,12 @@ class _Composite(LieGroup):
     def _retract(self, x: Velocity) -> Element:
         return self._each("_retract", x)
 
+    def _coordinates(self, f: Element) -> Velocity:
+        return self._each("_coordinates", f)
+
+    def _varied(self, x: Velocity, start: Velocity, end: Velocity) -> Velocity:
+        return self._each("_varied", x, start, end)
+
     def _displace(self, g: Element, x: Velocity) -> Element:
         return self._each("_displace", g, x)
 
@@ -81,13 +87,13 @@ class Product(_Composite):
             for name, group in self.factors.items()
         }
 
-    def chord(self, f: Element) -> tuple[Element, Velocity]:
-        return _unzip(self._each("chord", f))
+    def _chord(self, x: Velocity) -> tuple[Element, Velocity]:
+        return _unzip(self._each("_chord", x))
 
-    def _curve(self, f: Element, tau: Any, bend: Any, bend_rate: Any) -> tuple[Element, Velocity]:
+    def _curve(self, x: Velocity, tau: Any, bend: Any, bend_rate: Any) -> tuple[Element, Velocity]:
         if bend is None:
             bend = bend_rate = dict.fromkeys(self.factors)
-        return _unzip(self._each("_curve", f, dict.fromkeys(self.factors, tau), bend, bend_rate))
+        return _unzip(self._each("_curve", x, dict.fromkeys(self.factors, tau), bend, bend_rate))
 
     def _rotations(self, g: Element) -> list[Any]:
         return [R for rotations in self._each("_rotations", g).values() for R in rotations]
@@ -120,11 +126,11 @@ class Power(_Composite):
     def zero(self) -> Velocity:
         return jax.tree.map(lambda leaf: np.zeros((self.n, *leaf.shape)), self.group.zero())
 
-    def chord(self, f: Element) -> tuple[Element, Velocity]:
-        return self._each("chord", f)
+    def _chord(self, x: Velocity) -> tuple[Element, Velocity]:
+        return self._each("_chord", x)
 
-    def _curve(self, f: Element, tau: Any, bend: Any, bend_rate: Any) -> tuple[Element, Velocity]:
-        return jax.vmap(self.group._curve, (0, None, 0, 0))(f, tau, bend, bend_rate)
+    def _curve(self, x: Velocity, tau: Any, bend: Any, bend_rate: Any) -> tuple[Element, Velocity]:
+        return jax.vmap(self.group._curve, (0, None, 0, 0))(x, tau, bend, bend_rate)
 
     def _rotations(self, g: Element) -> list[Any]:
         return self.group._rotations(g)

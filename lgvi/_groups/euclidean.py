@@ -47,8 +47,8 @@ class Euclidean(LieGroup):
     def _trivialise(self, g: Element, rate: Element) -> Velocity:
         return rate
 
-    def _curve(self, f: Element, tau: Any, bend: Any, bend_rate: Any) -> tuple[Element, Velocity]:
-        return (tau * f, f) if bend is None else (tau * f + bend, f + bend_rate)
+    def _curve(self, x: Velocity, tau: Any, bend: Any, bend_rate: Any) -> tuple[Element, Velocity]:
+        return (tau * x, x) if bend is None else (tau * x + bend, x + bend_rate)
 
     def _magnitude(self, g: Element) -> Velocity:
         return jnp.abs(g)

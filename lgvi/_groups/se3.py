@@ -72,13 +72,21 @@ class SE3(LieGroup):
     def zero(self) -> Velocity:
         return np.zeros(6)
 
-    def chord(self, f: Element) -> tuple[Element, Velocity]:
-        F, y = _parts(f)
-        half, turn = _SO3.chord(F)
-        return _matrix(half, y / 2), jnp.concatenate([turn, y @ half])
-
     def _retract(self, x: Velocity) -> Element:
         return _matrix(_SO3._retract(x[:3]), x[3:])
+
+    def _coordinates(self, f: Element) -> Velocity:
+        F, y = _parts(f)
+        return jnp.concatenate([_SO3._coordinates(F), y])
+
+    def _varied(self, x: Velocity, start: Velocity, end: Velocity) -> Velocity:
+        turn, y = _halves(x)
+        y = y - start[3:] + hat(y) @ start[:3] + _SO3._retract(turn) @ end[3:]
+        return jnp.concatenate([_SO3._varied(turn, start[:3], end[:3]), y])
+
+    def _chord(self, x: Velocity) -> tuple[Element, Velocity]:
+        (half, turn), y = _SO3._chord(x[:3]), x[3:]
+        return _matrix(half, y / 2), jnp.concatenate([turn, y @ half])
 
     def _displace(self, g: Element, x: Velocity) -> Element:
         R, origin = _parts(g)
@@ -93,14 +101,14 @@ class SE3(LieGroup):
         R, (R_rate, x_rate) = _parts(g)[0], _parts(rate)
         return jnp.concatenate([_SO3._trivialise(R, R_rate), x_rate @ R])
 
-    def _curve(self, f: Element, tau: Any, bend: Any, bend_rate: Any) -> tuple[Element, Velocity]:
-        F, y = _parts(f)
+    def _curve(self, x: Velocity, tau: Any, bend: Any, bend_rate: Any) -> tuple[Element, Velocity]:
+        turn, y = _halves(x)
         if bend is None:
-            (R, w), x, x_rate = _SO3._curve(F, tau, None, None), tau * y, y
+            (R, w), origin, rate = _SO3._curve(turn, tau, None, None), tau * y, y
         else:
-            R, w = _SO3._curve(F, tau, bend[:3], bend_rate[:3])
-            x, x_rate = tau * y + bend[3:], y + bend_rate[3:]
-        return _matrix(R, x), jnp.concatenate([w, x_rate @ R])
+            R, w = _SO3._curve(turn, tau, bend[:3], bend_rate[:3])
+            origin, rate = tau * y + bend[3:], y + bend_rate[3:]
+        return _matrix(R, origin), jnp.concatenate([w, rate @ R])
 
     def _magnitude(self, g: Element) -> Velocity:
         return jnp.concatenate([jnp.ones(3), jnp.full(3, jnp.abs(g[:3, 3]).sum())])

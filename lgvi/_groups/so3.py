@@ -61,15 +61,25 @@ class SO3(LieGroup):
     def zero(self) -> Velocity:
         return np.zeros(3)
 
-    def chord(self, f: Element) -> tuple[Element, Velocity]:
-        """F^½ and 2 sin(θ/2)·axis, for which F^½·(chord × ρ) is exactly (F − I)ρ."""
-        twice_cosine = jnp.sqrt(1 + jnp.trace(f))  # of θ/2
-        u = axial(f) * (2 / twice_cosine)
-        return _I + hat(u) / 2 + _hat_squared(u) * (0.5 / (2 + twice_cosine)), u
-
     def _retract(self, x: Velocity) -> Element:
         """The Cayley map needs no trigonometry, and cannot wrap past half a turn."""
         return _I + cayley_minus_identity(x)
+
+    def _coordinates(self, f: Element) -> Velocity:
+        return axial(f) * (4 / (1 + jnp.trace(f)))
+
+    def _geodesic(self, x: Velocity) -> Velocity:
+        return arc_over_opposite(x @ x, 2.0) * 2 * x
+
+    def _varied(self, x: Velocity, start: Velocity, end: Velocity) -> Velocity:
+        change = end - start
+        return x + change + hat(x / 2) @ (end + start) + x / 2 * (x / 2 @ change)
+
+    def _chord(self, x: Velocity) -> tuple[Element, Velocity]:
+        """F^½ and 2 sin(θ/2)·axis, for which F^½·(chord × ρ) is exactly (F − I)ρ."""
+        cosine = jax.lax.rsqrt(1 + x @ x / 4)  # of θ/2
+        u = cosine * x
+        return _I + hat(u / 2) + _hat_squared(u / 2) * (1 / (1 + cosine)), u
 
     def _displace(self, g: Element, x: Velocity) -> Element:
         return g + g @ cayley_minus_identity(x)

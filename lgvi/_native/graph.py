@@ -1,7 +1,7 @@
 """A graph of scalar operations that folds constants and never repeats a node.
 
 Every value is a double: integers are exact to 2**53, and booleans are 0 and 1. Arithmetic is
-IEEE's and is never reassociated, with one liberty, which is how sparsity is found: a constant
+IEEE's, though a product and a sum may fuse, and one liberty is how sparsity is found: a constant
 zero is absorbed. So 0·x and x − x are 0 even where x is not finite, and a zero may lose its sign.
 """
 

@@ -53,25 +53,27 @@ class DiscreteLagrangian(_trees.Settings, abc.ABC):
     #     L_d = (the value of _action that is stationary in the stages)
     #           − h/2·(_end_potential at the start + _end_potential at the end).
     # The last term stays out of the iteration, and one step's end serves the next step's start.
+    # They take the increment by its coordinates x, with f = retract(x).
 
     @property
     def _stage_count(self) -> int:
         """How many unknowns, each shaped like a velocity, lie inside a step."""
         return 0
 
-    def _action(self, model: Any, t: Any, h: Any, q: Element, f: Element, stages: Stages) -> Any:
+    def _action(self, model: Any, t: Any, h: Any, q: Element, x: Velocity, stages: Stages) -> Any:
+        f = model.group._retract(x)
         return as_scalar(f"{type(self).__name__}.__call__", self, model, t, h, q, f)
 
     def _end_potential(self, model: Any, t: Any, q: Element) -> Any:
         return jnp.zeros(())
 
     def _impulses(
-        self, model: Any, force: TotalForce, t: Any, h: Any, q: Element, f: Element, stages: Stages
+        self, model: Any, force: TotalForce, t: Any, h: Any, q: Element, x: Velocity, stages: Stages
     ) -> Impulses:
         name, group = f"{type(self).__name__}.discrete_forces()", model.group
-        ends = self.discrete_forces(model, force, t, h, q, f)
+        ends = self.discrete_forces(model, force, t, h, q, group._retract(x))
         start, end = (as_velocity(name, impulse, group.zero()) for impulse in ends)
-        return Impulses(start, end, (), _trees.dot(_trees.add(start, end), group.chord(f)[1]) / h)
+        return Impulses(start, end, (), _trees.dot(_trees.add(start, end), group._chord(x)[1]) / h)
 
     def _substeps(self) -> tuple["DiscreteLagrangian", tuple[float, ...]]:
         """The rule that each part of a step takes, and the parts' shares of the step."""

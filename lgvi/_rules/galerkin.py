@@ -40,10 +40,11 @@ class Galerkin(DiscreteLagrangian):
         return f"Galerkin({self.degree}, {self.quadrature!r})"
 
     def __call__(self, model: Any, t: Any, h: Any, q: Element, f: Element) -> Any:
+        x = model.group._coordinates(f)
         layout = _trees.Layout((model.group.zero(),) * (self.degree - 1))
 
         def action(stages: jax.Array) -> Any:
-            return Galerkin._action(self, model, t, h, q, f, layout.unflatten(stages))
+            return Galerkin._action(self, model, t, h, q, x, layout.unflatten(stages))
 
         return action(stationary_point(action, layout.size))
 
@@ -51,7 +52,7 @@ class Galerkin(DiscreteLagrangian):
     def _stage_count(self) -> int:
         return self.degree - 1
 
-    def _path(self, group: LieGroup, h: Any, q: Element, f: Element, stages: Stages) -> Any:
+    def _path(self, group: LieGroup, h: Any, q: Element, x: Velocity, stages: Stages) -> Any:
         """The configurations and velocities at the nodes, along a leading axis."""
 
         def point(tau: Any, shapes: Any, slopes: Any) -> tuple[Element, Velocity]:
@@ -59,7 +60,7 @@ class Galerkin(DiscreteLagrangian):
                 _trees.add(*map(_trees.scale, c, stages)) if stages else None
                 for c in (shapes, slopes)
             )
-            g, rate = group._curve(f, tau, bend, bend_rate)
+            g, rate = group._curve(x, tau, bend, bend_rate)
             return group.compose(q, g), _trees.scale(1 / h, rate)
 
         # The slopes are Legendre polynomials, so in the kinetic energy the stages do not couple.
@@ -74,23 +75,23 @@ class Galerkin(DiscreteLagrangian):
     def _times(self, t: Any, h: Any) -> jax.Array:
         return t + h * jnp.array(self.quadrature.nodes)
 
-    def _action(self, model: Any, t: Any, h: Any, q: Element, f: Element, stages: Stages) -> Any:
-        path = self._path(model.group, h, q, f, stages)
+    def _action(self, model: Any, t: Any, h: Any, q: Element, x: Velocity, stages: Stages) -> Any:
+        path = self._path(model.group, h, q, x, stages)
         L = jax.vmap(scalar_lagrangian, (None, 0, 0, 0))(model, self._times(t, h), *path)
         return h * (jnp.array(self.quadrature.weights) @ L)
 
     def _impulses(
-        self, model: Any, force: TotalForce, t: Any, h: Any, q: Element, f: Element, stages: Stages
+        self, model: Any, force: TotalForce, t: Any, h: Any, q: Element, x: Velocity, stages: Stages
     ) -> Impulses:
         group, weights = model.group, jnp.array(self.quadrature.weights)
-        points, velocities = self._path(group, h, q, f, stages)
+        points, velocities = self._path(group, h, q, x, stages)
         forces = jax.vmap(force)(self._times(t, h), points, velocities)
 
         def integral(vectors: Velocity) -> jax.Array:
             return h * (weights @ jax.vmap(_trees.dot)(forces, vectors))
 
         def virtual_work(start: Velocity, end: Velocity, stages: Stages) -> jax.Array:
-            step = group.compose(group._retract(_trees.scale(-1.0, start)), group._displace(f, end))
+            step = group._varied(x, start, end)
             varied, _ = self._path(group, h, group._displace(q, start), step, stages)
             return integral(jax.vmap(group._trivialise)(points, varied))  # linear in `varied`
 

@@ -4,7 +4,7 @@ from typing import Any
 
 from .. import _trees
 from .._errors import InputError
-from .._groups import Element
+from .._groups import Element, Velocity
 from .._mechanics import MechanicalModel, Model
 from .base import DiscreteLagrangian, Stages
 
@@ -25,13 +25,12 @@ class Verlet(DiscreteLagrangian):
     symmetric = True
 
     def __call__(self, model: Any, t: Any, h: Any, q: Element, f: Element) -> Any:
-        V = model.potential_energy
-        return self._action(model, t, h, q, f, ()) - h / 2 * (
-            V(t, q) + V(t + h, model.group.compose(q, f))
-        )
+        group, V = model.group, model.potential_energy
+        ends = V(t, q) + V(t + h, group.compose(q, f))
+        return Verlet._action(self, model, t, h, q, group._coordinates(f), ()) - h / 2 * ends
 
-    def _action(self, model: Any, t: Any, h: Any, q: Element, f: Element, stages: Stages) -> Any:
-        half, chord = model.group.chord(f)
+    def _action(self, model: Any, t: Any, h: Any, q: Element, x: Velocity, stages: Stages) -> Any:
+        half, chord = model.group._chord(x)
         middle = t + h / 2, model.group.compose(q, half), _trees.scale(1 / h, chord)
         if is_separable(model):
             return h * model.kinetic_energy(*middle)

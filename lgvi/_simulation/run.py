@@ -68,6 +68,7 @@ class Run:
         )
         self.engine = get_engine(engine, self.setup, self.cursor)
         self.status, self.reason = "running", ""
+        self._interrupted = False
 
         self.cursor, self._latest = self._measured(*self.engine(self.setup, self.cursor))
         self._saved_steps = -1.0
@@ -78,11 +79,18 @@ class Run:
     def steps(self) -> int:
         return int(self.cursor.steps)
 
+    @property
+    def time(self) -> float:
+        return float(self._latest[0, _TIME])
+
     def blocks(self) -> Iterator[np.ndarray]:
         """Take the steps, and give the saved samples as rows. A block may be empty."""
         yield self.unsaved()
         chunk = 64
         while self.status == "running" and self.steps < self.total_steps:
+            if self._interrupted:
+                self.status = "interrupted"
+                break
             began = time.perf_counter()
             if self.steps < self._whole_steps:
                 rows = self._advance(min(self.steps + chunk, self._whole_steps), 1.0)
@@ -104,6 +112,10 @@ class Run:
         if self.status == "running":
             self.status = "finished"
         yield self.unsaved()
+
+    def interrupt(self) -> None:
+        """End the run at the next pause. A signal handler may call this."""
+        self._interrupted = True
 
     def unsaved(self) -> np.ndarray:
         """The latest good sample, unless it has been given already."""

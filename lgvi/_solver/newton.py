@@ -44,6 +44,7 @@ class _Round(NamedTuple):
     root: Root
     anchor: jax.Array  # the last point at which the equations could be evaluated
     decrement: jax.Array
+    stalled: jax.Array
     count: jax.Array
 
 
@@ -60,7 +61,8 @@ def find_root(
         decrement = jnp.abs(correction * r).sum()
         usable = jnp.isfinite(decrement)
         x = jnp.where(usable, start - correction, start)
-        terms = bound(jnp.abs(x))
+        # Once progress has stalled, the rounding of x + magnitude is allowed for as well.
+        terms = bound(jnp.abs(x) + jnp.where(before.stalled, 4.0, 0.0) * magnitude)
 
         def refine(now: _Iterate) -> _Iterate:
             r = equations(now.x)
@@ -79,12 +81,8 @@ def find_root(
         first = _Iterate(x, r, decrement, jnp.array(jnp.inf), jnp.array(False))
         last = jax.lax.while_loop(goes_on, refine, first)
 
-        # Round-off may keep the residual above that. Progress must have stopped, either at the
-        # level that rounding x explains, or twice over at a level too low to be anything else.
-        floor = 16 * _EPSILON * (terms + bound(magnitude))
-        rounded = (last.decrement > _STALLED * last.earlier_decrement) & (
-            abs(last.r) <= floor
-        ).all()
+        # Other round-off, inside the equations, shows as a whole round without progress, at a
+        # level too low to be anything else.
         size = jnp.abs(x) @ terms
         noisy = (last.decrement > _STALLED * before.decrement) & (last.decrement <= _NOISE * size)
 
@@ -92,14 +90,15 @@ def find_root(
         anchor = jnp.where(usable, start, before.anchor)
         root = Root(
             x=jnp.where(finite, last.x, (last.x + anchor) / 2),
-            converged=finite & (last.converged | rounded | noisy),
+            converged=finite & (last.converged | noisy),
             residual=jnp.sqrt(last.decrement / size),
         )
-        return _Round(root, anchor, last.decrement, before.count + 1)
+        stalled = last.decrement > _STALLED * last.earlier_decrement
+        return _Round(root, anchor, last.decrement, stalled, before.count + 1)
 
     def unfinished(now: _Round) -> Any:
         return ~now.root.converged & (now.count < _MAX_ROUNDS)
 
-    unknown = jnp.array(jnp.inf)
-    start = _Round(Root(guess, jnp.array(False), unknown), 0 * guess, unknown, jnp.array(0))
+    unknown, no = jnp.array(jnp.inf), jnp.array(False)
+    start = _Round(Root(guess, no, unknown), jnp.zeros_like(guess), unknown, no, jnp.array(0))
     return jax.lax.while_loop(unfinished, newton_round, start).root

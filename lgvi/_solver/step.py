@@ -77,24 +77,22 @@ class Stepper(NamedTuple):
         (t, q, p), zero, layout = phase.state, group.zero(), self.unknowns()
         p = _trees.add(p, _trees.scale(-h / 2, phase.slope.q))
 
-        def impulses(f: Element, stages: Stages) -> Impulses:
+        def impulses(x: Velocity, stages: Stages) -> Impulses:
             if force is None:
                 return Impulses(zero, zero, (), 0.0)
-            return rule._impulses(model, force, t, h, q, f, stages)
+            return rule._impulses(model, force, t, h, q, x, stages)
 
-        def action(t: Any, eta: Velocity, f: Element, stages: Stages) -> jax.Array:
-            return jnp.asarray(rule._action(model, t, h, group._displace(q, eta), f, stages), float)
+        def action(t: Any, eta: Velocity, x: Velocity, stages: Stages) -> jax.Array:
+            return jnp.asarray(rule._action(model, t, h, group._displace(q, eta), x, stages), float)
 
         def equations(rates: jax.Array) -> jax.Array:
             x, stages = layout.unflatten(h * rates)
-            f = group._retract(x)
 
             def with_end_fixed(eta: Velocity, stages: Stages) -> jax.Array:
-                back = group._retract(_trees.scale(-1.0, eta))
-                return action(t, eta, group.compose(back, f), stages)
+                return action(t, eta, group._varied(x, eta, zero), stages)
 
             d_start, d_stages = jax.grad(with_end_fixed, (0, 1))(zero, stages)
-            F = impulses(f, stages)
+            F = impulses(x, stages)
             d_stages = _trees.add(d_stages, F.stages) if F.stages else d_stages
             return _trees.flatten((_trees.add(p, F.start, d_start), d_stages))
 
@@ -102,9 +100,8 @@ class Stepper(NamedTuple):
         root = self.find_root(equations, guess, magnitude * (1 / jnp.abs(h)))
 
         x, stages = layout.unflatten(h * root.x)
-        f = group._retract(x)
-        d_t, d_q = jax.grad(action, (0, 1))(t, zero, f, stages)
-        F = impulses(f, stages)
+        d_t, d_q = jax.grad(action, (0, 1))(t, zero, x, stages)
+        F = impulses(x, stages)
         q_end = group._displace(q, x)
         slope = self.slope(t_end, q_end)
         p_end = group._transport(x, _trees.add(p, _trees.add(d_q, F.start)))

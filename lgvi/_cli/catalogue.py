@@ -1,0 +1,43 @@
+"""`lgvi list` and `lgvi show`."""
+
+import argparse
+import inspect
+import os
+from pathlib import Path
+from typing import Any
+
+from .._plugins import Entry, entries
+from .._scenarios import read_scenario
+from .tables import aligned
+
+
+def add_commands(commands: Any) -> None:
+    listing = commands.add_parser("list", help="list the models, forces, rules and scenarios")
+    listing.set_defaults(command=_list)
+    show = commands.add_parser("show", help="print a scenario, to copy and edit")
+    show.add_argument("scenario", help="a registered scenario's name, or a TOML file")
+    show.set_defaults(command=_show)
+
+
+def _list(options: argparse.Namespace) -> int:
+    sections = []
+    for kind in ("model", "force", "rule", "scenario"):
+        rows = [(entry.name, entry.plugin, _description(kind, entry)) for entry in entries(kind)]
+        sections.append(f"{kind.capitalize()}s\n{aligned(rows or [('none',)], indent=2)}")
+    print("\n\n".join(sections))
+    return 0
+
+
+def _description(kind: str, entry: Entry) -> str:
+    if kind == "rule":
+        return f"order {entry.value.order}" + (", symmetric" if entry.value.symmetric else "")
+    if kind != "scenario":
+        return (inspect.getdoc(entry.value) or "").partition("\n")[0]
+    path = Path(entry.value) if isinstance(entry.value, str | os.PathLike) else entry.value
+    first_line = path.read_bytes().decode("utf-8-sig", "replace").partition("\n")[0]
+    return first_line.lstrip("# ").strip() if first_line.startswith("#") else ""
+
+
+def _show(options: argparse.Namespace) -> int:
+    print(read_scenario(options.scenario).text, end="")
+    return 0

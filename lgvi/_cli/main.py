@@ -1,0 +1,53 @@
+"""Parses the command line, and turns errors into messages and exit statuses."""
+
+import argparse
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from .. import __version__
+from .._errors import InputError
+from . import catalogue, run
+
+_COMMANDS = (run, catalogue)
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="lgvi",
+        description="Run Lie group variational integrators. Try: lgvi run tether-fixed",
+        epilog="Exit status: 0 if all went well, 1 for a failure, 2 for bad input, 130 for Ctrl-C.",
+    )
+    parser.add_argument("--version", action="version", version=f"lgvi {__version__}")
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    for module in _COMMANDS:
+        module.add_commands(commands)
+    return parser
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    print(f"lgvi: warning: {message}", file=sys.stderr)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):  # not every console can show ∂ or ²
+            stream.reconfigure(errors="replace")
+    options = _parser().parse_args(arguments)
+    with warnings.catch_warnings():
+        warnings.showwarning = _show_warning
+        try:
+            status = options.command(options)
+            sys.stdout.flush()
+        except InputError as error:
+            print(f"lgvi: error: {error}", file=sys.stderr)
+            return 2
+        except KeyboardInterrupt:
+            print("lgvi: interrupted", file=sys.stderr)
+            return 130
+        except BrokenPipeError:  # as under `| head`; Python would complain again on leaving
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            return 1
+    return status
