@@ -24,6 +24,7 @@ class ControlFlow:
         return {
             **dict.fromkeys([*_CALLS, *_CUSTOM_DERIVATIVES], self._call),
             "custom_linear_solve": self._linear_solve,
+            "platform_index": _cpu_branch,
             "cond": self._cond,
             "while": self._while,
             "scan": self._scan,
@@ -91,6 +92,12 @@ class ControlFlow:
             for y, layer in zip(ys, outputs[carried:], strict=True):
                 y[::order][i, ...] = layer
         return [*carry, *ys]
+
+
+def _cpu_branch(g: Graph, equation: Any) -> Node:
+    platforms = equation.params["platforms"]
+    serves = [names is None or "cpu" in names for names in platforms]  # None is the default
+    return g.constant(float(serves.index(True)))
 
 
 def _scan_counts(params: Any) -> tuple[int, int]:

@@ -44,6 +44,11 @@ def _is_nan(g: Graph, x: Node) -> Node:
     return g.apply("ne", x, x)
 
 
+def sorts_before_or_with(g: Graph, x: Node, y: Node) -> Node:
+    """x ≤ y in the total order of sorting and searching, in which NaN comes last."""
+    return g.apply("or", g.apply("le", x, y), _is_nan(g, y))
+
+
 def _named(op: str) -> Callable[..., Node]:
     return lambda g, *args: g.apply(op, *args)
 
@@ -69,9 +74,8 @@ _SCALAR: dict[str, Callable[..., Node]] = {
     "gt": lambda g, x, y: g.apply("lt", y, x),
     "ge": lambda g, x, y: g.apply("le", y, x),
     "is_finite": lambda g, x: g.apply("lt", abs(x), g.constant(math.inf)),
-    # The total order of sorting and searching, in which NaN comes last.
-    "le_to": lambda g, x, y: g.apply("or", g.apply("le", x, y), _is_nan(g, y)),
-    "lt_to": lambda g, x, y: g.apply("not", _SCALAR["le_to"](g, y, x)),
+    "le_to": sorts_before_or_with,
+    "lt_to": lambda g, x, y: g.apply("not", sorts_before_or_with(g, y, x)),
 }
 _LOGICAL = {"and": _named("and"), "or": _named("or"), "not": _named("not"), "xor": _named("ne")}
 

@@ -1,13 +1,14 @@
-"""Gathers, scatters and dynamic slices. Constant indices fold away; others become look-ups."""
+"""Gathers, scatters, slices and sorts. Constant indices fold away; others become look-ups."""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .elementwise import Rule, clamp
-from .graph import Graph, Node, array
+from .elementwise import Rule, clamp, each, sorts_before_or_with
+from .graph import Graph, Node, UnsupportedError, array
 
 
 class _Place(NamedTuple):
@@ -124,7 +125,21 @@ def _dynamic_update_slice(
     return array(entries, x.shape)
 
 
+def _sort(g: Graph, equation: Any, *operands: np.ndarray) -> list[np.ndarray]:
+    """A bubble sort, which is stable and has no branches."""
+    if equation.params["num_keys"] != 1:
+        raise UnsupportedError("the JAX primitive 'sort' with several keys")
+    axis = equation.params["dimension"]
+    layers = np.stack([np.moveaxis(x, axis, 0) for x in operands], axis=1)
+    for last in reversed(range(len(layers))):
+        for i in range(last):
+            in_order = each(partial(sorts_before_or_with, g), layers[i, :1], layers[i + 1, :1])
+            layers[[i, i + 1]] = each(g.select, in_order, layers[[i, i + 1]], layers[[i + 1, i]])
+    return [np.moveaxis(layers[:, k], 0, axis) for k in range(len(operands))]
+
+
 RULES: dict[str, Rule] = {
+    "sort": _sort,
     "gather": _gather,
     "scatter": _scatter(lambda old, new: new),
     "scatter-add": _scatter(lambda old, new: old + new),

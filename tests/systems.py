@@ -1,0 +1,119 @@
+"""Small models and helpers that several test files use."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+
+import lgvi
+
+RigidBody = lgvi.get_model("rigid-body")
+OrbitingBody = lgvi.get_model("orbiting-body")
+StringPendulum = lgvi.get_model("string-pendulum")
+Tether = lgvi.get_model("tethered-spacecraft")
+
+SPIN = np.array([0.5, -0.5, 0.4])
+Z = np.array([0.0, 0.0, 1.0])
+
+
+def flat(tree):
+    return np.asarray(ravel_pytree(tree)[0])
+
+
+def free_body(spin=SPIN):
+    model = RigidBody(inertia=[1, 2.8, 2])
+    return model, model.initial_state(angular_velocity=spin)
+
+
+def slopes(errors):
+    """The orders shown by the errors of runs whose step halves."""
+    return np.log2(np.divide(errors[:-1], errors[1:]))
+
+
+class Oscillator(lgvi.MechanicalModel):
+    mass: float = 1.0
+    stiffness: float = 1.0
+
+    group = lgvi.Euclidean()
+
+    def kinetic_energy(self, t, q, v):
+        return self.mass * v**2 / 2
+
+    def potential_energy(self, t, q):
+        return self.stiffness * q**2 / 2
+
+
+class Damper(lgvi.Force):
+    rate: float = 0.1
+
+    def __call__(self, model, t, q, v):
+        return jax.tree.map(lambda part: -self.rate * part, v)
+
+
+class Gyrostat(lgvi.MechanicalModel):
+    """A free body that carries a rotor on a ball joint, and a mass on a spring."""
+
+    inertia: jax.Array = (2.0, 3.0, 4.0)
+    stiffness: float = 5.0
+
+    group = lgvi.Product(hull=lgvi.SE3(), rotor=lgvi.SO3(), slider=lgvi.Euclidean())
+
+    def kinetic_energy(self, t, q, v):
+        spin, velocity = v["hull"][:3], v["hull"][3:]
+        rotor = q["rotor"].T @ spin + v["rotor"]
+        slider = velocity + jnp.cross(spin, q["slider"] * Z) + v["slider"] * Z
+        return (
+            self.inertia @ spin**2 + 4 * velocity @ velocity + rotor @ rotor + slider @ slider
+        ) / 2
+
+    def potential_energy(self, t, q):
+        return self.stiffness * q["slider"] ** 2 / 2 - q["rotor"][2, 2]
+
+    def symmetries(self, q):
+        in_body = lgvi.SE3().inverse(q["hull"])
+        return {f"e{i}": {"hull": lgvi.SE3().adjoint(in_body, np.eye(6)[i])} for i in range(6)}
+
+
+class SE2(lgvi.LieGroup):
+    """Motions of the plane, as 3×3 matrices. A velocity is (ω, u₁, u₂)."""
+
+    dim = 3
+
+    def identity(self):
+        return jnp.eye(3)
+
+    def compose(self, a, b):
+        return a @ b
+
+    def inverse(self, g):
+        return jnp.linalg.inv(g)
+
+    def _left_jacobian(self, angle):
+        a, b = jnp.sinc(angle / np.pi), angle / 2 * jnp.sinc(angle / (2 * np.pi)) ** 2
+        return jnp.array([[a, -b], [b, a]])
+
+    def exp(self, v):
+        c, s, (x, y) = jnp.cos(v[0]), jnp.sin(v[0]), self._left_jacobian(v[0]) @ v[1:]
+        return jnp.array([[c, -s, x], [s, c, y], [0, 0, 1]])
+
+    def log(self, g):
+        angle = jnp.arctan2(g[1, 0], g[0, 0])
+        return jnp.append(angle, jnp.linalg.solve(self._left_jacobian(angle), g[:2, 2]))
+
+    def adjoint(self, g, v):
+        return jnp.append(v[0], g[:2, :2] @ v[1:] + v[0] * jnp.array([g[1, 2], -g[0, 2]]))
+
+
+class Puck(lgvi.MechanicalModel):
+    """A planar body in a bowl."""
+
+    group = SE2()
+
+    def kinetic_energy(self, t, q, v):
+        return (0.5 * v[0] ** 2 + v[1:] @ v[1:]) / 2
+
+    def potential_energy(self, t, q):
+        return q[:2, 2] @ q[:2, 2] / 2
+
+    def symmetries(self, q):
+        return {"angular": self.group.adjoint(self.group.inverse(q), jnp.array([1.0, 0, 0]))}
