@@ -8,10 +8,20 @@ import jax
 from . import checks
 from ._errors import InputError, SimulationError
 from ._groups import SE3, SO3, Euclidean, LieGroup, Power, Product
-from ._mechanics import Force, MechanicalModel, Model, State, field
+from ._mechanics import Force, Held, MechanicalModel, Model, State, field
 from ._plugins import get_model, hookimpl
-from ._rules import DiscreteLagrangian, Midpoint, Trapezoidal, Verlet
-from ._simulation import Trajectory, advance, simulate
+from ._rules import (
+    Composition,
+    DiscreteLagrangian,
+    Galerkin,
+    GaussLegendre,
+    GaussLobatto,
+    Midpoint,
+    Quadrature,
+    Trapezoidal,
+    Verlet,
+)
+from ._simulation import Trajectory, advance, linearize, simulate
 
 jax.config.update("jax_enable_x64", True)
 
@@ -19,9 +29,14 @@ __version__ = "0.1.0"
 __all__ = [
     "SE3",
     "SO3",
+    "Composition",
     "DiscreteLagrangian",
     "Euclidean",
     "Force",
+    "Galerkin",
+    "GaussLegendre",
+    "GaussLobatto",
+    "Held",
     "InputError",
     "LieGroup",
     "MechanicalModel",
@@ -29,6 +44,7 @@ __all__ = [
     "Model",
     "Power",
     "Product",
+    "Quadrature",
     "SimulationError",
     "State",
     "Trajectory",
@@ -39,5 +55,6 @@ __all__ = [
     "field",
     "get_model",
     "hookimpl",
+    "linearize",
     "simulate",
 ]

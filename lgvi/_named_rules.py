@@ -1,9 +1,26 @@
 """The plugin that names the built-in rules, for scenarios and the command line."""
 
 from ._plugins import hookimpl
-from ._rules import DiscreteLagrangian, Midpoint, Trapezoidal, Verlet
+from ._rules import (
+    Composition,
+    DiscreteLagrangian,
+    Galerkin,
+    GaussLegendre,
+    GaussLobatto,
+    Midpoint,
+    Trapezoidal,
+    Verlet,
+)
 
 
 @hookimpl
 def lgvi_register_rules() -> dict[str, DiscreteLagrangian]:
-    return {"verlet": Verlet(), "midpoint": Midpoint(), "trapezoidal": Trapezoidal()}
+    degrees = range(1, 6)
+    return {
+        "verlet": Verlet(),
+        "midpoint": Midpoint(),
+        "trapezoidal": Trapezoidal(),
+        **{f"verlet-{order}": Composition(Verlet(), order) for order in (4, 6, 8)},
+        **{f"gauss-{2 * s}": Galerkin(s, GaussLegendre(s)) for s in degrees},
+        **{f"lobatto-{2 * s}": Galerkin(s, GaussLobatto(s + 1)) for s in degrees},
+    }

@@ -1,6 +1,7 @@
 """The string, reel and end body that the tether and the string pendulum share."""
 
 import abc
+from collections.abc import Callable
 from typing import Any, Literal
 
 import jax
@@ -19,6 +20,11 @@ class ReeledString(lgvi.MechanicalModel):
 
     The elements share the deployed length equally, so the mesh moves along the material as the
     reel turns. The exit point is the first node, and a subclass says where it is.
+
+    The coordinates of an end are those of its lump: the centre of mass of the rigid body together
+    with half of the element that it holds. The total momentum then involves no attitude. If it
+    did, a quadrature's error in that term would grow with the speed of the whole system, and in
+    orbit would swamp the body's own inertia.
     """
 
     reel: Literal["locked", "free"] = "locked"
@@ -56,8 +62,8 @@ class ReeledString(lgvi.MechanicalModel):
         """Where the string leaves the reel."""
 
     @abc.abstractmethod
-    def exit_velocity(self, q: Any, v: Any) -> Any:
-        """The velocity of that point."""
+    def exit_motion(self, q: Any, v: Any) -> tuple[Any, Any]:
+        """The velocity of that point, and the kinetic energy of whatever carries it."""
 
     @abc.abstractmethod
     def gravitational_energy(self, q: Any) -> Any:
@@ -66,17 +72,44 @@ class ReeledString(lgvi.MechanicalModel):
     def _string_factors(self) -> dict[str, lgvi.LieGroup]:
         return {
             "deployed_length": Locked() if self.reel == "locked" else lgvi.Euclidean(),
-            "nodes": lgvi.Euclidean(self.elements, 3),
+            "inner_nodes": lgvi.Euclidean(self.elements - 1, 3),
+            "body_lump": lgvi.Euclidean(3),
             "body_attitude": lgvi.SO3(),
         }
 
+    def body_share(self, q: Any) -> Any:
+        """How far the body's lump lies along the way from the string's end to the body's centre."""
+        return self.body_mass / (self.body_mass + self.element_mass(q) / 2)
+
+    def rate_of(self, share: Callable[[Any], Any], q: Any, v: Any) -> Any:
+        """A share changes with the deployed length alone."""
+        if self.reel == "locked":
+            return 0.0
+        return jax.jvp(share, *[({"deployed_length": x["deployed_length"]},) for x in (q, v)])[1]
+
+    def end_position(self, q: Any) -> Any:
+        """Where the string is attached to the body."""
+        return q["body_lump"] - self.body_share(q) * (q["body_attitude"] @ self.body_center)
+
+    def end_motion(self, q: Any, v: Any) -> tuple[Any, Any]:
+        """The velocity of that point, and the kinetic energy of the body."""
+        R, spin = q["body_attitude"], v["body_attitude"]
+        arm, swing = R @ self.body_center, R @ jnp.cross(spin, self.body_center)
+        end = (
+            v["body_lump"] - self.body_share(q) * swing - self.rate_of(self.body_share, q, v) * arm
+        )
+        return end, self.body_mass * dot(end, end / 2 + swing) + spin @ self.body_inertia @ spin / 2
+
     def nodes(self, q: Any) -> jax.Array:
         """All elements + 1 of them, the exit point first."""
-        return jnp.concatenate([self.exit_position(q)[None], q["nodes"]])
+        return jnp.vstack([self.exit_position(q), q["inner_nodes"], self.end_position(q)])
 
     def element_length(self, q: Any) -> Any:
         """Unstretched."""
         return q["deployed_length"] / self.elements
+
+    def element_mass(self, q: Any) -> Any:
+        return self.linear_density * self.element_length(q)
 
     def stored_mass(self, q: Any) -> Any:
         return self.linear_density * (self.length - q["deployed_length"])
@@ -89,34 +122,30 @@ class ReeledString(lgvi.MechanicalModel):
 
     def body_position(self, q: Any) -> Any:
         """Of its centre of mass."""
-        return q["nodes"][-1] + q["body_attitude"] @ self.body_center
+        return q["body_lump"] + (1 - self.body_share(q)) * (q["body_attitude"] @ self.body_center)
 
     def reel_mass(self, q: Any) -> Any:
         """The inertia that the drum and the stored string set against the pay-out."""
         return self.stored_mass(q) + self.drum_inertia / self.drum_radius**2
 
-    def string_kinetic_energy(self, q: Any, v: Any) -> Any:
-        """Exact, since the material's velocity is linear along each element."""
-        N, l = self.elements, self.element_length(q)
-        velocities = jnp.concatenate([self.exit_velocity(q, v)[None], v["nodes"]])
-        # Material passes the exit at the pay-out rate, and other nodes at a share that falls to 0.
-        flow = jnp.diff(self.nodes(q), axis=0) * (self.payout_rate(v) / l)
-        share = np.linspace(1, 0, N + 1)[:, None]
-        first, second = velocities[:-1] + share[:-1] * flow, velocities[1:] + share[1:] * flow
-        return self.linear_density * l / 6 * jnp.sum(first**2 + first * second + second**2)
+    def kinetic_energies(self, q: Any, v: Any) -> tuple[Any, Any]:
+        """Of everything rigid, and of the deployed string."""
+        (at_exit, carrier), (at_end, body) = self.exit_motion(q, v), self.end_motion(q, v)
+        rigid = carrier + body + self.reel_mass(q) * self.payout_rate(v) ** 2 / 2
 
-    def rigid_kinetic_energy(self, q: Any, v: Any) -> Any:
-        """Of everything but the deployed string."""
-        end, spin = v["nodes"][-1], v["body_attitude"]
-        swing = q["body_attitude"] @ jnp.cross(spin, self.body_center)
-        body = self.body_mass * dot(end, end / 2 + swing) + spin @ self.body_inertia @ spin / 2
-        return body + self.reel_mass(q) * self.payout_rate(v) ** 2 / 2
+        # Material passes the exit at the pay-out rate, and other nodes at a part that falls to 0.
+        # Its velocity is linear along each element, so the integral is exact.
+        velocities = jnp.vstack([at_exit, v["inner_nodes"], at_end])
+        flow = jnp.diff(self.nodes(q), axis=0) * (self.payout_rate(v) / self.element_length(q))
+        part = np.linspace(1, 0, self.elements + 1)[:, None]
+        first, second = velocities[:-1] + part[:-1] * flow, velocities[1:] + part[1:] * flow
+        return rigid, self.element_mass(q) / 6 * jnp.sum(first**2 + first * second + second**2)
 
     def elastic_energy(self, q: Any) -> Any:
         return self.axial_stiffness * self.element_length(q) / 2 * jnp.sum(self.strain(q) ** 2)
 
     def kinetic_energy(self, t: Any, q: Any, v: Any) -> Any:
-        return self.rigid_kinetic_energy(q, v) + self.string_kinetic_energy(q, v)
+        return sum(self.kinetic_energies(q, v))
 
     def potential_energy(self, t: Any, q: Any) -> Any:
         return self.gravitational_energy(q) + self.elastic_energy(q)
@@ -139,30 +168,37 @@ class ReeledString(lgvi.MechanicalModel):
 
     def _string_rotation(self, q: Any, axis: Any) -> dict[str, Any]:
         """The velocity of the nodes and the body in a unit turn about an axis through the origin."""
-        return {"nodes": jnp.cross(axis, q["nodes"]), "body_attitude": q["body_attitude"].T @ axis}
+        return {
+            "inner_nodes": jnp.cross(axis, q["inner_nodes"]),
+            "body_lump": jnp.cross(axis, q["body_lump"]),
+            "body_attitude": q["body_attitude"].T @ axis,
+        }
 
     def observables(self, t: Any, q: Any, v: Any) -> dict[str, Any]:
+        rigid, string = self.kinetic_energies(q, v)
         return {
-            "tether_end": q["nodes"][-1],
+            "tether_end": self.end_position(q),
             "body_attitude": q["body_attitude"],
             "body_angular_velocity": v["body_attitude"],
             "deployed_length": q["deployed_length"],
             "stretched_length": jnp.sum(norm(jnp.diff(self.nodes(q), axis=0))),
             "nodes": self.nodes(q),
             "strain": self.strain(q),
-            "rigid_kinetic_energy": self.rigid_kinetic_energy(q, v),
-            "tether_kinetic_energy": self.string_kinetic_energy(q, v),
+            "rigid_kinetic_energy": rigid,
+            "tether_kinetic_energy": string,
             "gravitational_energy": self.gravitational_energy(q),
             "elastic_energy": self.elastic_energy(q),
         }
 
-    def _straight(self, exit_position: Any, direction: Any, deployed_length: Any) -> dict[str, Any]:
-        """The coordinates of an unstretched string along a unit vector."""
-        deployed = checks.positive("deployed_length", deployed_length)
+    def _deployed(self, length: Any) -> dict[str, Any]:
+        deployed = checks.positive("deployed_length", length)
         need = "not exceed the model's length"
         checks.require("deployed_length", np.less_equal, need, deployed, self.length)
-        distances = deployed * np.arange(1, self.elements + 1)[:, None] / self.elements
-        return {"deployed_length": deployed, "nodes": exit_position + distances * direction[None]}
+        return {"deployed_length": deployed}
 
-    def _at_last_node(self, kick: Any) -> Any:
-        return np.eye(self.elements, 1, 1 - self.elements) * checks.vector("body_kick", kick)[None]
+    def _straight(self, q: Any, direction: Any) -> dict[str, Any]:
+        """The coordinates of an unstretched string along a unit vector."""
+        distances = q["deployed_length"] * np.arange(1, self.elements + 1)[:, None] / self.elements
+        nodes = self.exit_position(q)[None] + distances * direction[None]
+        lump = nodes[-1] + self.body_share(q) * (q["body_attitude"] @ self.body_center)
+        return {"inner_nodes": nodes[:-1], "body_lump": lump}

@@ -36,12 +36,12 @@ class StringPendulum(ReeledString):
     def exit_position(self, q: Any) -> Any:
         return jnp.zeros(3)
 
-    def exit_velocity(self, q: Any, v: Any) -> Any:
-        return jnp.zeros(3)
+    def exit_motion(self, q: Any, v: Any) -> tuple[Any, Any]:
+        return jnp.zeros(3), 0.0
 
     def gravitational_energy(self, q: Any) -> Any:
-        r, element_mass = self.nodes(q), self.linear_density * self.element_length(q)
-        string = element_mass * jnp.sum(r[:-1] + r[1:], axis=0) / 2
+        r = self.nodes(q)
+        string = self.element_mass(q) * jnp.sum(r[:-1] + r[1:], axis=0) / 2
         return -self.gravity @ (string + self.body_mass * self.body_position(q))
 
     def symmetries(self, q: Any) -> dict[str, Any]:
@@ -56,10 +56,12 @@ class StringPendulum(ReeledString):
         """Straight, unstretched and at rest but for the kick. By default it is all deployed."""
         direction = checks.vector("direction", direction)
         checks.require("direction", np.any, "not be zero", direction)
-        deployed = self.length if deployed_length is None else deployed_length
-        string = self._straight(0.0, direction / norm(direction), deployed)
-        v = {**self.group.zero(), "nodes": self._at_last_node(body_kick)}
-        return self.state({**string, "body_attitude": np.eye(3)}, v)
+        q = self._deployed(self.length if deployed_length is None else deployed_length)
+        q |= {"body_attitude": np.eye(3)}
+        q |= self._straight(q, direction / norm(direction))
+        return self.state(
+            q, {**self.group.zero(), "body_lump": checks.vector("body_kick", body_kick)}
+        )
 
 
 @lgvi.hookimpl

@@ -34,30 +34,38 @@ class TetheredSpacecraft(ReeledString):
 
     @property
     def group(self) -> lgvi.Product:
-        base = {"base_position": lgvi.Euclidean(3), "base_attitude": lgvi.SO3()}
+        base = {"base_lump": lgvi.Euclidean(3), "base_attitude": lgvi.SO3()}
         return lgvi.Product(**base, **self._string_factors())
 
-    def exit_position(self, q: Any) -> Any:
-        return q["base_position"] + q["base_attitude"] @ self.exit_point
+    def base_share(self, q: Any) -> Any:
+        """How far the base's lump lies along the way from its centre to the exit point."""
+        half_element = self.element_mass(q) / 2
+        return half_element / (self.carried_mass(q) + half_element)
 
-    def exit_velocity(self, q: Any, v: Any) -> Any:
-        swing = jnp.cross(v["base_attitude"], self.exit_point)
-        return v["base_position"] + q["base_attitude"] @ swing
+    def base_position(self, q: Any) -> Any:
+        return q["base_lump"] - self.base_share(q) * (q["base_attitude"] @ self.exit_point)
+
+    def exit_position(self, q: Any) -> Any:
+        return q["base_lump"] + (1 - self.base_share(q)) * (q["base_attitude"] @ self.exit_point)
+
+    def exit_motion(self, q: Any, v: Any) -> tuple[Any, Any]:
+        R, spin = q["base_attitude"], v["base_attitude"]
+        arm, swing = R @ self.exit_point, R @ jnp.cross(spin, self.exit_point)
+        base = (
+            v["base_lump"] - self.base_share(q) * swing - self.rate_of(self.base_share, q, v) * arm
+        )
+        energy = (self.carried_mass(q) * dot(base, base) + spin @ self.base_inertia @ spin) / 2
+        return base + swing, energy
 
     def carried_mass(self, q: Any) -> Any:
         """Of the base, with its drum and the stored tether."""
         return self.base_mass + self.drum_mass + self.stored_mass(q)
 
-    def rigid_kinetic_energy(self, q: Any, v: Any) -> Any:
-        velocity, spin = v["base_position"], v["base_attitude"]
-        base = self.carried_mass(q) * dot(velocity, velocity) + spin @ self.base_inertia @ spin
-        return base / 2 + super().rigid_kinetic_energy(q, v)
-
     def gravitational_energy(self, q: Any) -> Any:
-        r, element_mass = self.nodes(q), self.linear_density * self.element_length(q)
+        r = self.nodes(q)
         return -self.gravitational_parameter * (
-            self.carried_mass(q) / norm(q["base_position"])
-            + jnp.sum(element_mass / norm((r[:-1] + r[1:]) / 2))
+            self.carried_mass(q) / norm(self.base_position(q))
+            + jnp.sum(self.element_mass(q) / norm((r[:-1] + r[1:]) / 2))
             + self.body_mass / norm(self.body_position(q))
         )
 
@@ -69,7 +77,7 @@ class TetheredSpacecraft(ReeledString):
     def symmetries(self, q: Any) -> dict[str, Any]:
         return {
             f"angular_{name}": {
-                "base_position": jnp.cross(axis, q["base_position"]),
+                "base_lump": jnp.cross(axis, q["base_lump"]),
                 "base_attitude": q["base_attitude"].T @ axis,
                 **self._string_rotation(q, axis),
             }
@@ -78,7 +86,7 @@ class TetheredSpacecraft(ReeledString):
 
     def observables(self, t: Any, q: Any, v: Any) -> dict[str, Any]:
         return {
-            "base_position": q["base_position"],
+            "base_position": self.base_position(q),
             "base_attitude": q["base_attitude"],
             "base_angular_velocity": v["base_attitude"],
             **super().observables(t, q, v),
@@ -99,15 +107,17 @@ class TetheredSpacecraft(ReeledString):
         attitude = np.column_stack([np.cross(Z, along), Z, along])
         base = (self.planet_radius + checks.non_negative("altitude", altitude)) * X
         checks.positive("planet_radius + altitude", base[0])
-        q = {"base_position": base, "base_attitude": attitude, "body_attitude": attitude}
-        q |= self._straight(self.exit_position(q)[None], along, deployed_length)
+        q = {"base_attitude": attitude, "body_attitude": attitude} | self._deployed(deployed_length)
+        q |= {"base_lump": base + self.base_share(q) * (attitude @ self.exit_point)}
+        q |= self._straight(q, along)
 
         def circular(r: Any) -> Any:
             return jnp.multiply.outer(jnp.sqrt(self.gravitational_parameter / norm(r)), Y)
 
         v = {
             **self.group.zero(),
-            "base_position": circular(base) + checks.vector("base_kick", base_kick),
-            "nodes": circular(q["nodes"]) + self._at_last_node(body_kick),
+            "base_lump": circular(base) + checks.vector("base_kick", base_kick),
+            "inner_nodes": circular(q["inner_nodes"]),
+            "body_lump": circular(self.end_position(q)) + checks.vector("body_kick", body_kick),
         }
         return self.state(q, v)

@@ -19,7 +19,6 @@ from systems import (
     RigidBody,
     StringPendulum,
     Tether,
-    flat,
     free_body,
 )
 
@@ -231,4 +230,4 @@ def test_a_mistake_in_a_group_is_refused(group, message):
 def test_the_tether_can_start_upwards():
     model = Tether(elements=2)
     q = model.initial_state(direction="up").q
-    np.testing.assert_allclose(flat(q["nodes"][-1] - q["base_position"]), [20001, 0.5, 0])
+    np.testing.assert_allclose(model.end_position(q) - model.base_position(q), [20001, 0.5, 0])

@@ -99,3 +99,27 @@ def test_second_order_to_the_published_rigid_bodies(rule):
         [heavy_top_error(rule, 1e-4 / 2**k, 2) for k in range(3)],
     ):
         np.testing.assert_allclose(slopes(errors), 2, atol=0.1)
+
+
+GAUSS_8 = lgvi.Galerkin(4, lgvi.GaussLegendre(4))
+HIGH_ORDER = [GAUSS_8, lgvi.Galerkin(4, lgvi.GaussLobatto(5)), lgvi.Composition(lgvi.Verlet(), 8)]
+
+
+@pytest.mark.parametrize("rule", HIGH_ORDER, ids=repr)
+def test_high_order_matches_the_published_rigid_bodies(rule):
+    assert algorithm_903_error(rule, 0.1) < 1e-12
+    assert heavy_top_error(rule, 5e-4, 0.01) < 1e-8
+    assert heavy_top_error(rule, 5e-4, 2) < 1e-8
+
+
+@EACH_ROW
+def test_high_order_reaches_each_row(row):
+    errors = errors_of(row, lgvi.Composition(lgvi.Verlet(), 8), 2 * STEPS[row["name"]])
+    for name, error in errors.items():
+        assert error <= 10 * noise(row, name) + 1e-12, name
+
+
+def test_a_galerkin_rule_converges_to_the_driven_drum():
+    rule = lgvi.Galerkin(2, lgvi.GaussLegendre(2))
+    errors = [errors_of(ROWS[3], rule, step)["body_attitude"] for step in (0.01, 0.005)]
+    assert slopes(errors)[0] == pytest.approx(4, abs=0.3)

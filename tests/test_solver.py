@@ -45,7 +45,7 @@ def string_in_units(metre, kilogram, rule):
     )
     start = model.initial_state(body_kick=np.array([0, 0.2, -0.5]) * metre)
     q = lgvi.simulate(model, start, step=1e-3, duration=0.3, rule=rule).final.q
-    return flat([q["nodes"] / metre, q["body_attitude"]])
+    return flat([q["body_lump"] / metre, q["body_attitude"]])
 
 
 @RULES

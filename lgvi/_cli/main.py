@@ -9,9 +9,9 @@ from typing import Any
 
 from .. import __version__
 from .._errors import InputError
-from . import catalogue, run
+from . import catalogue, check, run
 
-_COMMANDS = (run, catalogue)
+_COMMANDS = (run, catalogue, check)
 
 
 def _parser() -> argparse.ArgumentParser:

@@ -20,6 +20,7 @@ def _horner(coefficients: Sequence[float], z: jax.Array) -> jax.Array:
     return total
 
 
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
 @partial(jax.jit, static_argnums=0)
 def stumpff(k: int, z: jax.Array) -> jax.Array:
     """cₖ(z) = Σ (−z)ⁿ/(2n + k)!. With z = θ²: c₁ = sin θ/θ, c₂ = (1 − cos θ)/θ², and so on."""
@@ -31,6 +32,14 @@ def stumpff(k: int, z: jax.Array) -> jax.Array:
     for j in range(2 - k % 2, k, 2):
         closed = (1 / math.factorial(j) - closed) / z
     return jnp.where(small, series, closed)
+
+
+@stumpff.defjvp
+def _stumpff_slope(
+    k: int, z: tuple[jax.Array], dz: tuple[jax.Array]
+) -> tuple[jax.Array, jax.Array]:
+    """Exact, and far less code for each further derivative than differentiating the series."""
+    return stumpff(k, *z), (k * stumpff(k + 2, *z) - stumpff(k + 1, *z)) / 2 * dz[0]
 
 
 @jax.jit

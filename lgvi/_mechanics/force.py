@@ -3,6 +3,7 @@
 import abc
 from typing import Any
 
+from .._errors import InputError
 from .._groups import Element, Velocity
 from .fields import Parameters
 from .model import Model
@@ -17,3 +18,24 @@ class Force(Parameters):
 
         On a `Product` it may leave out the factors that it does not touch.
         """
+
+
+class Held(Force):
+    """A force that is sampled at the start of each step and held, in the body frame, to its end.
+
+    This is a digital controller's zero-order hold. It has to be an item of `forces` itself, as
+    only the solver knows where a step starts.
+    """
+
+    force: Force
+
+    def __init__(self, force: Force) -> None:
+        if not isinstance(force, Force):
+            raise InputError(f"Held needs an instance of a subclass of lgvi.Force. Got {force!r}.")
+        super().__init__(force=force)
+
+    def __call__(self, model: Model, t: Any, q: Element, v: Velocity) -> Velocity:
+        raise InputError(
+            "A Held force cannot be called by another force, which would lose the hold. "
+            "List it in forces, or wrap the outer force in Held."
+        )

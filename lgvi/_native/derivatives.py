@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 from .elementwise import sign
 from .graph import PREDICATES, Graph, Node, UnsupportedError
@@ -54,15 +55,25 @@ _PARTIALS: dict[str, list[Callable[..., Node]]] = {
 }
 
 
+class _Multiple(NamedTuple):
+    """A gradient as a multiple of another, so that a function of one value is differentiated once."""
+
+    factor: Node
+    base: Gradient
+
+    def gradient(self) -> Gradient:
+        return {i: self.factor * d for i, d in self.base.items()}
+
+
 def jacobian(g: Graph, outputs: Sequence[Node], variables: Sequence[Node]) -> list[Gradient]:
     """Give the gradient of each output. The variables must be fresh nodes."""
-    gradients = {variable: {i: g.one} for i, variable in enumerate(variables)}
+    known = {variable: _Multiple(g.one, {i: g.one}) for i, variable in enumerate(variables)}
     for node in _ancestors(outputs, since=max((v.index for v in variables), default=g.size)):
-        if node.op not in _FLAT and any(arg in gradients for arg in node.args):
-            gradient = {i: d for i, d in _chain_rule(g, node, gradients).items() if d.value != 0}
-            if gradient:
-                gradients[node] = gradient
-    return [dict(gradients.get(output, {})) for output in outputs]
+        if node.op not in _FLAT and any(arg in known for arg in node.args):
+            factor, base = _chain_rule(g, node, known)
+            if factor.value != 0 and base:
+                known[node] = _Multiple(factor, base)
+    return [known[output].gradient() if output in known else {} for output in outputs]
 
 
 def _ancestors(outputs: Sequence[Node], since: int) -> list[Node]:
@@ -75,11 +86,16 @@ def _ancestors(outputs: Sequence[Node], since: int) -> list[Node]:
     return sorted(found, key=lambda node: node.index)
 
 
-def _chain_rule(g: Graph, node: Node, gradients: dict[Node, Gradient]) -> Gradient:
-    def across(choices: Sequence[Node], choose: Callable[..., Node]) -> Gradient:
-        parts = [gradients.get(choice, {}) for choice in choices]
-        involved = sorted(set().union(*parts))
-        return {i: choose(*(part.get(i, g.zero) for part in parts)) for i in involved}
+def _chain_rule(g: Graph, node: Node, known: dict[Node, _Multiple]) -> _Multiple:
+    def across(args: Sequence[Node], combine: Callable[..., Node]) -> _Multiple:
+        """Where the node's derivative is this linear function of its arguments' derivatives."""
+        parts = [known.get(arg, _Multiple(g.zero, {})) for arg in args]
+        bases = {id(part.base): part.base for part in parts if part.base}
+        if len(bases) == 1 and node.op != "table":
+            return _Multiple(combine(*(part.factor for part in parts)), *bases.values())
+        gradients = [part.gradient() for part in parts]
+        involved = sorted(set().union(*gradients))
+        return _nonzero(g, {i: combine(*(d.get(i, g.zero) for d in gradients)) for i in involved})
 
     match node.op, node.args:
         case "select", (condition, *choices):
@@ -89,14 +105,28 @@ def _chain_rule(g: Graph, node: Node, gradients: dict[Node, Gradient]) -> Gradie
         case "table", entries:
             return across(entries, lambda *slopes: g.intern("table", *slopes))
         case "take", (position, table):
-            return {i: g.take(position, d.args) for i, d in gradients.get(table, {}).items()}
+            tables = known[table].base if table in known else {}
+            return _nonzero(g, {i: g.take(position, d.args) for i, d in tables.items()})
         case "loop", _:
             raise UnsupportedError("the derivative of the JAX primitive 'while'")
-    gradient: Gradient = {}
-    for arg, partial in zip(node.args, _PARTIALS[node.op], strict=True):
-        if arg in gradients:
-            slope = partial(g, node, *node.args)
-            for i, d in gradients[arg].items():
-                term = d if slope is g.one else slope * d
-                gradient[i] = gradient[i] + term if i in gradient else term
-    return gradient
+    (factor, base), *others = (
+        _Multiple(partial(g, node, *node.args) * known[arg].factor, known[arg].base)
+        for arg, partial in zip(node.args, _PARTIALS[node.op], strict=True)
+        if arg in known
+    )
+    if not others:
+        return _Multiple(factor, base)
+    (other,) = others
+    if other.base is base:
+        return _Multiple(factor + other.factor, base)
+    if other.factor is factor:
+        return _Multiple(factor, _sum(g, base, other.base).base)
+    return _sum(g, _Multiple(factor, base).gradient(), other.gradient())
+
+
+def _sum(g: Graph, a: Gradient, b: Gradient) -> _Multiple:
+    return _nonzero(g, a | {i: a[i] + d if i in a else d for i, d in b.items()})
+
+
+def _nonzero(g: Graph, gradient: Gradient) -> _Multiple:
+    return _Multiple(g.one, {i: d for i, d in gradient.items() if d.value != 0})

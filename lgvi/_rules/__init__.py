@@ -1,11 +1,13 @@
 """Rules turn a model into a discrete Lagrangian and discrete forces."""
 
 from .base import DiscreteLagrangian
+from .composition import Composition
 from .galerkin import Galerkin, Midpoint, Trapezoidal
 from .quadrature import GaussLegendre, GaussLobatto, Quadrature
 from .verlet import Verlet
 
 __all__ = [
+    "Composition",
     "DiscreteLagrangian",
     "Galerkin",
     "GaussLegendre",

@@ -79,7 +79,7 @@ class DiscreteLagrangian(_trees.Settings, abc.ABC):
         """The rule that each part of a step takes, and the parts' shares of the step."""
         return self, (1.0,)
 
-    def _require_suits(self, model: Model) -> None:  # noqa: B027
+    def _require_suits(self, model: Model) -> None:
         """Raise an `InputError` if the rule cannot serve the model."""
 
     def __init_subclass__(cls) -> None:

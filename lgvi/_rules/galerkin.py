@@ -1,5 +1,6 @@
 """Rules made of a polynomial path and a quadrature."""
 
+from functools import partial
 from typing import Any
 
 import jax
@@ -13,6 +14,7 @@ from .._groups import Element, LieGroup, Velocity
 from .._mechanics.model import scalar_lagrangian
 from .base import DiscreteLagrangian, Impulses, Stages, TotalForce
 from .quadrature import GaussLegendre, GaussLobatto, Quadrature
+from .stationary import stationary_value
 
 
 class Galerkin(DiscreteLagrangian):
@@ -43,10 +45,7 @@ class Galerkin(DiscreteLagrangian):
         x = model.group._coordinates(f)
         layout = _trees.Layout((model.group.zero(),) * (self.degree - 1))
 
-        def action(stages: jax.Array) -> Any:
-            return Galerkin._action(self, model, t, h, q, x, layout.unflatten(stages))
-
-        return action(stationary_point(action, layout.size))
+        return stationary_value(partial(Galerkin._action, self, model, t, h, q, x), layout)
 
     @property
     def _stage_count(self) -> int:
@@ -97,20 +96,6 @@ class Galerkin(DiscreteLagrangian):
 
         impulses = jax.grad(virtual_work, (0, 1, 2))(group.zero(), group.zero(), stages)
         return Impulses(*impulses, work=integral(velocities))
-
-
-def stationary_point(action: Any, size: int) -> jax.Array:
-    """Newton's method from the straight path. Only a direct call of the rule needs this."""
-    if not size:
-        return jnp.zeros(0)
-
-    def improve(x: jax.Array, _: None) -> tuple[jax.Array, jax.Array]:
-        slope = jax.grad(action)(x)
-        correction = jnp.linalg.solve(jax.hessian(action)(x), slope)
-        return x - correction, jnp.abs(correction @ slope)
-
-    x, changes = jax.lax.scan(improve, jnp.zeros(size), length=12)
-    return x * jnp.where(changes[-1] <= 1e-12 * (changes[0] + jnp.abs(action(x))), 1.0, jnp.nan)
 
 
 class Midpoint(Galerkin):

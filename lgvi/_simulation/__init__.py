@@ -1,7 +1,8 @@
 """Runs: engines, chunks, saving and stopping. It does not know how a step is solved."""
 
 from .advance import advance
+from .linearize import linearize
 from .simulate import simulate
 from .trajectory import Trajectory
 
-__all__ = ["Trajectory", "advance", "simulate"]
+__all__ = ["Trajectory", "advance", "linearize", "simulate"]

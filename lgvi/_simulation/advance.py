@@ -57,7 +57,7 @@ def _advance(system: System, state: State, step: Any, steps: int) -> tuple[State
         def take() -> Memory:
             return integrator.step(memory, step, state.t + (k + 1) * step)
 
-        return jax.lax.cond(k < steps, take, lambda: memory), None
+        return jax.lax.cond((k < steps) & memory.phase.solved, take, lambda: memory), None
 
     @functools.partial(jax.checkpoint, prevent_cse=False)
     def block(memory: Memory, first: jax.Array) -> tuple[Memory, None]:

@@ -6,8 +6,7 @@ import jax
 import numpy as np
 
 from .. import _trees
-from .._mechanics import Model
-from .._mechanics.model import scalar_lagrangian
+from .._mechanics.dynamics import expansion
 from .._solver.integrator import force_terms
 from .kernel import Cursor, Sample, Setup
 
@@ -21,7 +20,7 @@ def unmeasured(setup: Setup, cursor: Cursor) -> str:
     """Why a state has no velocity or no energy."""
     model, (t, q, _) = setup.system.model, cursor.memory.phase.state
     cause = _fault_at(setup, t, q, model.group.zero(), forces=False)
-    cause = cause or f"no velocity gives this momentum. Check that p = ∂L/∂v can be inverted."
+    cause = cause or "no velocity gives this momentum. Check that p = ∂L/∂v can be inverted."
     return f"At t = {t:.10g}, {cause}"
 
 
@@ -48,32 +47,20 @@ def unsolved(setup: Setup, before: Sample, failed: Cursor) -> str:
 def _fault_at(setup: Setup, t: Any, q: Any, v: Any, *, forces: bool) -> str:
     model = setup.system.model
     name = type(model).__name__
-    slopes, mass = _derivatives(model, t, q, v)
-    if not _finite(slopes) or not _finite(mass):
+    local = expansion(model, t, q, v)
+    if not _finite((local.value, local.rate, local.force, local.mass)):
         return f"the Lagrangian of {name}, or a derivative of it, is not finite. {_UNDEFINED}"
-    if idle := _without_inertia(np.asarray(mass), _trees.coordinate_names(v, "v")):
+    if idle := _without_inertia(local.mass, _trees.coordinate_names(v, "v")):
         return (
             f"{name} has no inertia in {idle}: ∂²L/∂v² is singular. Give each coordinate a kinetic "
             "energy, or take it out of the group."
         )
-    for term, force in force_terms(model, setup.system.forces) if forces else []:
+    for term, force, _ in force_terms(model, setup.system.forces) if forces else []:
         if not _finite(jax.jit(force)(t, q, v)):
             return f"the force {term} is not finite (NaN or infinite). {_UNDEFINED}"
     if setup.until is not None and np.isnan(jax.jit(setup.until.value)(t, q, v)):
         return f"until gives NaN. {_UNDEFINED}"
     return ""
-
-
-@jax.jit
-def _derivatives(model: Model, t: Any, q: Any, v: Any) -> tuple[Any, jax.Array]:
-    """L with its slopes in t and q, and the mass matrix."""
-    layout = _trees.Layout(v)
-
-    def L(t: Any, eta: Any, v: jax.Array) -> jax.Array:
-        return scalar_lagrangian(model, t, model.group._displace(q, eta), layout.unflatten(v))
-
-    point = t, model.group.zero(), _trees.flatten(v)
-    return jax.value_and_grad(L, (0, 1))(*point), jax.hessian(L, 2)(*point)
 
 
 def _finite(tree: Any) -> bool:

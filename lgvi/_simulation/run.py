@@ -168,9 +168,11 @@ class Run:
         setup = self._until(self.steps + 1, share)
         cursor, rows = self.engine(setup, self.cursor)
         if cursor.status == Status.UNSOLVED:
-            memory = self.cursor.memory
+            memory, rest = self.cursor.memory, np.zeros_like(self.cursor.memory.trend)
             cold = self.cursor._replace(
-                memory=memory._replace(trend=-memory.phase.rates, warm=False)
+                memory=memory._replace(
+                    phase=memory.phase._replace(rates=rest), trend=rest, warm=False
+                )
             )
             cursor, rows = get_engine("jax", setup, cold)(setup, cold)
         return self._measured(cursor, rows)

@@ -9,7 +9,7 @@ import numpy as np
 
 from .. import _native, _trees
 from .._groups import Element, Velocity
-from .._mechanics import Force, Model, State
+from .._mechanics import Force, Held, Model, State
 from .._mechanics.inspection import as_velocity, explained
 from .._rules.base import DiscreteLagrangian, TotalForce
 from .step import FindRoot, Phase, Slope, Stepper
@@ -23,23 +23,32 @@ class Memory(NamedTuple):
     warm: Any  # whether there was a last step
 
 
-def force_terms(model: Model, forces: Sequence[Force]) -> list[tuple[str, TotalForce]]:
-    """Each force on the model, its own included, by name and with the whole shape of a velocity."""
+class Term(NamedTuple):
+    """One force on a model, which gives the whole shape of a velocity."""
 
-    def term(name: str, function: Any, *leading: Any) -> tuple[str, TotalForce]:
+    name: str
+    force: TotalForce
+    held: bool
+
+
+def force_terms(model: Model, forces: Sequence[Force]) -> list[Term]:
+    """The model's own force, if it has one, and then the others."""
+
+    def term(name: str, function: Any, held: bool) -> Term:
         def force(t: Any, q: Element, v: Velocity) -> Velocity:
             with _native.keep_nans():
-                value = explained(name, function, *leading, t, q, v)
+                value = explained(name, function, model, t, q, v)
             return as_velocity(f"The result of {name}", value, model.group.zero())
 
-        return name, force
+        return Term(name, force, held)
 
-    own = (
-        []
-        if type(model).force is Model.force
-        else [term(f"{type(model).__name__}.force", model.force)]
-    )
-    return own + [term(type(force).__name__, force, model) for force in forces]
+    terms = []
+    if type(model).force is not Model.force:
+        terms.append(term(f"{type(model).__name__}.force", type(model).force, False))
+    for force in forces:
+        inner = force.force if isinstance(force, Held) else force
+        terms.append(term(type(inner).__name__, inner, isinstance(force, Held)))
+    return terms
 
 
 def cold_memory(model: Model, rule: DiscreteLagrangian, state: State, work: Any = 0.0) -> Memory:
@@ -58,7 +67,7 @@ class Integrator:
     ) -> None:
         base, self._shares = rule._substeps()
         self._stepper = Stepper(model, base, find_root)
-        self._terms = [force for _, force in force_terms(model, forces)]
+        self._terms = force_terms(model, forces)
 
     def prime(self, memory: Memory) -> Memory:
         phase = memory.phase
@@ -72,11 +81,39 @@ class Integrator:
         return self._stepper.velocity(memory.phase.state, memory.phase.rates)
 
     def step(self, memory: Memory, h: Any, t_end: Any) -> Memory:
-        before = memory.phase
-        force = self._total_force if self._terms else None
+        before, force = self._with_inputs_held(memory)
+        if len(self._shares) > 1:
+            after = self._substeps(before, force, h, t_end)
+            return Memory(after, jnp.zeros_like(memory.trend), jnp.array(True))
         after = self._stepper.step(before, force, h, t_end, before.rates + memory.trend)
         trend = jnp.where(memory.warm, after.rates - before.rates, 0.0)
         return Memory(after, trend, jnp.array(True))
 
-    def _total_force(self, t: Any, q: Element, v: Velocity) -> Velocity:
-        return _trees.add(*(force(t, q, v) for force in self._terms))
+    def _with_inputs_held(self, memory: Memory) -> tuple[Phase, TotalForce | None]:
+        """The sum of the forces, for the step that starts here."""
+        phase, held = memory.phase, []
+        if any(term.held for term in self._terms):
+            v, found = self.velocity(memory)
+            phase = phase._replace(solved=phase.solved & found)
+            held = [
+                term.force(phase.state.t, phase.state.q, v) for term in self._terms if term.held
+            ]
+
+        def total(t: Any, q: Element, v: Velocity) -> Velocity:
+            return _trees.add(
+                *held, *(term.force(t, q, v) for term in self._terms if not term.held)
+            )
+
+        return phase, total if self._terms else None
+
+    def _substeps(self, phase: Phase, force: TotalForce | None, h: Any, t_end: Any) -> Phase:
+        shares = np.array(self._shares)
+        remaining = np.append(1 - np.cumsum(shares[:-1]), 0.0)
+
+        def substep(phase: Phase, part: tuple[Any, Any]) -> tuple[Phase, None]:
+            share, remaining = part
+            return self._stepper.step(
+                phase, force, share * h, t_end - remaining * h, phase.rates
+            ), None
+
+        return jax.lax.scan(substep, phase, (shares, remaining))[0]

@@ -94,7 +94,16 @@ class Stepper(NamedTuple):
             d_start, d_stages = jax.grad(with_end_fixed, (0, 1))(zero, stages)
             F = impulses(x, stages)
             d_stages = _trees.add(d_stages, F.stages) if F.stages else d_stages
-            return _trees.flatten((_trees.add(p, F.start, d_start), d_stages))
+
+            # Adding this multiple of the stages' equations leaves the root alone. It keeps the
+            # stages still as q turns, so their error cannot swamp a fast body's small torques.
+            def turned(eta: Velocity) -> jax.Array:
+                back = group._retract(_trees.scale(-1.0, eta))
+                return _trees.dot(d_stages, tuple(group.adjoint(back, s) for s in stages))
+
+            return _trees.flatten(
+                (_trees.add(p, F.start, d_start, jax.grad(turned)(zero)), d_stages)
+            )
 
         magnitude = _trees.flatten((group._magnitude(q),) * (1 + rule._stage_count))
         root = self.find_root(equations, guess, magnitude * (1 / jnp.abs(h)))

@@ -42,7 +42,22 @@ def custom(x):
 
 custom.defjvp(lambda x, dx: (custom(x[0]), (jnp.cos(x[0]) * x[0] + jnp.sin(x[0])) * dx[0]))
 
-ANYWHERE = "sin cos tan atan sinh cosh tanh asinh exp exp2 expm1 square negative sinc".split()
+ANYWHERE = [
+    "sin",
+    "cos",
+    "tan",
+    "atan",
+    "sinh",
+    "cosh",
+    "tanh",
+    "asinh",
+    "exp",
+    "exp2",
+    "expm1",
+    "square",
+    "negative",
+    "sinc",
+]
 SMOOTH = {
     **{name: getattr(jnp, name) for name in ANYWHERE},
     **{name: lambda x, f=getattr(jnp, name): f(x / 2.5) for name in ("asin", "acos", "atanh")},

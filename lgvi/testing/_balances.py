@@ -1,0 +1,88 @@
+"""With the forces on: momentum changes by their impulse, and energy by their work.
+
+The impulse and the work are integrated here from the saved states, by the trapezoidal rule, and
+not taken from the integrator. So an imbalance is not round-off, but falls with the step.
+"""
+
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .. import _trees
+from .._mechanics import Force, Model, State
+from .._mechanics.model import scalar_lagrangian
+from .._solver.integrator import force_terms
+from ._flow import Path, Rule, path, ratio
+from ._measures import flat_generators
+
+_ROUND_OFF = 1e-14
+
+
+class _Ledger(NamedTuple):
+    amount: Any
+    terms: Any  # the size of what the amount is a sum of
+    supply: Any  # the rate at which it should change
+    turnover: Any  # the size of what that rate is a sum of
+
+
+def momentum_imbalance(
+    model: Model,
+    state: State,
+    *,
+    step: float,
+    steps: int = 10,
+    rule: Rule = None,
+    forces: Iterable[Force] = (),
+) -> dict[str, float]:
+    """For each symmetry, the momentum's change less the impulse, as a share of the impulse."""
+    return imbalances(model, state, step, steps, rule, tuple(forces))[0]
+
+
+def energy_imbalance(
+    model: Model,
+    state: State,
+    *,
+    step: float,
+    steps: int = 10,
+    rule: Rule = None,
+    forces: Iterable[Force] = (),
+) -> float:
+    """The energy's change less the work, as a share of the work, or of the energy if that is 0."""
+    return imbalances(model, state, step, steps, rule, tuple(forces))[1]
+
+
+def imbalances(
+    model: Model, state: State, step: float, steps: int, rule: Rule, forces: tuple[Force, ...]
+) -> tuple[dict[str, float], float]:
+    momenta, energy = jax.device_get(
+        _ledgers(model, forces, path(model, state, step, steps, rule, forces))
+    )
+
+    def imbalance(ledger: _Ledger) -> float:
+        supplied = np.cumsum(ledger.supply[:-1] + ledger.supply[1:]) * step / 2
+        missing = abs(ledger.amount[1:] - ledger.amount[0] - supplied).max()
+        size = ledger.turnover.mean() * abs(step) * steps or ledger.terms.max()
+        return ratio(max(missing - _ROUND_OFF * steps**0.5 * ledger.terms.max(), 0.0), size)
+
+    return {name: imbalance(ledger) for name, ledger in momenta.items()}, imbalance(energy)
+
+
+@jax.jit
+def _ledgers(model: Model, forces: tuple[Force, ...], points: Path) -> Any:
+    def ledgers(t: Any, q: Any, v: Any, p: Any) -> tuple[dict[str, _Ledger], _Ledger]:
+        terms = [term.force(t, q, v) for term in force_terms(model, forces)]
+        F = _trees.flatten(_trees.add(model.group.zero(), *terms))
+        L, rate = jax.value_and_grad(scalar_lagrangian, 1)(model, t, q, v)
+        v, p = _trees.flatten(v), _trees.flatten(p)
+
+        def ledger(xi: jax.Array, less: Any = 0.0, less_rate: Any = 0.0) -> _Ledger:
+            amount, terms = p @ xi - less, jnp.abs(p).sum() * jnp.abs(xi).max() + jnp.abs(less)
+            return _Ledger(amount, terms, F @ xi - less_rate, abs(F) @ abs(xi) + jnp.abs(less_rate))
+
+        momenta = {name: ledger(xi) for name, xi in flat_generators(model, q).items()}
+        return momenta, ledger(v, L, rate)
+
+    return jax.vmap(ledgers)(*points)

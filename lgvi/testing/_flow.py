@@ -1,0 +1,153 @@
+"""The integrator under test: one of lgvi's rules, or any function that takes a step."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from .. import _trees
+from .._errors import InputError
+from .._mechanics import Force, Model, State
+from .._rules import DiscreteLagrangian
+from .._simulation import advance, simulate
+from .._simulation.linearize import transition
+from .._simulation.system import checked_state, checked_system
+
+Rule = DiscreteLagrangian | Callable[[Any, State, Any], State] | None
+
+
+class Path(NamedTuple):
+    """States along a leading axis."""
+
+    t: Any
+    q: Any
+    v: Any
+    p: Any
+
+    def at(self, i: int) -> "Path":
+        return jax.tree.map(lambda values: values[i], self)
+
+    @property
+    def state(self) -> State:
+        return State(self.t, self.q, self.p)
+
+
+def is_foreign(rule: Rule) -> bool:
+    return callable(rule) and not isinstance(rule, DiscreteLagrangian | type)
+
+
+def resolved(model: Model, rule: Rule) -> Any:
+    return rule if is_foreign(rule) else checked_system(model, rule, ()).rule
+
+
+def unforced(model: Model) -> Model:
+    """The model without its own force."""
+    if type(model).force is Model.force:
+        return model
+    twin = object.__new__(_without_force(type(model)))
+    vars(twin).update(vars(model))
+    return twin
+
+
+@functools.lru_cache(maxsize=256)
+def _without_force(cls: type[Model]) -> type[Model]:
+    return type(cls.__name__, (cls,), {"force": Model.force})
+
+
+def sampled(model: Model, state: State, rule: Rule = None) -> Path:
+    """A state with its velocity. Passing the rule in use spares a compilation."""
+    rule = None if is_foreign(rule) else rule
+    return path(unforced(model), state, 1.0, 0, rule).at(0)
+
+
+def path(
+    model: Model,
+    state: State,
+    step: float,
+    steps: int,
+    rule: Any,
+    forces: Iterable[Force] = (),
+    every: int = 1,
+) -> Path:
+    if not is_foreign(rule):
+        options = {"rule": rule, "forces": forces, "save_every": every}
+        run = simulate(model, state, step=step, duration=steps * abs(step), **options)
+        return Path(run.t, run.q, run.v, run.p)
+    if tuple(forces):
+        raise InputError("A rule that is a plain function takes no forces: use the model's force.")
+    states = [checked_state(model, state)]
+    for _ in range(steps):
+        states.append(_foreign_step(rule, model, states[-1], step))
+    samples = [sampled(model, state) for state in (*states[:-1:every], states[-1])]
+    return jax.tree.map(lambda *values: np.stack(values), *samples)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _foreign_step(rule: Any, model: Model, state: State, step: Any) -> State:
+    return rule(model, state, step)
+
+
+def transition_matrix(model: Model, state: State, step: float, steps: int, rule: Rule) -> Any:
+    """The derivative of the steps in group coordinates, and the state where they end."""
+    return jax.device_get(_transition(model, state, step, steps, _trees.Static(rule)))
+
+
+@functools.partial(jax.jit, static_argnums=3)
+def _transition(model: Model, state: State, step: Any, steps: int, static: _trees.Static) -> Any:
+    rule = static.value
+
+    def flow(state: State) -> State:
+        if is_foreign(rule):
+            return jax.lax.fori_loop(0, steps, lambda _, now: rule(model, now, step), state)
+        return advance(model, state, step=step, steps=steps, rule=rule)
+
+    return transition(model.group, flow, state)
+
+
+@dataclasses.dataclass(frozen=True)
+class Ruler:
+    """Measures in the norm of the kinetic energy, so that units and masses drop out."""
+
+    weights: np.ndarray  # the square root of each coordinate's inertia
+    magnitude: np.ndarray  # of the numbers that hold the configuration
+
+    @classmethod
+    def at(cls, model: Model, q: Any, mass: np.ndarray) -> "Ruler":
+        inertia = abs(np.diag(mass))
+        inertia = np.where(inertia > 0, inertia, abs(mass).max(axis=1))
+        return cls(np.sqrt(inertia), np.asarray(_magnitude(model, q)))
+
+    def of_vector(self, v: Any) -> float:
+        return float(np.linalg.norm(_trees.flatten_now(v) * self.weights))
+
+    def of_covector(self, p: Any) -> float:
+        return float(np.linalg.norm(_trees.flatten_now(p) / self.weights))
+
+    def distance(self, model: Model, a: Path, b: Path, time: float, via: Path) -> float:
+        """Between two states, relative to their size and that of a third on the way.
+
+        `time` turns lengths into velocities.
+        """
+        apart = self.of_vector(_separation(model, a.q, b.q)) / abs(time)
+        apart += self.of_covector(_trees.flatten_now(a.p) - _trees.flatten_now(b.p))
+        speed = max(self.of_covector(point.p) for point in (a, b, via))
+        return ratio(apart, speed + self.of_vector(self.magnitude) / abs(time))
+
+
+@jax.jit
+def _magnitude(model: Model, q: Any) -> jax.Array:
+    return _trees.flatten(model.group._magnitude(q))
+
+
+@jax.jit
+def _separation(model: Model, a: Any, b: Any) -> Any:
+    return model.group.log(model.group.compose(model.group.inverse(a), b))
+
+
+def ratio(error: Any, size: Any) -> float:
+    """No error is none, even where there is no size."""
+    with np.errstate(all="ignore"):
+        return 0.0 if error == 0 else float(np.divide(error, size))

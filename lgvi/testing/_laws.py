@@ -1,0 +1,55 @@
+"""The laws of a Lie group."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from .. import _trees
+from .._groups import LieGroup, Velocity
+
+
+def group_law_errors(group: LieGroup, u: Velocity, v: Velocity, w: Velocity) -> dict[str, float]:
+    """The largest entry by which each law is off, at the elements exp(u), exp(v) and exp(w).
+
+    The velocities must be small enough for log to undo exp: under half a turn.
+    """
+    u, v, w = jax.tree.map(lambda x: jnp.asarray(x, float), (u, v, w), is_leaf=_is_list)
+    return {law: float(error) for law, error in _errors(_trees.Static(group), u, v, w).items()}
+
+
+def _is_list(value: Any) -> bool:
+    return isinstance(value, list)
+
+
+@jax.jit
+def _errors(static: _trees.Static, u: Velocity, v: Velocity, w: Velocity) -> dict[str, jax.Array]:
+    group = static.value
+    exp, log, inverse, adjoint = group.exp, group.log, group.inverse, group.adjoint
+    e, a, b, c, zero = group.identity(), exp(u), exp(v), exp(w), group.zero()
+
+    def product(*factors: Any) -> Any:
+        return functools.reduce(group.compose, factors)
+
+    ab = product(a, b)
+    laws = {
+        "dim counts the entries of a velocity": (group.dim, _trees.Layout(zero).size),
+        "identity: e·a = a·e = a": ((product(e, a), product(a, e)), (a, a)),
+        "inverse: a·a⁻¹ = a⁻¹·a = e": (
+            (product(ab, inverse(ab)), product(inverse(ab), ab)),
+            (e, e),
+        ),
+        "compose: (a·b)·c = a·(b·c)": (product(ab, c), product(a, product(b, c))),
+        "exp(0) = e": (exp(zero), e),
+        "exp(u/3)·exp(2u/3) = exp(u)": (product(*(exp(_trees.scale(s / 3, u)) for s in (1, 2))), a),
+        "log(exp(u)) = u": (log(a), u),
+        "exp(log(g)) = g": (exp(log(product(ab, c))), product(ab, c)),
+        "log(exp(u)) has slope 1 at u = 0": (jax.vjp(lambda x: log(exp(x)), zero)[1](u)[0], u),
+        "adjoint: exp(Ad_g w) = g·exp(w)·g⁻¹": (exp(adjoint(ab, w)), product(ab, c, inverse(ab))),
+        "adjoint: Ad_(a·b) = Ad_a·Ad_b": (adjoint(ab, w), adjoint(a, adjoint(b, w))),
+    }
+    return {
+        law: jnp.max(jnp.abs(_trees.flatten(left) - _trees.flatten(right)), initial=0.0)
+        for law, (left, right) in laws.items()
+    }

@@ -1,0 +1,94 @@
+"""`advance` under JAX's transformations, and `linearize`."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.linalg
+from systems import SPIN, Damper, Oscillator, RigidBody, Tether, flat, free_body
+
+import lgvi
+
+
+def assert_gradients_agree(function, x, steps, rtol):
+    forward, reverse = jax.jacfwd(function)(x), jax.grad(function)(x)
+    differences = [(function(x + dx) - function(x - dx)) / (2 * dx.sum()) for dx in np.diag(steps)]
+    np.testing.assert_allclose(reverse, forward, rtol=1e-8)
+    np.testing.assert_allclose(reverse, differences, rtol=rtol)
+
+
+def pendulum(x, steps=1000):
+    """Depends on the model, the state, a force and the step."""
+    model = RigidBody(inertia=jnp.array([1, x[0], 2]), center_of_mass=[0, 0, -1])
+    start = model.initial_state(angular_velocity=x[1] * SPIN)
+    end = lgvi.advance(model, start, step=x[3], steps=steps, forces=[Damper(rate=x[2])])
+    return end.q[0, 1] + end.p[2]
+
+
+def test_gradients_through_a_thousand_steps_of_a_rigid_body():
+    assert_gradients_agree(pendulum, np.array([2.8, 1, 0.05, 0.01]), [1e-5, 1e-5, 1e-6, 1e-8], 1e-6)
+
+
+class TestTether:
+    def test_gradients_through_a_thousand_steps_with_a_free_reel(self):
+        def paid_out(x):
+            model = Tether(reel="free", elements=3, body_mass=x[0], drum_moment=x[1])
+            start = model.initial_state(deployed_length=x[2])
+            return lgvi.advance(model, start, step=0.05, steps=1000).q["deployed_length"] - x[2]
+
+        assert_gradients_agree(paid_out, np.array([150, 2, 20e3]), [0.1, 0.01, 10], 1e-4)
+
+
+def test_reverse_mode_keeps_far_less_than_every_step():
+    def scratch_bytes(steps):
+        def end(mass):
+            model = Oscillator(mass=mass)
+            return lgvi.advance(model, model.state(1, 0), step=0.01, steps=steps).q
+
+        return jax.jit(jax.grad(end)).lower(1.0).compile().memory_analysis().temp_size_in_bytes
+
+    assert scratch_bytes(1_000_000) < 12 * scratch_bytes(10_000)
+
+
+def test_second_derivatives_follow_the_closed_form():
+    def end(stiffness):
+        model, rule = Oscillator(stiffness=stiffness), lgvi.Galerkin(3, lgvi.GaussLegendre(3))
+        return lgvi.advance(model, model.state(1, 0), step=0.05, steps=20, rule=rule).q
+
+    exact = jax.hessian(lambda k: jnp.cos(jnp.sqrt(k)))(2.0)
+    assert jax.hessian(end)(2.0) == pytest.approx(exact, abs=1e-10)
+
+
+def test_advance_is_simulate():
+    model, start = free_body()
+    end = lgvi.advance(model, start, step=0.1, steps=11)
+    np.testing.assert_allclose(
+        flat(end), flat(lgvi.simulate(model, start, step=0.1, duration=1.1).final), atol=1e-14
+    )
+    np.testing.assert_array_equal(flat(lgvi.advance(model, start, step=0.1, steps=0)), flat(start))
+
+
+def test_a_failed_step_is_nan_under_a_transformation_and_an_error_outside():
+    def end(speed):
+        return lgvi.advance(*free_body(speed * SPIN), step=0.5, steps=2).p[0]
+
+    values, slopes = jax.vmap(jax.value_and_grad(end))(jnp.array([1.0, 10.0]))
+    assert np.isfinite([values, slopes]).tolist() == [[True, False]] * 2
+    assert values[0] == pytest.approx(end(1.0), rel=1e-14)
+    assert np.isnan(jax.jacfwd(end)(10.0))
+    assert np.isnan(jax.grad(end)(10.0))
+    with pytest.raises(lgvi.SimulationError, match="no solution"):
+        end(10.0)
+
+
+def test_linearize_about_a_steady_spin():
+    """Euler's equations, with η̇ = δΩ − Ω × η."""
+    J, spin = np.array([1, 2.8, 2]), np.array([0, 0, 1.5])
+    turn = np.cross(np.eye(3), spin)
+    euler = np.cross(np.eye(3), J * spin) / J - turn
+    exact = scipy.linalg.expm(np.block([[-turn, np.diag(1 / J)], [np.zeros((3, 3)), euler]]))
+    np.testing.assert_allclose(
+        lgvi.linearize(*free_body(spin), step=1e-3, steps=1000), exact, atol=1e-5
+    )
+    with pytest.raises(lgvi.SimulationError, match="no solution"):
+        lgvi.linearize(*free_body(3000 * SPIN), step=1e-3, steps=1000)

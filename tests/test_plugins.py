@@ -1,0 +1,117 @@
+"""Plugins from outside, and the rule that the shipped ones have no privileges."""
+
+import ast
+import sys
+from pathlib import Path
+
+import pytest
+from commands import lgvi_command
+
+import lgvi
+from lgvi import _plugins
+
+ROOT = Path(__file__).parent.parent
+OFFER = """
+import lgvi
+from systems import Oscillator
+
+@lgvi.hookimpl
+def {hook}():
+    return {offer}
+"""
+
+
+@pytest.fixture
+def install(tmp_path, monkeypatch):
+    """Lay out a module and its entry point as pip would."""
+
+    def install(name, source):
+        (tmp_path / f"{name}.py").write_text(source)
+        info = tmp_path / f"{name}-1.dist-info"
+        info.mkdir()
+        (info / "METADATA").write_text(f"Metadata-Version: 2.1\nName: {name}\nVersion: 1\n")
+        (info / "entry_points.txt").write_text(f"[lgvi]\n{name} = {name}\n")
+        monkeypatch.syspath_prepend(tmp_path)
+        sys.modules.pop(name, None)
+        _plugins._registry.cache_clear()
+
+    yield install
+    _plugins._registry.cache_clear()
+
+
+def offering(offer, hook="lgvi_register_models"):
+    return OFFER.format(hook=hook, offer=offer)
+
+
+@pytest.mark.parametrize(
+    ("source", "message"),
+    [
+        ("import missing_module", "ModuleNotFoundError"),
+        ("raise SystemExit(3)", "SystemExit"),
+        (offering("1 / 0"), "ZeroDivisionError"),
+        (offering("[Oscillator]"), "must return a dict"),
+        (offering("{'x': Oscillator()}"), "must give a Model subclass"),
+        (offering("{'x': 'nowhere.toml'}", "lgvi_register_scenarios"), "existing file"),
+        (offering("{}", "lgvi_register_model"), "Did you mean 'lgvi_register_models'"),
+        (offering("{}", "register_models"), "unknown hook register_models"),
+        (offering("{}").replace("@lgvi.hookimpl", ""), "without @lgvi.hookimpl"),
+    ],
+)
+def test_a_faulty_plugin_is_named_and_the_rest_load(install, source, message):
+    install("faulty", source)
+    install("sound", offering("{'spring': Oscillator}"))
+    with pytest.warns(UserWarning, match=f"faulty.*{message}"):
+        assert lgvi.get_model("spring").__name__ == "Oscillator"
+    assert lgvi.get_model("rigid-body").__name__ == "RigidBody"
+
+
+@pytest.mark.filterwarnings("default")
+def test_a_duplicate_name_is_reported_and_never_guessed(install):
+    install("rival", offering("{'rigid_body': Oscillator}"))
+    status, out, err = lgvi_command("list")
+    assert status == 0
+    assert "rival (rival)" in out
+    assert "duplicate, registered by rigid-body (lgvi) and rival (rival)" in err
+    with pytest.raises(lgvi.InputError, match="duplicate"):
+        lgvi.get_model("rigid-body")
+
+
+def imports(path):
+    """Absolute names, for every import in a file."""
+    package = path.relative_to(ROOT).parts[:-1]
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (tuple(alias.name.split(".")) for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            base = package[: len(package) + 1 - node.level] if node.level else ()
+            module = tuple(node.module.split(".")) if node.module else ()
+            yield from ((*base, *module, alias.name) for alias in node.names)
+
+
+def test_the_shipped_models_use_only_the_public_interface():
+    used = {name for path in (ROOT / "models").rglob("*.py") for name in imports(path)}
+    assert {name for name in used if name[0] == "lgvi"} == {("lgvi",), ("lgvi", "checks")}
+
+
+LAYERS = [
+    {"_errors", "_trees", "checks", "__version__"},
+    {"_groups"},
+    {"_mechanics"},
+    {"_rules"},
+    {"_solver"},
+    {"_simulation"},
+    {"_plugins", "_named_rules"},
+    {"_scenarios", "testing"},
+    {"_cli", "__init__", "__main__"},
+]
+
+
+def test_imports_run_one_way():
+    level = {part: i for i, layer in enumerate(LAYERS) for part in layer} | {"_native": 3.5}
+    for path in (ROOT / "lgvi").rglob("*.py"):
+        part = path.relative_to(ROOT).parts[1].removesuffix(".py")
+        for top, *rest in imports(path):
+            assert top not in ("lgvi_models", "models"), path
+            if top == "lgvi":
+                assert level[rest[0]] <= level[part], (path, rest)
+                assert part != "_native" or rest[0] == "_native", path
