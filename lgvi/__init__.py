@@ -7,9 +7,11 @@ import jax
 
 from . import checks
 from ._errors import InputError, SimulationError
+from ._figures import animate, plot
 from ._groups import SE3, SO3, Euclidean, LieGroup, Power, Product
 from ._mechanics import Force, Held, MechanicalModel, Model, State, field
 from ._plugins import get_model, hookimpl
+from ._results import Trajectory, load
 from ._rules import (
     Composition,
     DiscreteLagrangian,
@@ -21,7 +23,8 @@ from ._rules import (
     Trapezoidal,
     Verlet,
 )
-from ._simulation import Trajectory, advance, linearize, simulate
+from ._simulation import advance, linearize, resume, simulate
+from ._views import Views
 
 jax.config.update("jax_enable_x64", True)
 
@@ -50,11 +53,16 @@ __all__ = [
     "Trajectory",
     "Trapezoidal",
     "Verlet",
+    "Views",
     "advance",
+    "animate",
     "checks",
     "field",
     "get_model",
     "hookimpl",
     "linearize",
+    "load",
+    "plot",
+    "resume",
     "simulate",
 ]

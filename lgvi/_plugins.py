@@ -14,6 +14,8 @@ import pluggy
 from ._errors import InputError, suggestion
 from ._mechanics import Force, Model
 from ._rules import DiscreteLagrangian
+from ._simulation.problem import class_path
+from ._views import Views
 
 hookimpl = pluggy.HookimplMarker("lgvi")
 _hookspec = pluggy.HookspecMarker("lgvi")
@@ -36,6 +38,10 @@ class _Hooks:
     def lgvi_register_scenarios(self) -> Any:
         """Give the paths of TOML files by name."""
 
+    @_hookspec
+    def lgvi_register_views(self) -> Any:
+        """Give `Views` by the name of their model."""
+
 
 def _is_file(value: Any) -> bool:
     path = Path(value) if isinstance(value, str | os.PathLike) else value
@@ -47,6 +53,7 @@ _KINDS: dict[str, tuple[str, Callable[[Any], bool]]] = {
     "force": ("a Force subclass", lambda x: isinstance(x, type) and issubclass(x, Force)),
     "rule": ("a DiscreteLagrangian instance", lambda x: isinstance(x, DiscreteLagrangian)),
     "scenario": ("the path of an existing file", _is_file),
+    "view": ("a Views instance", lambda x: isinstance(x, Views)),
 }
 _HOOKS = {f"lgvi_register_{kind}s": kind for kind in _KINDS}
 
@@ -79,6 +86,11 @@ def look_up(kind: str, name: Any) -> Any:
 def get_model(name: str) -> type[Model]:
     """The model class that a plugin registered under this name."""
     return look_up("model", name)
+
+
+def model_names(path: str) -> list[str]:
+    """The names under which the class with this path is registered."""
+    return [entry.name for entry in entries("model") if class_path(entry.value) == path]
 
 
 def _clash(kind: str, rivals: list[Entry]) -> str:

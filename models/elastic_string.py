@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any, Literal
+from typing import Any, ClassVar, Literal
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,16 @@ from lgvi import checks
 
 from .geometry import dot, norm
 from .locked import Locked
+
+MAX_ELEMENTS = 5000
+
+
+def _element_count(name: str, value: Any) -> int:
+    count = checks.count(name, value)
+    checks.require(
+        name, lambda n: n <= MAX_ELEMENTS, f"be at most {MAX_ELEMENTS}, the limit", count
+    )
+    return count
 
 
 class ReeledString(lgvi.MechanicalModel):
@@ -33,12 +43,43 @@ class ReeledString(lgvi.MechanicalModel):
     drum_inertia: float = lgvi.field(check=checks.non_negative)
     drum_moment: float = lgvi.field(0.0, check=checks.number)
     length: float = lgvi.field(check=checks.positive)
+    wound_in_share: float = lgvi.field(1e-4, check=checks.non_negative)
     linear_density: float = lgvi.field(check=checks.positive)
     axial_stiffness: float = lgvi.field(check=checks.positive)
-    elements: int = lgvi.field(20, check=checks.count)
+    elements: int = lgvi.field(20, check=_element_count)
     body_mass: float = lgvi.field(check=checks.positive)
     body_inertia: jax.Array = lgvi.field(check=checks.inertia)
     body_center: jax.Array = lgvi.field(check=checks.vector)
+
+    glossary: ClassVar = {
+        "reel": ("", "whether the drum can turn"),
+        "carnot": ("", "the force from the jump in strain at the exit"),
+        "drum_radius": ("m", "the drum's radius"),
+        "drum_inertia": ("kg m^2", "of the empty drum, about its axle"),
+        "drum_moment": ("N m", "on a free drum; positive winds in"),
+        "length": ("m", "of the whole string, unstretched"),
+        "wound_in_share": ("1", "the share of the length at which winding in stops"),
+        "linear_density": ("kg/m", "mass of unstretched string"),
+        "axial_stiffness": ("N", "EA: Young's modulus times the cross-section"),
+        "elements": ("1", "finite elements in the deployed string"),
+        "body_mass": ("kg", "of the body at the end"),
+        "body_inertia": ("kg m^2", "about the attachment point: 3 values or a 3x3 matrix"),
+        "body_center": ("m", "centre of mass from the attachment point, in the body frame"),
+        "body_kick": ("m/s", "added to the velocity of the string's end"),
+        "deployed_length": ("m", "string off the reel, unstretched"),
+        "stretched_length": ("m", "string off the reel, as stretched"),
+        "tether_end": ("m", "where the string meets the body"),
+        "body_attitude": ("1", "rotation from the body's frame to space"),
+        "body_angular_velocity": ("rad/s", "in the body's frame"),
+        "nodes": ("m", "positions of the nodes, from the exit point on"),
+        "strain": ("1", "of each element"),
+        "rigid_kinetic_energy": ("J", "of the bodies, the reel and the stored string"),
+        "tether_kinetic_energy": ("J", "of the deployed string"),
+        "gravitational_energy": ("J", "of the whole system"),
+        "elastic_energy": ("J", "of the deployed string"),
+        "inner_nodes": ("m", "the nodes between the two ends"),
+        "body_lump": ("m", "centre of mass of the body with half an element"),
+    }
 
     def __post_init__(self) -> None:
         def positive_about_center(J: np.ndarray, m: np.ndarray, c: np.ndarray) -> np.ndarray:
@@ -155,6 +196,15 @@ class ReeledString(lgvi.MechanicalModel):
             return {}
         winding_in = self._carnot_force(q, v) + self.drum_moment / self.drum_radius
         return {"deployed_length": -winding_in}
+
+    def limits(self, t: Any, q: Any, v: Any) -> dict[str, Any]:
+        """The elements stiffen without bound as they shorten, so winding in stops short of zero."""
+        if self.reel == "locked":
+            return {}
+        return {
+            "reel empty": self.length - q["deployed_length"],
+            "reel wound in": q["deployed_length"] - self.wound_in_share * self.length,
+        }
 
     def _carnot_force(self, q: Any, v: Any) -> Any:
         """The paper's Q, which accounts for the jump in strain at the exit."""

@@ -1,7 +1,7 @@
 """A rigid body in central gravity, with the torque of the gravity gradient."""
 
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import lgvi
 from lgvi import checks
 
+from . import scenes
 from .geometry import AXES, EARTH_GRAVITATIONAL_PARAMETER, EARTH_RADIUS, X, Y, Z, norm
 from .scenarios import scenario_files
 
@@ -27,6 +28,22 @@ class OrbitingBody(lgvi.MechanicalModel):
     planet_radius: float = lgvi.field(EARTH_RADIUS, check=checks.non_negative)
 
     group = lgvi.SE3()
+
+    glossary: ClassVar = {
+        "mass": ("kg", "the body's mass"),
+        "inertia": ("kg m^2", "about the centre of mass: 3 principal values or a 3x3 matrix"),
+        "gravitational_parameter": ("m^3/s^2", "the planet's GM"),
+        "planet_radius": ("m", "the planet's radius"),
+        "altitude": ("m", "height of the circular orbit"),
+        "pitch": ("rad", "turn from the vertical, about the orbit's normal"),
+        "position": ("m", "from the planet's centre"),
+        "attitude": ("1", "rotation from the body frame to space"),
+        "angular_velocity": ("rad/s", "angular velocity, in the body frame"),
+        "angular_x": ("kg m^2/s", "angular momentum about x"),
+        "angular_y": ("kg m^2/s", "angular momentum about y"),
+        "angular_z": ("kg m^2/s", "angular momentum about z"),
+        "q": ("1, m", "the attitude and the position"),
+    }
 
     def kinetic_energy(self, t: Any, q: Any, v: Any) -> Any:
         spin, velocity = v[:3], v[3:]
@@ -70,3 +87,8 @@ def lgvi_register_models() -> dict[str, type[lgvi.Model]]:
 @lgvi.hookimpl
 def lgvi_register_scenarios() -> dict[str, Path]:
     return scenario_files("gravity-gradient")
+
+
+@lgvi.hookimpl
+def lgvi_register_views() -> dict[str, lgvi.Views]:
+    return {"orbiting-body": lgvi.Views(scene=scenes.orbiting_body)}

@@ -1,13 +1,14 @@
 """A rigid body on a fixed pivot: the free body, the 3D pendulum and the heavy top."""
 
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 
 import lgvi
 from lgvi import checks
 
+from . import scenes
 from .geometry import vertical
 from .scenarios import scenario_files
 
@@ -21,6 +22,18 @@ class RigidBody(lgvi.MechanicalModel):
     gravity: jax.Array = lgvi.field((0.0, 0.0, -9.81), check=checks.vector)
 
     group = lgvi.SO3()
+
+    glossary: ClassVar = {
+        "inertia": ("kg m^2", "about the pivot: 3 principal values or a 3x3 matrix"),
+        "mass": ("kg", "the body's mass"),
+        "center_of_mass": ("m", "from the pivot, in the body frame"),
+        "gravity": ("m/s^2", "the acceleration of gravity"),
+        "vertical": ("kg m^2/s", "angular momentum about the vertical"),
+        "attitude": ("1", "rotation from the body frame to space"),
+        "angular_velocity": ("rad/s", "angular velocity, in the body frame"),
+        "angular_momentum": ("kg m^2/s", "angular momentum about the pivot, in space"),
+        "q": ("1", "the attitude"),
+    }
 
     def kinetic_energy(self, t: Any, q: Any, v: Any) -> Any:
         return v @ self.inertia @ v / 2
@@ -51,3 +64,8 @@ def lgvi_register_models() -> dict[str, type[lgvi.Model]]:
 @lgvi.hookimpl
 def lgvi_register_scenarios() -> dict[str, Path]:
     return scenario_files("free-rigid-body", "pendulum-3d", "heavy-top")
+
+
+@lgvi.hookimpl
+def lgvi_register_views() -> dict[str, lgvi.Views]:
+    return {"rigid-body": lgvi.Views(scene=scenes.rigid_body)}

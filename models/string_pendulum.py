@@ -1,7 +1,7 @@
 """A rigid body on an elastic string, hung from a fixed reel."""
 
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -10,11 +10,12 @@ import numpy as np
 import lgvi
 from lgvi import checks
 
+from . import scenes
 from .elastic_string import ReeledString
 from .geometry import norm, vertical
 from .scenarios import scenario_files
 
-_BODY_INERTIA = 1e-4 * np.array([[3.8, -0.4, -2.0], [-0.4, 5.8, -0.5], [-2.0, -0.5, 3.0]])
+_BODY_INERTIA = ((3.8e-4, -4e-5, -2e-4), (-4e-5, 5.8e-4, -5e-5), (-2e-4, -5e-5, 3e-4))
 
 
 class StringPendulum(ReeledString):
@@ -28,6 +29,12 @@ class StringPendulum(ReeledString):
     body_inertia: jax.Array = lgvi.field(_BODY_INERTIA, check=checks.inertia)
     body_center: jax.Array = lgvi.field((0.04, 0.01, 0.05), check=checks.vector)
     gravity: jax.Array = lgvi.field((0.0, 0.0, -9.81), check=checks.vector)
+
+    glossary: ClassVar = {
+        "gravity": ("m/s^2", "the acceleration of gravity"),
+        "vertical": ("kg m^2/s", "angular momentum about the vertical"),
+        "direction": ("1", "along which the string starts"),
+    }
 
     @property
     def group(self) -> lgvi.Product:
@@ -72,3 +79,8 @@ def lgvi_register_models() -> dict[str, type[lgvi.Model]]:
 @lgvi.hookimpl
 def lgvi_register_scenarios() -> dict[str, Path]:
     return scenario_files("string-pendulum", "string-reel")
+
+
+@lgvi.hookimpl
+def lgvi_register_views() -> dict[str, lgvi.Views]:
+    return {"string-pendulum": lgvi.Views(scene=scenes.string_pendulum)}

@@ -6,6 +6,7 @@ import lgvi
 
 from .published import Published
 from .scenarios import scenario_files
+from .tether_views import VIEWS
 from .tethered_spacecraft import TetheredSpacecraft
 
 
@@ -22,3 +23,8 @@ def lgvi_register_rules() -> dict[str, lgvi.DiscreteLagrangian]:
 @lgvi.hookimpl
 def lgvi_register_scenarios() -> dict[str, Path]:
     return scenario_files("tether-fixed", "tether-release", "tether-tumble")
+
+
+@lgvi.hookimpl
+def lgvi_register_views() -> dict[str, lgvi.Views]:
+    return {"tethered-spacecraft": VIEWS}

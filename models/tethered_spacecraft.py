@@ -1,6 +1,6 @@
 """The tethered spacecraft of Lee, Leok and McClamroch."""
 
-from typing import Any, Literal
+from typing import Any, ClassVar, Literal
 
 import jax
 import jax.numpy as jnp
@@ -31,6 +31,25 @@ class TetheredSpacecraft(ReeledString):
         EARTH_GRAVITATIONAL_PARAMETER, check=checks.non_negative
     )
     planet_radius: float = lgvi.field(EARTH_RADIUS, check=checks.non_negative)
+
+    glossary: ClassVar = {
+        "base_mass": ("kg", "of the base, without drum or tether"),
+        "base_inertia": ("kg m^2", "about its centre of mass: 3 values or a 3x3 matrix"),
+        "exit_point": ("m", "where the tether leaves the base, in its frame"),
+        "drum_mass": ("kg", "of the empty drum"),
+        "gravitational_parameter": ("m^3/s^2", "the planet's GM"),
+        "planet_radius": ("m", "the planet's radius"),
+        "altitude": ("m", "height of the circular orbit"),
+        "direction": ("", "which way the tether points"),
+        "base_kick": ("m/s", "added to the base's velocity"),
+        "base_position": ("m", "the base's centre of mass"),
+        "base_attitude": ("1", "rotation from the base's frame to space"),
+        "base_angular_velocity": ("rad/s", "in the base's frame"),
+        "base_lump": ("m", "centre of mass of the base with half an element"),
+        "angular_x": ("kg m^2/s", "angular momentum about x"),
+        "angular_y": ("kg m^2/s", "angular momentum about y"),
+        "angular_z": ("kg m^2/s", "angular momentum about z"),
+    }
 
     @property
     def group(self) -> lgvi.Product:

@@ -1,3 +1,5 @@
+import gc
+
 import jax
 from hypothesis import HealthCheck, settings
 
@@ -12,3 +14,4 @@ settings.load_profile("seeded")
 
 # The tests spend their time compiling, not running, what they give to XLA.
 jax.config.update("jax_disable_most_optimizations", True)
+gc.set_threshold(100_000, 50, 100)

@@ -89,7 +89,14 @@ class SE2(lgvi.LieGroup):
         return jnp.linalg.inv(g)
 
     def _left_jacobian(self, angle):
-        a, b = jnp.sinc(angle / np.pi), angle / 2 * jnp.sinc(angle / (2 * np.pi)) ** 2
+        tiny = angle**2 < 1e-2
+        z, safe = angle**2, jnp.where(tiny, 1.0, angle)
+        a = 1 - z / 6 * (1 - z / 20 * (1 - z / 42 * (1 - z / 72 * (1 - z / 110))))
+        b = angle / 2 * (1 - z / 12 * (1 - z / 30 * (1 - z / 56 * (1 - z / 90 * (1 - z / 132)))))
+        a, b = (
+            jnp.where(tiny, a, jnp.sin(safe) / safe),
+            jnp.where(tiny, b, (1 - jnp.cos(safe)) / safe),
+        )
         return jnp.array([[a, -b], [b, a]])
 
     def exp(self, v):

@@ -56,7 +56,7 @@ def test_second_derivatives_follow_the_closed_form():
         return lgvi.advance(model, model.state(1, 0), step=0.05, steps=20, rule=rule).q
 
     exact = jax.hessian(lambda k: jnp.cos(jnp.sqrt(k)))(2.0)
-    assert jax.hessian(end)(2.0) == pytest.approx(exact, abs=1e-10)
+    assert jax.hessian(end)(2.0) == pytest.approx(float(exact), abs=1e-10)
 
 
 def test_advance_is_simulate():
@@ -74,7 +74,7 @@ def test_a_failed_step_is_nan_under_a_transformation_and_an_error_outside():
 
     values, slopes = jax.vmap(jax.value_and_grad(end))(jnp.array([1.0, 10.0]))
     assert np.isfinite([values, slopes]).tolist() == [[True, False]] * 2
-    assert values[0] == pytest.approx(end(1.0), rel=1e-14)
+    assert values[0] == pytest.approx(float(end(1.0)), rel=1e-14)
     assert np.isnan(jax.jacfwd(end)(10.0))
     assert np.isnan(jax.grad(end)(10.0))
     with pytest.raises(lgvi.SimulationError, match="no solution"):
@@ -90,5 +90,7 @@ def test_linearize_about_a_steady_spin():
     np.testing.assert_allclose(
         lgvi.linearize(*free_body(spin), step=1e-3, steps=1000), exact, atol=1e-5
     )
+    traced = jax.jit(lambda state: lgvi.linearize(free_body()[0], state, step=1e-3, steps=1000))
+    np.testing.assert_allclose(traced(free_body(spin)[1]), exact, atol=1e-5)
     with pytest.raises(lgvi.SimulationError, match="no solution"):
         lgvi.linearize(*free_body(3000 * SPIN), step=1e-3, steps=1000)

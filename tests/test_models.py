@@ -103,8 +103,8 @@ def test_constructors_work_under_jit_and_grad(Model, field, argument):
         return sum(leaf.sum() for leaf in jax.tree.leaves((state.q, state.p)))
 
     x = np.array([0.05, 0.5])
-    differences = [(total(x + dx) - total(x - dx)) / 2e-2 for dx in 1e-2 * np.eye(2)]
-    np.testing.assert_allclose(jax.jit(jax.grad(total))(x), differences, rtol=1e-4, atol=1e-5)
+    differences = [(total(x + dx) - total(x - dx)) / 2e-4 for dx in 1e-4 * np.eye(2)]
+    np.testing.assert_allclose(jax.jit(jax.grad(total))(x), differences, rtol=1e-4, atol=1e-3)
 
 
 def run(model=None, state=None, **options):

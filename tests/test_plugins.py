@@ -98,10 +98,10 @@ LAYERS = [
     {"_groups"},
     {"_mechanics"},
     {"_rules"},
-    {"_solver"},
+    {"_solver", "_results"},
     {"_simulation"},
-    {"_plugins", "_named_rules"},
-    {"_scenarios", "testing"},
+    {"_plugins", "_named_rules", "_views"},
+    {"_scenarios", "_figures", "testing"},
     {"_cli", "__init__", "__main__"},
 ]
 

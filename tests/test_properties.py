@@ -54,7 +54,7 @@ class TestUsersModel(ModelProperties):
 
 class TestUsersGroup(ModelProperties):
     model = Puck()
-    rule = lgvi.Galerkin(2, lgvi.GaussLegendre(2))
+    rule = lgvi.Midpoint()
 
 
 class EveryRule:

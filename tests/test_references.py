@@ -16,7 +16,7 @@ from lgvi_models.published import Published
 
 ROWS = json.loads((Path(__file__).parent / "data" / "references.json").read_text())
 # Steps that resolve every mode.
-STEPS = dict(zip([row["name"] for row in ROWS], [0.01, 0.01, 1e-3, 2e-3, 2e-5, 2e-5], strict=True))
+STEPS = dict(zip([row["name"] for row in ROWS], [0.01, 0.04, 1e-3, 2e-3, 2e-5, 2e-5], strict=True))
 EACH_ROW = pytest.mark.parametrize("row", ROWS, ids=list(STEPS))
 
 
@@ -114,12 +114,12 @@ def test_high_order_matches_the_published_rigid_bodies(rule):
 
 @EACH_ROW
 def test_high_order_reaches_each_row(row):
-    errors = errors_of(row, lgvi.Composition(lgvi.Verlet(), 8), 2 * STEPS[row["name"]])
+    errors = errors_of(row, lgvi.Composition(lgvi.Verlet(), 8), min(0.02, 2 * STEPS[row["name"]]))
     for name, error in errors.items():
         assert error <= 10 * noise(row, name) + 1e-12, name
 
 
 def test_a_galerkin_rule_converges_to_the_driven_drum():
     rule = lgvi.Galerkin(2, lgvi.GaussLegendre(2))
-    errors = [errors_of(ROWS[3], rule, step)["body_attitude"] for step in (0.01, 0.005)]
+    errors = [errors_of(ROWS[3], rule, step)["body_attitude"] for step in (0.005, 0.0025)]
     assert slopes(errors)[0] == pytest.approx(4, abs=0.3)

@@ -2,12 +2,11 @@
 
 import argparse
 import inspect
-import os
-from pathlib import Path
 from typing import Any
 
 from .._plugins import Entry, entries
-from .._scenarios import read_scenario
+from .._scenarios.source import text_of
+from .overrides import add_scenario_arguments, chosen_scenario
 from .tables import aligned
 
 
@@ -15,7 +14,7 @@ def add_commands(commands: Any) -> None:
     listing = commands.add_parser("list", help="list the models, forces, rules and scenarios")
     listing.set_defaults(command=_list)
     show = commands.add_parser("show", help="print a scenario, to copy and edit")
-    show.add_argument("scenario", help="a registered scenario's name, or a TOML file")
+    add_scenario_arguments(show)
     show.set_defaults(command=_show)
 
 
@@ -33,11 +32,10 @@ def _description(kind: str, entry: Entry) -> str:
         return f"order {entry.value.order}" + (", symmetric" if entry.value.symmetric else "")
     if kind != "scenario":
         return (inspect.getdoc(entry.value) or "").partition("\n")[0]
-    path = Path(entry.value) if isinstance(entry.value, str | os.PathLike) else entry.value
-    first_line = path.read_bytes().decode("utf-8-sig", "replace").partition("\n")[0]
+    first_line = text_of(entry.name, entry.value).partition("\n")[0]
     return first_line.lstrip("# ").strip() if first_line.startswith("#") else ""
 
 
 def _show(options: argparse.Namespace) -> int:
-    print(read_scenario(options.scenario).text, end="")
+    print(chosen_scenario(options)[1], end="")
     return 0

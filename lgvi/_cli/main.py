@@ -9,9 +9,9 @@ from typing import Any
 
 from .. import __version__
 from .._errors import InputError
-from . import catalogue, check, run
+from . import catalogue, check, outputs, run
 
-_COMMANDS = (run, catalogue, check)
+_COMMANDS = (run, catalogue, outputs, check)
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -34,7 +34,7 @@ def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
 def main(arguments: Sequence[str] | None = None) -> int:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):  # not every console can show ∂ or ²
-            stream.reconfigure(errors="replace")
+            stream.reconfigure(errors="replace", encoding=None if stream.isatty() else "utf-8")
     options = _parser().parse_args(arguments)
     with warnings.catch_warnings():
         warnings.showwarning = _show_warning
@@ -49,5 +49,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
             return 130
         except BrokenPipeError:  # as under `| head`; Python would complain again on leaving
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            return 1
+        except (OSError, MemoryError) as error:
+            print(f"lgvi: error: {str(error) or 'out of memory'}", file=sys.stderr)
             return 1
     return status

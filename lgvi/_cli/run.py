@@ -1,73 +1,150 @@
-"""`lgvi run`."""
+"""`lgvi run` and `lgvi resume`."""
 
 import argparse
-import dataclasses
 import signal
 import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
-from .._scenarios import Scenario, read_scenario
-from .._simulation.engines import ENGINES
+from .._errors import InputError
+from .._plugins import entries, model_names
+from .._results import Record
+from .._results.reader import Reader
+from .._results.writer import Writer
+from .._scenarios import Scenario, parsed
+from .._scenarios.values import converted
+from .._simulation.problem import plain
+from .._simulation.run import Run
+from .overrides import add_scenario_arguments, chosen_scenario, value_of
 from .progress import Progress
 from .summary import Summary, as_json, as_text
 
 _EXIT_STATUS = {"finished": 0, "stopped": 0, "failed": 1, "interrupted": 130}
-_OVERRIDES = ("step", "duration", "rule", "engine")
 
 
 def add_commands(commands: Any) -> None:
     run = commands.add_parser("run", help="run a scenario")
-    run.add_argument("scenario", help="a registered scenario's name, or a TOML file")
-    run.add_argument("--step", type=float, metavar="SECONDS", help="the time step")
-    run.add_argument("--duration", type=float, metavar="SECONDS", help="how long to run")
-    run.add_argument("--rule", help="the integrator; see lgvi list")
-    run.add_argument("--engine", choices=ENGINES, help="what runs the steps (default: auto)")
-    run.add_argument("--json", action="store_true", help="print the summary as one JSON object")
+    add_scenario_arguments(run)
+    run.add_argument("-o", "--output", metavar="FILE", help="save the run as it goes, as NetCDF")
+    run.add_argument("--overwrite", action="store_true", help="replace FILE if it exists")
     run.set_defaults(command=_run)
+    resume = commands.add_parser("resume", help="go on with a saved run, in the same file")
+    resume.add_argument("file", help="a result file")
+    resume.add_argument(
+        "--duration", metavar="TOTAL", help="seconds from the start of the whole run"
+    )
+    resume.set_defaults(command=_resume)
+    for command in (run, resume):
+        command.add_argument("--json", action="store_true", help="print the summary as JSON")
 
 
 def _run(options: argparse.Namespace) -> int:
-    source = read_scenario(options.scenario)
-    scenario = Scenario.from_table(source.name, source.table)
-    overrides = {key: vars(options)[key] for key in _OVERRIDES if vars(options)[key] is not None}
-    scenario = dataclasses.replace(scenario, run=scenario.run | overrides)
+    scenario, text = chosen_scenario(options)
+    with ExitStack() as stack:
+        writer = None
+        if options.output is not None:
+            writer = stack.enter_context(Writer(options.output, overwrite=options.overwrite))
+        run, seconds = _compiled(scenario.start)
+        summary = Summary(run.setup.system.model.group)
+        return _carry_out(run, summary, writer, text, scenario.name, seconds, options.json)
 
+
+def _resume(options: argparse.Namespace) -> int:
+    duration = options.duration and converted("--duration", value_of(options.duration), float, None)
+    Reader(options.file).close()  # a file that is no result gets its own message
+    with Writer(options.file, overwrite=True) as writer:
+        with Reader(options.file) as reader:
+            scenario = _scenario_of(options.file, reader.record)
+            run, seconds = _compiled(lambda: scenario.resume(reader.record, duration))
+            summary, kept = Summary(run.setup.system.model.group), 0
+            for samples in reader.blocks():
+                on_grid = samples.steps % run.setup.clock.save_every == 0
+                earlier = samples.rows(on_grid & (samples.steps < run.steps))
+                summary.add(earlier)
+                kept += len(earlier.t)
+        writer.go_on_from(kept)
+        text = reader.record.scenario
+        return _carry_out(run, summary, writer, text, options.file, seconds, options.json)
+
+
+def _scenario_of(name: str, record: Record) -> Scenario:
+    """The one in the file. A run saved from Python has none, but may need only registered parts."""
+    if record.scenario:
+        return Scenario.from_table(name, parsed(name, record.scenario).table)
+    problem = record.problem
+    models = model_names(problem["model"]["classes"][0])
+    rules = [entry.name for entry in entries("rule") if plain(entry.value) == problem["rule"]]
+    if not models or not rules or problem["forces"] or problem["until"]:
+        raise InputError(
+            f"{name} was run from Python, with a model, rule, force or until that no plugin names. "
+            "A result holds no code, so go on in Python: lgvi.resume(lgvi.load(path), model, ...)."
+        )
+    fields = {key: value for key, value in problem["model"]["fields"].items() if value is not None}
+    return Scenario.from_table(
+        name, {"model": models[0], "parameters": fields, "run": {"rule": rules[0]}}
+    )
+
+
+def _compiled(start: Callable[[], Run]) -> tuple[Run, float]:
     with Progress() as progress:
         progress.say("compiling")
         began = time.perf_counter()
-        run = scenario.start()
-        ready = time.perf_counter()
-        summary = Summary(run.setup.system.model.group)
-        with _on_interrupt(run.interrupt):
-            for rows in run.blocks():
-                summary.add(run.engine.sample.unflatten(rows))
-                progress.update(run.steps / max(run.total_steps, 1), f"t = {run.time:.6g} s")
+        return start(), time.perf_counter() - began
 
+
+def _carry_out(
+    run: Run,
+    summary: Summary,
+    writer: Writer | None,
+    scenario: str,
+    name: str,
+    compile_seconds: float,
+    in_json: bool,
+) -> int:
+    began = time.perf_counter()
+    with Progress() as progress, _on_interrupt(run.interrupt):
+        try:
+            for rows in run.blocks():
+                summary.add(samples := run.engine.sample.unflatten(rows))
+                if writer is not None:
+                    writer.append(samples, record := run.record(scenario))
+                    if writer.commit_is_due or run.status != "running":
+                        writer.commit(record, run.unsaved)
+                progress.update(run.steps / max(run.total_steps, 1), f"t = {run.latest.t[0]:.6g} s")
+        except OSError as error:
+            if writer is None:
+                raise
+            kept = f" It is whole up to its last checkpoint: free some space, then lgvi resume {writer.path}"
+            run.fail(
+                f"{writer.path} cannot be written: {error.strerror}.{kept * writer.has_checkpoint}"
+            )
+    summary.add(run.latest)
     report = summary.report(
         status=run.status,
         reason=run.reason,
         engine=run.engine.name,
-        compile_seconds=ready - began,
-        run_seconds=time.perf_counter() - ready,
+        compile_seconds=compile_seconds,
+        run_seconds=time.perf_counter() - began,
     )
-    print(as_json(report) if options.json else as_text(scenario.name, report))
+    print(as_json(report) if in_json else as_text(name, report))
     if run.status == "failed":
         print(f"lgvi: error: {run.reason}", file=sys.stderr)
+    elif run.status == "interrupted" and writer is not None:
+        print(f"lgvi: interrupted. To go on: lgvi resume {writer.path}", file=sys.stderr)
     return _EXIT_STATUS[run.status]
 
 
 @contextmanager
 def _on_interrupt(action: Callable[[], None]) -> Iterator[None]:
-    """Let Ctrl-C end the run at a pause, where all that is known of it is consistent."""
-    if threading.current_thread() is not threading.main_thread():
-        yield
-        return
-    earlier = signal.signal(signal.SIGINT, lambda *_: action())
+    """Let Ctrl-C, or a scheduler's SIGTERM, end the run at a pause, where it can be saved."""
+    is_main = threading.current_thread() is threading.main_thread()
+    signals = (signal.SIGINT, signal.SIGTERM) if is_main else ()
+    earlier = {number: signal.signal(number, lambda *_: action()) for number in signals}
     try:
         yield
     finally:
-        signal.signal(signal.SIGINT, earlier)
+        for number, handler in earlier.items():
+            signal.signal(number, handler)

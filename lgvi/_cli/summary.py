@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from .._groups import LieGroup
-from .._simulation.kernel import Sample
+from .._results import Sample
 from .tables import aligned
 
 _LONGEST_SHOWN = 3  # entries of an observable, in the readable form
@@ -67,7 +67,7 @@ def as_json(report: dict[str, Any]) -> str:
 def as_text(name: str, report: dict[str, Any]) -> str:
     energy, error = report["initial_energy"], report["max_energy_error"]
     relative = f" ({error / abs(energy):.2g} of the initial energy)" if energy else ""
-    status = report["status"] + (f" by {report['reason']}" if report["status"] == "stopped" else "")
+    status = report["status"] + (f" ({report['reason']})" if report["status"] == "stopped" else "")
     figures = [
         ("initial energy", f"{energy:.12g} J"),
         ("change of energy", f"{report['final_energy'] - energy:.6g} J"),

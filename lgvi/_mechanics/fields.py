@@ -51,9 +51,11 @@ class Parameters(abc.ABC):  # noqa: B024
         for name in values.keys() - fields.keys():
             raise ArgumentError(f"{cls.__name__} has no field {name!r}. {suggestion(name, fields)}")
         for name, spec in fields.items():
-            value = values.get(name, _default(spec))
+            value = values.get(name, default_of(spec))
             if value is not dataclasses.MISSING:
-                value = _converted(name, value, _declared(cls)[name], spec.metadata.get("check"))
+                value = _converted(
+                    name, value, declared_types(cls)[name], spec.metadata.get("check")
+                )
                 object.__setattr__(self, name, value)
             elif spec.init:
                 raise ArgumentError(f"{cls.__name__} needs a value for its field {name!r}.")
@@ -78,13 +80,13 @@ def _declare_fields(cls: type[Parameters]) -> None:
     cls.__annotations__ = own
 
 
-def _default(spec: dataclasses.Field[Any]) -> Any:
+def default_of(spec: dataclasses.Field[Any]) -> Any:
     return spec.default if spec.default_factory is dataclasses.MISSING else spec.default_factory()
 
 
 def _signature(cls: type[Parameters]) -> inspect.Signature:
     def parameter(spec: dataclasses.Field[Any]) -> inspect.Parameter:
-        default = _default(spec)
+        default = default_of(spec)
         default = inspect.Parameter.empty if default is dataclasses.MISSING else default
         return inspect.Parameter(spec.name, inspect.Parameter.KEYWORD_ONLY, default=default)
 
@@ -92,24 +94,25 @@ def _signature(cls: type[Parameters]) -> inspect.Signature:
 
 
 @functools.lru_cache(maxsize=256)
-def _declared(cls: type[Parameters]) -> dict[str, Any]:
-    """Each field's type, with `| None` taken off. A name that cannot be resolved counts as Any."""
+def declared_types(cls: type[Parameters]) -> dict[str, Any]:
+    def module_of(name: str) -> str:
+        return next(c for c in cls.__mro__ if name in inspect.get_annotations(c)).__module__
 
-    def resolved(name: str, annotation: Any) -> Any:
-        if isinstance(annotation, str):
-            owner = next(c for c in cls.__mro__ if name in inspect.get_annotations(c))
-            holder = type("_", (), {"__annotations__": {name: annotation}})
-            holder.__module__ = owner.__module__
-            try:
-                annotation = typing.get_type_hints(holder)[name]
-            except (NameError, AttributeError, TypeError):
-                return Any
-        if typing.get_origin(annotation) in (typing.Union, types.UnionType):
-            options = [arg for arg in typing.get_args(annotation) if arg is not type(None)]
-            return options[0] if len(options) == 1 else Any
-        return annotation
+    return {f.name: resolved_type(f.type, module_of(f.name)) for f in dataclasses.fields(cls)}
 
-    return {spec.name: resolved(spec.name, spec.type) for spec in dataclasses.fields(cls)}
+
+def resolved_type(annotation: Any, module: str) -> Any:
+    """The type, with `| None` taken off. A name that cannot be resolved counts as Any."""
+    if isinstance(annotation, str):
+        holder = type("_", (), {"__annotations__": {"x": annotation}, "__module__": module})
+        try:
+            annotation = typing.get_type_hints(holder)["x"]
+        except (NameError, AttributeError, TypeError):
+            return Any
+    if typing.get_origin(annotation) in (typing.Union, types.UnionType):
+        options = [arg for arg in typing.get_args(annotation) if arg is not type(None)]
+        return options[0] if len(options) == 1 else Any
+    return annotation
 
 
 def _is_structure(kind: Any) -> bool:
@@ -163,7 +166,7 @@ def _doubles(name: str, value: Any) -> Any:
 
 def _split(instance: Parameters) -> Iterator[tuple[str, Any, bool]]:
     """Each attribute, and whether it is data. JAX may put any object in a leaf's place."""
-    declared, known = _declared(type(instance)), vars(instance).get("_data_names")
+    declared, known = declared_types(type(instance)), vars(instance).get("_data_names")
     for name, value in vars(instance).items():
         if name != "_data_names":
             if known is not None:

@@ -88,6 +88,37 @@ def observed(model: Any, t: Any, q: Any, v: Any) -> dict[str, jax.Array]:
     return {key: _as_array(f"{name}()[{key!r}]", value) for key, value in named.items()}
 
 
+def margins(model: Any, t: Any, q: Any, v: Any) -> dict[str, jax.Array]:
+    name = f"{type(model).__name__}.limits"
+    named = _as_named(name, explained(name, model.limits, t, q, v))
+    return {key: as_scalar(f"{name}()[{key!r}]", named.get, key) for key in sorted(named)}
+
+
+def limit_names(model: Any) -> list[str]:
+    return list(_limit_names(_trees.Layout(model)))
+
+
+@functools.lru_cache(maxsize=256)
+def _limit_names(layout: _trees.Layout) -> tuple[str, ...]:
+    def trial(fields: jax.Array, offset: jax.Array) -> dict[str, jax.Array]:
+        model = layout.unflatten(fields)
+        return margins(model, *_traced_point(model.group, offset))
+
+    return tuple(jax.eval_shape(trial, np.zeros(layout.size), np.zeros(())))
+
+
+def _traced_point(group: LieGroup, offset: jax.Array) -> tuple[Any, Any, Any]:
+    return jax.tree.map(lambda x: x + offset, (0.0, group.identity(), group.zero()))
+
+
+def glossary_of(cls: type) -> dict[str, tuple[str, str]]:
+    merged = {k: v for c in reversed(cls.__mro__) for k, v in vars(c).get("glossary", {}).items()}
+    for name, entry in merged.items():
+        if not isinstance(entry, tuple) or list(map(type, entry)) != [str, str]:
+            raise InputError(f"{cls.__name__}.glossary[{name!r}] must be a pair (unit, meaning).")
+    return merged
+
+
 def _as_named(name: str, value: Any) -> dict[str, Any]:
     if not isinstance(value, dict) or not all(isinstance(key, str) for key in value):
         raise InputError(f"{name} must return a dict by name. Got a {type(value).__name__}.")
@@ -115,7 +146,7 @@ def _inspect(layout: _trees.Layout) -> None:
         for factor in group._factors():
             if type(factor) not in (Euclidean, SO3, SE3):
                 _inspect_group(_trees.Static(factor))
-        t, q, v = jax.tree.map(lambda x: x + offset, (0.0, group.identity(), group.zero()))
+        t, q, v = _traced_point(group, offset)
         arguments = {"kinetic_energy": (t, q, v), "potential_energy": (t, q)}
         if not all(hasattr(model, method) for method in arguments):
             arguments = {}

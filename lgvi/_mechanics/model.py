@@ -2,7 +2,7 @@
 
 import abc
 import functools
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -27,6 +27,10 @@ class Model(Parameters):
     They take the time t, an element q, and the velocity v = q⁻¹q̇ in the body frame.
     """
 
+    # The unit and meaning of each field, argument of initial_state, observable, symmetry and
+    # factor, by name. A subclass lists only what it adds.
+    glossary: ClassVar[dict[str, tuple[str, str]]] = {}
+
     if TYPE_CHECKING:
 
         @property
@@ -46,6 +50,10 @@ class Model(Parameters):
 
     def observables(self, t: Any, q: Element, v: Velocity) -> dict[str, Any]:
         """Arrays by name, to be saved with a run."""
+        return {}
+
+    def limits(self, t: Any, q: Element, v: Velocity) -> dict[str, Any]:
+        """Scalars that must not turn negative. A run stops at the first, and gives its name."""
         return {}
 
     def state(self, q: Any, v: Any, t: Any = 0.0) -> State:

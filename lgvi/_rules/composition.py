@@ -66,7 +66,9 @@ class Composition(DiscreteLagrangian):
             before = jax.tree.map(
                 lambda e, g: jnp.concatenate([e[None], g]), group.identity(), inner
             )
-            after = jax.tree.map(lambda g, end: jnp.concatenate([g, end[None]]), inner, f)
+            after = jax.tree.map(
+                lambda g, end: jnp.concatenate([g, jnp.asarray(end)[None]]), inner, f
+            )
 
             def substep(start: Any, share: Any, a: Element, b: Element) -> Any:
                 increment = group.compose(group.inverse(a), b)

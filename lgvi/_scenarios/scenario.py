@@ -1,91 +1,164 @@
 """From a scenario's table to a run."""
 
 import dataclasses
-import inspect
+import difflib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
 import jax
+import numpy as np
 
 from .. import checks
 from .._errors import InputError, suggestion
 from .._mechanics import Model, State
 from .._mechanics.inspection import observed
-from .._plugins import get_model, look_up
+from .._plugins import canonical, get_model, look_up
+from .._results import Record
 from .._simulation.run import Run
-from .._simulation.system import checked_system
+from .._simulation.system import System, checked_system
+from .keys import REQUIRED, Key, keys_of
+from .values import chosen, converted, matched
 
-RUN_KEYS = ("step", "duration", "rule", "save_every", "until", "engine")
+SECTIONS = ("parameters", "initial", "run")
 
 
 @dataclasses.dataclass(frozen=True)
 class Scenario:
-    """A table whose keys have been checked."""
+    """A table whose keys and kinds of value have been checked, and spelt as the model does."""
 
     name: str
     model: str
-    parameters: dict[str, Any]
-    initial: dict[str, Any]
-    run: dict[str, Any]
+    sections: dict[str, dict[str, Any]]
 
     @classmethod
     def from_table(cls, name: str, table: dict[str, Any]) -> "Scenario":
         with _located(name):
-            if "model" not in table:
-                raise InputError('the first key must name a model, as in model = "rigid-body".')
-            model = get_model(table["model"])
-            known = {
-                "parameters": [field.name for field in dataclasses.fields(model)],
-                "initial": list(inspect.signature(model.initial_state).parameters)[1:],
-                "run": list(RUN_KEYS),
-            }
-            _require_known("", table, ["model", *known])
-            for section, keys in known.items():
-                _require_known(f"{section}.", table.get(section, {}), keys)
-        return cls(name, table["model"], *(table.get(section, {}) for section in known))
+            model = _model_name(table)
+            known = keys_of(get_model(model))
+            table = _spelt(table, "", ["model", *SECTIONS], known)
+            sections = {s: _section(table.get(s, {}), s, known) for s in SECTIONS}
+        return cls(name, canonical(model), sections)
+
+    def overridden(self, path: list[str], value: Any) -> "Scenario":
+        """With one value, such as that of ["run", "step"], replaced."""
+        for key in reversed(path):
+            value = {key: value}
+        if matched(path[0], ["model"]):
+            return self.from_table(self.name, {**self.sections, **value})
+        change = self.from_table(f"{self.name}, as overridden", {"model": self.model, **value})
+        sections = {s: self.sections[s] | change.sections[s] for s in SECTIONS}
+        return dataclasses.replace(self, sections=sections)
 
     def start(self) -> Run:
-        with _located(self.name, "[parameters] "):
-            model = get_model(self.model)(**self.parameters)
-        with _located(self.name, "[initial] "):
-            state = model.initial_state(**self.initial)
+        for section, keys in keys_of(get_model(self.model)).items():
+            for key in keys.keys() - self.sections[section].keys():
+                if keys[key].default is REQUIRED:
+                    raise InputError(
+                        f"{self.name}: {section}.{key} is missing. Add it to [{section}]."
+                    )
+        system = self._system()
+        with _located(self.name, "[initial] ", users_code=True):
+            state = system.model.initial_state(**_as_arrays(self.sections["initial"]))
         with _located(self.name, "[run] "):
-            options = dict(self.run)
-            for key in ("step", "duration"):
-                if key not in options:
-                    raise InputError(f"{key} is missing: give it in seconds, or pass --{key}.")
-            rule = look_up("rule", options.pop("rule")) if "rule" in options else None
-            if "until" in options:
-                options["until"] = _crossing(model, state, options["until"])
-            return Run(checked_system(model, rule, ()), state, **options)
+            options = {k: v for k, v in self.sections["run"].items() if k not in ("rule", "until")}
+            return Run(system, state, until=self._until(system.model), **options)
 
+    def resume(self, record: Record, duration: float | None) -> Run:
+        system = self._system()
+        with _located(self.name):
+            return Run.resumed(record, system, duration=duration, until=self._until(system.model))
 
-def _require_known(prefix: str, table: Any, known: list[str]) -> None:
-    if not isinstance(table, dict):
-        raise InputError(f"{prefix[:-1]} must be a table, headed [{prefix[:-1]}].")
-    for key in table:
-        if key not in known:
-            raise InputError(f"unknown key {prefix}{key}. {suggestion(key, known)}")
+    def _system(self) -> System:
+        with _located(self.name, "[parameters] ", users_code=True):
+            model = get_model(self.model)(**self.sections["parameters"])
+        with _located(self.name, "[run] "):
+            rule = self.sections["run"].get("rule")
+            return checked_system(model, None if rule is None else look_up("rule", rule), ())
 
-
-def _crossing(model: Model, state: State, until: Any) -> Callable[..., Any]:
-    if not isinstance(until, dict) or len(until) != 1:
-        raise InputError("until must give one observable a value, as in until = { name = 1.5 }.")
-    ((name, value),) = until.items()
-    shapes = jax.eval_shape(observed, model, *state)
-    scalars = [key for key, observable in shapes.items() if not observable.shape]
-    if name not in scalars:
-        raise InputError(
-            f"until needs a scalar observable, not {name!r}. {suggestion(name, scalars)}"
+    def _until(self, model: Model) -> Callable[..., Any] | None:
+        if "until" not in self.sections["run"]:
+            return None
+        ((name, value),) = self.sections["run"]["until"].items()
+        point = State(0.0, model.group.identity(), model.group.zero())
+        shapes = jax.eval_shape(observed, model, *point)
+        name = chosen(
+            "The scalar observable in until", name, [k for k in shapes if not shapes[k].shape]
         )
-    value = checks.number(f"until.{name}", value)
-    return lambda t, q, v: model.observables(t, q, v)[name] - value
+        return lambda t, q, v: model.observables(t, q, v)[name] - value
+
+
+def _as_arrays(values: dict[str, Any]) -> dict[str, Any]:
+    def as_array(name: str, value: Any) -> Any:
+        is_numbers = isinstance(value, list) and not any(isinstance(x, str) for x in value)
+        return checks.array(name, value) if is_numbers else value
+
+    return {name: as_array(name, value) for name, value in values.items()}
+
+
+def _model_name(table: dict[str, Any]) -> Any:
+    for key in table:
+        if matched(key, ["model"]):
+            return table[key]
+        if isinstance(table[key], dict) and matched("model", table[key]):
+            raise InputError(f"model is in [{key}]. Move it to the top, above every [section].")
+    near = difflib.get_close_matches("model", [key.lower() for key in table], n=1)
+    opening = f"unknown key {near[0]}. Did you mean 'model'?" if near else "model is missing."
+    raise InputError(f'{opening} Start the file with a line like model = "rigid-body".')
+
+
+def _spelt(
+    table: dict[str, Any], section: str, names: list[str], known: dict[str, dict[str, Key]]
+) -> dict[str, Any]:
+    spelt = {}
+    for key, value in table.items():
+        name, path = matched(key, names), f"{section}.{key[:100]}".lstrip(".")
+        if name is None:
+            raise InputError(
+                f"unknown key {path}. {_where_it_belongs(key[:100], section, names, known)}"
+            )
+        if name in spelt:
+            raise InputError(f"{path} is given twice, in different spellings. Keep one.")
+        spelt[name] = value
+    return spelt
+
+
+def _where_it_belongs(key: str, section: str, names: list[str], known: dict[str, Any]) -> str:
+    homes = {name: home for home, keys in known.items() if home != section for name in keys}
+    key = key.lower().replace("-", "_")
+    nearest = difflib.get_close_matches(key, [*names, *homes], n=1)
+    if nearest and nearest[0] not in names:
+        return (
+            f"{nearest[0]} belongs in [{homes[nearest[0]]}], as {homes[nearest[0]]}.{nearest[0]}."
+        )
+    return suggestion(key, names)
+
+
+def _section(table: Any, section: str, known: dict[str, dict[str, Key]]) -> dict[str, Any]:
+    if not isinstance(table, dict):
+        raise InputError(f"{section} must be one table, headed [{section}].")
+    keys, values = known[section], {}
+    for name, value in _spelt(table, section, list(keys), known).items():
+        if (section, name) == ("run", "until"):
+            if not isinstance(value, dict) or len(value) != 1:
+                raise InputError("run.until must give one observable a value: { name = 1.5 }.")
+            values[name] = {
+                k: converted(f"run.until.{k}", x, float, None) for k, x in value.items()
+            }
+        else:
+            values[name] = converted(
+                f"{section}.{name}", value, keys[name].kind, keys[name].default
+            )
+    return values
 
 
 @contextmanager
-def _located(name: str, section: str = "") -> Iterator[None]:
+def _located(name: str, section: str = "", *, users_code: bool = False) -> Iterator[None]:
+    """A plugin may have no checks of its own, and then trips over a bad value in any way."""
+    faults = (ArithmeticError, LookupError, TypeError, ValueError) if users_code else (InputError,)
     try:
-        yield
-    except InputError as error:
-        raise InputError(f"{name}: {section}{error}") from None
+        with np.errstate(all="ignore"):
+            yield
+    except faults as error:
+        cause = "" if isinstance(error, InputError) else "the model cannot use these values: "
+        raise InputError(f"{name}: {section}{cause}{error}") from None

@@ -2,7 +2,6 @@
 
 from .advance import advance
 from .linearize import linearize
-from .simulate import simulate
-from .trajectory import Trajectory
+from .simulate import resume, simulate
 
-__all__ = ["Trajectory", "advance", "linearize", "simulate"]
+__all__ = ["advance", "linearize", "resume", "simulate"]

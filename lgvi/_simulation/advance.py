@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from .. import _trees, checks
 from .._mechanics import Force, Model, State
 from .._rules import DiscreteLagrangian
-from .._solver import implicit
+from .._solver import dense, implicit
 from .._solver.integrator import Memory, cold_memory
 from .simulate import simulate
 from .system import System, checked_state, checked_step, checked_system
@@ -36,7 +36,7 @@ def advance(
     state, step = checked_state(model, state), checked_step(step)
     steps = checks.count("steps", steps, least=0)
     final, solved = _advance(system, state, step, steps)
-    if not _trees.is_concrete(solved) or solved:
+    if not _trees.is_concrete((final, solved)) or solved:
         return final
     # `simulate` gives the step a second chance, and says why if that fails too.
     options = {"rule": system.rule, "forces": system.forces, "save_every": steps, "engine": "jax"}
@@ -45,7 +45,7 @@ def advance(
 
 @functools.partial(jax.jit, static_argnums=3)
 def _advance(system: System, state: State, step: Any, steps: int) -> tuple[State, jax.Array]:
-    integrator = system.integrator(implicit.find_root)
+    integrator = system.integrator(functools.partial(implicit.find_root, dense.linearize))
     memory = integrator.prime(cold_memory(system.model, system.rule, state))
 
     # Reverse mode keeps only the memory at the start of each of √steps blocks, and of each step
@@ -65,6 +65,10 @@ def _advance(system: System, state: State, step: Any, steps: int) -> tuple[State
 
     memory = jax.tree.map(lambda leaf: jnp.array(leaf, jnp.result_type(leaf)), memory)
     memory, _ = jax.lax.scan(block, memory, jnp.arange(0, steps, block_length))
+    return outcome(memory), memory.phase.solved
+
+
+def outcome(memory: Memory) -> State:
+    """After a failed step it is NaN, by a factor, which carries into every derivative."""
     t, q, p = memory.phase.state
-    solved = memory.phase.solved
-    return State(t, *_trees.scale(jnp.where(solved, 1.0, jnp.nan), (q, p))), solved
+    return State(t, *_trees.scale(jnp.where(memory.phase.solved, 1.0, jnp.nan), (q, p)))

@@ -6,14 +6,39 @@ import jax
 import numpy as np
 
 from .. import _trees
+from .._errors import InputError
 from .._mechanics.dynamics import expansion
+from .._mechanics.inspection import margins
+from .._results import Sample
 from .._solver.integrator import force_terms
-from .kernel import Cursor, Sample, Setup
+from .kernel import Cursor, Setup, Status
+from .stability import stiffness
 
 _UNDEFINED = (
     "Look for a division by zero, for the square root or logarithm of a negative number, and for "
     "the norm of a zero vector, which has no derivative."
 )
+
+
+def require_good_start(setup: Setup, cursor: Cursor, events: list[str]) -> None:
+    if cursor.status != Status.RUNNING or np.isnan(cursor.gaps).any():
+        raise InputError(unmeasured(setup, cursor))
+    for i, name in enumerate(events):
+        if cursor.gaps[i] < 0 and (i or setup.until is None):
+            raise InputError(
+                f"The start is past the model's limit {name!r}, by {-cursor.gaps[i]:.6g}. "
+                "Start inside it, or change the field that sets it."
+            )
+
+
+def nearing(events: list[str], first_gaps: np.ndarray, gaps: np.ndarray) -> str:
+    """A model may stiffen without bound towards a limit, and so fail just short of it."""
+    near = [
+        name
+        for name, first, gap in zip(events, first_gaps, gaps, strict=True)
+        if gap < first / 2 and name != "until"
+    ]
+    return f" The run was nearing the model's limit {near[0]!r}." if near else ""
 
 
 def unmeasured(setup: Setup, cursor: Cursor) -> str:
@@ -24,20 +49,22 @@ def unmeasured(setup: Setup, cursor: Cursor) -> str:
     return f"At t = {t:.10g}, {cause}"
 
 
-def unsolved(setup: Setup, before: Sample, failed: Cursor) -> str:
+def unsolved(setup: Setup, h: float, before: Sample, failed: Cursor) -> str:
     """Why the step from a sample failed."""
-    group, h = setup.system.model.group, setup.clock.step * setup.clock.share
+    group = setup.system.model.group
     t, q, v, phase = before.t, before.q, before.v, failed.memory.phase
     opening = f"The step from t = {t:.10g} failed"
     if phase.solved:
-        return f"{opening}: until gives NaN at its end. {_UNDEFINED}"
+        return f"{opening}: until, or a limit of the model, gives NaN at its end. {_UNDEFINED}"
     for part in (0.0, 0.5, 1.0):
         ahead = jax.jit(group._displace)(q, _trees.scale(part * h, v))
         if cause := _fault_at(setup, t + part * h, ahead, v, forces=True):
             return f"{opening}: at t = {t + part * h:.10g}, {cause}"
-    remedy = f"Take a smaller step than {abs(h):.6g}, such as {abs(h) / 4:.3g}."
-    if not phase.residual > 1e-10:
-        return f"{opening}: it gives values that are not finite. {remedy} {_UNDEFINED}"
+    found = stiffness(setup.system, h, before)
+    remedy = found.remedy(h)
+    if not phase.residual > 1e-12:
+        hint = "" if found.is_unstable(h) else f" {_UNDEFINED}"
+        return f"{opening}: it gives values that are not finite.{hint} {remedy}"
     return (
         f"{opening}: Newton's method found no solution, and left a relative residual of "
         f"{phase.residual:.2g}. {remedy}"
@@ -60,6 +87,9 @@ def _fault_at(setup: Setup, t: Any, q: Any, v: Any, *, forces: bool) -> str:
             return f"the force {term} is not finite (NaN or infinite). {_UNDEFINED}"
     if setup.until is not None and np.isnan(jax.jit(setup.until.value)(t, q, v)):
         return f"until gives NaN. {_UNDEFINED}"
+    for limit, margin in jax.jit(margins)(model, t, q, v).items():
+        if np.isnan(margin):
+            return f"the limit {limit!r} gives NaN. {_UNDEFINED}"
     return ""
 
 

@@ -16,6 +16,7 @@ from .._solver import dense, newton
 from .kernel import Cursor, Setup, next_sample
 
 ENGINES = ("auto", "native", "jax")
+_MOST_DENSE_UNKNOWNS = 10_000
 _BLOCK_SIZE = 2**17  # the doubles of samples that one call may give
 
 Loop = Callable[[np.ndarray, np.ndarray, int], tuple[np.ndarray, np.ndarray]]
@@ -50,6 +51,11 @@ def get_engine(name: str, setup: Setup, cursor: Cursor) -> Engine:
         if name == "native":
             raise InputError(f"{lack}. Write the model without it, or use engine='jax'.")
         warnings.warn(f"{lack}, so the slower jax engine runs instead.", stacklevel=4)
+    if cursor.memory.trend.size > _MOST_DENSE_UNKNOWNS:
+        raise InputError(
+            f"The jax engine takes at most {_MOST_DENSE_UNKNOWNS:,} unknowns a step, and this has "
+            f"{cursor.memory.trend.size:,}. Use a smaller model, or a rule of lower order."
+        )
     engine = _compile("jax", *layouts)
     assert isinstance(engine, Engine)
     return engine

@@ -7,10 +7,12 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from .. import _trees
-from .._mechanics.inspection import as_scalar, generators, observed
+from .._mechanics.inspection import as_scalar, generators, margins, observed
 from .._mechanics.model import scalar_lagrangian
+from .._results import Sample
 from .._solver.integrator import Memory
 from .._solver.step import FindRoot
 from .system import System
@@ -42,20 +44,8 @@ class Setup(NamedTuple):
 class Cursor(NamedTuple):
     memory: Memory
     steps: Any
-    gaps: Any  # the value of each event's function; a change of sign is the event
+    gaps: Any  # the values of `until` and of the model's limits; NaN before they are known
     status: Any
-
-
-class Sample(NamedTuple):
-    steps: Any
-    t: Any
-    q: Any
-    v: Any
-    p: Any
-    energy: Any
-    work: Any
-    momentum: dict[str, Any]
-    observables: dict[str, Any]
 
 
 def static_until(until: Callable[..., Any], example: tuple[Any, ...]) -> _trees.Static:
@@ -74,9 +64,11 @@ def _constants(jaxpr: Any) -> list[Any]:
     return found
 
 
-def crossed(before: Any, after: Any) -> Any:
-    """A function that starts at zero has not crossed; one that arrives there has."""
-    return ((before < 0) & (after >= 0)) | ((before > 0) & (after <= 0))
+def crossed(setup: Setup, before: Any, after: Any) -> Any:
+    """`until` comes first. It has crossed if it arrives at zero, but not if it starts there."""
+    is_until = (np.arange(len(after)) == 0) & (setup.until is not None)
+    changed = ((before < 0) & (after >= 0)) | ((before > 0) & (after <= 0))
+    return (is_until & changed) | (~is_until & (after < 0))
 
 
 def next_sample(find_root: FindRoot, setup: Setup, cursor: Cursor) -> tuple[Cursor, Sample, Any]:
@@ -86,13 +78,14 @@ def next_sample(find_root: FindRoot, setup: Setup, cursor: Cursor) -> tuple[Curs
 
     def gaps(memory: Memory, v: Any) -> jax.Array:
         t, q, _ = memory.phase.state
-        return _trees.flatten([] if setup.until is None else [setup.until.value(t, q, v)])
+        until = [] if setup.until is None else [setup.until.value(t, q, v)]
+        return _trees.flatten([*until, *margins(model, t, q, v).values()])
 
     def step(now: Cursor) -> Cursor:
         t_end = clock.start + (now.steps + clock.share) * clock.step
         memory = integrator.step(now.memory, clock.share * clock.step, t_end)
         after = gaps(memory, integrator.velocity(memory)[0]) if now.gaps.size else now.gaps
-        status = jnp.where(crossed(now.gaps, after).any(), float(Status.CROSSED), now.status)
+        status = jnp.where(crossed(setup, now.gaps, after).any(), float(Status.CROSSED), now.status)
         sound = memory.phase.solved & ~jnp.isnan(after).any()
         return Cursor(
             memory, now.steps + 1, after, jnp.where(sound, status, float(Status.UNSOLVED))
@@ -120,7 +113,7 @@ def next_sample(find_root: FindRoot, setup: Setup, cursor: Cursor) -> tuple[Curs
     cursor = Cursor(
         integrator.prime(memory),
         cursor.steps,
-        jnp.where(memory.warm, cursor.gaps, gaps(memory, v)),
+        jnp.where(jnp.isnan(cursor.gaps), gaps(memory, v), cursor.gaps),
         jnp.where(unmeasured, float(Status.UNMEASURED), cursor.status),
     )
     return cursor, sample, short_of(clock.stop)(cursor)

@@ -1,17 +1,21 @@
 """The state-transition matrix."""
 
 from collections.abc import Callable, Iterable
+from functools import lru_cache, partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from .. import _trees
+from .. import _native, _trees, checks
 from .._groups import LieGroup
 from .._mechanics import Force, Model, State
 from .._rules import DiscreteLagrangian
-from .advance import advance
-from .system import checked_state, checked_system
+from .._solver import implicit
+from .._solver.integrator import Memory, cold_memory
+from .advance import advance, outcome
+from .system import checked_state, checked_step, checked_system
 
 
 def linearize(
@@ -29,28 +33,58 @@ def linearize(
     Each half is flattened as by `jax.flatten_util.ravel_pytree`, which sorts factors by name.
     """
     system = checked_system(model, rule, forces)
-    state = checked_state(model, state)
+    state, step = checked_state(model, state), checked_step(step)
+    problem = system, state, step, float(checks.count("steps", steps, least=0))
+    layout, directions = _trees.Layout(problem), np.eye(2 * model.group.dim)
+
+    # The native compiler takes a fraction of XLA's time, but cannot be transformed.
+    if _trees.is_concrete(problem) and (column := _native_column(layout)):
+        values = _trees.flatten_now(problem)
+        matrix = np.column_stack([column(np.concatenate([values, d])) for d in directions])
+        if np.isfinite(matrix).all():
+            return jnp.asarray(matrix)
 
     def flow(state: State) -> State:
         return advance(model, state, step=step, steps=steps, rule=system.rule, forces=system.forces)
 
-    matrix, _ = transition(model.group, flow, state)
-    if _trees.is_concrete(matrix) and not jnp.isfinite(matrix).all():
-        flow(state)  # raises, with the cause, if a step is what failed
-    return matrix
+    if _trees.is_concrete(problem):
+        flow(state)  # raises, with the cause, if a step fails
+    return transition(model.group, flow, state)
 
 
-def transition(group: LieGroup, flow: Callable[[State], State], state: State) -> tuple[Any, State]:
-    """The derivative of any map of states, and its value."""
+def transition(group: LieGroup, flow: Callable[[State], State], state: State) -> jax.Array:
+    """The derivative of any map of states."""
+    return jax.vmap(partial(_column, group, flow, state), out_axes=1)(jnp.eye(2 * group.dim))
+
+
+def _column(group: LieGroup, flow: Callable[[State], State], state: State, direction: Any) -> Any:
     layout = _trees.Layout((state.p, state.p))
 
-    def nearby(change: jax.Array) -> tuple[Any, Any]:
+    def nearby(change: jax.Array) -> State:
         eta, dp = layout.unflatten(change)
-        end = flow(State(state.t, group._displace(state.q, eta), _trees.add(state.p, dp)))
-        return (end.q, end.p), end
+        return flow(State(state.t, group._displace(state.q, eta), _trees.add(state.p, dp)))
 
-    def column(direction: jax.Array) -> tuple[jax.Array, State]:
-        _, (dq, dp), end = jax.jvp(nearby, (jnp.zeros(layout.size),), (direction,), has_aux=True)
-        return _trees.flatten((group._trivialise(end.q, dq), dp)), end
+    end, change = jax.jvp(nearby, (jnp.zeros(layout.size),), (direction,))
+    return _trees.flatten((group._trivialise(end.q, change.q), change.p))
 
-    return jax.vmap(column, out_axes=(1, None))(jnp.eye(layout.size))
+
+@lru_cache(maxsize=16)
+def _native_column(layout: _trees.Layout) -> Callable[[np.ndarray], np.ndarray] | None:
+    def column(values: jax.Array) -> jax.Array:
+        system, state, step, steps = layout.unflatten(values[: layout.size])
+        integrator = system.integrator(partial(implicit.find_root, _native.linearize))
+
+        def one_step(k: Any, memory: Memory) -> Memory:
+            return integrator.step(memory, step, state.t + (k + 1) * step)
+
+        def flow(state: State) -> State:
+            memory = integrator.prime(cold_memory(system.model, system.rule, state))
+            return outcome(jax.lax.fori_loop(0, steps.astype(int), one_step, memory))
+
+        return _column(system.model.group, flow, state, values[layout.size :])
+
+    dim = layout.unflatten(np.zeros(layout.size))[0].model.group.dim
+    try:
+        return _native.compile_function(column, layout.size + 2 * dim)
+    except _native.UnsupportedError:
+        return None

@@ -1,8 +1,9 @@
-"""Drives an engine in chunks, and deals with what ends a run."""
+"""A run in progress: its chunks, what it saves, and how it ends."""
 
 import math
 import time
-from collections.abc import Callable, Iterator, Sequence
+import warnings
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -10,17 +11,23 @@ import numpy as np
 
 from .. import _trees, checks
 from .._errors import InputError
+from .._mechanics.inspection import glossary_of, limit_names
+from .._results import Checkpoint, Record, Sample
 from .._solver.integrator import cold_memory
-from . import diagnosis
+from . import diagnosis, problem
+from .checkpoint import checkpoint_of, entry, restored, saved_state
 from .engines import get_engine
-from .kernel import Clock, Cursor, Sample, Setup, Status, crossed, static_until
+from .kernel import Clock, Cursor, Setup, Status, crossed, static_until
+from .stability import EnergyWatch, stiffness
 from .system import System, checked_state, checked_step
-from .trajectory import Trajectory
+from .walker import Walker
 
-_CHUNK_SECONDS = 0.1  # how often control comes back to Python, for progress and Ctrl-C
+MAX_SAMPLES = 10**9
+COARSE_WARNING = "The energy error is as large as the kinetic energy"
 _MAX_STEPS = 2**53  # the count is a double
+_CHUNK_SECONDS = 0.1  # how often control comes back to Python, for progress and Ctrl-C
+_LOOK_AHEAD = 32  # steps past the end, in which an instability that has begun would show
 _STEPS, _TIME = Sample._fields.index("steps"), Sample._fields.index("t")  # columns of a row
-_EPSILON = float(np.finfo(float).eps)
 
 
 def divide(duration: float, step: float) -> tuple[int, float]:
@@ -28,14 +35,12 @@ def divide(duration: float, step: float) -> tuple[int, float]:
     ratio = duration / abs(step)
     if ratio >= _MAX_STEPS:
         raise InputError(f"duration / step is {ratio:.3g} steps, which is too many to count.")
-    if abs(ratio - round(ratio)) <= min(1e-9 * ratio, 1e-9 + 4 * _EPSILON * ratio):
+    if abs(ratio - round(ratio)) <= min(1e-9 * ratio, 1e-9 + 1e-15 * ratio):
         return round(ratio), 0.0  # 0.3 / 0.1 is 2.9999999999999996
     return math.floor(ratio), ratio - math.floor(ratio)
 
 
 class Run:
-    """A run in progress. Its results do not depend on where the chunks end."""
-
     def __init__(
         self,
         system: System,
@@ -46,157 +51,148 @@ class Run:
         save_every: Any = 1,
         until: Callable[..., Any] | None = None,
         engine: str = "auto",
+        checkpoint: Checkpoint | None = None,
     ) -> None:
-        state, step = checked_state(system.model, state), checked_step(step)
-        duration = checks.number("duration", duration)
+        if checkpoint is None:
+            state = checked_state(system.model, state)
+        step, duration = checked_step(step), checks.number("duration", duration)
         if not _trees.is_concrete((system, state, step, duration)):
             raise InputError("simulate cannot run under jit, grad or vmap. Use lgvi.advance.")
         if duration < 0:
             raise InputError(f"duration is {duration:g}. To run backwards, make step negative.")
         if until is not None and not callable(until):
             raise InputError(f"until must be a function of (t, q, v). Got {until!r}.")
+        self._duration, save_every = duration, checks.count("save_every", save_every)
         self._whole_steps, self._last_share = divide(duration, step)
         self.total_steps = self._whole_steps + (self._last_share > 0)
-        self._end = state.t + math.copysign(duration, step)
+        self.total_samples = 1 + math.ceil(self.total_steps / save_every)
+        if self.total_samples > MAX_SAMPLES:
+            raise InputError(
+                f"This would save {self.total_samples:.3g} samples, and the limit is "
+                f"{MAX_SAMPLES:.0e}. Raise save_every, or shorten the duration."
+            )
 
-        clock = Clock(state.t, step, 1.0, float(checks.count("save_every", save_every)), 0.0)
+        start = state.t if checkpoint is None else float(entry(checkpoint, "start"))
+        clock = Clock(start, step, 1.0, float(save_every), 0.0)
         static = None if until is None else static_until(until, state)
         self.setup = jax.device_get(Setup(system, static, clock))
+        self._events = ["until"] * (until is not None) + limit_names(system.model)
         memory = cold_memory(system.model, system.rule, state)
-        self.cursor = Cursor(
-            memory, 0.0, np.zeros(0 if until is None else 1), float(Status.RUNNING)
-        )
-        self.engine = get_engine(engine, self.setup, self.cursor)
-        self.status, self.reason = "running", ""
-        self._interrupted = False
+        cursor = Cursor(memory, 0.0, np.full(len(self._events), np.nan), float(Status.RUNNING))
+        cursor = cursor if checkpoint is None else restored(checkpoint, cursor)
+        if cursor.steps > self._whole_steps:
+            done = cursor.steps * abs(step)
+            raise InputError(f"duration is the total, and the run has already covered {done:.10g}.")
 
-        self.cursor, self._latest = self._measured(*self.engine(self.setup, self.cursor))
-        self._saved_steps = -1.0
-        if self.cursor.status != Status.RUNNING or np.isnan(self.cursor.gaps).any():
-            raise InputError(diagnosis.unmeasured(self.setup, self.cursor))
+        self.engine = get_engine(engine, self.setup, cursor)
+        self._walker = Walker(self.engine, self.setup, cursor)
+        self._first_gaps = self._walker.cursor.gaps
+        diagnosis.require_good_start(self.setup, self._walker.cursor, self._events)
+        self._checkpoint, self._latest = self._walker.cursor, self._walker.first_row
+        self._watch = EnergyWatch(self.latest)
+        self._problem = problem.described(self.setup.system, until is not None)
+        self._interrupted = self._warned = False
+        self.status, self.reason = "running", ""
+
+    @classmethod
+    def resumed(cls, record: Record, system: System, *, duration: Any, until: Any) -> "Run":
+        """Go on from a checkpoint. The run's first sample is the checkpoint's."""
+        problem.require_same(record.problem, problem.described(system, until is not None))
+        saved = {key: entry(record.checkpoint, key) for key in ("step", "duration", "save_every")}
+        saved |= {} if duration is None else {"duration": duration}
+        state, engine = saved_state(record.checkpoint, system.model), record.engine
+        return cls(system, state, **saved, until=until, engine=engine, checkpoint=record.checkpoint)
 
     @property
     def steps(self) -> int:
-        return int(self.cursor.steps)
+        return int(self._latest[0, _STEPS])
 
     @property
-    def time(self) -> float:
-        return float(self._latest[0, _TIME])
+    def latest(self) -> Sample:
+        """The last good sample, as a block of one."""
+        return self.engine.sample.unflatten(self._latest)
 
-    def blocks(self) -> Iterator[np.ndarray]:
-        """Take the steps, and give the saved samples as rows. A block may be empty."""
-        yield self.unsaved()
-        chunk = 64
-        while self.status == "running" and self.steps < self.total_steps:
-            if self._interrupted:
-                self.status = "interrupted"
-                break
-            began = time.perf_counter()
-            if self.steps < self._whole_steps:
-                rows = self._advance(min(self.steps + chunk, self._whole_steps), 1.0)
-            else:
-                rows = self._advance(self.total_steps, self._last_share)
-            chunk = max(
-                1, int(chunk * min(8, _CHUNK_SECONDS / (time.perf_counter() - began + 1e-9)))
-            )
-            chunk = min(chunk, self.total_steps)
-            if self.status == "running" and self.steps == self.total_steps:
-                rows[-1, _TIME] = (
-                    self._end
-                )  # exactly, where the steps add up to it within round-off
-            if len(rows):
-                self._latest = rows[-1:]
-            rows = rows[rows[:, _STEPS] % self.setup.clock.save_every == 0]
-            self._saved_steps = rows[:, _STEPS].max(initial=self._saved_steps)
-            yield rows
-        if self.status == "running":
-            self.status = "finished"
-        yield self.unsaved()
+    @property
+    def unsaved(self) -> Sample | None:
+        """The same, if it falls between saves. It is then not among the blocks so far."""
+        return self.latest if self.steps % self.setup.clock.save_every else None
+
+    def record(self, scenario: str = "") -> Record:
+        status = "interrupted" if self.status == "running" else self.status
+        checkpoint = checkpoint_of(self.setup.clock, self._duration, self._checkpoint)
+        glossary = glossary_of(type(self.setup.system.model))
+        return Record(
+            self._problem, glossary, scenario, status, self.reason, self.engine.name, checkpoint
+        )
 
     def interrupt(self) -> None:
         """End the run at the next pause. A signal handler may call this."""
         self._interrupted = True
 
-    def unsaved(self) -> np.ndarray:
-        """The latest good sample, unless it has been given already."""
-        rows = self._latest[self._latest[:, _STEPS] > self._saved_steps]
-        self._saved_steps = self._latest[0, _STEPS]
+    def fail(self, reason: str) -> None:
+        hint = diagnosis.nearing(self._events, self._first_gaps, self._walker.cursor.gaps)
+        self.status, self.reason = "failed", reason + hint
+
+    def blocks(self) -> Iterator[np.ndarray]:
+        """Take the steps, and give the rows of the samples that `save_every` picks."""
+        rows, chunk = self._latest, 8.0
+        while True:
+            if self.status == "running" and self.steps == self.total_steps:
+                self._finish(rows)
+            elif self.status == "running" and self._interrupted:
+                self.status = "interrupted"
+            yield rows[rows[:, _STEPS] % self.setup.clock.save_every == 0]
+            if self.status != "running":
+                return
+            began = time.perf_counter()
+            rows = self._advance(math.ceil(chunk))
+            growth = min(16, _CHUNK_SECONDS / (time.perf_counter() - began + 1e-9))
+            chunk = min(chunk * growth, self.total_steps)
+
+    def _sample(self, row: np.ndarray) -> Sample:
+        return self.engine.sample.unflatten(row)
+
+    def _advance(self, count: int) -> np.ndarray:
+        walker, step = self._walker, self.setup.clock.step
+        share = 1.0 if walker.steps < self._whole_steps else self._last_share
+        stop = min(walker.steps + count, self._whole_steps) if share == 1 else self.total_steps
+        outcome, rows = walker.advance(stop, share)
+        good = np.concatenate([self._latest, rows])
+        suspect = self._watch.first_suspect(self._sample(rows))
+        if suspect is not None and self._blows_up(good[suspect], good[suspect + 1]):
+            self._latest = good[suspect : suspect + 1]
+            return rows[:suspect]
+        self._checkpoint, self._latest = walker.cursor, (rows if len(rows) else good)[-1:]
+        if outcome.status == Status.CROSSED:
+            event = np.argmax(crossed(self.setup, walker.cursor.gaps, outcome.gaps))
+            self.status, self.reason = "stopped", self._events[event]
+        elif outcome.status == Status.UNMEASURED:
+            self.fail(diagnosis.unmeasured(self.setup, outcome))
+        elif outcome.status == Status.UNSOLVED:
+            self.fail(diagnosis.unsolved(self.setup, share * step, self._sample(good[-1]), outcome))
         return rows
 
-    def trajectory(self, blocks: Sequence[np.ndarray]) -> Trajectory:
-        fields = self.engine.sample.unflatten(np.concatenate(blocks))._asdict()
-        fields |= {name: dict(fields[name]) for name in ("momentum", "observables")}
-        fields["steps"] = int(fields["steps"][-1])
-        return Trajectory(**fields, status=self.status, reason=self.reason, engine=self.engine.name)
+    def _blows_up(self, *rows: np.ndarray) -> bool:
+        """Settle a suspicion, and fail the run if it was right."""
+        step, samples = self.setup.clock.step, list(map(self._sample, rows))
+        found = stiffness(self.setup.system, step, *samples)
+        if found.is_unstable(step):
+            self.fail(f"The run is unstable after t = {samples[0].t:.10g}. {found.remedy(step)}")
+        elif len(rows) > 1 and abs(step) * found.frequency > 1 and not self._warned:
+            self._warned = True
+            message = f"{COARSE_WARNING} at t = {samples[1].t:.10g}. {found.remedy(step)}"
+            warnings.warn(message, stacklevel=6)
+        return self.status == "failed"
 
-    def _until(self, stop: float, share: float = 1.0) -> Setup:
-        return self.setup._replace(clock=self.setup.clock._replace(stop=float(stop), share=share))
-
-    def _advance(self, stop: int, share: float) -> np.ndarray:
-        """Move the cursor towards `stop`, and give the good samples on the way."""
-        if stop == self.steps + 1:
-            cursor, rows = self._one_step(share)
-        else:
-            cursor, rows = self._measured(*self.engine(self._until(stop), self.cursor))
-        if cursor.status == Status.RUNNING:
-            self.cursor = cursor
-            return rows
-        if cursor.status == Status.UNMEASURED:
-            self.status, self.reason = "failed", diagnosis.unmeasured(self.setup, cursor)
-            return rows[:-1]
-        if stop > self.steps + 1:
-            # Keeping the previous state would slow every step, so go over the chunk again.
-            last = int(cursor.steps)
-            blocks = [rows[:0]]
-            while self.status == "running" and self.steps < last:
-                blocks.append(self._advance(max(last - 1, self.steps + 1), 1.0))
-            return np.concatenate(blocks)
-        if cursor.status == Status.CROSSED:
-            cursor, rows = self._locate(cursor, share)
-        if cursor.status == Status.CROSSED:
-            self.cursor, self.status, self.reason = cursor, "stopped", "until"
-            return rows
-        before = self.engine.sample.unflatten(
-            self.engine(self._until(self.steps), self.cursor)[1][0]
+    def _finish(self, rows: np.ndarray) -> None:
+        clock = self.setup.clock
+        # Exactly, where the steps add up to the duration only within round-off.
+        rows[-1, _TIME] = self._latest[0, _TIME] = clock.start + math.copysign(
+            self._duration, clock.step
         )
-        self.status = "failed"
-        self.reason = diagnosis.unsolved(self._until(stop, share), before, cursor)
-        return rows[:0]
-
-    def _one_step(self, share: float) -> tuple[Cursor, np.ndarray]:
-        """If the step fails, try it again with no guess, and with pivots chosen by their values."""
-        setup = self._until(self.steps + 1, share)
-        cursor, rows = self.engine(setup, self.cursor)
-        if cursor.status == Status.UNSOLVED:
-            memory, rest = self.cursor.memory, np.zeros_like(self.cursor.memory.trend)
-            cold = self.cursor._replace(
-                memory=memory._replace(
-                    phase=memory.phase._replace(rates=rest), trend=rest, warm=False
-                )
-            )
-            cursor, rows = get_engine("jax", setup, cold)(setup, cold)
-        return self._measured(cursor, rows)
-
-    def _measured(self, cursor: Cursor, rows: np.ndarray) -> tuple[Cursor, np.ndarray]:
-        """The same second chance, for the velocity of the last sample."""
-        if cursor.status != Status.UNMEASURED or self.engine.name == "jax":
-            return cursor, rows.copy()
-        setup, cursor = self._until(cursor.steps), cursor._replace(status=float(Status.RUNNING))
-        cursor, row = get_engine("jax", setup, cursor)(setup, cursor)
-        return cursor, np.concatenate([rows[:-1], row])
-
-    def _locate(self, beyond: Cursor, share: float) -> tuple[Cursor, np.ndarray]:
-        """Shorten the step to end at the event, or just past it, so that a new run can leave."""
-        from scipy.optimize import brentq
-
-        def gap(part: float, event: int) -> float:
-            cursor = self._one_step(part)[0] if part > _EPSILON**2 else self.cursor
-            return float(np.nan_to_num(cursor.gaps[event]))
-
-        events = np.flatnonzero(crossed(self.cursor.gaps, beyond.gaps))
-        part = min(brentq(gap, 0.0, share, (i,), xtol=_EPSILON, disp=False) for i in events)
-        for nudge in (0.0, *(_EPSILON * 2.0 ** np.arange(54))):
-            cursor, rows = self._one_step(min(max(part + nudge, _EPSILON), share))
-            if cursor.status != Status.RUNNING:
-                break
-        return cursor, rows
+        self.status = "finished"
+        if self._whole_steps:
+            outcome, ahead = self._walker.look_ahead(_LOOK_AHEAD)
+            broke = outcome.status in (Status.UNSOLVED, Status.UNMEASURED)
+            if broke or self._watch.first_suspect(self._sample(ahead)) is not None:
+                self._blows_up(self._latest[0])

@@ -3,12 +3,17 @@
 from collections.abc import Callable, Iterable
 from typing import Any
 
-from .._errors import SimulationError
+import numpy as np
+
+from .._errors import InputError, SimulationError
 from .._mechanics import Force, Model, State
+from .._results import Sample, Trajectory
+from .._results.reader import MAX_BYTES_IN_MEMORY
+from .._results.record import joined
+from .._results.trajectory import samples_of, trajectory_of
 from .._rules import DiscreteLagrangian
 from .run import Run
 from .system import checked_system
-from .trajectory import Trajectory
 
 
 def simulate(
@@ -49,13 +54,60 @@ def simulate(
         until=until,
         engine=engine,
     )
-    blocks = [run.unsaved()]
+    return _collected(run, [])
+
+
+def resume(
+    run: Trajectory,
+    model: Model,
+    *,
+    duration: float | None = None,
+    rule: DiscreteLagrangian | None = None,
+    forces: Iterable[Force] = (),
+    until: Callable[[Any, Any, Any], Any] | None = None,
+) -> Trajectory:
+    """Go on with a run, to the bit as if it had never paused, and give the whole of it.
+
+    A result holds no code, so pass the model, rule, forces and `until` again. `duration` is the
+    total from the first state, by default the one first asked for.
+    """
+    if not isinstance(run, Trajectory):
+        raise InputError(f"run must be a Trajectory, such as lgvi.load(path) gives. Got {run!r}.")
+    going = Run.resumed(
+        run._record, checked_system(model, rule, forces), duration=duration, until=until
+    )
+    earlier = samples_of(run)
+    on_grid = earlier.steps % going.setup.clock.save_every == 0
+    return _collected(going, [earlier.rows(on_grid & (earlier.steps < going.steps))])
+
+
+def _collected(run: Run, earlier: list[Sample]) -> Trajectory:
+    room = MAX_BYTES_IN_MEMORY // (8 * run.engine.sample.size)
+    too_many = (
+        f"The saved states would take over {MAX_BYTES_IN_MEMORY // 2**30} GiB of memory. "
+        "Raise save_every, or write to a file with: lgvi run SCENARIO --output FILE"
+    )
+    if run.total_samples > room and run.setup.until is None:
+        raise InputError(too_many)
+    blocks: list[np.ndarray] = []
+    ending = run.latest, run.record()
+
+    def trajectory() -> Trajectory:
+        last, record = ending
+        parts = [run.engine.sample.unflatten(rows) for rows in blocks]
+        parts = [part.rows(slice(np.searchsorted(part.steps, last.steps[0]))) for part in parts]
+        return trajectory_of(joined([*earlier, *parts, last]), record)
+
     try:
-        blocks.extend(run.blocks())
+        for rows in run.blocks():
+            blocks.append(rows)
+            room -= len(rows)
+            if room < 0:
+                run.fail(too_many)
+            ending = run.latest, run.record()  # in one statement, as Ctrl-C may come at any point
     except KeyboardInterrupt as interrupt:
-        run.status = "interrupted"
-        interrupt.trajectory = run.trajectory(blocks)  # type: ignore[attr-defined]
+        interrupt.trajectory = trajectory()  # type: ignore[attr-defined]
         raise
     if run.status == "failed":
-        raise SimulationError(run.reason, run.trajectory(blocks))
-    return run.trajectory(blocks)
+        raise SimulationError(run.reason, trajectory())
+    return trajectory()

@@ -15,7 +15,7 @@ from .. import _trees
 from .._mechanics import Force, Model, State
 from .._mechanics.model import scalar_lagrangian
 from .._solver.integrator import force_terms
-from ._flow import Path, Rule, path, ratio
+from ._flow import Path, Rule, path, ratio, without
 from ._measures import flat_generators
 
 _ROUND_OFF = 1e-14
@@ -57,14 +57,14 @@ def energy_imbalance(
 def imbalances(
     model: Model, state: State, step: float, steps: int, rule: Rule, forces: tuple[Force, ...]
 ) -> tuple[dict[str, float], float]:
-    momenta, energy = jax.device_get(
-        _ledgers(model, forces, path(model, state, step, steps, rule, forces))
-    )
+    model = without(model, "limits")  # a drawn state may lie beyond one
+    points = path(model, state, step, steps, rule, forces)
+    momenta, energy = jax.device_get(_ledgers(model, forces, points))
 
     def imbalance(ledger: _Ledger) -> float:
-        supplied = np.cumsum(ledger.supply[:-1] + ledger.supply[1:]) * step / 2
-        missing = abs(ledger.amount[1:] - ledger.amount[0] - supplied).max()
-        size = ledger.turnover.mean() * abs(step) * steps or ledger.terms.max()
+        supplied = np.cumsum((ledger.supply[:-1] + ledger.supply[1:]) / 2 * np.diff(points.t))
+        missing = abs(ledger.amount[1:] - ledger.amount[0] - supplied).max(initial=0.0)
+        size = ledger.turnover.mean() * np.ptp(points.t) or ledger.terms.max()
         return ratio(max(missing - _ROUND_OFF * steps**0.5 * ledger.terms.max(), 0.0), size)
 
     return {name: imbalance(ledger) for name, ledger in momenta.items()}, imbalance(energy)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import warnings
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
@@ -12,8 +13,9 @@ from .. import _trees
 from .._errors import InputError
 from .._mechanics import Force, Model, State
 from .._rules import DiscreteLagrangian
-from .._simulation import advance, simulate
+from .._simulation import linearize, simulate
 from .._simulation.linearize import transition
+from .._simulation.run import COARSE_WARNING
 from .._simulation.system import checked_state, checked_system
 
 Rule = DiscreteLagrangian | Callable[[Any, State, Any], State] | None
@@ -44,17 +46,23 @@ def resolved(model: Model, rule: Rule) -> Any:
 
 
 def unforced(model: Model) -> Model:
-    """The model without its own force."""
-    if type(model).force is Model.force:
+    """The model without its own force or its limits."""
+    return without(model, "force", "limits")
+
+
+def without(model: Model, *methods: str) -> Model:
+    """The model with these methods as `Model` has them."""
+    overridden = tuple(m for m in methods if getattr(type(model), m) is not getattr(Model, m))
+    if not overridden:
         return model
-    twin = object.__new__(_without_force(type(model)))
+    twin = object.__new__(_class_without(type(model), overridden))
     vars(twin).update(vars(model))
     return twin
 
 
 @functools.lru_cache(maxsize=256)
-def _without_force(cls: type[Model]) -> type[Model]:
-    return type(cls.__name__, (cls,), {"force": Model.force})
+def _class_without(cls: type[Model], methods: tuple[str, ...]) -> type[Model]:
+    return type(cls.__name__, (cls,), {method: getattr(Model, method) for method in methods})
 
 
 def sampled(model: Model, state: State, rule: Rule = None) -> Path:
@@ -74,7 +82,9 @@ def path(
 ) -> Path:
     if not is_foreign(rule):
         options = {"rule": rule, "forces": forces, "save_every": every}
-        run = simulate(model, state, step=step, duration=steps * abs(step), **options)
+        with warnings.catch_warnings():  # some measures take long steps on purpose
+            warnings.filterwarnings("ignore", COARSE_WARNING)
+            run = simulate(model, state, step=step, duration=steps * abs(step), **options)
         return Path(run.t, run.q, run.v, run.p)
     if tuple(forces):
         raise InputError("A rule that is a plain function takes no forces: use the model's force.")
@@ -90,19 +100,17 @@ def _foreign_step(rule: Any, model: Model, state: State, step: Any) -> State:
     return rule(model, state, step)
 
 
-def transition_matrix(model: Model, state: State, step: float, steps: int, rule: Rule) -> Any:
-    """The derivative of the steps in group coordinates, and the state where they end."""
-    return jax.device_get(_transition(model, state, step, steps, _trees.Static(rule)))
+def transition_matrix(model: Model, state: State, step: float, steps: int, rule: Any) -> np.ndarray:
+    """The derivative of the steps, in group coordinates."""
+    if is_foreign(rule):
+        return np.asarray(_foreign_transition(rule, model, state, step, steps))
+    return np.asarray(linearize(model, state, step=step, steps=steps, rule=rule))
 
 
-@functools.partial(jax.jit, static_argnums=3)
-def _transition(model: Model, state: State, step: Any, steps: int, static: _trees.Static) -> Any:
-    rule = static.value
-
+@functools.partial(jax.jit, static_argnums=0)
+def _foreign_transition(rule: Any, model: Model, state: State, step: Any, steps: Any) -> jax.Array:
     def flow(state: State) -> State:
-        if is_foreign(rule):
-            return jax.lax.fori_loop(0, steps, lambda _, now: rule(model, now, step), state)
-        return advance(model, state, step=step, steps=steps, rule=rule)
+        return jax.lax.fori_loop(0, steps, lambda _, now: rule(model, now, step), state)
 
     return transition(model.group, flow, state)
 

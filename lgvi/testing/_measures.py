@@ -32,6 +32,11 @@ def _force_size(local: Expansion, ruler: Ruler) -> float:
     return ruler.of_covector(abs(local.force) + 1e-3 * abs(local.stiffness) @ ruler.magnitude)
 
 
+def _conditioning(local: Expansion, ruler: Ruler, step: float) -> float:
+    """A body on SE(3) that flies many times its own size in a step magnifies round-off."""
+    return 1 + abs(step * local.twisting / np.outer(ruler.weights, ruler.weights)).max() ** 2
+
+
 def symplectic_defect(
     model: Model, state: State, *, step: float, steps: int = 10, rule: Rule = None
 ) -> float:
@@ -39,16 +44,14 @@ def symplectic_defect(
     model = unforced(model)
     ends = path(model, state, step, steps, rule, every=steps)
     (first, ruler), (last, _) = (local_view(model, ends.at(i)) for i in (0, -1))
-    A, _ = transition_matrix(model, ends.at(0).state, step, steps, rule)
+    A = transition_matrix(model, ends.at(0).state, step, steps, rule)
 
     # In these units the entries of A are of order one.
     weights = ruler.weights / math.sqrt(abs(step) * steps)
     units = np.concatenate([1 / weights, weights])
     A = A * np.outer(1 / units, units)
     before, after = (_canonical_form(local) * np.outer(units, units) for local in (first, last))
-    # A body on SE(3) that flies many times its own size in a step magnifies round-off.
-    conditioning = 1 + (abs(before).max() / steps) ** 2
-    size = (abs(A.T) @ abs(after) @ abs(A)).max() * conditioning
+    size = (abs(A.T) @ abs(after) @ abs(A)).max() * _conditioning(first, ruler, step)
     return ratio(abs(A.T @ after @ A - before).max(), size)
 
 
@@ -123,8 +126,9 @@ def reversibility_error(
     model = unforced(model)
     out = path(model, state, step, steps, rule, every=steps)
     back = path(model, out.at(-1).state, -step, steps, rule, every=steps).at(-1)
-    _, ruler = local_view(model, out.at(0))
-    return ruler.distance(model, out.at(0), back, step, via=out.at(-1))
+    local, ruler = local_view(model, out.at(0))
+    distance = ruler.distance(model, out.at(0), back, step, via=out.at(-1))
+    return distance / math.sqrt(_conditioning(local, ruler, step))
 
 
 def observed_order(

@@ -1,0 +1,85 @@
+"""`lgvi plot`, `lgvi animate` and `lgvi export`."""
+
+import argparse
+import os
+import sys
+from pathlib import Path
+from typing import Any
+
+from .._errors import InputError
+from .._figures import animate, plot
+from .._results.drafts import checked_target
+from .._results.reader import Reader
+from .._results.spreadsheet import write_csv
+
+_PICTURES = (".png", ".pdf", ".svg", ".jpg")
+
+
+def add_commands(commands: Any) -> None:
+    def command(name: str, job: str, action: Any, output: str) -> Any:
+        parser = commands.add_parser(name, help=job)
+        parser.add_argument("file", help="a result file")
+        parser.add_argument("-o", "--output", metavar="FILE", help=output)
+        parser.set_defaults(command=action)
+        return parser
+
+    figure = command("plot", "draw a saved run", _plot, f"{', '.join(_PICTURES)} (default: a PNG)")
+    figure.add_argument(
+        "--observables",
+        nargs="*",
+        metavar="NAME",
+        help="show the energy error, the momenta and these, in place of the model's own panels",
+    )
+    film = command("animate", "make a moving picture", _animate, ".gif or .mp4 (default: a GIF)")
+    film.add_argument("--frames", type=int, default=150, help="how many (default: 150)")
+    film.add_argument("--fps", type=int, default=25, help="frames a second (default: 25)")
+    table = command("export", "write a saved run as CSV", _export, "- is standard output")
+    table.add_argument("--state", action="store_true", help="include q, v and p")
+    table.add_argument("--units", action="store_true", help="put units in the headings")
+    table.add_argument("--overwrite", action="store_true", help="replace the CSV file if it exists")
+
+
+def _target(options: argparse.Namespace, suffix: str, overwrite: bool = True) -> Path:
+    """By default it lies beside the result."""
+    Reader(options.file).close()
+    target = Path(options.output or Path(options.file).with_suffix(suffix))
+    if os.path.exists(target) and target.samefile(options.file):
+        raise InputError(f"{target} is the result itself. Give another name with --output.")
+    checked_target(target, overwrite)
+    return target
+
+
+def _plot(options: argparse.Namespace) -> int:
+    target = _target(options, ".png")
+    if target.suffix.lower() not in _PICTURES:
+        raise InputError(f"{target} must end in one of {', '.join(_PICTURES)}.")
+    plot(options.file, options.observables).savefig(target, dpi=120)
+    print(target)
+    return 0
+
+
+def _animate(options: argparse.Namespace) -> int:
+    target = _target(options, ".gif")
+    animate(options.file, target, frames=options.frames, fps=options.fps)
+    print(target)
+    return 0
+
+
+def _export(options: argparse.Namespace) -> int:
+    with Reader(options.file) as reader:
+        contents = reader.blocks(), reader.record.glossary
+        choices = {"state": options.state, "units": options.units}
+        if options.output == "-":
+            write_csv(sys.stdout, *contents, **choices)
+            return 0
+        target = _target(options, ".csv", options.overwrite)
+        # Spreadsheets need the mark to read other letters, and some other readers trip over it.
+        headings = (
+            str([variable.name for variable in reader.variables]) + str(contents[1]) * options.units
+        )
+        with target.open(
+            "w", newline="", encoding="utf-8" if headings.isascii() else "utf-8-sig"
+        ) as file:
+            write_csv(file, *contents, **choices)
+    print(target)
+    return 0

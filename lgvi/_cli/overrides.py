@@ -1,0 +1,47 @@
+"""The scenario that a command's arguments describe."""
+
+import argparse
+from typing import Any
+
+from .._errors import InputError
+from .._scenarios import Scenario, parsed, read_scenario, rendered
+
+
+def add_scenario_arguments(command: Any) -> None:
+    command.add_argument("scenario", help="a registered scenario's name, or a TOML file")
+    command.add_argument(
+        "--set",
+        action="append",
+        default=[],
+        metavar="KEY=VALUE",
+        help="override one value, as in parameters.elements=40; may be repeated",
+    )
+    command.add_argument("--step", metavar="SECONDS", help="the time step")
+    command.add_argument("--duration", metavar="SECONDS", help="how long to run")
+    command.add_argument("--rule", help="the integrator; see lgvi list")
+    command.add_argument("--engine", help="auto, native or jax")
+
+
+def chosen_scenario(options: argparse.Namespace) -> tuple[Scenario, str]:
+    """The scenario with its overrides, and that as TOML."""
+    source = read_scenario(options.scenario)
+    scenario = Scenario.from_table(source.name, source.table)
+    flags = {key: vars(options)[key] for key in ("step", "duration", "rule", "engine")}
+    for setting in (*options.set, *(f"run.{k}={v}" for k, v in flags.items() if v is not None)):
+        key, equals, text = setting.partition("=")
+        if not equals:
+            raise InputError(f"--set {setting} needs a value, as in --set parameters.elements=40")
+        scenario = scenario.overridden(key.strip().split(".")[:8], value_of(text))
+    return scenario, rendered(scenario, source.text)
+
+
+def value_of(text: str) -> Any:
+    """A shell takes quotes off, so what is not TOML is text."""
+    try:
+        (value,) = parsed("", f"value = {text}").table.values()
+        return value
+    except ValueError:
+        try:
+            return float(text)  # such as .5
+        except ValueError:
+            return text.strip()

@@ -1,0 +1,41 @@
+"""What both kinds of picture start from: a run, its model's views, and a blank figure."""
+
+import io
+from typing import Any
+
+from .._plugins import entries, model_names
+from .._results import Trajectory, load
+from .._results.reader import Reader
+from .._views import Views
+
+_MOST_SAMPLES = 50_000
+
+
+def as_run(source: Any) -> Trajectory:
+    """A long file is thinned to what a picture can show."""
+    if isinstance(source, Trajectory):
+        return source
+    with Reader(source) as reader:
+        return load(source, every=1 + reader.count // _MOST_SAMPLES)
+
+
+def views_of(run: Trajectory) -> Views:
+    """Those of the model, or else of the nearest model that it is a subclass of."""
+    views = {entry.name: entry.value for entry in entries("view")}
+    for path in run._record.problem["model"]["classes"]:
+        for name in model_names(path):
+            if name in views:
+                return views[name]
+    return Views()
+
+
+def new_figure(width: float, height: float) -> Any:
+    """One that needs no screen, leaves pyplot's state alone, and still shows in a notebook."""
+    from matplotlib.figure import Figure
+
+    class Picture(Figure):
+        def _repr_png_(self) -> bytes:
+            self.savefig(png := io.BytesIO(), format="png")
+            return png.getvalue()
+
+    return Picture(figsize=(width, height), layout="constrained")

@@ -1,0 +1,119 @@
+"""The result of a run."""
+
+from collections import OrderedDict
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+
+from .. import checks
+from .._mechanics import State
+from .reader import Reader
+from .record import Record, Sample, joined
+from .variables import variables
+from .writer import Writer
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Trajectory:
+    """The saved states of a run, as NumPy arrays with time along the leading axis.
+
+    On a `Product`, `q`, `v` and `p` are dicts of such arrays.
+
+    Attributes:
+        v: The velocity for which p = ∂L/∂v.
+        energy: p·v − L.
+        work: What the forces did, less ∫∂L/∂t dt. In the exact motion it is the energy's change.
+        momentum: The momentum map of each of the model's symmetries.
+        status: "finished", "stopped", "failed" or "interrupted". A file whose run was killed, or
+            is still going, has "interrupted".
+        reason: Why the run failed, or what stopped it: "until", or the name of a limit.
+        engine: "native" or "jax".
+    """
+
+    t: np.ndarray
+    q: Any
+    v: Any
+    p: Any
+    energy: np.ndarray
+    work: np.ndarray
+    momentum: dict[str, np.ndarray]
+    observables: dict[str, np.ndarray]
+    status: str
+    reason: str
+    engine: str
+    _steps: np.ndarray
+    _record: Record
+
+    @property
+    def final(self) -> State:
+        """The last state, from which another run can start."""
+        return State(float(self.t[-1]), *jax.tree.map(lambda x: x[-1].copy(), (self.q, self.p)))
+
+    @property
+    def steps(self) -> int:
+        """How many steps were taken, saved or not."""
+        return int(self._steps[-1])
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        """The model's fields, as plain numbers, lists and text."""
+        return dict(self._record.problem["model"]["fields"])
+
+    @property
+    def units(self) -> dict[str, str]:
+        """By name, for whatever the model's glossary lists."""
+        return {name: unit for name, (unit, _) in self._record.glossary.items()}
+
+    def save(self, path: Any, *, overwrite: bool = False) -> None:
+        """Write a NetCDF-4 file, which `lgvi.load` reads back."""
+        with Writer(path, overwrite=overwrite) as writer:
+            writer.commit(self._record, samples_of(self))
+
+    def to_xarray(self) -> Any:
+        """An `xarray.Dataset` with the variables of the result file."""
+        try:
+            import xarray
+        except ImportError:
+            raise ImportError("Trajectory.to_xarray needs xarray: pip install xarray") from None
+        samples = samples_of(self)
+        arrays = {
+            variable.name: (variable.dimensions, variable.of(samples), variable.attributes)
+            for variable in variables(samples, self._record.glossary)
+            if variable.of(samples).size
+        }
+        return xarray.Dataset(arrays, attrs={"status": self.status, "engine": self.engine})
+
+    def __repr__(self) -> str:
+        return (
+            f"<Trajectory: {len(self.t)} states from t = {self.t[0]:g} to {self.t[-1]:g}, "
+            f"{self.status}, on the {self.engine} engine>"
+        )
+
+
+def trajectory_of(samples: Sample, record: Record) -> Trajectory:
+    arrays = samples._asdict() | {
+        key: dict(getattr(samples, key)) for key in ("momentum", "observables")
+    }
+    steps, (status, reason, engine) = (
+        arrays.pop("steps"),
+        (record.status, record.reason, record.engine),
+    )
+    return Trajectory(
+        **arrays, status=status, reason=reason, engine=engine, _steps=steps, _record=record
+    )
+
+
+def samples_of(run: Trajectory) -> Sample:
+    named = {key: OrderedDict(getattr(run, key)) for key in ("momentum", "observables")}
+    return Sample(run._steps, run.t, run.q, run.v, run.p, run.energy, run.work, **named)
+
+
+def load(path: Any, *, every: int = 1) -> Trajectory:
+    """Read a result file. `every` thins it, and always keeps the last state."""
+    with Reader(path) as reader:
+        samples = reader.samples(every=checks.count("every", every))
+        if (reader.count - 1) % every:
+            samples = joined([samples, reader.samples(reader.count - 1)])
+        return trajectory_of(samples, reader.record)

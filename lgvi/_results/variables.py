@@ -1,0 +1,88 @@
+"""Gives each array of a sample a name, a unit and a place, for files and for xarray."""
+
+import re
+from collections import OrderedDict
+from collections.abc import Iterable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .record import Sample
+
+_COMMON = {
+    "t": ("s", "time"),
+    "steps": ("1", "steps taken"),
+    "energy": ("J", "p·v − L"),
+    "work": ("J", "work of the forces, less the integral of ∂L/∂t"),
+}
+_LONGEST_NAME = 200
+
+
+class Variable(NamedTuple):
+    name: str
+    path: list[str]  # where it is in a sample
+    shape: list[int]  # at one time
+    unit: str
+    meaning: str
+
+    @property
+    def dimensions(self) -> tuple[str, ...]:
+        return ("t", *(f"{self.name}@{axis}" for axis in range(len(self.shape))))
+
+    @property
+    def attributes(self) -> dict[str, str]:
+        return {
+            key: text for key, text in [("units", self.unit), ("long_name", self.meaning)] if text
+        }
+
+    def of(self, samples: Sample) -> np.ndarray:
+        value = getattr(samples, self.path[0])
+        for key in self.path[1:]:
+            value = value[key]
+        return value
+
+
+def variables(samples: Sample, glossary: dict[str, Any]) -> list[Variable]:
+    """An observable keeps its own name, unless that is taken or NetCDF forbids it."""
+    found: dict[str, Variable] = {}
+    for part in (*_COMMON, "q", "v", "p", "momentum", "observables"):
+        for path, values in _leaves([part], getattr(samples, part)):
+            name = path[-1] if part == "observables" else ".".join(path)
+            if name in (*found, "checkpoint") or not re.match(r"\w", name):
+                name = ".".join(path)
+            name = re.sub(r"[/@\x00-\x1f\x7f]|\s$", "_", name[:_LONGEST_NAME])
+            while name in found:
+                name += "_"
+            found[name] = Variable(name, path, list(values.shape[1:]), *_described(path, glossary))
+    return list(found.values())
+
+
+def _leaves(path: list[str], value: Any) -> Iterator[tuple[list[str], np.ndarray]]:
+    if isinstance(value, dict):
+        for key, item in value.items():
+            yield from _leaves([*path, key], item)
+    else:
+        yield path, value
+
+
+def _described(path: list[str], glossary: dict[str, Any]) -> tuple[str, str]:
+    part = path[0]
+    if part in _COMMON:
+        return _COMMON[part]
+    unit, meaning = glossary.get(path[-1] if len(path) > 1 else "q", ("", ""))
+    if part not in ("v", "p") or not unit:
+        return unit, meaning
+    # A factor's unit may list those of its parts, as "1, m" does for a pose.
+    pattern, kind = ("{}/s", "velocity") if part == "v" else ("J s/{}", "momentum")
+    units = [pattern.format("rad" if u == "1" else u) for u in unit.split(", ")]
+    return ", ".join(units), f"{kind} of: {meaning}"
+
+
+def assembled(arrays: Iterable[tuple[Variable, np.ndarray]]) -> Sample:
+    parts: dict[str, Any] = {"momentum": OrderedDict(), "observables": OrderedDict()}
+    for variable, values in arrays:
+        holder = parts
+        for key in variable.path[:-1]:
+            holder = holder.setdefault(key, {})
+        holder[variable.path[-1]] = values
+    return Sample(**parts)

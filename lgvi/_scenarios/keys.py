@@ -1,0 +1,54 @@
+"""The keys that a scenario may have, which come from its model."""
+
+import dataclasses
+import inspect
+from typing import Any, Literal, NamedTuple
+
+from .._mechanics import Model
+from .._mechanics.fields import declared_types, default_of, resolved_type
+from .._mechanics.inspection import glossary_of
+
+REQUIRED = dataclasses.MISSING
+
+
+class Key(NamedTuple):
+    kind: Any
+    default: Any
+    unit: str
+    meaning: str
+
+
+RUN_KEYS = {
+    "step": Key(float, REQUIRED, "s", "the time step; a negative one runs backwards"),
+    "duration": Key(float, REQUIRED, "s", "how long to run"),
+    "rule": Key(str, None, "", "the integrator; see lgvi list"),
+    "save_every": Key(int, 1, "", "steps between saved states"),
+    "until": Key(dict, None, "", "stop where an observable crosses a value: { name = value }"),
+    "engine": Key(Literal["auto", "native", "jax"], "auto", "", "what runs the steps"),
+}
+
+
+def keys_of(model: type[Model]) -> dict[str, dict[str, Key]]:
+    """By section."""
+    glossary = glossary_of(model)
+
+    def key(name: str, kind: Any, default: Any) -> Key:
+        return Key(kind, default, *glossary.get(name, ("", "")))
+
+    fields = [field for field in dataclasses.fields(model) if field.init]
+    _, *arguments = inspect.signature(model.initial_state).parameters.values()
+    return {
+        "parameters": {
+            f.name: key(f.name, declared_types(model)[f.name], default_of(f)) for f in fields
+        },
+        "initial": {
+            a.name: key(
+                a.name,
+                resolved_type(a.annotation, model.initial_state.__module__),
+                REQUIRED if a.default is a.empty else a.default,
+            )
+            for a in arguments
+            if a.kind not in (a.VAR_POSITIONAL, a.VAR_KEYWORD)
+        },
+        "run": RUN_KEYS,
+    }

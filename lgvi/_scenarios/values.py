@@ -1,0 +1,91 @@
+"""The values in a scenario, as people type them."""
+
+import math
+import re
+import typing
+from typing import Any, Literal
+
+import jax
+import numpy as np
+
+from .._errors import InputError, suggestion
+from .._plugins import canonical
+
+_SI = {
+    "km": 1e3,
+    "cm": 1e-2,
+    "mm": 1e-3,
+    "km/s": 1e3,
+    "kg/km": 1e-3,
+    "g": 1e-3,
+    "t": 1e3,
+    "kN": 1e3,
+}
+_SI |= {"ms": 1e-3, "min": 60.0, "h": 3600.0, "day": 86400.0, "days": 86400.0, "rpm": math.pi / 30}
+_SI |= dict.fromkeys(("deg", "°", "deg/s"), math.pi / 180)
+_SI |= dict.fromkeys(("", "m", "s", "sec", "kg", "N", "rad", "m/s", "rad/s", "kg/m", "Nm"), 1.0)
+_QUANTITY = re.compile(r"([-+]?[\d.,]*\d[\d.,]*(?:[eE][-+]?\d+)?)([^\d.,\[\]{}\"'=]*)")
+
+
+def number_hint(text: str) -> str:
+    """The plain SI form of a number with a comma or a unit, or "" if it is no such thing."""
+    match = _QUANTITY.fullmatch(re.sub(r"[\s'’]", "", text[:100]).replace("−", "-"))
+    if not match:
+        return ""
+    digits, unit = match.groups()
+    if unit not in _SI:
+        return f"the value in SI units, without {unit!r}"
+    readings = [digits.replace(",", ".")]
+    if re.fullmatch(r"[-+]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?", digits):  # or are they thousands?
+        readings.insert(0, digits.replace(",", ""))
+    return " or ".join(f"{float(x) * _SI[unit]:.12g}" for x in readings if x.count(".") < 2)
+
+
+def matched(name: str, options: typing.Iterable[str]) -> str | None:
+    """The option that the name means, in any letter case and with _ for -."""
+    options = list(options)
+    similar = [option for option in options if canonical(option) == canonical(name)]
+    return name if name in options else similar[0] if len(similar) == 1 else None
+
+
+def chosen(key: str, value: Any, options: typing.Sequence[str]) -> str:
+    option = matched(value, options) if isinstance(value, str) else None
+    if option is None:
+        hint = suggestion(str(value).lower()[:100], options)
+        raise InputError(f"{key} cannot be {value!r:.80}. {hint}")
+    return option
+
+
+def converted(key: str, value: Any, kind: Any, default: Any) -> Any:
+    """The value as the field or argument wants it, going by its type or else by its default."""
+    options = typing.get_args(kind) if typing.get_origin(kind) is Literal else ()
+    if options and all(isinstance(option, str) for option in options):
+        return chosen(key, value, options)
+    if kind not in (bool, str, int, float, jax.Array, np.ndarray):
+        is_numeric = isinstance(default, int | float | tuple | list | np.ndarray | jax.Array)
+        kind = (
+            type(default) if isinstance(default, bool | str) else np.ndarray if is_numeric else Any
+        )
+    if kind in (bool, str):
+        if not isinstance(value, kind):
+            form = "true or false" if kind is bool else "text in quotes"
+            raise InputError(f"{key} must be {form}. Got {value!r:.80}.")
+    elif kind is not Any or isinstance(value, float):
+        _require_numbers(key, value)
+        if kind in (int, float) and isinstance(value, list):
+            raise InputError(f"{key} must be one number, not a list.")
+        if isinstance(value, float) and value.is_integer() and abs(value) < 2**53:
+            return int(value) if kind is int or type(default) is int else value
+    return value
+
+
+def _require_numbers(key: str, value: Any) -> None:
+    if isinstance(value, list):
+        for item in value:
+            _require_numbers(key, item)
+    elif isinstance(value, str) and (right := number_hint(value)):
+        raise InputError(f'{key} must be a plain number in SI units: for "{value}", write {right}')
+    elif isinstance(value, bool) or not isinstance(value, int | float):
+        raise InputError(f"{key} must be a number, without quotes. Got {value!r:.80}.")
+    elif not abs(value) < (2**63 if isinstance(value, int) else math.inf):
+        raise InputError(f"{key} must be finite, and written like 1e30 if it is large.")
