@@ -130,7 +130,7 @@ def _offers(manager: pluggy.PluginManager, plugin: Any, source: str) -> Iterator
     manager.register(plugin, source)
     for name in dir(plugin):
         marked = manager.parse_hookimpl_opts(plugin, name)
-        hook = (marked or {}).get("specname") or name
+        hook = (marked and marked.get("specname")) or name
         looks_like_hook = name.startswith("lgvi_") and callable(getattr(plugin, name))
         if hook not in _HOOKS and (marked is not None or looks_like_hook):
             _warn(f"The plugin {source} has the unknown hook {hook}. {suggestion(hook, _HOOKS)}")

@@ -77,7 +77,7 @@ def coordinate_names(tree: Tree, root: str) -> list[str]:
     ]
 
 
-def fingerprint(value: Any) -> Hashable:
+def fingerprint(value: Any) -> Any:
     """A key that is equal for equal settings, and that changes when they are mutated."""
     if isinstance(value, np.ndarray | jax.Array) and is_concrete(value):
         return value.shape, np.asarray(value).tobytes()

@@ -1,4 +1,4 @@
-"""Boxes and strings, drawn in a plane. These take matplotlib axes, and import it only when called."""
+"""Boxes and strings, drawn in a plane. matplotlib is imported only when they are."""
 
 import itertools
 from collections.abc import Callable, Sequence
@@ -34,9 +34,8 @@ def segments(nodes: np.ndarray) -> np.ndarray:
 def add_lines(axes: Any, lines: Any = (), **style: Any) -> Any:
     from matplotlib.collections import LineCollection
 
-    return axes.add_collection(
-        LineCollection(lines, **{"colors": "0.15", "linewidths": 0.7} | style)
-    )
+    style = {"colors": "0.15", "linewidths": 0.7, **style}
+    return axes.add_collection(LineCollection(lines, **style))
 
 
 def add_string(axes: Any, strain: np.ndarray) -> Any:
@@ -55,7 +54,7 @@ def two_views(
     string: tuple[np.ndarray, np.ndarray] | None = None,
     planes: Sequence[Sequence[int]] = ((0, 2), (1, 2)),
 ) -> Callable[[int], None]:
-    """A scene of the edges `bodies(i)`, and of a string's nodes and strains, that holds `points`."""
+    """A scene of the edges `bodies(i)` and a string's nodes and strains, that holds `points`."""
     low, high = points.reshape(-1, 3).min(axis=0), points.reshape(-1, 3).max(axis=0)
     middle, reach = (low + high) / 2, 0.55 * (high - low).max()
     views = []

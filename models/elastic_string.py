@@ -43,7 +43,7 @@ class ReeledString(lgvi.MechanicalModel):
     drum_inertia: float = lgvi.field(check=checks.non_negative)
     drum_moment: float = lgvi.field(0.0, check=checks.number)
     length: float = lgvi.field(check=checks.positive)
-    wound_in_share: float = lgvi.field(1e-4, check=checks.non_negative)
+    wound_in_share: float = lgvi.field(0.01, check=checks.non_negative)
     linear_density: float = lgvi.field(check=checks.positive)
     axial_stiffness: float = lgvi.field(check=checks.positive)
     elements: int = lgvi.field(20, check=_element_count)
@@ -58,7 +58,7 @@ class ReeledString(lgvi.MechanicalModel):
         "drum_inertia": ("kg m^2", "of the empty drum, about its axle"),
         "drum_moment": ("N m", "on a free drum; positive winds in"),
         "length": ("m", "of the whole string, unstretched"),
-        "wound_in_share": ("1", "the share of the length at which winding in stops"),
+        "wound_in_share": ("1", "winding in stops at this share of the starting length"),
         "linear_density": ("kg/m", "mass of unstretched string"),
         "axial_stiffness": ("N", "EA: Young's modulus times the cross-section"),
         "elements": ("1", "finite elements in the deployed string"),
@@ -77,6 +77,7 @@ class ReeledString(lgvi.MechanicalModel):
         "tether_kinetic_energy": ("J", "of the deployed string"),
         "gravitational_energy": ("J", "of the whole system"),
         "elastic_energy": ("J", "of the deployed string"),
+        "starting_length": ("m", "the deployed length at the start"),
         "inner_nodes": ("m", "the nodes between the two ends"),
         "body_lump": ("m", "centre of mass of the body with half an element"),
     }
@@ -113,6 +114,7 @@ class ReeledString(lgvi.MechanicalModel):
     def _string_factors(self) -> dict[str, lgvi.LieGroup]:
         return {
             "deployed_length": Locked() if self.reel == "locked" else lgvi.Euclidean(),
+            "starting_length": Locked(),
             "inner_nodes": lgvi.Euclidean(self.elements - 1, 3),
             "body_lump": lgvi.Euclidean(3),
             "body_attitude": lgvi.SO3(),
@@ -126,7 +128,8 @@ class ReeledString(lgvi.MechanicalModel):
         """A share changes with the deployed length alone."""
         if self.reel == "locked":
             return 0.0
-        return jax.jvp(share, *[({"deployed_length": x["deployed_length"]},) for x in (q, v)])[1]
+        length, rate = ({"deployed_length": x["deployed_length"]} for x in (q, v))
+        return jax.jvp(share, (length,), (rate,))[1]
 
     def end_position(self, q: Any) -> Any:
         """Where the string is attached to the body."""
@@ -198,12 +201,12 @@ class ReeledString(lgvi.MechanicalModel):
         return {"deployed_length": -winding_in}
 
     def limits(self, t: Any, q: Any, v: Any) -> dict[str, Any]:
-        """The elements stiffen without bound as they shorten, so winding in stops short of zero."""
+        """Elements stiffen without bound as they shorten, so winding in stops short of zero."""
         if self.reel == "locked":
             return {}
         return {
             "reel empty": self.length - q["deployed_length"],
-            "reel wound in": q["deployed_length"] - self.wound_in_share * self.length,
+            "reel wound in": q["deployed_length"] - self.wound_in_share * q["starting_length"],
         }
 
     def _carnot_force(self, q: Any, v: Any) -> Any:
@@ -217,7 +220,7 @@ class ReeledString(lgvi.MechanicalModel):
         return 0.0
 
     def _string_rotation(self, q: Any, axis: Any) -> dict[str, Any]:
-        """The velocity of the nodes and the body in a unit turn about an axis through the origin."""
+        """The velocity of the string and body in a unit turn about an axis through the origin."""
         return {
             "inner_nodes": jnp.cross(axis, q["inner_nodes"]),
             "body_lump": jnp.cross(axis, q["body_lump"]),
@@ -244,7 +247,7 @@ class ReeledString(lgvi.MechanicalModel):
         deployed = checks.positive("deployed_length", length)
         need = "not exceed the model's length"
         checks.require("deployed_length", np.less_equal, need, deployed, self.length)
-        return {"deployed_length": deployed}
+        return {"deployed_length": deployed, "starting_length": deployed}
 
     def _straight(self, q: Any, direction: Any) -> dict[str, Any]:
         """The coordinates of an unstretched string along a unit vector."""

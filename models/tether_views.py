@@ -10,6 +10,7 @@ import lgvi
 from .drawing import LOCAL_AXES, add_lines, add_string, ball, box, local_frames, segments, two_views
 
 _SNAPSHOTS = 9
+_STYLES = {"total": "k-", "unstretched": "k--"}
 _SIDE = [0, 2]  # the plane of the orbit
 
 
@@ -61,7 +62,8 @@ def snapshots(figure: Any, run: lgvi.Trajectory) -> None:
 def _against_time(figure: Any, run: lgvi.Trajectory, label: str, lines: dict[str, Any]) -> None:
     axes = figure.subplots()
     for name, values in lines.items():
-        axes.plot(run.t, values, label=name, linewidth=0.8, color="k" if name == "total" else None)
+        axes.plot(run.t, values, _STYLES.get(name, "-"), label=name, linewidth=0.8)
+    axes.locator_params(axis="x", nbins=6)
     axes.set(xlabel="time (s)", ylabel=label)
     axes.ticklabel_format(useOffset=False)
     if len(lines) > 1:

@@ -124,3 +124,19 @@ class Puck(lgvi.MechanicalModel):
 
     def symmetries(self, q):
         return {"angular": self.group.adjoint(self.group.inverse(q), jnp.array([1.0, 0, 0]))}
+
+
+def assert_identical(a, b):
+    for name in (
+        "t",
+        "q",
+        "v",
+        "p",
+        "energy",
+        "work",
+        "momentum",
+        "observables",
+        "steps",
+        "status",
+    ):
+        jax.tree.map(np.testing.assert_array_equal, getattr(a, name), getattr(b, name))

@@ -61,7 +61,7 @@ def _check(options: argparse.Namespace) -> int:
         for v, _ in worst.values()
     ]
     print(
-        f"{options.model}: {examiner.rule!r}, step {examiner.step:g}, the worst of {_STATES} states\n"
+        f"{options.model}: {examiner.rule!r}, step {examiner.step:g}, worst of {_STATES} states\n"
     )
     print(aligned([("measure", "value", "limit", "result"), *rows], indent=2))
     failures = [verdict.failure(state) for verdict, state in worst.values() if not verdict.passed]

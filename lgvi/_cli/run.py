@@ -117,7 +117,7 @@ def _carry_out(
         except OSError as error:
             if writer is None:
                 raise
-            kept = f" It is whole up to its last checkpoint: free some space, then lgvi resume {writer.path}"
+            kept = " It is whole up to its last checkpoint: free some space, then use lgvi resume."
             run.fail(
                 f"{writer.path} cannot be written: {error.strerror}.{kept * writer.has_checkpoint}"
             )

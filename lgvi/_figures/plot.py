@@ -1,6 +1,5 @@
 """Figures of a run."""
 
-import textwrap
 from collections.abc import Sequence
 from functools import partial
 from typing import Any
@@ -53,7 +52,8 @@ def _against_time(figure: Any, run: Trajectory, label: str, lines: dict[str, Any
     axes = figure.subplots()
     for name, values in lines.items():
         axes.plot(run.t, values, label=_literal(name), linewidth=0.8)
-    axes.set(xlabel="time (s)", ylabel=_literal(textwrap.fill(label, 32)))
+    axes.set(xlabel="time (s)", ylabel=_literal(label))
+    axes.locator_params(axis="x", nbins=5)
     if 1 < len(lines) <= _MOST_NAMED_LINES:
         axes.legend(loc="upper left", bbox_to_anchor=(1, 1), fontsize="small")
 
@@ -64,7 +64,7 @@ def _literal(text: str) -> str:
 
 
 def _with_unit(label: str, unit: str) -> str:
-    return label if unit in ("", "1") else f"{label} ({unit})"
+    return label if unit in ("", "1") else f"{label}\n({unit})"
 
 
 def _energy_error(figure: Any, run: Trajectory) -> None:

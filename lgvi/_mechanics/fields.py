@@ -33,7 +33,7 @@ def field(default: Any = dataclasses.MISSING, *, check: Check | None = None) -> 
     return dataclasses.field(default=default, metadata=metadata)
 
 
-@typing.dataclass_transform(kw_only_default=True, eq_default=False)
+@typing.dataclass_transform(kw_only_default=True, eq_default=False, frozen_default=True)
 @dataclasses.dataclass(frozen=True, eq=False, init=False)
 class Parameters(abc.ABC):  # noqa: B024
     """Fields that hold numbers are the leaves of the pytree; the others are its structure."""

@@ -27,6 +27,7 @@ def require_group(model: Any) -> LieGroup:
 
 def explained(name: str, function: Callable[..., Any], *args: Any) -> Any:
     """Call a user's function on traced values."""
+    cause: Exception
     try:
         return function(*args)
     except jax.errors.TracerArrayConversionError as error:

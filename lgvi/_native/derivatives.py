@@ -56,7 +56,7 @@ _PARTIALS: dict[str, list[Callable[..., Node]]] = {
 
 
 class _Multiple(NamedTuple):
-    """A gradient as a multiple of another, so that a function of one value is differentiated once."""
+    """A gradient as a multiple of another, so a function of one value is differentiated once."""
 
     factor: Node
     base: Gradient

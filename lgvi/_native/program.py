@@ -49,7 +49,11 @@ def compile_loop(
         constants: np.ndarray, carry: np.ndarray, max_rows: int
     ) -> tuple[np.ndarray, np.ndarray]:
         rows = np.empty((max_rows, width))
-        inputs = [constants.reshape(constant_count), carry.reshape(carry_size), [max_rows]]
+        inputs = [
+            constants.reshape(constant_count),
+            carry.reshape(carry_size),
+            np.array([max_rows]),
+        ]
         outputs = code(np.concatenate(inputs), rows)
         return outputs[1 : 1 + carry_size].copy(), rows[: int(outputs[0])]
 

@@ -4,7 +4,7 @@ import json
 import math
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import numpy as np
@@ -27,22 +27,17 @@ class Reader:
             raise InputError(
                 f"There is no file {path}. Make one with: lgvi run SCENARIO --output FILE"
             )
-        with self._reading():
-            self._file = h5py.File(path, "r", locking=False)  # a writer never changes it in place
-            try:
-                self._read_header()
-            except BaseException:
-                self._file.close()
-                raise
+        with self._reading(), ExitStack() as opened:
+            # As a Python file it takes no HDF5 lock, and needs none: nothing changes it in place.
+            self._file = opened.enter_context(h5py.File(opened.enter_context(open(path, "rb"))))
+            self._read_header()
+            self.close = opened.pop_all().close
 
     def __enter__(self) -> "Reader":
         return self
 
     def __exit__(self, *_: object) -> None:
         self.close()
-
-    def close(self) -> None:
-        self._file.close()
 
     def _read_header(self) -> None:
         def text(key: str) -> str:
@@ -57,7 +52,8 @@ class Reader:
                 f"{self.path} has format version {version}, and this lgvi reads up to "
                 f"{FORMAT_VERSION}. Upgrade lgvi."
             )
-        self.variables = [Variable(*entry, "", "") for entry in json.loads(text("variables"))]  # type: ignore[call-arg]
+        index = json.loads(text("variables"))
+        self.variables = [Variable(name, path, shape, "", "") for name, path, shape in index]
         self.count = len(self._dataset("t"))
         self._row_bytes = 8 * sum(math.prod(variable.shape) for variable in self.variables)
         for variable in self.variables:
@@ -66,16 +62,22 @@ class Reader:
                 raise ValueError(f"its variable {variable.name} should have shape {shape}")
         stored = {name: self._dataset(f"checkpoint/{name}") for name in self._file["checkpoint"]}
         self.record = Record(
-            *(json.loads(text(key)) for key in ("problem", "glossary")),
-            *map(text, ("scenario", "status", "reason", "engine")),
+            problem=json.loads(text("problem")),
+            glossary=json.loads(text("glossary")),
             checkpoint={name: np.array(x, float) for name, x in stored.items() if "@" not in name},
+            **{key: text(key) for key in ("scenario", "status", "reason", "engine")},
         )
 
     def _dataset(self, name: str) -> Any:
-        """Only what lies in this file, unfiltered: HDF5 could reach other files and load filters."""
-        dataset = self._file[name]
-        elsewhere = dataset.file != self._file or dataset.external or dataset.is_virtual
-        if elsewhere or dataset.compression == "unknown":
+        """Only what lies in this file: HDF5 could reach into others, and load filters."""
+        import h5py
+
+        dataset = self._file
+        for part in name.split("/"):
+            if not isinstance(dataset.get(part, getlink=True), h5py.HardLink):
+                raise ValueError(f"it lacks the variable {name}")
+            dataset = dataset[part]
+        if dataset.external or dataset.is_virtual or dataset.compression == "unknown":
             raise ValueError(f"its variable {name} is not plain data")
         if "@" not in name and dataset.nbytes > 1000 * os.path.getsize(self.path):
             raise ValueError(f"its variable {name} is larger than the file could hold")

@@ -93,7 +93,7 @@ class Trajectory:
 
 
 def trajectory_of(samples: Sample, record: Record) -> Trajectory:
-    arrays = samples._asdict() | {
+    arrays: dict[str, Any] = samples._asdict() | {
         key: dict(getattr(samples, key)) for key in ("momentum", "observables")
     }
     steps, (status, reason, engine) = (

@@ -33,7 +33,7 @@ def _shares(lower: int, order: int) -> tuple[float, ...]:
 
 
 class Composition(DiscreteLagrangian):
-    """A symmetric rule raised to order 4, 6 or 8, by 5, 9 or 17 substeps, some of them backwards."""
+    """A symmetric rule raised to order 4, 6 or 8, by 5, 9 or 17 substeps, some backwards."""
 
     symmetric = True
 

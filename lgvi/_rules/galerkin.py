@@ -94,8 +94,8 @@ class Galerkin(DiscreteLagrangian):
             varied, _ = self._path(group, h, group._displace(q, start), step, stages)
             return integral(jax.vmap(group._trivialise)(points, varied))  # linear in `varied`
 
-        impulses = jax.grad(virtual_work, (0, 1, 2))(group.zero(), group.zero(), stages)
-        return Impulses(*impulses, work=integral(velocities))
+        start, end, inside = jax.grad(virtual_work, (0, 1, 2))(group.zero(), group.zero(), stages)
+        return Impulses(start, end, inside, work=integral(velocities))
 
 
 class Midpoint(Galerkin):

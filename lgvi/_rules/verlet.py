@@ -43,6 +43,6 @@ class Verlet(DiscreteLagrangian):
     def _require_suits(self, model: Model) -> None:
         if not isinstance(model, MechanicalModel):
             raise InputError(
-                f"The rule Verlet needs a kinetic and a potential energy, but {type(model).__name__}"
+                f"Verlet needs a kinetic and a potential energy, but {type(model).__name__}"
                 " has only a Lagrangian. Subclass MechanicalModel, or use Midpoint()."
             )

@@ -49,7 +49,7 @@ def unmeasured(setup: Setup, cursor: Cursor) -> str:
     return f"At t = {t:.10g}, {cause}"
 
 
-def unsolved(setup: Setup, h: float, before: Sample, failed: Cursor) -> str:
+def unsolved(setup: Setup, h: float, first: Sample, before: Sample, failed: Cursor) -> str:
     """Why the step from a sample failed."""
     group = setup.system.model.group
     t, q, v, phase = before.t, before.q, before.v, failed.memory.phase
@@ -60,7 +60,7 @@ def unsolved(setup: Setup, h: float, before: Sample, failed: Cursor) -> str:
         ahead = jax.jit(group._displace)(q, _trees.scale(part * h, v))
         if cause := _fault_at(setup, t + part * h, ahead, v, forces=True):
             return f"{opening}: at t = {t + part * h:.10g}, {cause}"
-    found = stiffness(setup.system, h, before)
+    found = stiffness(setup.system, h, first, before)
     remedy = found.remedy(h)
     if not phase.residual > 1e-12:
         hint = "" if found.is_unstable(h) else f" {_UNDEFINED}"

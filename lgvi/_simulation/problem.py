@@ -48,7 +48,8 @@ def require_same(stored: Any, given: Any, name: str = "") -> None:
     if isinstance(stored, dict) and isinstance(given, dict):
         for key in stored.keys() & given.keys():
             if key == "classes":  # a class may move between modules
-                require_same(*(x[key][0].rpartition(".")[2] for x in (stored, given)), name)
+                was, now = (x[key][0].rpartition(".")[2] for x in (stored, given))
+                require_same(was, now, name)
             else:
                 require_same(stored[key], given[key], name if key == "fields" else f"{name}.{key}")
     elif isinstance(stored, list) and isinstance(given, list) and len(stored) == len(given):

@@ -89,6 +89,7 @@ class Run:
         self._first_gaps = self._walker.cursor.gaps
         diagnosis.require_good_start(self.setup, self._walker.cursor, self._events)
         self._checkpoint, self._latest = self._walker.cursor, self._walker.first_row
+        self._first = self._sample(self._latest[0])
         self._watch = EnergyWatch(self.latest)
         self._problem = problem.described(self.setup.system, until is not None)
         self._interrupted = self._warned = False
@@ -169,13 +170,17 @@ class Run:
         elif outcome.status == Status.UNMEASURED:
             self.fail(diagnosis.unmeasured(self.setup, outcome))
         elif outcome.status == Status.UNSOLVED:
-            self.fail(diagnosis.unsolved(self.setup, share * step, self._sample(good[-1]), outcome))
+            self.fail(
+                diagnosis.unsolved(
+                    self.setup, share * step, self._first, self._sample(good[-1]), outcome
+                )
+            )
         return rows
 
     def _blows_up(self, *rows: np.ndarray) -> bool:
         """Settle a suspicion, and fail the run if it was right."""
         step, samples = self.setup.clock.step, list(map(self._sample, rows))
-        found = stiffness(self.setup.system, step, *samples)
+        found = stiffness(self.setup.system, step, self._first, *samples)
         if found.is_unstable(step):
             self.fail(f"The run is unstable after t = {samples[0].t:.10g}. {found.remedy(step)}")
         elif len(rows) > 1 and abs(step) * found.frequency > 1 and not self._warned:
@@ -192,7 +197,12 @@ class Run:
         )
         self.status = "finished"
         if self._whole_steps:
-            outcome, ahead = self._walker.look_ahead(_LOOK_AHEAD)
+            outcome, rows = self._walker.look_ahead(_LOOK_AHEAD)
+            ahead, watch = self._sample(rows), self._watch
             broke = outcome.status in (Status.UNSOLVED, Status.UNMEASURED)
-            if broke or self._watch.first_suspect(self._sample(ahead)) is not None:
+            if (
+                broke
+                or watch.has_soared(self.latest, ahead)
+                or watch.first_suspect(ahead) is not None
+            ):
                 self._blows_up(self._latest[0])

@@ -21,6 +21,7 @@ from .system import System
 
 _SUSPECT = 0.25  # an energy error, as a share of the largest p·v so far
 _ROUND_OFF = 1e-9
+_SOARING = 1e6
 _MARGIN = 0.5  # a model stiffens as it moves
 
 
@@ -30,13 +31,21 @@ class EnergyWatch:
         self._scale = _ROUND_OFF * abs(float(first.energy[0]))
         self.first_suspect(first)
 
+    def errors(self, samples: Sample) -> np.ndarray:
+        return abs(samples.energy - samples.work - self._offset)
+
+    def has_soared(self, before: Sample, after: Sample) -> bool:
+        """In orbit, a string can fly apart with an error that is small beside p·v."""
+        known = max(self.errors(before).max(), 1e-14 * abs(self._offset))
+        return bool(0 < _SOARING * known < self.errors(after).max())
+
     def first_suspect(self, samples: Sample) -> int | None:
         """Once suspected, an error must grow a hundredfold to be suspected again."""
         pairs = zip(jax.tree.leaves(samples.p), jax.tree.leaves(samples.v), strict=True)
         with np.errstate(all="ignore"):
             motion = sum((p * v).sum(axis=tuple(range(1, p.ndim))) for p, v in pairs)
             scales = np.maximum.accumulate(np.maximum(np.abs(motion), self._scale))
-            errors = abs(samples.energy - samples.work - self._offset)
+            errors = self.errors(samples)
             suspects = np.flatnonzero(errors > _SUSPECT * scales)
         self._scale = max(scales.max(initial=self._scale), 100 * errors[suspects].max(initial=0))
         return int(suspects[0]) if len(suspects) else None
@@ -60,7 +69,10 @@ class Stiffness(NamedTuple):
 
 
 def stiffness(system: System, step: float, *samples: Sample) -> Stiffness:
-    """At the first of the samples where the step is unstable, or else at the last."""
+    """At the first of the samples where the step is unstable, or else at the last.
+
+    The start of the run should lead, since a state that has begun to blow up is far stiffer.
+    """
     for sample in samples:
         frequency = highest_frequency(expansion(system.model, sample.t, sample.q, sample.v))
         found = Stiffness(frequency, _stability_limit(system.static_rule))

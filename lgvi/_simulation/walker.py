@@ -12,7 +12,7 @@ _LARGEST_RETRIED = 3000  # unknowns; the second chance uses dense matrices
 
 
 class Walker:
-    """`cursor` is always at a whole, good step. Where it ends does not depend on how it got there."""
+    """`cursor` is always at a whole, good step. Where it pauses changes no result."""
 
     def __init__(self, engine: Engine, setup: Setup, cursor: Cursor) -> None:
         self.engine, self.setup, self.cursor = engine, setup, cursor
@@ -96,7 +96,7 @@ class Walker:
         def root(event: int) -> float:
             return brentq(gap, 0.0, share, (event,), xtol=_EPSILON, disp=False)
 
-        events = np.flatnonzero(crossed(self.setup, self.cursor.gaps, beyond.gaps))
+        events = np.flatnonzero(crossed(self.setup, self.cursor.gaps, beyond.gaps)).tolist()
         part, event = min((root(event), event) for event in events)
         is_until = event == 0 and self.setup.until is not None
         stopped = beyond._replace(

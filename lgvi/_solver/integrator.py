@@ -19,7 +19,7 @@ class Memory(NamedTuple):
     """All that a run needs in order to go on exactly as if it had never paused."""
 
     phase: Phase
-    trend: jax.Array  # how the unknowns changed over the last step
+    trend: Any  # how the unknowns changed over the last step
     warm: Any  # whether there was a last step
 
 
@@ -54,9 +54,9 @@ def force_terms(model: Model, forces: Sequence[Force]) -> list[Term]:
 def cold_memory(model: Model, rule: DiscreteLagrangian, state: State, work: Any = 0.0) -> Memory:
     """The memory before a first step, but for the slope, which `Integrator.prime` fills in."""
     rates = np.zeros(model.group.dim * (1 + rule._substeps()[0]._stage_count))
-    slope = Slope(np.zeros(()), model.group.zero())  # type: ignore[arg-type]
-    phase = Phase(state, work, slope, rates, True, 0.0)  # type: ignore[arg-type]
-    return Memory(phase, rates, False)  # type: ignore[arg-type]
+    slope = Slope(np.zeros(()), model.group.zero())
+    phase = Phase(state, work, slope, rates, True, 0.0)
+    return Memory(phase, rates, False)
 
 
 class Integrator:

@@ -45,7 +45,7 @@ class _Round(NamedTuple):
     anchor: jax.Array  # the last point at which the equations could be evaluated
     decrement: jax.Array
     stalled: jax.Array
-    count: jax.Array
+    number: jax.Array
 
 
 def find_root(
@@ -94,10 +94,10 @@ def find_root(
             residual=jnp.sqrt(last.decrement / size),
         )
         stalled = last.decrement > _STALLED * last.earlier_decrement
-        return _Round(root, anchor, last.decrement, stalled, before.count + 1)
+        return _Round(root, anchor, last.decrement, stalled, before.number + 1)
 
     def unfinished(now: _Round) -> Any:
-        return ~now.root.converged & (now.count < _MAX_ROUNDS)
+        return ~now.root.converged & (now.number < _MAX_ROUNDS)
 
     unknown, no = jnp.array(jnp.inf), jnp.array(False)
     start = _Round(Root(guess, no, unknown), jnp.zeros_like(guess), unknown, no, jnp.array(0))

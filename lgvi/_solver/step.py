@@ -24,7 +24,7 @@ FindRoot = Callable[[Operator, jax.Array, jax.Array], Root]
 class Slope(NamedTuple):
     """The derivatives of the rule's end potential."""
 
-    t: jax.Array
+    t: Any
     q: Velocity
 
 
@@ -34,7 +34,7 @@ class Phase(NamedTuple):
     state: State
     work: Any
     slope: Slope
-    rates: jax.Array  # the last step's unknowns: its increment and its stages, over h
+    rates: Any  # the last step's unknowns: its increment and its stages, over h
     solved: Any
     residual: Any
 

@@ -28,7 +28,7 @@ def velocities(group: LieGroup, bound: float = 1.0) -> st.SearchStrategy[Any]:
 
 
 def elements(group: LieGroup, bound: float = np.pi) -> st.SearchStrategy[Any]:
-    """exp of such velocities, which by default reach every rotation. They shrink to the identity."""
+    """exp of such velocities, which by default reach every rotation. They shrink to e."""
     return velocities(group, bound).map(jax.jit(group.exp))
 
 

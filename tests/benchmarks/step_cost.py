@@ -59,9 +59,7 @@ def compare(program, elements):
 
 
 if __name__ == "__main__":
-    print(
-        "| Elements | lgvi, µs | C, µs | Ratio | lgvi, µs an element | Compile, s | Ends differ, m |"
-    )
+    print("| Elements | lgvi, µs | C, µs | Ratio | µs an element | Compile, s | Ends differ, m |")
     print("|---" * 7 + "|")
     with tempfile.TemporaryDirectory() as folder:
         program = build_baseline(folder)

@@ -60,9 +60,11 @@ ANYWHERE = [
 ]
 SMOOTH = {
     **{name: getattr(jnp, name) for name in ANYWHERE},
-    **{name: lambda x, f=getattr(jnp, name): f(x / 2.5) for name in ("asin", "acos", "atanh")},
     **{
-        name: lambda x, f=getattr(jnp, name): f(x + 3.5)
+        name: lambda x, name=name: getattr(jnp, name)(x / 2.5) for name in ("asin", "acos", "atanh")
+    },
+    **{
+        name: lambda x, name=name: getattr(jnp, name)(x + 3.5)
         for name in ("log", "log1p", "log2", "log10", "sqrt", "cbrt", "acosh", "reciprocal")
     },
     "erf": special.erf,
