@@ -8,7 +8,7 @@ import lgvi
 
 
 class Locked(lgvi.LieGroup):
-    """The real numbers as a discrete group: it has dimension zero, and its velocity is empty.
+    """The real numbers as a discrete group: it has dimension zero, and its velocity is {}.
 
     A locked reel's length lives here. It is then set by the initial state, as a free reel's is,
     and derivatives reach it, while the step has no equation for it.
@@ -31,7 +31,7 @@ class Locked(lgvi.LieGroup):
         return jnp.zeros(())
 
     def log(self, g: Any) -> Any:
-        return jnp.zeros(0)
+        return {}
 
     def adjoint(self, g: Any, v: Any) -> Any:
         return v

@@ -10,33 +10,46 @@ from systems import SPIN, Damper, Oscillator, RigidBody, Tether, flat, free_body
 import lgvi
 
 
-def assert_gradients_agree(function, x, steps, rtol):
-    forward, reverse = jax.jacfwd(function)(x), jax.grad(function)(x)
-    differences = [(function(x + dx) - function(x - dx)) / (2 * dx.sum()) for dx in np.diag(steps)]
+def assert_gradients_agree(problem, measure, x, changes, rtol):
+    """The differences come from the native engine, which shares no derivative with `advance`."""
+
+    def advanced(x):
+        model, start, options = problem(x)
+        return measure(start, lgvi.advance(model, start, steps=1000, **options))
+
+    def simulated(x):
+        model, start, options = problem(x)
+        run = lgvi.simulate(model, start, duration=1000 * options["step"], **options)
+        return measure(start, run.final)
+
+    forward, reverse = jax.jacfwd(advanced)(x), jax.grad(advanced)(x)
+    differences = [
+        (simulated(x + dx) - simulated(x - dx)) / (2 * dx.sum()) for dx in np.diag(changes)
+    ]
     np.testing.assert_allclose(reverse, forward, rtol=1e-8)
     np.testing.assert_allclose(reverse, differences, rtol=rtol)
 
 
-def pendulum(x, steps=1000):
-    """Depends on the model, the state, a force and the step."""
-    model = RigidBody(inertia=jnp.array([1, x[0], 2]), center_of_mass=[0, 0, -1])
-    start = model.initial_state(angular_velocity=x[1] * SPIN)
-    end = lgvi.advance(model, start, step=x[3], steps=steps, forces=[Damper(rate=x[2])])
-    return end.q[0, 1] + end.p[2]
-
-
 def test_gradients_through_a_thousand_steps_of_a_rigid_body():
-    assert_gradients_agree(pendulum, np.array([2.8, 1, 0.05, 0.01]), [1e-5, 1e-5, 1e-6, 1e-8], 1e-6)
+    def problem(x):  # of the model, the state, a force and the step
+        model = RigidBody(inertia=jnp.array([1, x[0], 2]), center_of_mass=[0, 0, -1])
+        start = model.initial_state(angular_velocity=x[1] * SPIN)
+        return model, start, {"forces": [Damper(rate=x[2])], "step": x[3]}
+
+    x, changes = np.array([2.8, 1, 0.05, 0.01]), [1e-5, 1e-5, 1e-6, 1e-8]
+    assert_gradients_agree(problem, lambda _, end: end.q[0, 1] + end.p[2], x, changes, 1e-6)
 
 
 class TestTether:
     def test_gradients_through_a_thousand_steps_with_a_free_reel(self):
-        def paid_out(x):
+        def problem(x):
             model = Tether(reel="free", elements=3, body_mass=x[0], drum_moment=x[1])
-            start = model.initial_state(deployed_length=x[2])
-            return lgvi.advance(model, start, step=0.05, steps=1000).q["deployed_length"] - x[2]
+            return model, model.initial_state(deployed_length=x[2]), {"step": 0.05}
 
-        assert_gradients_agree(paid_out, np.array([150, 2, 20e3]), [0.1, 0.01, 10], 1e-4)
+        def paid_out(start, end):
+            return end.q["deployed_length"] - start.q["deployed_length"]
+
+        assert_gradients_agree(problem, paid_out, np.array([150, 2, 20e3]), [0.1, 0.01, 10], 1e-4)
 
 
 def test_reverse_mode_keeps_far_less_than_every_step():

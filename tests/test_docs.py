@@ -30,7 +30,9 @@ def blocks(page):
     )
 
 
-@pytest.mark.parametrize("page", filter(blocks, PAGES), ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name
+)
 def test_page(page, tmp_path, monkeypatch):
     """A page's blocks run in order. A TOML block with a name is saved under it."""
     monkeypatch.chdir(tmp_path)

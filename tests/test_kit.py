@@ -99,7 +99,9 @@ def test_false_claims_of_a_rule():
     with pytest.raises(AssertionError, match="declared symmetric"):
         suite(rule=Euler()).test_reversible_if_symmetric()
     with pytest.raises(AssertionError, match=r"observed order is (1|0\.9).*declares order 2"):
-        suite(rule=Euler(), examples=5).test_order()
+        suite(
+            rule=Euler(), states=st.just(PENDULUM.initial_state(angular_velocity=SPIN))
+        ).test_order()
 
 
 class Feeble(lgvi.Verlet):

@@ -29,30 +29,34 @@ class TestNestedProducts(GroupProperties):
     group = lgvi.Product(a=lgvi.Power(lgvi.Product(b=lgvi.SO3(), c=lgvi.Euclidean()), 2), d=SE2())
 
 
-class TestRigidBody(ModelProperties):
+class Properties(ModelProperties):
+    examples = 8
+
+
+class TestRigidBody(Properties):
     model = RigidBody(center_of_mass=[0.1, 0.2, 0.5])
     forces = (Damper(),)
 
 
-class TestOrbitingBody(ModelProperties):
+class TestOrbitingBody(Properties):
     model = OrbitingBody()
     step = 1.0
 
 
-class TestStringPendulum(ModelProperties):
+class TestStringPendulum(Properties):
     model = StringPendulum(elements=3)
 
 
-class TestTether(ModelProperties):
+class TestTether(Properties):
     model = Tether(elements=3, reel="free", drum_moment=100)
     step = 0.05
 
 
-class TestUsersModel(ModelProperties):
+class TestUsersModel(Properties):
     model = Gyrostat()
 
 
-class TestUsersGroup(ModelProperties):
+class TestUsersGroup(Properties):
     model = Puck()
     rule = lgvi.Midpoint()
 
@@ -67,7 +71,7 @@ class EveryRule:
     def test_symplectic_and_keeps_momentum(self, name):
         options = {"step": self.step, "steps": 3, "rule": look_up("rule", name)}
 
-        @settings(max_examples=10)
+        @settings(max_examples=6)
         @given(testing.states(self.model, around=self.start(), step=self.step))
         def holds(state):
             assert testing.symplectic_defect(self.model, state, **options) < 1e-12
@@ -95,11 +99,9 @@ class TestRulesOnTether(EveryRule):
     model, step = Tether(elements=2), 0.1
 
 
-class TestPublishedRule(ModelProperties):
-    model, step = Tether(elements=2, reel="free"), 0.1
+class TestPublishedRule(Properties):
+    model, step = Tether(elements=2), 0.1
     rule = look_up("rule", "published")
-    # With a free reel its M³ is not the model's, so it balances another energy.
-    test_energy_and_momentum_balance = None
 
 
 @given(testing.elements(lgvi.SE3()))

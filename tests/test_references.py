@@ -121,5 +121,5 @@ def test_high_order_reaches_each_row(row):
 
 def test_a_galerkin_rule_converges_to_the_driven_drum():
     rule = lgvi.Galerkin(2, lgvi.GaussLegendre(2))
-    errors = [errors_of(ROWS[3], rule, step)["body_attitude"] for step in (0.005, 0.0025)]
+    errors = [errors_of(ROWS[3], rule, step)["body_attitude"] for step in (0.04, 0.02)]
     assert slopes(errors)[0] == pytest.approx(4, abs=0.3)

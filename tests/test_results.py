@@ -37,7 +37,7 @@ def in_a_scratch_folder(tmp_path, monkeypatch):
 
 
 def test_a_run_comes_back_whole_and_is_not_overwritten():
-    model = StringPendulum(elements=1)  # with two factors that hold no numbers
+    model = StringPendulum(elements=1)  # with factors that hold no numbers
     run = lgvi.simulate(model, model.initial_state(), step=1e-3, duration=0.0105)
     run.save("run.nc")
     assert_identical(lgvi.load("run.nc"), run)

@@ -179,7 +179,7 @@ def test_held_feedback_sees_the_state_at_the_start_of_the_step():
     assert lgvi.simulate(model, model.state(0, 8), duration=3, **options).p[-1] == pytest.approx(1)
 
 
-@pytest.mark.parametrize("name", ["lobatto-6", "verlet-6"])
+@pytest.mark.parametrize("name", ["lobatto-4", "verlet-6"])
 def test_the_engines_agree(name):
     model = Spinner()
     start, options = model.state(np.eye(3), SPIN), {"step": 0.1, "duration": 2, "rule": RULES[name]}

@@ -54,6 +54,7 @@ class Reader:
             )
         index = json.loads(text("variables"))
         self.variables = [Variable(name, path, shape, "", "") for name, path, shape in index]
+        self._empty = json.loads(text("empty"))
         self.count = len(self._dataset("t"))
         self._row_bytes = 8 * sum(math.prod(variable.shape) for variable in self.variables)
         for variable in self.variables:
@@ -107,7 +108,8 @@ class Reader:
             return np.asarray(self._file[variable.name][rows], float)
 
         with self._reading():
-            return assembled((variable, values(variable)) for variable in self.variables)
+            arrays = [(variable.path, values(variable)) for variable in self.variables]
+            return assembled([*arrays, *((path, {}) for path in self._empty)])
 
     def blocks(self) -> Iterator[Sample]:
         length = max(1, _BLOCK_BYTES // self._row_bytes)

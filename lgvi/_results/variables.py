@@ -5,6 +5,7 @@ from collections import OrderedDict
 from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from .record import Sample
@@ -65,6 +66,13 @@ def _leaves(path: list[str], value: Any) -> Iterator[tuple[list[str], np.ndarray
         yield path, value
 
 
+def empty_places(samples: Sample) -> list[list[str]]:
+    """The dicts in a state that hold nothing, such as the velocity of a group of dimension zero."""
+    state = {part: getattr(samples, part) for part in ("q", "v", "p")}
+    leaves = jax.tree.leaves_with_path(state, is_leaf=lambda x: isinstance(x, dict) and not x)
+    return [[key.key for key in path] for path, leaf in leaves if isinstance(leaf, dict)]
+
+
 def _described(path: list[str], glossary: dict[str, Any]) -> tuple[str, str]:
     part = path[0]
     if part in _COMMON:
@@ -78,11 +86,11 @@ def _described(path: list[str], glossary: dict[str, Any]) -> tuple[str, str]:
     return ", ".join(units), f"{kind} of: {meaning}"
 
 
-def assembled(arrays: Iterable[tuple[Variable, np.ndarray]]) -> Sample:
+def assembled(places: Iterable[tuple[list[str], Any]]) -> Sample:
     parts: dict[str, Any] = {"momentum": OrderedDict(), "observables": OrderedDict()}
-    for variable, values in arrays:
+    for path, values in places:
         holder = parts
-        for key in variable.path[:-1]:
+        for key in path[:-1]:
             holder = holder.setdefault(key, {})
-        holder[variable.path[-1]] = values
+        holder[path[-1]] = values
     return Sample(**parts)

@@ -12,7 +12,7 @@ import jax
 
 from .drafts import Draft, Lock, checked_target
 from .record import Record, Sample, joined
-from .variables import Variable, variables
+from .variables import Variable, empty_places, variables
 
 FORMAT_VERSION = 1
 _BUFFER_BYTES = 2**23
@@ -75,7 +75,7 @@ class Writer:
                 samples = joined(blocks)
                 found = variables(samples, record.glossary)
                 if not self._exists:
-                    _create(file, found, record, expected=_expected_samples(record))
+                    _create(file, found, record, empty_places(samples))
                 file.resize_dimension("t", self._count + len(samples.t))
                 for variable in found:
                     if math.prod(variable.shape):
@@ -104,10 +104,11 @@ def _expected_samples(record: Record) -> float:
     return float(2 + saved["duration"] / abs(saved["step"]) / saved["save_every"])
 
 
-def _create(file: Any, found: list[Variable], record: Record, expected: Any) -> None:
+def _create(file: Any, found: list[Variable], record: Record, empty: list[list[str]]) -> None:
     file.attrs["format"] = "lgvi"
     file.attrs["format_version"] = FORMAT_VERSION
     file.attrs["variables"] = json.dumps([variable[:3] for variable in found])
+    file.attrs["empty"] = json.dumps(empty)
     file.attrs["glossary"] = json.dumps(record.glossary)
     file.attrs["problem"] = json.dumps(record.problem)
     file.dimensions["t"] = None
@@ -115,7 +116,7 @@ def _create(file: Any, found: list[Variable], record: Record, expected: Any) -> 
         if size := math.prod(variable.shape):  # to NetCDF, a dimension of 0 is an unlimited one
             for name, length in zip(variable.dimensions[1:], variable.shape, strict=True):
                 file.dimensions[name] = length
-            rows = max(1, min(_CHUNK_BYTES // (8 * size), max(32, int(expected))))
+            rows = max(1, min(_CHUNK_BYTES // (8 * size), max(32, int(_expected_samples(record)))))
             stored = file.create_variable(
                 variable.name, variable.dimensions, float, chunks=(rows, *variable.shape)
             )

@@ -31,13 +31,10 @@ def require_good_start(setup: Setup, cursor: Cursor, events: list[str]) -> None:
             )
 
 
-def nearing(events: list[str], first_gaps: np.ndarray, gaps: np.ndarray) -> str:
+def nearing(setup: Setup, first: Sample, last: Sample) -> str:
     """A model may stiffen without bound towards a limit, and so fail just short of it."""
-    near = [
-        name
-        for name, first, gap in zip(events, first_gaps, gaps, strict=True)
-        if gap < first / 2 and name != "until"
-    ]
+    was, now = (jax.jit(margins)(setup.system.model, at.t, at.q, at.v) for at in (first, last))
+    near = [name for name in now if now[name] < was[name] / 2]
     return f" The run was nearing the model's limit {near[0]!r}." if near else ""
 
 
@@ -61,7 +58,7 @@ def unsolved(setup: Setup, h: float, first: Sample, before: Sample, failed: Curs
         if cause := _fault_at(setup, t + part * h, ahead, v, forces=True):
             return f"{opening}: at t = {t + part * h:.10g}, {cause}"
     found = stiffness(setup.system, h, first, before)
-    remedy = found.remedy(h)
+    remedy = found.remedy(h) + nearing(setup, first, before)
     if not phase.residual > 1e-12:
         hint = "" if found.is_unstable(h) else f" {_UNDEFINED}"
         return f"{opening}: it gives values that are not finite.{hint} {remedy}"

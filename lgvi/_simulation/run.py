@@ -86,7 +86,6 @@ class Run:
 
         self.engine = get_engine(engine, self.setup, cursor)
         self._walker = Walker(self.engine, self.setup, cursor)
-        self._first_gaps = self._walker.cursor.gaps
         diagnosis.require_good_start(self.setup, self._walker.cursor, self._events)
         self._checkpoint, self._latest = self._walker.cursor, self._walker.first_row
         self._first = self._sample(self._latest[0])
@@ -131,8 +130,7 @@ class Run:
         self._interrupted = True
 
     def fail(self, reason: str) -> None:
-        hint = diagnosis.nearing(self._events, self._first_gaps, self._walker.cursor.gaps)
-        self.status, self.reason = "failed", reason + hint
+        self.status, self.reason = "failed", reason
 
     def blocks(self) -> Iterator[np.ndarray]:
         """Take the steps, and give the rows of the samples that `save_every` picks."""
@@ -182,7 +180,8 @@ class Run:
         step, samples = self.setup.clock.step, list(map(self._sample, rows))
         found = stiffness(self.setup.system, step, self._first, *samples)
         if found.is_unstable(step):
-            self.fail(f"The run is unstable after t = {samples[0].t:.10g}. {found.remedy(step)}")
+            remedy = found.remedy(step) + diagnosis.nearing(self.setup, self._first, samples[0])
+            self.fail(f"The run is unstable after t = {samples[0].t:.10g}. {remedy}")
         elif len(rows) > 1 and abs(step) * found.frequency > 1 and not self._warned:
             self._warned = True
             message = f"{COARSE_WARNING} at t = {samples[1].t:.10g}. {found.remedy(step)}"

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from hypothesis import HealthCheck, given, settings
+from hypothesis import HealthCheck, Phase, given, settings
 from hypothesis import strategies as st
 
 from .._groups import LieGroup
@@ -22,6 +22,7 @@ def _for_all(strategy: st.SearchStrategy[Any], examples: int, test: Callable[[An
         derandomize=True,
         database=None,
         deadline=None,
+        phases=[Phase.generate, Phase.shrink],  # tracing lines to explain a failure is slow
         report_multiple_bugs=False,
         suppress_health_check=[HealthCheck.too_slow, HealthCheck.large_base_example],
     )
