@@ -90,7 +90,7 @@ def get_model(name: str) -> type[Model]:
 
 def model_names(path: str) -> list[str]:
     """The names under which the class with this path is registered."""
-    return [entry.name for entry in entries("model") if class_path(entry.value) == path]
+    return [canonical(entry.name) for entry in entries("model") if class_path(entry.value) == path]
 
 
 def _clash(kind: str, rivals: list[Entry]) -> str:

@@ -55,6 +55,7 @@ FORMS = {
     "CR": CLEAN.replace("\n", "\r"),
     "integers for floats": re.sub(r"\.0\b", "", CLEAN),
     "floats for integers": CLEAN.replace("= 2\n", "= 2.0\n").replace("= 5\n", "= 5.0\n"),
+    "no-break spaces": CLEAN.replace(" = ", "\xa0= "),
     "capitals": CLEAN.upper(),
     "_ for -": CLEAN.replace("string-pendulum", "String_Pendulum"),
     "- for _": CLEAN.replace("_", "-"),
@@ -89,7 +90,7 @@ def test_each_form_gives_the_clean_result(run, form):
         (
             "10.0",
             '"20 km"',
-            'parameters.length must be a plain number in SI units: for "20 km", write 20000',
+            'parameters.length must be an unquoted number in SI units: for "20 km", write 20000',
         ),
         ("= 2.0 }", "= 2,5 }", "Write until = { deployed_length = 2.5 }"),
         ("10.0", "true", "parameters.length must be a number"),

@@ -3,7 +3,7 @@
 import io
 from typing import Any
 
-from .._plugins import entries, model_names
+from .._plugins import canonical, entries, model_names
 from .._results import Trajectory, load
 from .._results.reader import Reader
 from .._views import Views
@@ -21,7 +21,7 @@ def as_run(source: Any) -> Trajectory:
 
 def views_of(run: Trajectory) -> Views:
     """Those of the model, or else of the nearest model that it is a subclass of."""
-    views = {entry.name: entry.value for entry in entries("view")}
+    views = {canonical(entry.name): entry.value for entry in entries("view")}
     for path in run._record.problem["model"]["classes"]:
         for name in model_names(path):
             if name in views:

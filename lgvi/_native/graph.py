@@ -13,6 +13,7 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+import jax
 import numpy as np
 
 MAX_NODES = 4_000_000  # about 2 GB, and minutes of compilation
@@ -163,6 +164,8 @@ class Graph:
 
     def constants(self, values: Any) -> np.ndarray:
         values = np.asarray(values)
+        if values.dtype == jax.dtypes.float0:  # the derivative of an integer or a boolean
+            values = np.zeros(values.shape)
         if values.dtype.kind not in "biuf":
             raise UnsupportedError(f"values of type {values.dtype}")
         return array([self.constant(float(value)) for value in values.flat], values.shape)

@@ -76,7 +76,9 @@ def _apply_to_constants(graph: Graph, equation: Any, args: list[np.ndarray]) -> 
 
 
 def _require_real(aval: Any) -> None:
-    if str(aval.dtype) not in ("float64", "float32", "bool") and "int" not in str(aval.dtype):
+    if aval.dtype not in (np.float64, np.float32, bool, jax.dtypes.float0) and "int" not in str(
+        aval.dtype
+    ):
         raise UnsupportedError(f"values of type {aval.dtype}")
 
 

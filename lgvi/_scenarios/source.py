@@ -42,7 +42,8 @@ def text_of(name: str, path: Any) -> str:
             raise InputError("it is a result, not a scenario. To go on with it, use lgvi resume.")
         if len(data) > MAX_BYTES:
             raise InputError(f"it is larger than the limit of {MAX_BYTES // 2**20} MiB.")
-        return re.sub(r"\r\n?", "\n", _decoded(data).lstrip("\ufeff"))
+        text = _decoded(data).lstrip("\ufeff").replace("\N{NO-BREAK SPACE}", " ")
+        return re.sub(r"\r\n?", "\n", text)
     except UnicodeError:
         raise InputError(f"{name}: it is not text. Save it as UTF-8.") from None
     except (OSError, InputError) as error:

@@ -84,7 +84,9 @@ def _require_numbers(key: str, value: Any) -> None:
         for item in value:
             _require_numbers(key, item)
     elif isinstance(value, str) and (right := number_hint(value)):
-        raise InputError(f'{key} must be a plain number in SI units: for "{value}", write {right}')
+        raise InputError(
+            f'{key} must be an unquoted number in SI units: for "{value}", write {right}'
+        )
     elif isinstance(value, bool) or not isinstance(value, int | float):
         raise InputError(f"{key} must be a number, without quotes. Got {value!r:.80}.")
     elif not abs(value) < (2**63 if isinstance(value, int) else math.inf):

@@ -51,11 +51,11 @@ def force_terms(model: Model, forces: Sequence[Force]) -> list[Term]:
     return terms
 
 
-def cold_memory(model: Model, rule: DiscreteLagrangian, state: State, work: Any = 0.0) -> Memory:
+def cold_memory(model: Model, rule: DiscreteLagrangian, state: State) -> Memory:
     """The memory before a first step, but for the slope, which `Integrator.prime` fills in."""
     rates = np.zeros(model.group.dim * (1 + rule._substeps()[0]._stage_count))
     slope = Slope(np.zeros(()), model.group.zero())
-    phase = Phase(state, work, slope, rates, True, 0.0)
+    phase = Phase(state, 0.0, slope, rates, True, 0.0)
     return Memory(phase, rates, False)
 
 

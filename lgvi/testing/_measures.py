@@ -19,7 +19,7 @@ from .._mechanics.inspection import generators
 from ._flow import Path, Rule, Ruler, path, ratio, sampled, transition_matrix, unforced
 
 _ROUND_OFF = 1e-13
-_MOST_STEPS = 2**12
+_HALVINGS = 10
 
 
 def local_view(model: Model, point: Path) -> tuple[Expansion, Ruler]:
@@ -134,7 +134,7 @@ def reversibility_error(
 def observed_order(
     model: Model, state: State, *, step: float, steps: int = 16, rule: Rule = None
 ) -> float:
-    """The order seen as the step is halved, over a time of `steps` × `step`.
+    """The order seen as the step is halved from 4 × `step`, over a time of `steps` × `step`.
 
     It is read from the finest runs that still differ by more than round-off. If too few do, the
     rule is as good as exact here, and the result is infinite.
@@ -144,11 +144,12 @@ def observed_order(
     _, ruler = local_view(model, start)
     differences: list[float] = []
     previous = None
-    for count in (2**k for k in range(_MOST_STEPS.bit_length())):
+    counts = [max(1, steps // 4) * 2**k for k in range(_HALVINGS + 1)]
+    for count in counts:
         try:
             end = path(model, state, duration / count, count, rule, every=count).at(-1)
         except SimulationError:
-            if count == _MOST_STEPS:
+            if count == counts[-1]:
                 raise
             differences, previous = [], None  # the step is still too long
             continue

@@ -150,6 +150,9 @@ VALUES_ONLY = {
         jnp.maximum(jnp.log(x), 0) + jnp.isfinite(1 / (x + 1)) + jnp.isnan(x**0.5)
     ),
     "single precision": lambda x: (x.astype(jnp.float32) * 3).astype(float),
+    "derivative of an integer": lambda x: jax.jvp(
+        lambda n, y: n * y, (index(x), x), (np.zeros(SIZE, jax.dtypes.float0), x)
+    )[1],
     "stop_gradient": lambda x: lax.stop_gradient(x) * x,
 }
 
