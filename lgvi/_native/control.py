@@ -1,8 +1,10 @@
 """Calls, branches and loops: the primitives that hold jaxprs of their own."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
+import jax
 import numpy as np
 from jax.extend.core import jaxprs_in_params
 
@@ -23,6 +25,7 @@ class ControlFlow:
     def rules(self) -> dict[str, Rule]:
         return {
             **dict.fromkeys([*_CALLS, *_CUSTOM_DERIVATIVES], self._call),
+            "call_hi_primitive": self._expand,
             "custom_linear_solve": self._linear_solve,
             "platform_index": _cpu_branch,
             "cond": self._cond,
@@ -33,6 +36,12 @@ class ControlFlow:
     def _call(self, g: Graph, equation: Any, *args: np.ndarray) -> Arrays:
         params = equation.params
         return self._evaluate(g, params["jaxpr" if "jaxpr" in params else "call_jaxpr"], args)
+
+    def _expand(self, g: Graph, equation: Any, *args: np.ndarray) -> Arrays:
+        """JAX 0.12 keeps some functions, such as searchsorted, whole until they are lowered."""
+        shapes = [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in equation.invars]
+        jaxpr = jax.make_jaxpr(partial(equation.primitive.to_lojax, **equation.params))(*shapes)
+        return self._evaluate(g, jaxpr, args)
 
     def _linear_solve(self, g: Graph, equation: Any, *args: np.ndarray) -> Arrays:
         counts = equation.params["const_lengths"]

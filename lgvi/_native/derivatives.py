@@ -37,6 +37,7 @@ _PARTIALS: dict[str, list[Callable[..., Node]]] = {
     "exp2": [lambda g, y, a: g.constant(math.log(2)) * y],
     "expm1": [lambda g, y, a: y + g.one],
     "log": [lambda g, y, a: g.one / a],
+    "log2": [lambda g, y, a: g.constant(1 / math.log(2)) / a],
     "log1p": [lambda g, y, a: g.one / (g.one + a)],
     "sin": [lambda g, y, a: g.apply("cos", a)],
     "cos": [lambda g, y, a: -g.apply("sin", a)],

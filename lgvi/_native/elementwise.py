@@ -4,7 +4,7 @@ import itertools
 import math
 import operator
 from collections.abc import Callable
-from functools import partial
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -65,6 +65,9 @@ _SCALAR: dict[str, Callable[..., Node]] = {
     "one_minus_square": lambda g, x: (g.one + x) * (g.one - x),
     "rsqrt": lambda g, x: g.one / g.apply("sqrt", x),
     "logistic": lambda g, x: g.one / (g.one + g.apply("exp", -x)),
+    "fma": lambda g, x, y, z: x * y + z,
+    "fmuladd": lambda g, x, y, z: x * y + z,
+    "polynomial": lambda g, x, *rising: reduce(lambda total, c: total * x + c, reversed(rising)),
     "pow": _pow,
     "rem": _named("fmod"),
     "max": _named("maximum"),

@@ -21,7 +21,7 @@ MAX_NODES = 4_000_000  # about 2 GB, and minutes of compilation
 LIBM: dict[str, Callable[..., Any]] = {
     **{name: getattr(np, name) for name in ("sin", "cos", "tan", "asin", "acos", "atan", "atan2")},
     **{name: getattr(np, name) for name in ("sinh", "cosh", "tanh", "asinh", "acosh", "atanh")},
-    **{name: getattr(np, name) for name in ("exp", "exp2", "expm1", "log", "log1p")},
+    **{name: getattr(np, name) for name in ("exp", "exp2", "expm1", "log", "log2", "log1p")},
     **{name: getattr(np, name) for name in ("cbrt", "pow", "fmod")},
     "erf": math.erf,
     "erfc": math.erfc,

@@ -132,6 +132,7 @@ PIECEWISE = {
     "switch": lambda x: lax.switch(index(x[0]), [jnp.sin, jnp.cos, jnp.tanh], x),
     "sort": lambda x: jnp.sort(x.reshape(3, 4), axis=0) + jnp.argsort(x).reshape(3, 4),
     "softplus": jax.nn.softplus,
+    "grad of interp": jax.grad(lambda x: jnp.interp(x, TABLE, x[:5]) @ x),
     "hypot": lambda x: jnp.hypot(x, 1.5),
 }
 VALUES_ONLY = {
