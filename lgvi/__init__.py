@@ -6,7 +6,7 @@ Importing lgvi turns on JAX's 64-bit mode: single precision resolves only 0.5 m 
 import jax
 
 from . import checks
-from ._errors import InputError, SimulationError
+from ._errors import AccuracyWarning, InputError, SimulationError
 from ._figures import animate, plot
 from ._groups import SE3, SO3, Euclidean, LieGroup, Power, Product
 from ._mechanics import Force, Held, MechanicalModel, Model, State, field, is_off
@@ -32,6 +32,7 @@ __version__ = "0.1.0"
 __all__ = [
     "SE3",
     "SO3",
+    "AccuracyWarning",
     "Composition",
     "DiscreteLagrangian",
     "Euclidean",

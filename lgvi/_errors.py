@@ -1,4 +1,4 @@
-"""The two errors that users meet."""
+"""The errors and the warning that users meet."""
 
 import difflib
 from collections.abc import Iterable
@@ -15,6 +15,10 @@ class SimulationError(RuntimeError):
     def __init__(self, message: str, trajectory: Any = None) -> None:
         super().__init__(message)
         self.trajectory = trajectory
+
+
+class AccuracyWarning(UserWarning):
+    """A result that may be wrong. The message says from when, why, and what cures it."""
 
 
 def suggestion(name: object, known: Iterable[str]) -> str:
