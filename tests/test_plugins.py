@@ -94,7 +94,7 @@ def test_the_shipped_models_use_only_the_public_interface():
 
 
 LAYERS = [
-    {"_errors", "_trees", "checks", "__version__"},
+    {"_errors", "_files", "_trees", "checks", "__version__"},
     {"_groups"},
     {"_mechanics"},
     {"_rules"},
@@ -115,4 +115,4 @@ def test_imports_run_one_way():
             assert top not in ("lgvi_models", "models"), path
             if top == "lgvi":
                 assert level[rest[0]] <= level[part], (path, rest)
-                assert part != "_native" or rest[0] == "_native", path
+                assert part != "_native" or rest[0] in ("_native", "_files"), path

@@ -2,6 +2,7 @@
 
 import argparse
 import csv
+import io
 import os
 import sys
 from collections.abc import Callable
@@ -10,8 +11,8 @@ from pathlib import Path
 from typing import Any, TextIO
 
 from .._errors import InputError
-from .._figures import animate, plot
-from .._results.drafts import checked_target
+from .._figures import animate, plot, save_picture
+from .._files import replacing, with_ending
 from .._results.reader import Reader
 from .._results.spreadsheet import member_rows, write_csv
 from .._results.sweep_reader import SweepReader, is_sweep
@@ -43,13 +44,12 @@ def add_commands(commands: Any) -> None:
     table.add_argument("--overwrite", action="store_true", help="replace the CSV file if it exists")
 
 
-def _target(options: argparse.Namespace, suffix: str, overwrite: bool = True) -> Path:
+def _target(options: argparse.Namespace, suffix: str) -> Path:
     """By default it lies beside the result."""
     (SweepReader if is_sweep(options.file) else Reader)(options.file).close()
-    target = Path(options.output or Path(options.file).with_suffix(suffix))
+    target = Path(options.output or with_ending(options.file, suffix))
     if os.path.exists(target) and target.samefile(options.file):
         raise InputError(f"{target} is the result itself. Give another name with --output.")
-    checked_target(target, overwrite)
     return target
 
 
@@ -57,7 +57,7 @@ def _plot(options: argparse.Namespace) -> int:
     target = _target(options, ".png")
     if target.suffix.lower() not in _PICTURES:
         raise InputError(f"{target} must end in one of {', '.join(_PICTURES)}.")
-    plot(options.file, options.observables).savefig(target, dpi=120)
+    save_picture(plot(options.file, options.observables), target)
     print(target)
     return 0
 
@@ -88,11 +88,17 @@ def _export(options: argparse.Namespace) -> int:
 def _write(options: argparse.Namespace, write: Callable[[TextIO], None], text: str) -> int:
     """`text` has all the letters that will be written."""
     if options.output == "-":
+        if isinstance(sys.stdout, io.TextIOWrapper):  # Windows would add a second \r to each row
+            sys.stdout.reconfigure(newline="")
         write(sys.stdout)
         return 0
-    target = _target(options, ".csv", options.overwrite)
+    target = _target(options, ".csv")
     # Spreadsheets need the mark to read other letters, and some other readers trip over it.
-    with target.open("w", newline="", encoding="utf-8" if text.isascii() else "utf-8-sig") as file:
+    encoding = "utf-8" if text.isascii() else "utf-8-sig"
+    with (
+        replacing(target, overwrite=options.overwrite) as draft,
+        draft.open("w", newline="", encoding=encoding) as file,
+    ):
         write(file)
     print(target)
     return 0

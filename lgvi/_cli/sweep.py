@@ -11,7 +11,8 @@ from typing import Any
 
 from .. import checks
 from .._errors import InputError
-from .._figures import plot
+from .._figures import plot, save_picture
+from .._files import with_ending
 from .._results.sweep_reader import SweepReader
 from .._results.sweep_writer import SweepWriter
 from .._scenarios import Scenario, parsed
@@ -56,7 +57,7 @@ def _sweep(options: argparse.Namespace) -> int:
     scenario, text = chosen_scenario(options)
     given = scenario.swept_values()
     members = {number: scenario.member(number, values) for number, values in enumerate(given)}
-    path = options.output or f"{Path(options.scenario).stem}-sweep.nc"
+    path = options.output or with_ending(options.scenario, "-sweep.nc").name
     if Path(path).suffix.lower() == ".png":
         raise InputError(f"{path} would be the plot's name too. Give one that ends in .nc.")
     with SweepWriter(path, overwrite=options.overwrite) as writer, _executor(options) as executor:
@@ -124,9 +125,10 @@ def _carry_out(
                 writer.commit()
         except Exception as error:  # of the disk, or of whatever the executor stands on
             trouble = f"The sweep cannot go on: {type(error).__name__}: {error}."
+    writer.settle(1.0 if interrupted.is_set() else None)
     with SweepReader(path) as sweep:
         report = report_of(sweep)
-        picture = str(Path(path).with_suffix(".png")) if sweep.sound.any() else None
+        picture = str(with_ending(path, ".png")) if sweep.sound.any() else None
     pending, failures = report["statuses"].get("pending", 0), report["failures"]
     status = (
         "failed" if trouble else "interrupted" if pending else "failed" if failures else "finished"
@@ -143,7 +145,7 @@ def _carry_out(
     if pending:
         print(f"lgvi: {trouble or 'interrupted.'} To go on: lgvi resume {path}", file=sys.stderr)
     if picture:
-        plot(path).savefig(picture, dpi=120)
+        save_picture(plot(path), picture)
     return {"finished": 0, "failed": 1, "interrupted": 130}[status]
 
 

@@ -2,5 +2,6 @@
 
 from .animation import animate
 from .plot import plot
+from .saving import save_picture
 
-__all__ = ["animate", "plot"]
+__all__ = ["animate", "plot", "save_picture"]

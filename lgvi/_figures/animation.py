@@ -1,12 +1,12 @@
 """Moving pictures of a run."""
 
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from .. import checks
 from .._errors import InputError
+from .saving import check_film_name, save_film
 from .sources import as_run, new_figure, views_of
 
 _MOST_FRAMES = 3000  # a GIF is held in memory whole
@@ -23,7 +23,8 @@ def animate(run: Any, path: Any = None, *, frames: int = 150, fps: int = 25) -> 
         def _repr_html_(self) -> str:
             return self.to_jshtml()
 
-    writer = None if path is None else _writer_for(Path(path))
+    if path is not None:
+        check_film_name(path)
     frames, fps = checks.count("frames", frames), checks.count("fps", fps)
     checks.require("frames", lambda n: n <= _MOST_FRAMES, f"be at most {_MOST_FRAMES}", frames)
     run = as_run(run)
@@ -47,20 +48,5 @@ def animate(run: Any, path: Any = None, *, frames: int = 150, fps: int = 25) -> 
     indices = np.unique(np.linspace(0, len(run.t) - 1, frames).round().astype(int))
     film = Film(figure, show, indices.tolist(), interval=1000 / fps)
     if path is not None:
-        film.save(path, writer=writer, fps=fps)
+        save_film(film, path, len(indices), fps)
     return film
-
-
-def _writer_for(path: Path) -> str:
-    from matplotlib.animation import writers
-
-    writer = {".gif": "pillow", ".mp4": "ffmpeg"}.get(path.suffix.lower())
-    if writer is None:
-        raise InputError(f"{path} must end in .gif or .mp4.")
-    if not writers.is_available(writer):
-        raise InputError(
-            f"{path} needs {writer}, which is not installed. Install it, or ask for a .gif."
-        )
-    if not path.absolute().parent.is_dir():
-        raise InputError(f"{path} cannot be written, as its folder does not exist.")
-    return writer

@@ -12,6 +12,14 @@ from .record import Sample
 from .sweep_reader import SweepReader
 from .variables import Variable, variables
 
+_WORD = re.compile(r"[^\W\d][\w-]*")
+# Words that a spreadsheet or a data frame reads as a number, a truth, a gap or a date.
+_NOT_READ_AS_TEXT = re.compile(
+    r"nan|inf|infinity|true|false|na|null|none"
+    r"|(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*-?\d[\d-]*",
+    re.IGNORECASE,
+)
+
 
 def write_csv(
     stream: TextIO, blocks: Iterable[Sample], glossary: dict[str, Any], *, state: bool, units: bool
@@ -47,13 +55,17 @@ def member_rows(sweep: SweepReader, *, units: bool) -> list[list[Any]]:
         unit = sweep.unit(name.partition("[")[0]) if units else ""
         return _one_cell(f"{name} ({unit})" if unit else name)
 
-    def cell(value: Any) -> Any:
-        """As JSON, no text starts like a formula."""
-        is_plain = isinstance(value, int | float) or re.fullmatch(r"\w[\w-]*", str(value))
-        return value if is_plain else _one_cell(json.dumps(value))
-
     rows: list[list[Any]] = [["member", "status", *map(heading, [*given[0], *outcomes])]]
     for number, status in enumerate(sweep.texts("status")):
-        texts = map(cell, [status, *given[number].values()])
+        texts = map(_cell, [status, *given[number].values()])
         rows.append([number, *texts, *(float(values[number]) for values in outcomes.values())])
     return rows
+
+
+def _cell(value: object) -> object:
+    """All but numbers and plain words is JSON, in which no text looks like a number or formula."""
+    if value is None or isinstance(value, int | float):
+        return value
+    if isinstance(value, str) and _WORD.fullmatch(value) and not _NOT_READ_AS_TEXT.fullmatch(value):
+        return value
+    return json.dumps(value).replace(";", r"\u003b")

@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .drafts import Draft, Lock, checked_target
+from .._files import Destination, PathLike
+from .drafts import Draft
 from .sweep_reader import ERRORS, OUTCOMES, SWEEP_FORMAT, SWEEP_VERSION
 from .trajectory import Trajectory, samples_of
 from .variables import Variable, empty_places, variables
@@ -39,10 +40,10 @@ class _Array(NamedTuple):
 class SweepWriter:
     """`add` holds members back, and `commit` makes them safe on the disk."""
 
-    def __init__(self, path: Any, *, overwrite: bool) -> None:
+    def __init__(self, path: PathLike, *, overwrite: bool) -> None:
         advice = f" If its sweep is unfinished, go on with: lgvi resume {path}"
-        self.path = checked_target(path, overwrite, advice)
-        self._lock = Lock(self.path)
+        self._destination = Destination(path, overwrite=overwrite, advice=advice)
+        self.path = self._destination.path
         self._pending: dict[int, Ended] = {}
         self._due = 0.0
 
@@ -50,13 +51,20 @@ class SweepWriter:
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._lock.release()
+        self._destination.close()
+
+    def settle(self, seconds: float | None = None) -> None:
+        """After the last commit, and before the file is read."""
+        self._destination.settle(seconds)
 
     def create(self, scenario: str, members: list[dict[str, Any]], units: dict[str, str]) -> None:
         """`members` has the values that each is given, by path."""
         import h5netcdf
 
-        with Draft(self.path, copy=False).published() as draft, h5netcdf.File(draft, "w") as file:
+        with (
+            Draft(self._destination, copy=False).published() as draft,
+            h5netcdf.File(draft, "w") as file,
+        ):
             file.attrs.update(format=SWEEP_FORMAT, format_version=SWEEP_VERSION, scenario=scenario)
             file.attrs["versions"] = versions()
             file.dimensions.update(member=len(members), sample=None)
@@ -82,7 +90,7 @@ class SweepWriter:
             return
         began = time.monotonic()
         arrays = {number: list(_arrays(ended)) for number, ended in self._pending.items()}
-        with Draft(self.path, copy=True).published() as draft:
+        with Draft(self._destination, copy=True).published() as draft:
             copy_seconds = time.monotonic() - began
             with h5netcdf.File(draft, "r+") as file:
                 _make_room(file, [array for member in arrays.values() for array in member])

@@ -11,7 +11,8 @@ from typing import Any
 
 import jax
 
-from .drafts import Draft, Lock, checked_target
+from .._files import Destination, PathLike
+from .drafts import Draft
 from .record import Record, Sample, joined
 from .variables import Variable, empty_places, variables
 
@@ -20,14 +21,16 @@ _BUFFER_BYTES = 2**23
 _CHUNK_BYTES = 2**16
 _LEAST_SECONDS_BETWEEN_COMMITS = 1.0
 _WORK_PER_COMMIT = 10  # a commit copies the file, so they grow rarer as it grows
+_PATIENCE_ONCE_INTERRUPTED = 1.0  # seconds
 
 
 class Writer:
     """`append` holds samples back, and `commit` makes them and a checkpoint safe on the disk."""
 
-    def __init__(self, path: Any, *, overwrite: bool = False) -> None:
-        self.path = checked_target(path, overwrite)
-        self._lock = Lock(self.path)
+    def __init__(self, path: PathLike, *, overwrite: bool = False) -> None:
+        self._destination = Destination(path, overwrite=overwrite)
+        self.path = self._destination.path
+        self._status = ""
         self.has_checkpoint = self._exists = False
         self._count = 0
         self._draft: Draft | None = None
@@ -40,8 +43,10 @@ class Writer:
 
     def __exit__(self, *_: object) -> None:
         if self._draft is not None:
-            self._draft.discard()
-        self._lock.release()
+            self._draft.close()
+        self._destination.close(
+            _PATIENCE_ONCE_INTERRUPTED if self._status == "interrupted" else None
+        )
 
     def go_on_from(self, count: int) -> None:
         """Keep this many samples of the file that is there."""
@@ -65,6 +70,7 @@ class Writer:
         self._write(record, [] if latest is None else [latest])
         assert self._draft is not None
         self._draft.publish()
+        self._status = record.status
         self._draft, self.has_checkpoint, now = None, True, time.monotonic()
         cost = now - began + self._copy_seconds
         self._due = now + seconds_to_next_commit(cost)
@@ -91,7 +97,7 @@ class Writer:
 
         if self._draft is None:
             began = time.monotonic()
-            self._draft = Draft(self.path, copy=self._exists)
+            self._draft = Draft(self._destination, copy=self._exists)
             self._copy_seconds = time.monotonic() - began
         try:
             with h5netcdf.File(self._draft, "r+" if self._exists else "w") as file:
