@@ -113,6 +113,8 @@ def _carry_out(
     compile_seconds: float,
     in_json: bool,
 ) -> int:
+    if run.notice:
+        warnings.warn(run.notice, stacklevel=1)
     began, warned = time.perf_counter(), ""
     with Progress() as progress, interruption() as interrupted:
         try:

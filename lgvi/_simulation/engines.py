@@ -2,7 +2,6 @@
 
 import functools
 import threading
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -58,7 +57,9 @@ def _block_rows(width: int) -> int:
     return max(1, min(1024, _BLOCK_SIZE // width))
 
 
-def get_engine(name: str, setup: Setup, cursor: Cursor, lanes: int = 1) -> Engine:
+def get_engine(name: str, setup: Setup, cursor: Cursor, lanes: int = 1) -> tuple[Engine, str]:
+    """With a notice for the user if it is not the one that "auto" prefers."""
+    notice = ""
     if name not in ENGINES:
         raise InputError(f"There is no engine {name!r}. {suggestion(name, ENGINES)}")
     layouts = _trees.Layout(setup), _trees.Layout(cursor._replace(kept=None))
@@ -66,15 +67,15 @@ def get_engine(name: str, setup: Setup, cursor: Cursor, lanes: int = 1) -> Engin
         with _COMPILING:
             engine = _compile("native", *layouts, lanes)
         if isinstance(engine, Engine):
-            return engine
+            return engine, notice
         lack = f"The native engine does not support {engine}"
         if name == "native":
             raise InputError(f"{lack}. Write the model without it, or use engine='jax'.")
-        warnings.warn(f"{lack}, so the slower jax engine runs instead.", stacklevel=4)
+        notice = f"{lack}, so the slower jax engine runs instead."
     with _COMPILING:
         engine = _compile("jax", *layouts, 1)
     assert isinstance(engine, Engine)
-    return engine
+    return engine, notice
 
 
 @functools.lru_cache(maxsize=64)

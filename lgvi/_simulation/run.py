@@ -92,7 +92,7 @@ class Run:
             done = cursor.steps * abs(step)
             raise InputError(f"duration is the total, and the run has already covered {done:.10g}.")
 
-        self.engine = get_engine(engine, self.setup, cursor, lanes)
+        self.engine, self.notice = get_engine(engine, self.setup, cursor, lanes)
         self._walker = Walker(self.engine, self.setup, cursor)
         fault = diagnosis.bad_start(self.setup, self._walker.cursor, self._events)
         if fault and not member:

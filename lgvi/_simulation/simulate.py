@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Callable, Iterable
 from typing import Any
 
-from .._errors import InputError, SimulationError
+from .._errors import AccuracyWarning, InputError, SimulationError
 from .._mechanics import Force, Model, State
 from .._results import Sample, Trajectory
 from .._results.trajectory import samples_of
@@ -79,6 +79,8 @@ def resume(
 
 
 def _collected(run: Run, earlier: list[Sample]) -> Trajectory:
+    if run.notice:
+        warnings.warn(run.notice, stacklevel=3)
     collector = Collector(run, earlier)
     try:
         for _, rows in blocks([run]):
@@ -87,7 +89,7 @@ def _collected(run: Run, earlier: list[Sample]) -> Trajectory:
         interrupt.trajectory = collector.trajectory()  # type: ignore[attr-defined]
         raise
     if run.warning:
-        warnings.warn(run.warning, stacklevel=3)
+        warnings.warn(run.warning, AccuracyWarning, stacklevel=3)
     if run.status == "failed":
         raise SimulationError(run.reason, collector.trajectory())
     return collector.trajectory()

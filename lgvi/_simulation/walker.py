@@ -91,7 +91,7 @@ class Walker:
         return again._replace(kept=outcome.kept), np.concatenate([rows[:-1], row])
 
     def _with_jax(self, stop: Any, share: float, cursor: Cursor) -> Reached:
-        return get_engine("jax", self.setup, cursor)(self.call_for(stop, share, cursor))
+        return get_engine("jax", self.setup, cursor)[0](self.call_for(stop, share, cursor))
 
     def _locate(self, beyond: Cursor, share: float) -> Reached:
         """Shorten the step to end at the first event. The outcome's gaps show which that was.
