@@ -1,6 +1,7 @@
 """`lgvi sweep`, and `lgvi resume` on its file."""
 
 import argparse
+import pkgutil
 import sys
 import time
 from collections.abc import Iterator
@@ -17,6 +18,7 @@ from .._results.sweep_reader import SweepReader
 from .._results.sweep_writer import SweepWriter
 from .._scenarios import Scenario, parsed
 from .._simulation.batches import cores
+from .._simulation.parcels import explained
 from .._sweeps.members import run_members
 from .._sweeps.statistics import FIGURES, report_of
 from .interruption import interruption
@@ -99,6 +101,11 @@ def _executor(options: argparse.Namespace) -> Iterator[Executor | int]:
             "`dask scheduler` printed, such as tcp://host:8786."
         ) from None
     with client:
+        try:  # a worker that cannot import lgvi would die of its first task, and leave us waiting
+            for ask in (client.run_on_scheduler, client.run):
+                ask(pkgutil.resolve_name, "lgvi:__version__")
+        except ImportError as error:
+            raise explained(error) from None
         if not client.nthreads():
             print("lgvi: waiting, as the cluster has no workers yet", file=sys.stderr)
         yield client.get_executor(pure=False)
@@ -123,6 +130,8 @@ def _carry_out(
                     progress.update(count / len(members), f"{count} of {len(members)} members")
             finally:
                 writer.commit()
+        except InputError as error:
+            trouble = f"The sweep cannot go on. {error}"
         except Exception as error:  # of the disk, or of whatever the executor stands on
             trouble = f"The sweep cannot go on: {type(error).__name__}: {error}."
     writer.settle(1.0 if interrupted.is_set() else None)

@@ -26,6 +26,7 @@ class Ended(NamedTuple):
     warning: str = ""
     run: Trajectory | None = None
     report: Any = None
+    notice: str = ""  # of how it ran, for the user and not for the file
 
 
 class _Array(NamedTuple):

@@ -2,13 +2,14 @@
 
 import os
 import threading
-from collections.abc import Callable, Hashable, Iterator, Sequence
-from concurrent.futures import Executor, Future, ThreadPoolExecutor
-from dataclasses import dataclass
+from collections.abc import Callable, Generator, Hashable, Sequence
+from concurrent.futures import CancelledError, Executor, Future, ThreadPoolExecutor
+from functools import partial
 from queue import Empty, SimpleQueue
 from typing import Any, TypeVar
 
 from .. import _native
+from .parcels import Task, explained
 
 Member = TypeVar("Member")
 Result = TypeVar("Result")
@@ -24,18 +25,23 @@ def cores() -> int:
     return os.cpu_count() or 1
 
 
-@dataclass(eq=False, repr=False)
-class _Task:
-    """One object, so that no executor looks into the members or rebuilds them."""
+def _in_lanes(
+    work: Callable[[list[Member], int, threading.Event | None], Sequence[Result]],
+    members: list[Member],
+    share_lanes: bool,
+    interrupted: threading.Event | None,
+) -> Sequence[Result]:
+    """Only the worker knows how many lanes its processor has."""
+    return work(members, _native.processor().lanes if share_lanes else 1, interrupted)
 
-    work: Callable[..., Any]
-    members: list[Any]
-    in_lanes: bool
-    interrupted: threading.Event | None
 
-    def __call__(self) -> Any:
-        lanes = _native.processor().lanes if self.in_lanes else 1
-        return self.work(self.members, lanes, self.interrupted)
+def _submitted(pool: Executor, task: Task[Result]) -> Future[Result]:
+    try:
+        return pool.submit(task)
+    except Exception:
+        if task.refusal is None:
+            raise
+        raise task.refusal from None
 
 
 def in_batches(
@@ -44,7 +50,7 @@ def in_batches(
     kind: Callable[[Member], Hashable],
     executor: Executor | int,
     interrupted: threading.Event,
-) -> Iterator[dict[int, Result]]:
+) -> Generator[dict[int, Result], None, None]:
     """Give `work(members, lanes, interrupted)` by member, as batches end; and {} while none does.
 
     Members of one kind can share lanes. An `executor` that is a number is that many threads. Once
@@ -58,12 +64,14 @@ def in_batches(
     pending: dict[Future[Any], list[int]] = {}
     done: SimpleQueue[Future[Any]] = SimpleQueue()
     failures: list[Future[Any]] = []
+    tasks: list[Task[Sequence[Result]]] = []  # kept, for an executor that runs them in this process
     try:
         for numbers in kinds.values():
             for first in range(0, len(numbers), _BATCH):
                 batch, in_lanes = numbers[first : first + _BATCH], len(numbers) >= _FEWEST_IN_LANES
-                future = pool.submit(_Task(work, [members[i] for i in batch], in_lanes, cancelled))
-                pending[future] = batch
+                job = partial(_in_lanes, work, [members[i] for i in batch], in_lanes, cancelled)
+                tasks.append(Task(job))
+                pending[future := _submitted(pool, tasks[-1])] = batch
                 future.add_done_callback(done.put)
         while pending and not ((failures or interrupted.is_set()) and done.empty()):
             try:
@@ -77,7 +85,7 @@ def in_batches(
             else:
                 yield dict(zip(batch, future.result(), strict=True))
         for future in failures:
-            future.result()
+            raise explained(future.exception() or CancelledError())
     finally:
         for future in pending:
             future.cancel()

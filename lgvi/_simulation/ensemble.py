@@ -4,11 +4,12 @@ import threading
 import warnings
 from collections.abc import Callable, Iterable
 from concurrent.futures import Executor
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 from .. import _trees
-from .._errors import InputError
+from .._errors import AccuracyWarning, InputError
 from .._mechanics import Force, Model, State
 from .._results import Trajectory
 from .._rules import DiscreteLagrangian
@@ -17,6 +18,25 @@ from .collector import Collector
 from .pacing import blocks
 from .run import Run
 from .system import System, checked_state, checked_system
+
+
+@dataclass(eq=False)
+class _Member:
+    system: System
+    state: State
+
+    def kind(self) -> _trees.Layout:
+        return _trees.Layout((self.system, self.state))
+
+    def __reduce__(self) -> tuple[Callable[..., "_Member"], tuple[object, ...]]:
+        """A system's key to compiled code means nothing in another process, which makes its own."""
+        return _arrived, (self.system.model, self.system.rule, self.system.forces, self.state)
+
+
+def _arrived(
+    model: Model, rule: DiscreteLagrangian, forces: tuple[Force, ...], state: State
+) -> _Member:
+    return _Member(checked_system(model, rule, forces), state)
 
 
 def simulate_many(
@@ -49,21 +69,26 @@ def simulate_many(
     options = {"step": step, "duration": duration, "save_every": save_every, "until": until}
     work = partial(_run_batch, options | {"engine": engine}, len(members))
     trajectories: list[Any] = [None] * len(members)
+    notices = {""}
     try:
         for ended in in_batches(
-            work, members, _trees.Layout, executor or cores(), threading.Event()
+            work, members, _Member.kind, executor or cores(), threading.Event()
         ):
-            for number, (trajectory, warning) in ended.items():
+            for number, (trajectory, _, _) in ended.items():
                 trajectories[number] = trajectory
+            for number, (_, warning, notice) in ended.items():
+                if notice not in notices:
+                    notices.add(notice)
+                    warnings.warn(notice, stacklevel=2)
                 if warning:
-                    warnings.warn(f"Member {number}: {warning}", stacklevel=2)
+                    warnings.warn(f"Member {number}: {warning}", AccuracyWarning, stacklevel=2)
     except BaseException as error:
         error.trajectories = trajectories  # type: ignore[attr-defined]
         raise
     return trajectories
 
 
-def _members(models: Any, states: Any, rule: Any, forces: Any) -> dict[int, tuple[System, State]]:
+def _members(models: Any, states: Any, rule: Any, forces: Any) -> dict[int, _Member]:
     for name, given in (("models", models), ("states", states)):
         if not isinstance(given, Iterable) or isinstance(given, State):
             raise InputError(f"{name} must be a sequence. To repeat one, write [{name[:-1]}] * n.")
@@ -78,18 +103,21 @@ def _members(models: Any, states: Any, rule: Any, forces: Any) -> dict[int, tupl
             raise InputError(f"Member {number}: {error}") from None
     if not _trees.is_concrete(members):
         raise InputError("simulate_many cannot run under jit, grad or vmap. Use lgvi.advance.")
-    return members
+    return {number: _Member(*member) for number, member in members.items()}
 
 
 def _run_batch(
     options: dict[str, Any],
     total: int,
-    members: list[tuple[System, State]],
+    members: list[_Member],
     lanes: int,
     interrupted: threading.Event | None,
-) -> list[tuple[Trajectory, str]]:
-    runs = [Run(*member, **options, lanes=lanes, member=True) for member in members]
+) -> list[tuple[Trajectory, str, str]]:
+    runs = [Run(m.system, m.state, **options, lanes=lanes, member=True) for m in members]
     collectors = [Collector(run, shares=total) for run in runs]
     for i, rows in blocks(runs, interrupted):
         collectors[i].add(rows)
-    return [(kept.trajectory(), run.warning) for kept, run in zip(collectors, runs, strict=True)]
+    return [
+        (kept.trajectory(), run.warning, run.notice)
+        for kept, run in zip(collectors, runs, strict=True)
+    ]

@@ -2,8 +2,10 @@
 
 import math
 import threading
+import warnings
 from collections.abc import Hashable, Iterator
 from concurrent.futures import Executor
+from contextlib import closing
 
 import jax
 
@@ -14,12 +16,19 @@ from .._scenarios import Scenario
 from .._simulation.batches import in_batches
 from .._simulation.collector import Collector
 from .._simulation.pacing import blocks
+from .._simulation.parcels import unloadable
 
 
 def run_members(
     members: dict[int, Scenario], executor: Executor | int, interrupted: threading.Event
 ) -> Iterator[dict[int, Ended]]:
-    return in_batches(_run_batch, members, _kind, executor, interrupted)
+    notices = {""}
+    with closing(in_batches(_run_batch, members, _kind, executor, interrupted)) as batches:
+        for ended in batches:
+            yield ended
+            for notice in sorted({member.notice for member in ended.values()} - notices):
+                notices.add(notice)
+                warnings.warn(notice, stacklevel=1)
 
 
 def _kind(member: Scenario) -> Hashable:
@@ -30,6 +39,10 @@ def _kind(member: Scenario) -> Hashable:
 def _run_batch(
     members: list[Scenario], lanes: int, interrupted: threading.Event | None
 ) -> list[Ended]:
+    try:
+        members[0].system()  # the sender could, so a failure is the worker's and not the member's
+    except InputError as error:
+        raise unloadable(error) from None
     ended, runs, collectors = {}, {}, []
     for i, member in enumerate(members):
         try:
@@ -47,6 +60,11 @@ def _run_batch(
     for (i, run), collector, summary in zip(runs.items(), collectors, summaries, strict=True):
         summary.add(run.latest)
         ended[i] = Ended(
-            run.status, run.reason, run.warning, collector.trajectory(), summary.report()
+            run.status,
+            run.reason,
+            run.warning,
+            collector.trajectory(),
+            summary.report(),
+            run.notice,
         )
     return [ended[i] for i in range(len(members))]
