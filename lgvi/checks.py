@@ -2,18 +2,20 @@
 
 Each takes a name and a value, and gives the value back in double precision, or raises an
 `InputError` that names it. Under `jit`, `grad` or `vmap` only the shape is checked.
+
+A quantity becomes plain numbers, in SI or in the `unit` that is asked for, and an attitude in any
+form becomes a matrix.
 """
 
 import math
-import reprlib
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
+from ._attitudes import matrices, rotations
 from ._errors import InputError
+from ._numbers import real, shown
 from ._trees import is_concrete
 
 __all__ = [
@@ -37,12 +39,12 @@ _COMPUTED = 1e-10  # the error that a long run may leave; it stays, so that a ru
 def require(name: str, holds: Callable[..., Any], need: str, *values: Any) -> None:
     """Raise "<name> must <need>" unless `holds(*values)`, where the values are known."""
     if is_concrete(values) and not np.all(holds(*map(np.asarray, values))):
-        raise InputError(f"{name} must {need}. Got {_shown(values[0])}.")
+        raise InputError(f"{name} must {need}. Got {shown(values[0])}.")
 
 
-def array(name: str, value: Any, shape: tuple[int, ...] | None = None) -> Any:
+def array(name: str, value: Any, shape: tuple[int, ...] | None = None, *, unit: str = "") -> Any:
     """Finite real numbers, of the given shape if there is one."""
-    result = _real(name, value)
+    result = real(name, matrices(name, value), unit)
     if shape is not None and result.shape != shape:
         wanted = f"have shape {shape}" if shape else "be a single number"
         raise InputError(f"{name} must {wanted}. Got shape {result.shape}.")
@@ -50,11 +52,11 @@ def array(name: str, value: Any, shape: tuple[int, ...] | None = None) -> Any:
     return result
 
 
-def number(name: str, value: Any) -> Any:
+def number(name: str, value: Any, *, unit: str = "") -> Any:
     """One finite number."""
-    if isinstance(value, float) and math.isfinite(value):
+    if type(value) in (float, np.float64) and math.isfinite(value):
         return float(value)
-    result = array(name, value, ())
+    result = array(name, value, (), unit=unit)
     return float(result) if is_concrete(result) else result
 
 
@@ -76,7 +78,7 @@ def count(name: str, value: Any, least: int = 1) -> int:
     """A whole number. It shapes the computation, so it cannot be traced."""
     if not is_concrete(value):
         raise InputError(f"{name} must be a Python int, not a traced value: mark it static in jit.")
-    whole = number(name, value)
+    whole = number(name, value, unit="1")
     if isinstance(value, bool) or whole != int(whole) or whole < least:
         bound = f", at least {least}" if least > -np.inf else ""
         raise InputError(f"{name} must be a whole number{bound}. Got {value!r}.")
@@ -93,13 +95,13 @@ def choice(name: str, value: Any, options: Sequence[str | int]) -> Any:
 def function(name: str, value: Any) -> Any:
     """Something to call. A scenario holds no code, so it can come only from Python."""
     if not callable(value):
-        raise InputError(f"{name} must be a function, given from Python. Got {_shown(value)}.")
+        raise InputError(f"{name} must be a function, given from Python. Got {shown(value)}.")
     return value
 
 
 def vector(name: str, value: Any) -> Any:
     """Three numbers. A single 0 stands for the zero vector."""
-    result = _real(name, value)
+    result = real(name, value)
     if result.shape == () and is_concrete(result) and result == 0:
         return np.zeros(3)
     return array(name, result, (3,))
@@ -107,7 +109,7 @@ def vector(name: str, value: Any) -> Any:
 
 def inertia(name: str, value: Any) -> Any:
     """Three principal values or a symmetric positive definite matrix. Gives the matrix."""
-    J = array(name, value)
+    J = array(name, real(name, value))
     if J.shape not in ((3,), (3, 3)):
         raise InputError(f"{name} must be 3 principal values or a 3×3 matrix. Got shape {J.shape}.")
     if J.ndim == 1:
@@ -120,29 +122,21 @@ def inertia(name: str, value: Any) -> Any:
 
 
 def rotation(name: str, value: Any) -> Any:
-    """A rotation matrix. One that was typed to a few decimals becomes the nearest rotation."""
+    """An attitude in any form. Gives the matrix, or the nearest to one typed to a few decimals.
+
+    The forms are a 3×3 matrix, a SciPy `Rotation`, and the dicts
+    `{"quaternion": ..., "order": "wxyz"}`, `{"rotation_vector": ...}` and
+    `{"euler": ..., "sequence": "ZYX", "degrees": True}`.
+    """
 
     def error(R: np.ndarray) -> float:
         return abs(R.T @ R - np.eye(3)).max()
 
-    R = array(name, value, (3, 3))
+    R = rotations(name, value)
+    require(name, np.isfinite, "be finite", R)
     need = "be a rotation matrix: orthonormal columns, to three decimals, and determinant +1"
     require(name, lambda R: error(R) <= _TYPED and np.linalg.det(R) > 0, need, R)
     if is_concrete(R) and error(R) > _COMPUTED:
         left, _, right = np.linalg.svd(R)
         return left @ right
     return R
-
-
-def _real(name: str, value: Any) -> Any:
-    try:
-        result = np.asarray(value) if is_concrete(value) else jnp.asarray(value)
-    except (TypeError, ValueError):
-        result = None
-    if result is None or result.dtype.kind not in "biuf":
-        raise InputError(f"{name} must be a real number or an array of them. Got {_shown(value)}.")
-    return result.astype(float)
-
-
-def _shown(value: Any) -> str:
-    return reprlib.repr(value.tolist() if isinstance(value, np.ndarray | jax.Array) else value)

@@ -59,7 +59,7 @@ class Drag(lgvi.Force):
 
     def _density(self, model: Any, t: Any, r: Any) -> Any:
         if self.density is not None:
-            return checks.number("The result of Drag's density", self.density(t, r))
+            return checks.number("The result of Drag's density", self.density(t, r), unit="kg/m^3")
         height = norm(r) - model.planet_radius - self.reference_altitude
         return self.reference_density * jnp.exp(-height / self.scale_height)
 
@@ -110,7 +110,7 @@ class Lorentz(lgvi.Force):
 
     def _field(self, model: Any, t: Any, r: Any) -> Any:
         if self.field is not None:
-            return checks.array("The result of Lorentz's field", self.field(t, r), (3,))
+            return checks.array("The result of Lorentz's field", self.field(t, r), (3,), unit="T")
         longitude, lean = self.pole_longitude + self.rotation_rate * t, jnp.sin(self.tilt)
         north = jnp.array(
             [lean * jnp.cos(longitude), lean * jnp.sin(longitude), jnp.cos(self.tilt)]

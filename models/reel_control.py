@@ -44,5 +44,5 @@ class DrumMoment(lgvi.Force):
     law: Callable[[Any, Any, Any], Any] = lgvi.field(check=checks.function)
 
     def __call__(self, model: Any, t: Any, q: Any, v: Any) -> dict[str, Any]:
-        moment = checks.number("The result of DrumMoment's law", self.law(t, q, v))
+        moment = checks.number("The result of DrumMoment's law", self.law(t, q, v), unit="N m")
         return _free_reel(self, model).drum_load(moment)

@@ -132,6 +132,10 @@ class LieGroup(_trees.Settings, abc.ABC):
         """A user's g as an element, or an `InputError`."""
         return shaped_like(name, g, self.identity())
 
+    def _stacked(self, name: str, g: Any, leading: tuple[int, ...]) -> Element:
+        """A user's elements along these leading axes, as arrays that are still to be checked."""
+        return g
+
     def _factors(self) -> list["LieGroup"]:
         """The groups that this one is a product of, at any depth."""
         return [self]

@@ -7,7 +7,9 @@ import jax
 import numpy as np
 
 from .. import checks
+from .._attitudes import matrices
 from .._errors import InputError
+from .._numbers import plain
 from .._trees import is_concrete
 from .base import Element, LieGroup, Velocity, require_keys, shaped_like
 
@@ -98,6 +100,10 @@ class Product(_Composite):
     def _rotations(self, g: Element) -> list[Any]:
         return [R for rotations in self._each("_rotations", g).values() for R in rotations]
 
+    def _stacked(self, name: str, g: Any, leading: tuple[int, ...]) -> Element:
+        require_keys(name, g, self.factors)
+        return {k: x._stacked(f"{name}[{k!r}]", g[k], leading) for k, x in self.factors.items()}
+
     def _checked(self, name: str, g: Any) -> Element:
         require_keys(name, g, self.factors)
         return self._each("_checked", {key: f"{name}[{key!r}]" for key in self.factors}, g)
@@ -121,6 +127,7 @@ class Power(_Composite):
         return self.n * self.group.dim
 
     def _each(self, method: str, *args: Any) -> Any:
+        args = plain(method, matrices(method, args, wants_array=False))  # vmap would drop a unit
         return jax.vmap(getattr(self.group, method), axis_size=self.n)(*args)
 
     def zero(self) -> Velocity:
@@ -135,8 +142,11 @@ class Power(_Composite):
     def _rotations(self, g: Element) -> list[Any]:
         return self.group._rotations(g)
 
+    def _stacked(self, name: str, g: Any, leading: tuple[int, ...]) -> Element:
+        return self.group._stacked(name, g, (*leading, self.n))
+
     def _checked(self, name: str, g: Any) -> Element:
-        g = shaped_like(name, g, self.identity())
+        g = shaped_like(name, self._stacked(name, g, ()), self.identity())
         if not is_concrete(g):
             return g
         copies = [

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .. import checks
+from .._attitudes import doubles
 from .base import Element, LieGroup, Velocity
 
 
@@ -27,19 +28,19 @@ class Euclidean(LieGroup):
         return jnp.asarray(self.zero())
 
     def compose(self, a: Element, b: Element) -> Element:
-        return jnp.asarray(a, float) + jnp.asarray(b, float)
+        return doubles("a", a) + doubles("b", b)
 
     def inverse(self, g: Element) -> Element:
-        return -jnp.asarray(g, float)
+        return -doubles("g", g)
 
     def exp(self, v: Velocity) -> Element:
-        return jnp.asarray(v, float)
+        return doubles("v", v)
 
     def log(self, g: Element) -> Velocity:
-        return jnp.asarray(g, float)
+        return doubles("g", g)
 
     def adjoint(self, g: Element, v: Velocity) -> Velocity:
-        return jnp.asarray(v, float)
+        return doubles("v", v)
 
     def zero(self) -> Velocity:
         return np.zeros(self.shape)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .. import checks
+from .._attitudes import doubles, poses
 from .._trees import is_concrete
 from .base import Element, LieGroup, Velocity
 from .series import stumpff
@@ -21,12 +22,12 @@ def _matrix(R: Any, x: Any) -> jax.Array:
 
 
 def _parts(g: Element) -> tuple[jax.Array, jax.Array]:
-    g = jnp.asarray(g, float)
+    g = doubles("g", g)
     return g[:3, :3], g[:3, 3]
 
 
 def _halves(v: Velocity) -> tuple[jax.Array, jax.Array]:
-    v = jnp.asarray(v, float)
+    v = doubles("v", v)
     return v[:3], v[3:]
 
 
@@ -116,8 +117,11 @@ class SE3(LieGroup):
     def _rotations(self, g: Element) -> list[Any]:
         return [g[..., :3, :3]]
 
+    def _stacked(self, name: str, g: Any, leading: tuple[int, ...]) -> Element:
+        return poses(name, g, leading)
+
     def _checked(self, name: str, g: Any) -> Element:
-        g = checks.array(name, g, (4, 4))
+        g = checks.array(name, poses(name, g))
         if not is_concrete(g):
             return g
         last_row = f"The last row of {name}"

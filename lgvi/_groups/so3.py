@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .. import checks
+from .._attitudes import doubles, rotations
 from .base import Element, LieGroup, Velocity
 from .series import arc_over_opposite, stumpff
 
@@ -44,19 +45,19 @@ class SO3(LieGroup):
         return jnp.asarray(_I)
 
     def compose(self, a: Element, b: Element) -> Element:
-        return jnp.asarray(a, float) @ jnp.asarray(b, float)
+        return doubles("a", a) @ doubles("b", b)
 
     def inverse(self, g: Element) -> Element:
-        return jnp.asarray(g, float).T
+        return doubles("g", g).T
 
     def exp(self, v: Velocity) -> Element:
-        return _exp(jnp.asarray(v, float))
+        return _exp(doubles("v", v))
 
     def log(self, g: Element) -> Velocity:
-        return _log(jnp.asarray(g, float))
+        return _log(doubles("g", g))
 
     def adjoint(self, g: Element, v: Velocity) -> Velocity:
-        return jnp.asarray(g, float) @ jnp.asarray(v, float)
+        return doubles("g", g) @ doubles("v", v)
 
     def zero(self) -> Velocity:
         return np.zeros(3)
@@ -99,6 +100,9 @@ class SO3(LieGroup):
 
     def _rotations(self, g: Element) -> list[Any]:
         return [g]
+
+    def _stacked(self, name: str, g: Any, leading: tuple[int, ...]) -> Element:
+        return rotations(name, g, leading)
 
     def _checked(self, name: str, g: Any) -> Element:
         return checks.rotation(name, g)

@@ -15,8 +15,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from .. import checks
+from .._attitudes import is_scipys, matrices
 from .._errors import InputError, suggestion
+from .._numbers import plain, real
 from .._trees import Static, is_concrete
+from .arguments import call_plainly, convert_arguments, is_array, unit_of
 
 Check = Callable[[str, Any], Any]
 _OPTIONS = {"check", "switch"}
@@ -48,6 +51,7 @@ class Parameters(abc.ABC):  # noqa: B024
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
         _declare_fields(cls)
+        convert_arguments(cls, "initial_state")
         dataclasses.dataclass(frozen=True, kw_only=True, eq=False, init=False)(cls)
         if "__init__" not in vars(cls):
             cls.__signature__ = _signature(cls)  # type: ignore[attr-defined]
@@ -61,9 +65,7 @@ class Parameters(abc.ABC):  # noqa: B024
         for name, spec in fields.items():
             value = values.get(name, default_of(spec))
             if value is not dataclasses.MISSING:
-                value = _converted(
-                    name, value, declared_types(cls)[name], spec.metadata.get("check")
-                )
+                value = _converted(name, _checked(cls, spec, value), declared_types(cls)[name])
                 object.__setattr__(self, name, value)
             elif spec.init:
                 raise ArgumentError(f"{cls.__name__} needs a value for its field {name!r}.")
@@ -140,9 +142,26 @@ def _is_numeric(value: Any) -> bool:
     return all(isinstance(leaf, _NUMBERS) for leaf in jax.tree.leaves(value))
 
 
-def _converted(name: str, value: Any, kind: Any, check: Check | None) -> Any:
-    if check is not None:
-        value = check(name, value)
+def _checked(cls: type[Parameters], spec: dataclasses.Field[Any], given: Any) -> Any:
+    """As plain numbers, and through the field's check."""
+    name, check, value = spec.name, spec.metadata.get("check"), given
+    kind = declared_types(cls)[name]
+    wants_array = kind in (float, jax.Array, np.ndarray) or is_array(default_of(spec))
+    # A field that is not declared to be an array may be meant to hold a Rotation, or a dict.
+    is_meant = (typing.get_origin(kind) or kind) is dict or any(map(is_scipys, _items(value)))
+    if wants_array or not is_meant:
+        value = matrices(name, value, wants_array=wants_array)
+    value = plain(name, value, unit_of(cls, name) or "1" * (kind is int))
+    if check is None:
+        return value
+    return call_plainly(lambda x: check(name, x), {"x": value}, {"x": given})
+
+
+def _items(value: Any) -> list[Any]:
+    return jax.tree.leaves(value) if isinstance(value, list | tuple | dict) else [value]
+
+
+def _converted(name: str, value: Any, kind: Any) -> Any:
     if value is None and kind is not float:
         return None
     if typing.get_origin(kind) is Literal:
@@ -170,7 +189,7 @@ def _data(name: str, value: Any) -> Any:
 
 
 def _doubles(name: str, value: Any) -> Any:
-    value = checks._real(name, value)
+    value = real(name, value)
     checks.require(name, lambda x: ~np.isnan(x), "not be NaN", value)
     return float(value) if value.shape == () and is_concrete(value) else jnp.asarray(value)
 
