@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ._errors import InputError, suggestion
-from ._numbers import SIMPLE, is_container, mapped, plain, real, shown
+from ._numbers import SIMPLE, is_container, is_simple, mapped, plain, real, shown
 from ._trees import is_concrete
 from ._units import as_quantity
 
@@ -65,7 +65,7 @@ def matrices(name: str, value: Any, *, wants_array: bool = True) -> Any:
         return _matrix(name, value, form)
     if wants_array and is_pose(value):
         return _pose(name, value)
-    if is_container(value):
+    if is_container(value) and not is_simple(value):
         wants_array = wants_array and not isinstance(value, dict)
         return mapped(functools.partial(matrices, wants_array=wants_array), name, value)
     return value

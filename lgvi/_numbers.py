@@ -44,6 +44,8 @@ def plain(name: str, value: Any, unit: str = "") -> Any:
         return value if value.dtype == _DOUBLE else _widened(name, value)
     units = unit.split(", ") if unit else []
     if is_container(value):
+        if is_simple(value):
+            return value
         if len(value) == len(units) and not isinstance(value, dict) and all(map(_is_one, value)):
             columns = iter(units)
             return mapped(lambda name, item: plain(name, item, next(columns)), name, value)
@@ -61,6 +63,11 @@ def plain(name: str, value: Any, unit: str = "") -> Any:
 
 def is_container(value: object) -> bool:
     return isinstance(value, dict | Sequence) and not isinstance(value, str | bytes | range)
+
+
+def is_simple(container: Any) -> bool:
+    """Whether it is a row of Python's own numbers, which spares it a look at each."""
+    return not isinstance(container, dict) and SIMPLE.issuperset(map(type, container))
 
 
 def mapped(function: Callable[[str, Any], Any], name: str, container: Any) -> Any:

@@ -17,7 +17,7 @@ import numpy as np
 from .. import checks
 from .._attitudes import is_scipys, matrices
 from .._errors import InputError, suggestion
-from .._numbers import plain, real
+from .._numbers import SIMPLE, plain, real
 from .._trees import Static, is_concrete
 from .arguments import call_plainly, convert_arguments, is_array, unit_of
 
@@ -145,6 +145,8 @@ def _is_numeric(value: Any) -> bool:
 def _checked(cls: type[Parameters], spec: dataclasses.Field[Any], given: Any) -> Any:
     """As plain numbers, and through the field's check."""
     name, check, value = spec.name, spec.metadata.get("check"), given
+    if type(given) in SIMPLE:
+        return given if check is None else check(name, given)
     kind = declared_types(cls)[name]
     wants_array = kind in (float, jax.Array, np.ndarray) or is_array(default_of(spec))
     # A field that is not declared to be an array may be meant to hold a Rotation, or a dict.
