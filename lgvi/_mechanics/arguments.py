@@ -10,7 +10,7 @@ import numpy as np
 
 from .._attitudes import matrices
 from .._groups import SE3, SO3, LieGroup, Power, Product
-from .._numbers import plain
+from .._numbers import SIMPLE, plain
 from .._units import PACKAGES, packages_of
 
 _POSE_RATES = ", ".join(["rad/s"] * 3 + ["m/s"] * 3)
@@ -88,8 +88,10 @@ def convert_arguments(cls: type, method: str) -> None:
     setattr(cls, method, converting)
 
 
-def plain_motion(cls: type, group: LieGroup, name: str, value: Any, *, rate: bool) -> Any:
+def plain_motion(model: Any, name: str, value: Any, *, rate: bool = False) -> Any:
     """A configuration, or with `rate` a velocity, in the units of the group and the glossary."""
+    if all(type(leaf) in SIMPLE or _is_bare(leaf) for leaf in jax.tree.leaves(value)):
+        return value
 
     def converted(group: LieGroup, key: str, name: str, value: Any) -> Any:
         if isinstance(group, Power):
@@ -100,9 +102,13 @@ def plain_motion(cls: type, group: LieGroup, name: str, value: Any, *, rate: boo
         if isinstance(group, SO3 | SE3):
             unit = "rad/s" if isinstance(group, SO3) else _POSE_RATES
             return plain(name, value, unit) if rate else value
-        unit = unit_of(cls, key)
+        unit = unit_of(type(model), key)
         if rate and unit:
             unit = ", ".join(f"{part}/s" for part in unit.split(", "))
         return plain(name, value, unit)
 
-    return converted(group, "q", name, value)
+    return converted(model.group, "q", name, value)
+
+
+def _is_bare(leaf: object) -> bool:
+    return isinstance(leaf, jax.Array) or (type(leaf) is np.ndarray and leaf.dtype.kind in "fi")
