@@ -1,67 +1,23 @@
 """Finds models, forces, rules and scenarios. The shipped ones arrive like anyone else's."""
 
 import functools
-import os
+import threading
+import traceback
 import warnings
-from collections.abc import Callable, Iterator
-from importlib import metadata
-from importlib.resources.abc import Traversable
-from pathlib import Path
-from typing import Any, NamedTuple
+from importlib.metadata import EntryPoint
+from typing import Any
 
 import pluggy
 
 from ._errors import InputError, suggestion
+from ._hooks import KINDS, Entry, installed, offers
 from ._mechanics import Force, Model
-from ._rules import DiscreteLagrangian
 from ._simulation.problem import class_path
-from ._views import Views
 
 hookimpl = pluggy.HookimplMarker("lgvi")
-_hookspec = pluggy.HookspecMarker("lgvi")
+_ASKING = threading.RLock()
 
-
-class _Hooks:
-    @_hookspec
-    def lgvi_register_models(self) -> Any:
-        """Give `Model` subclasses by name."""
-
-    @_hookspec
-    def lgvi_register_forces(self) -> Any:
-        """Give `Force` subclasses by name."""
-
-    @_hookspec
-    def lgvi_register_rules(self) -> Any:
-        """Give `DiscreteLagrangian` instances by name."""
-
-    @_hookspec
-    def lgvi_register_scenarios(self) -> Any:
-        """Give the paths of TOML files by name."""
-
-    @_hookspec
-    def lgvi_register_views(self) -> Any:
-        """Give `Views` by the name of their model."""
-
-
-def _is_file(value: Any) -> bool:
-    path = Path(value) if isinstance(value, str | os.PathLike) else value
-    return isinstance(path, Traversable) and path.is_file()
-
-
-_KINDS: dict[str, tuple[str, Callable[[Any], bool]]] = {
-    "model": ("a Model subclass", lambda x: isinstance(x, type) and issubclass(x, Model)),
-    "force": ("a Force subclass", lambda x: isinstance(x, type) and issubclass(x, Force)),
-    "rule": ("a DiscreteLagrangian instance", lambda x: isinstance(x, DiscreteLagrangian)),
-    "scenario": ("the path of an existing file", _is_file),
-    "view": ("a Views instance", lambda x: isinstance(x, Views)),
-}
-_HOOKS = {f"lgvi_register_{kind}s": kind for kind in _KINDS}
-
-
-class Entry(NamedTuple):
-    name: str
-    value: Any
-    plugin: str
+Known = dict[str, list[Entry]]  # the rivals for each name
 
 
 def canonical(name: str) -> str:
@@ -70,11 +26,11 @@ def canonical(name: str) -> str:
 
 
 def entries(kind: str) -> list[Entry]:
-    return [entry for rivals in _registry()[kind].values() for entry in rivals]
+    return [entry for rivals in _known(kind).values() for entry in rivals]
 
 
 def look_up(kind: str, name: Any) -> Any:
-    known = _registry()[kind]
+    known = _known(kind)
     if not isinstance(name, str) or canonical(name) not in known:
         raise InputError(f"There is no {kind} {name!r}. {suggestion(canonical(str(name)), known)}")
     entry, *rivals = known[canonical(name)]
@@ -106,53 +62,106 @@ def _clash(kind: str, rivals: list[Entry]) -> str:
     )
 
 
+class _Registry:
+    """A plugin may be imported first, and may look up a name as it is imported or in a hook.
+
+    Such a look-up gets what the others can offer so far. No answer is final, and no fault is told,
+    while it may be due to a plugin that is only half imported or half asked.
+    """
+
+    def __init__(self) -> None:
+        self._complaints: list[str] = []
+        self._points = installed(self._complaints.append)
+        self._sources: dict[int, tuple[str, object]] = {}  # by the identity of the plugin
+        self._offers: dict[tuple[str, str], list[Entry]] = {}  # by source and kind
+        self._answered: set[tuple[str, str]] = set()
+        self._being_asked: set[tuple[str, str]] = set()
+        self._failures: dict[str, str] = {}
+        self._nested_calls = 0
+        self._final: dict[str, Known] | None = None
+
+    def known(self, kind: str) -> Known:
+        if self._being_asked:
+            self._nested_calls += 1
+            self._ask_all(kind)
+        elif self._final is None:
+            self._discover()
+        return self._by_name(kind) if self._final is None else self._final[kind]
+
+    def _discover(self) -> None:
+        while True:
+            answered, nested_calls = len(self._answered), self._nested_calls
+            self._failures.clear()
+            for kind in KINDS:
+                self._ask_all(kind)
+            if len(self._answered) == answered or self._nested_calls == nested_calls:
+                break
+        importing = _packages_being_imported()
+        if any(_package(point) in importing for _, point in self._points) or (
+            importing and "partially initialized" in str(self._failures)
+        ):
+            return
+        self._final = {kind: self._by_name(kind) for kind in KINDS}
+        clashes = [
+            _clash(kind, rivals)
+            for kind, known in self._final.items()
+            for rivals in known.values()
+            if len(rivals) > 1
+        ]
+        for message in dict.fromkeys([*self._complaints, *self._failures.values(), *clashes]):
+            warnings.warn(message, stacklevel=1)
+
+    def _ask_all(self, kind: str) -> None:
+        importing = _packages_being_imported()
+        for source, point in self._points:
+            question = source, kind
+            if source in self._failures or question in self._answered | self._being_asked:
+                continue
+            self._being_asked.add(question)
+            complaints: list[str] = []
+            try:
+                plugin = point.load()
+                if self._sources.setdefault(id(plugin), (source, plugin))[0] == source:
+                    self._offers[question] = list(offers(plugin, source, kind, complaints.append))
+                if _package(point) not in importing:
+                    self._answered.add(question)
+                    self._complaints += complaints
+            except (Exception, SystemExit) as error:  # one broken plugin must not hide the others
+                self._failures[source] = (
+                    f"The plugin {source} is left out: {type(error).__name__}: {error}"
+                )
+            finally:
+                self._being_asked.remove(question)
+
+    def _by_name(self, kind: str) -> Known:
+        known: Known = {}
+        for source, _ in self._points:
+            if self._being_asked or source not in self._failures:
+                for entry in self._offers.get((source, kind), []):
+                    rivals = known.setdefault(canonical(entry.name), [])
+                    if all(rival.value is not entry.value for rival in rivals):
+                        rivals.append(entry)
+        return known
+
+
 @functools.cache
-def _registry() -> dict[str, dict[str, list[Entry]]]:
-    manager = pluggy.PluginManager("lgvi")
-    manager.add_hookspecs(_Hooks)
-    registry: dict[str, dict[str, list[Entry]]] = {kind: {} for kind in _KINDS}
-    for point in sorted(metadata.entry_points(group="lgvi"), key=lambda point: point.name):
-        source = f"{point.name} ({point.dist.name})" if point.dist else point.name
-        try:
-            found = list(_offers(manager, point.load(), source))
-        except (Exception, SystemExit) as error:  # one broken plugin must not hide the others
-            _warn(f"The plugin {source} is left out: {type(error).__name__}: {error}")
-            continue
-        for kind, entry in found:
-            rivals = registry[kind].setdefault(canonical(entry.name), [])
-            if all(rival.value is not entry.value for rival in rivals):
-                rivals.append(entry)
-    for kind, known in registry.items():
-        for rivals in known.values():
-            if len(rivals) > 1:
-                _warn(_clash(kind, rivals))
-    return registry
+def _registry() -> _Registry:
+    return _Registry()
 
 
-def _offers(manager: pluggy.PluginManager, plugin: Any, source: str) -> Iterator[tuple[str, Entry]]:
-    if manager.is_registered(plugin):
-        return
-    manager.register(plugin, source)
-    for name in dir(plugin):
-        marked = manager.parse_hookimpl_opts(plugin, name)
-        hook = (marked and marked.get("specname")) or name
-        looks_like_hook = name.startswith("lgvi_") and callable(getattr(plugin, name))
-        if hook not in _HOOKS and (marked is not None or looks_like_hook):
-            _warn(f"The plugin {source} has the unknown hook {hook}. {suggestion(hook, _HOOKS)}")
-        elif hook in _HOOKS and marked is None:
-            _warn(f"The plugin {source} defines {hook} without @lgvi.hookimpl, so it is not used.")
-    others = [other for other in manager.get_plugins() if other is not plugin]
-    for hook, kind in _HOOKS.items():
-        for offer in manager.subset_hook_caller(hook, others)():
-            if not isinstance(offer, dict) or not all(isinstance(name, str) for name in offer):
-                raise TypeError(f"{hook} must return a dict by name")
-            need, is_right = _KINDS[kind]
-            for name, value in offer.items():
-                if is_right(value):
-                    yield kind, Entry(name, value, source)
-                else:
-                    _warn(f"The plugin {source} must give {need} for {name!r}. Got {value!r}.")
+def _known(kind: str) -> Known:
+    with _ASKING:
+        return _registry().known(kind)
 
 
-def _warn(message: str) -> None:
-    warnings.warn(message, stacklevel=2)
+def _package(point: EntryPoint) -> str:
+    return point.value.partition(":")[0].partition(".")[0].strip()
+
+
+def _packages_being_imported() -> set[str]:
+    names = (
+        str(frame.f_globals.get("__name__"))
+        for frame, _ in traceback.walk_stack(None)
+        if frame.f_code.co_name == "<module>"
+    )
+    return {name.partition(".")[0] for name in names if not name.endswith("__main__")}

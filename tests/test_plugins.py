@@ -1,6 +1,7 @@
 """Plugins from outside, and the rule that the shipped ones have no privileges."""
 
 import ast
+import importlib
 import sys
 from pathlib import Path
 
@@ -25,12 +26,12 @@ def {hook}():
 def install(tmp_path, monkeypatch):
     """Lay out a module and its entry point as pip would."""
 
-    def install(name, source):
+    def install(name, source, more_entry_points=""):
         (tmp_path / f"{name}.py").write_text(source)
         info = tmp_path / f"{name}-1.dist-info"
         info.mkdir()
         (info / "METADATA").write_text(f"Metadata-Version: 2.1\nName: {name}\nVersion: 1\n")
-        (info / "entry_points.txt").write_text(f"[lgvi]\n{name} = {name}\n")
+        (info / "entry_points.txt").write_text(f"[lgvi]\n{name} = {name}\n{more_entry_points}")
         monkeypatch.syspath_prepend(tmp_path)
         sys.modules.pop(name, None)
         _plugins._registry.cache_clear()
@@ -76,6 +77,49 @@ def test_a_duplicate_name_is_reported_and_never_guessed(install):
         lgvi.get_model("rigid-body")
 
 
+@pytest.mark.filterwarnings("always")
+@pytest.mark.parametrize(
+    ("source", "lines", "warnings"),
+    [
+        (offering("{'bad': __file__ + '.toml'}", "lgvi_register_scenarios"), "", 1),
+        ("", "no equals sign", 1),
+        ("", "[console_scripts]\nno equals sign", 0),
+        (offering("{}", "lgvi_later").replace("hookimpl", "hookimpl(optionalhook=True)"), "", 0),
+    ],
+    ids=["scenario", "entry point", "another group", "optional hook"],
+)
+def test_the_list_outlasts_a_flaw(install, tmp_path, source, lines, warnings):
+    (tmp_path / "flawed.py.toml").write_bytes(b"\x81\x8d\x90")
+    install("flawed", offering("{'spring': Oscillator}") + source, lines)
+    status, out, err = lgvi_command("list")
+    assert (status, err.count("warning"), "flawed" in err) == (0, warnings, bool(warnings))
+    assert all(name in out for name in ("spring", "rigid-body", "heavy-top"))
+
+
+SUBCLASS = "import lgvi\nclass Mine(lgvi.get_model({base!r})): pass\n"
+
+
+@pytest.mark.parametrize("first", [None, "a", "b", "c"])
+@pytest.mark.parametrize("when", ["import", "hook"])
+def test_plugins_build_on_each_other_in_any_order(install, first, when):
+    for name, base in {"a": "c", "b": "rigid-body", "c": "b"}.items():
+        made = "Mine" if when == "import" else f"type('Mine', (lgvi.get_model({base!r}),), {{}})"
+        views = f"{{{name!r}: lgvi.get_model({name!r}) and lgvi.Views()}}"
+        source = SUBCLASS.format(base=base) * (when == "import") + offering(f"{{{name!r}: {made}}}")
+        install(f"plugin_{name}", source + offering(views, "lgvi_register_views"))
+    if first:
+        importlib.import_module(f"plugin_{first}")
+    chain = [lgvi.get_model(name) for name in ("a", "c", "b", "rigid-body")]
+    assert list(chain[0].__mro__[:4]) == chain
+    assert {"a", "b", "c"} <= {entry.name for entry in _plugins.entries("view")}
+
+
+def test_a_plugin_whose_other_module_is_imported_first_is_registered(install, tmp_path):
+    (tmp_path / "my_models.py").write_text(SUBCLASS.format(base="rigid-body"))
+    install("mine", "from my_models import Mine" + offering("{'mine': Mine}"))
+    assert importlib.import_module("my_models").Mine is lgvi.get_model("mine")
+
+
 def imports(path):
     """Absolute names, for every import in a file."""
     package = path.relative_to(ROOT).parts[:-1]
@@ -100,7 +144,7 @@ LAYERS = [
     {"_rules"},
     {"_solver", "_results"},
     {"_simulation"},
-    {"_plugins", "_named_rules", "_views"},
+    {"_hooks", "_plugins", "_named_rules", "_views"},
     {"_scenarios", "_figures", "testing"},
     {"_sweeps"},
     {"_cli", "__init__", "__main__"},

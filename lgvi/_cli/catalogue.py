@@ -2,9 +2,11 @@
 
 import argparse
 import inspect
+import warnings
 from typing import Any
 
-from .._plugins import Entry, entries
+from .._hooks import Entry
+from .._plugins import entries
 from .._scenarios.source import text_of
 from .overrides import add_scenario_arguments, chosen_scenario
 from .tables import aligned
@@ -21,7 +23,15 @@ def add_commands(commands: Any) -> None:
 def _list(options: argparse.Namespace) -> int:
     sections = []
     for kind in ("model", "force", "rule", "scenario"):
-        rows = [(entry.name, entry.plugin, _description(kind, entry)) for entry in entries(kind)]
+        rows = []
+        for entry in entries(kind):
+            try:
+                rows.append((entry.name, entry.plugin, _description(kind, entry)))
+            except Exception as error:  # one broken entry must not hide the others
+                fault = (
+                    f"The {kind} {entry.name!r} of the plugin {entry.plugin} is left out: {error}"
+                )
+                warnings.warn(fault, stacklevel=1)
         sections.append(f"{kind.capitalize()}s\n{aligned(rows or [('none',)], indent=2)}")
     print("\n\n".join(sections))
     return 0
