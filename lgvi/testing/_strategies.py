@@ -5,20 +5,27 @@ from typing import Any
 import jax
 import numpy as np
 from hypothesis import strategies as st
-from hypothesis.extra.numpy import arrays
 
 from .. import _trees
 from .._groups import LieGroup
 from .._mechanics import Model, State
 from ._neighbourhood import Neighbourhood
 
-_MOST_DRAWN = 200  # past this many, hypothesis runs short of room, so most entries share a value
+_MOST_DRAWN = 199  # past this many, hypothesis runs short of room, so the entries repeat
+_SCALES = (1.0,) * 24 + (0.0, 0.0, 1e-1, 1e-2, 1e-3, 1e-4, 1e-6, 1e-8, 1e-11)
+
+
+def _number(coarse: int, fine: int, scale: float) -> float:
+    return scale * min(1.0, (coarse + fine / 97) / 50)
+
+
+# Into floats and larger integers, hypothesis mixes the constants of whatever modules are imported.
+_NUMBERS = st.builds(_number, st.integers(-50, 50), st.integers(0, 96), st.sampled_from(_SCALES))
 
 
 def coordinates(size: int, bound: float = 1.0) -> st.SearchStrategy[np.ndarray]:
-    # Rounding keeps out numbers so small that their squares underflow.
-    number = st.floats(-1, 1).map(lambda x: bound * round(x, 14))
-    return arrays(float, size, elements=number, fill=st.nothing() if size <= _MOST_DRAWN else None)
+    drawn = st.tuples(*[_NUMBERS] * min(size, _MOST_DRAWN))
+    return drawn.map(lambda numbers: bound * np.resize(np.array(numbers, float), size))
 
 
 def velocities(group: LieGroup, bound: float = 1.0) -> st.SearchStrategy[Any]:
