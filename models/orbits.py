@@ -19,11 +19,14 @@ def potential(r: Any, GM: Any, radius: Any, j2: Any) -> Any:
 
 
 def apsides(r: Any, v: Any, GM: Any) -> tuple[Any, Any]:
-    """The least and greatest radii of the Kepler orbit. The second is infinite on escape."""
+    """The least and greatest radii still to come on the Kepler orbit. An escape never returns."""
     h, energy = jnp.cross(r, v), dot(v, v) / 2 - GM / norm(r)
     scale = GM + norm(jnp.cross(v, h) - GM * r / norm(r))  # GM·(1 + e)
     least = jnp.where(scale > 0, dot(h, h) / scale, norm(r))
-    return least, jnp.where(energy < 0, -GM / energy - least, jnp.inf)
+    is_leaving = (energy >= 0) & (dot(r, v) > 0)
+    return jnp.where(is_leaving, norm(r), least), jnp.where(
+        energy < 0, -GM / energy - least, jnp.inf
+    )
 
 
 def libration(line: Any, r: Any, momentum: Any) -> tuple[Any, Any]:

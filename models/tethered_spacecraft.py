@@ -50,8 +50,11 @@ class TetheredSpacecraft(ReeledString):
         ),
         "in_plane_angle": ("rad", "of the tether from the vertical; positive with the body ahead"),
         "out_of_plane_angle": ("rad", "of the tether; positive towards the orbit normal"),
-        "body_perigee": ("m", "least altitude of the body, if it were released now"),
-        "body_apogee": ("m", "greatest altitude of the body, if it were released now"),
+        "body_perigee": (
+            "m",
+            "least altitude of the body, if released now; on escape, from now on",
+        ),
+        "body_apogee": ("m", "greatest altitude of the body, if released now; infinite on escape"),
         "altitude": ("m", "height of the circular orbit"),
         "direction": ("", "which way the tether points"),
         "base_kick": ("m/s", "added to the base's velocity"),

@@ -1,13 +1,15 @@
 """The spread of a sweep's outcomes."""
 
 from collections import Counter
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
 from .._results.sweep_reader import SweepReader
 
 FIGURES = ("mean", "std", "min", "p05", "median", "p95", "max")
+_SHARES = (0, 0.05, 0.5, 0.95, 1)
+_METHODS: tuple[Literal["linear", "lower", "higher"], ...] = ("linear", "lower", "higher")
 
 
 def report_of(sweep: SweepReader) -> dict[str, Any]:
@@ -29,5 +31,14 @@ def report_of(sweep: SweepReader) -> dict[str, Any]:
 def _figures(values: np.ndarray) -> dict[str, float]:
     with np.errstate(all="ignore"):
         spread = np.std(values - values[0], ddof=1) if len(values) > 1 else np.nan
-        quantiles = np.quantile(values, [0, 0.05, 0.5, 0.95, 1])
-        return dict(zip(FIGURES, map(float, (values.mean(), spread, *quantiles)), strict=True))
+        if np.isinf(values).any() and values.min() < values.max():
+            spread = np.inf
+        figures = values.mean(), spread, *_quantiles(values)
+    return dict(zip(FIGURES, map(float, figures), strict=True))
+
+
+def _quantiles(values: np.ndarray) -> np.ndarray:
+    """Interpolation makes NaN of an infinite neighbour, even one that has no weight."""
+    linear, below, above = (np.quantile(values, _SHARES, method=x) for x in _METHODS)
+    is_unbounded = np.isinf(below) | np.isinf(above)
+    return np.select([below == above, is_unbounded], [below, below + above], linear)
