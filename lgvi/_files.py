@@ -57,13 +57,18 @@ class Destination:
     def __exit__(self, *_: object) -> None:
         self.close()
 
+    @property
+    def latest(self) -> Path:
+        """Where the last whole version is."""
+        return self._waiting or self.path
+
     def draft(self, *, copy: bool = False) -> Path:
         """Where to write the next version. It starts empty, or as a copy of the last one."""
-        draft, last = self._drafts[0], self._waiting or self.path
+        draft = self._drafts[0]
         _remove(draft)
         draft.touch(0o600 if self.path.exists() else self._mode, exist_ok=False)
         if copy:
-            shutil.copyfile(last, draft)
+            shutil.copyfile(self.latest, draft)
         return draft
 
     def publish(self) -> None:

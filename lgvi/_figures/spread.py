@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._errors import InputError, suggestion
+from .._results.netcdf import legal_name
 from .._results.sweep_reader import SweepReader
 from .labels import literal, with_unit
 from .sources import new_figure
@@ -51,10 +52,11 @@ def plot_spread(path: Any, observables: Sequence[str] | None) -> Any:
 def _chosen(finals: dict[str, np.ndarray], names: Sequence[str] | None) -> list[str]:
     """By default, the first that differ between members."""
     if names is None:
-        scalars_first = sorted(finals, key=lambda k: (not np.ptp(finals[k]) > 0, k.endswith("]")))
+        differs = {name: values.min() < values.max() for name, values in finals.items()}
+        scalars_first = sorted(finals, key=lambda name: (not differs[name], name.endswith("]")))
         return scalars_first[:_MOST_BY_DEFAULT] or ["energy"]
     chosen = []
-    for name in [names] if isinstance(names, str) else names:
+    for name in map(legal_name, [names] if isinstance(names, str) else names):
         entries = [key for key in finals if key == name or key.startswith(f"{name}[")]
         if not entries:
             raise InputError(

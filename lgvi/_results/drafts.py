@@ -15,7 +15,7 @@ class Draft(io.FileIO):
     """It keeps a failed write to itself until `check`."""
 
     def __init__(self, destination: Destination, *, copy: bool) -> None:
-        self._destination = destination
+        self._destination, self.source = destination, destination.latest
         self._error: OSError | None = None
         super().__init__(destination.draft(copy=copy), "r+")
 

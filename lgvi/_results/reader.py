@@ -34,7 +34,9 @@ class Reader(StoredFile):
             shape = (self.count, *variable.shape)
             if math.prod(variable.shape) and self._dataset(variable.name).shape != shape:
                 raise ValueError(f"its variable {variable.name} should have shape {shape}")
-        stored = {name: self._dataset(f"checkpoint/{name}") for name in self._file["checkpoint"]}
+        stored = {
+            name: self._dataset(f"checkpoint/{name}") for name in self._file.get("checkpoint", ())
+        }
         self.record = Record(
             problem=json.loads(text("problem")),
             glossary=json.loads(text("glossary")),

@@ -38,7 +38,11 @@ class StoredFile:
         """An attribute of the file or of a variable, or ""."""
         with self._reading():
             value = (self._file if variable is None else self._dataset(variable)).attrs.get(key, "")
-            return value.decode() if isinstance(value, bytes) else str(value)
+            # NetCDF's library stores a text as an array of one, or as characters, or as nothing.
+            if getattr(value, "shape", ()) is None:
+                return ""
+            parts = np.asarray(value, object).flat
+            return "".join(x.decode() if isinstance(x, bytes) else str(x) for x in parts)
 
     def _require_format(self, name: str, newest: int) -> None:
         if self.text("format") != name:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._errors import InputError
+from .netcdf import FULL_UNIT, legal_name
 from .record import Record, Sample
 from .stored import StoredFile
 from .variables import assembled
@@ -43,7 +44,8 @@ class SweepReader(StoredFile):
         return np.isin(self.texts("status"), ["finished", "stopped"])
 
     def unit(self, name: str) -> str:
-        return self.text("units", name)
+        name = name if name in self._file else legal_name(name)
+        return self.text(FULL_UNIT, name) or self.text("units", name)
 
     def outcomes(self) -> dict[str, np.ndarray]:
         """One number for each member, by a name such as "maximum.x" or "final.position[0]"."""

@@ -9,6 +9,7 @@ import numpy as np
 
 from .._files import Destination, PathLike
 from .drafts import Draft
+from .netcdf import legal_name, let_grow, unit_attributes
 from .sweep_reader import ERRORS, OUTCOMES, SWEEP_FORMAT, SWEEP_VERSION
 from .trajectory import Trajectory, samples_of
 from .variables import Variable, empty_places, variables
@@ -74,7 +75,8 @@ class SweepWriter:
             for name, lines in (texts | {"given": list(map(json.dumps, members))}).items():
                 _create_texts(file, name, lines)
             for path in members[0]:
-                _create_given(file, path, [member[path] for member in members], units[path])
+                values = [member[path] for member in members]
+                _create_given(file, legal_name(path), values, units[path])
 
     def add(self, ended: dict[int, Ended]) -> None:
         self._pending |= ended
@@ -91,10 +93,12 @@ class SweepWriter:
             return
         began = time.monotonic()
         arrays = {number: list(_arrays(ended)) for number, ended in self._pending.items()}
+        every_array = [array for member in arrays.values() for array in member]
         with Draft(self._destination, copy=True).published() as draft:
+            let_grow(draft, {name for array in every_array for name in array.dimensions})
             copy_seconds = time.monotonic() - began
             with h5netcdf.File(draft, "r+") as file:
-                _make_room(file, [array for member in arrays.values() for array in member])
+                _make_room(file, every_array)
             draft.check()
             with h5py.File(draft, "r+") as file:  # which is many times quicker for small writes
                 for number, ended in self._pending.items():
@@ -123,7 +127,7 @@ def _create_given(file: Any, path: str, values: list[Any], unit: str) -> None:
     axes = {f"{path}@{axis}": length for axis, length in enumerate(numbers.shape[1:])}
     file.dimensions.update(axes)
     stored = file.create_variable(path, ("member", *axes), float, data=numbers.astype(float))
-    stored.attrs.update({"units": unit} if unit else {})
+    stored.attrs.update(unit_attributes(unit))
 
 
 def _variables(run: Trajectory) -> list[Variable]:

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from .netcdf import legal_name, unit_attributes, without_origin
 from .record import Sample
 
 _COMMON = {
@@ -32,9 +33,7 @@ class Variable(NamedTuple):
 
     @property
     def attributes(self) -> dict[str, str]:
-        return {
-            key: text for key, text in [("units", self.unit), ("long_name", self.meaning)] if text
-        }
+        return unit_attributes(self.unit) | ({"long_name": self.meaning} if self.meaning else {})
 
     def of(self, samples: Sample) -> np.ndarray:
         value = getattr(samples, self.path[0])
@@ -53,9 +52,9 @@ def variables(
             name = path[-1] if part == "observables" else ".".join(path)
             if name in (*found, *taken) or not re.match(r"\w", name):
                 name = ".".join(path)
-            name = re.sub(r"[/@\x00-\x1f\x7f]|\s$", "_", name[:_LONGEST_NAME])
+            name = legal_name(name[:_LONGEST_NAME])
             while name in found:
-                name += "_"
+                name = legal_name(f"{name}_")
             found[name] = Variable(name, path, list(values.shape[1:]), *_described(path, glossary))
     return list(found.values())
 
@@ -84,8 +83,13 @@ def _described(path: list[str], glossary: dict[str, Any]) -> tuple[str, str]:
         return unit, meaning
     # A factor's unit may list those of its parts, as "1, m" does for a pose.
     pattern, kind = ("{}/s", "velocity") if part == "v" else ("J s/{}", "momentum")
-    units = [pattern.format("rad" if u == "1" else u) for u in unit.split(", ")]
+    units = [pattern.format(_as_factor(u)) for u in map(without_origin, unit.split(","))]
     return ", ".join(units), f"{kind} of: {meaning}"
+
+
+def _as_factor(unit: str) -> str:
+    """Units are read from left to right, so "J s/m/s" is not "J s/(m/s)"."""
+    return "rad" if unit in ("", "1") else unit if unit.isalpha() else f"({unit})"
 
 
 def assembled(places: Iterable[tuple[list[str], Any]]) -> Sample:

@@ -13,6 +13,7 @@ import jax
 
 from .._files import Destination, PathLike
 from .drafts import Draft
+from .netcdf import let_grow
 from .record import Record, Sample, joined
 from .variables import Variable, empty_places, variables
 
@@ -33,6 +34,7 @@ class Writer:
         self._status = ""
         self.has_checkpoint = self._exists = False
         self._count = 0
+        self._is_resumed = False
         self._draft: Draft | None = None
         self._pending: list[Sample] = []
         self._pending_bytes = 0
@@ -50,7 +52,7 @@ class Writer:
 
     def go_on_from(self, count: int) -> None:
         """Keep this many samples of the file that is there."""
-        self.has_checkpoint = self._exists = True
+        self.has_checkpoint = self._exists = self._is_resumed = True
         self._count = count
 
     @property
@@ -84,9 +86,10 @@ class Writer:
                 if not self._exists:
                     _create(file, found, record, empty_places(samples))
                 file.resize_dimension("t", self._count + len(samples.t))
-                for variable in found:
+                names = {tuple(path): name for name, path, _ in json.loads(file.attrs["variables"])}
+                for variable in found:  # under the names that the file began with
                     if math.prod(variable.shape):
-                        file.variables[variable.name][self._count :] = variable.of(samples)
+                        file.variables[names[*variable.path]][self._count :] = variable.of(samples)
             _describe(file, record)
         self._count += sum(len(block.t) for block in self._pending)
         self._exists, self._pending, self._pending_bytes = True, [], 0
@@ -99,6 +102,9 @@ class Writer:
             began = time.monotonic()
             self._draft = Draft(self._destination, copy=self._exists)
             self._copy_seconds = time.monotonic() - began
+        if self._is_resumed:  # the file may have been through other tools
+            let_grow(self._draft, {"t", "kept@0"})
+            self._is_resumed = False
         try:
             with h5netcdf.File(self._draft, "r+" if self._exists else "w") as file:
                 yield file
@@ -111,8 +117,11 @@ def seconds_to_next_commit(cost: float) -> float:
 
 
 def _expected_samples(record: Record) -> float:
+    """No more than that, as `nccopy -u` fails on a chunk that is longer than its variable."""
     saved = record.checkpoint
-    return float(2 + saved["duration"] / abs(saved["step"]) / saved["save_every"])
+    if not saved:  # xarray leaves it out of a copy
+        return 0.0
+    return float(1 + saved["duration"] / abs(saved["step"]) / saved["save_every"])
 
 
 def _create(file: Any, found: list[Variable], record: Record, empty: list[list[str]]) -> None:
@@ -155,7 +164,8 @@ def _describe(file: Any, record: Record) -> None:
             group.dimensions.update(
                 dict.fromkeys(dimensions, None if name == "kept" else values.size)
             )
-            group.create_variable(name, dimensions, float)
+            chunks = (min(values.size, _CHUNK_BYTES // 8),) if name == "kept" else None
+            group.create_variable(name, dimensions, float, chunks=chunks)
         if name == "kept" and name in group.variables:
             group.resize_dimension(*dimensions, values.size)
         if values.size:
