@@ -138,7 +138,7 @@ def test_the_shipped_models_use_only_the_public_interface():
 
 
 LAYERS = [
-    {"_errors", "_files", "_trees", "checks", "__version__"},
+    {"_attitudes", "_errors", "_files", "_numbers", "_trees", "_units", "checks", "__version__"},
     {"_groups"},
     {"_mechanics"},
     {"_rules"},
