@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ._errors import InputError, suggestion
-from ._numbers import SIMPLE, is_container, is_simple, mapped, plain, real, shown
+from ._numbers import SIMPLE, are_rotations, is_container, is_simple, mapped, plain, real, shown
 from ._trees import is_concrete
 from ._units import as_quantity
 
@@ -20,6 +20,7 @@ FORMS = {  # the keys that each needs, and those that it may have
     "euler": (["sequence"], ["degrees"]),
 }
 POSE = {"attitude", "position"}
+TYPED = 5e-3  # the error in RᵀR of a rotation typed to three decimals, at worst
 _EXAMPLES = {
     "quaternion": '{ quaternion = [1, 0, 0, 0], order = "wxyz" }',
     "rotation_vector": "{ rotation_vector = [0, 0, 0.5] }",
@@ -47,7 +48,14 @@ def is_pose(value: object) -> bool:
     return type(value) is dict and value.keys() == POSE
 
 
-def _is_complete(table: dict[str, Any], form: str) -> bool:
+def is_rigid(A: np.ndarray, tolerance: float = TYPED) -> bool:
+    """Whether the numbers are those of attitudes, or of poses."""
+    if A.shape[-2:] == (4, 4) and np.allclose(A[..., 3, :], np.eye(4)[3]):
+        A = A[..., :3, :3]
+    return are_rotations(A, tolerance)
+
+
+def is_complete(table: dict[str, Any], form: str) -> bool:
     needed, optional = FORMS[form]
     return {form, *needed} <= table.keys() <= {form, *needed, *optional}
 
@@ -61,7 +69,7 @@ def matrices(name: str, value: Any, *, wants_array: bool = True) -> Any:
         return value
     if is_scipys(value):
         return value.as_matrix()
-    if (form := form_of(value)) and (wants_array or _is_complete(value, form)):
+    if (form := form_of(value)) and (wants_array or is_complete(value, form)):
         return _matrix(name, value, form)
     if wants_array and is_pose(value):
         return _pose(name, value)
@@ -129,7 +137,8 @@ def _matrix(name: str, table: dict[str, Any], form: str) -> Any:
         return from_rotation_vector(_radians(name, table, form, 3))
     sequence = checked_sequence(f"The sequence of {name}", table.get("sequence"), least=1)
     angles = _radians(name, table, form, len(sequence))
-    if "degrees" not in table and is_concrete(angles) and (abs(angles) > 2 * np.pi).any():
+    is_told = "degrees" in table or _has_unit(table[form])
+    if not is_told and is_concrete(angles) and (abs(angles) > 2 * np.pi).any():
         raise InputError(
             f"{name} has an Euler angle of more than 2π. Add degrees = true, or degrees = false "
             "if it is in radians."
@@ -170,11 +179,15 @@ def _rows(name: str, value: Any, length: int, unit: str) -> Any:
     return rows
 
 
+def _has_unit(angles: Any) -> bool:
+    return any(map(as_quantity, jax.tree.leaves(angles)))
+
+
 def _radians(name: str, table: dict[str, Any], form: str, length: int) -> Any:
     degrees, angles = table.get("degrees", False), table[form]
     if not isinstance(degrees, bool | np.bool_):
         raise InputError(f"{name}['degrees'] must be true or false. Got {degrees!r:.80}.")
-    if degrees and any(map(as_quantity, jax.tree.leaves(angles))):
+    if degrees and _has_unit(angles):
         raise InputError(f"The angles of {name} have a unit of their own, so leave degrees out.")
     return _rows(f"{name}[{form!r}]", angles, length, "rad") * (np.pi / 180 if degrees else 1.0)
 

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from ._attitudes import matrices, rotations
+from ._attitudes import TYPED, matrices, rotations
 from ._errors import InputError
 from ._numbers import real, shown
 from ._trees import is_concrete
@@ -32,7 +32,6 @@ __all__ = [
     "vector",
 ]
 
-_TYPED = 5e-3  # the error in RᵀR of a rotation typed to three decimals, at worst
 _COMPUTED = 1e-10  # the error that a long run may leave; it stays, so that a run can go on exactly
 
 
@@ -135,7 +134,7 @@ def rotation(name: str, value: Any) -> Any:
     R = rotations(name, value)
     require(name, np.isfinite, "be finite", R)
     need = "be a rotation matrix: orthonormal columns, to three decimals, and determinant +1"
-    require(name, lambda R: error(R) <= _TYPED and np.linalg.det(R) > 0, need, R)
+    require(name, lambda R: error(R) <= TYPED and np.linalg.det(R) > 0, need, R)
     if is_concrete(R) and error(R) > _COMPUTED:
         left, _, right = np.linalg.svd(R)
         return left @ right

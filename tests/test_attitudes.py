@@ -1,5 +1,6 @@
 """Attitudes in every form, in and out. SciPy says what each should be."""
 
+import csv
 from typing import Any
 
 import astropy.units as u
@@ -7,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from commands import lgvi_command
 from scipy.spatial import transform
 from scipy.spatial.transform import Rotation
 from systems import Gyrostat, Oscillator, RigidBody
@@ -131,3 +133,106 @@ def test_what_is_unclear_is_refused_with_the_spelling(given, message):
 def test_an_attitude_alone_is_no_pose():
     with pytest.raises(lgvi.InputError, match=r"attitude = \.\.\., position = "):
         lgvi.SE3()._checked("q", TURN)
+
+
+class Wheels(lgvi.MechanicalModel):
+    """Two spheres on pivots, and one that flies."""
+
+    group = lgvi.Product(pair=lgvi.Power(lgvi.SO3(), 2), free=lgvi.SE3())
+
+    def kinetic_energy(self, t, q, v):
+        return (jnp.sum(v["pair"] ** 2) + v["free"] @ v["free"]) / 2
+
+    def potential_energy(self, t, q):
+        return 0.0
+
+
+def spun(t, rate):
+    """TURN, after spinning about its own z."""
+    return TURN * Rotation.from_rotvec(np.outer(t, [0, 0, rate]))
+
+
+def table_of(*arguments):
+    status, out, err = lgvi_command("export", *arguments, "-o", "-")
+    assert status == 0, err
+    headings, *rows = csv.reader(out.splitlines())
+    return dict(zip(headings, np.transpose(rows), strict=True))
+
+
+def columns(table, start):
+    return np.array([x for name, x in table.items() if name.startswith(start)], float).T
+
+
+@pytest.fixture(scope="module")
+def wheels():
+    model, pose = Wheels(), {"attitude": TURN, "position": [1, 2, 3]}
+    v = {"pair": [[0, 0, 1], [0, 0, -2]], "free": [0, 0, 3, 0, 0, 0]}
+    start = model.state({"pair": [TURN, TURN], "free": pose}, v)
+    return lgvi.simulate(model, start, step=1e-4, duration=5, save_every=1000)
+
+
+class TestOut:
+    @pytest.mark.parametrize(
+        ("form", "options", "rotation"),
+        [
+            ("quaternion", {"order": "xyzw"}, Rotation.from_quat),
+            ("quaternion", {"order": "wxyz"}, lambda x: Rotation.from_quat(np.roll(x, -1, 1))),
+            ("rotation_vector", {}, Rotation.from_rotvec),
+            ("euler", {"sequence": "ZYX"}, lambda x: Rotation.from_euler("ZYX", x)),
+            (
+                "euler",
+                {"sequence": "zxz", "degrees": True},
+                lambda x: Rotation.from_euler("zxz", np.radians(x)),
+            ),
+        ],
+    )
+    def test_each_form_follows_the_closed_form_and_goes_back_in(
+        self, wheels, form, options, rotation
+    ):
+        free, pair = (wheels.attitudes(form, of=name, **options) for name in ("free", "pair"))
+        for found, rate in [(free, 3), (pair[:, 1], -2)]:
+            assert (rotation(found).inv() * spun(wheels.t, rate)).magnitude().max() < 1e-6
+        again = checks.rotation("R", {form: free[-1], **options})
+        np.testing.assert_allclose(again, wheels.q["free"][-1, :3, :3], atol=1e-11)
+
+    def test_a_quaternion_never_jumps(self, wheels):
+        found = wheels.attitudes("quaternion", order="wxyz", of="free")
+        assert found[0, 0] > 0 > found[:, 0].min()
+        np.testing.assert_allclose((found[1:] * found[:-1]).sum(axis=1), np.cos(0.15), atol=1e-7)
+
+    def test_the_only_attitude_needs_no_name(self, tmp_path):
+        model = RigidBody()
+        start = model.initial_state(TURN, [0, 0, 1])
+        lgvi.simulate(model, start, step=1e-3, duration=1).save(tmp_path / "run.nc")
+        run = lgvi.load(tmp_path / "run.nc")
+        for found in (run.attitudes(), run.attitudes(of="attitude")):
+            assert (found.inv() * spun(run.t, 1)).magnitude().max() < 1e-6
+
+    @pytest.mark.parametrize(
+        ("form", "options", "message"),
+        [
+            (None, {}, "Choose from: free, pair"),
+            (None, {"of": "par"}, "Did you mean 'pair'"),
+            ("quaternion", {"of": "free"}, '"wxyz" if the scalar comes first'),
+            ("euler", {"of": "free", "sequence": "ZY"}, "in capitals"),
+            (None, {"of": "free", "order": "wxyz"}, "only with the form 'quaternion'"),
+            ("free", {}, "named with of="),
+        ],
+    )
+    def test_what_is_unclear_is_refused(self, wheels, form, options, message):
+        with pytest.raises(lgvi.InputError, match=message):
+            wheels.attitudes(form, **options)
+
+    def test_export(self, wheels, tmp_path, monkeypatch):
+        monkeypatch.setattr("lgvi._results.reader._BLOCK_BYTES", 5000)
+        wheels.save(path := tmp_path / "run.nc")
+        table = table_of(path, "--attitudes", "quaternion:wxyz", "--units")
+        expected = wheels.attitudes("quaternion", order="wxyz", of="pair")[:, 1]
+        assert_close(columns(table, "q.pair[1].quaternion"), expected)
+        assert_close(table["q.pair[1].quaternion_w (1)"].astype(float), expected[:, 0])
+        assert_close(columns(table, "q.free.position")[-1], [1, 2, 3])
+        table = table_of(path, "--attitudes", "euler:ZYX:degrees")
+        expected = spun(wheels.t, 3).as_euler("ZYX", degrees=True)
+        np.testing.assert_allclose(columns(table, "q.free.euler_ZYX_degrees"), expected, atol=1e-3)
+        for form in ("quaternion", "euler", "matrix", "rotation_vector:ZYX"):
+            assert "like quaternion:wxyz" in lgvi_command("export", path, "--attitudes", form).err

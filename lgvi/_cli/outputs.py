@@ -13,8 +13,9 @@ from typing import Any, TextIO
 from .._errors import InputError
 from .._figures import animate, plot, save_picture
 from .._files import replacing, with_ending
+from .._results.attitudes import Form
 from .._results.reader import Reader
-from .._results.spreadsheet import member_rows, write_csv
+from .._results.spreadsheet import attitude_names, member_rows, write_csv
 from .._results.sweep_reader import SweepReader, is_sweep
 
 _PICTURES = (".png", ".pdf", ".svg", ".jpg")
@@ -41,6 +42,12 @@ def add_commands(commands: Any) -> None:
     table = command("export", "write a saved run as CSV", _export, "- is standard output")
     table.add_argument("--state", action="store_true", help="include q, v and p")
     table.add_argument("--units", action="store_true", help="put units in the headings")
+    table.add_argument(
+        "--attitudes",
+        metavar="FORM",
+        help="write them as quaternion:wxyz, quaternion:xyzw, rotation_vector or euler:ZYX; "
+        "add :degrees to the last two",
+    )
     table.add_argument("--overwrite", action="store_true", help="replace the CSV file if it exists")
 
 
@@ -70,17 +77,20 @@ def _animate(options: argparse.Namespace) -> int:
 
 
 def _export(options: argparse.Namespace) -> int:
+    form = None if options.attitudes is None else Form.parsed(options.attitudes)
     if is_sweep(options.file):
         if options.state:
             raise InputError(
                 "A sweep is exported as a row for each member, so it takes no --state."
             )
         with SweepReader(options.file) as sweep:
-            rows = member_rows(sweep, units=options.units)
+            rows = member_rows(sweep, units=options.units, form=form)
         return _write(options, lambda file: csv.writer(file).writerows(rows), str(rows))
     with Reader(options.file) as reader:
         glossary, choices = reader.record.glossary, {"state": options.state, "units": options.units}
         headings = str([x.name for x in reader.variables]) + str(glossary) * options.units
+        if form:
+            choices["forms"] = dict.fromkeys(attitude_names(reader), form)
         write = partial(write_csv, blocks=reader.blocks(), glossary=glossary, **choices)
         return _write(options, write, headings)
 

@@ -8,6 +8,9 @@ from typing import Any, TextIO
 
 import numpy as np
 
+from .._errors import InputError
+from .attitudes import HOLDERS, Form, is_attitude
+from .reader import Reader
 from .record import Sample
 from .sweep_reader import SweepReader
 from .variables import Variable, variables
@@ -22,17 +25,62 @@ _NOT_READ_AS_TEXT = re.compile(
 
 
 def write_csv(
-    stream: TextIO, blocks: Iterable[Sample], glossary: dict[str, Any], *, state: bool, units: bool
+    stream: TextIO,
+    blocks: Iterable[Sample],
+    glossary: dict[str, Any],
+    *,
+    state: bool,
+    units: bool,
+    forms: dict[str, Form] | None = None,
 ) -> None:
-    """One row for each time, and one column for each number, at full precision."""
-    table, chosen = csv.writer(stream), None
+    """One row for each time, and one column for each number, at full precision.
+
+    `forms` has the attitudes and poses that are not to be written as matrices, by name.
+    """
+    table, chosen, forms = csv.writer(stream), None, forms or {}
+    last: dict[str, np.ndarray] = {}  # the row before, from which a quaternion takes its sign
+
+    def headings(variable: Variable) -> list[str]:
+        if variable.name not in forms:
+            return _headings(variable, units)
+        return _form_headings(variable, forms[variable.name], units)
+
+    def columns(variable: Variable, samples: Sample) -> np.ndarray:
+        name, values = variable.name, variable.of(samples)
+        if name in forms:
+            values = forms[name].columns(values, last.get(name))
+            last[name] = values[-1]
+        return values.reshape(len(samples.t), -1)
+
     for samples in blocks:
         if chosen is None:
+            every = variables(samples, glossary)
             left_out = ["steps"] if state or not samples.observables else ["steps", "q", "v", "p"]
-            chosen = [v for v in variables(samples, glossary) if v.path[0] not in left_out]
-            table.writerow(heading for variable in chosen for heading in _headings(variable, units))
-        columns = [variable.of(samples).reshape(len(samples.t), -1) for variable in chosen]
-        table.writerows(np.hstack(columns).tolist())
+            chosen = [v for v in every if v.path[0] not in left_out]
+            if not any(v.name in forms for v in chosen):  # they are asked for, and only q has any
+                chosen += [v for v in every if v.name in forms]
+            table.writerow(heading for variable in chosen for heading in headings(variable))
+        table.writerows(np.hstack([columns(variable, samples) for variable in chosen]).tolist())
+
+
+def attitude_names(reader: Reader) -> set[str]:
+    """Of the variables that are attitudes or poses from the first row to the last."""
+    names = None
+    for samples in reader.blocks():
+        every = variables(samples, reader.record.glossary)
+        found = {v.name for v in every if v.path[0] in HOLDERS and is_attitude(v.of(samples))}
+        names = found if names is None else names & found
+    if not names:
+        raise InputError(f"{reader.path} holds no attitude, so leave --attitudes out.")
+    return names
+
+
+def _form_headings(variable: Variable, form: Form, units: bool) -> list[str]:
+    parts = form.parts()
+    if variable.shape[-1] == 4:
+        parts += [(f"position[{i}]", "m") for i in range(3)]
+    copies = _headings(variable._replace(shape=variable.shape[:-2]), units=False)
+    return [f"{copy}.{part}" + f" ({unit})" * units for copy in copies for part, unit in parts]
 
 
 def _headings(variable: Variable, units: bool) -> list[str]:
@@ -47,7 +95,7 @@ def _one_cell(text: str) -> str:
     return re.sub(r"[;\t\r\n]", " ", text)
 
 
-def member_rows(sweep: SweepReader, *, units: bool) -> list[list[Any]]:
+def member_rows(sweep: SweepReader, *, units: bool, form: Form | None = None) -> list[list[Any]]:
     """The headings, then for each member what it was given and how it came out."""
     given, outcomes = sweep.given(), sweep.outcomes()
 
@@ -59,7 +107,27 @@ def member_rows(sweep: SweepReader, *, units: bool) -> list[list[Any]]:
     for number, status in enumerate(sweep.texts("status")):
         texts = map(_cell, [status, *given[number].values()])
         rows.append([number, *texts, *(float(values[number]) for values in outcomes.values())])
+    if form:
+        for row, more in zip(rows, _final_attitudes(sweep, form, units), strict=True):
+            row += more
     return rows
+
+
+def _final_attitudes(sweep: SweepReader, form: Form, units: bool) -> list[list[Any]]:
+    """The headings, then a row for each member."""
+    found: list[dict[str, float]] = [{} for _ in range(sweep.count)]
+    for number in (i for i, record in enumerate(sweep.texts("record")) if record):
+        samples, record = sweep.member(number)
+        every = variables(samples, record.glossary)
+        held = [v for v in every if v.path[0] in HOLDERS and is_attitude(v.of(samples))]
+        for variable in [v for v in held if v.path[0] == "observables"] or held:
+            headings = _form_headings(variable._replace(name=f"final.{variable.name}"), form, units)
+            values = form.columns(variable.of(samples)[-1:]).ravel().tolist()
+            found[number].update(zip(headings, values, strict=True))
+    headings = list(dict.fromkeys(heading for member in found for heading in member))
+    if not headings:
+        raise InputError(f"{sweep.path} holds no attitude, so leave --attitudes out.")
+    return [headings, *([member.get(x, np.nan) for x in headings] for member in found)]
 
 
 def _cell(value: object) -> object:

@@ -10,6 +10,7 @@ import numpy as np
 from .. import checks
 from .._errors import InputError
 from .._mechanics import State
+from .attitudes import Form, chosen_attitudes
 from .reader import Reader
 from .record import Record, Sample, joined
 from .sweep_reader import SweepReader, is_sweep
@@ -67,6 +68,28 @@ class Trajectory:
     def units(self) -> dict[str, str]:
         """By name, for whatever the model's glossary lists."""
         return {name: unit for name, (unit, _) in self._record.glossary.items()}
+
+    def attitudes(
+        self,
+        form: str | None = None,
+        *,
+        of: str | None = None,
+        order: str | None = None,
+        sequence: str | None = None,
+        degrees: bool = False,
+    ) -> Any:
+        """The attitude at each saved time, as a SciPy `Rotation` or as an array in a named form.
+
+        Args:
+            form: "quaternion", "rotation_vector" or "euler".
+            of: A factor of q, such as "hull" or "arm.wrist", or an observable. By default, the only
+                attitude in q. Of a pose it is the attitude, and a `Power` adds an axis.
+            order: Of a quaternion, "wxyz" or "xyzw". Its sign never jumps between times.
+            sequence: Of Euler angles: "ZYX" about the body's axes, or "zyx" about those of space.
+            degrees: In the place of radians.
+        """
+        wanted = Form.checked(form, order, sequence, degrees)
+        return wanted.of(chosen_attitudes(samples_of(self), of))
 
     def save(self, path: Any, *, overwrite: bool = False) -> None:
         """Write a NetCDF-4 file, which `lgvi.load` reads back."""
