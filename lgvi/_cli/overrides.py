@@ -1,6 +1,7 @@
 """The scenario that a command's arguments describe."""
 
 import argparse
+import re
 from typing import Any
 
 from .._errors import InputError
@@ -37,6 +38,8 @@ def chosen_scenario(options: argparse.Namespace) -> tuple[Scenario, str]:
 
 def value_of(text: str) -> Any:
     """A shell takes quotes off, so what is not TOML is text."""
+    if text.lstrip().startswith(("{", "[")):
+        text = re.sub(r"(?i)\b((?:order|sequence)\s*=\s*)([wxyz]+)\b", r'\1"\2"', text)
     try:
         (value,) = parsed("", f"value = {text}").table.values()
         return value

@@ -3,11 +3,14 @@
 import dataclasses
 import functools
 import inspect
+from collections.abc import Callable
 from typing import Any, Literal, NamedTuple
 
+from .._attitudes import is_pose
 from .._mechanics import Model
 from .._mechanics.fields import Parameters, declared_types, default_of, resolved_type
 from .._mechanics.inspection import glossary_of
+from .._numbers import plain
 
 REQUIRED = dataclasses.MISSING
 
@@ -17,6 +20,7 @@ class Key(NamedTuple):
     default: Any
     unit: str
     meaning: str
+    check: Callable[[str, Any], Any] | None = None
 
 
 RUN_KEYS = {
@@ -53,8 +57,15 @@ def keys_of(model: type[Model]) -> dict[str, dict[str, Key]]:
 def field_keys(cls: type[Parameters]) -> dict[str, Key]:
     """Of a model or a force."""
     fields = [field for field in dataclasses.fields(cls) if field.init]
-    return {f.name: _key(cls, f.name, declared_types(cls)[f.name], default_of(f)) for f in fields}
+    return {
+        f.name: _key(cls, f.name, declared_types(cls)[f.name], default_of(f))._replace(
+            check=f.metadata.get("check")
+        )
+        for f in fields
+    }
 
 
 def _key(cls: type, name: str, kind: Any, default: Any) -> Key:
-    return Key(kind, default, *glossary_of(cls).get(name, ("", "")))
+    unit, meaning = glossary_of(cls).get(name, ("", ""))
+    default = plain(name, default, "" if is_pose(default) else unit)
+    return Key(kind, default, unit, meaning)

@@ -8,20 +8,23 @@ from typing import Any
 import numpy as np
 
 from .. import checks
+from .._attitudes import is_scipys, matrices
 from .._errors import InputError
-from .._mechanics import Model
+from .._mechanics import Model, State
 from .._mechanics.inspection import scalar_names
 from .._plugins import canonical, get_force, get_model, look_up
 from .._results import Record
 from .._simulation.kernel import Crossing
 from .._simulation.run import Run
 from .._simulation.system import System, checked_system
+from .attitudes import as_scipys, with_entry
 from .keys import REQUIRED, Key, field_keys, keys_of
 from .sweep_table import SweepTable, Values
 from .tables import checked_section, force_tables, model_name, spelt
-from .values import chosen, matched
+from .values import chosen, holds_table, matched, wants_array
 
 SECTIONS = ("parameters", "initial", "run")
+_SCIPYS = ("Rotation", "RigidTransform")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,6 +36,7 @@ class Scenario:
     forces: dict[str, str]  # their registered names, by section
     sections: dict[str, dict[str, Any]]
     sweep: SweepTable
+    is_member: bool = False
 
     @classmethod
     def from_table(cls, name: str, table: dict[str, Any]) -> "Scenario":
@@ -71,6 +75,11 @@ class Scenario:
             table = forces.setdefault(f"forces.{canonical(path[1])}", {"force": path[1]})
             table[matched(path[2], table) or path[2]] = value
             path, value = path[:1], list(forces.values())
+        section = matched(path[0], ["parameters", "initial"])
+        if section and len(path) > 2:
+            values = self.sections[section]
+            before = values.get(matched(path[1], values) or "")
+            path, value = path[:2], with_entry(before, path[2:], value)
         for key in reversed(path[1:]):
             value = {key: value}
         table = {"model": self.model, "forces": list(forces.values())}
@@ -88,7 +97,16 @@ class Scenario:
         keys = self.paths()
         given = {f"{s}.{k}": x for s, section in self.sections.items() for k, x in section.items()}
         with _located(self.name):
-            return self.sweep.members({path: keys[path].default for path in keys} | given, keys)
+            nominal = {path: keys[path].default for path in keys} | given
+            return self.sweep.members(nominal, keys, self._accepts)
+
+    def _accepts(self, values: Values) -> bool:
+        try:
+            member = self.member(0, values)
+            member._state(member.system().model)
+        except InputError:
+            return False
+        return True
 
     def member(self, number: int, values: Values) -> "Scenario":
         """With these values in. Its fields are checked now, before anything runs."""
@@ -96,9 +114,13 @@ class Scenario:
         for path, value in values.items():
             section, _, key = path.rpartition(".")
             sections.setdefault(section, {})[key] = value
-        member = dataclasses.replace(self, name=f"{self.name}, member {number}", sections=sections)
+        member = dataclasses.replace(
+            self, name=f"{self.name}, member {number}", sections=sections, is_member=True
+        )
         member._require_complete()
         member.system()
+        with member._using("initial"):
+            member._values("initial")
         return member
 
     def _require_complete(self) -> None:
@@ -111,8 +133,7 @@ class Scenario:
     def start(self, lanes: int = 1) -> Run:
         self._require_complete()
         system = self.system()
-        with _located(self.name, "[initial] ", users_code=True):
-            state = system.model.initial_state(**_as_arrays(self.sections["initial"]))
+        state = self._state(system.model)
         with _located(self.name, "[run] "):
             options = {k: v for k, v in self.sections["run"].items() if k not in ("rule", "until")}
             return Run(system, state, until=self._until(system.model), lanes=lanes, **options)
@@ -123,15 +144,40 @@ class Scenario:
             return Run.resumed(record, system, duration=duration, until=self._until(system.model))
 
     def system(self) -> System:
-        with _located(self.name, "[parameters] ", users_code=True):
-            model = get_model(self.model)(**self.sections["parameters"])
+        with self._using("parameters"):
+            model = get_model(self.model)(**self._values("parameters"))
         forces = []
         for section, name in self.forces.items():
-            with _located(self.name, f"[{section}] ", users_code=True):
-                forces.append(get_force(name)(**self.sections[section]))
+            with self._using(section):
+                forces.append(get_force(name)(**self._values(section)))
         with _located(self.name, "[run] "):
             rule = self.sections["run"].get("rule")
             return checked_system(model, None if rule is None else look_up("rule", rule), forces)
+
+    def _state(self, model: Model) -> State:
+        with self._using("initial"):
+            return model.initial_state(**_as_arrays(self._values("initial")))
+
+    def _values(self, section: str) -> dict[str, Any]:
+        """With each attitude as the model declares it: as a matrix, or as SciPy's object."""
+        keys, values = self.keys()[section], dict(self.sections[section])
+        for name, value in values.items():
+            kind, default = keys[name].kind, keys[name].default
+            if is_scipys(default) or getattr(kind, "__name__", "") in _SCIPYS:
+                values[name] = as_scipys(name, value)
+            elif holds_table(value) and kind is not dict:
+                values[name] = matrices(name, value, wants_array=wants_array(kind, default))
+        return values
+
+    @contextmanager
+    def _using(self, section: str) -> Iterator[None]:
+        try:
+            with _located(self.name, f"[{section}] ", users_code=True):
+                yield
+        except InputError as error:
+            fault = str(error).removeprefix(self.name)
+            advice = self.sweep.advice_on_bounds(fault) if self.is_member else ""
+            raise InputError(f"{error}{advice}") from None
 
     def _until(self, model: Model) -> Crossing | None:
         if "until" not in self.sections["run"]:
@@ -142,7 +188,7 @@ class Scenario:
 
 def _as_arrays(values: dict[str, Any]) -> dict[str, Any]:
     def as_array(name: str, value: Any) -> Any:
-        is_numbers = isinstance(value, list) and not any(isinstance(x, str) for x in value)
+        is_numbers = isinstance(value, list) and not any(isinstance(x, str | dict) for x in value)
         return checks.array(name, value) if is_numbers else value
 
     return {name: as_array(name, value) for name, value in values.items()}

@@ -2,15 +2,20 @@
 
 import itertools
 import math
+import re
 import zlib
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .. import checks
+from .._attitudes import is_rigid
 from .._errors import InputError, suggestion
-from .keys import REQUIRED, Key
-from .values import converted, matched
+from .attitudes import as_array, between
+from .draws import drawn
+from .keys import Key
+from .values import converted, holds_table, matched
 
 SETTINGS = {
     "draws": Key(int, 100, "", "random draws at each point of the grid"),
@@ -18,10 +23,15 @@ SETTINGS = {
     "history": Key(int, 1000, "", "about how many saved states of each member go in the file"),
 }
 MAX_MEMBERS = 100_000
-_FORMS = [{"from", "to", "count"}, {"low", "high"}, {"sigma"}, {"mean", "sigma"}]
+_FORMS = [  # the keys that each needs, and those that it may have
+    ({"from", "to", "count"}, set[str]()),
+    ({"low", "high"}, {"degrees"}),
+    ({"sigma"}, {"mean", "low", "high", "degrees"}),
+]
 _HOW = (
     "Give a list of values, { from = 1, to = 2, count = 5 }, { low = 1, high = 2 } for a uniform "
-    "draw, or { sigma = 0.1 } for a normal one, with a mean if that is not the scenario's value."
+    "draw, or { sigma = 0.1 } for a normal one, with a mean if that is not the scenario's value, "
+    "and with low or high to bound it."
 )
 
 Values = dict[str, Any]  # by a path such as "parameters.body_mass"
@@ -57,7 +67,9 @@ class SweepTable(NamedTuple):
     def setting(self, name: str) -> int:
         return self.settings.get(name, SETTINGS[name].default)
 
-    def members(self, nominal: Values, keys: dict[str, Key]) -> list[Values]:
+    def members(
+        self, nominal: Values, keys: dict[str, Key], accepts: Callable[[Values], bool]
+    ) -> list[Values]:
         """Each point of the grid gets the same draws, so points differ by nothing else."""
         if not self.varied:
             example = next((path for path, key in keys.items() if key.kind is float), "run.step")
@@ -65,8 +77,8 @@ class SweepTable(NamedTuple):
                 "there is nothing to sweep. Add a table [sweep] with a line such as "
                 f"{example} = [1, 2], or pass it with --set, after 'sweep.'."
             )
-        grid = {k: v for k, v in self.varied.items() if isinstance(v, list) or "count" in v}
-        random = {path: form for path, form in self.varied.items() if path not in grid}
+        random = self.random_paths()
+        grid = {path: form for path, form in self.varied.items() if path not in random}
         if not random and "draws" in self.settings:
             raise InputError(f"sweep.draws is set, but nothing is drawn at random. {_HOW}")
         draws = self.setting("draws") if random else 1
@@ -76,35 +88,38 @@ class SweepTable(NamedTuple):
         if total > MAX_MEMBERS:
             raise InputError(f"the sweep has {total:,} members, and the limit is {MAX_MEMBERS:,}.")
         points = [_points(path, form, keys[path]) for path, form in grid.items()]
-        drawn = {path: self._drawn(path, nominal[path], draws) for path in random}
+        corner = {path: values[0] for path, values in zip(grid, points, strict=True)}
+
+        def draws_of(path: str) -> list[Any]:
+            """Each key has a stream of its own, which more keys or more draws leave as it was."""
+            seed = [self.setting("seed"), zlib.crc32(path.encode())]
+            problem = path, self.varied[path], keys[path], nominal[path]
+            return drawn(*problem, draws, seed, lambda value: accepts(corner | {path: value}))
+
+        found = {path: draws_of(path) for path in random}
         return [
-            dict(zip(grid, point, strict=True)) | {path: drawn[path][i] for path in drawn}
+            dict(zip(grid, point, strict=True)) | {path: found[path][i] for path in found}
             for point in itertools.product(*points)
             for i in range(draws)
         ]
 
-    def _drawn(self, path: str, nominal: Any, count: int) -> list[Any]:
-        """Each key has a stream of its own, which more keys or more draws leave as it was."""
-        form = self.varied[path]
-        generator = np.random.default_rng([self.setting("seed"), zlib.crc32(path.encode())])
-        known = nominal is not None and nominal is not REQUIRED
-        if form.keys() == {"sigma"} and not known:
-            raise InputError(f"sweep.{path} needs a mean, as the scenario gives it no value.")
-        pair = (
-            (form["low"], form["high"])
-            if "low" in form
-            else (form.get("mean", nominal), form["sigma"])
+    def random_paths(self) -> list[str]:
+        return [
+            k for k, form in self.varied.items() if isinstance(form, dict) and "count" not in form
+        ]
+
+    def advice_on_bounds(self, fault: str) -> str:
+        """For a member that is refused, if a normal draw may be why."""
+        normal = [path for path in self.random_paths() if "sigma" in self.varied[path]]
+        named = [path for path in normal if re.search(rf"\b{path.rpartition('.')[2]}\b", fault)]
+        if not normal:
+            return ""
+        path = (named or normal)[0]
+        cause = "It is drawn at random" if named else f"If the draw of {path} is the cause"
+        return (
+            f" {cause}: lower its sigma, or bound it with low, high or both, as in {path} = "
+            f"{{ sigma = {self.varied[path]['sigma']}, low = ..., high = ... }}."
         )
-        try:
-            shape = (
-                count,
-                *np.broadcast_shapes(*map(np.shape, pair), np.shape(nominal if known else 0)),
-            )
-        except ValueError:
-            raise InputError(
-                f"sweep.{path} must have single numbers, or arrays shaped like its value."
-            ) from None
-        return (generator.uniform if "low" in form else generator.normal)(*pair, shape).tolist()
 
 
 def _by_path(
@@ -124,21 +139,28 @@ def _variation(name: str, value: Any, key: Key) -> Any:
     if isinstance(value, list) and value:
         return [converted(name, item, key.kind, key.default) for item in value]
     form = {part.lower(): x for part, x in value.items()} if isinstance(value, dict) else {}
-    if set(form) not in _FORMS:
+    if not any(needed <= form.keys() <= needed | more for needed, more in _FORMS):
         raise InputError(f"{name} cannot be {value!r:.80}. {_HOW}")
     is_choice = key.kind in (bool, str) or isinstance(key.default, bool | str)
     if is_choice or (key.kind is int and "count" not in form):
         raise InputError(f"{name} does not vary smoothly, so give a list of its values.")
-    for part, x in form.items():
-        checks.array(f"{name}.{part}", converted(f"{name}.{part}", x, np.ndarray, None))
+    shapes = set()
+    for part in sorted(form.keys() - {"degrees"}):
+        may_be_attitude = part in ("mean", "from", "to")
+        if holds_table(form[part]) and not may_be_attitude:
+            raise InputError(f"{name}.{part} must be a number or an array of them.")
+        form[part] = converted(f"{name}.{part}", form[part], np.ndarray, None)
+        numbers = checks.array(f"{name}.{part}", form[part])
+        if part not in ("count", "mean"):  # an attitude's mean is not shaped like its angles
+            shapes.add(numbers.shape)
+    converted(f"{name}.degrees", form.get("degrees", False), bool, None)
     if "count" in form:
         form["count"] = checks.count(f"{name}.count", form["count"], least=2)
-    ends = [form[part] for part in sorted(form.keys() - {"count"})]
-    if len({np.shape(end) for end in ends} - {()}) > 1:
+    if len(shapes - {()}) > 1:
         raise InputError(f"{name} must have single numbers, or arrays of one shape.")
     if "sigma" in form:
         checks.require(f"{name}.sigma", lambda x: x >= 0, "be zero or positive", form["sigma"])
-    if "low" in form:
+    if {"low", "high"} <= form.keys():
         checks.require(f"{name}.low", np.less_equal, "not exceed high", form["low"], form["high"])
     return form
 
@@ -146,6 +168,12 @@ def _variation(name: str, value: Any, key: Key) -> Any:
 def _points(path: str, form: Any, key: Key) -> list[Any]:
     if isinstance(form, list):
         return form
+    name, ends = f"sweep.{path}", [form["from"], form["to"]]
+    are_turned = [
+        is_rigid(A) and not np.allclose(A, A.mT) for A in (as_array(name, x) for x in ends)
+    ]
+    if holds_table(ends) or any(are_turned):
+        return between(name, form["from"], form["to"], form["count"])
     points = np.linspace(form["from"], form["to"], form["count"]).tolist()
     if key.kind is int and not all(point.is_integer() for point in points):
         raise InputError(f"sweep.{path} takes whole numbers, so change count, or give a list.")

@@ -8,6 +8,7 @@ from typing import Any, Literal
 import jax
 import numpy as np
 
+from .._attitudes import FORMS, POSE, form_of, is_complete, is_pose, is_scipys, rotations
 from .._errors import InputError, suggestion
 from .._plugins import canonical
 
@@ -24,6 +25,7 @@ _SI = {
 _SI |= {"ms": 1e-3, "min": 60.0, "h": 3600.0, "day": 86400.0, "days": 86400.0, "rpm": math.pi / 30}
 _SI |= dict.fromkeys(("deg", "°", "deg/s"), math.pi / 180)
 _SI |= dict.fromkeys(("", "m", "s", "sec", "kg", "N", "rad", "m/s", "rad/s", "kg/m", "Nm"), 1.0)
+_TABLE_KEYS = [*FORMS, "order", "sequence", "degrees", *sorted(POSE)]
 _QUANTITY = re.compile(r"([-+]?[\d.,]*\d[\d.,]*(?:[eE][-+]?\d+)?)([^\d.,\[\]{}\"'=]*)")
 
 
@@ -61,6 +63,8 @@ def converted(key: str, value: Any, kind: Any, default: Any) -> Any:
     options = typing.get_args(kind) if typing.get_origin(kind) is Literal else ()
     if options and all(isinstance(option, str) for option in options):
         return chosen(key, value, options)
+    if kind not in (bool, str, int, float) and holds_table(value):
+        return _tables(key, value, kind, default)
     if kind not in (bool, str, int, float, jax.Array, np.ndarray):
         is_numeric = isinstance(default, int | float | tuple | list | np.ndarray | jax.Array)
         kind = (
@@ -77,6 +81,42 @@ def converted(key: str, value: Any, kind: Any, default: Any) -> Any:
         if isinstance(value, float) and value.is_integer() and abs(value) < 2**53:
             return int(value) if kind is int or type(default) is int else value
     return value
+
+
+def holds_table(value: Any) -> bool:
+    return isinstance(value, dict) or (isinstance(value, list) and any(map(holds_table, value)))
+
+
+def wants_array(kind: Any, default: Any) -> bool:
+    """Whether a table can stand for nothing but an attitude or a pose."""
+    is_array = isinstance(default, tuple | list | np.ndarray | jax.Array) or is_scipys(default)
+    return bool(kind in (jax.Array, np.ndarray) or is_array or form_of(default) or is_pose(default))
+
+
+def _tables(key: str, value: Any, kind: Any, default: Any) -> Any:
+    """With the keys of each attitude and pose spelt as Python wants them."""
+    strict = wants_array(kind, default)
+    if isinstance(value, list):
+        return [_tables(key, item, kind, default) for item in value]
+    if not isinstance(value, dict):
+        if strict or isinstance(default, int | float):
+            _require_numbers(key, value)
+        return value
+    if isinstance(default, int | float | str):
+        return converted(key, value, type(default), default)
+    table = {matched(name, _TABLE_KEYS) or name: item for name, item in value.items()}
+    form = form_of(table)
+    if not strict and not (form and is_complete(table, form)):
+        return {name: _tables(f"{key}.{name}", x, Any, None) for name, x in value.items()}
+    if len(table) < len(value):
+        raise InputError(f"{key} has a key twice, in different spellings. Keep one.")
+    if table.keys().isdisjoint(_TABLE_KEYS):
+        if isinstance(default, tuple | list | np.ndarray | jax.Array) and np.ndim(default) < 2:
+            _require_numbers(key, value)
+        rotations(key, value)  # which refuses it, and gives the forms
+    for name in table.keys() & {*FORMS, *POSE}:
+        table[name] = _tables(f"{key}.{name}", table[name], np.ndarray, None)
+    return table
 
 
 def _require_numbers(key: str, value: Any) -> None:

@@ -1,0 +1,67 @@
+"""Attitudes and poses in a scenario: their tables, and the turns that a sweep gives them."""
+
+from typing import Any
+
+import numpy as np
+
+from .._attitudes import POSE, form_of, from_rotation_vector, is_pose, is_rigid, matrices
+from .._errors import InputError
+from .._numbers import real
+
+
+def as_array(name: str, value: Any) -> np.ndarray:
+    return real(name, matrices(name, value))
+
+
+def as_scipys(name: str, value: Any) -> Any:
+    """For a field or an argument that is declared to hold one."""
+    from scipy.spatial import transform
+
+    A = as_array(name, value)
+    if not is_rigid(A):
+        raise InputError(f"{name} must be an attitude, as in {{ rotation_vector = [0, 0, 0.5] }}.")
+    return (transform.Rotation if A.shape[-1] == 3 else transform.RigidTransform).from_matrix(A)
+
+
+def turned(A: np.ndarray, changes: np.ndarray) -> np.ndarray:
+    """By three angles about the body's axes. Three more move a pose along those of space."""
+    result = np.array(np.broadcast_to(A, (*changes.shape[:-1], *A.shape[-2:])))
+    result[..., :3, :3] = A[..., :3, :3] @ from_rotation_vector(changes[..., :3])
+    if changes.shape[-1] == 6:
+        result[..., :3, 3] += changes[..., 3:]
+    return result
+
+
+def between(name: str, first: Any, last: Any, count: int) -> list[Any]:
+    """Evenly spaced: in the angles where both ends give the same kind, or else the shortest way."""
+    A, B = as_array(name, first), as_array(name, last)
+    if A.shape != B.shape or not is_rigid(A) or not is_rigid(B):
+        raise InputError(f"{name} must go from an attitude to an attitude, or a pose to a pose.")
+    if is_pose(first) and is_pose(last):
+        attitudes = between(name, first["attitude"], last["attitude"], count)
+        positions = np.linspace(first["position"], last["position"], count).tolist()
+        return [{"attitude": R, "position": x} for R, x in zip(attitudes, positions, strict=True)]
+    form = form_of(first)
+    if form and form != "quaternion" and form == form_of(last):
+        ends = [{"degrees": False} | end | {form: None} for end in (first, last)]
+        if ends[0] == ends[1]:
+            angles = np.linspace(first[form], last[form], count).tolist()
+            return [first | {form: each} for each in angles]
+    from scipy.spatial.transform import Rotation
+
+    relative = (A[..., :3, :3].mT @ B[..., :3, :3]).reshape(-1, 3, 3)
+    change = Rotation.from_matrix(relative).as_rotvec().reshape(*A.shape[:-2], 3)
+    if A.shape[-1] == 4:
+        change = np.concatenate([change, (B - A)[..., :3, 3]], axis=-1)
+    return turned(A, np.linspace(0 * change, change, count)).tolist()
+
+
+def with_entry(table: Any, path: list[str], value: Any) -> Any:
+    """An attitude's table keeps its other entries, unless this one changes its form."""
+    if not path:
+        return value
+    key = path[0].lower().replace("-", "_")
+    is_new_form = form_of({key: None}) not in (None, form_of(table))
+    if (form_of(table) and not is_new_form) or (is_pose(table) and key in POSE):
+        return table | {key: with_entry(table.get(key), path[1:], value)}
+    return {path[0]: with_entry(None, path[1:], value)}
