@@ -27,6 +27,7 @@ _EXAMPLES = {
     "euler": '{ euler = [30, 0, 0], sequence = "ZYX", degrees = true }',
 }
 _AS_DICT = "in Python, as a dict with those keys"
+_SCIPYS = ("Rotation", "RigidTransform")
 _LENGTH_ERROR = 0.02  # of a quaternion that was typed to a digit or two
 _I = np.eye(3)
 _EPSILON = np.cross(_I[:, None], _I[None])  # the Levi-Civita symbol
@@ -35,8 +36,27 @@ _EPSILON = np.cross(_I[:, None], _I[None])  # the Levi-Civita symbol
 def is_scipys(value: object) -> bool:
     """Whether it is a `Rotation` or a `RigidTransform`, of which there is none until imported."""
     transform = sys.modules.get("scipy.spatial.transform")
-    kinds = tuple(getattr(transform, name, ()) for name in ("Rotation", "RigidTransform"))
+    kinds = tuple(getattr(transform, name, ()) for name in _SCIPYS)
     return isinstance(value, kinds)
+
+
+def wants_scipys(kind: object, default: object) -> bool:
+    """Whether a field or an argument is declared to hold one, by its type or by its default."""
+    text = kind.__name__ if isinstance(kind, type) else str(kind)  # an annotation may be text
+    return text.removesuffix(" | None").rpartition(".")[2] in _SCIPYS or is_scipys(default)
+
+
+def as_scipys(name: str, value: object) -> object:
+    if value is None or is_scipys(value):
+        return value
+    from scipy.spatial import transform
+
+    A = real(name, matrices(name, value))
+    if not is_concrete(A):  # which SciPy cannot hold
+        return A
+    if not is_rigid(A):
+        raise InputError(f"{name} must be an attitude, as in {_EXAMPLES['rotation_vector']}.")
+    return (transform.Rotation if A.shape[-1] == 3 else transform.RigidTransform).from_matrix(A)
 
 
 def form_of(value: object) -> str | None:

@@ -89,6 +89,33 @@ def test_set_changes_one_entry_of_a_table():
         assert_near(found, [[1, 0, 0], [0, 0, -1], [0, 1, 0]])
 
 
+@pytest.mark.parametrize("order", [1, -1])
+def test_set_builds_a_table_in_any_order(order, own):
+    entries = {
+        "position": [7e6, 0, 1],
+        "attitude.degrees": True,
+        "attitude.sequence": "ZYX",
+        "attitude.euler": [30, 0, 0],
+    }
+    found = read("")
+    for path, value in list(entries.items())[::order]:
+        found = found.overridden(["initial", "pose", *path.split(".")], value)
+    q = found._state(found.system().model).q
+    assert_near(q[:3], np.column_stack([YAW.as_matrix(), [7e6, 0, 1]]))
+
+
+@pytest.mark.parametrize("given", [TILT, TILT.as_matrix(), {"rotation_vector": TILT.as_rotvec()}])
+def test_what_is_declared_as_a_rotation_gets_one(given):
+    class Composed(RigidBody):
+        sensor: Rotation | None = None
+
+        def initial_state(self, first=YAW, second: "Rotation | None" = None):
+            return self.state(first * second * self.sensor, np.zeros(3))
+
+    q = Composed(sensor=given).initial_state(second=given).q
+    assert_near(q, YAW.as_matrix() @ TILT.as_matrix() @ TILT.as_matrix())
+
+
 @pytest.mark.parametrize(
     ("line", "message"),
     [
@@ -149,7 +176,7 @@ class TestDraws:
         with pytest.warns(UserWarning, match="If it is an attitude, give its mean as a table"):
             swept("sweep.parameters.mount = { sigma = 0.1 }", "parameters.mount")
         mean = f"{{ attitude = {EULER}, position = [7e6, 0, 0] }}"
-        form = f"{{ mean = {mean}, sigma = [0, 0, 0, 5, 0, 1] }}"
+        form = f"{{ mean = {mean}, sigma = [0, 0, 0, 5, 0, 1], degrees = true }}"
         g = swept(f"sweep.draws = 2000\nsweep.initial.pose = {form}", "initial.pose")
         assert_near(g[-1, :3, :3], YAW.as_matrix())
         np.testing.assert_allclose(g[:, :3, 3].std(axis=0), [5, 0, 1], rtol=0.05)
@@ -161,6 +188,20 @@ class TestDraws:
         assert (J.mT == J).all()
         np.testing.assert_allclose(J.std(axis=0), 0.05, rtol=0.05)
         np.testing.assert_allclose(J.mean(axis=0), inertia, atol=0.004)
+
+    @pytest.mark.parametrize(
+        ("form", "sigma"),
+        [
+            ("sigma = [0.1, 0, 0.3], low = 0.1", [0.1, 0, 0.3]),
+            ("low = [1.7, 3, 3.4], high = [2.3, 3, 4.6]", [0.03**0.5, 0, 0.12**0.5]),
+        ],
+    )
+    @pytest.mark.parametrize("path", ["parameters.inertia", "parameters.spring"])
+    def test_a_row_concerns_the_diagonal(self, own, path, form, sigma):
+        nominal = [[2, -0.1, 0], [-0.1, 3, 0], [0, 0, 4]]
+        J = swept(f"{path} = {nominal}\nsweep.draws = 4000\nsweep.{path} = {{ {form} }}", path)
+        np.testing.assert_allclose(J.std(axis=0), np.diag(sigma), rtol=0.05, atol=1e-12)
+        np.testing.assert_allclose(J.mean(axis=0), nominal, atol=0.02)
 
     def test_bounds_truncate_the_normal_and_keep_the_draws_within_them(self):
         def masses(bounds, draws=4000):
@@ -182,6 +223,8 @@ class TestDraws:
             ("parameters.mass = { sigma = 0.4, high = 0.5 }", "between low and high"),
             ("parameters.mass = { sigma = 0.4, degrees = true }", "no attitude"),
             ("initial.attitude = { sigma = [1, 2] }", "one angle, or three"),
+            (f"initial.attitude = {{ mean = {EULER}, sigma = 2 }}", "Add degrees = true"),
+            ("initial.attitude.euler = { sigma = 0.1 }", "varied whole"),
             ("initial.attitude = [{ quaternion = [1, 0, 0, 0] }]", "scalar comes first"),
             ("parameters.inertia = { sigma = [[0, 1, 0], [0, 0, 0], [0, 0, 0]] }", "symmetric"),
         ],
@@ -203,7 +246,7 @@ def test_a_grid_follows_like_angles_and_else_the_shortest_way(last, angle):
 
 
 @pytest.mark.parametrize(
-    "form", [f"[{EULER}, {TABLES[1]}]", f"{{ mean = {EULER}, sigma = 1e-11 }}"]
+    "form", [f"[{EULER}, {TABLES[1]}]", f"{{ mean = {EULER}, sigma = 1e-11, degrees = false }}"]
 )
 def test_a_sweep_of_attitudes_resumes_with_its_stored_values(form, monkeypatch):
     draws = "draws = 2" * ("sigma" in form)

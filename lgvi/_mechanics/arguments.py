@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._attitudes import matrices
+from .._attitudes import as_scipys, matrices, wants_scipys
 from .._groups import SE3, SO3, LieGroup, Power, Product
 from .._numbers import SIMPLE, plain
 from .._units import PACKAGES, packages_of
@@ -57,6 +57,8 @@ def convert_arguments(cls: type, method: str) -> None:
         p.name: p.default for p in parameters if p.name in defaults and p.kind > p.POSITIONAL_ONLY
     }
     wants_array = {name for name, default in defaults.items() if is_array(default)}
+    # Code that expects Rotations composes them with *, which on matrices multiplies the entries.
+    keeps_scipys = {p.name for p in parameters if wants_scipys(p.annotation, p.default)}
 
     def inherited(self: Any, /, *args: Any, **keywords: Any) -> Any:
         return getattr(super(cls, self), method)(*args, **keywords)
@@ -74,6 +76,8 @@ def convert_arguments(cls: type, method: str) -> None:
             return target(self, *[values.pop(name) for name in names[: len(args)]], **values)
 
         def convert(name: str, value: Any) -> Any:
+            if name in keeps_scipys:
+                return as_scipys(name, value)
             value = matrices(name, value, wants_array=name in wants_array)
             return plain(name, value, unit_of(type(self), name))
 

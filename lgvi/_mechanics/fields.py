@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .. import checks
-from .._attitudes import is_scipys, matrices
+from .._attitudes import as_scipys, is_scipys, matrices, wants_scipys
 from .._errors import InputError, suggestion
 from .._numbers import SIMPLE, plain, real
 from .._trees import Static, is_concrete
@@ -151,7 +151,9 @@ def _checked(cls: type[Parameters], spec: dataclasses.Field[Any], given: Any) ->
     wants_array = kind in (float, jax.Array, np.ndarray) or is_array(default_of(spec))
     # A field that is not declared to be an array may be meant to hold a Rotation, or a dict.
     is_meant = (typing.get_origin(kind) or kind) is dict or any(map(is_scipys, _items(value)))
-    if wants_array or not is_meant:
+    if not wants_array and wants_scipys(kind, default_of(spec)):
+        value = as_scipys(name, value)
+    elif wants_array or not is_meant:
         value = matrices(name, value, wants_array=wants_array)
     value = plain(name, value, unit_of(cls, name) or "1" * (kind is int))
     if check is None:

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from .._attitudes import POSE, form_of, from_rotation_vector, is_pose, is_rigid, matrices
+from .._attitudes import FORMS, POSE, form_of, from_rotation_vector, is_pose, is_rigid, matrices
 from .._errors import InputError
 from .._numbers import real
 
@@ -13,14 +13,10 @@ def as_array(name: str, value: Any) -> np.ndarray:
     return real(name, matrices(name, value))
 
 
-def as_scipys(name: str, value: Any) -> Any:
-    """For a field or an argument that is declared to hold one."""
-    from scipy.spatial import transform
-
-    A = as_array(name, value)
-    if not is_rigid(A):
-        raise InputError(f"{name} must be an attitude, as in {{ rotation_vector = [0, 0, 0.5] }}.")
-    return (transform.Rotation if A.shape[-1] == 3 else transform.RigidTransform).from_matrix(A)
+def is_in_degrees(value: object) -> bool:
+    if isinstance(value, dict):
+        return value.get("degrees") is True or is_in_degrees(value.get("attitude"))
+    return isinstance(value, list) and any(map(is_in_degrees, value))
 
 
 def turned(A: np.ndarray, changes: np.ndarray) -> np.ndarray:
@@ -57,11 +53,13 @@ def between(name: str, first: Any, last: Any, count: int) -> list[Any]:
 
 
 def with_entry(table: Any, path: list[str], value: Any) -> Any:
-    """An attitude's table keeps its other entries, unless this one changes its form."""
+    """An attitude or a pose keeps its other entries, unless this one changes its form."""
     if not path:
         return value
     key = path[0].lower().replace("-", "_")
-    is_new_form = form_of({key: None}) not in (None, form_of(table))
-    if (form_of(table) and not is_new_form) or (is_pose(table) and key in POSE):
+    groups = [POSE, *({form, *needed, *more} for form, (needed, more) in FORMS.items())]
+    if type(table) is dict and any({key, *table} <= group for group in groups):
         return table | {key: with_entry(table.get(key), path[1:], value)}
+    if form_of(table) and key not in FORMS:  # a slip, which is refused with the right keys
+        return table | {path[0]: with_entry(None, path[1:], value)}
     return {path[0]: with_entry(None, path[1:], value)}

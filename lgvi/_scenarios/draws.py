@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from .. import checks
-from .._attitudes import is_rigid, is_scipys
+from .._attitudes import is_rigid, is_scipys, wants_scipys
 from .._errors import InputError
-from .attitudes import as_array, turned
+from .attitudes import as_array, is_in_degrees, turned
 from .keys import REQUIRED, Key
 from .values import holds_table
 
@@ -31,14 +31,21 @@ def drawn(
     centre = as_array(f"To be drawn at random, {path}", given)
     limits = {part: np.asarray(form[part], float) for part in _LIMITS if part in form}
     if _is_attitude(path, key, given, centre, accepts):
+        if "degrees" not in form and is_in_degrees(given):
+            raise InputError(
+                f"{name} turns an attitude that is given in degrees. Add degrees = true to the "
+                "draw if its angles are in degrees too, or degrees = false if they are in radians."
+            )
         changes = _changes(name, centre, limits, form.get("degrees", False))
         return turned(centre, _numbers(name, changes, count, seed)).tolist()
     if "degrees" in form:
         raise InputError(f"{name} is no attitude, so leave degrees out, and give it in SI units.")
 
-    if key.check is checks.inertia and centre.ndim == 1 and 2 in map(np.ndim, limits.values()):
-        centre = np.diag(centre)
-    like = 0.0 if nominal is None or nominal is REQUIRED else as_array(path, nominal)
+    like = np.zeros(()) if nominal is None or nominal is REQUIRED else as_array(path, nominal)
+    if key.check is checks.inertia and 2 in map(np.ndim, (centre, like, *limits.values())):
+        centre, like = (np.diag(x) if x.ndim == 1 else x for x in (centre, like))
+    if is_symmetric := _stays_symmetric(path, key, centre):
+        limits = _on_diagonal(centre, limits, _is_inertia(path, key))
     try:
         centre, _, *spread = np.broadcast_arrays(centre, like, *limits.values())
     except ValueError:
@@ -47,8 +54,13 @@ def drawn(
         ) from None
     limits = dict(zip(limits, spread, strict=True))
     values = _numbers(name, limits | {"mean": centre}, count, seed)
-    if _stays_symmetric(path, key, centre, list(limits.values())):
+    if is_symmetric and all(map(_is_symmetric, spread)):
         values = np.triu(values) + np.triu(values, 1).mT
+    elif is_symmetric and _is_inertia(path, key):
+        raise InputError(
+            f"{name} must stay symmetric, so give single numbers, a row for the diagonal, or "
+            "symmetric matrices."
+        )
     return values.tolist()
 
 
@@ -98,14 +110,15 @@ def _is_inertia(path: str, key: Key) -> bool:
 
 
 def _is_symmetric(A: np.ndarray) -> bool:
-    return bool(abs(A - A.mT).max() <= 1e-6 * abs(A).max())
+    return np.allclose(A, A.mT, rtol=0, atol=1e-6 * abs(A[np.isfinite(A)]).max(initial=0))
 
 
 def _is_attitude(path: str, key: Key, given: Any, centre: np.ndarray, accepts: Accepts) -> bool:
     """The numbers settle it, but for a matrix such as the identity, which may be an inertia too."""
     if not is_rigid(centre):
         return False
-    if key.check is checks.rotation or any(map(_says_so, (given, key.default))):
+    is_declared = key.check is checks.rotation or wants_scipys(key.kind, key.default)
+    if is_declared or any(map(_says_so, (given, key.default))):
         return True
     if _is_inertia(path, key) or key.unit.partition(",")[0] not in ("", "1", "rad"):
         return False
@@ -125,18 +138,29 @@ def _says_so(value: Any) -> bool:
     return is_scipys(value) or holds_table(value)
 
 
-def _stays_symmetric(path: str, key: Key, centre: np.ndarray, limits: list[np.ndarray]) -> bool:
+def _stays_symmetric(path: str, key: Key, centre: np.ndarray) -> bool:
     """An inertia does, and so does a field that looks like one, such as a matrix of stiffness."""
     if centre.ndim < 2 or centre.shape[-1] != centre.shape[-2] or not centre.size:
         return False
     if not _is_symmetric(centre):
         return False
-    if not all(map(_is_symmetric, limits)):
-        if key.check is checks.inertia:
-            raise InputError(
-                f"sweep.{path} must stay symmetric, so give single numbers or symmetric matrices."
-            )
-        return False
     is_field = not path.startswith("initial.") and "," not in key.unit
     is_like_one = is_field and centre.any() and np.linalg.eigvalsh(centre).min() >= 0
     return bool(_is_inertia(path, key) or is_like_one)
+
+
+def _on_diagonal(
+    centre: np.ndarray, limits: dict[str, np.ndarray], is_inertia: bool
+) -> dict[str, np.ndarray]:
+    """Of a symmetric matrix, a row of limits concerns the diagonal, and so does a single bound."""
+    size, is_normal = centre.shape[-1], "sigma" in limits
+    has_row = any(x.shape == (size,) for x in limits.values())
+    elsewhere = {"sigma": 0.0, "low": -np.inf, "high": np.inf}
+
+    def placed(part: str, x: np.ndarray) -> np.ndarray:
+        is_bound = part != "sigma" and not x.ndim and (is_normal or is_inertia or has_row)
+        if x.shape != (size,) and not is_bound:
+            return x
+        return np.where(np.eye(size), x, elsewhere[part] if is_normal else centre)
+
+    return {part: placed(part, x) for part, x in limits.items()}

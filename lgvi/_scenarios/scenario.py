@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .. import checks
-from .._attitudes import is_scipys, matrices
+from .._attitudes import matrices
 from .._errors import InputError
 from .._mechanics import Model, State
 from .._mechanics.inspection import scalar_names
@@ -17,14 +17,13 @@ from .._results import Record
 from .._simulation.kernel import Crossing
 from .._simulation.run import Run
 from .._simulation.system import System, checked_system
-from .attitudes import as_scipys, with_entry
+from .attitudes import with_entry
 from .keys import REQUIRED, Key, field_keys, keys_of
 from .sweep_table import SweepTable, Values
 from .tables import checked_section, force_tables, model_name, spelt
 from .values import chosen, holds_table, matched, wants_array
 
 SECTIONS = ("parameters", "initial", "run")
-_SCIPYS = ("Rotation", "RigidTransform")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -159,13 +158,11 @@ class Scenario:
             return model.initial_state(**_as_arrays(self._values("initial")))
 
     def _values(self, section: str) -> dict[str, Any]:
-        """With each attitude as the model declares it: as a matrix, or as SciPy's object."""
+        """With each attitude as a matrix."""
         keys, values = self.keys()[section], dict(self.sections[section])
         for name, value in values.items():
             kind, default = keys[name].kind, keys[name].default
-            if is_scipys(default) or getattr(kind, "__name__", "") in _SCIPYS:
-                values[name] = as_scipys(name, value)
-            elif holds_table(value) and kind is not dict:
+            if holds_table(value) and kind is not dict:
                 values[name] = matrices(name, value, wants_array=wants_array(kind, default))
         return values
 

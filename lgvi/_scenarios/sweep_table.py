@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .. import checks
-from .._attitudes import is_rigid
+from .._attitudes import FORMS, POSE, is_rigid
 from .._errors import InputError, suggestion
 from .attitudes import as_array, between
 from .draws import drawn
@@ -32,6 +32,10 @@ _HOW = (
     "Give a list of values, { from = 1, to = 2, count = 5 }, { low = 1, high = 2 } for a uniform "
     "draw, or { sigma = 0.1 } for a normal one, with a mean if that is not the scenario's value, "
     "and with low or high to bound it."
+)
+_WHOLE = (
+    "An attitude or a pose is varied whole: list its tables, give two as from and to, or turn it "
+    "with { sigma = [0.1, 0.1, 0.1] }. Three more numbers there move a pose."
 )
 
 Values = dict[str, Any]  # by a path such as "parameters.body_mass"
@@ -140,7 +144,8 @@ def _variation(name: str, value: Any, key: Key) -> Any:
         return [converted(name, item, key.kind, key.default) for item in value]
     form = {part.lower(): x for part, x in value.items()} if isinstance(value, dict) else {}
     if not any(needed <= form.keys() <= needed | more for needed, more in _FORMS):
-        raise InputError(f"{name} cannot be {value!r:.80}. {_HOW}")
+        how = _HOW if form.keys().isdisjoint({*FORMS, *POSE}) else _WHOLE
+        raise InputError(f"{name} cannot be {value!r:.80}. {how}")
     is_choice = key.kind in (bool, str) or isinstance(key.default, bool | str)
     if is_choice or (key.kind is int and "count" not in form):
         raise InputError(f"{name} does not vary smoothly, so give a list of its values.")

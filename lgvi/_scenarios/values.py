@@ -8,7 +8,7 @@ from typing import Any, Literal
 import jax
 import numpy as np
 
-from .._attitudes import FORMS, POSE, form_of, is_complete, is_pose, is_scipys, rotations
+from .._attitudes import FORMS, POSE, form_of, is_complete, is_pose, rotations, wants_scipys
 from .._errors import InputError, suggestion
 from .._plugins import canonical
 
@@ -89,8 +89,10 @@ def holds_table(value: Any) -> bool:
 
 def wants_array(kind: Any, default: Any) -> bool:
     """Whether a table can stand for nothing but an attitude or a pose."""
-    is_array = isinstance(default, tuple | list | np.ndarray | jax.Array) or is_scipys(default)
-    return bool(kind in (jax.Array, np.ndarray) or is_array or form_of(default) or is_pose(default))
+    if kind in (jax.Array, np.ndarray) or wants_scipys(kind, default):
+        return True
+    is_array = isinstance(default, tuple | list | np.ndarray | jax.Array)
+    return bool(is_array or form_of(default) or is_pose(default))
 
 
 def _tables(key: str, value: Any, kind: Any, default: Any) -> Any:
