@@ -233,6 +233,11 @@ class TestDraws:
         status, _, err = lgvi_command("sweep", saved(f"[sweep]\n{line}"))
         assert (status, message in err) == (2, True), err
 
+    def test_a_draw_is_not_blamed_for_another_key(self):
+        name = saved("parameters.gravity = 1\nsweep.parameters.mass = { sigma = 0.1 }")
+        err = lgvi_command("sweep", name).err
+        assert ("gravity must" in err, "sigma" in err) == (True, False), err
+
 
 @pytest.mark.parametrize(
     ("last", "angle"),

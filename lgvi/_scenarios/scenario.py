@@ -172,8 +172,8 @@ class Scenario:
             with _located(self.name, f"[{section}] ", users_code=True):
                 yield
         except InputError as error:
-            fault = str(error).removeprefix(self.name)
-            advice = self.sweep.advice_on_bounds(fault) if self.is_member else ""
+            fault, keys = str(error).removeprefix(self.name), self.keys()[section]
+            advice = self.sweep.advice_on_bounds(fault, keys) if self.is_member else ""
             raise InputError(f"{error}{advice}") from None
 
     def _until(self, model: Model) -> Crossing | None:

@@ -4,7 +4,7 @@ import itertools
 import math
 import re
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -112,11 +112,12 @@ class SweepTable(NamedTuple):
             k for k, form in self.varied.items() if isinstance(form, dict) and "count" not in form
         ]
 
-    def advice_on_bounds(self, fault: str) -> str:
+    def advice_on_bounds(self, fault: str, keys: Iterable[str]) -> str:
         """For a member that is refused, if a normal draw may be why."""
         normal = [path for path in self.random_paths() if "sigma" in self.varied[path]]
         named = [path for path in normal if re.search(rf"\b{path.rpartition('.')[2]}\b", fault)]
-        if not normal:
+        is_of_another = not named and any(f"] {key} must " in fault for key in keys)
+        if not normal or is_of_another:
             return ""
         path = (named or normal)[0]
         cause = "It is drawn at random" if named else f"If the draw of {path} is the cause"
