@@ -9,16 +9,19 @@ import hashlib
 import json
 import os
 import sys
-import tempfile
 from collections.abc import Callable
 from pathlib import Path
 
+from .._files import write_if_possible
 from .machine import Binary
 
 _MOST_BYTES = 2**29
 
 
-def cached(key: str, make: Callable[[], Binary]) -> Binary:
+def cached(
+    key: str, make: Callable[[], Binary], stands_alone: Callable[[], bool] = lambda: True
+) -> Binary:
+    """What was made is stored only if it then `stands_alone`, and needs nothing of this process."""
     folder = _folder()
     if folder is None:
         return make()
@@ -26,9 +29,10 @@ def cached(key: str, make: Callable[[], Binary]) -> Binary:
     with contextlib.suppress(OSError, ValueError):
         return _read(path)
     binary = make()
-    with contextlib.suppress(OSError):
-        _write(path, binary)
-        _trim(folder)
+    if stands_alone():
+        with contextlib.suppress(OSError):
+            _write(path, binary)
+            _trim(folder)
     return binary
 
 
@@ -44,9 +48,13 @@ def _folder() -> Path | None:
         status = folder.stat()
     except (OSError, RuntimeError):  # the latter where there is no home
         return None
-    if sys.platform != "win32" and (status.st_uid != os.getuid() or status.st_mode & 0o002):
-        return None
-    return folder
+    return folder if _is_private(status) else None
+
+
+def _is_private(status: os.stat_result) -> bool:
+    if sys.platform == "win32":  # which has neither owners nor modes to show here
+        return True
+    return status.st_uid == os.getuid() and not status.st_mode & 0o022
 
 
 def _checksum(path: Path, content: bytes) -> bytes:
@@ -54,7 +62,11 @@ def _checksum(path: Path, content: bytes) -> bytes:
 
 
 def _read(path: Path) -> Binary:
-    checksum, content = path.read_bytes().split(b"\n", 1)
+    with path.open("rb") as file:
+        if not _is_private(os.fstat(file.fileno())):  # as from when the folder was still open
+            path.unlink()  # or its successor would inherit its owner and mode
+            raise ValueError("someone else could have written the entry")
+        checksum, content = file.read().split(b"\n", 1)
     if checksum != _checksum(path, content):
         raise ValueError("the entry is damaged")
     with contextlib.suppress(OSError):
@@ -65,18 +77,12 @@ def _read(path: Path) -> Binary:
 
 def _write(path: Path, binary: Binary) -> None:
     content = json.dumps(binary[1:]).encode() + b"\n" + binary.code
-    handle, draft = tempfile.mkstemp(".draft.code", dir=path.parent)
-    try:
-        with open(handle, "wb") as file:
-            file.write(_checksum(path, content) + b"\n" + content)
-        os.replace(draft, path)
-    finally:
-        Path(draft).unlink(missing_ok=True)
+    write_if_possible(path, _checksum(path, content) + b"\n" + content)
 
 
 def _trim(folder: Path) -> None:
-    """Drop what was used longest ago."""
-    entries, total = {path: path.stat() for path in folder.glob("*.code")}, 0
+    """Drop what was used longest ago, with any draft that a killed process left."""
+    entries, total = {path: path.stat() for path in folder.glob("*.code*")}, 0
     for path in sorted(entries, key=lambda path: -entries[path].st_mtime):
         total += entries[path].st_size
         if total > _MOST_BYTES:

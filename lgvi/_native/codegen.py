@@ -1,4 +1,4 @@
-"""Writes a graph as LLVM IR: `void run(ptr work, ptr rows)`.
+"""Writes a graph as LLVM IR: `void run(ptr work, ptr rows, ptr print)`.
 
 LLVM's time grows faster than linearly with the length of a function, so straight-line code is cut
 into pieces, each a function. Values pass between pieces through slots in the array `work`.
@@ -10,6 +10,7 @@ once. A loop then goes on while any lane needs it, and leaves the other lanes' v
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from . import eigen
 from .graph import Graph, Loop, Node
 from .instructions import Simd, Writer, is_in_register, vector_type
 from .schedule import Home, schedule
@@ -47,6 +48,7 @@ class _Module:
         self._kept: list[int] = []
         self._pieces: list[Pass] = []
         self._main = ["%cursor = alloca ptr", "store ptr %rows, ptr %cursor"]
+        self._header = {"declare void @llvm.memcpy.p0.p0.i64(ptr, ptr, i64, i1)": None}
         self._last_call = 0
         self._block(None)
         self._copy(self._schedule.outputs, len(inputs))
@@ -70,7 +72,10 @@ class _Module:
             if node.op == "result":
                 loop, i = self._graph.carried[node]
                 return self._slot(loop.variables[i])
-            self._slots[node] = self._reserve(1)
+            if node.op == "entry":
+                return self._slot(node.args[0]) + int(node.args[1].value or 0)
+            order = eigen.order_of(node) if node.op in eigen.OPERATIONS else 0
+            self._slots[node] = self._reserve(order * (order + 1) or 1)
         return self._slots[node]
 
     def _is_stored(self, node: Node) -> bool:
@@ -116,7 +121,11 @@ class _Module:
                     self._loop(self._graph.loops[node], home, f"loop{node.index}")
                 elif node.op == "table":
                     self._copy(node.args, self._slot(node))
-                elif node.op != "result" and self._vectors.of[node.index] is None:
+                elif node.op == "print":
+                    self._print(self._slot(node.args[0]), f"print{node.index}")
+                elif node.op in eigen.OPERATIONS:
+                    self._decompose(node)
+                elif node.op not in ("result", "entry") and self._vectors.of[node.index] is None:
                     self._compute([(node,)])
 
     def _loop(self, loop: Loop, home: Home, name: str) -> None:
@@ -129,7 +138,7 @@ class _Module:
         self._store(starts | {self._slot(flag): (*entry, loop.starts[0])})
 
         self._main += [f"br label %{name}.test", f"{name}.test:"]
-        more = self._any(flag)
+        more = self._any(self._slot(flag))
         self._main += [f"br i1 {more}, label %{name}.body, label %{name}.end", f"{name}.body:"]
         self._block(loop)
         if loop.row:
@@ -144,8 +153,25 @@ class _Module:
         self._store({self._slot(flag): update(0)})
         self._main += [f"br label %{name}.test", f"{name}.end:"]
 
-    def _any(self, flag: Node) -> str:
-        lanes, address = self._lanes, self._address("%work", self._slot(flag))
+    def _print(self, first: int, name: str) -> None:
+        """The table starts with the guard."""
+        wanted = self._any(first)
+        self._main += [f"br i1 {wanted}, label %{name}, label %{name}.end", f"{name}:"]
+        self._main += [f"call void %print(i64 {first})", f"br label %{name}.end", f"{name}.end:"]
+
+    def _decompose(self, node: Node) -> None:
+        order = eigen.order_of(node)
+        self._header[eigen.DECLARATION] = None
+        self._header[eigen.routine(node.op, order, self._lanes)] = None
+        starts = [self._address("%work", self._slot(part)) for part in (node.args[0], node)]
+        for lane in range(self._lanes):
+            table, entries = (
+                self._emit(f"getelementptr double, ptr {x}, i64 {lane}") for x in starts
+            )
+            self._main.append(f"call void @{node.op}{order}(ptr {table}, ptr {entries})")
+
+    def _any(self, slot: int) -> str:
+        lanes, address = self._lanes, self._address("%work", slot)
         value = self._emit(f"load {vector_type(lanes)}, ptr {address}, align 8")
         held = self._emit(f"fcmp une {vector_type(lanes)} {value}, zeroinitializer")
         if lanes == 1:
@@ -169,13 +195,17 @@ class _Module:
                 for i, arg in enumerate(strip[0].args):
                     if arg.value is None and not is_in_register(strip, i, own):
                         self._slot(arg)
-        header = {"declare void @llvm.memcpy.p0.p0.i64(ptr, ptr, i64, i1)": None}
-        lines = []
+        header, lines = self._header, []
         for i, piece in enumerate(self._pieces):
             lines.append(f"define internal void @piece{i}(ptr %work) #0 {{")
             writer = Writer(self._slot, header, self._simd, len(piece[0]))
             lines += [*writer.write(piece, self._is_stored), "ret void", "}"]
-        lines += ["define void @run(ptr %work, ptr %rows) #0 {", *self._main, "ret void", "}"]
+        lines += [
+            "define void @run(ptr %work, ptr %rows, ptr %print) #0 {",
+            *self._main,
+            "ret void",
+            "}",
+        ]
         lines.append("attributes #0 = { noinline nounwind }")
         operations = sum(map(len, self._pieces))
         return Source("\n".join([*header, *lines]), operations, self._size, self._kept)

@@ -2,23 +2,20 @@
 
 import math
 from collections.abc import Callable, Collection, Iterable, Sequence
-from operator import attrgetter
+from operator import attrgetter, mul
 from typing import NamedTuple
 
-from .elementwise import sign
-from .graph import PREDICATES, Graph, Node, UnsupportedError
+from . import eigen
+from .floats import erf_slope, sign
+from .graph import Graph, Node, UnsupportedError
+from .operations import PREDICATES, WORDS
 
 Gradient = dict[int, Node]  # by the number of the variable; zeros are left out
-_FLAT = {*PREDICATES, "floor", "ceil", "trunc", "rint"}
-
-
-def _bell(g: Graph, x: Node) -> Node:
-    return g.constant(2 / math.sqrt(math.pi)) * g.apply("exp", -(x * x))
-
+_FLAT = {*PREDICATES, *WORDS, "floor", "ceil", "trunc", "rint", "frozen", "print"}
 
 # The partial derivatives of y = op(*arguments), each as a function of (graph, y, *arguments).
 _PARTIALS: dict[str, list[Callable[..., Node]]] = {
-    "single": [lambda g, y, a: g.one],
+    **{op: [lambda g, y, a: g.one] for op in ("single", "alias", "copy")},
     "neg": [lambda g, y, a: -g.one],
     "add": [lambda g, y, a, b: g.one, lambda g, y, a, b: g.one],
     "sub": [lambda g, y, a, b: g.one, lambda g, y, a, b: -g.one],
@@ -51,8 +48,8 @@ _PARTIALS: dict[str, list[Callable[..., Node]]] = {
     "asinh": [lambda g, y, a: g.one / g.apply("sqrt", a * a + g.one)],
     "acosh": [lambda g, y, a: g.one / g.apply("sqrt", a * a - g.one)],
     "atanh": [lambda g, y, a: g.one / (g.one - a * a)],
-    "erf": [lambda g, y, a: _bell(g, a)],
-    "erfc": [lambda g, y, a: -_bell(g, a)],
+    "erf": [lambda g, y, a: erf_slope(g, a)],
+    "erfc": [lambda g, y, a: -erf_slope(g, a)],
 }
 
 
@@ -97,14 +94,22 @@ def dense_jacobian(g: Graph, outputs: Sequence[Node], variables: Sequence[Node])
 
 def _carried(g: Graph, outputs: Sequence[Node], seeds: dict[Node, Gradient]) -> list[Gradient]:
     known = {variable: _Multiple(g.one, seed) for variable, seed in seeds.items()}
-    for node in dependents(outputs, seeds):
-        if node.op == "loop":
-            raise UnsupportedError("the derivative of the JAX primitive 'while'")
+    recast: set[Node] = set()  # words made of the bits of a value that varies
+    for node in g.paced(dependents(outputs, seeds)):
+        if node.op in ("double_bits", "single_bits") and node.args[0] in known:
+            recast.add(node)
+        elif recast and not recast.isdisjoint(node.args):
+            if node.op in ("as_double", "as_single"):
+                raise UnsupportedError("the derivative of the JAX primitive 'bitcast_convert_type'")
+            if node.op not in WORDS or WORDS[node.op].signature[-1] == "w":
+                recast.add(node)
         if node.op not in _FLAT and not known.keys().isdisjoint(node.args):
+            if node.op == "loop":
+                raise UnsupportedError("the derivative of the JAX primitive 'while'")
             factor, base = _chain_rule(g, node, known)
             if factor.value != 0 and base:
                 known[node] = _Multiple(factor, base)
-    return [known[output].gradient() if output in known else {} for output in outputs]
+    return [known[output].gradient() if output in known else {} for output in g.paced(outputs)]
 
 
 def _chain_rule(g: Graph, node: Node, known: dict[Node, _Multiple]) -> _Multiple:
@@ -128,6 +133,11 @@ def _chain_rule(g: Graph, node: Node, known: dict[Node, _Multiple]) -> _Multiple
         case "take", (position, table):
             tables = known[table].base if table in known else {}
             return _nonzero(g, {i: g.take(position, d.args) for i, d in tables.items()})
+        case "eigh" | "eigh_upper", (table,):
+            return known[table]
+        case "entry", (eigh, _):
+            slopes, tables = eigen.slopes(g, node), known[eigh].base
+            return _nonzero(g, {i: g.total(map(mul, slopes, d.args)) for i, d in tables.items()})
     (factor, base), *others = (
         _Multiple(partial(g, node, *node.args) * known[arg].factor, known[arg].base)
         for arg, partial in zip(node.args, _PARTIALS[node.op], strict=True)

@@ -10,14 +10,16 @@ import jax
 import numpy as np
 from jax.extend.core import Literal
 
-from .control import UNEXPANDED, expanded
+from .calls import UNEXPANDED, inner_jaxpr
 from .interpreter import keeps_nans
 
 _ADDRESS = re.compile(r" at 0x\w+")
+_SETTINGS = ("jax_threefry_partitionable",)  # they change what an equation computes
 
 
 def digest(jaxpr: Any) -> str:
-    return _hash([_compiler(), _Describer().describe(jaxpr)])
+    settings = [str(getattr(jax.config, name, None)) for name in _SETTINGS]
+    return _hash([_compiler(), *settings, _Describer().describe(jaxpr)])
 
 
 def _hash(parts: list[str]) -> str:
@@ -74,7 +76,7 @@ class _Describer:
         for equation in jaxpr.eqns:
             parts += [equation.primitive.name, str(keeps_nans(equation))]
             is_opaque = equation.primitive.name == UNEXPANDED
-            params = {"jaxpr": expanded(equation)} if is_opaque else equation.params
+            params = {"jaxpr": inner_jaxpr(equation)} if is_opaque else equation.params
             parts += [key + self.describe(value) for key, value in params.items()]
             parts += [*map(name, equation.invars), "->", *map(name, equation.outvars)]
         return _hash([*parts, "return", *map(name, jaxpr.outvars)])

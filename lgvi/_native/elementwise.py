@@ -1,192 +1,167 @@
-"""JAX's elementwise primitives, and the reductions built from them."""
+"""JAX's elementwise primitives, on each dtype, and the conversions between dtypes."""
 
-import itertools
-import math
 import operator
 from collections.abc import Callable
-from functools import partial, reduce
+from functools import partial
 from typing import Any
 
 import numpy as np
+from jax.extend.core import JaxprEqn
 
-from .graph import LIBM, Graph, Node, UnsupportedError, array, reduce_pairwise
+from .floats import BOOLEANS, FLOATS, power, round_away
+from .graph import Graph, Node, UnsupportedError, array
+from .integers import Integers
 
 # A rule takes the graph, the equation and arrays of nodes.
 Rule = Callable[..., Any]
+
+_BITWISE = (
+    "shift_left",
+    "shift_right_logical",
+    "shift_right_arithmetic",
+    "population_count",
+    "clz",
+)
 
 
 def each(function: Callable[..., Node], *arrays: np.ndarray) -> np.ndarray:
     return np.asarray(np.frompyfunc(function, len(arrays), 1)(*arrays), dtype=object)
 
 
-def sign(g: Graph, x: Node) -> Node:
-    return g.select(g.apply("lt", g.zero, x), g.one, g.select(g.apply("lt", x, g.zero), -g.one, x))
+def lacking(equation: JaxprEqn, how: str = "") -> UnsupportedError:
+    return UnsupportedError(f"the JAX primitive '{equation.primitive.name}' {how}".strip())
 
 
-def clamp(g: Graph, low: Node, x: Node, high: Node) -> Node:
-    return g.apply("minimum", g.apply("maximum", x, low), high)
+def operand_type(equation: JaxprEqn, i: int = 0) -> np.dtype:
+    return equation.invars[i].aval.dtype  # type: ignore[attr-defined]
 
 
-def _power(g: Graph, x: Node, n: int) -> Node:
-    if n < 0:
-        return _power(g, g.one / x, -n)
-    if n < 2:
-        return x if n else g.one
-    root = _power(g, x, n // 2)
-    return root * root * x if n % 2 else root * root
+def result_type(equation: JaxprEqn) -> np.dtype:
+    return equation.outvars[0].aval.dtype  # type: ignore[attr-defined]
 
 
-def _pow(g: Graph, x: Node, y: Node) -> Node:
-    return _power(g, x, int(y.value)) if y.value in (0, 1, 2) else g.apply("pow", x, y)
+def scalar(g: Graph, equation: JaxprEqn, name: str, dtype: np.dtype) -> Callable[..., Node]:
+    """What the primitive of that name does to single values of the dtype."""
+    kind = getattr(dtype, "kind", "key")
+    if kind in "iu" and (found := Integers(g, dtype).primitives().get(name)):
+        return found
+    table = {"f": FLOATS, "b": BOOLEANS}.get(kind, {})
+    if name not in table:
+        raise lacking(equation, f"on values of type {dtype}")
+    function = partial(table[name], g)
+    return (lambda *args: g.single(function(*args))) if dtype == np.float32 else function
 
 
-def _is_nan(g: Graph, x: Node) -> Node:
-    return g.apply("ne", x, x)
+def converted(g: Graph, x: np.ndarray, source: np.dtype, target: np.dtype) -> np.ndarray:
+    if source == target or (source.kind in "bf" and target == np.float64):
+        return x
+    if target.kind == "b":
+        is_zero = partial(g.apply, "ieq", g.word(0))
+        if source.kind == "f":
+            return each(lambda a: g.apply("ne", a, g.zero), x)
+        return each(lambda a: a.args[0] if _is_boolean(a) else g.apply("not", is_zero(a)), x)
+    if target.kind == "f":
+        if source.kind in "bf":
+            return each(g.single, x)
+        return each(partial(Integers(g, source).to_float, single=target == np.float32), x)
+    if source.kind == "b":
+        return each(lambda a: g.select(a, g.word(1), g.word(0)), x)
+    if source.kind == "f":
+        return each(Integers(g, target).from_float, x)
+    return x if np.can_cast(source, target) else each(Integers(g, target).wrapped, x)
 
 
-def sorts_before_or_with(g: Graph, x: Node, y: Node) -> Node:
-    """x ≤ y in the total order of sorting and searching, in which NaN comes last."""
-    return g.apply("or", g.apply("le", x, y), _is_nan(g, y))
+def _is_boolean(word: Node) -> bool:
+    return word.op == "select" and (word.args[1].value, word.args[2].value) == (1, 0)
 
 
-def _named(op: str) -> Callable[..., Node]:
-    return lambda g, *args: g.apply(op, *args)
+def as_doubles(g: Graph, equation: JaxprEqn, i: int, x: np.ndarray) -> np.ndarray:
+    """Operand i, which is an index. Rounding cannot bring one that is out of range into it."""
+    return converted(g, x, operand_type(equation, i), np.dtype(float))
 
 
-_SCALAR: dict[str, Callable[..., Node]] = {
-    **{op: _named(op) for op in (*LIBM, "sqrt", "floor", "ceil", "lt", "le", "eq", "ne")},
-    "add": lambda g, x, y: x + y,
-    "add_any": lambda g, x, y: x + y,
-    "sub": lambda g, x, y: x - y,
-    "mul": lambda g, x, y: x * y,
-    "neg": lambda g, x: -x,
-    "abs": lambda g, x: abs(x),
-    "square": lambda g, x: x * x,
-    "one_minus_square": lambda g, x: (g.one + x) * (g.one - x),
-    "rsqrt": lambda g, x: g.one / g.apply("sqrt", x),
-    "logistic": lambda g, x: g.one / (g.one + g.apply("exp", -x)),
-    "fma": lambda g, x, y, z: x * y + z,
-    "fmuladd": lambda g, x, y, z: x * y + z,
-    "polynomial": lambda g, x, *rising: reduce(lambda total, c: total * x + c, reversed(rising)),
-    "pow": _pow,
-    "rem": _named("fmod"),
-    "max": _named("maximum"),
-    "min": _named("minimum"),
-    "sign": sign,
-    "clamp": clamp,
-    "gt": lambda g, x, y: g.apply("lt", y, x),
-    "ge": lambda g, x, y: g.apply("le", y, x),
-    "is_finite": lambda g, x: g.apply("lt", abs(x), g.constant(math.inf)),
-    "le_to": sorts_before_or_with,
-    "lt_to": lambda g, x, y: g.apply("not", sorts_before_or_with(g, y, x)),
-}
-_LOGICAL = {"and": _named("and"), "or": _named("or"), "not": _named("not"), "xor": _named("ne")}
+def as_results(g: Graph, equation: JaxprEqn, *args: np.ndarray) -> list[np.ndarray]:
+    """The operands in the type of the result, for the primitives that take a mix."""
+    target = result_type(equation)
+    return [converted(g, x, operand_type(equation, i), target) for i, x in enumerate(args)]
 
 
-def _scalar_function(g: Graph, name: str, equation: Any) -> Callable[..., Node]:
-    if name not in _LOGICAL:
-        return partial(_SCALAR[name], g)
-    if equation.outvars[0].aval.dtype != bool:
-        raise UnsupportedError(f"the JAX primitive '{equation.primitive.name}' on integers")
-    return partial(_LOGICAL[name], g)
+def _elementwise(g: Graph, equation: JaxprEqn, *args: np.ndarray) -> np.ndarray:
+    return each(scalar(g, equation, equation.primitive.name, operand_type(equation)), *args)
 
 
-def _elementwise(g: Graph, equation: Any, *args: np.ndarray) -> np.ndarray:
-    return each(_scalar_function(g, equation.primitive.name, equation), *args)
+def _arithmetic(on_doubles: Callable[..., np.ndarray] | None) -> Rule:
+    """NumPy can call the nodes' own operators, which is quicker than `each`."""
+
+    def rule(g: Graph, equation: JaxprEqn, *args: np.ndarray) -> np.ndarray:
+        dtype, operands = result_type(equation), as_results(g, equation, *args)
+        if on_doubles and dtype == np.float64:
+            return on_doubles(*operands)
+        return each(scalar(g, equation, equation.primitive.name, dtype), *operands)
+
+    return rule
 
 
-def _divide(g: Graph, equation: Any, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-    if equation.outvars[0].aval.dtype.kind == "f":
-        return x / y
-    return each(lambda a, b: g.apply("trunc", a / b), x, y)
+def _integer_pow(g: Graph, equation: JaxprEqn, x: np.ndarray) -> np.ndarray:
+    n, dtype = equation.params["y"], result_type(equation)
+    one, multiply = g.constants(np.ones((), dtype)).item(), scalar(g, equation, "mul", dtype)
+    if n < 0 and dtype == np.float64:  # so that all powers share one division
+        x, n = array([one], ()) / x, -n
+    result = each(lambda a: power(a, abs(n), one, multiply), x)
+    return each(partial(scalar(g, equation, "div", dtype), one), result) if n < 0 else result
 
 
-def _round(g: Graph, equation: Any, x: np.ndarray) -> np.ndarray:
-    def away_from_zero(a: Node) -> Node:
-        whole = g.apply("trunc", a)
-        return g.select(g.apply("le", g.constant(0.5), abs(a - whole)), whole + sign(g, a), whole)
-
+def _round(g: Graph, equation: JaxprEqn, x: np.ndarray) -> np.ndarray:
     to_even = equation.params["rounding_method"].name == "TO_NEAREST_EVEN"
-    return each(partial(g.apply, "rint") if to_even else away_from_zero, x)
+    return each(partial(g.apply, "rint") if to_even else partial(round_away, g), x)
 
 
-def _convert(g: Graph, equation: Any, x: np.ndarray) -> np.ndarray:
-    source, target = equation.invars[0].aval.dtype, equation.outvars[0].aval.dtype
-    if target.kind == "b" and source.kind != "b":
-        return each(lambda a: g.apply("ne", a, g.zero), x)
-    if target.kind in "iu" and source.kind == "f":
-        low, high = (g.constant(float(end)) for end in (np.iinfo(target).min, np.iinfo(target).max))
-        return each(
-            lambda a: g.select(_is_nan(g, a), g.zero, clamp(g, low, g.apply("trunc", a), high)), x
-        )
-    return x
+def _bitcast(g: Graph, equation: JaxprEqn, x: np.ndarray) -> np.ndarray:
+    source, target = operand_type(equation), result_type(equation)
+    if source == target:
+        return x
+    if source.itemsize != target.itemsize or "b" in (source.kind, target.kind):
+        raise lacking(equation, f"from {source} to {target}")
+    if source.kind == "f" and source.itemsize < 4:
+        raise lacking(equation, f"on values of type {source}")
+    precision = "double" if source.itemsize == 8 else "single"
+    if source.kind == "f":
+        x = each(partial(g.apply, f"{precision}_bits"), x)
+    if target.kind == "f":
+        return each(partial(g.apply, f"as_{precision}"), x)
+    return each(Integers(g, target).wrapped, x)
 
 
-def select_n(g: Graph, equation: Any, which: np.ndarray, *cases: np.ndarray) -> np.ndarray:
+def choose(g: Graph, position: np.ndarray, *cases: np.ndarray) -> np.ndarray:
+    """The position is a double, and a boolean if there are two cases."""
     if len(cases) == 2:
-        return each(g.select, which, cases[1], cases[0])
-    return each(lambda position, *entries: g.take(position, entries), which, *cases)
+        return each(g.select, position, cases[1], cases[0])
+    return each(lambda position, *entries: g.take(position, entries), position, *cases)
 
 
-def _over_axes(function: Callable[[list[Node]], Node], x: np.ndarray, axes: Any) -> np.ndarray:
-    kept = [axis for axis in range(x.ndim) if axis not in axes]
-    shape = tuple(x.shape[axis] for axis in kept)
-    size = math.prod(x.shape[axis] for axis in axes)
-    rows = x.transpose([*kept, *axes]).reshape(math.prod(shape), size)
-    return array([function(list(row)) for row in rows], shape)
+def position_among(g: Graph, equation: JaxprEqn, which: np.ndarray, count: int) -> np.ndarray:
+    """The first operand as `choose` wants it."""
+    position = as_doubles(g, equation, 0, which)
+    if count != 2 or operand_type(equation).kind == "b":
+        return position
+    return each(
+        lambda a, word: a if _is_boolean(word) else g.apply("lt", g.zero, a), position, which
+    )
 
 
-def _reduce(name: str, empty: float) -> Rule:
-    def rule(g: Graph, equation: Any, x: np.ndarray) -> np.ndarray:
-        combine = _scalar_function(g, name, equation)
-        axes = equation.params["axes"]
-        return _over_axes(lambda row: reduce_pairwise(combine, row, g.constant(empty)), x, axes)
-
-    return rule
-
-
-def _arg_extreme(beats: Callable[[Graph, Node, Node], Node]) -> Rule:
-    def position(g: Graph, row: list[Node]) -> Node:
-        best, where = row[0], g.zero
-        for i, entry in enumerate(row[1:], 1):
-            wins = g.apply("or", beats(g, entry, best), _is_nan(g, entry))
-            wins = g.apply("and", wins, g.apply("eq", best, best))
-            best, where = g.select(wins, entry, best), g.select(wins, g.constant(float(i)), where)
-        return where
-
-    return lambda g, equation, x: _over_axes(partial(position, g), x, equation.params["axes"])
-
-
-def _cumulative(name: str) -> Rule:
-    def rule(g: Graph, equation: Any, x: np.ndarray) -> np.ndarray:
-        axis, order = equation.params["axis"], -1 if equation.params["reverse"] else 1
-        layers = np.moveaxis(x, axis, 0)[::order, None]
-        sums = list(itertools.accumulate(layers, partial(each, partial(_SCALAR[name], g))))
-        return np.moveaxis(np.concatenate(sums)[::order], 0, axis) if sums else x
-
-    return rule
+def _select_n(g: Graph, equation: JaxprEqn, which: np.ndarray, *cases: np.ndarray) -> np.ndarray:
+    return choose(g, position_among(g, equation, which, len(cases)), *cases)
 
 
 RULES: dict[str, Rule] = {
-    **dict.fromkeys([*_SCALAR, *_LOGICAL], _elementwise),
-    # NumPy calls the nodes' own operators, which is quicker than `each`.
-    "add": lambda g, equation, x, y: operator.add(x, y),
-    "mul": lambda g, equation, x, y: operator.mul(x, y),
-    "div": _divide,
+    **dict.fromkeys([*FLOATS, *BOOLEANS, *_BITWISE], _elementwise),
+    "add": _arithmetic(operator.add),
+    "mul": _arithmetic(operator.mul),
+    "div": _arithmetic(operator.truediv),
+    "pow": _arithmetic(None),
     "round": _round,
-    "integer_pow": lambda g, equation, x: each(lambda a: _power(g, a, equation.params["y"]), x),
-    "convert_element_type": _convert,
-    "select_n": select_n,
-    "reduce_sum": _reduce("add", 0.0),
-    "reduce_prod": _reduce("mul", 1.0),
-    "reduce_max": _reduce("max", -math.inf),
-    "reduce_min": _reduce("min", math.inf),
-    "reduce_and": _reduce("and", 1.0),
-    "reduce_or": _reduce("or", 0.0),
-    "argmax": _arg_extreme(_SCALAR["gt"]),
-    "argmin": _arg_extreme(_SCALAR["lt"]),
-    "cumsum": _cumulative("add"),
-    "cumprod": _cumulative("mul"),
-    "cummax": _cumulative("max"),
-    "cummin": _cumulative("min"),
+    "integer_pow": _integer_pow,
+    "convert_element_type": lambda g, equation, x: as_results(g, equation, x)[0],
+    "bitcast_convert_type": _bitcast,
+    "select_n": _select_n,
 }

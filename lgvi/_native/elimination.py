@@ -8,7 +8,7 @@ from operator import attrgetter
 from typing import NamedTuple
 
 from .derivatives import Gradient
-from .graph import Graph, Node
+from .graph import Graph, Node, require_room
 
 Matrix = dict[int, Gradient]  # by row
 Vector = dict[int, Node]
@@ -113,6 +113,8 @@ class _Elimination:
             i = queued[-1]
             if self._rows.get(i) and queued == rank(i):
                 yield (pivot := self._eliminate(i))
+                # Its neighbours are now a full block, and each will be eliminated in turn.
+                require_room(2 / 3 * min(len(pivot.rest), len(pivot.multipliers)) ** 3)
                 for k in {*pivot.multipliers, *pivot.rest}:
                     if k in self._rows:
                         generation[k] = max(generation[k], generation[i] + 1)

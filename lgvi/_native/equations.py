@@ -10,10 +10,12 @@ from typing import TypeVar
 
 from .derivatives import dense_jacobian, dependents, jacobian
 from .elimination import Matrix, Vector, factorise
-from .graph import SHORTEST_VECTOR, Graph, Node
+from .graph import SHORTEST_VECTOR, Graph, Node, UnsupportedError, require_room
+from .substitution import substituted
 
 Key = TypeVar("Key")
 _LARGEST_DENSE = 24  # rows that are worth eliminating last, although they fill in
+_LEAST_PER_ENTRY = 10  # operations to factorise, keep and use an entry of a Jacobian
 _GAIN_OF_A_LOOP = 3  # over scalar code, for the columns of a dense Jacobian
 
 
@@ -22,6 +24,7 @@ class Equations:
 
     def __init__(self, g: Graph, y: Sequence[Node], x: Sequence[Node], tolerance: float) -> None:
         self.g, self.x, self.tolerance, self._y = g, x, tolerance, y
+        self._prints = _withdrawn_prints(g, x)
         self.jacobian: Matrix = dict(enumerate(jacobian(g, y, x)))
         self.iterated = self._nonlinear()
         self._cost = self._jacobian_cost()
@@ -59,9 +62,8 @@ class Equations:
         return self.at({i: self._y[i] for i in rows}, values)
 
     def at(self, expressions: dict[Key, Node], values: Vector) -> dict[Key, Node]:
-        new = {self.x[i]: value for i, value in values.items()}
-        for node in dependents(expressions.values(), new):
-            new[node] = self.g.rebuilt(node, [new.get(arg, arg) for arg in node.args])
+        places = {self.x[i]: value for i, value in values.items()}
+        new = substituted(self.g, expressions.values(), places)
         return {i: new.get(node, node) for i, node in expressions.items()}
 
     def solution(self, x: Sequence[Node]) -> Vector:
@@ -77,9 +79,9 @@ class Equations:
         """The operations of a Jacobian, over those of the iterated equations and their solve."""
         entries = [entry for i in self.iterated for entry in self.jacobian[i].values()]
         residual = dependents([self._y[i] for i in self.iterated], self.x)
-        return (len(dependents(entries, self.x)) + 3 * len(entries)) / (
-            len(residual) + len(entries) + 1
-        )
+        operations = len(dependents(entries, self.x))  # a linearization builds them again
+        require_room(len(self.g.nodes) + operations + _LEAST_PER_ENTRY * len(entries))
+        return (operations + 3 * len(entries)) / (len(residual) + len(entries) + 1)
 
     def _is_dense(self) -> bool:
         """Whether leaving out zeros saves little, in the entries and on the way to them."""
@@ -94,7 +96,11 @@ class Equations:
         return self.padded({i: x[i] for i in self.iterated})
 
     def residual(self, x: Sequence[Node]) -> list[Node]:
-        return self.padded(self._substituted(self.iterated, self.solution(x)))
+        g, solution = self.g, self.solution(x)
+        for table in self._prints:
+            guard, *message = self.at(dict(enumerate(table.args)), solution).values()
+            g.print(g.apply("and", g.guard, guard), message)
+        return self.padded(self._substituted(self.iterated, solution))
 
     def completed(self, x: Sequence[Node]) -> list[Node]:
         solution = dict(self.solution(x))
@@ -115,6 +121,16 @@ class Equations:
 
     def padded(self, vector: Vector) -> list[Node]:
         return [vector.get(i, self.g.zero) for i in range(len(self.x))]
+
+
+def _withdrawn_prints(g: Graph, x: Sequence[Node]) -> list[Node]:
+    """The tables of the prints that must wait until x has values."""
+    waiting = set(dependents(g.effects, x)).intersection(g.effects)
+    if any(effect.op != "print" for effect in waiting):
+        raise UnsupportedError("the JAX primitive 'debug_print' in a 'while' on a step's unknowns")
+    tables = [effect.args[0] for effect in g.effects if effect in waiting]
+    g.effects = [effect for effect in g.effects if effect not in waiting]
+    return tables
 
 
 def _is_linear(node: Node, varying: set[Node]) -> bool:

@@ -1,9 +1,9 @@
 """A graph of scalar operations that folds constants and never repeats a node.
 
-Every value is a double: integers are exact to 2**53, and booleans are 0 and 1. Arithmetic is
-IEEE's, though a product and a sum may fuse, and a power may round otherwise. One larger liberty is
-how sparsity is found: a constant zero is absorbed. So 0·x and x − x are 0 even where x is not
-finite, and a zero may lose its sign.
+`operations` says what a value is. Arithmetic is IEEE's, though a product and a sum may fuse, and a
+power may round otherwise. One larger liberty is how sparsity is found: a constant zero is absorbed.
+So 0·x and 0/x are 0 even where JAX gives NaN, and a zero may lose its sign. The interpreter
+withdraws that liberty where it is asked to keep NaNs, and where `signs` finds that a sign matters.
 """
 
 from __future__ import annotations
@@ -15,38 +15,32 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Var
+
+from .operations import PREDICATES, folded, signed
 
 MAX_NODES = 8_000_000  # about 3 GB, and minutes of compilation
 SHORTEST_VECTOR = 8  # fewer like operations than this are not worth a loop
+_FAIR_SAMPLE = 200_000  # nodes, from which to tell how many a long job will make
 
-LIBM: dict[str, Callable[..., Any]] = {
-    **{name: getattr(np, name) for name in ("sin", "cos", "tan", "asin", "acos", "atan", "atan2")},
-    **{name: getattr(np, name) for name in ("sinh", "cosh", "tanh", "asinh", "acosh", "atanh")},
-    **{name: getattr(np, name) for name in ("exp", "exp2", "expm1", "log", "log2", "log1p")},
-    **{name: getattr(np, name) for name in ("cbrt", "pow", "fmod")},
-    "erf": math.erf,
-    "erfc": math.erfc,
-}
-PREDICATES: dict[str, Callable[..., Any]] = {
-    **{name: getattr(operator, name) for name in ("lt", "le", "eq", "ne")},
-    **{name: getattr(np, f"logical_{name}") for name in ("and", "or", "not")},
-}
-_EVALUATE: dict[str, Callable[..., Any]] = {
-    **LIBM,
-    **PREDICATES,
-    **{name: getattr(np, name) for name in ("sqrt", "fabs", "floor", "ceil", "trunc", "rint")},
-    **{name: getattr(np, name) for name in ("maximum", "minimum")},
-    "div": np.divide,
-    "single": np.float32,
-}
+Item = TypeVar("Item")
 
 
 class UnsupportedError(Exception):
     """The function needs something that this compiler lacks."""
+
+
+class TooLargeError(UnsupportedError):
+    """The graph would not fit."""
+
+
+def require_room(nodes: float) -> None:
+    if nodes > MAX_NODES:
+        raise TooLargeError(f"more than {MAX_NODES:,} scalar operations")
 
 
 class Node:
@@ -59,7 +53,7 @@ class Node:
         self.index = len(graph.nodes)  # a node is younger than its arguments
         graph.nodes.append(self)
         if self.index > MAX_NODES:
-            raise UnsupportedError(f"more than {MAX_NODES:,} scalar operations")
+            require_room(self.index)
 
     def __neg__(self) -> Node:
         if self.value is not None:
@@ -70,7 +64,7 @@ class Node:
         a, b = (self, other) if self.index <= other.index else (other, self)
         if a.value is not None and b.value is not None:
             return a.graph.constant(a.value + b.value)
-        if a.value == 0 or b.value == 0:
+        if (a.value == 0 or b.value == 0) and not a.graph.keeps_signs:
             return b if a.value == 0 else a
         if b.op == "neg":
             return a - b.args[0]
@@ -81,7 +75,7 @@ class Node:
     def __sub__(self, other: Node) -> Node:
         if self.value is not None and other.value is not None:
             return self.graph.constant(self.value - other.value)
-        if self.value == 0 or other.value == 0:
+        if (self.value == 0 or other.value == 0) and not self.graph.keeps_signs:
             return self if other.value == 0 else -other
         if other.op == "neg":
             return self + other.args[0]
@@ -110,7 +104,7 @@ class Node:
         one = self.graph.one
         if self.value is not None and self is not one and _is_power_of_two(self.value):
             return (one / other)._scaled(self.value)
-        if self.op == "div" and self.args[0] is one:
+        if self.op == "div" and self.args[0] is one and not self.graph.keeps_signs:
             root = self.args[1]
             if root.op == "sqrt" and root.args[0] is other:
                 return self * self * self
@@ -154,6 +148,7 @@ class Loop:
     updates: Sequence[Node] = field(default_factory=list)
     row: Sequence[Node] = field(default_factory=list)
     keeps: bool = False
+    effects: Sequence[Node] = field(default_factory=list)
 
 
 class Graph:
@@ -161,19 +156,38 @@ class Graph:
 
     def __init__(self) -> None:
         self.nodes: list[Node] = []
-        self.absorbs_zeros = True
+        self.absorbs_zeros, self.keeps_signs = True, False
+        self.signed: set[Var] = set()  # the variables of the jaxpr that keep their signs
+        self.effects: list[Node] = []  # of the block being built: prints, and loops with prints
+        self.printers: list[JaxprEqn] = []
         self.loops: dict[Node, Loop] = {}
         self.carried: dict[Node, tuple[Loop, int]] = {}  # by a loop's variable, and by its result
         self.vectors: list[Sequence[Node]] = []  # inputs and variables that should lie side by side
         self._constants: dict[object, Node] = {}
         self._known: dict[str, dict[tuple[Node, ...], Node]] = defaultdict(dict)
         self.zero, self.one = self.constant(0.0), self.constant(1.0)
+        self.guard = self.one  # whether JAX would run the code that is being built
 
     def clear(self) -> None:
-        """Let go of the nodes, which refer back to the graph."""
-        for table in (self.nodes, self._constants, self._known, self.loops, self.carried):
+        """Let go of the nodes, which refer back to the graph. Other threads get turns between."""
+        for table in (self._constants, self.loops, self.carried, self.vectors, self.effects):
             table.clear()
-        self.vectors.clear()
+        for known in self._known.values():
+            while known:
+                known.popitem()
+        while self.nodes:
+            del self.nodes[-_FAIR_SAMPLE:]
+
+    def paced(self, items: Sequence[Item], tapering: bool = False) -> Iterator[Item]:
+        """Go through a long job, and give up as soon as its pace shows that it will not fit."""
+        first = checked = len(self.nodes)
+        for done, item in enumerate(items):
+            if len(self.nodes) > checked + _FAIR_SAMPLE:
+                checked = len(self.nodes)
+                if done > 1:  # the first may have made what all the others share
+                    rest = (checked - first) / done * (len(items) - done)
+                    require_room(checked + rest / (3 if tapering else 1.5))
+            yield item
 
     def constant(self, value: float) -> Node:
         key = value or repr(value)  # 0.0 equals -0.0
@@ -182,12 +196,26 @@ class Graph:
             node = self._constants[key] = Node(self, "constant", (), value)
         return node
 
+    def word(self, value: int) -> Node:
+        key = (signed(value),)
+        node = self._constants.get(key)
+        if node is None:
+            node = self._constants[key] = Node(self, "constant", (), key[0])
+        return node
+
     def constants(self, values: Any) -> np.ndarray:
+        """Values of a type that the graph cannot hold are refused only where they are used."""
+        if jax.dtypes.issubdtype(getattr(values, "dtype", float), jax.dtypes.prng_key):
+            with jax.core.eval_context():
+                halves = np.asarray(jax.random.key_data(values)).astype(np.uint64)
+            values = halves[..., 0] << np.uint64(32) | halves[..., 1]
         values = np.asarray(values)
         if values.dtype == jax.dtypes.float0:  # the derivative of an integer or a boolean
             values = np.zeros(values.shape)
-        if values.dtype.kind not in "biuf":
-            raise UnsupportedError(f"values of type {values.dtype}")
+        if values.dtype.kind in "iu":
+            return array([self.word(value) for value in values.ravel().tolist()], values.shape)
+        if values.dtype.kind not in "bf":
+            return np.full(values.shape, self.fresh("foreign"), dtype=object)
         return array([self.constant(float(value)) for value in values.flat], values.shape)
 
     def fresh(self, op: str, *args: Node) -> Node:
@@ -205,12 +233,16 @@ class Graph:
         """Any operation that has no operator on `Node` and no method here."""
         values = [arg.value for arg in args]
         if None not in values:
-            with np.errstate(all="ignore"):
-                return self.constant(float(_EVALUATE[op](*values)))
+            value = folded(op, *values)  # type: ignore[arg-type]
+            return self.word(value) if isinstance(value, int) else self.constant(value)
         if op in ("and", "or") and values != [None, None]:
             known, other = args if values[0] is not None else args[::-1]
             return other if bool(known.value) == (op == "and") else known
         return self.intern(op, *args)
+
+    def single(self, x: Node) -> Node:
+        """Round to the nearest float32."""
+        return x if x.op == "single" or x.op in PREDICATES else self.apply("single", x)
 
     def select(self, condition: Node, if_true: Node, if_false: Node) -> Node:
         if condition.value is not None:
@@ -253,6 +285,10 @@ class Graph:
     def rebuilt(self, node: Node, args: Sequence[Node]) -> Node:
         """The node's operation on other arguments."""
         match node.op:
+            case "add" | "sub" | "mul" | "div" if _is_as_written(node):
+                return self.apply(node.op, *args)
+            case "alias" | "copy":
+                return args[0]
             case "add" | "sub" | "mul" | "neg":
                 return getattr(operator, node.op)(*args)
             case "div":
@@ -261,8 +297,8 @@ class Graph:
                 return self.select(*args)
             case "take":
                 return self.take(args[0], args[1].args)
-            case "table":
-                return self.intern("table", *args)
+            case "table" | "eigh" | "eigh_upper" | "entry":
+                return self.intern(node.op, *args)
         return self.apply(node.op, *args)
 
     def kept(self, refresh: Node, nodes: Iterable[Node]) -> dict[Node, Node]:
@@ -271,6 +307,29 @@ class Graph:
         loop = self.open_loop([refresh, *[self.zero] * len(nodes)])
         loop.keeps = True
         return dict(zip(nodes, self.close_loop(loop, [self.zero, *nodes])[1:], strict=True))
+
+    def print(self, guard: Node, message: Sequence[Node]) -> None:
+        """It depends on the effect before it, and so comes after it."""
+        table = self.intern("table", guard, *message)
+        self.effects.append(self.fresh("print", table, *self.effects[-1:]))
+
+    @contextmanager
+    def only_if(self, condition: Node) -> Iterator[None]:
+        before, self.guard = self.guard, self.apply("and", self.guard, condition)
+        try:
+            yield
+        finally:
+            self.guard = before
+
+    @contextmanager
+    def inside(self, loop: Loop) -> Iterator[None]:
+        guard, effects = self.guard, self.effects
+        self.guard, self.effects = loop.variables[0], effects[-1:]
+        try:
+            yield
+            loop.effects = self.effects[-1:] if self.effects[-1:] != effects[-1:] else []
+        finally:
+            self.guard, self.effects = guard, effects
 
     def open_loop(self, starts: Sequence[Node]) -> Loop:
         loop = Loop(starts, [self.fresh("variable") for _ in starts])
@@ -284,7 +343,7 @@ class Graph:
             self.fresh("copy", update) if update.op == "variable" and update is not own else update
             for update, own in zip(updates, loop.variables, strict=True)
         ]
-        node = self.fresh("loop", *loop.starts, *loop.updates)
+        node = self.fresh("loop", *loop.starts, *loop.updates, *loop.effects)
         self.loops[node] = loop
         results = list(loop.starts)
         for i, variable in enumerate(loop.variables):
@@ -297,7 +356,18 @@ class Graph:
             else:
                 results[i] = self.fresh("result", node)
                 self.carried[results[i]] = (loop, i)
+        if loop.effects:
+            self.effects.append(results[0])
         return results
+
+
+Evaluate = Callable[[Graph, Jaxpr | ClosedJaxpr, Sequence[np.ndarray]], list[np.ndarray]]
+
+
+def _is_as_written(node: Node) -> bool:
+    """Whether it holds a zero that would have vanished, had its sign or a NaN not mattered."""
+    a, b = node.args
+    return a.value == 0 or b.value == 0 or (a is b and node.op == "sub")
 
 
 @contextmanager

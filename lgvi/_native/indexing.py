@@ -1,14 +1,18 @@
-"""Gathers, scatters, slices and sorts. Constant indices fold away; others become look-ups."""
+"""Gathers, scatters and slices. Constant indices fold away; others become look-ups."""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from jax.extend.core import JaxprEqn
 
-from .elementwise import Rule, clamp, each, sorts_before_or_with
-from .graph import Graph, Node, UnsupportedError, array
+from .calls import holds_while
+from .elementwise import Rule, as_doubles, lacking, result_type, scalar
+from .floats import clamp
+from .graph import Evaluate, Graph, Node, array
+
+Merge = Callable[[Node, Node], Node]  # of an old entry and an update
 
 
 class _Place(NamedTuple):
@@ -57,34 +61,44 @@ def _windows_last(rank: int, window_axes: Sequence[int]) -> list[int]:
     return [axis for axis in range(rank) if axis not in window_axes] + list(window_axes)
 
 
-def _write(
-    g: Graph, entries: list[Node], place: _Place, value: Node, merge: Callable[[Node, Node], Node]
-) -> None:
+def _write(g: Graph, entries: list[Node], place: _Place, value: Node, merge: Merge) -> None:
     known = place.position.value
     for i in range(len(entries)) if known is None else [int(known)]:
         hit = g.apply("and", place.inside, g.apply("eq", place.position, g.constant(float(i))))
         entries[i] = g.select(hit, merge(entries[i], value), entries[i])
 
 
-def _gather(g: Graph, equation: Any, x: np.ndarray, indices: np.ndarray) -> np.ndarray:
+def _looked_up(g: Graph, positions: Sequence[Node], entries: Sequence[Node]) -> list[Node]:
+    return [g.take(position, entries) for position in positions]
+
+
+def _filler(g: Graph, equation: JaxprEqn) -> Node:
+    value, dtype = equation.params["fill_value"], result_type(equation)
+    if not isinstance(dtype, np.dtype):
+        raise lacking(equation, f"that fills with values of type {dtype}")
+    return g.constants(np.asarray(value).astype(dtype)).item()
+
+
+def _gather(g: Graph, equation: JaxprEqn, x: np.ndarray, indices: np.ndarray) -> np.ndarray:
     params, shape = equation.params, equation.outvars[0].aval.shape
-    axes = params["dimension_numbers"]
+    axes, indices = params["dimension_numbers"], as_doubles(g, equation, 1, indices)
     batch = dict(zip(axes.operand_batching_dims, axes.start_indices_batching_dims, strict=True))
     places = list(_places(g, x.shape, params["slice_sizes"], indices, axes.start_index_map, batch))
     entries = list(x.flat)
-    values = [g.take(place.position, entries) for place in places]
+    values = _looked_up(g, [place.position for place in places], entries)
     if params["mode"].name == "FILL_OR_DROP":
-        filler = g.constant(float(params["fill_value"]))
+        filler = _filler(g, equation)
         values = [g.select(p.inside, v, filler) for p, v in zip(places, values, strict=True)]
     order = _windows_last(len(shape), axes.offset_dims)
     return array(values, tuple(shape[axis] for axis in order)).transpose(np.argsort(order))
 
 
-def _scatter(merge: Callable[[Node, Node], Node]) -> Rule:
+def _scatter(merger: Callable[[Graph, JaxprEqn], Merge]) -> Rule:
     def rule(
-        g: Graph, equation: Any, x: np.ndarray, indices: np.ndarray, updates: np.ndarray
+        g: Graph, equation: JaxprEqn, x: np.ndarray, indices: np.ndarray, updates: np.ndarray
     ) -> np.ndarray:
-        axes = equation.params["dimension_numbers"]
+        axes, merge = equation.params["dimension_numbers"], merger(g, equation)
+        indices = as_doubles(g, equation, 1, indices)
         batch = dict(
             zip(axes.operand_batching_dims, axes.scatter_indices_batching_dims, strict=True)
         )
@@ -95,7 +109,7 @@ def _scatter(merge: Callable[[Node, Node], Node]) -> Rule:
         values = updates.transpose(_windows_last(updates.ndim, axes.update_window_dims)).flat
         clips = equation.params["mode"].name == "CLIP"
         entries = list(x.flat)
-        for place, value in zip(places, values, strict=True):
+        for place, value in g.paced(list(zip(places, values, strict=True))):
             _write(g, entries, place._replace(inside=g.one) if clips else place, value, merge)
         return array(entries, x.shape)
 
@@ -103,50 +117,45 @@ def _scatter(merge: Callable[[Node, Node], Node]) -> Rule:
 
 
 def _slice_positions(
-    g: Graph, shape: Sequence[int], window: Sequence[int], starts: Sequence[np.ndarray]
+    g: Graph, equation: JaxprEqn, window: Sequence[int], starts: Sequence[np.ndarray]
 ) -> list[Node]:
-    corner = _corner(g, shape, window, {axis: start.item() for axis, start in enumerate(starts)})
-    return _window(g, shape, window, corner.position)
+    shape, first = equation.invars[0].aval.shape, len(equation.invars) - len(starts)  # type: ignore[attr-defined]
+    indices = [as_doubles(g, equation, i, start).item() for i, start in enumerate(starts, first)]
+    return _window(g, shape, window, _corner(g, shape, window, dict(enumerate(indices))).position)
 
 
-def _dynamic_slice(g: Graph, equation: Any, x: np.ndarray, *starts: np.ndarray) -> np.ndarray:
-    window, entries = equation.params["slice_sizes"], list(x.flat)
-    positions = _slice_positions(g, x.shape, window, starts)
-    return array([g.take(position, entries) for position in positions], window)
+def _dynamic_slice(g: Graph, equation: JaxprEqn, x: np.ndarray, *starts: np.ndarray) -> np.ndarray:
+    window = equation.params["slice_sizes"]
+    return array(_looked_up(g, _slice_positions(g, equation, window, starts), list(x.flat)), window)
 
 
 def _dynamic_update_slice(
-    g: Graph, equation: Any, x: np.ndarray, update: np.ndarray, *starts: np.ndarray
+    g: Graph, equation: JaxprEqn, x: np.ndarray, update: np.ndarray, *starts: np.ndarray
 ) -> np.ndarray:
     entries = list(x.flat)
-    positions = _slice_positions(g, x.shape, update.shape, starts)
-    for position, value in zip(positions, update.flat, strict=True):
+    positions = _slice_positions(g, equation, update.shape, starts)
+    for position, value in g.paced(list(zip(positions, update.flat, strict=True))):
         _write(g, entries, _Place(position, g.one), value, lambda old, new: new)
     return array(entries, x.shape)
 
 
-def _sort(g: Graph, equation: Any, *operands: np.ndarray) -> list[np.ndarray]:
-    """A bubble sort, which is stable and has no branches."""
-    if equation.params["num_keys"] != 1:
-        raise UnsupportedError("the JAX primitive 'sort' with several keys")
-    axis = equation.params["dimension"]
-    layers = np.stack([np.moveaxis(x, axis, 0) for x in operands], axis=1)
-    for last in reversed(range(len(layers))):
-        for i in range(last):
-            in_order = each(partial(sorts_before_or_with, g), layers[i, :1], layers[i + 1, :1])
-            layers[[i, i + 1]] = each(g.select, in_order, layers[[i, i + 1]], layers[[i + 1, i]])
-    return [np.moveaxis(layers[:, k], 0, axis) for k in range(len(operands))]
+def rules(evaluate: Evaluate) -> dict[str, Rule]:
+    def replace(g: Graph, equation: JaxprEqn) -> Merge:
+        """`x.at[i].apply(f)` is a plain scatter that brings its own way to merge."""
+        jaxpr = equation.params["update_jaxpr"]
+        if jaxpr is None:
+            return lambda old, new: new
+        if jaxpr.effects or holds_while(equation):
+            raise lacking(equation, "that applies a function with a loop or an effect")
+        return lambda *pair: evaluate(g, jaxpr, [array([node], ()) for node in pair])[0].item()
 
+    def by(name: str) -> Rule:
+        return _scatter(lambda g, equation: scalar(g, equation, name, result_type(equation)))
 
-RULES: dict[str, Rule] = {
-    "sort": _sort,
-    "gather": _gather,
-    "scatter": _scatter(lambda old, new: new),
-    "scatter-add": _scatter(lambda old, new: old + new),
-    "scatter-sub": _scatter(lambda old, new: old - new),
-    "scatter-mul": _scatter(lambda old, new: old * new),
-    "scatter-max": _scatter(lambda old, new: old.graph.apply("maximum", old, new)),
-    "scatter-min": _scatter(lambda old, new: old.graph.apply("minimum", old, new)),
-    "dynamic_slice": _dynamic_slice,
-    "dynamic_update_slice": _dynamic_update_slice,
-}
+    return {
+        "gather": _gather,
+        "scatter": _scatter(replace),
+        **{f"scatter-{name}": by(name) for name in ("add", "sub", "mul", "max", "min")},
+        "dynamic_slice": _dynamic_slice,
+        "dynamic_update_slice": _dynamic_update_slice,
+    }

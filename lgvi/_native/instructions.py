@@ -1,10 +1,11 @@
 """The LLVM instructions of one piece: straight-line code, or one loop over strips."""
 
-import struct
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
-from .graph import LIBM, PREDICATES, Node
+from .graph import Node
+from .libraries import LIBM
+from .operations import PREDICATES, WORDS, WordOperation, bytes_of
 from .strips import Pass, Strip
 
 _INTRINSICS = ("sqrt", "fabs", "floor", "ceil", "trunc", "rint", "maximum", "minimum")
@@ -15,6 +16,7 @@ _INSTRUCTIONS = {
     "neg": "fneg {T} {}",
 }
 _LOGIC = {"and": "and {B} {}, {}", "or": "or {B} {}, {}", "not": "icmp eq {B} {}, zeroinitializer"}
+_TYPES = {"d": "double", "s": "float", "w": "i64", "h": "i32"}
 
 Column = tuple[Node, Node]  # an operand of a strip, by its first and last entries
 
@@ -37,7 +39,7 @@ def is_in_register(strip: Strip, i: int, own: Mapping[Node, Strip]) -> bool:
 
 
 def _literal(node: Node) -> str:
-    return "0x" + struct.pack(">d", node.value).hex()
+    return "0x" + bytes_of(node.value).hex()  # type: ignore[arg-type]
 
 
 class Writer:
@@ -94,6 +96,8 @@ class Writer:
         ]  # fmt: skip
         if op in _INSTRUCTIONS:
             return self._emit(_INSTRUCTIONS[op].format(*args, T=T))
+        if op in WORDS:
+            return self._on_words(WORDS[op], args)
         if op in _INTRINSICS:
             return self._intrinsic(op, args)
         if op in LIBM:
@@ -109,21 +113,49 @@ class Writer:
             case "select":
                 return self._emit(f"select {self._B} {args[0]}, {T} {args[1]}, {T} {args[2]}")
             case "single":
-                narrow = vector_type(self._width, "float")
-                rounded = self._emit(f"fptrunc {T} {args[0]} to {narrow}")
-                return self._emit(f"fpext {narrow} {rounded} to {T}")
-        assert op == "copy", op
+                return self._recast("fpext", self._recast("fptrunc", args[0], "ds"), "sd")
+        assert op in ("copy", "frozen"), op
         return args[0]
 
-    def _intrinsic(self, name: str, args: Sequence[str]) -> str:
-        suffix = "f64" if self._width == 1 else f"v{self._width}f64"
-        return self._call(f"llvm.{name}.{suffix}", self._T, args)
+    def _type(self, letter: str) -> str:
+        return vector_type(self._width, _TYPES[letter])
 
-    def _call(self, name: str, T: str, args: Sequence[str]) -> str:
-        self._header[f"declare {T} @{name}({', '.join([T] * len(args))}) nounwind memory(none)"] = (
-            None
-        )
-        return self._emit(f"call {T} @{name}({', '.join(f'{T} {arg}' for arg in args)})")
+    def _recast(self, instruction: str, value: str, letters: str) -> str:
+        source, target = map(self._type, letters)
+        return self._emit(f"{instruction} {source} {value} to {target}")
+
+    def _on_words(self, operation: WordOperation, args: Sequence[str]) -> str:
+        """Between operations a word travels as the double with the same bits."""
+        (given, *_, wanted), instruction = operation.signature, operation.instruction
+        if given != "d":
+            cast = "bitcast" if given == "w" else "fptrunc"
+            args = [self._recast(cast, arg, "d" + given) for arg in args]
+        if instruction.startswith("@"):
+            result = self._intrinsic(instruction[1:], args, given, wanted)
+        elif len(args) == 2:
+            result = self._emit(f"{instruction} {self._type(given)} {args[0]}, {args[1]}")
+        elif (instruction, wanted) == ("bitcast", "s"):
+            result = self._recast("bitcast", self._recast("trunc", args[0], "wh"), "hs")
+        elif (instruction, given) == ("bitcast", "s"):
+            result = self._recast("zext", self._recast("bitcast", args[0], "sh"), "hw")
+        else:
+            result = self._recast(instruction, args[0], given + wanted)
+        if wanted in "df":
+            return result
+        return self._recast("bitcast" if wanted == "w" else "fpext", result, wanted + "d")
+
+    def _intrinsic(
+        self, name: str, args: Sequence[str], given: str = "d", wanted: str = "d"
+    ) -> str:
+        vector = "" if self._width == 1 else f"v{self._width}"
+        suffixes = [vector + {"d": "f64", "w": "i64"}[x] for x in dict.fromkeys(wanted + given)]
+        name = ".".join(["llvm", name, *suffixes])
+        return self._call(name, self._type(given), args, self._type(wanted))
+
+    def _call(self, name: str, T: str, args: Sequence[str], result: str = "double") -> str:
+        types = ", ".join([T] * len(args))
+        self._header[f"declare {result} @{name}({types}) nounwind memory(none)"] = None
+        return self._emit(f"call {result} @{name}({', '.join(f'{T} {arg}' for arg in args)})")
 
     def _split(self, vector: str) -> list[str]:
         if self._width == 1:

@@ -3,15 +3,18 @@
 import ctypes
 import functools
 import threading
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from . import libraries
 from .codegen import Source
 
 # Past this many operations, LLVM's optimising back end would take more than about ten seconds.
 _OPTIMISED_UP_TO = 200_000
 _LLVM = threading.RLock()  # its context is shared
+_Print = ctypes.CFUNCTYPE(None, ctypes.c_int64)
 
 
 class Processor(NamedTuple):
@@ -73,12 +76,16 @@ class MachineCode:
         import llvmlite.binding as llvm
 
         self._size, self.lanes, self.kept = binary.slots, lanes, np.array(binary.kept, int)
+        addresses = libraries.addresses(binary.code)
         with _LLVM:
-            self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _target_machine(0))
+            names = llvm.parse_assembly("\n".join(f"declare void @{name}()" for name in addresses))
+            self._engine = llvm.create_mcjit_compiler(names, _target_machine(0))
+            for name, address in addresses.items():
+                self._engine.add_global_mapping(names.get_function(name), address)
             self._engine.add_object_file(llvm.ObjectFileRef.from_data(binary.code))
             self._engine.finalize_object()
             address = self._engine.get_function_address("run")
-        self._run = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_void_p)(address)
+        self._run = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 3)(address)
 
     def workspace(self) -> np.ndarray:
         """Slots by lanes, starting on a cache line."""
@@ -86,5 +93,23 @@ class MachineCode:
         first = -memory.ctypes.data % 64 // 8
         return memory[first : first + self._size * self.lanes].reshape(-1, self.lanes)
 
-    def __call__(self, work: np.ndarray, rows: np.ndarray | None = None) -> None:
-        self._run(work.ctypes.data, None if rows is None else rows.ctypes.data)
+    def __call__(
+        self,
+        work: np.ndarray,
+        rows: np.ndarray | None = None,
+        show: Callable[[int], None] | None = None,
+    ) -> None:
+        """Code that prints calls `show` with a slot. An error there is raised at the end."""
+        errors: list[BaseException] = []
+
+        def guarded(slot: int) -> None:
+            try:
+                if show and not errors:
+                    show(slot)
+            except BaseException as error:
+                errors.append(error)
+
+        callback = _Print(guarded) if show else None
+        self._run(work.ctypes.data, None if rows is None else rows.ctypes.data, callback)
+        if errors:
+            raise errors[0]

@@ -6,18 +6,23 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
+from .census import is_large_and_full, require_room_for
 from .derivatives import jacobian
 from .graph import UnsupportedError, array, new_graph
-from .interpreter import evaluate
+from .interpreter import record
 
 
 def sparsity(function: Callable[[jax.Array], jax.Array], size: int) -> list[list[int]] | None:
     """For each output, the inputs that it has a derivative in; None if that cannot be told.
 
-    It holds for any values of the tracers that the function closes over.
+    It holds for any values of the tracers that the function closes over. A large Jacobian with few
+    zeros also gives None, since finding them would take long and gain nothing.
     """
     closed = jax.make_jaxpr(function)(jax.ShapeDtypeStruct((size,), np.float64))
     try:
+        require_room_for(closed)
+        if is_large_and_full(closed):
+            return None
         with new_graph() as g:
 
             def unknown(shape: tuple[int, ...]) -> np.ndarray:
@@ -27,7 +32,7 @@ def sparsity(function: Callable[[jax.Array], jax.Array], size: int) -> list[list
                 unknown(value.shape) if isinstance(value, jax.core.Tracer) else g.constants(value)
                 for value in closed.consts
             ]
-            (y,) = evaluate(g, closed, [x := unknown((size,))], constants)
+            (y,) = record(g, closed, [x := unknown((size,))], constants)
             return [list(row) for row in jacobian(g, list(y), list(x))]
     except UnsupportedError:
         return None

@@ -6,14 +6,18 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax.extend.core import ClosedJaxpr, JaxprEqn
 
 from . import machine
 from .cache import cached
+from .census import require_room_for
 from .codegen import generate
 from .digest import digest
+from .elementwise import converted
 from .graph import Graph, Node, array, new_graph
 from .instructions import Simd
-from .interpreter import evaluate
+from .interpreter import record
+from .printing import deliver
 
 Build = Callable[[Graph], tuple[list[Node], list[Node]]]  # gives the inputs and the outputs
 
@@ -27,14 +31,15 @@ def compile_function(
 
     def build(graph: Graph) -> tuple[list[Node], list[Node]]:
         x = _inputs(graph, size)
-        return x, list(evaluate(graph, jaxpr, [array(x)])[0].flat)
+        (y,) = record(graph, jaxpr, [array(x)])
+        return x, list(converted(graph, y, result.dtype, np.dtype(float)).flat)
 
-    code = _compiled(f"function {digest(jaxpr)}", build, lanes=1)
+    code = _Program(f"function {digest(jaxpr)}", jaxpr, build, lanes=1)
 
     def run(x: np.ndarray) -> np.ndarray:
-        work = code.workspace()
+        work = code.machine.workspace()
         work[:size, 0] = np.reshape(x, size)
-        code(work)
+        code(work, None, 1)
         return work[size : size + result.size].reshape(result.shape).copy()
 
     return run
@@ -69,15 +74,16 @@ class CompiledLoop:
             limit = graph.fresh("input")
             loop = graph.open_loop([graph.apply("lt", graph.zero, limit), graph.zero, *carry])
             graph.align(variables := array(loop.variables[2:]))
-            after, row, go_on = evaluate(graph, jaxpr, [array(constants), variables])
+            with graph.inside(loop):
+                after, row, go_on = record(graph, jaxpr, [array(constants), variables])
             loop.row, count = list(row), loop.variables[1] + graph.one
             more = graph.apply("and", go_on.item(), graph.apply("lt", count, limit))
             return [*constants, *carry, limit], graph.close_loop(loop, [more, count, *after])[1:]
 
-        self._code = _compiled(f"loop {name}", build, lanes)
+        self._code = _Program(f"loop {name}", jaxpr, build, lanes)
 
     def __call__(self, calls: Sequence[Call], max_rows: int) -> list[Outcome]:
-        code = self._code
+        code = self._code.machine
         work, rows = code.workspace(), np.empty((max_rows, self._width, code.lanes))
         for lane in range(code.lanes):
             constants, carry, kept = calls[lane % len(calls)]  # a spare lane repeats a call
@@ -85,7 +91,7 @@ class CompiledLoop:
             fits = kept is not None and len(kept) == len(code.kept) + 1 and kept[-1] == self._mark
             work[: len(inputs), lane] = inputs
             work[code.kept, lane] = kept[:-1] if fits else np.nan  # type: ignore[index]
-        code(work, rows)
+        self._code(work, rows, len(calls))
         outputs = work[len(inputs) : len(inputs) + 1 + len(carry)]
         return [
             Outcome(
@@ -97,14 +103,28 @@ class CompiledLoop:
         ]
 
 
-def _compiled(name: str, build: Build, lanes: int) -> machine.MachineCode:
-    def make() -> machine.Binary:
-        with new_graph() as graph:
-            source = generate(graph, *build(graph), Simd(lanes, machine.processor().lanes))
-        return machine.assemble(source)
+class _Program:
+    """Machine code, and the equations that it hands back to JAX to print."""
 
-    key = hashlib.sha256(repr((name, lanes, machine.processor())).encode()).hexdigest()
-    return machine.MachineCode(cached(key, make), lanes)
+    def __init__(self, name: str, jaxpr: ClosedJaxpr, build: Build, lanes: int) -> None:
+        self._printers: list[JaxprEqn] = []
+
+        def make() -> machine.Binary:
+            require_room_for(jaxpr)
+            with new_graph() as graph:
+                source = generate(graph, *build(graph), Simd(lanes, machine.processor().lanes))
+                self._printers = graph.printers
+            return machine.assemble(source)
+
+        key = hashlib.sha256(repr((name, lanes, machine.processor())).encode()).hexdigest()
+        self.machine = machine.MachineCode(cached(key, make, lambda: not self._printers), lanes)
+
+    def __call__(self, work: np.ndarray, rows: np.ndarray | None, lanes_in_use: int) -> None:
+        def show(first: int) -> None:
+            for lane in np.flatnonzero(work[first, :lanes_in_use]):
+                deliver(self._printers, work[first + 1 :, lane])
+
+        self.machine(work, rows, show if self._printers else None)
 
 
 def _inputs(graph: Graph, size: int) -> list[Node]:

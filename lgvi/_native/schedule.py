@@ -25,11 +25,12 @@ class Schedule(NamedTuple):
 def schedule(graph: Graph, outputs: Sequence[Node]) -> Schedule:
     """This rewrites the graph, so it can be done only once."""
     outputs = list(map(_resolved, outputs))
-    uses, live = _uses(graph, outputs)
+    uses, live = _uses(graph, [*outputs, *graph.effects])
     for node, loop in graph.loops.items():
         if loop in live:
             parts = (loop.starts, loop.updates)
-            node.args = (*(part[i] for part in parts for i in live[loop]), *loop.row)
+            carried = (part[i] for part in parts for i in live[loop])
+            node.args = (*carried, *loop.row, *loop.effects)
             uses[node.index] = 1
     nodes = [node for node in graph.nodes if uses[node.index]]
     homes = _outermost_homes(graph, nodes, list(live))
@@ -77,7 +78,7 @@ def _uses(graph: Graph, outputs: list[Node]) -> tuple[list[int], dict[Loop, list
         elif node.op == "variable":
             loop, i = graph.carried[node]
             if loop not in live:
-                pending += [loop.variables[0], *loop.row]
+                pending += [loop.variables[0], *loop.row, *loop.effects]
             live[loop].append(i)
             pending += [loop.starts[i], loop.updates[i]]
         else:

@@ -18,7 +18,9 @@ from .schedule import Home, Schedule
 Strip = Sequence[Node]
 Pass = list[Strip]  # strips of one length, which one loop computes in this order
 
-_NEVER_IN_STRIPS = frozenset(("loop", "result", "table", "take"))
+_NEVER_IN_STRIPS = frozenset(
+    ("loop", "result", "table", "take", "print", "eigh", "eigh_upper", "entry")
+)
 _LONGEST_PERIOD = 9  # the entries of a rotation
 
 

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from .elementwise import Rule
-from .graph import Graph
+from .elementwise import Rule, result_type
+from .graph import Graph, Node
 
 
 def _shape(equation: Any) -> tuple[int, ...]:
@@ -31,7 +31,7 @@ def _slice(g: Graph, equation: Any, x: np.ndarray) -> np.ndarray:
 
 
 def _pad(g: Graph, equation: Any, x: np.ndarray, filler: np.ndarray) -> np.ndarray:
-    result = np.full(_shape(equation), filler.item(), dtype=object)
+    result = np.full(_shape(equation), filler.item(), dtype=x.dtype)
     sources, targets = [], []
     for axis, (low, _, interior) in enumerate(equation.params["padding_config"]):
         places = low + (interior + 1) * np.arange(x.shape[axis])
@@ -43,11 +43,16 @@ def _pad(g: Graph, equation: Any, x: np.ndarray, filler: np.ndarray) -> np.ndarr
 
 
 def _iota(g: Graph, equation: Any) -> np.ndarray:
-    return g.constants(np.indices(_shape(equation))[equation.params["dimension"]])
+    counts = np.indices(_shape(equation), sparse=True)[equation.params["dimension"]]
+    return g.constants(counts.astype(result_type(equation)))
 
 
 def _split(g: Graph, equation: Any, x: np.ndarray) -> list[np.ndarray]:
     return np.split(x, np.cumsum(equation.params["sizes"])[:-1], equation.params["axis"])
+
+
+def _zero(g: Graph, equation: Any) -> Node:
+    return g.zero if getattr(result_type(equation), "kind", "u") in "bfV" else g.word(0)
 
 
 def _unchanged(g: Graph, equation: Any, *args: np.ndarray) -> Any:
@@ -61,8 +66,7 @@ RULES: dict[str, Rule] = {
     ),
     "broadcast_in_dim": _broadcast_in_dim,
     "concatenate": lambda g, equation, *xs: np.concatenate(xs, equation.params["dimension"]),
-    "empty": lambda g, equation: g.zero,
-    "empty2": lambda g, equation: g.zero,
+    **dict.fromkeys(["empty", "empty2"], _zero),
     "iota": _iota,
     "pad": _pad,
     "reshape": _reshape,

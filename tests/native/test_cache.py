@@ -79,6 +79,7 @@ def test_writers_at_once_never_show_a_reader_half_an_entry(tmp_path):
         cache._write(path, binary)
         return cache._read(path)
 
+    cache._write(path, binaries[0])  # a writer that finds another at work leaves it to that one
     with ThreadPoolExecutor(4) as pool:
         assert all(found in binaries for found in pool.map(write_and_read, binaries * 10))
     assert list(tmp_path.iterdir()) == [path]
@@ -91,10 +92,20 @@ def test_a_folder_that_cannot_be_made_costs_only_time(tmp_path, monkeypatch):
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX permissions")
-def test_a_folder_that_anyone_can_write_to_is_not_used(tmp_path):
-    tmp_path.chmod(0o777)
+@pytest.mark.parametrize("mode", [0o777, 0o770, 0o702])
+def test_a_folder_that_others_can_write_to_is_not_used(mode, tmp_path):
+    tmp_path.chmod(mode)
     assert_right()
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX permissions")
+def test_an_entry_that_others_can_write_to_is_replaced_by_a_private_one(compilations, tmp_path):
+    assert_right()
+    (entry,) = tmp_path.iterdir()
+    entry.chmod(0o660)
+    assert_right()
+    assert (len(compilations), entry.stat().st_mode & 0o777) == (2, 0o600)
 
 
 def test_what_was_used_longest_ago_goes_first(tmp_path, monkeypatch):

@@ -109,7 +109,12 @@ SMOOTH = {
     "polyval": lambda x: jnp.polyval(x[:4], x[4:]),
     "calls": lambda x: jax.jit(custom)(x) + jax.checkpoint(jnp.sin)(x),
     "grad": jax.grad(lambda x: jnp.linalg.solve(regular(x), jnp.sin(x[np.array([3, 3, 7])])).sum()),
-    "constants that only JAX can fold": lambda x: x[:3] * jnp.linalg.eigvalsh(jnp.diag(TABLE[:3])),
+    "constants that only JAX can fold": lambda x: x[:3] * jnp.linalg.svdvals(jnp.diag(TABLE[:3])),
+    "erfinv": lambda x: special.erfinv(x / 2.0001),
+    "eigh": lambda x: jnp.column_stack(jnp.linalg.eigh(matrix(x) + np.diag([0, 20, 40]))),
+    "grad of eigvalsh": jax.grad(
+        lambda x: jnp.sin(jnp.linalg.eigvalsh(matrix(x) + np.diag([0, 20, 40]))).sum()
+    ),
 }
 PIECEWISE = {
     "where": lambda x: jnp.where((x > 0.3) & ~(x[::-1] >= 1) | (x < -1), x**2, -x),
@@ -123,6 +128,7 @@ PIECEWISE = {
     "sign": lambda x: jnp.sign(x) + jnp.heaviside(x, 0.5) + jnp.trunc(x),
     "remainder": lambda x: x % 0.75 + jnp.fmod(x, 0.5),
     "integers": lambda x: (index(x) // 2 + index(x) % 3 + lax.div(index(x), 4)).astype(float),
+    "bits": lambda x: 1.0 * (index(x) & 3),
     "truths": lambda x: 1.0 * ((x > 0) ^ (x == x[0])) + (x > 0).any() + 2.0 * (x != 1).all(),
     "arg extremes": lambda x: x[jnp.argmax(x)] + 1.0 * jnp.argmin(x.reshape(3, 4), axis=1),
     "dynamic gather": lambda x: x[index(x)] + x.at[4 * index(x)].get(mode="fill", fill_value=7.0),
@@ -194,9 +200,9 @@ def test_sparse_jacobian_and_its_solve(name):
 @pytest.mark.parametrize(
     ("function", "named"),
     [
-        (lambda x: jnp.linalg.eigvalsh(matrix(x)), "eigh"),
+        (lambda x: jnp.linalg.svdvals(matrix(x)), "svd"),
         (lambda x: jnp.exp(1j * x).real, "complex"),
-        (lambda x: 1.0 * (index(x) & 3), "'and' on integers"),
+        (special.gammaln, "lgamma"),
         (lambda x: ALGEBRA.solve_linear(lambda y: y * VALUES_ONLY["while"](y), x), "while"),
     ],
 )

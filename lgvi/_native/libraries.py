@@ -1,0 +1,58 @@
+"""The functions that machine code calls, each bound by name to one library.
+
+A process may hold several C runtimes, as is usual on Windows, and a search of it would find any.
+"""
+
+import contextlib
+import ctypes
+import functools
+import sys
+from collections.abc import Callable
+
+LIBM = {
+    **dict.fromkeys(("sin", "cos", "tan", "asin", "acos", "atan", "erf", "erfc", "cbrt"), 1),
+    **dict.fromkeys(("sinh", "cosh", "tanh", "asinh", "acosh", "atanh"), 1),
+    **dict.fromkeys(("exp", "exp2", "expm1", "log", "log2", "log1p"), 1),
+    **dict.fromkeys(("atan2", "pow", "fmod"), 2),
+}  # with the number of arguments
+EIGENSOLVER = "lgvi_dsyevd"
+# LLVM calls these of its own accord, where the processor has no instruction for the job.
+_IMPLIED = ("floor", "ceil", "trunc", "rint", "sqrt", "fma", "sincos", "memcpy", "memset")
+_RUNTIMES = {"win32": "ucrtbase", "darwin": "/usr/lib/libSystem.B.dylib"}
+
+
+@functools.cache
+def _runtime(platform: str) -> ctypes.CDLL:
+    if platform in _RUNTIMES:
+        return ctypes.CDLL(_RUNTIMES[platform])
+    with contextlib.suppress(OSError):
+        return ctypes.CDLL("libm.so.6")
+    return ctypes.CDLL(None)  # without glibc, the C library that Python itself is linked to
+
+
+def addresses(code: bytes) -> dict[str, int]:
+    """Where to find the functions that some object code names."""
+    runtime, found = _runtime(sys.platform), {}
+    for name in (*LIBM, *_IMPLIED):
+        if name.encode() in code and hasattr(runtime, name):
+            found[name] = ctypes.cast(getattr(runtime, name), ctypes.c_void_p).value or 0
+    if EIGENSOLVER.encode() in code:
+        found[EIGENSOLVER] = _lapack("dsyevd")
+    return found
+
+
+@functools.cache
+def mathematical(name: str) -> Callable[..., float]:
+    """The very function that the code would call, so that a constant folds to the same bits."""
+    signature = ctypes.PYFUNCTYPE(*[ctypes.c_double] * (1 + LIBM[name]))
+    return signature(addresses(name.encode())[name])
+
+
+def _lapack(name: str) -> int:
+    """SciPy's, which is the one that JAX calls."""
+    from scipy.linalg import cython_lapack
+
+    capsule, api = cython_lapack.__pyx_capi__[name], ctypes.pythonapi
+    label = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(("PyCapsule_GetName", api))
+    pointer = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)
+    return pointer(("PyCapsule_GetPointer", api))(capsule, label(capsule))

@@ -1,0 +1,110 @@
+"""The graph's scalar operations, and their values on constants.
+
+A value is 64 bits. Most are doubles, with 0 and 1 for the booleans. An integer of any width is a
+word: the same bits read in two's complement. A constant word is a Python `int`.
+"""
+
+import math
+import operator
+import struct
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from .libraries import LIBM, mathematical
+
+WORD_BITS = 64
+
+
+def unsigned(word: int) -> int:
+    return word % 2**WORD_BITS
+
+
+def signed(word: int) -> int:
+    return unsigned(word + 2 ** (WORD_BITS - 1)) - 2 ** (WORD_BITS - 1)
+
+
+def bytes_of(value: float) -> bytes:
+    return struct.pack(">q" if isinstance(value, int) else ">d", value)
+
+
+def _quotient(a: int, b: int) -> int:
+    return abs(a) // abs(b) * (1 if (a < 0) == (b < 0) else -1)
+
+
+def _saturated(x: float, low: int, high: int) -> int:
+    return 0 if math.isnan(x) else int(min(max(x, low), high))
+
+
+class WordOperation(NamedTuple):
+    """The signature has a letter for each operand and the result: word, double, single or flag."""
+
+    signature: str
+    instruction: str  # LLVM's, or with an @ its intrinsic
+    evaluate: Callable[..., float]
+
+
+# A divisor is never 0 or −1, and a shift is by less than 64.
+WORDS = {
+    "iadd": WordOperation("www", "add", operator.add),
+    "isub": WordOperation("www", "sub", operator.sub),
+    "imul": WordOperation("www", "mul", operator.mul),
+    "sdiv": WordOperation("www", "sdiv", _quotient),
+    "udiv": WordOperation("www", "udiv", lambda a, b: unsigned(a) // unsigned(b)),
+    "iand": WordOperation("www", "and", operator.and_),
+    "ior": WordOperation("www", "or", operator.or_),
+    "ixor": WordOperation("www", "xor", operator.xor),
+    "shl": WordOperation("www", "shl", operator.lshift),
+    "ashr": WordOperation("www", "ashr", operator.rshift),
+    "lshr": WordOperation("www", "lshr", lambda a, b: unsigned(a) >> b),
+    "ones": WordOperation("ww", "@ctpop", lambda a: unsigned(a).bit_count()),
+    "ieq": WordOperation("wwf", "icmp eq", operator.eq),
+    "slt": WordOperation("wwf", "icmp slt", operator.lt),
+    "ult": WordOperation("wwf", "icmp ult", lambda a, b: unsigned(a) < unsigned(b)),
+    "from_signed": WordOperation("wd", "sitofp", float),
+    "from_unsigned": WordOperation("wd", "uitofp", lambda a: float(unsigned(a))),
+    "single_from_signed": WordOperation("ws", "sitofp", lambda a: np.int64(a).astype("f4")),
+    "single_from_unsigned": WordOperation(
+        "ws", "uitofp", lambda a: np.uint64(unsigned(a)).astype("f4")
+    ),
+    "to_signed": WordOperation("dw", "@fptosi.sat", lambda x: _saturated(x, -(2**63), 2**63 - 1)),
+    "to_unsigned": WordOperation("dw", "@fptoui.sat", lambda x: _saturated(x, 0, 2**64 - 1)),
+    "double_bits": WordOperation("dw", "bitcast", lambda x: int(np.float64(x).view("i8"))),
+    "single_bits": WordOperation("sw", "bitcast", lambda x: int(np.float32(x).view("u4"))),
+    "as_double": WordOperation("wd", "bitcast", lambda a: np.int64(a).view("f8")),
+    "as_single": WordOperation("ws", "bitcast", lambda a: np.uint32(a % 2**32).view("f4")),
+}
+
+
+def _maximum(a: float, b: float) -> float:
+    """NaN wins, and 0 is above −0."""
+    return a if a > b or a != a or (a == b and math.copysign(1, a) > 0) else b
+
+
+_TESTS: dict[str, Callable[..., float]] = {
+    **{name: getattr(operator, name) for name in ("lt", "le", "eq", "ne")},
+    **{name: getattr(np, f"logical_{name}") for name in ("and", "or", "not")},
+}
+PREDICATES = {*_TESTS, *(name for name, op in WORDS.items() if op.signature[-1] == "f")}
+_DOUBLES: dict[str, Callable[..., float]] = {
+    **_TESTS,
+    **{name: getattr(np, name) for name in ("sqrt", "fabs", "floor", "ceil", "trunc", "rint")},
+    **{name: getattr(operator, name) for name in ("add", "sub", "mul")},
+    "maximum": _maximum,
+    "minimum": lambda a, b: -_maximum(-a, -b),
+    "div": np.divide,
+    "single": lambda x: float(np.float32(x)),
+    "frozen": float,  # the same value, with no derivative
+}
+
+
+def folded(op: str, *values: float) -> float:
+    """What the operation gives at run time."""
+    if op in LIBM:
+        return mathematical(op)(*values)
+    with np.errstate(all="ignore"):
+        if op not in WORDS:
+            return float(_DOUBLES[op](*values))
+        result = WORDS[op].evaluate(*values)
+        return signed(int(result)) if WORDS[op].signature[-1] == "w" else float(result)
