@@ -9,7 +9,7 @@ from . import checks
 from ._errors import AccuracyWarning, InputError, SimulationError
 from ._figures import animate, plot
 from ._groups import SE3, SO3, Euclidean, LieGroup, Power, Product
-from ._mechanics import Force, Held, MechanicalModel, Model, State, field, is_off
+from ._mechanics import Force, Held, MechanicalModel, Model, State, compiled, field, is_off
 from ._plugins import get_force, get_model, hookimpl
 from ._results import Trajectory, load
 from ._rules import (
@@ -58,6 +58,7 @@ __all__ = [
     "advance",
     "animate",
     "checks",
+    "compiled",
     "field",
     "get_force",
     "get_model",

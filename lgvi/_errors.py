@@ -1,6 +1,8 @@
 """The errors and the warning that users meet."""
 
 import difflib
+import inspect
+import warnings
 from collections.abc import Iterable
 from typing import Any
 
@@ -18,7 +20,20 @@ class SimulationError(RuntimeError):
 
 
 class AccuracyWarning(UserWarning):
-    """A result that may be wrong. The message says from when, why, and what cures it."""
+    """A result that may be wrong. The message says from when, why, and what cures it.
+
+    That of a single run has the run as its `trajectory`.
+    """
+
+    trajectory: object = None
+
+
+def warn_of_accuracy(message: str) -> None:
+    """At the line that called lgvi."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] == "lgvi":
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, AccuracyWarning, stacklevel=level)
 
 
 def suggestion(name: object, known: Iterable[str]) -> str:

@@ -1,9 +1,7 @@
 """Numbers as users hold them: with units, under masks, or in single precision."""
 
 import copy
-import inspect
 import reprlib
-import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -12,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
 
-from ._errors import AccuracyWarning, InputError
+from ._errors import InputError, warn_of_accuracy
 from ._trees import is_concrete
 from ._units import Quantity, as_quantity, conversion, packages_of
 
@@ -119,23 +117,21 @@ def _widened(name: str, value: Any) -> Any:
         return value.astype(float)
     narrow = np.asarray(value)
     wide = narrow.astype(float)
-    rounded = _looks_rounded(wide, np.finfo(dtype).nmant + 1)
+    rounded = looks_rounded(narrow)
     if rounded.any() and not are_rotations(wide):  # which may be typed to far fewer digits
         largest = abs(narrow[rounded]).max()
-        warnings.warn(
+        warn_of_accuracy(
             f"{name} is {dtype}, so its {largest!s} may be off by {np.spacing(largest) / 2:.1g}. "
             "Make it in double precision: with a Python float or a float64 array, and import lgvi "
-            "before making any JAX array. If it is exact as it is, pass np.asarray(value, float).",
-            AccuracyWarning,
-            stacklevel=_users_level(),
+            "before making any JAX array. If it is exact as it is, pass np.asarray(value, float)."
         )
     return jnp.asarray(wide) if isinstance(value, jax.Array) else wide[()]
 
 
-def _looks_rounded(values: np.ndarray, bits: int) -> np.ndarray:
+def looks_rounded(values: np.ndarray) -> np.ndarray:
     """An exact number such as 0.5 or 300 ends in zero bits, and a rounded one seldom does."""
-    fractions, _ = np.frexp(np.where(np.isfinite(values), values, 0.0))
-    return np.ldexp(fractions, 2 * bits // 3) % 1 != 0
+    fractions, _ = np.frexp(np.where(np.isfinite(values), values, 0.0).astype(float))
+    return np.ldexp(fractions, 2 * (np.finfo(values.dtype).nmant + 1) // 3) % 1 != 0
 
 
 def are_rotations(R: np.ndarray, tolerance: float = 1e-5) -> bool:
@@ -143,14 +139,6 @@ def are_rotations(R: np.ndarray, tolerance: float = 1e-5) -> bool:
     if R.shape[-2:] != (3, 3) or not R.size or not abs(R).max() < 2:
         return False
     return bool(abs(R.mT @ R - np.eye(3)).max() <= tolerance and (np.linalg.det(R) > 0).all())
-
-
-def _users_level() -> int:
-    """The `stacklevel` of the nearest caller outside lgvi."""
-    frame, level = inspect.currentframe(), 0
-    while frame and frame.f_globals.get("__name__", "").partition(".")[0] == "lgvi":
-        frame, level = frame.f_back, level + 1
-    return level
 
 
 def shown(value: Any) -> str:

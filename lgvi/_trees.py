@@ -1,7 +1,7 @@
 """Helpers for pytrees: arithmetic, flattening, and keys for caches."""
 
 import math
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable
 from typing import Any
 
 import jax
@@ -11,6 +11,7 @@ from jax.core import Tracer
 from jax.tree_util import tree_leaves, tree_unflatten
 
 Tree = Any  # an array, or nested containers of arrays
+Scalar = Any  # a single number or flag, known or traced
 
 
 def is_concrete(tree: Tree) -> bool:
@@ -89,37 +90,34 @@ def coordinate_names(tree: Tree, root: str) -> list[str]:
     ]
 
 
-def fingerprint(value: Any) -> Any:
-    """A key that is equal for equal settings, and that changes when they are mutated."""
+def fingerprint(value: Any) -> Hashable:
+    """A key that is equal for equal settings of the same types, and changes if they are mutated.
+
+    It says nothing of what their code does: see `_tracing`.
+    """
+    kind: type = type(value)
+    if kind in (str, int, bool):
+        return kind, value
     if isinstance(value, Tracer):
         return _Identity(value)
-    if isinstance(value, np.ndarray | jax.Array):
-        return value.shape, np.asarray(value).tobytes()
+    if isinstance(value, np.ndarray | np.generic | float | jax.Array) and not _holds_keys(value):
+        array = np.asarray(value)
+        return array.dtype, array.shape, array.tobytes()
     if isinstance(value, dict):
-        return tuple((key, fingerprint(item)) for key, item in value.items())
+        return kind, *((key, fingerprint(item)) for key, item in value.items())
     if isinstance(value, list | tuple):
-        return tuple(map(fingerprint, value))
-    if isinstance(value, Settings) or (
-        not isinstance(value, Hashable) and hasattr(value, "__dict__")
-    ):
-        return type(value), fingerprint(vars(value))
-    return value if isinstance(value, Hashable) else _Identity(value)
+        return kind, *map(fingerprint, value)
+    if isinstance(value, Settings) or (kind.__hash__ is None and hasattr(value, "__dict__")):
+        return kind, fingerprint(vars(value))
+    try:
+        hash(value)
+    except TypeError:  # as of a frozen dataclass that holds an array
+        return _Identity(value)
+    return kind, value
 
 
-def traced_key(function: Callable[..., Any], *example: Any) -> Hashable:
-    """A key for what a function computes now, with whatever variables it reads from outside."""
-    trace = jax.make_jaxpr(lambda *args: function(*args))(*example)  # new, so that JAX traces it
-    return str(trace), fingerprint(_constants(trace))
-
-
-def _constants(jaxpr: Any) -> list[Any]:
-    """Every value that a jaxpr holds, which its text may abbreviate or leave out."""
-    found = list(getattr(jaxpr, "consts", ()))
-    for equation in jaxpr.eqns:
-        found += [np.asarray(v.val) for v in equation.invars if hasattr(v, "val")]
-        for param in jax.tree.leaves(equation.params):
-            found += _constants(param) if hasattr(param, "eqns") else []
-    return found
+def _holds_keys(value: object) -> bool:
+    return isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
 
 
 class _Identity:

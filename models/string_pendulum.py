@@ -11,7 +11,6 @@ import lgvi
 from lgvi import checks
 
 from . import scenes
-from .compiling import compiled
 from .elastic_string import ReeledString
 from .geometry import X, norm, turn_onto, vertical
 from .scenarios import scenario_files
@@ -82,7 +81,7 @@ class StringPendulum(ReeledString):
         kick = {"body_lump": checks.vector("body_kick", body_kick)}
         return self.state(q, self.group.zero() | kick)
 
-    @compiled("hangs")
+    @lgvi.compiled
     def _laid_out(self, q: Any, direction: Any, hangs: bool) -> Any:
         along = direction / norm(direction)
         q = q | {"body_attitude": turn_onto(self.body_center, along) if hangs else np.eye(3)}

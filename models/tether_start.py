@@ -7,14 +7,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .compiling import compiled
+import lgvi
+
 from .geometry import X, Y, Z, norm, turn_onto
 
 _LEVEL = np.array([1.0, 1.0, 0.0])  # takes a point into the plane of the orbit
 _ITERATIONS = 100  # each shrinks the error in the strain by about the strain
 
 
-@compiled("start", "may_swing")
+@lgvi.compiled
 def tether_start(
     model: Any,
     reel: Any,

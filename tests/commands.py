@@ -22,5 +22,5 @@ def lgvi_command(*arguments):
 
 def report_of(*arguments):
     status, out, err = lgvi_command(*arguments, "--json")
-    assert status == 0, err
+    assert status == 0 and "warning" not in err, err
     return json.loads(out)

@@ -47,7 +47,7 @@ def test_page(page, tmp_path, monkeypatch):
                 words = shlex.split(command, comments=True)
                 arguments, target = (words[:-2], words[-1]) if ">" in words else (words, os.devnull)
                 status, out, err = lgvi_command(*arguments)
-                assert status == 0, err
+                assert status == 0 and "warning" not in err, err
                 Path(target).write_text(out, encoding="utf-8")
     for suite in [value() for name, value in names.items() if name.startswith("Test")]:
         for name, test in inspect.getmembers(suite, inspect.ismethod):
@@ -86,7 +86,7 @@ class TestExamples:
         )
 
         def python(*arguments):
-            environment = os.environ | {"PYTHONPATH": str(site)}
+            environment = os.environ | {"PYTHONPATH": os.pathsep.join([str(site), *sys.path])}
             command = [sys.executable, "-m", *arguments]
             done = subprocess.run(command, capture_output=True, env=environment, cwd=tmp_path)
             assert done.returncode == 0, done.stderr

@@ -55,9 +55,9 @@ def assert_resumes_as_if_nothing_happened():
     assert sorted(os.listdir()) == ["run.nc", "whole.nc"]
 
 
-@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
-def test_ctrl_c_ends_the_run_at_once_and_leaves_a_result(launch, number):
-    process = launch(*ENDLESS)
+@pytest.mark.parametrize("name", ["SIGINT", "SIGTERM", "SIGHUP"])
+def test_ctrl_c_ends_the_run_at_once_and_leaves_a_result(launch, name):
+    process, number = launch(*ENDLESS), getattr(signal, name)
     wait_for(lambda: os.path.exists("run.nc"))
     assert "Another run is writing" in lgvi_command("resume", "run.nc").err
     time.sleep(0.5)
@@ -66,6 +66,26 @@ def test_ctrl_c_ends_the_run_at_once_and_leaves_a_result(launch, number):
     assert (process.returncode, report["status"]) == (130, "interrupted")
     assert lgvi.load("run.nc").steps == report["steps"] > 0
     assert_resumes_as_if_nothing_happened()
+
+
+def test_a_signal_that_the_parent_ignored_stays_ignored(launch):
+    process = launch(*ENDLESS, prelude="signal.signal(2, signal.SIG_IGN)")
+    wait_for(lambda: os.path.exists("run.nc"))
+    process.send_signal(signal.SIGINT)
+    reached = lgvi.load("run.nc", every=10**6).steps
+    wait_for(lambda: process.poll() or lgvi.load("run.nc", every=10**6).steps > reached)
+    time.sleep(0.5)
+    assert process.poll() is None
+
+
+def test_a_long_compilation_says_so_and_a_signal_ends_it(launch):
+    large = ["--set", "parameters.elements=200", "--engine", "jax", "-o", "run.nc"]
+    process = launch(
+        "run", "tether-release", *large, prelude="import lgvi._waiting as w; w.LONG_SECONDS = 0"
+    )
+    assert any("compiling the step for the jax engine" in line for line in process.stderr)
+    process.terminate()
+    assert (process.wait(timeout=2), os.listdir()) == (130, [])
 
 
 def test_kill_9_at_random_moments(launch):

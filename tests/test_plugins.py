@@ -139,7 +139,9 @@ def test_the_shipped_models_use_only_the_public_interface():
 
 LAYERS = [
     {"_attitudes", "_errors", "_files", "_numbers", "_trees", "_units", "checks", "__version__"},
-    {"_groups"},
+    {"_jaxprs", "_reach", "_waiting"},
+    {"_groups", "_native"},
+    {"_tracing"},
     {"_mechanics"},
     {"_rules"},
     {"_solver", "_results"},
@@ -152,7 +154,7 @@ LAYERS = [
 
 
 def test_imports_run_one_way():
-    level = {part: i for i, layer in enumerate(LAYERS) for part in layer} | {"_native": 3.5}
+    level = {part: i for i, layer in enumerate(LAYERS) for part in layer}
     for path in (ROOT / "lgvi").rglob("*.py"):
         part = path.relative_to(ROOT).parts[1].removesuffix(".py")
         for top, *rest in imports(path):

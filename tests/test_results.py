@@ -102,7 +102,7 @@ def cranked(duration, saved=None):
 def test_resuming_in_a_new_process_with_a_reel_and_a_time_dependent_force():
     cranked(0.1).save("half.nc")
     code = "import test_results; test_results.cranked(0.2, 'half.nc').save('whole.nc')"
-    environment = os.environ | {"PYTHONPATH": str(Path(__file__).parent)}
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
     subprocess.run([sys.executable, "-c", code], check=True, env=environment)
     assert_identical(lgvi.load("whole.nc"), cranked(0.2))
     assert "lgvi.resume" in lgvi_command("resume", "half.nc").err

@@ -49,6 +49,8 @@ with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
 with distributed.LocalCluster(n_workers=1, threads_per_worker=2, **{LOOPBACK}) as cluster:
     with distributed.Client(cluster) as client:
         check(client.get_executor())
+        stiffness = 4.0
+        check(client.get_executor())
 """
 
 

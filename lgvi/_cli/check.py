@@ -8,9 +8,9 @@ from .._errors import InputError, SimulationError
 from .._mechanics import Model, State
 from .._plugins import get_model, look_up
 from .._simulation.system import checked_step
+from .._waiting import waiting
 from ..testing._neighbourhood import Neighbourhood
 from ..testing._verdicts import Examiner, Verdict
-from .progress import Progress
 from .tables import aligned
 
 _STATES = 5
@@ -41,13 +41,12 @@ def _check(options: argparse.Namespace) -> int:
     step = None if options.step is None else checked_step(options.step)
     worst: dict[str, tuple[Verdict, State]] = {}
     try:
-        with Progress() as progress:
-            progress.say("compiling")
+        with waiting("choosing the states and the step"):
             neighbourhood = Neighbourhood(model, None, step, rule)
             examiner = Examiner(model, step or neighbourhood.suitable_step(), rule)
             states = neighbourhood.samples(_STATES)
-            for name in _PROPERTIES:
-                progress.say(f"measuring {name}")
+        for name in _PROPERTIES:
+            with waiting(f"measuring {name}"):
                 for state in states:
                     for verdict in getattr(examiner, name)(state):
                         earlier = worst.get(verdict.name, (verdict, state))

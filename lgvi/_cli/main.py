@@ -6,11 +6,13 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 from .. import __version__
 from .._errors import InputError
 from . import catalogue, check, outputs, run, sweep
+from .interruption import signals_interrupt
 
 _COMMANDS = (run, sweep, catalogue, outputs, check)
 
@@ -33,14 +35,25 @@ def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    if arguments is None:  # the process is ours, and a fifth of it would go on collecting garbage
-        gc.freeze()
-        gc.set_threshold(100_000, 50, 100)
+    if arguments is not None:
+        return _carry_out(arguments)
+    gc.freeze()  # the process is ours, and a fifth of it would go on collecting garbage
+    gc.set_threshold(100_000, 50, 100)
+    status = _carry_out(sys.argv[1:])
+    if status == 130:  # all is saved, and Python would wait for any thread that still compiles
+        with suppress(OSError):
+            sys.stdout.flush()
+            sys.stderr.flush()
+        os._exit(status)
+    return status
+
+
+def _carry_out(arguments: Sequence[str]) -> int:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):  # not every console can show ∂ or ²
             stream.reconfigure(errors="replace", encoding=None if stream.isatty() else "utf-8")
     options = _parser().parse_args(arguments)
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), signals_interrupt():
         warnings.showwarning = _show_warning
         try:
             status = options.command(options)

@@ -1,12 +1,16 @@
 """`lgvi run` and `lgvi resume`."""
 
 import argparse
+import errno
 import sys
+import threading
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from typing import Any
+
+import numpy as np
 
 from .._errors import InputError
 from .._plugins import entries, model_names
@@ -19,14 +23,15 @@ from .._scenarios import Scenario, parsed
 from .._scenarios.values import converted
 from .._simulation.pacing import blocks
 from .._simulation.problem import plain
+from .._simulation.progress import Progress
 from .._simulation.run import Run
 from .interruption import interruption
 from .overrides import add_scenario_arguments, chosen_scenario, value_of
-from .progress import Progress
 from .summary import as_json, as_text
 from .sweep import add_worker_arguments, resume_sweep
 
 _EXIT_STATUS = {"finished": 0, "stopped": 0, "failed": 1, "interrupted": 130}
+_NO_SPACE = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 def add_commands(commands: Any) -> None:
@@ -76,7 +81,10 @@ def _resume(options: argparse.Namespace) -> int:
                 kept += len(earlier.t)
         writer.go_on_from(kept)
         text = reader.record.scenario
-        return _carry_out(run, summary, writer, text, options.file, seconds, options.json)
+        status = _carry_out(run, summary, writer, text, options.file, seconds, options.json)
+    if why := run.standstill(reader.record):
+        print(f"lgvi: no step was taken. {why}", file=sys.stderr)
+    return status
 
 
 def _scenario_of(name: str, record: Record) -> Scenario:
@@ -97,11 +105,23 @@ def _scenario_of(name: str, record: Record) -> Scenario:
     )
 
 
+def _progress() -> Progress:
+    return Progress(sys.stderr.isatty(), "steps", leave=False)
+
+
 def _compiled(start: Callable[[], Run]) -> tuple[Run, float]:
-    with Progress() as progress:
-        progress.say("compiling")
+    with _progress():
         began = time.perf_counter()
         return start(), time.perf_counter() - began
+
+
+def _until_interrupted(run: Run, interrupted: threading.Event) -> Iterator[np.ndarray]:
+    try:
+        for _, rows in blocks([run], interrupted):
+            yield rows
+    except KeyboardInterrupt:  # in a wait, which leaves the run as it was after its last rows
+        run.status = "interrupted"
+        yield np.empty((0, run.engine.sample.size))
 
 
 def _carry_out(
@@ -115,29 +135,32 @@ def _carry_out(
 ) -> int:
     if run.notice:
         warnings.warn(run.notice, stacklevel=1)
-    began, warned = time.perf_counter(), ""
-    with Progress() as progress, interruption() as interrupted:
+    began, warned = time.perf_counter(), 0
+    with _progress() as progress, interruption() as interrupted:
         try:
-            for _, rows in blocks([run], interrupted):
-                if run.warning and not warned:
-                    warnings.warn(warned := run.warning, stacklevel=1)
+            for rows in _until_interrupted(run, interrupted):
                 summary.add(samples := run.samples(rows))
                 if writer is not None:
                     writer.append(samples, record := run.record(scenario))
                     if writer.commit_is_due or run.status != "running":
                         writer.commit(record, run.unsaved)
-                progress.update(run.steps / max(run.total_steps, 1), f"t = {run.latest.t[0]:.6g} s")
+                for warning in run.warnings[warned:]:
+                    print(f"lgvi: warning: {warning}", file=sys.stderr)
+                warned = len(run.warnings)
+                if run.status != "failed":
+                    progress.update(run.steps, run.total_steps, run.t)
         except OSError as error:
             if writer is None:
                 raise
-            kept = " It is whole up to its last checkpoint: free some space, then use lgvi resume."
-            run.fail(
-                f"{writer.path} cannot be written: {error.strerror}.{kept * writer.has_checkpoint}"
-            )
+            cure = "free some space" if error.errno in _NO_SPACE else "see to that"
+            kept = f" It is whole up to its last checkpoint: {cure}, then use lgvi resume."
+            cause = f"{writer.path} cannot be written: {error.strerror or error}."
+            run.fail(cause + kept * writer.has_checkpoint)
     summary.add(run.latest)
     report = summary.report(
         status=run.status,
         reason=run.reason,
+        warnings=run.warnings,
         engine=run.engine.name,
         compile_seconds=compile_seconds,
         run_seconds=time.perf_counter() - began,

@@ -19,11 +19,11 @@ from .._results.sweep_writer import SweepWriter
 from .._scenarios import Scenario, parsed
 from .._simulation.batches import cores
 from .._simulation.parcels import explained
+from .._simulation.progress import Progress
 from .._sweeps.members import run_members
 from .._sweeps.statistics import FIGURES, report_of
 from .interruption import interruption
 from .overrides import add_scenario_arguments, chosen_scenario
-from .progress import Progress
 from .summary import as_json
 from .tables import aligned
 
@@ -119,7 +119,10 @@ def _carry_out(
     in_json: bool,
 ) -> int:
     began, count, trouble = time.perf_counter(), 0, ""
-    with Progress() as progress, interruption() as interrupted:
+    with (
+        Progress(sys.stderr.isatty(), "members", leave=False) as progress,
+        interruption() as interrupted,
+    ):
         try:
             try:
                 for ended in run_members(members, executor, interrupted):
@@ -127,7 +130,7 @@ def _carry_out(
                     if writer.commit_is_due:
                         writer.commit()
                     count += len(ended)
-                    progress.update(count / len(members), f"{count} of {len(members)} members")
+                    progress.update(count, len(members))
             finally:
                 writer.commit()
         except InputError as error:

@@ -1,7 +1,6 @@
 """What a Lie group must give, and the defaults that are built on that."""
 
 import abc
-import functools
 from typing import Any
 
 import jax
@@ -10,6 +9,7 @@ import numpy as np
 
 from .. import _trees, checks
 from .._errors import InputError, suggestion
+from .._tracing import afresh, remembered
 
 Element = Any  # an array, or a dict of them
 Velocity = Any  # the same for the algebra, and for its dual: momenta and forces
@@ -56,7 +56,7 @@ class LieGroup(_trees.Settings, abc.ABC):
 
     def zero(self) -> Velocity:
         """The velocity of rest."""
-        return jax.tree.map(lambda leaf: np.zeros(leaf.shape), _shapes(_trees.Static(self)))
+        return jax.tree.map(lambda leaf: np.zeros(leaf.shape), remembered(_shapes, self))
 
     def chord(self, f: Element) -> tuple[Element, Velocity]:
         """The midpoint of the step from the identity to f, and its displacement seen from there."""
@@ -141,10 +141,10 @@ class LieGroup(_trees.Settings, abc.ABC):
         return [self]
 
 
-@functools.lru_cache(maxsize=256)
-def _shapes(group: _trees.Static) -> Any:
+def _shapes(group: LieGroup) -> Any:
     """Of a velocity. Every run asks, and tracing takes a millisecond."""
-    return jax.eval_shape(lambda: group.value.log(group.value.identity()))
+    with afresh():
+        return jax.eval_shape(lambda: group.log(group.identity()))
 
 
 def shaped_like(name: str, value: Any, example: Any) -> Any:

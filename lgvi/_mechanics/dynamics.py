@@ -1,6 +1,7 @@
 """The continuous motion near a state, from which scales and frequencies are read."""
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -9,8 +10,8 @@ import numpy as np
 
 from .. import _trees
 from .._groups import Element, LieGroup, Velocity
+from .compiling import prepared
 from .model import Model, scalar_lagrangian
-from .switches import jit_on_model
 
 _ITERATIONS = 200  # even, since η and p trade places at each
 
@@ -34,32 +35,60 @@ class Expansion(NamedTuple):
 
 
 def expansion(model: Model, t: Any, q: Element, v: Velocity) -> Expansion:
-    return jax.device_get(_expansion(model, t, q, v))
+    size, along = model.group.dim, _columns(model, t, q, v)
+    (value, rate, force, _), _ = along(np.zeros(2 * size))
+    columns = [along(np.eye(1, 2 * size, i)[0])[1] for i in range(2 * size)]
+    softness, of_p, turning, twisting = (
+        np.reshape([column[k] for column in columns], (2 * size, size)).T for k in range(4)
+    )
+    of_eta = slice(size)
+    return Expansion(
+        value,
+        rate,
+        force,
+        stiffness=-softness[:, of_eta],
+        coupling=of_p[:, of_eta],
+        mass=of_p[:, size:],
+        turning=turning[:, of_eta],
+        twisting=twisting[:, of_eta],
+    )
 
 
-@jit_on_model
-def _expansion(model: Model, t: Any, q: Element, v: Velocity) -> Expansion:
+def first_derivatives(model: Model, t: Any, q: Element, v: Velocity) -> tuple[np.ndarray, ...]:
+    """`slopes` of known values, at no cost of compiling beyond that of `expansion`."""
+    return _columns(model, t, q, v)(np.zeros(2 * model.group.dim))[0]
+
+
+def _columns(model: Model, t: Any, q: Element, v: Velocity) -> Callable[[np.ndarray], Any]:
+    return prepared(_column, (model, float(t), q, v), np.zeros(2 * model.group.dim))
+
+
+def slopes(model: Model, t: Any, q: Element, v: Velocity) -> tuple[jax.Array, ...]:
+    """L, ∂L/∂t, and flat ∂L/∂η and ∂L/∂v."""
+    layout = _trees.Layout(v)
+
+    def L(t: Any, eta: jax.Array, u: jax.Array) -> jax.Array:
+        moved = model.group._displace(q, layout.unflatten(eta))
+        return scalar_lagrangian(model, t, moved, layout.unflatten(u))
+
+    value, rest = jax.value_and_grad(L, (0, 1, 2))(t, jnp.zeros(layout.size), _trees.flatten(v))
+    return value, *rest
+
+
+def _column(model: Model, t: Any, q: Element, v: Velocity, direction: jax.Array) -> Any:
+    """The first derivatives, and the second ones along a direction (η, δv)."""
     group, layout = model.group, _trees.Layout(v)
-    zero, u = jnp.zeros(layout.size), _trees.flatten(v)
+    zero, u, (eta, du) = jnp.zeros(layout.size), _trees.flatten(v), direction.reshape(2, -1)
 
-    def slopes(eta: jax.Array, u: jax.Array) -> Any:
-        here = group._displace(q, layout.unflatten(eta))
-
-        def L(t: Any, eta: jax.Array, u: jax.Array) -> jax.Array:
-            moved = group._displace(here, layout.unflatten(eta))
-            return scalar_lagrangian(model, t, moved, layout.unflatten(u))
-
-        value, (rate, force, p) = jax.value_and_grad(L, (0, 1, 2))(t, zero, u)
-        return (force, p), (value, rate, force, p)
+    def moved(eta: jax.Array, u: jax.Array) -> tuple[jax.Array, ...]:
+        return slopes(model, t, group._displace(q, layout.unflatten(eta)), layout.unflatten(u))
 
     def flat_bracket(a: jax.Array, b: jax.Array) -> jax.Array:
         return _trees.flatten(bracket(group, layout.unflatten(a), layout.unflatten(b)))
 
-    second, (value, rate, force, p) = jax.jacfwd(slopes, (0, 1), has_aux=True)(zero, u)
-    (softness, _), (coupling, mass) = second
-    turning = jax.jacfwd(flat_bracket, 1)(u, zero)
-    twisting = jax.jacfwd(jax.grad(lambda a, b: p @ flat_bracket(a, b)), 1)(zero, zero)
-    return Expansion(value, rate, force, -softness, coupling, mass, turning, twisting)
+    values, (*_, softness, of_p) = jax.jvp(moved, (zero, u), (eta, du))
+    twisting = jax.grad(lambda a: values[-1] @ flat_bracket(a, eta))(zero)
+    return values, (softness, of_p, flat_bracket(u, eta), twisting)
 
 
 def highest_frequency(local: Expansion) -> float:
@@ -78,12 +107,13 @@ def highest_frequency(local: Expansion) -> float:
         mass = splu(M)
     except RuntimeError:  # singular
         return math.nan
+    of_dv, of_dp = (twisting + B).T, turning.T
     y, growths = np.random.default_rng(0).normal(size=(2, len(local.mass))), []
     for _ in range(2 * _ITERATIONS):
         # With δv = M⁻¹(δp − Bη): η̇ = δv − [v, η], and ṗ = ad*_v p + ∂L/∂η.
         eta, dp = y
         dv = mass.solve(dp - B @ eta)
-        y = np.array([dv - turning @ eta, twisting.T @ dv + B.T @ dv - K @ eta + turning.T @ dp])
+        y = np.array([dv - turning @ eta, of_dv @ dv - K @ eta + of_dp @ dp])
         size = abs(y).max()
         if not 0 < size < math.inf:
             return float(size)

@@ -18,6 +18,7 @@ from .. import checks
 from .._attitudes import as_scipys, is_scipys, matrices, wants_scipys
 from .._errors import InputError, suggestion
 from .._numbers import SIMPLE, plain, real
+from .._tracing import require_doubles
 from .._trees import Static, is_concrete
 from .arguments import call_plainly, convert_arguments, is_array, unit_of
 
@@ -59,6 +60,7 @@ class Parameters(abc.ABC):  # noqa: B024
         jax.tree_util.register_pytree_with_keys(cls, _flatten_with_keys, unflatten, _flatten)
 
     def __init__(self, **values: Any) -> None:
+        require_doubles()
         cls, fields = type(self), {f.name: f for f in dataclasses.fields(self)}
         for name in values.keys() - fields.keys():
             raise ArgumentError(f"{cls.__name__} has no field {name!r}. {suggestion(name, fields)}")
@@ -208,12 +210,6 @@ def data_names(instance: Parameters) -> tuple[str, ...]:
         for name, value in attributes.items()
         if name not in structure and (isinstance(value, _NUMBERS) or _is_numeric(value))
     )
-
-
-def holds_function(tree: Any) -> bool:
-    """Such a field can change what it computes, by a variable that it reads, and look the same."""
-    items = jax.tree.leaves(tree, is_leaf=lambda item: isinstance(item, Parameters))
-    return any(holds_function(vars(x)) if isinstance(x, Parameters) else callable(x) for x in items)
 
 
 def _flatten(instance: Parameters) -> tuple[list[Any], Any]:

@@ -1,7 +1,5 @@
 """Tries a user's code on abstract values, to turn JAX's long errors into short ones."""
 
-import functools
-import traceback
 from collections.abc import Callable
 from typing import Any
 
@@ -13,6 +11,10 @@ from .. import _trees
 from .._errors import InputError
 from .._groups import SE3, SO3, Euclidean, LieGroup, Velocity
 from .._groups.base import require_keys
+from .._jaxprs import place_of_error
+from .._tracing import is_first_look, outline, remembered, traced
+from .compiling import compiled
+from .dropped_units import without_quantities
 from .switches import switched
 
 
@@ -30,7 +32,7 @@ def explained(name: str, function: Callable[..., Any], *args: Any) -> Any:
     """Call a user's function on traced values."""
     cause: Exception
     try:
-        return function(*args)
+        return without_quantities(name, function, *args) if is_first_look.get() else function(*args)
     except jax.errors.TracerArrayConversionError as error:
         fault, cause = "calls NumPy on a traced value", error
         cure = "Use jax.numpy instead: jnp.sin for np.sin, jnp.array for np.array."
@@ -43,15 +45,11 @@ def explained(name: str, function: Callable[..., Any], *args: Any) -> Any:
     except jax.errors.NonConcreteBooleanIndexError as error:
         fault, cause = "indexes with a traced mask", error
         cure = "Use jnp.where(mask, a, 0) instead."
+    place = place_of_error(cause)
     raise InputError(
-        f"{name} {fault}{_place(cause)}. The time, the state and float fields are traced. {cure}"
+        f"{name} {fault}{place and f', {place}'}. The time, the state and float fields are traced. "
+        f"{cure}"
     ) from None
-
-
-def _place(error: BaseException) -> str:
-    frames = traceback.extract_tb(error.__traceback__)[1:]
-    own = [frame.line for frame in frames if "site-packages" not in frame.filename and frame.line]
-    return f", in `{own[-1]}`" if own else ""
 
 
 def as_scalar(name: str, function: Callable[..., Any], *args: Any) -> jax.Array:
@@ -93,25 +91,33 @@ def observed(model: Any, t: Any, q: Any, v: Any) -> dict[str, jax.Array]:
 def margins(model: Any, t: Any, q: Any, v: Any) -> dict[str, jax.Array]:
     name = f"{type(model).__name__}.limits"
     named = _as_named(name, explained(name, model.limits, t, q, v))
+    for key, value in named.items():
+        if is_boolean(value):
+            raise InputError(
+                f"{name}()[{key!r}] must be a signed number, not True or False: one that is "
+                "positive inside the limit, such as q[2] in the place of q[2] > 0."
+            )
     return {key: as_scalar(f"{name}()[{key!r}]", named.get, key) for key in sorted(named)}
 
 
-def limit_names(model: Any) -> list[str]:
-    return list(_shapes(margins, _trees.Layout(model)))
+def is_boolean(value: object) -> bool:
+    return isinstance(value, bool) or getattr(value, "dtype", None) == np.bool_
+
+
+def outputs(model: Any, offset: jax.Array) -> dict[str, dict[str, Any]]:
+    """All that a run asks of a model beside its motion."""
+    t, q, v = traced_point(model.group, offset)
+    return {
+        "symmetries": generators(model, q),
+        "observables": observed(model, t, q, v),
+        "limits": margins(model, t, q, v),
+    }
 
 
 def scalar_names(model: Any) -> list[str]:
     """Of the observables that are single numbers."""
-    return [name for name, x in _shapes(observed, _trees.Layout(model)).items() if not x.shape]
-
-
-@functools.lru_cache(maxsize=256)
-def _shapes(named: Callable[..., Any], layout: _trees.Layout) -> dict[str, Any]:
-    def trial(fields: jax.Array, offset: jax.Array) -> dict[str, jax.Array]:
-        model = layout.unflatten(fields)
-        return named(model, *traced_point(model.group, offset))
-
-    return jax.eval_shape(trial, np.zeros(layout.size), np.zeros(()))
+    trace = traced(type(model).__name__, outputs, *outline((switched(model), 0.0)))
+    return [name for name, x in trace.outputs["observables"].items() if not x.shape]
 
 
 def traced_point(group: LieGroup, offset: jax.Array) -> tuple[Any, Any, Any]:
@@ -138,35 +144,32 @@ def _as_array(name: str, value: Any) -> jax.Array:
     return jnp.asarray(value, float)
 
 
-def inspect_model(model: Any) -> None:
-    """Raise an `InputError` unless the group and the Lagrangian can be used."""
-    require_group(model)
-    _inspect(_trees.Layout(switched(model)))
+def checked_lagrangian(model: Any, t: Any, q: Any, v: Any) -> jax.Array:
+    """An `InputError` names the method that is at fault."""
+    name = type(model).__name__
+    try:
+        return as_scalar(f"{name}.lagrangian", model.lagrangian, t, q, v)
+    except (InputError, TypeError):
+        for method, args in {"kinetic_energy": (t, q, v), "potential_energy": (t, q)}.items():
+            if hasattr(model, method):
+                as_scalar(f"{name}.{method}", getattr(model, method), *args)
+        raise
 
 
-@functools.lru_cache(maxsize=256)
-def _inspect(layout: _trees.Layout) -> None:
-    def trial(fields: jax.Array, offset: jax.Array) -> None:
-        model = layout.unflatten(fields)
-        name = type(model).__name__
-        group = explained(f"{name}.group", require_group, model)
-        for factor in group._factors():
-            if type(factor) not in (Euclidean, SO3, SE3):
-                _inspect_group(_trees.Static(factor))
-        t, q, v = traced_point(group, offset)
-        arguments = {"kinetic_energy": (t, q, v), "potential_energy": (t, q)}
-        if not all(hasattr(model, method) for method in arguments):
-            arguments = {}
-        for method, args in {**arguments, "lagrangian": (t, q, v)}.items():
-            as_scalar(f"{name}.{method}", getattr(model, method), *args)
-
-    jax.eval_shape(trial, np.zeros(layout.size), np.zeros(()))
+def checked_group(model: Any) -> LieGroup:
+    group = explained(f"{type(model).__name__}.group", require_group, model)
+    for factor in users_factors(group):
+        remembered(_obeys_the_laws, factor)
+    return group
 
 
-@functools.lru_cache(maxsize=256)
-def _inspect_group(static: _trees.Static) -> None:
+def users_factors(group: LieGroup) -> list[LieGroup]:
+    return [factor for factor in group._factors() if type(factor) not in (Euclidean, SO3, SE3)]
+
+
+def _obeys_the_laws(group: LieGroup) -> bool:
     """A step rests on these identities, and would go wrong in silence without them."""
-    group, name = static.value, type(static.value).__name__
+    name = type(group).__name__
     zero = explained(f"{name}.log", group.zero)
     layout = _trees.Layout(zero)
     if layout.size != group.dim:
@@ -181,7 +184,7 @@ def _inspect_group(static: _trees.Static) -> None:
 
     u, v = map(layout.unflatten, np.random.default_rng(0).uniform(-0.3, 0.3, (2, layout.size)))
     with jax.core.eval_context():
-        slope, adjoint = map(float, explained(name, jax.jit(errors), u, v, zero))
+        slope, adjoint = map(float, explained(name, compiled(errors), u, v, zero))
     if not slope < 1e-9:
         raise InputError(
             f"The derivative of {name}.log(exp(v)) at v = 0 must be the identity, but is off by "
@@ -191,3 +194,4 @@ def _inspect_group(static: _trees.Static) -> None:
         raise InputError(
             f"{name}.adjoint(g, v) must equal log(g·exp(v)·g⁻¹), but is off by {adjoint:.2g}."
         )
+    return True

@@ -11,10 +11,12 @@ from .. import checks
 from .._errors import InputError
 from .._groups import Element, LieGroup, Velocity
 from .._groups.base import shaped_like
+from . import undefined
+from .arguments import plain_motion
+from .compiling import compiled
 from .fields import Parameters
-from .inspection import inspect_model, require_group
+from .inspection import checked_group, checked_lagrangian, require_group
 from .state import State
-from .switches import jit_on_model
 
 
 class Model(Parameters):
@@ -60,16 +62,20 @@ class Model(Parameters):
     def state(self, q: Any, v: Any, t: Any = 0.0) -> State:
         """The state with this configuration and velocity: its momentum is ∂L/∂v."""
         group = require_group(self)
-        t, q, v = checks.number("t", t), group._checked("q", q), shaped_like("v", v, group.zero())
-        inspect_model(self)
-        p = _momentum(self, t, q, v)
+        q, v = plain_motion(self, "q", q), plain_motion(self, "v", v, rate=True)
+        t, q, v = (
+            checks.number("t", t, unit="s"),
+            group._checked("q", q),
+            shaped_like("v", v, group.zero()),
+        )
+        p = _compiled_momentum(self, t, q, v)
         try:
             shaped_like("p", p, v)
         except InputError:
             raise InputError(
-                f"The momentum ∂L/∂v of {type(self).__name__} is not finite at this q and v. Look "
-                "for a division by zero, or for the square root or norm of something that is zero "
-                "there: write v @ v, not norm(v)**2."
+                f"The momentum ∂L/∂v of {type(self).__name__} is not finite at this q and v."
+                f"{undefined.origin(_momentum, self, t, q, v)} {undefined.VALUE} "
+                f"{undefined.DERIVATIVE}"
             ) from None
         return State(t, jax.tree.map(jnp.asarray, q), p)
 
@@ -79,9 +85,12 @@ class Model(Parameters):
         return self.state(group.identity(), group.zero())
 
 
-@jit_on_model
 def _momentum(model: Model, t: Any, q: Element, v: Velocity) -> Velocity:
-    return jax.grad(functools.partial(scalar_lagrangian, model), 2)(t, q, v)
+    checked_group(model)
+    return jax.grad(functools.partial(checked_lagrangian, model), 2)(t, q, v)
+
+
+_compiled_momentum = compiled(_momentum)
 
 
 def scalar_lagrangian(model: Model, t: Any, q: Element, v: Velocity) -> jax.Array:

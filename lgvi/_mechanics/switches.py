@@ -6,14 +6,12 @@ it as structure instead. One that is being differentiated is never known, and ke
 
 import dataclasses
 import functools
-from collections.abc import Callable
 from typing import Any, TypeVar
 
-import jax
 import numpy as np
 
-from .._trees import Static, is_concrete, traced_key
-from .fields import Parameters, data_names, holds_function
+from .._trees import is_concrete
+from .fields import Parameters, data_names
 
 Instance = TypeVar("Instance", bound=Parameters)
 
@@ -37,16 +35,3 @@ def switched(instance: Instance) -> Instance:
     names = tuple(name for name in data_names(instance) if name not in off)
     vars(twin).update(vars(instance), _data_names=names)
     return twin
-
-
-def jit_on_model(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`jax.jit`, for a function that takes a model first."""
-    compiled = jax.jit(functools.wraps(function)(lambda _, *args: function(*args)))
-
-    @functools.wraps(function)
-    def call(model: Parameters, *args: Any) -> Any:
-        args = switched(model), *args
-        key = traced_key(function, *args) if holds_function(args) else None
-        return compiled(Static(key), *args)
-
-    return call

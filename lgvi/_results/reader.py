@@ -41,6 +41,7 @@ class Reader(StoredFile):
             problem=json.loads(text("problem")),
             glossary=json.loads(text("glossary")),
             checkpoint={name: np.array(x, float) for name, x in stored.items() if "@" not in name},
+            warnings=tuple(text("warnings").splitlines()),
             **{key: text(key) for key in ("scenario", "status", "reason", "engine")},
         )
 

@@ -51,6 +51,7 @@ class Record(NamedTuple):
     reason: str
     engine: str
     checkpoint: Checkpoint
+    warnings: tuple[str, ...] = ()  # of its accuracy
 
 
 def joined(blocks: list[Sample]) -> Sample:

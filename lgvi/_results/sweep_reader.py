@@ -68,8 +68,9 @@ class SweepReader(StoredFile):
         if not 0 <= number < self.count:
             raise InputError(f"{self.path} has the members 0 to {self.count - 1}, not {number}.")
         with self._reading():
-            status, reason, text = (
-                self._dataset(name).asstr()[number] for name in ("status", "reason", "record")
+            status, reason, warning, text = (
+                self._dataset(name).asstr()[number]
+                for name in ("status", "reason", "warning", "record")
             )
             if not text:
                 why = reason or f"It is pending: go on with lgvi resume {self.path}"
@@ -88,4 +89,5 @@ class SweepReader(StoredFile):
                 reason,
                 stored["engine"],
                 checkpoint,
+                tuple(warning.splitlines()),
             )

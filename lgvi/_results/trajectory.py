@@ -60,6 +60,11 @@ class Trajectory:
         return int(self._steps[-1])
 
     @property
+    def warnings(self) -> tuple[str, ...]:
+        """What each `AccuracyWarning` about the run's motion said. A result file keeps them."""
+        return self._record.warnings
+
+    @property
     def parameters(self) -> dict[str, Any]:
         """The model's fields, as plain numbers, lists and text."""
         return dict(self._record.problem["model"]["fields"])

@@ -151,7 +151,8 @@ def versions() -> str:
 
 def _describe(file: Any, record: Record) -> None:
     texts = {key: getattr(record, key) for key in ("scenario", "status", "reason", "engine")}
-    for key, text in (texts | {"versions": versions()}).items():
+    texts |= {"warnings": "\n".join(record.warnings), "versions": versions()}
+    for key, text in texts.items():
         if text and file.attrs.get(key) != text:
             file.attrs[key] = text
         elif not text and key in file.attrs:

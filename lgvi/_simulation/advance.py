@@ -13,6 +13,8 @@ from .._mechanics import Force, Model, State
 from .._rules import DiscreteLagrangian
 from .._solver.integrator import Memory, cold_memory
 from .._solver.roots import root_finder
+from .._tracing import afresh
+from .._waiting import waiting
 from .simulate import simulate
 from .system import System, checked_state, checked_step, checked_system
 
@@ -32,10 +34,11 @@ def advance(
     JAX transformation a step that fails gives NaN, in the state and in its derivatives; outside
     one it raises `SimulationError`.
     """
-    system = checked_system(model, rule, forces)
+    system = checked_system(model, rule, forces, saves=False)
     state, step = checked_state(model, state), checked_step(step)
     steps = checks.count("steps", steps, least=0)
-    final, solved = _advance(system, state, step, steps)
+    with waiting("compiling the step for jax, and running it"):
+        final, solved = _advance(system, state, step, steps)
     if not _trees.is_concrete((final, solved)) or solved:
         return final
     # `simulate` gives the step a second chance, and says why if that fails too.
@@ -44,6 +47,7 @@ def advance(
 
 
 @functools.partial(jax.jit, static_argnums=3)
+@afresh()
 def _advance(system: System, state: State, step: Any, steps: int) -> tuple[State, jax.Array]:
     integrator = system.integrator(root_finder("jax", differentiable=True))
     memory = integrator.prime(cold_memory(system.model, system.rule, state))

@@ -25,6 +25,11 @@ def checkpoint_of(clock: Clock, duration: float, cursor: Cursor) -> Checkpoint:
 
 def entry(checkpoint: Checkpoint, name: str, example: Any = 0.0) -> Any:
     """An entry, in the shape of the example."""
+    if not checkpoint:
+        raise InputError(
+            "The result has no checkpoint, which a copy made by xarray leaves out. Resume the "
+            "original, or start a new run from this one's `final` state."
+        )
     layout, values = _trees.Layout(example), np.ravel(checkpoint.get(name, []))
     if values.size != layout.size:
         raise InputError(
@@ -52,4 +57,5 @@ def restored(checkpoint: Checkpoint, cold: Cursor) -> Cursor:
     )
     gaps = checkpoint.get("gaps", cold.gaps)  # a later release may have more limits
     gaps = gaps if gaps.shape == cold.gaps.shape else cold.gaps
-    return Cursor(memory, entry(checkpoint, "steps"), gaps, cold.status, checkpoint.get("kept"))
+    steps = entry(checkpoint, "steps")
+    return cold._replace(memory=memory, steps=steps, gaps=gaps, kept=checkpoint.get("kept"))

@@ -9,7 +9,8 @@ from .._results import Sample, Trajectory
 from .._results.reader import MAX_BYTES_IN_MEMORY
 from .._results.record import joined
 from .._results.trajectory import trajectory_of
-from .run import STEPS, Run
+from .run import Run
+from .walker import STEPS
 
 _TOO_MANY = (
     f"The saved states would take over {MAX_BYTES_IN_MEMORY // 2**30} GiB of memory. "

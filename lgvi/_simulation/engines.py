@@ -15,6 +15,8 @@ from .. import _native, _trees
 from .._errors import InputError, suggestion
 from .._native import Call, Outcome
 from .._solver.roots import root_finder
+from .._tracing import afresh
+from .._waiting import patiently, waiting
 from .kernel import Clock, Cursor, Setup, next_sample
 
 ENGINES = ("auto", "native", "jax")
@@ -90,15 +92,29 @@ def _compile(name: str, setup: _trees.Layout, cursor: _trees.Layout, lanes: int)
         layouts.append(_trees.Layout(sample))
         return _trees.flatten(after), _trees.flatten(sample), go_on
 
-    jaxpr = jax.make_jaxpr(body)(np.zeros(setup.size), np.zeros(cursor.size))
+    with waiting("deriving the step"), afresh():
+        jaxpr = jax.make_jaxpr(body)(np.zeros(setup.size), np.zeros(cursor.size))
+    compiler = (
+        functools.partial(_native.CompiledLoop, lanes=lanes) if name == "native" else _with_xla
+    )
     try:
-        loop = _native.CompiledLoop(jaxpr, lanes) if name == "native" else _compile_with_xla(jaxpr)
+        loop = patiently(f"compiling the step for the {name} engine", lambda: compiler(jaxpr))
     except _native.UnsupportedError as error:
         return str(error)
+    example = setup.unflatten(np.zeros(setup.size))
+    until = example.until and example.until.value
+    if name == "jax" or example.system.behaviour.may_hang or (until and until.may_hang):
+        loop = _interruptible(loop)
     return Engine(name, loop, lanes, cursor, layouts[0])
 
 
-def _compile_with_xla(jaxpr: Any) -> Loop:
+def _interruptible(loop: Loop) -> Loop:
+    """The native engine's calls are short without this, unless the user's code has a loop."""
+    purpose = "waiting for a step. If it never ends, look for a while_loop that does not"
+    return lambda calls, rows: patiently(purpose, lambda: loop(calls, rows))
+
+
+def _with_xla(jaxpr: Any) -> Loop:
     body, width = jaxpr_as_fun(jaxpr), jaxpr.out_avals[1].size
     max_rows = _block_rows(width)
 

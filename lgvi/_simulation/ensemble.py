@@ -16,6 +16,7 @@ from .._rules import DiscreteLagrangian
 from .batches import cores, in_batches
 from .collector import Collector
 from .pacing import blocks
+from .progress import Progress
 from .run import Run
 from .system import System, checked_state, checked_system
 
@@ -51,6 +52,7 @@ def simulate_many(
     until: Callable[[Any, Any, Any], Any] | None = None,
     engine: str = "auto",
     executor: Executor | None = None,
+    progress: bool = False,
 ) -> list[Trajectory]:
     """`simulate` each model from its state, to the bit as it would run alone.
 
@@ -69,13 +71,14 @@ def simulate_many(
     options = {"step": step, "duration": duration, "save_every": save_every, "until": until}
     work = partial(_run_batch, options | {"engine": engine}, len(members))
     trajectories: list[Any] = [None] * len(members)
-    notices = {""}
+    notices, count, shown = {""}, 0, Progress(bool(progress), "members")
     try:
         for ended in in_batches(
             work, members, _Member.kind, executor or cores(), threading.Event()
         ):
             for number, (trajectory, _, _) in ended.items():
                 trajectories[number] = trajectory
+            shown.update(count := count + len(ended), len(members))
             for number, (_, warning, notice) in ended.items():
                 if notice not in notices:
                     notices.add(notice)
@@ -85,6 +88,8 @@ def simulate_many(
     except BaseException as error:
         error.trajectories = trajectories  # type: ignore[attr-defined]
         raise
+    finally:
+        shown.close()
     return trajectories
 
 

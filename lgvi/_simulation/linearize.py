@@ -15,6 +15,8 @@ from .._mechanics import Force, Model, State
 from .._rules import DiscreteLagrangian
 from .._solver.integrator import Memory, cold_memory
 from .._solver.roots import root_finder
+from .._tracing import afresh
+from .._waiting import waiting
 from .advance import advance, outcome
 from .system import checked_state, checked_step, checked_system
 
@@ -33,7 +35,7 @@ def linearize(
     It maps (η, δp) at the start to (η, δp) at the end, where a nearby state is (q·exp(η), p + δp).
     Each half is flattened as by `jax.flatten_util.ravel_pytree`, which sorts factors by name.
     """
-    system = checked_system(model, rule, forces)
+    system = checked_system(model, rule, forces, saves=False)
     state, step = checked_state(model, state), checked_step(step)
     problem = system, state, step, float(checks.count("steps", steps, least=0))
     layout, directions = _trees.Layout(problem), np.eye(2 * model.group.dim)
@@ -77,6 +79,7 @@ def _column(group: LieGroup, flow: Callable[[State], State], state: State, direc
 
 @lru_cache(maxsize=16)
 def _native_column(layout: _trees.Layout) -> Callable[[np.ndarray], np.ndarray] | None:
+    @afresh()
     def column(values: jax.Array) -> jax.Array:
         system, state, step, steps = layout.unflatten(values[: layout.size])
         integrator = system.integrator(root_finder("native", differentiable=True))
@@ -92,6 +95,7 @@ def _native_column(layout: _trees.Layout) -> Callable[[np.ndarray], np.ndarray] 
 
     dim = layout.unflatten(np.zeros(layout.size))[0].model.group.dim
     try:
-        return _native.compile_function(column, layout.size + 2 * dim)
+        with waiting("compiling the derivative of the step"):
+            return _native.compile_function(column, layout.size + 2 * dim)
     except _native.UnsupportedError:
         return None

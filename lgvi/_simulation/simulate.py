@@ -11,8 +11,10 @@ from .._results.trajectory import samples_of
 from .._rules import DiscreteLagrangian
 from .collector import Collector
 from .pacing import blocks
+from .progress import Progress
 from .run import Run
-from .system import checked_system
+from .system import System, checked_system
+from .watch import Watch
 
 
 def simulate(
@@ -26,6 +28,7 @@ def simulate(
     save_every: int = 1,
     until: Callable[[Any, Any, Any], Any] | None = None,
     engine: str = "auto",
+    progress: bool = False,
 ) -> Trajectory:
     """Integrate a model from a state.
 
@@ -35,25 +38,29 @@ def simulate(
         rule: `Verlet()` by default for a `MechanicalModel`, and `Midpoint()` otherwise.
         forces: Added to the model's own.
         save_every: The steps between saved states. The first and the last are always saved.
-        until: A scalar function of (t, q, v). The run stops where it changes sign.
+        until: A scalar function of (t, q, v). The run stops where it changes sign, or truth.
         engine: "native", "jax", or "auto" for native wherever it can run the model.
+        progress: Whether to show a bar, in a terminal or a notebook.
+
+    Warns:
+        AccuracyWarning: If the step does not resolve the motion, with the time and a cure.
 
     Raises:
         InputError: If an argument or the model is at fault.
         SimulationError: If the run cannot go on. Its `trajectory` is the good part, and so is that
             of a `KeyboardInterrupt`.
     """
-    system = checked_system(model, rule, forces)
-    run = Run(
-        system,
-        state,
-        step=step,
-        duration=duration,
-        save_every=save_every,
-        until=until,
-        engine=engine,
-    )
-    return _collected(run, [])
+    with Progress(bool(progress), "steps") as shown:
+        run = Run(
+            checked_system(model, rule, forces),
+            state,
+            step=step,
+            duration=duration,
+            save_every=save_every,
+            until=until,
+            engine=engine,
+        )
+        return _collected(run, [], shown)
 
 
 def resume(
@@ -64,6 +71,7 @@ def resume(
     rule: DiscreteLagrangian | None = None,
     forces: Iterable[Force] = (),
     until: Callable[[Any, Any, Any], Any] | None = None,
+    progress: bool = False,
 ) -> Trajectory:
     """Go on with a run, to the bit as if it had never paused, and give the whole of it.
 
@@ -72,24 +80,46 @@ def resume(
     """
     if not isinstance(run, Trajectory):
         raise InputError(f"run must be a Trajectory, such as lgvi.load(path) gives. Got {run!r}.")
-    going = Run.resumed(
-        run._record, checked_system(model, rule, forces), duration=duration, until=until
-    )
-    return _collected(going, [going.earlier(samples_of(run))])
+    with Progress(bool(progress), "steps") as shown:
+        system = checked_system(model, rule, forces)
+        going = Run.resumed(run._record, system, duration=duration, until=until)
+        whole = _collected(going, [going.earlier(samples_of(run))], shown)
+    if (
+        duration is not None
+        and going.status == "stopped"
+        and (why := going.standstill(run._record))
+    ):
+        warnings.warn(why, stacklevel=2)
+    return whole
 
 
-def _collected(run: Run, earlier: list[Sample]) -> Trajectory:
+def simulate_coarsely(
+    system: System, state: State, step: float, steps: int, save_every: int
+) -> Trajectory:
+    """For steps that are long on purpose, and so get no warning."""
+    duration, watch = steps * abs(step), Watch.lenient()
+    run = Run(system, state, step=step, duration=duration, save_every=save_every, watch=watch)
+    return _collected(run, [], Progress(False, "steps"))
+
+
+def _collected(run: Run, earlier: list[Sample], progress: Progress) -> Trajectory:
     if run.notice:
         warnings.warn(run.notice, stacklevel=3)
     collector = Collector(run, earlier)
     try:
         for _, rows in blocks([run]):
             collector.add(rows)
+            if run.status != "failed":
+                progress.update(run.steps, run.total_steps, run.t)
     except KeyboardInterrupt as interrupt:
         interrupt.trajectory = collector.trajectory()  # type: ignore[attr-defined]
         raise
-    if run.warning:
-        warnings.warn(run.warning, AccuracyWarning, stacklevel=3)
+    trajectory = collector.trajectory()
     if run.status == "failed":
-        raise SimulationError(run.reason, collector.trajectory())
-    return collector.trajectory()
+        before = f"\nBefore that: {run.warning}" * bool(run.warnings)
+        raise SimulationError(run.reason + before, trajectory)
+    for warning in run.warnings:
+        doubt = AccuracyWarning(warning)
+        doubt.trajectory = trajectory  # so that it is not lost where warnings are errors
+        warnings.warn(doubt, stacklevel=3)
+    return trajectory

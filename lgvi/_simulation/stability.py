@@ -1,56 +1,21 @@
-"""Tells a run that is blowing up from one that is merely violent.
+"""Whether a step is too long for a rule to be stable at the model's highest frequency."""
 
-A large energy error is cheap to see, and raises the suspicion. The model's highest frequency costs
-a compilation, and settles it.
-"""
-
-import functools
 import math
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from .. import _trees
 from .._errors import InputError
 from .._groups import Euclidean
-from .._mechanics import MechanicalModel
+from .._mechanics import MechanicalModel, compiled
 from .._mechanics.dynamics import expansion, highest_frequency
 from .._results import Sample
+from .._rules import DiscreteLagrangian
 from .system import System
 
-UNSTABLE_WARNING = "The results near"
-_SUSPECT = 0.25  # an energy error, as a share of the largest p·v so far
-_ROUND_OFF = 1e-9
-_SOARING = 1e6
-_SAFE = 1.0  # step × frequency, below which finding the rule's limit is not worth a compilation
 _MARGIN = 0.5  # a model stiffens as it moves
-
-
-class EnergyWatch:
-    def __init__(self, first: Sample) -> None:
-        self._offset = float(first.energy[0] - first.work[0])
-        self._scale = _ROUND_OFF * abs(float(first.energy[0]))
-        self.first_suspect(first)
-
-    def errors(self, samples: Sample) -> np.ndarray:
-        return abs(samples.energy - samples.work - self._offset)
-
-    def has_soared(self, before: Sample, after: Sample) -> bool:
-        """In orbit, a string can fly apart with an error that is small beside p·v."""
-        known = max(self.errors(before).max(), 1e-14 * abs(self._offset))
-        return bool(0 < _SOARING * known < self.errors(after).max())
-
-    def first_suspect(self, samples: Sample) -> int | None:
-        """Once suspected, an error must grow a hundredfold to be suspected again."""
-        pairs = zip(jax.tree.leaves(samples.p), jax.tree.leaves(samples.v), strict=True)
-        with np.errstate(all="ignore"):
-            motion = sum((p * v).sum(axis=tuple(range(1, p.ndim))) for p, v in pairs)
-            scales = np.maximum.accumulate(np.maximum(np.abs(motion), self._scale))
-            errors = self.errors(samples)
-            suspects = np.flatnonzero(errors > _SUSPECT * scales)
-        self._scale = max(scales.max(initial=self._scale), 100 * errors[suspects].max(initial=0))
-        return int(suspects[0]) if len(suspects) else None
+_SURELY_STABLE = 1.0  # step × frequency, below which the rule's limit is not worth a compilation
 
 
 class Stiffness(NamedTuple):
@@ -60,39 +25,27 @@ class Stiffness(NamedTuple):
     def is_unstable(self, step: float) -> bool:
         return abs(step) * self.frequency > self.limit
 
-    def remedy(self, step: float) -> str:
-        if not self.is_unstable(step):
-            return f"Take a smaller step than {abs(step):.6g}, such as {abs(step) / 4:.3g}."
+    @property
+    def stable_step(self) -> float:
+        return _MARGIN * self.limit / self.frequency
+
+    @property
+    def cause(self) -> str:
         return (
             f"The model's highest frequency, {self.frequency:.4g} rad/s, makes this rule unstable. "
-            f"Use an implicit rule such as midpoint, or a smaller step than {abs(step):.6g}: "
-            f"a step of {_MARGIN * self.limit / self.frequency:.2g} should work."
+            "If that is of a small vibration, an implicit rule such as midpoint can step over it."
         )
 
 
 def stiffness(system: System, step: float, *samples: Sample) -> Stiffness:
-    """At the first of the samples where the step is unstable, or else at the last.
-
-    The start of the run should lead, since a state that has begun to blow up is far stiffer.
-    """
+    """At the first of the samples where the step is unstable, or else at the last."""
     for sample in samples:
         frequency = highest_frequency(expansion(system.model, sample.t, sample.q, sample.v))
-        found = Stiffness(frequency, _stability_limit(system.static_rule))
+        is_near = abs(step) * frequency > _SURELY_STABLE
+        found = Stiffness(frequency, stability_limit(system.rule) if is_near else math.inf)
         if found.is_unstable(step):
             break
     return found
-
-
-def past_declared_limit(system: System, step: float, samples: Sample) -> str:
-    """A warning, if the step is unstable at the model's observable `highest_frequency`; or ""."""
-    frequencies = samples.observables.get("highest_frequency", np.zeros(()))
-    if frequencies.ndim != 1 or not (abs(step) * frequencies > _SAFE).any():
-        return ""
-    worst = np.nanargmax(frequencies)
-    found = Stiffness(frequencies[worst], _stability_limit(system.static_rule))
-    if not found.is_unstable(step):
-        return ""
-    return f"{UNSTABLE_WARNING} t = {samples.t[worst]:.10g} may be false. {found.remedy(step)}"
 
 
 class _Spring(MechanicalModel):
@@ -105,18 +58,22 @@ class _Spring(MechanicalModel):
         return q**2 / 2
 
 
-@functools.lru_cache(maxsize=64)
-def _stability_limit(rule: _trees.Static) -> float:
+@compiled
+def _half_traces(rule: DiscreteLagrangian, steps: np.ndarray) -> jax.Array:
     """On a unit spring L_d = (a·q² + c·q′²)/2 − b·q·q′, which is stable while |a + c| ≤ 2|b|."""
 
-    def half_trace(h: Any) -> Any:
-        L = jax.vmap(lambda q, f: rule.value(_Spring(), 0.0, h, q, f))
+    def half_trace(h: jax.Array) -> jax.Array:
+        L = jax.vmap(lambda q, f: rule(_Spring(), 0.0, h, q, f))
         start, end, both = L(np.array([1.0, 0.0, 1.0]), np.array([-1.0, 1.0, 0.0]))
         return (start + end) / (start + end - both)
 
+    return jax.vmap(half_trace)(jax.numpy.asarray(steps))
+
+
+def stability_limit(rule: DiscreteLagrangian) -> float:
     steps = np.arange(1, 1000) / 50
     try:
-        unstable = abs(np.asarray(jax.jit(jax.vmap(half_trace))(steps))) > 1 + 1e-9
+        unstable = abs(np.asarray(_half_traces(rule, steps))) > 1 + 1e-9
     except (InputError, AttributeError, LookupError, TypeError, ValueError):
         return 2.0  # a rule for one model alone; such rules are mostly of Verlet's kind
     return float(steps[unstable.argmax()] - steps[0]) if unstable.any() else math.inf

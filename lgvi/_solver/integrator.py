@@ -56,7 +56,7 @@ def cold_memory(model: Model, rule: DiscreteLagrangian, state: State) -> Memory:
     """The memory before a first step, but for the slope, which `Integrator.prime` fills in."""
     rates = np.zeros(model.group.dim * (1 + rule._substeps()[0]._stage_count))
     slope = Slope(np.zeros(()), model.group.zero())
-    phase = Phase(state, 0.0, slope, rates, Wear(), True, 0.0)
+    phase = Phase(state, 0.0, slope, rates, rates[: model.group.dim], Wear(), True, 0.0)
     return Memory(phase, rates, False)
 
 
@@ -70,12 +70,21 @@ class Integrator:
         self._stepper = Stepper(model, base, find_root)
         self._terms = force_terms(model, forces)
 
-    def prime(self, memory: Memory) -> Memory:
+    def prime(self, memory: Memory, v: Velocity | None = None) -> Memory:
+        """Make a cold memory ready for its first step. `v` is its velocity, if that is known."""
         phase = memory.phase
-        slope = self._stepper.slope(phase.state.t, phase.state.q)
-        return memory._replace(
-            phase=phase._replace(slope=_trees.where(memory.warm, phase.slope, slope))
-        )
+        (t, q, p), rates = phase.state, phase.rates
+        slope = _trees.where(memory.warm, phase.slope, self._stepper.slope(t, q))
+        # A force may be undefined at rest, or have a root there that is not the motion's.
+        if not _trees.is_concrete([term.force(t, q, p) for term in self._terms]):
+            v = (
+                jax.lax.stop_gradient(self.velocity(jax.lax.stop_gradient(memory))[0])
+                if v is None
+                else v
+            )
+            guess = jnp.zeros(len(rates)).at[: self._stepper.model.group.dim].set(_trees.flatten(v))
+            rates = jnp.where(memory.warm | (rates != 0).any(), rates, guess)
+        return memory._replace(phase=phase._replace(slope=slope, rates=rates))
 
     def velocity(self, memory: Memory) -> tuple[Velocity, jax.Array]:
         """The velocity that belongs to the momentum, and whether it could be found."""

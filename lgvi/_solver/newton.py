@@ -17,8 +17,10 @@ Terms = Callable[[jax.Array, jax.Array], jax.Array]
 
 PIVOT_TOLERANCE = 1e-13  # how far a pivot may cancel before J counts as singular
 _EPSILON = float(np.finfo(float).eps)
-_MAX_ROUNDS = 60
+_MAX_ROUNDS = 120
 _ROUNDS_FROM_THE_GUESS = 20  # then it starts from zero, which ends the cycles of stiff friction
+_UNDAMPED_ROUNDS = 24  # then it closes in on whatever it leaps over, as bisection does
+_NUDGE = 1e-8  # off a point with no derivative, such as the norm of a zero velocity
 # These compare values of the decrement Σ|δx·r|, which goes as the square of the error.
 _CONTRACTING = 0.01
 _STALLED = 0.1
@@ -97,6 +99,8 @@ class _Round(NamedTuple):
     last: _Iterate
     reached: jax.Array  # its decrement, unless the Jacobian was old and may have led astray
     anchor: jax.Array  # the last point at which the equations could be evaluated
+    reach: jax.Array  # the square of the longest move that a damped round may make
+    nudged: jax.Array  # the rounds in a row, with the next, whose Jacobian is taken beside x
     number: jax.Array
 
 
@@ -114,30 +118,50 @@ def find_root(
     system = algebra.system(equations, guess)
     is_worn = True if wear is None else wear.wasted >= 1
 
+    uneven = 1 + np.cos(np.arange(guess.size)) / 2  # no two alike
+    aside = system.unsolved(jnp.asarray(_NUDGE * uneven))
+
     def newton_round(before: _Round) -> _Round:
         start = jnp.where(before.number == _ROUNDS_FROM_THE_GUESS, 0.0, before.last.x)
         fresh = True if wear is None else is_worn | (before.number > 0)
-        last = _iterate(system, *system.linearize(start, fresh), start, magnitude)
+        is_damped, nudge = before.number >= _UNDAMPED_ROUNDS, aside * (1 + jnp.abs(start))
+        maps = system.linearize(jnp.where(before.nudged > 0, start + nudge, start), fresh)
+        last = _iterate(system, *maps, start, magnitude, jnp.where(is_damped, _CONTRACTING, 1.0))
 
         # Other round-off, inside the equations, shows as a whole round without progress, at a
         # level too low to be anything else.
         stalled = last.decrement > _STALLED * before.reached
         noisy = stalled & (last.decrement <= _NOISE * last.size)
-
         finite = jnp.isfinite(last.decrement)
-        anchor = jnp.where(finite | (last.number > 1), start, before.anchor)
-        x = jnp.where(finite, last.x, (last.x + anchor) / 2)
+        # A Jacobian from beside a singular point may be huge, and would pass any residual.
+        converged = finite & (last.converged | noisy) & (before.nudged != 1)
+
+        move, earlier = last.x - start, start - before.anchor
+        reach = jnp.where(move @ earlier < 0, earlier @ earlier / 4, 1.5 * before.reach)
+        is_cut = is_damped & ~converged & (move @ move > reach)
+        x = jnp.where(is_cut, start + jnp.sqrt(reach / (move @ move)) * move, last.x)
+
+        is_stuck = ~finite & (last.number == 1)
+        wants_nudge = is_stuck & fresh & (before.nudged == 0)
+        anchor = jnp.where(is_stuck, before.anchor, start)
+        stays = wants_nudge & jnp.isfinite(last.r.sum())  # only the Jacobian is at fault
+        x = jnp.where(finite | stays, x, (x + anchor) / 2 + nudge)
         helped = fresh | last.converged | (last.decrement < last.earlier_decrement)
-        last = last._replace(
-            x=jnp.where(helped, x, start), converged=finite & (last.converged | noisy)
+        return _Round(
+            last._replace(x=jnp.where(helped, x, start), converged=converged),
+            reached=jnp.where(fresh, last.decrement, jnp.inf),
+            anchor=anchor,
+            reach=jnp.where(is_damped, reach, jnp.inf),
+            nudged=jnp.where(wants_nudge | (~is_stuck & (before.nudged > 0)), before.nudged + 1, 0),
+            number=before.number + 1,
         )
-        return _Round(last, jnp.where(fresh, last.decrement, jnp.inf), anchor, before.number + 1)
 
     def unfinished(now: _Round) -> Any:
         return ~now.last.converged & (now.number < _MAX_ROUNDS)
 
     first = _before_any(system.unsolved(guess))
-    start = _Round(first, first.decrement, jnp.zeros(guess.shape), first.number)
+    unknown, none = first.decrement, first.number
+    start = _Round(first, unknown, jnp.zeros(guess.shape), unknown, none, none)
     last, *_, rounds = jax.lax.while_loop(unfinished, newton_round, start)
     wear = wear and wear.after(last.number, rounds, system.refresh_cost())
     x = system.completed(last.x)
@@ -156,8 +180,15 @@ def _before_any(x: jax.Array) -> _Iterate:
 
 
 def _iterate(
-    system: System, solve: Operator, bound: Terms, start: jax.Array, magnitude: jax.Array
+    system: System,
+    solve: Operator,
+    bound: Terms,
+    start: jax.Array,
+    magnitude: jax.Array,
+    progress: jax.Array,
 ) -> _Iterate:
+    """A correction is made only if its decrement is below the share `progress` of the last."""
+
     def refine(now: _Iterate) -> _Iterate:
         r = system.residual(now.x)
         correction = solve(r)
@@ -168,7 +199,7 @@ def _iterate(
         # The correction leaves about r·(r/the last r), in each equation on its own.
         close = r * r <= 2 * _EPSILON * terms * (r + now.r)
         converged = close.all() & jnp.isfinite(decrement)
-        x = jnp.where(converged | (decrement < now.decrement), now.x - correction, now.x)
+        x = jnp.where(converged | (decrement < progress * now.decrement), now.x - correction, now.x)
         size = jnp.abs(now.x) @ terms
         return _Iterate(x, r, decrement, now.decrement, size, converged, now.number + 1)
 

@@ -35,6 +35,7 @@ class Phase(NamedTuple):
     work: Any
     slope: Slope
     rates: Any  # the last step's unknowns: its increment and stages over h, or 0 if no guess helps
+    chord: Any  # its increment over h, flat
     wear: Any
     solved: Any
     residual: Any
@@ -121,6 +122,5 @@ class Stepper(NamedTuple):
 
         solved = phase.solved & root.converged & jnp.isfinite(_trees.flatten(p_end).sum())
         residual = jnp.where(phase.solved, root.residual, phase.residual)
-        return Phase(
-            State(t_end, q_end, p_end), work, slope, root.iterated, root.wear, solved, residual
-        )
+        state, chord = State(t_end, q_end, p_end), root.x[: group.dim]
+        return Phase(state, work, slope, root.iterated, chord, root.wear, solved, residual)

@@ -13,8 +13,9 @@ import numpy as np
 
 from .. import _trees
 from .._mechanics import Force, Model, State
+from .._mechanics.compiling import compiled
 from .._mechanics.model import scalar_lagrangian
-from .._mechanics.switches import jit_on_model
+from .._simulation.system import checked_step
 from .._solver.integrator import force_terms
 from ._flow import Path, Rule, path, ratio, without
 from ._measures import flat_generators
@@ -59,7 +60,7 @@ def imbalances(
     model: Model, state: State, step: float, steps: int, rule: Rule, forces: tuple[Force, ...]
 ) -> tuple[dict[str, float], float]:
     model = without(model, "limits")  # a drawn state may lie beyond one
-    points = path(model, state, step, steps, rule, forces)
+    points = path(model, state, checked_step(step), steps, rule, forces)
     momenta, energy = jax.device_get(_ledgers(model, forces, points))
 
     def imbalance(ledger: _Ledger) -> float:
@@ -71,7 +72,7 @@ def imbalances(
     return {name: imbalance(ledger) for name, ledger in momenta.items()}, imbalance(energy)
 
 
-@jit_on_model
+@compiled
 def _ledgers(model: Model, forces: tuple[Force, ...], points: Path) -> Any:
     def ledgers(t: Any, q: Any, v: Any, p: Any) -> tuple[dict[str, _Ledger], _Ledger]:
         terms = [term.force(t, q, v) for term in force_terms(model, forces)]

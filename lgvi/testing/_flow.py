@@ -10,14 +10,13 @@ import jax
 import numpy as np
 
 from .. import _trees
-from .._errors import InputError
+from .._errors import AccuracyWarning, InputError
 from .._mechanics import Force, Model, State
-from .._mechanics.switches import jit_on_model
+from .._mechanics.compiling import compiled
 from .._rules import DiscreteLagrangian
-from .._simulation import linearize, simulate
+from .._simulation import linearize
 from .._simulation.linearize import transition
-from .._simulation.run import COARSE_WARNING
-from .._simulation.stability import UNSTABLE_WARNING
+from .._simulation.simulate import simulate_coarsely
 from .._simulation.system import checked_state, checked_system
 
 Rule = DiscreteLagrangian | Callable[[Any, State, Any], State] | None
@@ -83,45 +82,31 @@ def path(
     every: int = 1,
 ) -> Path:
     if not is_foreign(rule):
-        options = {"rule": rule, "forces": forces, "save_every": every}
-        with warnings.catch_warnings():  # some measures take long steps on purpose
-            warnings.filterwarnings("ignore", f"{COARSE_WARNING}|{UNSTABLE_WARNING}")
-            run = simulate(model, state, step=step, duration=steps * abs(step), **options)
+        system = checked_system(model, rule, forces)
+        with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
+            run = simulate_coarsely(system, state, step, steps, every)
         return Path(run.t, run.q, run.v, run.p)
     if tuple(forces):
         raise InputError("A rule that is a plain function takes no forces: use the model's force.")
     states = [checked_state(model, state)]
-    traced = _as_it_is_now(rule, model, states[0], step)
+    one_step = compiled(rule)
     for _ in range(steps):
-        states.append(_foreign_step(traced, model, states[-1], step))
+        states.append(one_step(model, states[-1], float(step)))
     samples = [sampled(model, state) for state in (*states[:-1:every], states[-1])]
     return jax.tree.map(lambda *values: np.stack(values), *samples)
-
-
-def _as_it_is_now(rule: Any, model: Model, state: State, step: float) -> _trees.Static:
-    """The function, or one in the model's fields, may read a variable that has changed."""
-    return _trees.Static(rule, key=_trees.traced_key(rule, model, state, step))
-
-
-@jax.jit
-def _foreign_step(rule: _trees.Static, model: Model, state: State, step: Any) -> State:
-    return rule.value(model, state, step)
 
 
 def transition_matrix(model: Model, state: State, step: float, steps: int, rule: Any) -> np.ndarray:
     """The derivative of the steps, in group coordinates."""
     if is_foreign(rule):
-        traced = _as_it_is_now(rule, model, state, step)
-        return np.asarray(_foreign_transition(traced, model, state, step, steps))
+        return np.asarray(_foreign_transition(rule, model, state, float(step), np.array(steps)))
     return np.asarray(linearize(model, state, step=step, steps=steps, rule=rule))
 
 
-@jax.jit
-def _foreign_transition(
-    rule: _trees.Static, model: Model, state: State, step: Any, steps: Any
-) -> jax.Array:
+@compiled
+def _foreign_transition(rule: Any, model: Model, state: State, step: Any, steps: Any) -> jax.Array:
     def flow(state: State) -> State:
-        return jax.lax.fori_loop(0, steps, lambda _, now: rule.value(model, now, step), state)
+        return jax.lax.fori_loop(0, steps, lambda _, now: rule(model, now, step), state)
 
     return transition(model.group, flow, state)
 
@@ -156,12 +141,12 @@ class Ruler:
         return ratio(apart, speed + self.of_vector(self.magnitude) / abs(time))
 
 
-@jit_on_model
+@compiled
 def _magnitude(model: Model, q: Any) -> jax.Array:
     return _trees.flatten(model.group._magnitude(q))
 
 
-@jit_on_model
+@compiled
 def _separation(model: Model, a: Any, b: Any) -> Any:
     return model.group.log(model.group.compose(model.group.inverse(a), b))
 

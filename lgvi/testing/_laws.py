@@ -8,6 +8,8 @@ import jax.numpy as jnp
 
 from .. import _trees
 from .._groups import LieGroup, Velocity
+from .._mechanics import compiled
+from .._numbers import plain
 
 
 def group_law_errors(group: LieGroup, u: Velocity, v: Velocity, w: Velocity) -> dict[str, float]:
@@ -15,17 +17,17 @@ def group_law_errors(group: LieGroup, u: Velocity, v: Velocity, w: Velocity) -> 
 
     The velocities must be small enough for log to undo exp: under half a turn.
     """
+    u, v, w = map(plain, "uvw", (u, v, w))
     u, v, w = jax.tree.map(lambda x: jnp.asarray(x, float), (u, v, w), is_leaf=_is_list)
-    return {law: float(error) for law, error in _errors(_trees.Static(group), u, v, w).items()}
+    return {law: float(error) for law, error in _errors(group, u, v, w).items()}
 
 
 def _is_list(value: Any) -> bool:
     return isinstance(value, list)
 
 
-@jax.jit
-def _errors(static: _trees.Static, u: Velocity, v: Velocity, w: Velocity) -> dict[str, jax.Array]:
-    group = static.value
+@compiled
+def _errors(group: LieGroup, u: Velocity, v: Velocity, w: Velocity) -> dict[str, jax.Array]:
     exp, log, inverse, adjoint = group.exp, group.log, group.inverse, group.adjoint
     e, a, b, c, zero = group.identity(), exp(u), exp(v), exp(w), group.zero()
 

@@ -14,9 +14,10 @@ import numpy as np
 from .. import _trees
 from .._errors import SimulationError
 from .._mechanics import Model, State
+from .._mechanics.compiling import compiled
 from .._mechanics.dynamics import Expansion, bracket, expansion
 from .._mechanics.inspection import generators
-from .._mechanics.switches import jit_on_model
+from .._simulation.system import checked_step
 from ._flow import Path, Rule, Ruler, path, ratio, sampled, transition_matrix, unforced
 
 _ROUND_OFF = 1e-13
@@ -42,7 +43,7 @@ def symplectic_defect(
     model: Model, state: State, *, step: float, steps: int = 10, rule: Rule = None
 ) -> float:
     """The size of AᵀΩ′A − Ω, for the derivative A of the steps and the canonical form Ω."""
-    model = unforced(model)
+    model, step = unforced(model), checked_step(step)
     ends = path(model, state, step, steps, rule, every=steps)
     (first, ruler), (last, _) = (local_view(model, ends.at(i)) for i in (0, -1))
     A = transition_matrix(model, ends.at(0).state, step, steps, rule)
@@ -62,7 +63,7 @@ def _canonical_form(local: Expansion) -> np.ndarray:
     return np.block([[local.twisting, identity], [-identity, 0 * identity]])
 
 
-@jit_on_model
+@compiled
 def flat_generators(model: Model, q: Any) -> dict[str, jax.Array]:
     return {name: _trees.flatten(xi) for name, xi in generators(model, q).items()}
 
@@ -71,7 +72,7 @@ def momentum_change(
     model: Model, state: State, *, step: float, steps: int = 10, rule: Rule = None
 ) -> dict[str, float]:
     """The change in the momentum map of each declared symmetry."""
-    model = unforced(model)
+    model, step = unforced(model), checked_step(step)
     ends = path(model, state, step, steps, rule, every=steps)
     a, b = ends.at(0), ends.at(-1)
     local, ruler = local_view(model, a)
@@ -107,7 +108,7 @@ def symmetry_defect_at(model: Model, point: Path) -> dict[str, float]:
     }
 
 
-@jit_on_model
+@compiled
 def _variations(model: Model, q: Any, v: Any) -> dict[str, list[jax.Array]]:
     """Each generator ξ, and the two terms of the change that it makes in v: ξ̇ + [v, ξ]."""
     group = model.group
@@ -124,7 +125,7 @@ def reversibility_error(
     model: Model, state: State, *, step: float, steps: int = 10, rule: Rule = None
 ) -> float:
     """The distance from the start, after some steps forward and as many back."""
-    model = unforced(model)
+    model, step = unforced(model), checked_step(step)
     out = path(model, state, step, steps, rule, every=steps)
     back = path(model, out.at(-1).state, -step, steps, rule, every=steps).at(-1)
     local, ruler = local_view(model, out.at(0))
@@ -140,7 +141,7 @@ def observed_order(
     It is read from the finest runs that still differ by more than round-off. If too few do, the
     rule is as good as exact here, and the result is infinite.
     """
-    model, duration = unforced(model), steps * step
+    model, duration = unforced(model), steps * checked_step(step)
     start = sampled(model, state, rule)
     _, ruler = local_view(model, start)
     differences: list[float] = []

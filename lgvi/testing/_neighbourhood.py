@@ -7,8 +7,9 @@ import numpy as np
 
 from .. import _trees
 from .._mechanics import Model, State
+from .._mechanics.compiling import compiled
 from .._mechanics.dynamics import highest_frequency
-from .._mechanics.switches import jit_on_model
+from .._simulation.system import checked_step
 from ._flow import Rule, sampled, unforced
 from ._measures import local_view
 
@@ -30,7 +31,9 @@ class Neighbourhood:
         self._model, self._rule = model, rule
         self._centre = sampled(model, model.initial_state() if centre is None else centre, rule)
         local, ruler = local_view(unforced(model), self._centre)
-        self._speed = _SPEED if step is None else min(_SPEED, _LONGEST_MOVE / abs(step))
+        self._speed = (
+            _SPEED if step is None else min(_SPEED, _LONGEST_MOVE / abs(checked_step(step)))
+        )
         frequencies = np.sqrt(abs(np.diag(local.stiffness))) / ruler.weights
         self._reach = self._speed / np.maximum(frequencies, 2 * self._speed)
         self.size = 2 * model.group.dim + 1
@@ -54,6 +57,6 @@ class Neighbourhood:
         return float(f"{1 / max(fastest / _PHASE_PER_STEP, _SPEED / _LONGEST_MOVE):.0e}")
 
 
-@jit_on_model
+@compiled
 def _moved(model: Model, q: Any, eta: Any) -> Any:
     return model.group.compose(q, model.group.exp(eta))

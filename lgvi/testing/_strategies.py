@@ -2,13 +2,12 @@
 
 from typing import Any
 
-import jax
 import numpy as np
 from hypothesis import strategies as st
 
-from .. import _trees
+from .. import _trees, checks
 from .._groups import LieGroup
-from .._mechanics import Model, State
+from .._mechanics import Model, State, compiled
 from ._neighbourhood import Neighbourhood
 
 _MOST_DRAWN = 199  # past this many, hypothesis runs short of room, so the entries repeat
@@ -31,12 +30,12 @@ def coordinates(size: int, bound: float = 1.0) -> st.SearchStrategy[np.ndarray]:
 def velocities(group: LieGroup, bound: float = 1.0) -> st.SearchStrategy[Any]:
     """Velocities whose entries are within ±bound. They shrink to zero."""
     layout = _trees.Layout(group.zero())
-    return coordinates(layout.size, bound).map(layout.unflatten)
+    return coordinates(layout.size, checks.number("bound", bound)).map(layout.unflatten)
 
 
 def elements(group: LieGroup, bound: float = np.pi) -> st.SearchStrategy[Any]:
     """exp of such velocities, which by default reach every rotation. They shrink to e."""
-    return velocities(group, bound).map(jax.jit(group.exp))
+    return velocities(group, bound).map(compiled(group.exp))
 
 
 def states(

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from .._mechanics import Force, Model, State
+from .._simulation.system import checked_step
 from . import _measures
 from ._balances import imbalances
 from ._flow import Rule, resolved, sampled, unforced
@@ -51,7 +52,7 @@ class Examiner:
         forces: Iterable[Force] = (),
         tolerance: float = TOLERANCE,
     ) -> None:
-        self.model, self.step, self.rule = model, step, resolved(model, rule)
+        self.model, self.step, self.rule = model, checked_step(step), resolved(model, rule)
         self._forces, self._tolerance = tuple(forces), tolerance
 
     def symmetries(self, state: State) -> list[Verdict]:

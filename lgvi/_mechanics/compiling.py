@@ -1,0 +1,96 @@
+"""Compiles functions of a model, without ever running code that has since been changed."""
+
+import functools
+from collections.abc import Callable
+from typing import ParamSpec, TypeVar
+
+import jax
+import numpy as np
+from jax.extend.core import jaxpr_as_fun
+
+from .. import _native, _trees
+from .._tracing import is_traced, outline, traced
+from .._trees import Static, Tree
+from .._waiting import patiently
+from .fields import Parameters
+from .switches import switched
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+
+_COMPILING = "compiling a function of the model"
+
+
+def compiled(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Like `jax.jit`, but it sees a changed global, method or closure, as a run does.
+
+    Among the arguments, as among a model's fields, floats and arrays are traced. Anything else,
+    such as an int, a bool or a str, is structure.
+    """
+
+    def by_keyword(args: tuple[Tree, ...], keywords: dict[str, Tree]) -> Result:
+        return function(*args, **keywords)
+
+    @functools.wraps(function)
+    def call(*args: Arguments.args, **keywords: Arguments.kwargs) -> Result:
+        given = _switched(args), keywords
+        trace = traced(_name(function, args), by_keyword, *outline(given))
+        results = _jitted(Static(trace.jaxpr, trace.key))(*_values(given))
+        return jax.tree.unflatten(jax.tree.structure(trace.outputs), results)
+
+    return call
+
+
+def prepared(
+    function: Callable[..., Result], fixed: tuple[Tree, ...], *example: Tree
+) -> Callable[..., Result]:
+    """`partial(function, *fixed)` as it is now, for known values like the example. It gives NumPy.
+
+    The native compiler takes a fraction of XLA's time, so this suits what runs only a few times.
+    """
+    fixed = _switched(fixed)
+    trace = traced(_name(function, fixed), function, *outline((*fixed, *example)))
+    run, layout = _native_or_not(Static(trace.jaxpr, trace.key)), _trees.Layout(trace.outputs)
+    leading = _trees.flatten_now(_values(fixed))
+    return lambda *args: layout.unflatten(run(_trees.flatten_now((leading, args))))
+
+
+def _switched(args: tuple[Tree, ...]) -> tuple[Tree, ...]:
+    return tuple(switched(x) if isinstance(x, Parameters) else x for x in args)
+
+
+def _values(args: Tree) -> list[Tree]:
+    return [x for x in jax.tree.leaves(args) if is_traced(x)]
+
+
+def _name(function: Callable[..., object], args: tuple[Tree, ...]) -> str:
+    owners = [type(x).__name__ for x in args if isinstance(x, Parameters)]
+    return owners[0] if owners else getattr(function, "__name__", "The function")
+
+
+@functools.lru_cache(maxsize=256)
+def _jitted(program: Static) -> Callable[..., list[jax.Array]]:
+    function, is_warm = jax.jit(jaxpr_as_fun(program.value)), False
+
+    def call(*values: Tree) -> list[jax.Array]:
+        nonlocal is_warm
+        if is_warm or not _trees.is_concrete((values, program.value.consts)):
+            return function(*values)
+        results, is_warm = patiently(_COMPILING, lambda: function(*values)), True
+        return results
+
+    return call
+
+
+@functools.lru_cache(maxsize=64)
+def _native_or_not(program: Static) -> Callable[[np.ndarray], np.ndarray]:
+    inputs = _trees.Layout(list(program.value.in_avals))
+
+    def on_vectors(x: jax.Array) -> jax.Array:
+        return _trees.flatten(jaxpr_as_fun(program.value)(*inputs.unflatten(x)))
+
+    try:
+        return patiently(_COMPILING, lambda: _native.compile_function(on_vectors, inputs.size))
+    except _native.UnsupportedError:
+        run = patiently(_COMPILING, jax.jit(on_vectors).lower(np.zeros(inputs.size)).compile)
+        return lambda x: np.asarray(run(x))

@@ -1,0 +1,48 @@
+"""Shows how far a run has come: by a bar if one is wanted, or else by one line if it is long."""
+
+import time
+import warnings
+from datetime import timedelta
+from typing import Self
+
+from .._waiting import LONG_SECONDS, say
+
+
+class Progress:
+    def __init__(self, has_bar: bool, unit: str, *, leave: bool = True) -> None:
+        self._unit, self._bar, self._has_spoken = unit, None, False
+        self._opened = time.monotonic()
+        self._first: tuple[float, int] | None = None
+        if has_bar:
+            with warnings.catch_warnings(action="ignore"):  # that a notebook lacks its widgets
+                from tqdm.auto import tqdm
+
+            self._bar = tqdm(desc="compiling", unit=f" {unit}", leave=leave, dynamic_ncols=True)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        if self._bar is not None:
+            self._bar.close()
+
+    def update(self, done: int, total: int, t: float | None = None) -> None:
+        now, is_first = time.monotonic(), self._first is None
+        began, before = self._first = self._first or (now, done)
+        if (bar := self._bar) is not None:
+            bar.set_description_str("" if t is None else f"t = {t:.6g}", refresh=False)
+            if is_first:
+                bar.unit_scale = total > 1000
+                bar.reset(total)
+                bar.n = bar.last_print_n = bar.initial = done
+            bar.update(done - bar.n)
+        elif not self._has_spoken and now - self._opened > LONG_SECONDS and now - began > 1:
+            rate = (done - before) / (now - began)
+            seconds = min((total - done) / rate, 1e9) if rate else None
+            if seconds is None or seconds > 1:
+                self._has_spoken = True
+                left = f", with about {timedelta(seconds=round(seconds))} to go" if seconds else ""
+                say(f"running: {done:,} of {total:,} {self._unit} are done{left}")
