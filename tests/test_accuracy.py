@@ -77,6 +77,12 @@ def test_a_fast_spin_that_keeps_its_energy(spin):
     assert np.unwrap(np.arctan2(R[:, 1, 0], R[:, 0, 0]))[-1] == pytest.approx(spin, rel=0.01)
 
 
+def test_a_spin_that_is_little_of_the_whole_motion():
+    model = lgvi.get_model("orbiting-body")(inertia=[1, 1, 2])
+    start = model.state(model.initial_state().q, [0, 0, 45, 0, 7700, 0])
+    assert "A body turns by 0.45" in str(complaint(model, start, step=0.01, duration=2))
+
+
 def test_the_command_line_tells_of_it():
     spin = ["--set", "initial.angular_velocity=[0.1, 0, 90]", "--step", 0.01, "--duration", 1]
     status, out, err = lgvi_command("run", "free-rigid-body", *spin, "--json")

@@ -57,10 +57,10 @@ def test_what_is_shown_can_be_run(tmp_path):
 
 
 def test_flags_override_the_file():
-    report = report_of("run", "free-rigid-body", "--step", 0.5, "--duration", 2, "--engine", "jax")
-    assert (report["steps"], report["t"], report["engine"]) == (4, 2, "jax")
+    report = report_of("run", "free-rigid-body", "--step", 0.25, "--duration", 2, "--engine", "jax")
+    assert (report["steps"], report["t"], report["engine"]) == (8, 2, "jax")
     midpoint = report_of(
-        "run", "free-rigid-body", "--step", 0.5, "--duration", 2, "--rule", "midpoint"
+        "run", "free-rigid-body", "--step", 0.25, "--duration", 2, "--rule", "midpoint"
     )
     assert not np.allclose(report["final"]["attitude"], midpoint["final"]["attitude"], atol=1e-4)
 
@@ -98,6 +98,7 @@ def test_progress_shows_on_a_terminal_only(tmp_path):
     command = [sys.executable, "-m", "lgvi", "run", "free-rigid-body", "--json"]
     screen, terminal = os.openpty()
     shown = subprocess.run(command, stdout=subprocess.PIPE, stderr=terminal, cwd=tmp_path)
+    os.set_blocking(screen, False)
     assert b"%" in os.read(screen, 4096)
     assert json.loads(shown.stdout)["status"] == "finished"
     assert lgvi_command("run", "free-rigid-body").err == ""

@@ -29,6 +29,7 @@ def assert_gradients_agree(problem, measure, x, changes, rtol, modes):
         np.testing.assert_allclose(jax.jit(mode(advanced))(x), differences, rtol=rtol)
 
 
+@pytest.mark.slow
 def test_gradients_through_a_thousand_steps_of_a_rigid_body():
     def problem(x):  # of the model, the state, a force and the step
         model = RigidBody(inertia=jnp.array([1, x[0], 2]), center_of_mass=[0, 0, -1])
@@ -42,6 +43,7 @@ def test_gradients_through_a_thousand_steps_of_a_rigid_body():
 
 
 class TestTether:
+    @pytest.mark.slow
     def test_gradients_through_a_thousand_steps_with_a_free_reel(self):
         def problem(x):
             model = Tether(reel="free", elements=1, body_mass=x[0], drum_moment=x[1])
@@ -104,6 +106,7 @@ def test_a_failed_step_is_nan_under_a_transformation_and_an_error_outside():
         end(0.9)
 
 
+@pytest.mark.slow
 def test_linearize_about_a_steady_spin():
     """Euler's equations, with η̇ = δΩ − Ω × η."""
     J, spin = np.array([1, 2.8, 2]), np.array([0, 0, 1.5])

@@ -30,9 +30,12 @@ def blocks(page):
     )
 
 
-@pytest.mark.parametrize(
-    "page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name
-)
+def case_of(page):
+    marks = [pytest.mark.slow] if page.name == "missions.md" else []
+    return pytest.param(page, id=page.name, marks=marks)
+
+
+@pytest.mark.parametrize("page", [case_of(page) for page in PAGES if blocks(page)])
 def test_page(page, tmp_path, monkeypatch):
     """A page's blocks run in order. A TOML block with a name is saved under it."""
     monkeypatch.chdir(tmp_path)
@@ -79,6 +82,7 @@ class TestExamples:
         energy = errors["verlet-4"]["energy error (J)"]
         assert energy[1000:].max() < 2 * energy[:1000].max()
 
+    @pytest.mark.slow
     def test_the_plugin_installs_lists_runs_and_passes_its_check(self, tmp_path):
         source, site = (
             shutil.copytree(EXAMPLES / "dumbbells", tmp_path / "source"),

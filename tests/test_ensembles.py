@@ -34,7 +34,7 @@ def assert_as_if_alone(models, states, executor=None, **options):
 
 
 def test_one_of_eight_fails_and_the_others_match_their_solo_runs():
-    runs = assert_as_if_alone(*bodies([1, 0.5, 0, 10, 0.7, 0.2, 1.1, 0.9]), step=0.5, duration=50.2)
+    runs = assert_as_if_alone(*bodies([1, 0.5, 0, 25, 0.7, 0.2, 1.1, 0.9]), step=0.2, duration=50.1)
     assert [run.status for run in runs] == ["finished"] * 3 + ["failed"] + ["finished"] * 4
     assert "no solution" in runs[3].reason
 
@@ -119,7 +119,7 @@ def test_a_member_that_cannot_start_fails_alone():
 
 def test_a_members_warning_reaches_the_caller():
     model = Oscillator()
-    with pytest.warns(UserWarning, match="Member 1: The energy error"):
+    with pytest.warns(UserWarning, match="Member 1: .*too coarse"):
         lgvi.simulate_many([model] * 2, [model.state(q, 0) for q in (0, 1)], step=1.9, duration=19)
 
 

@@ -49,6 +49,7 @@ def derivatives(function, x):
 
 
 @pytest.mark.parametrize("group", [SO3, SE3], ids=repr)
+@pytest.mark.slow
 def test_three_derivatives_at_the_identity_and_on_both_sides_of_each_switch(group):
     of_exp = jax.jit(lambda v: derivatives(group.exp, v))
     of_series = jax.jit(lambda v: derivatives(taylor_exp, v))

@@ -88,6 +88,7 @@ def test_a_long_compilation_says_so_and_a_signal_ends_it(launch):
     assert (process.wait(timeout=2), os.listdir()) == (130, [])
 
 
+@pytest.mark.slow
 def test_kill_9_at_random_moments(launch):
     chance, arguments, reached = random.Random(0), ENDLESS, 0
     for in_a_write in (True, False, True):
@@ -123,6 +124,7 @@ def test_a_failed_step_leaves_a_result(launch):
     assert np.isfinite(lgvi.load("run.nc").energy).all()
 
 
+@pytest.mark.slow
 def test_ten_times_longer_takes_the_same_memory(launch):
     def peak(duration):
         every = ["--set", "run.save_every=1", "--duration", str(duration)]

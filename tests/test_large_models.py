@@ -12,6 +12,7 @@ from lgvi._solver.banded import Banded, algebra_for
 from lgvi._solver.matrices import Dense
 
 
+@pytest.mark.slow
 def test_ten_times_the_beads_take_little_more_code(monkeypatch):
     monkeypatch.setenv("LGVI_CACHE_DIR", "")
     sizes, assemble = [], machine.assemble
@@ -49,6 +50,7 @@ def test_what_is_no_band_stays_dense():
     assert isinstance(algebra_for(lambda x: x + jnp.sum(x) ** 2, np.zeros(120)), Dense)
 
 
+@pytest.mark.slow
 def test_a_gradient_through_a_banded_model_with_a_border():
     def end(stiffness, run):
         model = Chain(beads=60, hub=True, stiffness=stiffness)

@@ -88,18 +88,17 @@ def test_an_unstable_run_fails_with_a_step_that_works(model, deployed, factor, s
 
 def test_a_linear_blow_up_that_newton_never_notices():
     model = Oscillator()
-    with pytest.raises(
-        lgvi.SimulationError, match=r"1 rad/s.*a step of 0\.99? should|step of 1 should"
-    ) as failure:
+    with pytest.raises(lgvi.SimulationError, match=r"1 rad/s.*a step of 0\.\d+ should") as failure:
         lgvi.simulate(model, model.state(1, 0), step=2.1, duration=100)
     assert abs(failure.value.trajectory.q).max() < 10
-    run = lgvi.simulate(model, model.state(1, 0), step=50, duration=1000, rule=lgvi.Midpoint())
+    with pytest.warns(lgvi.AccuracyWarning, match="too coarse"):
+        run = lgvi.simulate(model, model.state(1, 0), step=50, duration=1000, rule=lgvi.Midpoint())
     np.testing.assert_allclose(run.energy, 0.5)
 
 
 def test_a_stable_but_very_coarse_run_is_warned_of():
     model = Oscillator()
-    with pytest.warns(UserWarning, match="energy error is as large") as warnings:
+    with pytest.warns(UserWarning, match="step is too coarse") as warnings:
         assert lgvi.simulate(model, model.state(1, 0), step=1.9, duration=190).status == "finished"
     assert [warning.filename for warning in warnings] == [__file__]
 

@@ -16,6 +16,7 @@ def folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
+@pytest.mark.slow
 def test_a_swinging_release_drops_the_payload():
     """Released at the bottom of a swing of θ, it falls (7 + 4√3·sin θ)·L below the base."""
     report = report_of("run", "tether-swing")
@@ -32,12 +33,14 @@ def test_a_step_whose_instability_slack_would_hide_is_warned_of():
         assert (status, "makes this rule unstable" in err) == (0, is_unstable)
 
 
+@pytest.mark.slow
 def test_a_damped_tether_that_fails_backwards_says_why():
     status, _, err = lgvi_command("run", "tether-swing", "--step", -0.02, "--duration", 100)
     assert status == 1
     assert "any damping makes errors grow" in err
 
 
+@pytest.mark.slow
 def test_the_first_day_of_the_deorbit():
     report = report_of("run", "tether-deorbit", "--duration", 86164)
     a, GM = 7078137.0, 3.986004418e14

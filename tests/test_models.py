@@ -206,7 +206,7 @@ def test_a_mistake_in_a_model_gets_a_short_message(message):
 def test_a_potential_with_no_derivative_is_named():
     cone = {"potential_energy": lambda self, t, q: jnp.sqrt(q["x"] @ q["x"])}
     model = type("Cone", (Particle,), cone)()
-    with pytest.raises(lgvi.SimulationError, match=r"Cone, or a derivative.*norm of a zero"):
+    with pytest.raises(lgvi.SimulationError, match=r"derivative of the Lagrangian of Cone.*A norm"):
         run(model, model.initial_state())
 
 

@@ -140,8 +140,9 @@ def test_the_shipped_models_use_only_the_public_interface():
 LAYERS = [
     {"_attitudes", "_errors", "_files", "_numbers", "_trees", "_units", "checks", "__version__"},
     {"_jaxprs", "_reach", "_waiting"},
-    {"_groups", "_native"},
+    {"_native"},
     {"_tracing"},
+    {"_groups"},
     {"_mechanics"},
     {"_rules"},
     {"_solver", "_results"},

@@ -88,6 +88,7 @@ class TestRulesOnOrbitingBody(EveryRule):
     model, step = OrbitingBody(), 1.0
 
 
+@pytest.mark.slow
 class TestRulesOnStringPendulum(EveryRule):
     model, step = StringPendulum(elements=1, reel="free", length=5), 1e-3
 
@@ -95,10 +96,12 @@ class TestRulesOnStringPendulum(EveryRule):
         return self.model.initial_state(deployed_length=1)
 
 
+@pytest.mark.slow
 class TestRulesOnTether(EveryRule):
     model, step = Tether(elements=1), 0.1
 
 
+@pytest.mark.slow
 class TestPublishedRule(Properties):
     model, step = Tether(elements=2), 0.1
     rule = look_up("rule", "published")

@@ -48,12 +48,14 @@ def assert_second_order(row, rule):
 
 
 @EACH_ROW
+@pytest.mark.slow
 def test_verlet_is_second_order(row):
     assert_second_order(row, lgvi.Verlet())
 
 
 @pytest.mark.parametrize("rule", [lgvi.Midpoint(), lgvi.Trapezoidal()], ids=repr)
 @pytest.mark.parametrize("row", [ROWS[2], ROWS[3], ROWS[5]], ids=lambda row: row["name"])
+@pytest.mark.slow
 def test_the_other_rules_are_second_order(row, rule):
     assert_second_order(row, rule)
 
@@ -113,12 +115,14 @@ def test_high_order_matches_the_published_rigid_bodies(rule):
 
 
 @EACH_ROW
+@pytest.mark.slow
 def test_high_order_reaches_each_row(row):
     errors = errors_of(row, lgvi.Composition(lgvi.Verlet(), 8), min(0.02, 2 * STEPS[row["name"]]))
     for name, error in errors.items():
         assert error <= 10 * noise(row, name) + 1e-12, name
 
 
+@pytest.mark.slow
 def test_a_galerkin_rule_converges_to_the_driven_drum():
     rule = lgvi.Galerkin(2, lgvi.GaussLegendre(2))
     errors = [errors_of(ROWS[3], rule, step)["body_attitude"] for step in (0.04, 0.02)]

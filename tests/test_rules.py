@@ -112,6 +112,7 @@ class TestOrderOnSO3(DeclaredOrder):
     model = Spinner()
 
 
+@pytest.mark.slow
 class TestOrderOnSE3(DeclaredOrder):
     model = Flyer()
 
@@ -200,6 +201,7 @@ def test_a_body_in_orbit_at_a_long_step():
 
 
 @pytest.mark.parametrize(("name", "metres"), [("midpoint", 100), ("gauss-4", 1)])
+@pytest.mark.slow
 def test_the_tether_at_ten_times_verlets_stable_step(name, metres):
     model = Tether()
     wave_speed = np.sqrt(model.axial_stiffness / model.linear_density)

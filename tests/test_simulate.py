@@ -190,6 +190,7 @@ def engine_cases():
 
 
 @pytest.mark.parametrize("case", engine_cases(), ids=lambda case: type(case[0]).__name__)
+@pytest.mark.slow
 def test_the_engines_agree_to_round_off(case):
     model, start, step, rule, tolerance = case
     native, xla = (

@@ -220,6 +220,7 @@ def test_finished_members_survive_ctrl_c():
 
 @POSIX
 @pytest.mark.filterwarnings("ignore")
+@pytest.mark.slow
 def test_a_dask_cluster_that_loses_a_worker_gives_the_same():
     from distributed import Client, LocalCluster
 

@@ -69,6 +69,7 @@ def test_the_orbit_after_release():
     assert hanging(0, body_kick=[0, 4000, 0]).observables["body_apogee"][0] == np.inf
 
 
+@pytest.mark.slow
 def test_the_axial_modes_of_a_hanging_string():
     def modes(elements, step=1e-6):
         model = StringPendulum(elements=elements, body_center=0)
@@ -176,6 +177,7 @@ def test_the_rate_at_which_damping_works():
 
 
 @pytest.mark.parametrize("reel", ["free", "commanded"])
+@pytest.mark.slow
 def test_with_every_force_on_the_energy_follows_the_work(reel):
     profile = {"reel_profile": [[0, L], [20, L + 0.5], [40, L + 1]]} if reel == "commanded" else {}
     model = Tether(elements=2, reel=reel, j2=J2, damping=1e5, compression="slack", **profile)
@@ -240,6 +242,7 @@ def test_a_switch_at_zero_still_has_its_derivative():
 
 
 @pytest.mark.parametrize("base", [StringPendulum, Tether])
+@pytest.mark.slow
 def test_an_equilibrium_sees_the_present_value_of_what_a_field_reads(base):
     class Loaded(base):
         load: Callable

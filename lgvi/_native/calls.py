@@ -3,7 +3,7 @@
 import functools
 
 import jax
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, jaxprs_in_params
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, jaxprs_in_params
 
 UNEXPANDED = "call_hi_primitive"
 CALLS = (
@@ -24,8 +24,12 @@ def inner_jaxpr(equation: JaxprEqn) -> Jaxpr | ClosedJaxpr:
 def _expanded(equation: JaxprEqn) -> ClosedJaxpr:
     """JAX 0.12 keeps some functions, such as searchsorted, whole until they are lowered."""
     shapes = [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in equation.invars]  # type: ignore[attr-defined]
-    expand = functools.partial(equation.primitive.to_lojax, **equation.params)  # type: ignore[attr-defined]
+    expand = functools.partial(equation.primitive.to_lojax, **equation.params)
     return jax.make_jaxpr(expand)(*shapes)
+
+
+def shape_of(variable: Var | Literal) -> tuple[int, ...]:
+    return getattr(variable.aval, "shape", ())
 
 
 def solve_operands(equation: JaxprEqn) -> list[int]:

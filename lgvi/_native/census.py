@@ -11,8 +11,8 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, jaxprs_in_params
 
 from . import graph, structural
-from .calls import is_unrolled
-from .rehearsal import NESTED, Rehearsal, Values, shape_of
+from .calls import is_unrolled, shape_of
+from .rehearsal import NESTED, Rehearsal, Values
 from .sampling import SAMPLES, Columns
 from .tags import Tally
 

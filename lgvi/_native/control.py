@@ -6,7 +6,7 @@ from functools import partial, reduce
 import numpy as np
 from jax.extend.core import JaxprEqn
 
-from .calls import CALLS, inner_jaxpr, is_unrolled, scan_counts, solve_operands
+from .calls import CALLS, inner_jaxpr, is_unrolled, scan_counts, shape_of, solve_operands
 from .elementwise import Rule, choose, position_among
 from .floats import clamp
 from .graph import Evaluate, Graph, Node, array
@@ -94,7 +94,7 @@ class ControlFlow:
                 lambda c: [array([c[0].item() + g.one], ()), *body(c[0].item(), c[1:])],
                 [array([g.zero], ()), *carry],
             )[1:]
-        ys = [np.empty(y.aval.shape, dtype=object) for y in equation.outvars[carried:]]  # type: ignore[attr-defined]
+        ys = [np.empty(shape_of(y), dtype=np.object_) for y in equation.outvars[carried:]]
         for i in g.paced(range(length)):
             outputs = body(g.constant(float(i)), carry)
             carry = tuple(outputs[:carried])

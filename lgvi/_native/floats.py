@@ -74,7 +74,7 @@ FLOATS: dict[str, Callable[..., Node]] = {
     **{op: _named(op) for op in (*LIBM, "sqrt", "floor", "ceil", "lt", "le", "eq", "ne")},
     "add": lambda g, x, y: x + y,
     "add_any": lambda g, x, y: x + y,
-    "sub": lambda g, x, y: g.apply("sub", x, y) if x is y else x - y,  # ∞ − ∞ is not 0
+    "sub": lambda g, x, y: g.less_itself(x) if x is y else x - y,
     "mul": lambda g, x, y: x * y,
     "div": lambda g, x, y: x / y,
     "neg": lambda g, x: -x,

@@ -35,4 +35,4 @@ def operand(equation: JaxprEqn, i: int, nodes: np.ndarray) -> np.ndarray | jax.A
         return values.astype(dtype)
     with jax.core.eval_context():
         halves = np.stack([values >> 32, values], -1).astype(np.uint32)
-        return jax.random.wrap_key_data(halves, impl="threefry2x32")
+        return jax.random.wrap_key_data(jax.numpy.asarray(halves), impl="threefry2x32")

@@ -26,6 +26,7 @@ from .operations import PREDICATES, folded, signed
 MAX_NODES = 8_000_000  # about 3 GB, and minutes of compilation
 SHORTEST_VECTOR = 8  # fewer like operations than this are not worth a loop
 _FAIR_SAMPLE = 200_000  # nodes, from which to tell how many a long job will make
+_NOMINAL = {"add", "sub", "mul", "div", "neg", "fabs", "sqrt", "pow", "log"}
 
 Item = TypeVar("Item")
 
@@ -99,7 +100,7 @@ class Node:
         if other.value is not None and _is_power_of_two(other.value):
             return self._scaled(1 / other.value)
         if self.value == 0 and other.value is None and self.graph.absorbs_zeros:
-            return self
+            return self if self.graph.nominal.get(other) != 0 else self.graph.constant(math.nan)
         # Division is slow, and the derivatives of roots repeat it: 0.5/√x, and (1/√x)/x.
         one = self.graph.one
         if self.value is not None and self is not one and _is_power_of_two(self.value):
@@ -120,7 +121,7 @@ class Node:
         if factor == 1:
             return self
         if factor == 0 and graph.absorbs_zeros:
-            return graph.zero
+            return graph.constant(0.0 if math.isfinite(graph.nominal.get(self, 0)) else math.nan)
         if factor < 0:
             return -self._scaled(-factor)
         if self.op == "neg":
@@ -163,6 +164,7 @@ class Graph:
         self.loops: dict[Node, Loop] = {}
         self.carried: dict[Node, tuple[Loop, int]] = {}  # by a loop's variable, and by its result
         self.vectors: list[Sequence[Node]] = []  # inputs and variables that should lie side by side
+        self.nominal: dict[Node, float] = {}  # what comes of x − x, unless x is not finite
         self._constants: dict[object, Node] = {}
         self._known: dict[str, dict[tuple[Node, ...], Node]] = defaultdict(dict)
         self.zero, self.one = self.constant(0.0), self.constant(1.0)
@@ -170,7 +172,8 @@ class Graph:
 
     def clear(self) -> None:
         """Let go of the nodes, which refer back to the graph. Other threads get turns between."""
-        for table in (self._constants, self.loops, self.carried, self.vectors, self.effects):
+        tables = self._constants, self.nominal, self.loops, self.carried, self.vectors, self.effects
+        for table in tables:
             table.clear()
         for known in self._known.values():
             while known:
@@ -227,6 +230,16 @@ class Graph:
         node = known.get(args)
         if node is None:
             node = known[args] = Node(self, op, args, None)
+            if self.nominal and op in _NOMINAL:
+                values = [self.nominal.get(arg, arg.value) for arg in args]
+                if None not in values:
+                    self.nominal[node] = folded(op, *values)  # type: ignore[arg-type]
+        return node
+
+    def less_itself(self, x: Node) -> Node:
+        """Not 0, as x may be infinite. But a zero will not absorb its reciprocal."""
+        node = self.apply("sub", x, x)
+        self.nominal[node] = 0.0 if node.value is None else node.value
         return node
 
     def apply(self, op: str, *args: Node) -> Node:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from jax.extend.core import JaxprEqn
 
-from .calls import holds_while
+from .calls import holds_while, shape_of
 from .elementwise import Rule, as_doubles, lacking, result_type, scalar
 from .floats import clamp
 from .graph import Evaluate, Graph, Node, array
@@ -80,7 +80,7 @@ def _filler(g: Graph, equation: JaxprEqn) -> Node:
 
 
 def _gather(g: Graph, equation: JaxprEqn, x: np.ndarray, indices: np.ndarray) -> np.ndarray:
-    params, shape = equation.params, equation.outvars[0].aval.shape
+    params, shape = equation.params, shape_of(equation.outvars[0])
     axes, indices = params["dimension_numbers"], as_doubles(g, equation, 1, indices)
     batch = dict(zip(axes.operand_batching_dims, axes.start_indices_batching_dims, strict=True))
     places = list(_places(g, x.shape, params["slice_sizes"], indices, axes.start_index_map, batch))

@@ -126,7 +126,8 @@ class Writer:
 
     def _on_words(self, operation: WordOperation, args: Sequence[str]) -> str:
         """Between operations a word travels as the double with the same bits."""
-        (given, *_, wanted), instruction = operation.signature, operation.instruction
+        given, wanted = operation.signature[0], operation.signature[-1]
+        instruction = operation.instruction
         if given != "d":
             cast = "bitcast" if given == "w" else "fptrunc"
             args = [self._recast(cast, arg, "d" + given) for arg in args]

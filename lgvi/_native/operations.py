@@ -90,7 +90,7 @@ PREDICATES = {*_TESTS, *(name for name, op in WORDS.items() if op.signature[-1] 
 _DOUBLES: dict[str, Callable[..., float]] = {
     **_TESTS,
     **{name: getattr(np, name) for name in ("sqrt", "fabs", "floor", "ceil", "trunc", "rint")},
-    **{name: getattr(operator, name) for name in ("add", "sub", "mul")},
+    **{name: getattr(operator, name) for name in ("add", "sub", "mul", "neg")},
     "maximum": _maximum,
     "minimum": lambda a, b: -_maximum(-a, -b),
     "div": np.divide,

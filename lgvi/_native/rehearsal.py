@@ -14,7 +14,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 
 from . import graph, structural
-from .calls import CALLS, inner_jaxpr, is_unrolled, scan_counts
+from .calls import CALLS, inner_jaxpr, is_unrolled, scan_counts, shape_of
 from .folding import can_fold, fold
 from .tags import Tags, is_tag, mixed
 
@@ -29,10 +29,6 @@ _ARITHMETIC: dict[str, Callable[..., np.ndarray]] = {
 }
 _LOOK_UPS = ("gather", "dynamic_slice", "dynamic_update_slice", "scatter", "scatter-add")
 _LARGEST_ARRAY = 8  # times the most nodes. Even as zeros, its entries would take gigabytes.
-
-
-def shape_of(variable: Var | Literal) -> tuple[int, ...]:
-    return getattr(variable.aval, "shape", ())
 
 
 class Rehearsal:
@@ -65,10 +61,10 @@ class Rehearsal:
             results = self._apply(equation, list(map(read, equation.invars)))
             for x, result in zip(equation.outvars, results, strict=True):
                 values[x] = np.broadcast_to(result, shape_of(x))
-            for x in (*equation.invars, *equation.outvars):
-                is_spent = id(x) not in kept and last_use.get(id(x), equation) is equation
-                if is_spent and not isinstance(x, Literal):
-                    values.pop(x, None)
+            for used in (*equation.invars, *equation.outvars):
+                is_spent = id(used) not in kept and last_use.get(id(used), equation) is equation
+                if is_spent and not isinstance(used, Literal):
+                    values.pop(used, None)
         return list(map(read, outputs))
 
     def before_system(self, equations: Sequence[JaxprEqn], values: Values) -> None:

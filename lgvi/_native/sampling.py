@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from jax.extend.core import JaxprEqn
 
-from .rehearsal import Arrays, Rehearsal, shape_of
+from .calls import shape_of
+from .rehearsal import Arrays, Rehearsal
 from .tags import Tags
 
 SAMPLES = 3

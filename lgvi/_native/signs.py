@@ -6,6 +6,7 @@ apart, so what leads up to those is computed as written.
 
 import math
 from collections.abc import Sequence
+from typing import cast
 
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
@@ -57,7 +58,7 @@ class Signs:
 
     def follow(self, closed: Jaxpr | ClosedJaxpr, outputs: Sequence[bool] = ()) -> Mask:
         """Given which outputs matter, note the variables that do, and give the inputs."""
-        jaxpr = getattr(closed, "jaxpr", closed)
+        jaxpr = cast(Jaxpr, getattr(closed, "jaxpr", closed))
         key = jaxpr, tuple(outputs) or (False,) * len(jaxpr.outvars)
         if key not in self._known:
             found = _marked(jaxpr.outvars, key[1])

@@ -20,7 +20,8 @@ def root_of(gap: Gap, first: float, last: float, *, zero_counts: bool) -> float:
     start = gap(first)
     side = math.copysign(1.0, start) if zero_counts else 1.0
     zero = 1e-300 * (-side if zero_counts else side)
-    if (start or zero) * side < 0 or (gap(last) or zero) * side > 0:
+    leaves_at_once = not (start or zero_counts) and gap(first + LEAD * (last - first)) < 0
+    if leaves_at_once or (start or zero) * side < 0 or (gap(last) or zero) * side > 0:
         return first
     return brentq(lambda x: gap(x) or zero, first, last, xtol=_EPSILON, maxiter=300, disp=False)
 

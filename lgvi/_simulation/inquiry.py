@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -22,7 +22,10 @@ _TOLERANCE = 0.01  # the error of a stretch, relative to its motion, that is too
 _GOAL = 1e-4  # the same, for a step that is offered: a run has many such stretches
 _STABLE_GOAL = 3e-3  # where it is offered for its stability
 _FAR_AHEAD = 400  # steps, over which a motion from rest has grown
+_LEAD_UP = 8  # steps, in which an instability grows large enough to show
 _STIFF = 4.0  # step × rate of damping, past which a velocity changes sign at each step
+_STEADY = 0.9  # the least rate of a steady spin, over its greatest
+_GROSS_TURN = 2.4  # rad in a step
 _TINY_SHARE = 2.0**-30
 _LARGEST_EXPANDED = 500  # coordinates, for a mere hint
 
@@ -151,28 +154,55 @@ class Inquiry:
         # With a held force the step is a part of the problem, so a half step differs by right.
         is_digital = any(isinstance(force, Held) for force in self._system.forces)
         if not (is_digital and suspects == ["jolt"]):
-            near = self._stretch.error(self._near, self._watch.scale)
-            if near.size > _TOLERANCE and (
-                self._stretch.error(self._far, self._watch.scale).size > _TOLERANCE
-            ):
+            error = partial(self._stretch.error, scale=self._watch.scale, turns=self._is_spinning)
+            near = error(self._near)
+            if near.size > _TOLERANCE and error(self._far).size > _TOLERANCE:
                 return lambda: self._unresolved(near.size, near.onset)
         if "drift" in suspects and self._watch.readings.drift > self._scale:
             return self._drifted
         return None
 
+    @property
+    def _is_spinning(self) -> bool:
+        """Whether a body's turn counts, though it be little of the whole motion.
+
+        One that is merely jostled counts by its energy, as any other vibration does.
+        """
+        fair = fair_angle(self._system.rule)
+        least, most = self._stretch.turns(self._near)
+        is_steady = (least > _STEADY * most) & (least > 1.2 * fair)
+        return bool((is_steady | (most > min(3 * fair, _GROSS_TURN))).any())
+
     def _unresolved(self, error: float, onset: int) -> str:
         samples = self._stretch.samples(self._near)
+        causes = self._spin(self._here) + self._singularity(samples)
         return (
             f"The results from t = {samples.t[onset]:.10g} are inaccurate: the step is too coarse "
-            f"for the motion, which changes by {error:.0%} if it is halved.{self._spin}"
-            f"{self._singularity(samples)} {self._cure(self._search(self._near))}"
+            f"for the motion, which changes by {error:.0%} if it is halved.{causes} "
+            f"{self._cure(self._search(self._near))}"
         )
 
-    @cached_property
-    def _spin(self) -> str:
-        angle = abs(self._h) * faults.fastest_spin(self._system.model, self._here)
+    def _spin(self, at: Sample) -> str:
+        angle = abs(self._h) * faults.fastest_spin(self._system.model, at)
         is_fair = angle <= fair_angle(self._system.rule)
         return "" if is_fair else f" A body turns by {angle:.2g} rad in a step."
+
+    def _why(self, found: Stiffness) -> str:
+        """A fast spin is a high frequency too, but a blow-up sets a body spinning as well."""
+        if not found.is_unstable(self._h):
+            return self._spin(self._here)
+        return self._spin(self._begun) or f" {found.cause}"
+
+    @property
+    def _begun(self) -> Sample:
+        return self._stretch.samples(max(self._near, 1)).rows(0)
+
+    @cached_property
+    def _onset(self) -> Sample:
+        """A sample from just before the stretch goes wrong."""
+        count = max(self._near, 1)
+        onset = self._stretch.error(count, self._watch.scale).onset
+        return self._stretch.samples(count).rows(max(onset - _LEAD_UP, 0))
 
     def _drifted(self) -> str:
         error, order = abs(self._watch.last - self._watch.first), self._system.rule.order
@@ -198,7 +228,7 @@ class Inquiry:
 
     def _search(self, count: int, found: Stiffness | None = None) -> float | None:
         step, span, goal = self._h / 2, count * abs(self._h), _GOAL
-        if found and found.is_unstable(self._h) and not self._spin:
+        if found and found.is_unstable(self._h) and not self._spin(self._begun):
             step = math.copysign(found.stable_step, self._h)
             ends = self._first, self._stretch.samples(count).rows(0)
             if all(stiffness(self._system, self._h, at).is_unstable(self._h) for at in ends):
@@ -222,8 +252,10 @@ class Inquiry:
 
     def _stiffness(self) -> Stiffness:
         """The start leads, since a state that has begun to blow up is far stiffer."""
-        begun = self._stretch.samples(max(self._near, 1)).rows(0)
-        return stiffness(self._system, self._h, self._first, begun, self._here)
+        found = stiffness(self._system, self._h, self._first, self._begun, self._here)
+        return (
+            found if found.is_unstable(self._h) else stiffness(self._system, self._h, self._onset)
+        )
 
     def instability(self) -> str:
         found = self._stiffness()
@@ -231,7 +263,7 @@ class Inquiry:
             return ""
         cure = self._cure(self._search(self._walker.steps - self._begin + AHEAD, found))
         opening = f"The run is unstable after t = {self._quiet_time:.10g}."
-        return f"{opening}{self._spin or ' ' + found.cause} {cure}{self._hints()}"
+        return f"{opening}{self._why(found)} {cure}{self._hints()}"
 
     def unsolved(self, share: float, failed: Cursor) -> str:
         """Why the next step failed."""
@@ -255,16 +287,17 @@ class Inquiry:
             what = f"Newton's method found no solution, and {residual}."
         else:
             what = "it gives values that are not finite." + f" {undefined.VALUE}" * (step is None)
-        why = self._spin or (f" {found.cause}" if is_unstable else "")
-        why += self._singularity(self._stretch.samples(max(self._near, 1)))
+        why = self._why(found) + self._singularity(self._stretch.samples(max(self._near, 1)))
         return f"{opening}: {what}{why} {self._cure(step)}{self._hints()}"
 
     def _hints(self) -> str:
         """Causes of a failure that a smaller step may not cure."""
         # A model may stiffen without bound towards a limit, and so fail just short of it.
         setup, system = self._walker.setup, self._system
-        was, now = (faults.limits_at(setup, at.t, at.q, at.v) for at in (self._first, self._here))
-        near = [name for name in now if now[name] < was[name] / 2]
+        samples = self._first, self._onset, self._here
+        was, then, now = (faults.limits_at(setup, at.t, at.q, at.v) for at in samples)
+        near = [name for name in now if then[name] < was[name] / 2]
+        near += [name for name in now if now[name] < was[name] / 2]
         found = f" The run was nearing the model's limit {near[0]!r}." if near else ""
         if self._h < 0 and force_terms(system.model, system.forces):
             found += " Backwards in time, any damping makes errors grow, which no step cures."

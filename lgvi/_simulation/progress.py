@@ -1,11 +1,21 @@
 """Shows how far a run has come: by a bar if one is wanted, or else by one line if it is long."""
 
+import os
+import sys
 import time
 import warnings
 from datetime import timedelta
 from typing import Self
 
 from .._waiting import LONG_SECONDS, say
+
+
+def _has_size() -> bool:
+    """A pseudo-terminal may have none, and tqdm would then find no room for a bar."""
+    try:
+        return all(os.get_terminal_size(sys.stderr.fileno()))
+    except (OSError, ValueError, AttributeError):  # no terminal
+        return True
 
 
 class Progress:
@@ -17,7 +27,8 @@ class Progress:
             with warnings.catch_warnings(action="ignore"):  # that a notebook lacks its widgets
                 from tqdm.auto import tqdm
 
-            self._bar = tqdm(desc="compiling", unit=f" {unit}", leave=leave, dynamic_ncols=True)
+            size = {"dynamic_ncols": True} if _has_size() else {"ncols": 79, "nrows": 24}
+            self._bar = tqdm(desc="compiling", unit=f" {unit}", leave=leave, **size)
 
     def __enter__(self) -> Self:
         return self

@@ -77,13 +77,13 @@ class Run:
             raise InputError(f"duration is {duration:g}. To run backwards, make step negative.")
         self._duration, save_every = duration, checks.count("save_every", save_every)
         start = state.t if checkpoint is None else float(entry(checkpoint, "start"))
+        self._whole_steps, self._last_share = divide(start, duration, step)
         resolution = math.ulp(abs(start) + duration)
         if 0 < min(abs(step) * save_every, duration) < 2 * resolution:
             raise InputError(
                 f"Near t = {start:.10g} the time is kept only to {resolution:.1g}, which cannot "
                 "tell the saved states apart. Count the time from a later origin."
             )
-        self._whole_steps, self._last_share = divide(start, duration, step)
         self.total_steps = self._whole_steps + (self._last_share > 0)
         self.total_samples = 1 + math.ceil(self.total_steps / save_every)
         if self.total_samples > MAX_SAMPLES:

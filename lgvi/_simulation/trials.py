@@ -1,7 +1,7 @@
 """Goes over a stretch of a run with shorter steps, to measure its error and find a cure.
 
 Distances are in the norm of the kinetic energy, so that a small vibration counts for little, and
-units drop out. A rotation is also measured on its own, since a radian is much in any body.
+units drop out. A rotation can also be measured on its own, since a radian is much in any body.
 """
 
 import math
@@ -72,19 +72,27 @@ class Stretch:
         return self._runs[key]
 
     def error(
-        self, count: int, scale: float, step: float = 0.0, deadline: float = math.inf
+        self,
+        count: int,
+        scale: float,
+        step: float = 0.0,
+        deadline: float = math.inf,
+        turns: bool = True,
     ) -> Error:
-        """Of `count` steps, against twice as many of half the length. `scale` is the usual p·v."""
+        """Of `count` steps, against twice as many of half the length.
+
+        `scale` is the usual p·v. With `turns`, each rotation is also measured on its own.
+        """
         runs = [self._run(step or self.step, count, halvings, deadline) for halvings in (0, 1)]
         common = slice(min(len(samples.t) for samples, _ in runs))
         coarse, fine = (samples.rows(common) for samples, _ in runs)
         with np.errstate(all="ignore"):
-            errors = np.nan_to_num(self._errors(coarse, fine, scale))
+            errors = np.nan_to_num(self._errors(coarse, fine, scale, turns))
         errors /= 1 - 0.5**self._walker.setup.system.rule.order  # the finer run has some too
         onset = max(int(np.argmax(errors > errors.max() / 30)) - 1, 0)
         return Error(float(errors.max()), onset, all(is_whole for _, is_whole in runs))
 
-    def _errors(self, coarse: Sample, fine: Sample, scale: float) -> np.ndarray:
+    def _errors(self, coarse: Sample, fine: Sample, scale: float, turns: bool) -> np.ndarray:
         apart, moves, magnitude = self._distances(coarse.q, fine.q)
         weights = _weights(fine)
 
@@ -95,7 +103,8 @@ class Stretch:
         errors = size(apart) / np.maximum(np.cumsum(size(moves)), extent)
 
         rotations = self._model.group._rotations
-        for ours, finer in zip(rotations(coarse.q), rotations(fine.q), strict=True):
+        bodies = zip(rotations(coarse.q), rotations(fine.q), strict=True) if turns else ()
+        for ours, finer in bodies:
             path = np.cumsum(_angle(np.diff(finer, axis=0, prepend=finer[:1])), axis=0)
             shares = _angle(ours - finer) / np.maximum(path, np.maximum(path[-1] / 4, 1.0))
             errors = np.maximum(errors, shares.reshape(len(errors), -1).max(axis=1))
@@ -108,6 +117,13 @@ class Stretch:
             reached = np.maximum.accumulate(abs(coarse.energy - fine.energy) >= lasting / 2)
             errors = np.maximum(errors, share * reached)
         return errors
+
+    def turns(self, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """The least and the greatest angle by which each body turns in a step."""
+        rotations = self._model.group._rotations(self.samples(min(count, _ROWS - 1)).q)
+        steps = [_angle(np.diff(R, axis=0)).reshape(len(R) - 1, R[0].size // 9) for R in rotations]
+        angles = np.hstack(steps) if steps else np.zeros((0, 0))
+        return angles.min(axis=0, initial=np.pi), angles.max(axis=0, initial=0.0)
 
     def is_round_off(self, samples: Sample) -> bool:
         """Whether the whole motion is, as at an equilibrium."""

@@ -22,6 +22,8 @@ from .system import System
 PERIOD = 64  # steps between readings, once past those at 0, 1, 2, 4, ...
 DRIFT = 0.1  # the largest error in the energy, as a share of the mean of p·v
 _SLIP = 0.02  # the same, between two readings
+_SURGE = 100  # how much the mean of p·v is trusted to grow between them
+_SETTLED = 16  # steps, after which a motion from rest grows more slowly than that
 _ROUND_OFF = 1e-11
 _LARGEST_FACTORISED = 12  # coordinates
 
@@ -114,7 +116,10 @@ def read(
             (jnp.abs(imbalance - first) - tally.turnover - 100 * noise) / DRIFT,
         ]
     )
-    is_large = ~is_first & (energies > jnp.maximum(scale, jnp.abs(pv)))
+    # A blow-up since the last reading must not raise the level that it is held against.
+    usual = jnp.maximum(scale, jnp.abs(pv))
+    before = jnp.where(tally.steps > _SETTLED, jnp.minimum(usual, _SURGE * watch.scale), usual)
+    is_large = ~is_first & (energies > jnp.array([usual, before, usual]))
     turns = [
         3 - jnp.trace(F, axis1=-2, axis2=-1) for F in group._rotations(group._retract(increment))
     ]
