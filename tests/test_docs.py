@@ -71,6 +71,7 @@ def test_the_reference_has_every_public_name():
 
 
 class TestExamples:
+    @pytest.mark.slow
     def test_fitting_an_inertia(self):
         found = runpy.run_path(str(EXAMPLES / "fit_inertia.py"))
         np.testing.assert_allclose(found["inertia"], [1, 2.8, 2], rtol=5e-3)

@@ -78,6 +78,7 @@ def test_a_signal_that_the_parent_ignored_stays_ignored(launch):
     assert process.poll() is None
 
 
+@pytest.mark.slow
 def test_a_long_compilation_says_so_and_a_signal_ends_it(launch):
     large = ["--set", "parameters.elements=200", "--engine", "jax", "-o", "run.nc"]
     process = launch(

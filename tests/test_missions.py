@@ -25,7 +25,7 @@ def test_a_swinging_release_drops_the_payload():
     assert drop == pytest.approx((7 + 48**0.5 * np.sin(0.7)) * 30e3, rel=0.07)
 
 
-@pytest.mark.filterwarnings("default:The results near")
+@pytest.mark.slow
 def test_a_step_whose_instability_slack_would_hide_is_warned_of():
     """Its tether is stable up to a step of 2/(2√3·c/l) = 0.24 s."""
     for step, is_unstable in ((0.22, False), (0.26, True)):

@@ -101,7 +101,7 @@ class Labelled(Oscillator):
 
 
 def test_any_name_and_unit_gives_a_file_that_others_read():
-    run = lgvi.simulate(Labelled(), Labelled().state(1, 0), step=0.1, duration=0.2)
+    run = lgvi.simulate(Labelled(), Labelled().state(1, 0), step=0.125, duration=1, save_every=4)
     run.save("run.nc")
     nccopy("run.nc", "copy.nc")
     assert_identical(lgvi.load("copy.nc"), run)

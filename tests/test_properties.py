@@ -47,6 +47,7 @@ class TestStringPendulum(Properties):
     model = StringPendulum(elements=3)
 
 
+@pytest.mark.slow
 class TestTether(Properties):
     model = Tether(elements=3, reel="free", drum_moment=100)
     step = 0.05
@@ -84,6 +85,7 @@ class TestRulesOnRigidBody(EveryRule):
     model, step = TestRigidBody.model, 0.1
 
 
+@pytest.mark.slow
 class TestRulesOnOrbitingBody(EveryRule):
     model, step = OrbitingBody(), 1.0
 

@@ -26,6 +26,7 @@ def test_a_profile_is_smooth_and_never_overshoots():
     assert np.abs(np.diff(length)).sum() == pytest.approx(4.2 + 3.3)
 
 
+@pytest.mark.slow
 def test_a_commanded_reel_lowers_a_weight():
     model = StringPendulum(**STIFF, reel="commanded", reel_profile=[[0, 1], [2, 3]], damping=30)
     run = lgvi.simulate(

@@ -99,6 +99,7 @@ def cranked(duration, saved=None):
     return lgvi.simulate(model, start, step=1e-3, duration=duration, forces=[Crank()])
 
 
+@pytest.mark.slow
 def test_resuming_in_a_new_process_with_a_reel_and_a_time_dependent_force():
     cranked(0.1).save("half.nc")
     code = "import test_results; test_results.cranked(0.2, 'half.nc').save('whole.nc')"

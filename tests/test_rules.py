@@ -181,6 +181,7 @@ def test_held_feedback_sees_the_state_at_the_start_of_the_step():
 
 
 @pytest.mark.parametrize("name", ["midpoint", "verlet-6"])
+@pytest.mark.slow
 def test_the_engines_agree(name):
     model = Spinner()
     start, options = model.state(np.eye(3), SPIN), {"step": 0.1, "duration": 2, "rule": RULES[name]}

@@ -86,6 +86,7 @@ def test_the_axial_modes_of_a_hanging_string():
     np.testing.assert_allclose(slopes(errors), 2, atol=0.05)
 
 
+@pytest.mark.slow
 def test_j2_turns_the_node_and_keeps_the_polar_momentum():
     run = hanging(86400, fields={"j2": J2}, inclination=0.9)
     r = run.observables["base_position"]
@@ -104,6 +105,7 @@ def decay(run):
     return np.polyfit(run.t, a, 1)[0], 2 / (MASS * np.sqrt(GM / a.mean() ** 3))
 
 
+@pytest.mark.slow
 def test_drag_lowers_the_orbit():
     def pull(depth):  # on a unit area
         density = 2.418e-11 * np.exp(depth / 53628)
