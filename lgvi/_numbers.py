@@ -20,6 +20,8 @@ _DOUBLE = np.dtype(float)
 
 def real(name: str, value: Any, unit: str = "") -> Any:
     """An array of doubles."""
+    if type(value) is np.ndarray and value.dtype == _DOUBLE:
+        return value.copy()
     value = plain(name, value, unit)
     try:
         result = np.asarray(value) if is_concrete(value) else jnp.asarray(value)

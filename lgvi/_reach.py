@@ -75,13 +75,14 @@ class Reach:
         kind: type = type(value)
         if kind in _ATOMS:
             return hash(repr(value))  # which tells 1 from 1.0, and −1 from −2, as hash does not
-        if known := self._seen.get(id(value)):
-            return known[1]
-        if len(self._seen) > _MOST_OBJECTS:
+        seen, key = self._seen, id(value)
+        if key in seen:
+            return seen[key][1]
+        if len(seen) > _MOST_OBJECTS:
             return self._unsure()
-        self._seen[id(value)] = value, 0  # for a cycle to find
+        seen[key] = value, 0  # for a cycle to find
         mark = _reader(kind)(self, value)
-        self._seen[id(value)] = value, mark
+        seen[key] = value, mark
         return mark
 
     def _of_each(self, values: Iterable[object]) -> int:
@@ -106,17 +107,19 @@ class Reach:
     def _of_function(self, function: types.FunctionType) -> int:
         held = self._of_each(map(_contents, function.__closure__)) if function.__closure__ else 0
         scope = function.__globals__
-        if _is_pure(scope.get("__name__")):  # but it may wrap a user's, as jax.grad's result does
+        module = scope.get("__name__")
+        if _is_pure(module):  # but it may wrap a user's, as jax.grad's result does
             self.is_sure &= function.__name__ not in _IMPURE_NAMES
             return hash((id(function.__code__), held))
-        if _is_of_the_system(scope.get("__name__")):
+        if _is_of_the_system(module):
             return self._unsure()
         code = _read(function.__code__)
         self._names |= code.names
         self.is_sure &= not code.has_impure_imports
         loaded = [scope[name] if name in scope else _BUILTINS.get(name) for name in code.globals]
-        extras = function.__defaults__, function.__kwdefaults__, function.__dict__ or None
-        mark = hash((code.number, held, self._of_each([*loaded, *extras])))
+        if function.__defaults__ or function.__kwdefaults__ or function.__dict__:
+            loaded += function.__defaults__, function.__kwdefaults__, function.__dict__
+        mark = hash((code.number, held, *map(self._of, loaded)))
         self.parts.append((function, "", mark))
         return mark
 
@@ -142,17 +145,16 @@ class Reach:
 
     def _of_named_attributes(self) -> int:
         """Each attribute may name more, and lead to more owners."""
-        total, is_growing = 0, True
-        while is_growing:
-            is_growing = False
+        total, known = 0, None
+        while known != (known := (len(self._names), len(self._owners))):
             for owner, done in self._owners:
                 attributes = vars(owner)
                 is_library = not isinstance(owner, type) and _is_pure(owner.__name__)
                 names = attributes.keys() & self._names
                 if not is_library and not _ANY_ATTRIBUTE.isdisjoint(self._names):
-                    names |= {x for x in attributes if x[:2] != "__" and x not in _NEVER_TRACED}
+                    names |= {x for x in attributes.keys() - _NEVER_TRACED if x[:2] != "__"}
                 for name in sorted(names - done):
-                    value, is_growing = attributes[name], True
+                    value = attributes[name]
                     if is_library and callable(value):
                         mark = self._unsure() if name in _IMPURE_NAMES else id(value)
                     elif name[:2] != "__" or callable(value):
@@ -238,6 +240,7 @@ def _is_pure(module: str | None) -> bool:
     return package in _PURE_PACKAGES and not str(module).startswith(_IMPURE_MODULES)
 
 
+@functools.lru_cache(maxsize=1024)
 def _is_of_the_system(module: str | None) -> bool:
     """The rest of Python's own library leads to files, clocks and the environment."""
     return (module or "").partition(".")[0] in sys.stdlib_module_names and not _is_pure(module)
@@ -261,8 +264,12 @@ def _inherited_names(cls: type) -> frozenset[str]:
 
 def _called_unnamed(cls: type) -> frozenset[str]:
     """What Python itself, or a library's base class, may look up."""
-    special = {name for name in vars(cls) if name[:2] == "__"}
-    return _inherited_names(cls) | (special - _NEVER_TRACED)
+    return _inherited_names(cls) | _special(tuple(vars(cls)))
+
+
+@functools.lru_cache(maxsize=1024)
+def _special(names: tuple[str, ...]) -> set[str]:
+    return {name for name in names if name[:2] == "__"} - _NEVER_TRACED
 
 
 def _contents(cell: types.CellType) -> object:

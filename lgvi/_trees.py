@@ -1,7 +1,8 @@
 """Helpers for pytrees: arithmetic, flattening, and keys for caches."""
 
+import functools
 import math
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
@@ -16,6 +17,8 @@ Scalar = Any  # a single number or flag, known or traced
 
 def is_concrete(tree: Tree) -> bool:
     """Whether the values are known, as they are not under `jit`, `grad` or `vmap`."""
+    if type(tree) in (np.ndarray, float, int):
+        return True
     return not any(isinstance(leaf, Tracer) for leaf in tree_leaves(tree))
 
 
@@ -35,6 +38,16 @@ def where(condition: Any, a: Tree, b: Tree) -> Tree:
     return jax.tree.map(lambda x, y: jnp.where(condition, x, y), a, b)
 
 
+def only_if(condition: Scalar, change: Callable[[Tree, jax.Array], Tree], tree: Tree) -> Tree:
+    """`change(tree, 1.0)` if the condition holds, at no cost if it does not.
+
+    `lax.cond` would not do: the native engine, like `vmap`, computes both its branches. This is a
+    loop, from which all work is hoisted that depends neither on the tree nor on that factor of 1.
+    """
+    start = jnp.where(condition, 1.0, 0.0), tree
+    return jax.lax.while_loop(lambda x: x[0] > 0, lambda x: (0.0, change(x[1], x[0])), start)[1]
+
+
 def flatten(tree: Tree) -> jax.Array:
     leaves = [jnp.ravel(jnp.asarray(leaf, dtype=float)) for leaf in jax.tree.leaves(tree)]
     return jnp.concatenate(leaves) if leaves else jnp.zeros(0)
@@ -51,7 +64,7 @@ class Layout:
     def __init__(self, example: Tree) -> None:
         leaves, self._structure = jax.tree.flatten(example)
         self._kinds = tuple(map(_kind, leaves))
-        self.size = sum(math.prod(shape) for shape, _ in self._kinds)
+        self.size = sum([math.prod(shape) for shape, _ in self._kinds])
 
     def __eq__(self, other: object) -> bool:
         is_like = isinstance(other, Layout) and self._kinds == other._kinds
@@ -60,17 +73,22 @@ class Layout:
     def __hash__(self) -> int:
         return hash((self._structure, self._kinds))
 
+    @functools.cached_property
+    def _places(self) -> list[tuple[int | slice, tuple[int, ...] | None, bool]]:
+        """Each leaf's index; its shape, if that needs a reshaping; and whether it holds flags."""
+        places, first = [], 0
+        for shape, is_flag in self._kinds:
+            index = slice(first, first + math.prod(shape)) if shape else first
+            places.append((index, shape if len(shape) > 1 else None, is_flag))
+            first += math.prod(shape)
+        return places
+
     def unflatten(self, flat: Any) -> Tree:
         """Any leading axes of `flat` lead each leaf too."""
-        leaves, first, leading = [], 0, flat.shape[:-1]
-        for shape, is_flag in self._kinds:
-            if shape:
-                last = first + math.prod(shape)
-                leaf = flat[..., first:last].reshape(leading + shape)
-            else:
-                leaf, last = flat[..., first], first + 1
+        leaves, leading = [], flat.shape[:-1]
+        for index, shape, is_flag in self._places:
+            leaf = flat[..., index] if shape is None else flat[..., index].reshape(leading + shape)
             leaves.append(leaf != 0 if is_flag else leaf)
-            first = last
         return tree_unflatten(self._structure, leaves)
 
 

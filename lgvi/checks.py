@@ -7,7 +7,7 @@ A quantity becomes plain numbers, in SI or in the `unit` that is asked for, and 
 form becomes a matrix.
 """
 
-import math
+import sys
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -32,12 +32,13 @@ __all__ = [
     "vector",
 ]
 
+_IDENTITY = np.eye(3)
 _COMPUTED = 1e-10  # the error that a long run may leave; it stays, so that a run can go on exactly
 
 
 def require(name: str, holds: Callable[..., Any], need: str, *values: Any) -> None:
     """Raise "<name> must <need>" unless `holds(*values)`, where the values are known."""
-    if is_concrete(values) and not np.all(holds(*map(np.asarray, values))):
+    if is_concrete(values) and not np.asarray(holds(*map(np.asarray, values))).all():
         raise InputError(f"{name} must {need}. Got {shown(values[0])}.")
 
 
@@ -47,13 +48,14 @@ def array(name: str, value: Any, shape: tuple[int, ...] | None = None, *, unit: 
     if shape is not None and result.shape != shape:
         wanted = f"have shape {shape}" if shape else "be a single number"
         raise InputError(f"{name} must {wanted}. Got shape {result.shape}.")
-    require(name, np.isfinite, "be finite", result)
+    if isinstance(result, np.ndarray) and not np.isfinite(result).all():
+        raise InputError(f"{name} must be finite. Got {shown(result)}.")
     return result
 
 
 def number(name: str, value: Any, *, unit: str = "") -> Any:
     """One finite number."""
-    if type(value) in (float, np.float64) and math.isfinite(value):
+    if type(value) in (float, np.float64, int) and abs(value) <= sys.float_info.max:
         return float(value)
     result = array(name, value, (), unit=unit)
     return float(result) if is_concrete(result) else result
@@ -75,6 +77,8 @@ def non_negative(name: str, value: Any) -> Any:
 
 def count(name: str, value: Any, least: int = 1) -> int:
     """A whole number. It shapes the computation, so it cannot be traced."""
+    if type(value) is int and value >= least:
+        return value
     if not is_concrete(value):
         raise InputError(f"{name} must be a Python int, not a traced value: mark it static in jit.")
     whole = number(name, value, unit="1")
@@ -127,15 +131,16 @@ def rotation(name: str, value: Any) -> Any:
     `{"quaternion": ..., "order": "wxyz"}`, `{"rotation_vector": ...}` and
     `{"euler": ..., "sequence": "ZYX", "degrees": True}`.
     """
-
-    def error(R: np.ndarray) -> float:
-        return abs(R.T @ R - np.eye(3)).max()
-
-    R = rotations(name, value)
-    require(name, np.isfinite, "be finite", R)
-    need = "be a rotation matrix: orthonormal columns, to three decimals, and determinant +1"
-    require(name, lambda R: error(R) <= TYPED and np.linalg.det(R) > 0, need, R)
-    if is_concrete(R) and error(R) > _COMPUTED:
-        left, _, right = np.linalg.svd(R)
-        return left @ right
-    return R
+    R = array(name, rotations(name, value))
+    if not is_concrete(R):
+        return R
+    error = abs(R.T @ R - _IDENTITY).max()
+    if not (error <= TYPED and np.linalg.det(R) > 0):
+        raise InputError(
+            f"{name} must be a rotation matrix: orthonormal columns, to three decimals, and "
+            f"determinant +1. Got {shown(R)}."
+        )
+    if error <= _COMPUTED:
+        return R
+    left, _, right = np.linalg.svd(R)
+    return left @ right

@@ -33,5 +33,8 @@ class Locked(lgvi.LieGroup):
     def log(self, g: Any) -> Any:
         return {}
 
+    def zero(self) -> Any:
+        return {}
+
     def adjoint(self, g: Any, v: Any) -> Any:
         return v

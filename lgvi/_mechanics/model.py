@@ -68,7 +68,7 @@ class Model(Parameters):
             group._checked("q", q),
             shaped_like("v", v, group.zero()),
         )
-        p = _compiled_momentum(self, t, q, v)
+        q, p = _phase_point(self, t, q, v)
         try:
             shaped_like("p", p, v)
         except InputError:
@@ -77,7 +77,7 @@ class Model(Parameters):
                 f"{undefined.origin(_momentum, self, t, q, v)} {undefined.VALUE} "
                 f"{undefined.DERIVATIVE}"
             ) from None
-        return State(t, jax.tree.map(jnp.asarray, q), p)
+        return State(t, q, p)
 
     def initial_state(self) -> State:
         """Where scenarios and checks start. An override's keyword arguments all have defaults."""
@@ -90,7 +90,10 @@ def _momentum(model: Model, t: Any, q: Element, v: Velocity) -> Velocity:
     return jax.grad(functools.partial(checked_lagrangian, model), 2)(t, q, v)
 
 
-_compiled_momentum = compiled(_momentum)
+@compiled
+def _phase_point(model: Model, t: Any, q: Element, v: Velocity) -> tuple[Element, Velocity]:
+    """q goes through too, which makes JAX arrays of it at no further cost."""
+    return q, _momentum(model, t, q, v)
 
 
 def scalar_lagrangian(model: Model, t: Any, q: Element, v: Velocity) -> jax.Array:

@@ -125,12 +125,16 @@ def _while_loop(
         rest = iter(nodes[1:])
         return [array([next(rest) for _ in range(part.size)], part.shape) for part in start]
 
+    if (turns := goes_on(start)).value == 0:
+        return list(start)
     # The guard also keeps it inside the loop around it, which may never turn.
-    loop = g.open_loop([g.apply("and", g.guard, goes_on(start)), *flatten(start)])
+    loop = g.open_loop([g.apply("and", g.guard, turns), *flatten(start)])
     variables = unflatten(loop.variables)
     for part in variables:
         g.align(part)
     with g.inside(loop):
         after = body(variables)
         updates = [goes_on(after), *flatten(after)]
-    return unflatten(g.close_loop(loop, updates))
+    if turns.value and updates[0].value == 0:  # as Newton's method does on linear equations
+        return body(start)
+    return unflatten(g.close_loop(loop, updates, turns))

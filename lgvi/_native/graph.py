@@ -349,8 +349,10 @@ class Graph:
         self.carried.update((variable, (loop, i)) for i, variable in enumerate(loop.variables))
         return loop
 
-    def close_loop(self, loop: Loop, updates: Sequence[Node]) -> list[Node]:
-        """Give the values of the variables after the loop."""
+    def close_loop(
+        self, loop: Loop, updates: Sequence[Node], turns: Node | None = None
+    ) -> list[Node]:
+        """Give the values of the variables after the loop. `turns` is its first flag, unguarded."""
         # Variables are overwritten in place, so one that feeds another is copied first.
         loop.updates = [
             self.fresh("copy", update) if update.op == "variable" and update is not own else update
@@ -365,7 +367,7 @@ class Graph:
                 variable.op, variable.args = "alias", (loop.starts[i],)
                 del self.carried[variable]
             elif loop.updates[i].value is not None and i > 0:
-                results[i] = self.select(loop.starts[0], loop.updates[i], loop.starts[i])
+                results[i] = self.select(turns or loop.starts[0], loop.updates[i], loop.starts[i])
             else:
                 results[i] = self.fresh("result", node)
                 self.carried[results[i]] = (loop, i)

@@ -14,7 +14,7 @@ from .._solver.integrator import force_terms
 from . import faults
 from .kernel import Cursor, Status
 from .stability import Stiffness, stability_limit, stiffness
-from .trials import AHEAD, BEHIND, Stretch, usual_motion
+from .trials import AHEAD, BEHIND, Stretch, spins_steadily, usual_motion
 from .walker import Walker
 from .watch import DRIFT, Gauges, fair_angle
 
@@ -24,7 +24,6 @@ _STABLE_GOAL = 3e-3  # where it is offered for its stability
 _FAR_AHEAD = 400  # steps, over which a motion from rest has grown
 _LEAD_UP = 8  # steps, in which an instability grows large enough to show
 _STIFF = 4.0  # step × rate of damping, past which a velocity changes sign at each step
-_STEADY = 0.9  # the least rate of a steady spin, over its greatest
 _GROSS_TURN = 2.4  # rad in a step
 _TINY_SHARE = 2.0**-30
 _LARGEST_EXPANDED = 500  # coordinates, for a mere hint
@@ -78,7 +77,8 @@ class Inquiry:
             warnings.append(self._negative_mass())
         if suspects := [name for name in raised if name not in ("frequency", "inertia")]:
             is_known = math.isinf(bars.jolt)  # to be wrong, so only a blow-up is still news
-            wrong = None if is_known else self._too_stiff() or self._too_coarse(suspects)
+            is_idle = is_known or (suspects == ["turn"] and not self._is_spinning)
+            wrong = None if is_idle else self._too_stiff() or self._too_coarse(suspects)
             if (wrong or is_known) and (failure := self.instability()):
                 return Verdict(bars, [], failure)
             if wrong or is_known:
@@ -162,16 +162,16 @@ class Inquiry:
             return self._drifted
         return None
 
-    @property
+    @cached_property
     def _is_spinning(self) -> bool:
         """Whether a body's turn counts, though it be little of the whole motion.
 
         One that is merely jostled counts by its energy, as any other vibration does.
         """
         fair = fair_angle(self._system.rule)
-        least, most = self._stretch.turns(self._near)
-        is_steady = (least > _STEADY * most) & (least > 1.2 * fair)
-        return bool((is_steady | (most > min(3 * fair, _GROSS_TURN))).any())
+        if self._watch.readings.turn > 2 - 2 * math.cos(min(3 * fair, _GROSS_TURN)):
+            return True
+        return spins_steadily(self._walker, 1.2 * fair, _FAR_AHEAD)
 
     def _unresolved(self, error: float, onset: int) -> str:
         samples = self._stretch.samples(self._near)

@@ -298,6 +298,10 @@ class Run:
         )
         return failure
 
+    def _imbalance(self, row: np.ndarray, watch: Watch) -> float:
+        at = self._sample(row)
+        return abs(at.energy - at.work - watch.first)
+
     def _last_look(self, count: int) -> str:
         """Read the watch once more, and take some steps past the end. Give any failure."""
         walker = self._walker
@@ -312,9 +316,10 @@ class Run:
                 return failure
             ahead, rows = walker.look_ahead(count)
         # In orbit, a string can fly apart with an error that is small beside p·v.
-        end, known = self._sample(rows[-1]), self._sample(walker.look_ahead(0)[1][0])
-        before, after = (abs(at.energy - at.work - watch.first) for at in (known, end))
-        has_soared = 0 < _SOARING * max(before, 1e-14 * abs(watch.first)) < after
+        noise, soared = 1e-14 * abs(watch.first), self._imbalance(rows[-1], watch) / _SOARING
+        has_soared = soared > max(abs(watch.last - watch.first), noise) and (
+            soared > max(self._imbalance(walker.look_ahead(0)[1][0], watch), noise) > 0
+        )
         has_drifted = ahead.watch.alarm and "drift" in ahead.watch.raised()
         if has_soared or has_drifted or ahead.status in (Status.UNSOLVED, Status.UNMEASURED):
             with waiting("checking the stability of the run"):

@@ -22,6 +22,8 @@ BEHIND, AHEAD = 72, 40  # steps around a reading. They span the period of the wa
 _ROWS = BEHIND + AHEAD + 1
 _ENERGY = 0.3  # how much a relative error of the energy counts, beside one of the position
 _ROUND_OFF = 1e-10
+_STEADY = 0.9  # the least rate of a steady spin, over its greatest
+_GLANCE = 24  # steps, in which most spins show that they are not
 _FAIR = 3e-3
 _SEARCH_SECONDS = 4.0
 _MOST_HALVINGS = 20
@@ -118,13 +120,6 @@ class Stretch:
             errors = np.maximum(errors, share * reached)
         return errors
 
-    def turns(self, count: int) -> tuple[np.ndarray, np.ndarray]:
-        """The least and the greatest angle by which each body turns in a step."""
-        rotations = self._model.group._rotations(self.samples(min(count, _ROWS - 1)).q)
-        steps = [_angle(np.diff(R, axis=0)).reshape(len(R) - 1, R[0].size // 9) for R in rotations]
-        angles = np.hstack(steps) if steps else np.zeros((0, 0))
-        return angles.min(axis=0, initial=np.pi), angles.max(axis=0, initial=0.0)
-
     def is_round_off(self, samples: Sample) -> bool:
         """Whether the whole motion is, as at an equilibrium."""
         magnitude, weights = self._distances(samples.q, samples.q)[2], _weights(samples)
@@ -155,6 +150,25 @@ class Stretch:
             fair = fair or (abs(step) if size < _FAIR else None)
             step, earlier = step / 2, size
         return fair
+
+
+def spins_steadily(walker: Walker, angle: float, count: int) -> bool:
+    """Whether some body turns evenly, by more than the angle in a step, for so many steps ahead."""
+    group = walker.setup.system.model.group
+    ahead = walker.branch(walker.cursor, walker.setup.clock._replace(save_every=1.0))
+    rows, last = ahead.first_row, ahead.steps + count
+    while group._rotations(walker.cursor.memory.phase.state.q):
+        outcome, more = ahead.advance(min(last, ahead.steps + len(rows) + _GLANCE))
+        rows = np.concatenate([rows, more])
+        if len(rows) < 2:
+            break
+        rotations = group._rotations(walker.engine.sample.unflatten(rows).q)
+        turns = np.hstack([_angle(np.diff(R, axis=0)).reshape(len(R) - 1, -1) for R in rotations])
+        if not (turns.min(axis=0) > np.maximum(angle, _STEADY * turns.max(axis=0))).any():
+            break
+        if outcome.status != Status.RUNNING or ahead.steps >= last:
+            return True
+    return False
 
 
 @compiled

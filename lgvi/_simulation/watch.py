@@ -4,6 +4,7 @@ They are read at fixed steps, so nothing depends on which states are saved or wh
 """
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -25,6 +26,7 @@ _SLIP = 0.02  # the same, between two readings
 _SURGE = 100  # how much the mean of p·v is trusted to grow between them
 _SETTLED = 16  # steps, after which a motion from rest grows more slowly than that
 _ROUND_OFF = 1e-11
+_LARGEST_TALLIED, _STRIDE = 24, 15  # a model with more coordinates is tallied every 15th step
 _LARGEST_FACTORISED = 12  # coordinates
 
 
@@ -48,14 +50,22 @@ class Tally(NamedTuple):
     steps: Scalar = 0.0
 
     def after(self, before: Phase, now: Phase) -> "Tally":
-        p, p_before = _trees.flatten(now.state.p), _trees.flatten(before.state.p)
-        jolt = jnp.abs((p - p_before) @ (now.chord - before.chord))
-        return Tally(
-            jnp.where((self.steps > 0) & (jolt > self.jolt), jolt, self.jolt),
-            self.motion + jnp.abs(p @ now.chord),
-            self.turnover + jnp.abs(now.work - before.work),
-            self.steps + 1,
-        )
+        def summed(
+            sums: tuple[Scalar, Scalar], one: Scalar, steps: Scalar
+        ) -> tuple[Scalar, Scalar]:
+            p, p_before = one * _trees.flatten(now.state.p), _trees.flatten(before.state.p)
+            jolt = jnp.abs((p - p_before) @ (one * now.chord - before.chord))
+            is_largest = (self.steps > 0) & (jolt > sums[0])
+            return jnp.where(is_largest, jolt, sums[0]), sums[1] + steps * jnp.abs(p @ now.chord)
+
+        sums = self.jolt, self.motion
+        if now.chord.size <= _LARGEST_TALLIED:
+            sums = summed(sums, 1.0, 1.0)
+        else:
+            stride = jnp.where(self.steps < _SETTLED, 1.0, _STRIDE)
+            is_due = self.steps == stride * jnp.floor(self.steps / stride)
+            sums = _trees.only_if(is_due, partial(summed, steps=stride), sums)
+        return Tally(*sums, self.turnover + jnp.abs(now.work - before.work), self.steps + 1)
 
 
 class Watch(NamedTuple):
@@ -107,11 +117,15 @@ def read(
     # From rest the velocity doubles in the second step, and that is no jolt.
     angle = min(fair_angle(system.rule), 1.5) + 2.2 / count
     increment = _trees.Layout(v).unflatten(h * phase.chord)
-    lag = jnp.abs(pv - _trees.dot(p, group._geodesic(increment)) / h)
+    along_geodesic = _trees.dot(p, group._geodesic(increment)) / h
+    lag = jnp.abs(pv - along_geodesic)
+    # On a turn by θ the chart and the geodesic part by θ²/12, and elsewhere not at all.
+    turning = 12 * jnp.abs(_trees.dot(p, increment) / h - along_geodesic)
+    jolts = tally.jolt / (2 * angle**2), 2 * lag / angle, turning / fair_angle(system.rule) ** 2
     noise = _ROUND_OFF * (jnp.abs(energy) + jnp.abs(phase.work))
     energies = jnp.array(
         [
-            jnp.maximum(tally.jolt / (2 * angle**2), 2 * lag / angle) - noise,
+            jnp.max(jnp.array(jolts)) - noise,
             (jnp.abs(imbalance - last) - noise) / _SLIP,
             (jnp.abs(imbalance - first) - tally.turnover - 100 * noise) / DRIFT,
         ]

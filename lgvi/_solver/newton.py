@@ -12,6 +12,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._trees import only_if
+
 Operator = Callable[[jax.Array], jax.Array]
 Terms = Callable[[jax.Array, jax.Array], jax.Array]
 
@@ -118,43 +120,25 @@ def find_root(
     system = algebra.system(equations, guess)
     is_worn = True if wear is None else wear.wasted >= 1
 
-    uneven = 1 + np.cos(np.arange(guess.size)) / 2  # no two alike
-    aside = system.unsolved(jnp.asarray(_NUDGE * uneven))
-
     def newton_round(before: _Round) -> _Round:
-        start = jnp.where(before.number == _ROUNDS_FROM_THE_GUESS, 0.0, before.last.x)
-        fresh = True if wear is None else is_worn | (before.number > 0)
-        is_damped, nudge = before.number >= _UNDAMPED_ROUNDS, aside * (1 + jnp.abs(start))
-        maps = system.linearize(jnp.where(before.nudged > 0, start + nudge, start), fresh)
-        last = _iterate(system, *maps, start, magnitude, jnp.where(is_damped, _CONTRACTING, 1.0))
+        start, fresh = before.last.x, True if wear is None else is_worn | (before.number > 0)
+        beside = jnp.where(before.nudged > 0, _nudged(system, start), start)
+        progress = jnp.where(before.number >= _UNDAMPED_ROUNDS, _CONTRACTING, 1.0)
+        last = _iterate(system, *system.linearize(beside, fresh), start, magnitude, progress)
 
         # Other round-off, inside the equations, shows as a whole round without progress, at a
         # level too low to be anything else.
         stalled = last.decrement > _STALLED * before.reached
         noisy = stalled & (last.decrement <= _NOISE * last.size)
-        finite = jnp.isfinite(last.decrement)
         # A Jacobian from beside a singular point may be huge, and would pass any residual.
-        converged = finite & (last.converged | noisy) & (before.nudged != 1)
-
-        move, earlier = last.x - start, start - before.anchor
-        reach = jnp.where(move @ earlier < 0, earlier @ earlier / 4, 1.5 * before.reach)
-        is_cut = is_damped & ~converged & (move @ move > reach)
-        x = jnp.where(is_cut, start + jnp.sqrt(reach / (move @ move)) * move, last.x)
-
-        is_stuck = ~finite & (last.number == 1)
-        wants_nudge = is_stuck & fresh & (before.nudged == 0)
-        anchor = jnp.where(is_stuck, before.anchor, start)
-        stays = wants_nudge & jnp.isfinite(last.r.sum())  # only the Jacobian is at fault
-        x = jnp.where(finite | stays, x, (x + anchor) / 2 + nudge)
-        helped = fresh | last.converged | (last.decrement < last.earlier_decrement)
-        return _Round(
-            last._replace(x=jnp.where(helped, x, start), converged=converged),
+        is_trusted = (before.nudged != 1) | (last.decrement == 0)
+        converged = jnp.isfinite(last.decrement) & (last.converged | noisy) & is_trusted
+        after = before._replace(
+            last=last._replace(converged=converged),
             reached=jnp.where(fresh, last.decrement, jnp.inf),
-            anchor=anchor,
-            reach=jnp.where(is_damped, reach, jnp.inf),
-            nudged=jnp.where(wants_nudge | (~is_stuck & (before.nudged > 0)), before.nudged + 1, 0),
             number=before.number + 1,
         )
+        return only_if(~converged, lambda now, one: _retry(system, now, one * start, fresh), after)
 
     def unfinished(now: _Round) -> Any:
         return ~now.last.converged & (now.number < _MAX_ROUNDS)
@@ -171,6 +155,36 @@ def find_root(
         last.converged & jnp.isfinite(x.sum()),
         jnp.sqrt(last.decrement / last.size),
         wear,
+    )
+
+
+def _nudged(system: System, x: jax.Array) -> jax.Array:
+    uneven = 1 + np.cos(np.arange(x.size)) / 2  # no two alike
+    return x + system.unsolved(_NUDGE * uneven * (1 + jnp.abs(x)))
+
+
+def _retry(system: System, now: _Round, start: jax.Array, fresh: jax.Array | bool) -> _Round:
+    """Choose where to go on from, after a round from `start` that has not converged."""
+    last, finite = now.last, jnp.isfinite(now.last.decrement)
+    move, earlier = system.unsolved(last.x - start), system.unsolved(start - now.anchor)
+    is_damped = now.number > _UNDAMPED_ROUNDS
+    reach = jnp.where(move @ earlier < 0, earlier @ earlier / 4, 1.5 * now.reach)
+    is_cut = is_damped & (move @ move > reach)
+    x = jnp.where(is_cut, start + jnp.sqrt(reach / (move @ move)) * move, last.x)
+
+    is_stuck = ~finite & (last.number == 1)
+    wants_nudge = is_stuck & fresh & (now.nudged == 0)
+    anchor = jnp.where(is_stuck, now.anchor, start)
+    # If it has a value but no derivative, only the Jacobian needs to move.
+    stays = wants_nudge & jnp.isfinite(system.unsolved(last.r + start).sum())
+    x = jnp.where(finite | stays, x, _nudged(system, (x + anchor) / 2))
+    helped = fresh | last.converged | (last.decrement < last.earlier_decrement)
+    x = jnp.where(now.number == _ROUNDS_FROM_THE_GUESS, 0.0, jnp.where(helped, x, start))
+    return now._replace(
+        last=last._replace(x=x),
+        anchor=anchor,
+        reach=jnp.where(is_damped, reach, jnp.inf),
+        nudged=jnp.where(wants_nudge | (~is_stuck & (now.nudged > 0)), now.nudged + 1, 0),
     )
 
 
@@ -200,7 +214,7 @@ def _iterate(
         close = r * r <= 2 * _EPSILON * terms * (r + now.r)
         converged = close.all() & jnp.isfinite(decrement)
         x = jnp.where(converged | (decrement < progress * now.decrement), now.x - correction, now.x)
-        size = jnp.abs(now.x) @ terms
+        size = jnp.abs(now.x * terms).sum()
         return _Iterate(x, r, decrement, now.decrement, size, converged, now.number + 1)
 
     def goes_on(now: _Iterate) -> jax.Array:
