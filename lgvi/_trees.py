@@ -45,7 +45,9 @@ def only_if(condition: Scalar, change: Callable[[Tree, jax.Array], Tree], tree: 
     loop, from which all work is hoisted that depends neither on the tree nor on that factor of 1.
     """
     start = jnp.where(condition, 1.0, 0.0), tree
-    return jax.lax.while_loop(lambda x: x[0] > 0, lambda x: (0.0, change(x[1], x[0])), start)[1]
+    return jax.lax.while_loop(lambda x: x[0] > 0, lambda x: (0 * x[0], change(x[1], x[0])), start)[
+        1
+    ]
 
 
 def flatten(tree: Tree) -> jax.Array:

@@ -160,7 +160,7 @@ def find_root(
 
 def _nudged(system: System, x: jax.Array) -> jax.Array:
     uneven = 1 + np.cos(np.arange(x.size)) / 2  # no two alike
-    return x + system.unsolved(_NUDGE * uneven * (1 + jnp.abs(x)))
+    return x + system.unsolved((1 + jnp.abs(x)) * (_NUDGE * uneven))
 
 
 def _retry(system: System, now: _Round, start: jax.Array, fresh: jax.Array | bool) -> _Round:
