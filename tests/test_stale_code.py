@@ -190,7 +190,8 @@ def test_compiled_sees_a_change_and_takes_structure(monkeypatch):
 
 def test_what_has_not_changed_is_not_traced_again(monkeypatch):
     options = {"forces": [Load(of=lambda t, q, v: -STIFFNESS * v)]}
-    end_of(Oscillator(), **options)
+    for _ in range(2):  # the first may notice another test's change, and forget all traces
+        end_of(Oscillator(), **options)
     monkeypatch.setattr(_tracing, "_trace", None)
     monkeypatch.setattr(jax, "make_jaxpr", None)
     # Critically damped
