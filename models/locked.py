@@ -28,7 +28,7 @@ class Locked(lgvi.LieGroup):
         return -g
 
     def exp(self, v: Any) -> Any:
-        return np.zeros(())
+        return np.array(-0.0)  # unlike +0, it changes no number, so the compiler drops the sum
 
     def log(self, g: Any) -> Any:
         return {}

@@ -65,8 +65,9 @@ class Node:
         a, b = (self, other) if self.index <= other.index else (other, self)
         if a.value is not None and b.value is not None:
             return a.graph.constant(a.value + b.value)
-        if (a.value == 0 or b.value == 0) and not a.graph.keeps_signs:
-            return b if a.value == 0 else a
+        for zero, term in ((a.value, b), (b.value, a)):
+            if zero == 0 and (math.copysign(1, zero) < 0 or not a.graph.keeps_signs):
+                return term  # x + −0 is x, even where x is −0
         if b.op == "neg":
             return a - b.args[0]
         if a.op == "neg":
