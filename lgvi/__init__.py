@@ -5,13 +5,14 @@ Importing lgvi turns on JAX's 64-bit mode: single precision resolves only 0.5 m 
 
 import jax
 
-from . import checks
+from . import checks, typing
 from ._errors import AccuracyWarning, InputError, SimulationError
-from ._figures import animate, plot
-from ._groups import SE3, SO3, Euclidean, LieGroup, Power, Product
+from ._figures.animation import animate
+from ._groups import SE3, SO3, Euclidean, LieGroup, Locked, Power, Product
 from ._mechanics import Force, Held, MechanicalModel, Model, State, compiled, field, is_off
-from ._plugins import get_force, get_model, hookimpl
-from ._results import Trajectory, load
+from ._plugins.registry import get_force, get_model, hookimpl
+from ._plugins.views import Views
+from ._results import Trajectory
 from ._rules import (
     Composition,
     DiscreteLagrangian,
@@ -23,8 +24,8 @@ from ._rules import (
     Trapezoidal,
     Verlet,
 )
-from ._simulation import advance, linearize, resume, simulate, simulate_many
-from ._views import Views
+from ._runs import advance, linearize, resume, simulate, simulate_many
+from ._studies.opening import load, plot
 
 jax.config.update("jax_enable_x64", True)
 
@@ -43,6 +44,7 @@ __all__ = [
     "Held",
     "InputError",
     "LieGroup",
+    "Locked",
     "MechanicalModel",
     "Midpoint",
     "Model",
@@ -70,4 +72,5 @@ __all__ = [
     "resume",
     "simulate",
     "simulate_many",
+    "typing",
 ]

@@ -3,7 +3,6 @@
 import functools
 import re
 import sys
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +12,7 @@ from ._errors import InputError, suggestion
 from ._numbers import SIMPLE, are_rotations, is_container, is_simple, mapped, plain, real, shown
 from ._trees import is_concrete
 from ._units import as_quantity
+from .typing import Array, Given
 
 FORMS = {  # the keys that each needs, and those that it may have
     "quaternion": (["order"], []),
@@ -68,19 +68,19 @@ def is_pose(value: object) -> bool:
     return type(value) is dict and value.keys() == POSE
 
 
-def is_rigid(A: np.ndarray, tolerance: float = TYPED) -> bool:
+def is_rigid(A: Array, tolerance: float = TYPED) -> bool:
     """Whether the numbers are those of attitudes, or of poses."""
     if A.shape[-2:] == (4, 4) and np.allclose(A[..., 3, :], np.eye(4)[3]):
         A = A[..., :3, :3]
     return are_rotations(A, tolerance)
 
 
-def is_complete(table: dict[str, Any], form: str) -> bool:
+def is_complete(table: dict[str, Given], form: str) -> bool:
     needed, optional = FORMS[form]
     return {form, *needed} <= table.keys() <= {form, *needed, *optional}
 
 
-def matrices(name: str, value: Any, *, wants_array: bool = True) -> Any:
+def matrices(name: str, value: Given, *, wants_array: bool = True) -> Given:
     """With each attitude or pose in it as a matrix, and all else left as it is.
 
     Where a dict may be wanted, only one that can be nothing but an attitude is taken for one.
@@ -99,7 +99,7 @@ def matrices(name: str, value: Any, *, wants_array: bool = True) -> Any:
     return value
 
 
-def rotations(name: str, value: Any, leading: tuple[int, ...] | None = ()) -> Any:
+def rotations(name: str, value: Given, leading: tuple[int, ...] | None = ()) -> Given:
     """3×3 matrices with these leading axes, or with any. They may not yet be orthonormal."""
     value = matrices(name, value)
     R = None if isinstance(value, dict) else real(name, value, "1")
@@ -118,7 +118,7 @@ def rotations(name: str, value: Any, leading: tuple[int, ...] | None = ()) -> An
     )
 
 
-def poses(name: str, value: Any, leading: tuple[int, ...] = ()) -> Any:
+def poses(name: str, value: Given, leading: tuple[int, ...] = ()) -> Given:
     """The same for 4×4 matrices."""
     value, shape = matrices(name, value), (*leading, 4, 4)
     g = None if isinstance(value, dict) else real(name, value)
@@ -131,7 +131,7 @@ def poses(name: str, value: Any, leading: tuple[int, ...] = ()) -> Any:
     return g
 
 
-def _pose(name: str, table: dict[str, Any]) -> Any:
+def _pose(name: str, table: dict[str, Given]) -> Array:
     R = rotations(f"{name}['attitude']", table["attitude"], None)
     x = _rows(f"{name}['position']", table["position"], 3, "m")
     xp = np if is_concrete((R, x)) else jnp
@@ -144,7 +144,7 @@ def _pose(name: str, table: dict[str, Any]) -> Any:
     return xp.concatenate([xp.concatenate(parts, axis=-1), last_row], axis=-2)
 
 
-def _matrix(name: str, table: dict[str, Any], form: str) -> Any:
+def _matrix(name: str, table: dict[str, Given], form: str) -> Array:
     needed, optional = FORMS[form]
     for key in table.keys() - {form, *needed, *optional}:
         hint = suggestion(key, [form, *needed, *optional])
@@ -158,7 +158,7 @@ def _matrix(name: str, table: dict[str, Any], form: str) -> Any:
     sequence = checked_sequence(f"The sequence of {name}", table.get("sequence"), least=1)
     angles = _radians(name, table, form, len(sequence))
     is_told = "degrees" in table or _has_unit(table[form])
-    if not is_told and is_concrete(angles) and (abs(angles) > 2 * np.pi).any():
+    if not is_told and is_concrete(angles) and (np.abs(angles) > 2 * np.pi).any():
         raise InputError(
             f"{name} has an Euler angle of more than 2π. Add degrees = true, or degrees = false "
             "if it is in radians."
@@ -188,7 +188,7 @@ def checked_sequence(name: str, sequence: object, least: int) -> str:
     return sequence
 
 
-def _rows(name: str, value: Any, length: int, unit: str) -> Any:
+def _rows(name: str, value: Given, length: int, unit: str) -> Array:
     rows = real(name, value, unit)
     if length == 1 and rows.shape[-1:] != (1,):
         rows = rows[..., None]
@@ -199,11 +199,11 @@ def _rows(name: str, value: Any, length: int, unit: str) -> Any:
     return rows
 
 
-def _has_unit(angles: Any) -> bool:
+def _has_unit(angles: Given) -> bool:
     return any(map(as_quantity, jax.tree.leaves(angles)))
 
 
-def _radians(name: str, table: dict[str, Any], form: str, length: int) -> Any:
+def _radians(name: str, table: dict[str, Given], form: str, length: int) -> Array:
     degrees, angles = table.get("degrees", False), table[form]
     if not isinstance(degrees, bool | np.bool_):
         raise InputError(f"{name}['degrees'] must be true or false. Got {degrees!r:.80}.")
@@ -212,7 +212,7 @@ def _radians(name: str, table: dict[str, Any], form: str, length: int) -> Any:
     return _rows(f"{name}[{form!r}]", angles, length, "rad") * (np.pi / 180 if degrees else 1.0)
 
 
-def _quaternion(name: str, table: dict[str, Any]) -> Any:
+def _quaternion(name: str, table: dict[str, Given]) -> Array:
     """With the scalar first."""
     order = checked_order(f"The order of the quaternion of {name}", table.get("order"))
     numbers = _rows(f"{name}['quaternion']", table["quaternion"], 4, "1")
@@ -224,18 +224,18 @@ def _quaternion(name: str, table: dict[str, Any]) -> Any:
     return numbers[..., np.array([order.index(letter) for letter in "wxyz"])]
 
 
-def _identity_like(A: Any) -> np.ndarray:
+def _identity_like(A: Array) -> np.ndarray:
     return np.broadcast_to(_I, A.shape)
 
 
-def _from_quaternion(numbers: Any) -> Any:
+def _from_quaternion(numbers: Array) -> Array:
     xp = np if is_concrete(numbers) else jnp
     w, hat = numbers[..., 0, None, None], -xp.tensordot(numbers[..., 1:], _EPSILON, 1)
     square = (numbers**2).sum(axis=-1)[..., None, None]
     return _identity_like(hat) + 2 * (w * hat + hat @ hat) / square
 
 
-def from_rotation_vector(vector: Any) -> Any:
+def from_rotation_vector(vector: Array) -> Array:
     """Smooth through zero, where a series takes over."""
     xp = np if is_concrete(vector) else jnp
     z = (vector**2).sum(axis=-1, keepdims=True) / 4
@@ -246,7 +246,7 @@ def from_rotation_vector(vector: Any) -> Any:
     return _from_quaternion(xp.concatenate([cosine, sinc * vector / 2], axis=-1))
 
 
-def _about(axis: np.ndarray, angle: Any) -> Any:
+def _about(axis: np.ndarray, angle: Array) -> Array:
     xp = np if is_concrete(angle) else jnp
     along = np.outer(axis, axis)
     parts = np.array([along, _I - along, -_EPSILON @ axis]).reshape(
@@ -255,6 +255,6 @@ def _about(axis: np.ndarray, angle: Any) -> Any:
     return parts[0] + xp.cos(angle) * parts[1] + xp.sin(angle) * parts[2]
 
 
-def doubles(name: str, value: Any) -> jax.Array:
+def doubles(name: str, value: Given) -> jax.Array:
     """An argument of a group's method."""
     return jnp.asarray(plain(name, matrices(name, value)), float)

@@ -3,7 +3,6 @@
 import copy
 import reprlib
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,14 +10,15 @@ import numpy as np
 from jax.core import Tracer
 
 from ._errors import InputError, warn_of_accuracy
-from ._trees import is_concrete
+from ._trees import Tree, is_concrete
 from ._units import Quantity, as_quantity, conversion, packages_of
+from .typing import Array, Given
 
 SIMPLE = {float, int, bool, str, type(None), np.float64}
 _DOUBLE = np.dtype(float)
 
 
-def real(name: str, value: Any, unit: str = "") -> Any:
+def real(name: str, value: Given, unit: str = "") -> Array:
     """An array of doubles."""
     if type(value) is np.ndarray and value.dtype == _DOUBLE:
         return value.copy()
@@ -32,7 +32,7 @@ def real(name: str, value: Any, unit: str = "") -> Any:
     return result.astype(float)
 
 
-def plain(name: str, value: Any, unit: str = "") -> Any:
+def plain(name: str, value: Given, unit: str = "") -> Tree:
     """With each quantity in it as bare numbers, and all that needs no change left as it is.
 
     The numbers are in SI, or in `unit` if there is one. "s, m" gives the units along a row.
@@ -65,12 +65,12 @@ def is_container(value: object) -> bool:
     return isinstance(value, dict | Sequence) and not isinstance(value, str | bytes | range)
 
 
-def is_simple(container: Any) -> bool:
+def is_simple(container: Given) -> bool:
     """Whether it is a row of Python's own numbers, which spares it a look at each."""
     return not isinstance(container, dict) and SIMPLE.issuperset(map(type, container))
 
 
-def mapped(function: Callable[[str, Any], Any], name: str, container: Any) -> Any:
+def mapped(function: Callable[[str, Given], Tree], name: str, container: Given) -> Tree:
     """The container itself, unless `function(name, item)` changes an item."""
     items = list(container.items() if isinstance(container, dict) else enumerate(container))
     results = {key: function(f"{name}[{key!r}]", item) for key, item in items}
@@ -88,7 +88,7 @@ def _is_one(item: object) -> bool:
     return not is_container(item) and not getattr(item, "shape", ())
 
 
-def _unwrapped(name: str, value: Any) -> Any:
+def _unwrapped(name: str, value: Given) -> Tree:
     """What a masked array holds, or an array of xarray's that holds a quantity."""
     packages = packages_of(value)
     if "xarray" in packages and as_quantity(getattr(value, "data", None)):
@@ -100,7 +100,7 @@ def _unwrapped(name: str, value: Any) -> Any:
     return value.filled(0) if "astropy" in packages else np.ma.getdata(value)
 
 
-def _converted(name: str, quantity: Quantity, units: list[str]) -> Any:
+def _converted(name: str, quantity: Quantity, units: list[str]) -> Array:
     if len(set(units)) > 1 and getattr(quantity.magnitude, "shape", ())[-1:] == (len(units),):
         raise InputError(
             f"{name} has entries in {', '.join(units)}, so they cannot all be in {quantity.label}. "
@@ -111,7 +111,7 @@ def _converted(name: str, quantity: Quantity, units: list[str]) -> Any:
     return float(result) if isinstance(result, np.floating) else result
 
 
-def _widened(name: str, value: Any) -> Any:
+def _widened(name: str, value: Given) -> Tree:
     dtype = getattr(value, "dtype", None) if hasattr(value, "__array__") else None
     if not isinstance(dtype, np.dtype) or dtype.kind != "f" or dtype.itemsize >= 8:
         return value
@@ -136,12 +136,12 @@ def looks_rounded(values: np.ndarray) -> np.ndarray:
     return np.ldexp(fractions, 2 * (np.finfo(values.dtype).nmant + 1) // 3) % 1 != 0
 
 
-def are_rotations(R: np.ndarray, tolerance: float = 1e-5) -> bool:
+def are_rotations(R: Array, tolerance: float = 1e-5) -> bool:
     """Along the last two axes."""
-    if R.shape[-2:] != (3, 3) or not R.size or not abs(R).max() < 2:
+    if R.shape[-2:] != (3, 3) or not R.size or not np.abs(R).max() < 2:
         return False
-    return bool(abs(R.mT @ R - np.eye(3)).max() <= tolerance and (np.linalg.det(R) > 0).all())
+    return bool(np.abs(R.mT @ R - np.eye(3)).max() <= tolerance and (np.linalg.det(R) > 0).all())
 
 
-def shown(value: Any) -> str:
+def shown(value: Given) -> str:
     return reprlib.repr(value.tolist() if isinstance(value, np.ndarray | jax.Array) else value)

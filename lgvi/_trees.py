@@ -11,8 +11,9 @@ import numpy as np
 from jax.core import Tracer
 from jax.tree_util import tree_leaves, tree_unflatten
 
+from .typing import Array, Scalar
+
 Tree = Any  # an array, or nested containers of arrays
-Scalar = Any  # a single number or flag, known or traced
 
 
 def is_concrete(tree: Tree) -> bool:
@@ -26,7 +27,7 @@ def add(*trees: Tree) -> Tree:
     return jax.tree.map(lambda first, *rest: sum(rest, first), *trees)
 
 
-def scale(factor: Any, tree: Tree) -> Tree:
+def scale(factor: Scalar, tree: Tree) -> Tree:
     return jax.tree.map(lambda leaf: factor * leaf, tree)
 
 
@@ -34,7 +35,7 @@ def dot(a: Tree, b: Tree) -> jax.Array:
     return sum(jax.tree.leaves(jax.tree.map(lambda x, y: jnp.sum(x * y), a, b)), jnp.zeros(()))
 
 
-def where(condition: Any, a: Tree, b: Tree) -> Tree:
+def where(condition: Scalar, a: Tree, b: Tree) -> Tree:
     return jax.tree.map(lambda x, y: jnp.where(condition, x, y), a, b)
 
 
@@ -85,7 +86,7 @@ class Layout:
             first += math.prod(shape)
         return places
 
-    def unflatten(self, flat: Any) -> Tree:
+    def unflatten(self, flat: Array) -> Tree:
         """Any leading axes of `flat` lead each leaf too."""
         leaves, leading = [], flat.shape[:-1]
         for index, shape, is_flag in self._places:
@@ -94,7 +95,7 @@ class Layout:
         return tree_unflatten(self._structure, leaves)
 
 
-def _kind(leaf: Any) -> tuple[tuple[int, ...], bool]:
+def _kind(leaf: Scalar) -> tuple[tuple[int, ...], bool]:
     """The shape, and whether it holds flags."""
     if isinstance(leaf, int | float):
         return (), isinstance(leaf, bool)
@@ -110,7 +111,7 @@ def coordinate_names(tree: Tree, root: str) -> list[str]:
     ]
 
 
-def fingerprint(value: Any) -> Hashable:
+def fingerprint(value: object) -> Hashable:
     """A key that is equal for equal settings of the same types, and changes if they are mutated.
 
     It says nothing of what their code does: see `_tracing`.

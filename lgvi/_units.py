@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ._errors import InputError
+from .typing import Given
 
 PACKAGES = {"astropy", "pint", "unyt"}
 _BASES = {  # as astropy, pint and unyt name them
@@ -59,7 +60,7 @@ def packages_of(value: object) -> set[str]:
     return {cls.__module__.partition(".")[0] for cls in type(value).__mro__}
 
 
-def as_quantity(value: Any) -> Quantity | None:
+def as_quantity(value: Given) -> Quantity | None:
     """None for whatever carries no unit."""
     packages = packages_of(value)
     if "pint" in packages and hasattr(value, "magnitude"):
@@ -84,7 +85,7 @@ def as_quantity(value: Any) -> Quantity | None:
     return _labelled(value, dtype) if hasattr(value, "__array__") else None
 
 
-def _labelled(value: Any, dtype: Any) -> Quantity | None:
+def _labelled(value: Given, dtype: Any) -> Quantity | None:
     """An array of some other package, such as xarray. It passes only if its label is plainly SI."""
     labels = [getattr(x, key, None) for x in (value, dtype) for key in ("units", "unit")]
     label = next((label for label in labels if label is not None), None)

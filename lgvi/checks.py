@@ -16,7 +16,8 @@ import numpy as np
 from ._attitudes import TYPED, matrices, rotations
 from ._errors import InputError
 from ._numbers import real, shown
-from ._trees import is_concrete
+from ._trees import Tree, is_concrete
+from .typing import Array, Given
 
 __all__ = [
     "array",
@@ -36,13 +37,15 @@ _IDENTITY = np.eye(3)
 _COMPUTED = 1e-10  # the error that a long run may leave; it stays, so that a run can go on exactly
 
 
-def require(name: str, holds: Callable[..., Any], need: str, *values: Any) -> None:
+def require(name: str, holds: Callable[..., object], need: str, *values: Tree) -> None:
     """Raise "<name> must <need>" unless `holds(*values)`, where the values are known."""
     if is_concrete(values) and not np.asarray(holds(*map(np.asarray, values))).all():
         raise InputError(f"{name} must {need}. Got {shown(values[0])}.")
 
 
-def array(name: str, value: Any, shape: tuple[int, ...] | None = None, *, unit: str = "") -> Any:
+def array(
+    name: str, value: Given, shape: tuple[int, ...] | None = None, *, unit: str = ""
+) -> Array:
     """Finite real numbers, of the given shape if there is one."""
     result = real(name, matrices(name, value), unit)
     if shape is not None and result.shape != shape:
@@ -53,7 +56,7 @@ def array(name: str, value: Any, shape: tuple[int, ...] | None = None, *, unit: 
     return result
 
 
-def number(name: str, value: Any, *, unit: str = "") -> Any:
+def number(name: str, value: Given, *, unit: str = "") -> Any:
     """One finite number."""
     if type(value) in (float, np.float64, int) and abs(value) <= sys.float_info.max:
         return float(value)
@@ -61,21 +64,21 @@ def number(name: str, value: Any, *, unit: str = "") -> Any:
     return float(result) if is_concrete(result) else result
 
 
-def positive(name: str, value: Any) -> Any:
+def positive(name: str, value: Given) -> Any:
     """One number above zero."""
     result = number(name, value)
     require(name, lambda x: x > 0, "be positive", result)
     return result
 
 
-def non_negative(name: str, value: Any) -> Any:
+def non_negative(name: str, value: Given) -> Any:
     """One number that is zero or more."""
     result = number(name, value)
     require(name, lambda x: x >= 0, "be zero or positive", result)
     return result
 
 
-def count(name: str, value: Any, least: int = 1) -> int:
+def count(name: str, value: Given, least: int = 1) -> int:
     """A whole number. It shapes the computation, so it cannot be traced."""
     if type(value) is int and value >= least:
         return value
@@ -88,21 +91,21 @@ def count(name: str, value: Any, least: int = 1) -> int:
     return int(value)
 
 
-def choice(name: str, value: Any, options: Sequence[str | int]) -> Any:
+def choice(name: str, value: Given, options: Sequence[str | int]) -> Any:
     """One of the options."""
     if not isinstance(value, str | int) or value not in options:
         raise InputError(f"{name} must be {' or '.join(map(repr, options))}. Got {value!r}.")
     return value
 
 
-def function(name: str, value: Any) -> Any:
+def function(name: str, value: Given) -> Any:
     """Something to call. A scenario holds no code, so it can come only from Python."""
     if not callable(value):
         raise InputError(f"{name} must be a function, given from Python. Got {shown(value)}.")
     return value
 
 
-def vector(name: str, value: Any) -> Any:
+def vector(name: str, value: Given) -> Array:
     """Three numbers. A single 0 stands for the zero vector."""
     result = real(name, value)
     if result.shape == () and is_concrete(result) and result == 0:
@@ -110,7 +113,7 @@ def vector(name: str, value: Any) -> Any:
     return array(name, result, (3,))
 
 
-def inertia(name: str, value: Any) -> Any:
+def inertia(name: str, value: Given) -> Array:
     """Three principal values or a symmetric positive definite matrix. Gives the matrix."""
     J = array(name, real(name, value))
     if J.shape not in ((3,), (3, 3)):
@@ -124,7 +127,7 @@ def inertia(name: str, value: Any) -> Any:
     return J
 
 
-def rotation(name: str, value: Any) -> Any:
+def rotation(name: str, value: Given) -> Array:
     """An attitude in any form. Gives the matrix, or the nearest to one typed to a few decimals.
 
     The forms are a 3×3 matrix, a SciPy `Rotation`, and the dicts

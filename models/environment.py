@@ -5,30 +5,32 @@ mesh. The planet turns about z.
 """
 
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
 
 import lgvi
 from lgvi import checks
+from lgvi.typing import Array, Configuration, Covector, Given, Scalar, Velocity
 
 from .geometry import EARTH_ROTATION_RATE, Z, angles, dot, norm, safe_norm
 from .tethered_spacecraft import TetheredSpacecraft
 
-Field = Callable[[Any, Any], Any]  # of the time and one position
+Field = Callable[[Scalar, Array], Given]  # of the time and one position
 
 
-def _optional_function(name: str, value: Any) -> Any:
+def _optional_function(name: str, value: Given) -> Field | None:
     return None if value is None else checks.function(name, value)
 
 
-def _require_tether(force: lgvi.Force, model: Any) -> None:
+def _tether(force: lgvi.Force, model: lgvi.Model) -> TetheredSpacecraft:
     if not isinstance(model, TetheredSpacecraft):
         raise lgvi.InputError(
             f"{type(force).__name__} is a force on the tethered spacecraft, "
             f"not on {type(model).__name__}."
         )
+    return model
 
 
 class Drag(lgvi.Force):
@@ -57,24 +59,24 @@ class Drag(lgvi.Force):
         "density": ("kg/m^3", "from Python: a function of (t, position), to use instead"),
     }
 
-    def _density(self, model: Any, t: Any, r: Any) -> Any:
+    def _density(self, model: TetheredSpacecraft, t: Scalar, r: Array) -> Array:
         if self.density is not None:
             return checks.number("The result of Drag's density", self.density(t, r), unit="kg/m^3")
         height = norm(r) - model.planet_radius - self.reference_altitude
         return self.reference_density * jnp.exp(-height / self.scale_height)
 
-    def __call__(self, model: Any, t: Any, q: Any, v: Any) -> dict[str, Any]:
-        _require_tether(self, model)
+    def __call__(self, model: lgvi.Model, t: Scalar, q: Configuration, v: Velocity) -> Covector:
+        model = _tether(self, model)
         q, v = model.with_reel(t, q, v)
         r, velocity = model.points(q), model.point_velocities(q, v)
 
-        def wind(r: Any, velocity: Any) -> Any:
+        def wind(r: Array, velocity: Array) -> Array:
             return self.rotation_rate * jnp.cross(Z, r) - velocity
 
-        def drag(area: Any, r: Any, wind: Any) -> Any:
+        def drag(area: Scalar, r: Array, wind: Array) -> Array:
             return self.coefficient * area * self._density(model, t, r) / 2 * safe_norm(wind) * wind
 
-        def across(span: Any, r: Any, velocity: Any) -> Any:
+        def across(span: Array, r: Array, velocity: Array) -> Array:
             """Only the flow across an element pushes on it."""
             flow, along = wind(r, velocity), span / norm(span)
             return drag(self.diameter * norm(span), r, flow - dot(flow, along) * along)
@@ -82,7 +84,9 @@ class Drag(lgvi.Force):
         return model.point_load(
             q,
             v,
-            elements=jax.vmap(across)(model.spans(q), r["elements"], velocity["elements"]),
+            elements=jax.vmap(across)(
+                model.parts().string.spans(q), r["elements"], velocity["elements"]
+            ),
             base=drag(self.base_area, r["base"], wind(r["base"], velocity["base"])),
             body=drag(self.body_area, r["body"], wind(r["body"], velocity["body"])),
         )
@@ -108,7 +112,7 @@ class Lorentz(lgvi.Force):
         "field": ("T", "from Python: a function of (t, position), to use instead"),
     }
 
-    def _field(self, model: Any, t: Any, r: Any) -> Any:
+    def _field(self, model: TetheredSpacecraft, t: Scalar, r: Array) -> Array:
         if self.field is not None:
             return checks.array("The result of Lorentz's field", self.field(t, r), (3,), unit="T")
         longitude, lean = self.pole_longitude + self.rotation_rate * t, jnp.sin(self.tilt)
@@ -119,8 +123,10 @@ class Lorentz(lgvi.Force):
         strength = self.equatorial_field * (model.planet_radius / norm(r)) ** 3
         return strength * (north - 3 * (north @ up) * up)
 
-    def __call__(self, model: Any, t: Any, q: Any, v: Any) -> dict[str, Any]:
-        _require_tether(self, model)
+    def __call__(self, model: lgvi.Model, t: Scalar, q: Configuration, v: Velocity) -> Covector:
+        model = _tether(self, model)
         q, v = model.with_reel(t, q, v)
         B = jax.vmap(lambda r: self._field(model, t, r))(model.points(q)["elements"])
-        return model.point_load(q, v, elements=self.current * jnp.cross(model.spans(q), B))
+        return model.point_load(
+            q, v, elements=self.current * jnp.cross(model.parts().string.spans(q), B)
+        )

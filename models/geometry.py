@@ -1,12 +1,11 @@
 """Vectors and constants that the models share."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from lgvi import checks
+from lgvi.typing import Array, Given
 
 EARTH_GRAVITATIONAL_PARAMETER = 3.986004418e14  # m³/s², WGS 84
 EARTH_RADIUS = 6378137.0  # m, WGS 84
@@ -15,7 +14,7 @@ AXES = dict(zip("xyz", np.eye(3), strict=True))
 X, Y, Z = AXES.values()
 
 
-def angles(name: str, value: Any, shape: tuple[int, ...] = ()) -> Any:
+def angles(name: str, value: Given, shape: tuple[int, ...] = ()) -> Array:
     """A check. More than a whole turn is most likely in degrees."""
     result = checks.array(name, value, shape)
     need = "be in radians, and at most 2π in size: multiply degrees by π/180"
@@ -23,37 +22,37 @@ def angles(name: str, value: Any, shape: tuple[int, ...] = ()) -> Any:
     return result
 
 
-def dot(a: Any, b: Any) -> jax.Array:
+def dot(a: Array, b: Array) -> jax.Array:
     """Row by row."""
     return jnp.sum(a * b, axis=-1)
 
 
-def norm(a: Any) -> jax.Array:
+def norm(a: Array) -> jax.Array:
     return jnp.sqrt(dot(a, a))
 
 
-def safe_norm(a: Any) -> jax.Array:
+def safe_norm(a: Array) -> jax.Array:
     """Its derivative at zero is zero, which is right in a product such as |a|·a."""
     square = dot(a, a)
     return jnp.where(square == 0, 0.0, jnp.sqrt(jnp.where(square == 0, 1.0, square)))
 
 
-def unit(a: Any, otherwise: Any) -> jax.Array:
+def unit(a: Array, otherwise: Array) -> jax.Array:
     """The direction of a vector, or `otherwise` where it is zero."""
     a = jnp.where(dot(a, a) == 0, otherwise, a)
     return a / norm(a)
 
 
-def vertical(gravity: Any) -> jax.Array:
+def vertical(gravity: Array) -> jax.Array:
     """The unit vector against gravity, or z where there is none."""
     return unit(-gravity, Z)
 
 
-def turn_onto(a: Any, b: Any) -> jax.Array:
+def turn_onto(a: Array, b: Array) -> jax.Array:
     """The least rotation that points a along the unit vector b, as two reflections."""
 
-    def reflection(normal: Any) -> jax.Array:
-        return jnp.eye(3) - 2 * jnp.outer(normal, normal) / dot(normal, normal)
+    def reflection(normal: Array) -> jax.Array:
+        return jnp.eye(3) - 2 * normal[:, None] * normal[None] / dot(normal, normal)
 
     a = unit(a, b)
     aside = jnp.cross(b, unit(jnp.cross(b, Y), X))

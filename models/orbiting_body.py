@@ -1,17 +1,18 @@
 """A rigid body in central gravity, with the torque of the gravity gradient."""
 
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
 
 import lgvi
 from lgvi import checks
+from lgvi.typing import Configuration, Scalar, Velocity
 
-from . import scenes
 from .geometry import AXES, EARTH_GRAVITATIONAL_PARAMETER, EARTH_RADIUS, X, Y, Z, angles, norm
 from .scenarios import scenario_files
+from .views import scenes
 
 
 class OrbitingBody(lgvi.MechanicalModel):
@@ -45,25 +46,25 @@ class OrbitingBody(lgvi.MechanicalModel):
         "q": ("1, m", "the attitude and the position"),
     }
 
-    def kinetic_energy(self, t: Any, q: Any, v: Any) -> Any:
+    def kinetic_energy(self, t: Scalar, q: Configuration, v: Velocity) -> Scalar:
         spin, velocity = v[:3], v[3:]
         return (spin @ self.inertia @ spin + self.mass * (velocity @ velocity)) / 2
 
-    def potential_energy(self, t: Any, q: Any) -> Any:
+    def potential_energy(self, t: Scalar, q: Configuration) -> Scalar:
         R, x, J = q[:3, :3], q[:3, 3], self.inertia
         r = norm(x)
         up = R.T @ x / r
         gradient = (jnp.trace(J) - 3 * up @ J @ up) / (2 * r**3)
         return -self.gravitational_parameter * (self.mass / r + gradient)
 
-    def symmetries(self, q: Any) -> dict[str, Any]:
+    def symmetries(self, q: Configuration) -> dict[str, Velocity]:
         in_body = self.group.inverse(q)
         return {
             f"angular_{name}": self.group.adjoint(in_body, jnp.concatenate([axis, jnp.zeros(3)]))
             for name, axis in AXES.items()
         }
 
-    def observables(self, t: Any, q: Any, v: Any) -> dict[str, Any]:
+    def observables(self, t: Scalar, q: Configuration, v: Velocity) -> dict[str, Scalar]:
         R, x = q[:3, :3], q[:3, 3]
         up = R.T @ x
         pitch = jnp.arctan2(-up[1], up[0])

@@ -1,15 +1,14 @@
 """A table of lengths against time, joined smoothly and without overshoot."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 
 import lgvi
 from lgvi import checks
+from lgvi.typing import Array, Given, Scalar
 
 
-def checked_profile(name: str, value: Any) -> Any:
+def checked_profile(name: str, value: Given) -> Array | None:
     if value is None:
         return None
     rows = checks.array(name, value)
@@ -22,12 +21,12 @@ def checked_profile(name: str, value: Any) -> Any:
     return rows
 
 
-def followed(profile: Any, t: Any) -> tuple[Any, Any]:
+def followed(profile: Array, t: Scalar) -> tuple[Array, Array]:
     """The length and its rate, on the monotone cubic of Fritsch and Butland.
 
     It is at rest at the first and last rows, and stays there outside them.
     """
-    times, lengths = jnp.asarray(profile).T
+    times, lengths = jnp.asarray(profile, float).T
     spans = jnp.diff(times)
     secants = jnp.diff(lengths) / spans
 

@@ -1,15 +1,17 @@
 """The paper's discrete Lagrangian as printed: an example of a rule written by hand."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 import lgvi
+from lgvi.typing import Array, Configuration, Covector, Element, Scalar
 
 from .geometry import dot
+from .parts import Body, Reel
+from .string_model import Parts
 from .tethered_spacecraft import TetheredSpacecraft
 
 
@@ -18,11 +20,13 @@ def _rotational(J: jax.Array, F: jax.Array) -> jax.Array:
     return jnp.trace((np.eye(3) - F) @ (jnp.trace(J) / 2 * np.eye(3) - J))
 
 
-def _lump_shift(share: Callable[[Any], Any], arm: Any, attitude: str, q: Any, f: Any) -> Any:
-    """The paper's R(F − I)ρ, and the change over the step of a lump's offset, share·Rρ."""
-    after = share({"deployed_length": q["deployed_length"] + f["deployed_length"]})
-    swing = q[attitude] @ ((f[attitude] - np.eye(3)) @ arm)
-    return swing, after * swing + (after - share(q)) * (q[attitude] @ arm)
+def _lump_shift(body: Body, reel: Reel, q: Configuration, f: Element) -> tuple[Array, Array]:
+    """The paper's R(F − I)ρ for the arm ρ, and the change over the step of the lump's offset."""
+    R, F = q[body.key("attitude")], f[body.key("attitude")]
+    arm, (share,) = body.arm(q, reel), body.shares(q)
+    (after,) = body.shares({"deployed_length": q["deployed_length"] + f["deployed_length"]})
+    swing = body.arm({body.key("attitude"): R @ (F - np.eye(3))}, reel)
+    return swing, after * swing + (after - share) * arm
 
 
 class Published(lgvi.DiscreteLagrangian):
@@ -35,7 +39,9 @@ class Published(lgvi.DiscreteLagrangian):
     order = 1
     symmetric = False
 
-    def __call__(self, model: Any, t: Any, h: Any, q: Any, f: Any) -> Any:
+    def __call__(
+        self, model: lgvi.Model, t: Scalar, h: Scalar, q: Configuration, f: Element
+    ) -> Scalar:
         if not isinstance(model, TetheredSpacecraft):
             raise lgvi.InputError(
                 f"The rule 'published' is for the tethered spacecraft, not {type(model).__name__}. "
@@ -43,50 +49,52 @@ class Published(lgvi.DiscreteLagrangian):
             )
         if model.reel == "commanded":
             raise lgvi.InputError("The rule 'published' has no commanded reel. Use 'verlet'.")
-        for method in (
-            "lagrangian",
-            "kinetic_energy",
-            "kinetic_energies",
-            "material_velocities",
-            "exit_motion",
-            "end_motion",
-        ):
+        for method in ("lagrangian", "kinetic_energy", "material_velocities"):
             if getattr(type(model), method) is not getattr(TetheredSpacecraft, method):
                 raise lgvi.InputError(
                     "The rule 'published' has the paper's kinetic energy written in, and would "
                     f"ignore {type(model).__name__}.{method}. Use 'verlet'."
                 )
-        at_exit, base = self._base(model, q, f)
-        at_end, body = self._body(model, q, f)
+        parts = model.parts()
+        at_exit, base = self._base(parts, q, f)
+        at_end, body = self._body(parts, q, f)
         dr = jnp.vstack([at_exit, f["inner_nodes"], at_end])
-        T = (base + self._tether(model, q, dr, ds=-f["deployed_length"]) + body) / h**2
+        T = (base + self._tether(parts, q, dr, ds=-f["deployed_length"]) + body) / h**2
         V = model.potential_energy
         return h * T - h / 2 * V(t, q) - h / 2 * V(t + h, model.group.compose(q, f))
 
     def discrete_forces(
-        self, model: Any, force: Any, t: Any, h: Any, q: Any, f: Any
-    ) -> tuple[Any, Any]:
+        self,
+        model: lgvi.Model,
+        force: Callable[..., Covector],
+        t: Scalar,
+        h: Scalar,
+        q: Configuration,
+        f: Element,
+    ) -> tuple[Covector, Covector]:
         """U_d and Q_d: the whole impulse acts at the start."""
         v = jax.tree.map(lambda chord: chord / h, model.group.chord(f)[1])
         return jax.tree.map(lambda part: h * part, force(t, q, v)), model.group.zero()
 
-    def _base(self, model: TetheredSpacecraft, q: Any, f: Any) -> tuple[Any, Any]:
+    def _base(self, parts: Parts[Body], q: Configuration, f: Element) -> tuple[Array, Scalar]:
         """The increment of the exit point, and h² times the kinetic energy."""
-        swing, shift = _lump_shift(model.base_share, model.exit_point, "base_attitude", q, f)
+        base, reel, *_ = parts
+        swing, shift = _lump_shift(base, reel, q, f)
         dx, ds = f["base_lump"] - shift, -f["deployed_length"]
-        translation = model.carried_mass(q) * dot(dx, dx) / 2 + model.reel_mass(q) * ds**2 / 2
-        return dx + swing, translation + _rotational(model.base_inertia, f["base_attitude"])
+        translation = base.carried_mass(q) * dot(dx, dx) / 2 + reel.inertia(q) * ds**2 / 2
+        return dx + swing, translation + _rotational(base.inertia, f["base_attitude"])
 
-    def _body(self, model: TetheredSpacecraft, q: Any, f: Any) -> tuple[Any, Any]:
+    def _body(self, parts: Parts[Body], q: Configuration, f: Element) -> tuple[Array, Scalar]:
         """The increment of the tether's end, and h² times the kinetic energy."""
-        swing, shift = _lump_shift(model.body_share, model.body_center, "body_attitude", q, f)
-        dr = f["body_lump"] - shift
-        translation = model.body_mass * dot(dr, dr / 2 + swing)
-        return dr, translation + _rotational(model.body_inertia, f["body_attitude"])
+        _, reel, _, body, _ = parts
+        swing, shift = _lump_shift(body, reel, q, f)
+        dr = f["body_lump"] + (swing - shift)
+        translation = body.mass * dot(dr, dr / 2 - swing)
+        return dr, translation + _rotational(body.inertia, f["body_attitude"])
 
-    def _tether(self, model: TetheredSpacecraft, q: Any, dr: Any, ds: Any) -> Any:
-        N, mu, l = model.elements, model.linear_density, model.element_length(q)
-        a, r = np.arange(1, N + 1), model.nodes(q)
+    def _tether(self, parts: Parts[Body], q: Configuration, dr: Array, ds: Scalar) -> Scalar:
+        N, mu, l = parts.reel.elements, parts.reel.linear_density, parts.reel.element_length(q)
+        a, r = np.arange(1, N + 1), parts.string.nodes(q)
         first, second, back = dr[:-1], dr[1:], r[:-1] - r[1:]
 
         M1, M12 = mu * l / 3, mu * l / 6

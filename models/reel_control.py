@@ -1,22 +1,26 @@
-"""Moments on the drum of a free reel, for the tether and the string pendulum."""
+"""Moments on the drum of a free reel, for any model that has one."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
 
 import lgvi
 from lgvi import checks
+from lgvi.typing import Configuration, Covector, Given, Scalar, Velocity
 
-from .reel import Reel
+from .parts import Assembly, Reel
 
 
-def _free_reel(force: lgvi.Force, model: Any) -> Reel:
-    if not isinstance(model, Reel) or model.reel != "free":
+def _free_reel(force: lgvi.Force, model: lgvi.Model) -> Reel:
+    parts = model.all_parts() if isinstance(model, Assembly) else []
+    reels = [part for part in parts if isinstance(part, Reel) and part.mode == "free"]
+    if len(reels) != 1:
         raise lgvi.InputError(
-            f'{type(force).__name__} acts on a drum, so it needs a model with reel = "free".'
+            f'{type(force).__name__} acts on a drum, so it needs a model with reel = "free", or '
+            f"with just one free Reel. This has {len(reels)}."
         )
-    return model
+    return reels[0]
 
 
 class Brake(lgvi.Force):
@@ -32,17 +36,18 @@ class Brake(lgvi.Force):
         "creep": ("m/s", "the pay-out rate below which dry friction fades, so that it is smooth"),
     }
 
-    def __call__(self, model: Any, t: Any, q: Any, v: Any) -> dict[str, Any]:
-        rate = _free_reel(self, model).payout_rate(v)
+    def __call__(self, model: lgvi.Model, t: Scalar, q: Configuration, v: Velocity) -> Covector:
+        reel = _free_reel(self, model)
+        rate = reel.payout_rate(v)
         dry = self.moment * rate / jnp.sqrt(rate**2 + self.creep**2)
-        return model.drum_load(dry + self.viscosity * rate / model.drum_radius)
+        return reel.drum_load(dry + self.viscosity * rate / reel.drum_radius)
 
 
 class DrumMoment(lgvi.Force):
     """The moment `law(t, q, v)` on the drum of a free reel. A positive one winds in."""
 
-    law: Callable[[Any, Any, Any], Any] = lgvi.field(check=checks.function)
+    law: Callable[[Scalar, Configuration, Velocity], Given] = lgvi.field(check=checks.function)
 
-    def __call__(self, model: Any, t: Any, q: Any, v: Any) -> dict[str, Any]:
+    def __call__(self, model: lgvi.Model, t: Scalar, q: Configuration, v: Velocity) -> Covector:
         moment = checks.number("The result of DrumMoment's law", self.law(t, q, v), unit="N m")
         return _free_reel(self, model).drum_load(moment)

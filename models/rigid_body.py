@@ -1,16 +1,17 @@
 """A rigid body on a fixed pivot: the free body, the 3D pendulum and the heavy top."""
 
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 
 import lgvi
 from lgvi import checks
+from lgvi.typing import Configuration, Given, Scalar, Velocity
 
-from . import scenes
 from .geometry import vertical
 from .scenarios import scenario_files
+from .views import scenes
 
 
 class RigidBody(lgvi.MechanicalModel):
@@ -35,20 +36,22 @@ class RigidBody(lgvi.MechanicalModel):
         "q": ("1", "the attitude"),
     }
 
-    def kinetic_energy(self, t: Any, q: Any, v: Any) -> Any:
+    def kinetic_energy(self, t: Scalar, q: Configuration, v: Velocity) -> Scalar:
         return v @ self.inertia @ v / 2
 
-    def potential_energy(self, t: Any, q: Any) -> Any:
+    def potential_energy(self, t: Scalar, q: Configuration) -> Scalar:
         return -self.mass * self.gravity @ (q @ self.center_of_mass)
 
-    def symmetries(self, q: Any) -> dict[str, Any]:
+    def symmetries(self, q: Configuration) -> dict[str, Velocity]:
         return {"vertical": q.T @ vertical(self.gravity)}
 
-    def observables(self, t: Any, q: Any, v: Any) -> dict[str, Any]:
+    def observables(self, t: Scalar, q: Configuration, v: Velocity) -> dict[str, Scalar]:
         return {"attitude": q, "angular_velocity": v, "angular_momentum": q @ (self.inertia @ v)}
 
     def initial_state(
-        self, attitude: Any = ((1, 0, 0), (0, 1, 0), (0, 0, 1)), angular_velocity: Any = (0, 0, 0)
+        self,
+        attitude: Given = ((1, 0, 0), (0, 1, 0), (0, 0, 1)),
+        angular_velocity: Given = (0, 0, 0),
     ) -> lgvi.State:
         return self.state(
             checks.rotation("attitude", attitude),

@@ -1,19 +1,21 @@
 """A rigid body on an elastic string, hung from a fixed reel."""
 
 from pathlib import Path
-from typing import Any, ClassVar, Literal
+from typing import ClassVar, Literal
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 import lgvi
 from lgvi import checks
+from lgvi.typing import Array, Configuration, Given, Scalar, Velocity
 
-from . import scenes
-from .elastic_string import ReeledString
+from .flat_methods import FlatMethods
 from .geometry import X, norm, turn_onto, vertical
+from .parts import Anchor, ElasticString, UniformGravity
 from .scenarios import scenario_files
+from .string_model import Parts
+from .views import scenes
 
 _BODY_INERTIA = ((3.8e-4, -4e-5, -2e-4), (-4e-5, 5.8e-4, -5e-5), (-2e-4, -5e-5, 3e-4))
 
@@ -23,7 +25,7 @@ def _is_along(direction: np.ndarray, gravity: np.ndarray) -> bool:
     return bool(direction @ gravity >= (1 - 1e-14) * sizes)
 
 
-class StringPendulum(ReeledString):
+class StringPendulum(FlatMethods):
     """A rigid body on an elastic string, hung from a reel at the origin in uniform gravity."""
 
     drum_inertia: float = 0.25
@@ -41,32 +43,22 @@ class StringPendulum(ReeledString):
         "direction": ("1", "along which an unstretched string starts; x by default"),
     }
 
-    @property
-    def group(self) -> lgvi.Product:
-        return lgvi.Product(**self._string_factors())
+    def parts(self) -> Parts:
+        anchor, reel = Anchor(), self._reel()
+        body, gravity = self._body(reel), UniformGravity(self.gravity)
+        return Parts(anchor, reel, ElasticString(reel, anchor, body), body, gravity)
 
-    def exit_position(self, q: Any) -> Any:
-        return jnp.zeros(3)
-
-    def exit_motion(self, q: Any, v: Any) -> tuple[Any, Any]:
-        return jnp.zeros(3), 0.0
-
-    def gravitational_energy(self, q: Any) -> Any:
-        r = self.points(q)
-        string = self.element_mass(q) * r["elements"].sum(axis=0)
-        return -self.gravity @ (string + self.body_mass * r["body"])
-
-    def exit_response(self, q: Any) -> tuple[Any, Any]:
+    def exit_response(self, q: Configuration) -> tuple[Array, Scalar]:
         return self.gravity, 1.0
 
-    def symmetries(self, q: Any) -> dict[str, Any]:
+    def symmetries(self, q: Configuration) -> dict[str, Velocity]:
         return {"vertical": self.turning(q, vertical(self.gravity))}
 
     def initial_state(
         self,
         deployed_length: float | None = None,
-        direction: Any = None,
-        body_kick: Any = (0, 0, 0),
+        direction: Given = None,
+        body_kick: Given = (0, 0, 0),
         start: Literal["unstretched", "equilibrium"] = "unstretched",
     ) -> lgvi.State:
         """Straight, and at rest but for the kick. By default it is all deployed."""
@@ -77,16 +69,18 @@ class StringPendulum(ReeledString):
         if hangs:
             need = "be left out, or be along gravity, for a start in equilibrium"
             checks.require("direction", _is_along, need, direction, self.gravity)
-        q = self._laid_out(self._reel_at_start(deployed_length, self.length), direction, hangs)
+        lengths = self.parts().reel.placed({}, {"deployed_length": deployed_length})
+        q = self._laid_out(lengths, direction, hangs)
         kick = {"body_lump": checks.vector("body_kick", body_kick)}
         return self.state(q, self.group.zero() | kick)
 
     @lgvi.compiled
-    def _laid_out(self, q: Any, direction: Any, hangs: bool) -> Any:
+    def _laid_out(self, q: Configuration, direction: Array, hangs: bool) -> Configuration:
         along = direction / norm(direction)
         q = q | {"body_attitude": turn_onto(self.body_center, along) if hangs else np.eye(3)}
         # An element holds all that is below it, and half of itself.
-        held = self.body_mass + self.element_mass(q) * (np.arange(self.elements)[::-1] + 0.5)
+        element = self.parts().reel.element_mass(q)
+        held = self.body_mass + element * (np.arange(self.elements)[::-1] + 0.5)
         strain = hangs * held * (self.gravity @ along) / self.axial_stiffness
         return self.coordinates(q | self.straight(q, along, strain))
 

@@ -8,8 +8,8 @@ from .environment import Drag, Lorentz
 from .published import Published
 from .reel_control import Brake, DrumMoment
 from .scenarios import scenario_files
-from .tether_views import VIEWS
 from .tethered_spacecraft import TetheredSpacecraft
+from .views.tether import VIEWS
 
 
 @lgvi.hookimpl

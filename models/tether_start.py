@@ -1,15 +1,19 @@
 """Where the tethered spacecraft starts, and how it moves there."""
 
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 import lgvi
+from lgvi.typing import Array, Configuration, Scalar, Velocity
 
 from .geometry import X, Y, Z, norm, turn_onto
+
+if TYPE_CHECKING:
+    from .tethered_spacecraft import TetheredSpacecraft
 
 _LEVEL = np.array([1.0, 1.0, 0.0])  # takes a point into the plane of the orbit
 _ITERATIONS = 100  # each shrinks the error in the strain by about the strain
@@ -17,31 +21,32 @@ _ITERATIONS = 100  # each shrinks the error in the strain by about the strain
 
 @lgvi.compiled
 def tether_start(
-    model: Any,
-    reel: Any,
-    radius: Any,
-    side: Any,
-    swing: Any,
-    inclination: Any,
-    kicks: Any,
+    model: "TetheredSpacecraft",
+    lengths: Configuration,
+    radius: Scalar,
+    side: float,
+    swing: Array,
+    inclination: Scalar,
+    kicks: tuple[Array, Array],
     start: str,
     may_swing: bool,
-) -> tuple[Any, Any, Any]:
+) -> tuple[Configuration, Velocity, Scalar]:
     """q and v, and the largest strain, which means nothing past 1."""
+    base, _, tether, *_ = model.parts()
     in_plane = jnp.cos(swing[0]) * side * X + jnp.sin(swing[0]) * Y
     along = jnp.cos(swing[1]) * in_plane + jnp.sin(swing[1]) * Z
     normal = jnp.cos(swing[1]) * Z - jnp.sin(swing[1]) * in_plane
     attitude = jnp.column_stack([jnp.cross(normal, along), normal, along])
     arms = {"base_attitude": model.exit_point, "body_attitude": model.body_center}
-    q = reel | {
+    q = lengths | {
         name: attitude @ turn_onto(arm, Z) if start == "equilibrium" else attitude
         for name, arm in arms.items()
     }
-    q |= {"base_lump": radius * X + model.base_share(q) * (q["base_attitude"] @ model.exit_point)}
+    q |= {"base_lump": radius * X + base.offset(q)}
 
-    def stretched(strain: Any) -> Any:
+    def stretched(strain: Array) -> Array:
         tension = _balance(model, q | model.straight(q, along, strain), along)[1]
-        return model.carried_strain(tension / model.axial_stiffness)
+        return tether.carried_strain(tension / model.axial_stiffness)
 
     strain = jnp.zeros(model.elements)
     if start == "equilibrium":
@@ -61,31 +66,32 @@ def tether_start(
     return model.coordinates(q), model.group.zero() | v, jnp.abs(strain).max()
 
 
-def _each_in_its_orbit(model: Any, q: Any, radius: Any) -> dict[str, Any]:
+def _each_in_its_orbit(model: "TetheredSpacecraft", q: Configuration, radius: Scalar) -> Velocity:
     """The paper's start: each part has the circular speed for its radius, and nothing spins."""
 
-    def circular(r: Any) -> Any:
+    def circular(r: Array) -> Array:
         return jnp.multiply.outer(jnp.sqrt(model.gravitational_parameter / norm(r)), Y)
 
     return {
-        "base_lump": circular(radius * X),
+        "base_lump": circular(jnp.multiply(radius, X)),
         "inner_nodes": circular(q["inner_nodes"]),
-        "body_lump": circular(model.end_position(q)),
+        "body_lump": circular(model.parts().string.nodes(q)[-1]),
         **dict.fromkeys(("base_attitude", "body_attitude"), jnp.zeros(3)),
     }
 
 
-def _balance(model: Any, q: Any, along: Any) -> tuple[Any, Any]:
+def _balance(model: "TetheredSpacecraft", q: Configuration, along: Array) -> tuple[Array, Array]:
     """The rate about z at which the whole is in a circular orbit, and the tensions that gives."""
-    points, element = model.points(q), model.element_mass(q)
+    base, reel, tether, _, planet = model.parts()
+    points, element = model.points(q), reel.element_mass(q)
     r = jnp.vstack([points["base"], points["elements"], points["body"]])
-    masses = jnp.hstack([model.carried_mass(q), jnp.full(model.elements, element), model.body_mass])
-    gravity, moment = model.gravity(r), masses @ r * _LEVEL
+    masses = jnp.hstack([base.carried_mass(q), jnp.full(model.elements, element), model.body_mass])
+    gravity, moment = planet.acceleration(r), masses @ r * _LEVEL
     rate_squared = -(masses @ gravity) @ moment / (moment @ moment)
 
     outward = (gravity + rate_squared * r * _LEVEL[None]) @ along
     loads = masses * (outward - masses @ outward / masses.sum())
     beyond = jnp.cumsum(loads[::-1])[::-1]
     # An element holds all that is beyond it and half of itself, and its far half is flung harder.
-    flung = element * rate_squared / 12 * (model.spans(q) @ (along * _LEVEL))
+    flung = element * rate_squared / 12 * (tether.spans(q) @ (along * _LEVEL))
     return jnp.sqrt(rate_squared), beyond[2:] + loads[1:-1] / 2 + flung

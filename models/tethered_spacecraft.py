@@ -1,20 +1,22 @@
 """The tethered spacecraft of Lee, Leok and McClamroch."""
 
-from typing import Any, ClassVar, Literal
+from typing import ClassVar, Literal
 
 import jax
-import jax.numpy as jnp
 
 import lgvi
 from lgvi import checks
+from lgvi.typing import Array, Configuration, Covector, Given, Scalar, Velocity
 
 from . import orbits
-from .elastic_string import ReeledString
-from .geometry import AXES, EARTH_GRAVITATIONAL_PARAMETER, EARTH_RADIUS, Y, angles, dot
+from .flat_methods import FlatTetherMethods
+from .geometry import AXES, EARTH_GRAVITATIONAL_PARAMETER, EARTH_RADIUS, Y, angles
+from .parts import Body, CentralGravity, ElasticString
+from .string_model import Parts
 from .tether_start import tether_start
 
 
-class TetheredSpacecraft(ReeledString):
+class TetheredSpacecraft(FlatTetherMethods):
     """Two rigid spacecraft in orbit, joined by an elastic tether from a reel in the base."""
 
     base_mass: float = lgvi.field(490.0, check=checks.positive)
@@ -67,95 +69,55 @@ class TetheredSpacecraft(ReeledString):
         "angular_z": ("kg m^2/s", "angular momentum about z"),
     }
 
-    @property
-    def group(self) -> lgvi.Product:
-        base = {"base_lump": lgvi.Euclidean(3), "base_attitude": lgvi.SO3()}
-        return lgvi.Product(**base, **self._string_factors())
+    def parts(self) -> Parts[Body]:
+        reel = self._reel(self.drum_mass)
+        mass, inertia, point = self.base_mass, self.base_inertia, self.exit_point
+        base = Body("base", mass=mass, inertia=inertia, holds={reel: point}, carries=[reel])
+        body = self._body(reel)
+        gravity = CentralGravity(self.gravitational_parameter, self.planet_radius, self.j2)
+        return Parts(base, reel, ElasticString(reel, base, body), body, gravity)
 
-    def base_share(self, q: Any) -> Any:
-        """How far the base's lump lies along the way from its centre to the exit point."""
-        half_element = self.element_mass(q) / 2
-        return half_element / (self.carried_mass(q) + half_element)
+    def kinetic_energy(self, t: Scalar, q: Configuration, v: Velocity) -> Scalar:
+        (base, reel, tether, body, _), (q, v) = self.parts(), self.with_reel(t, q, v)
+        return base.kinetic(q, v) + reel.kinetic(q, v) + tether.kinetic(q, v) + body.kinetic(q, v)
 
-    def base_position(self, q: Any) -> Any:
-        return q["base_lump"] - self.base_share(q) * (q["base_attitude"] @ self.exit_point)
+    def potential_energy(self, t: Scalar, q: Configuration) -> Scalar:
+        q, _ = self.with_reel(t, q)
+        return self.gravitational_energy(q) + self.parts().string.potential(q)
 
-    def exit_position(self, q: Any) -> Any:
-        return q["base_lump"] + (1 - self.base_share(q)) * (q["base_attitude"] @ self.exit_point)
-
-    def exit_motion(self, q: Any, v: Any) -> tuple[Any, Any]:
-        R, spin = q["base_attitude"], v["base_attitude"]
-        arm, swing = R @ self.exit_point, R @ jnp.cross(spin, self.exit_point)
-        base = (
-            v["base_lump"] - self.base_share(q) * swing - self.rate_of(self.base_share, q, v) * arm
-        )
-        energy = (self.carried_mass(q) * dot(base, base) + spin @ self.base_inertia @ spin) / 2
-        return base + swing, energy
-
-    def carried_mass(self, q: Any) -> Any:
-        """Of the base, with its drum and the stored tether."""
-        return self.base_mass + self.drum_mass + self.stored_mass(q)
-
-    def points(self, q: Any) -> dict[str, Any]:
-        return {"base": self.base_position(q), **super().points(q)}
-
-    def point_velocities(self, q: Any, v: Any) -> dict[str, Any]:
-        swing = q["base_attitude"] @ jnp.cross(v["base_attitude"], self.exit_point)
-        return {"base": self.exit_motion(q, v)[0] - swing, **super().point_velocities(q, v)}
-
-    def potential(self, r: Any) -> Any:
-        """Of a unit mass at each point."""
-        return orbits.potential(r, self.gravitational_parameter, self.planet_radius, self.j2)
-
-    def gravity(self, r: Any) -> Any:
-        return -jax.grad(lambda r: self.potential(r).sum())(r)
-
-    def gravitational_energy(self, q: Any) -> Any:
-        r = self.points(q)
-        return (
-            self.carried_mass(q) * self.potential(r["base"])
-            + self.element_mass(q) * jnp.sum(self.potential(r["elements"]))
-            + self.body_mass * self.potential(r["body"])
-        )
-
-    def exit_response(self, q: Any) -> tuple[Any, Any]:
+    def exit_response(self, q: Configuration) -> tuple[Array, Scalar]:
         """The base falls freely, and the half element that moves with it takes some of the pull."""
-        r = self.points(q)
-        return self.gravity(r["elements"][0]) - self.gravity(r["base"]), 1 - self.base_share(q)
+        (base, *_, gravity), r = self.parts(), self.points(q)
+        relative = gravity.acceleration(r["elements"][0]) - gravity.acceleration(r["base"])
+        return relative, 1 - base.shares(q)[0]
 
-    def force(self, t: Any, q: Any, v: Any) -> dict[str, Any]:
+    def force(self, t: Scalar, q: Configuration, v: Velocity) -> Covector:
         """The paper's drum moment turns the base the other way, as `drum_load` does not."""
         load = super().force(t, q, v)
         if self.reel != "free":
             return load
         return load | {"base_attitude": load.get("base_attitude", 0.0) - self.drum_moment * Y}
 
-    def turning(self, q: Any, spin: Any) -> dict[str, Any]:
-        return {
-            "base_lump": jnp.cross(spin, q["base_lump"]),
-            "base_attitude": q["base_attitude"].T @ spin,
-            **super().turning(q, spin),
-        }
-
-    def symmetries(self, q: Any) -> dict[str, Any]:
+    def symmetries(self, q: Configuration) -> dict[str, Velocity]:
         axes = "xyz" if lgvi.is_off(self.j2) else "z"
         return {f"angular_{name}": self.turning(q, AXES[name]) for name in axes}
 
-    def observables(self, t: Any, q: Any, v: Any) -> dict[str, Any]:
+    def observables(self, t: Scalar, q: Configuration, v: Velocity) -> dict[str, Scalar]:
         shared, (q, v) = super().observables(t, q, v), self.with_reel(t, q, v)
-        r, velocity = self.points(q), self.point_velocities(q, v)
-        momentum = (
-            self.carried_mass(q) * velocity["base"]
-            + self.element_mass(q) * velocity["elements"].sum(axis=0)
-            + self.body_mass * velocity["body"]
+        r, velocity, (base, reel, _, body, _) = (
+            self.points(q),
+            self.point_velocities(q, v),
+            self.parts(),
         )
-        line = self.end_position(q) - self.exit_position(q)
+        momentum = (
+            base.carried_mass(q) * velocity["base"]
+            + reel.element_mass(q) * velocity["elements"].sum(axis=0)
+            + body.mass * velocity["body"]
+        )
+        line = body.position(q, reel) - base.position(q, reel)
         in_plane, out_of_plane = orbits.libration(line, r["base"], momentum)
         perigee, apogee = orbits.apsides(r["body"], velocity["body"], self.gravitational_parameter)
         return {
-            "base_position": r["base"],
-            "base_attitude": q["base_attitude"],
-            "base_angular_velocity": v["base_attitude"],
             **shared,
             "in_plane_angle": in_plane,
             "out_of_plane_angle": out_of_plane,
@@ -168,11 +130,11 @@ class TetheredSpacecraft(ReeledString):
         altitude: float = 300e3,
         deployed_length: float | None = None,
         direction: Literal["down", "up"] = "down",
-        base_kick: Any = (0, 0, 0),
-        body_kick: Any = (0, 0, 0),
+        base_kick: Given = (0, 0, 0),
+        body_kick: Given = (0, 0, 0),
         start: Literal["unstretched", "equilibrium"] = "unstretched",
         inclination: float = 0.0,
-        swing: Any = (0, 0),
+        swing: Given = (0, 0),
     ) -> lgvi.State:
         """The tether is straight, and the base is at this altitude on the x axis.
 
@@ -181,9 +143,11 @@ class TetheredSpacecraft(ReeledString):
         """
         radius = self.planet_radius + checks.non_negative("altitude", altitude)
         checks.positive("planet_radius + altitude", radius)
+        if deployed_length is None and self.reel != "commanded":
+            deployed_length = 20e3
         q, v, strain = tether_start(
             self,
-            self._reel_at_start(deployed_length, default=20e3),
+            self.parts().reel.placed({}, {"deployed_length": deployed_length}),
             radius,
             side={"down": -1.0, "up": 1.0}[checks.choice("direction", direction, ("down", "up"))],
             swing=(swing := angles("swing", swing, (2,))),

@@ -5,7 +5,7 @@ import jax
 import pytest
 from hypothesis import HealthCheck, settings
 
-from lgvi._native import machine
+from lgvi._compiler.backend import machine
 
 settings.register_profile(
     "seeded",

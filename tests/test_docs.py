@@ -17,6 +17,7 @@ from commands import lgvi_command
 
 import lgvi
 import lgvi.testing
+from lgvi_models import parts
 
 ROOT = Path(__file__).parent.parent
 EXAMPLES = ROOT / "docs" / "examples"
@@ -31,7 +32,7 @@ def blocks(page):
 
 
 def case_of(page):
-    marks = [pytest.mark.slow] if page.name == "missions.md" else []
+    marks = [pytest.mark.slow] if page.name in ("missions.md", "parts.md") else []
     return pytest.param(page, id=page.name, marks=marks)
 
 
@@ -66,8 +67,14 @@ def test_links_lead_somewhere(page):
 
 def test_the_reference_has_every_public_name():
     text = (ROOT / "docs" / "reference.md").read_text(encoding="utf-8")
-    for name in (*lgvi.__all__, *lgvi.checks.__all__, *lgvi.testing.__all__):
+    for name in (*lgvi.__all__, *lgvi.checks.__all__, *lgvi.testing.__all__, *lgvi.typing.__all__):
         assert re.search(rf"`(\w+\.)?{name}\b", text), name
+
+
+def test_the_page_on_parts_has_each_of_them_and_a_short_example():
+    page = ROOT / "docs" / "parts.md"
+    assert all(f"`{name}" in page.read_text(encoding="utf-8") for name in parts.__all__)
+    assert len(blocks(page)[0][2].splitlines()) < 60
 
 
 class TestExamples:

@@ -3,16 +3,15 @@
 import argparse
 import inspect
 import warnings
-from typing import Any
 
-from .._hooks import Entry
-from .._plugins import entries
+from .._plugins.hooks import Entry
+from .._plugins.registry import entries
 from .._scenarios.source import text_of
 from .overrides import add_scenario_arguments, chosen_scenario
 from .tables import aligned
 
 
-def add_commands(commands: Any) -> None:
+def add_commands(commands: "argparse._SubParsersAction") -> None:
     listing = commands.add_parser("list", help="list the models, forces, rules and scenarios")
     listing.set_defaults(command=_list)
     show = commands.add_parser("show", help="print a scenario, to copy and edit")

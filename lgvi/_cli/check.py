@@ -2,12 +2,11 @@
 
 import argparse
 import sys
-from typing import Any
 
+from .._engines.system import checked_step
 from .._errors import InputError, SimulationError
 from .._mechanics import Model, State
-from .._plugins import get_model, look_up
-from .._simulation.system import checked_step
+from .._plugins.registry import get_model, look_up
 from .._waiting import waiting
 from ..testing._neighbourhood import Neighbourhood
 from ..testing._verdicts import Examiner, Verdict
@@ -17,7 +16,7 @@ _STATES = 5
 _PROPERTIES = ("symmetries", "symplecticity", "momentum", "reversibility", "order", "balances")
 
 
-def add_commands(commands: Any) -> None:
+def add_commands(commands: "argparse._SubParsersAction") -> None:
     check = commands.add_parser("check", help="measure a model's geometric properties")
     check.add_argument("model", help="a registered model's name; see lgvi list")
     check.add_argument("--rule", help="the integrator (default: the model's)")

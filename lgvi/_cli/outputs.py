@@ -8,21 +8,26 @@ import sys
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import Any, TextIO
+from typing import TextIO
 
 from .._errors import InputError
-from .._figures import animate, plot, save_picture
+from .._figures.animation import animate
+from .._figures.saving import save_picture
 from .._files import replacing, with_ending
 from .._results.attitudes import Form
 from .._results.reader import Reader
-from .._results.spreadsheet import attitude_names, member_rows, write_csv
-from .._results.sweep_reader import SweepReader, is_sweep
+from .._results.spreadsheet import attitude_names, write_csv
+from .._studies.opening import plot
+from .._studies.reader import SweepReader, is_sweep
+from .._studies.spreadsheet import member_rows
 
 _PICTURES = (".png", ".pdf", ".svg", ".jpg")
 
 
-def add_commands(commands: Any) -> None:
-    def command(name: str, job: str, action: Any, output: str) -> Any:
+def add_commands(commands: "argparse._SubParsersAction") -> None:
+    def command(
+        name: str, job: str, action: Callable[[argparse.Namespace], int], output: str
+    ) -> argparse.ArgumentParser:
         parser = commands.add_parser(name, help=job)
         parser.add_argument("file", help="a result file")
         parser.add_argument("-o", "--output", metavar="FILE", help=output)

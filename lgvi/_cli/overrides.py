@@ -2,13 +2,13 @@
 
 import argparse
 import re
-from typing import Any
 
 from .._errors import InputError
 from .._scenarios import Scenario, parsed, read_scenario, rendered
+from ..typing import Given
 
 
-def add_scenario_arguments(command: Any) -> None:
+def add_scenario_arguments(command: argparse.ArgumentParser) -> None:
     command.add_argument("scenario", help="a registered scenario's name, or a TOML file")
     command.add_argument(
         "--set",
@@ -36,7 +36,7 @@ def chosen_scenario(options: argparse.Namespace) -> tuple[Scenario, str]:
     return scenario, rendered(scenario, source.text)
 
 
-def value_of(text: str) -> Any:
+def value_of(text: str) -> Given:
     """A shell takes quotes off, so what is not TOML is text."""
     if text.lstrip().startswith(("{", "[")):
         text = re.sub(r"(?i)\b((?:order|sequence)\s*=\s*)([wxyz]+)\b", r'\1"\2"', text)

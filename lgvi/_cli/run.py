@@ -8,23 +8,23 @@ import time
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
-from typing import Any
 
 import numpy as np
 
 from .._errors import InputError
-from .._plugins import entries, model_names
+from .._plugins.registry import entries, model_names
 from .._results import Record
 from .._results.reader import Reader
 from .._results.summary import Summary
-from .._results.sweep_reader import is_sweep
 from .._results.writer import Writer
+from .._runs.pacing import blocks
+from .._runs.problem import plain
+from .._runs.progress import Progress
+from .._runs.run import ActiveRun
+from .._runs.starting import standstill
 from .._scenarios import Scenario, parsed
 from .._scenarios.values import converted
-from .._simulation.pacing import blocks
-from .._simulation.problem import plain
-from .._simulation.progress import Progress
-from .._simulation.run import Run
+from .._studies.reader import is_sweep
 from .interruption import interruption
 from .overrides import add_scenario_arguments, chosen_scenario, value_of
 from .summary import as_json, as_text
@@ -34,7 +34,7 @@ _EXIT_STATUS = {"finished": 0, "stopped": 0, "failed": 1, "interrupted": 130}
 _NO_SPACE = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
-def add_commands(commands: Any) -> None:
+def add_commands(commands: "argparse._SubParsersAction") -> None:
     run = commands.add_parser("run", help="run a scenario")
     add_scenario_arguments(run)
     run.add_argument("-o", "--output", metavar="FILE", help="save the run as it goes, as NetCDF")
@@ -58,7 +58,7 @@ def _run(options: argparse.Namespace) -> int:
         if options.output is not None:
             writer = stack.enter_context(Writer(options.output, overwrite=options.overwrite))
         run, seconds = _compiled(scenario.start)
-        summary = Summary(run.setup.system.model.group)
+        summary = Summary(run.inputs.system.model.group)
         return _carry_out(run, summary, writer, text, scenario.name, seconds, options.json)
 
 
@@ -75,14 +75,14 @@ def _resume(options: argparse.Namespace) -> int:
         with Reader(options.file) as reader:
             scenario = _scenario_of(options.file, reader.record)
             run, seconds = _compiled(lambda: scenario.resume(reader.record, duration))
-            summary, kept = Summary(run.setup.system.model.group), 0
+            summary, kept = Summary(run.inputs.system.model.group), 0
             for samples in reader.blocks():
                 summary.add(earlier := run.earlier(samples))
                 kept += len(earlier.t)
         writer.go_on_from(kept)
         text = reader.record.scenario
         status = _carry_out(run, summary, writer, text, options.file, seconds, options.json)
-    if why := run.standstill(reader.record):
+    if why := standstill(run, reader.record):
         print(f"lgvi: no step was taken. {why}", file=sys.stderr)
     return status
 
@@ -109,13 +109,13 @@ def _progress() -> Progress:
     return Progress(sys.stderr.isatty(), "steps", leave=False)
 
 
-def _compiled(start: Callable[[], Run]) -> tuple[Run, float]:
+def _compiled(start: Callable[[], ActiveRun]) -> tuple[ActiveRun, float]:
     with _progress():
         began = time.perf_counter()
         return start(), time.perf_counter() - began
 
 
-def _until_interrupted(run: Run, interrupted: threading.Event) -> Iterator[np.ndarray]:
+def _until_interrupted(run: ActiveRun, interrupted: threading.Event) -> Iterator[np.ndarray]:
     try:
         for _, rows in blocks([run], interrupted):
             yield rows
@@ -125,7 +125,7 @@ def _until_interrupted(run: Run, interrupted: threading.Event) -> Iterator[np.nd
 
 
 def _carry_out(
-    run: Run,
+    run: ActiveRun,
     summary: Summary,
     writer: Writer | None,
     scenario: str,
@@ -148,7 +148,7 @@ def _carry_out(
                     print(f"lgvi: warning: {warning}", file=sys.stderr)
                 warned = len(run.warnings)
                 if run.status != "failed":
-                    progress.update(run.steps, run.total_steps, run.t)
+                    progress.update(run.steps, run.grid.total_steps, run.t)
         except OSError as error:
             if writer is None:
                 raise

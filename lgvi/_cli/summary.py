@@ -1,17 +1,17 @@
 """The report of a run, for programs and for people."""
 
 import json
-from typing import Any
 
 import numpy as np
 
+from .._results.record import Plain
 from .tables import aligned
 
 _LONGEST_SHOWN = 3  # entries of an observable, in the readable form
 
 
-def as_json(report: dict[str, Any]) -> str:
-    def plain(value: Any) -> Any:
+def as_json(report: dict[str, Plain]) -> str:
+    def plain(value: Plain) -> Plain:
         if isinstance(value, dict):
             return {key: plain(item) for key, item in value.items()}
         if isinstance(value, float | np.ndarray):
@@ -21,7 +21,7 @@ def as_json(report: dict[str, Any]) -> str:
     return json.dumps(plain(report), allow_nan=False)
 
 
-def as_text(name: str, report: dict[str, Any]) -> str:
+def as_text(name: str, report: dict[str, Plain]) -> str:
     energy, error = report["initial_energy"], report["max_energy_error"]
     relative = f" ({error / abs(energy):.2g} of the initial energy)" if energy else ""
     status = report["status"] + (f" ({report['reason']})" if report["status"] == "stopped" else "")

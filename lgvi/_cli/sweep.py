@@ -8,20 +8,21 @@ from collections.abc import Iterator
 from concurrent.futures import Executor
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 from .. import checks
 from .._errors import InputError
-from .._figures import plot, save_picture
+from .._figures.saving import save_picture
 from .._files import with_ending
-from .._results.sweep_reader import SweepReader
-from .._results.sweep_writer import SweepWriter
+from .._results.record import Plain
+from .._runs.ensembles.batches import cores
+from .._runs.ensembles.parcels import explained
+from .._runs.progress import Progress
 from .._scenarios import Scenario, parsed
-from .._simulation.batches import cores
-from .._simulation.parcels import explained
-from .._simulation.progress import Progress
-from .._sweeps.members import run_members
-from .._sweeps.statistics import FIGURES, report_of
+from .._studies.members import run_members
+from .._studies.opening import plot
+from .._studies.reader import SweepReader
+from .._studies.statistics import FIGURES, report_of
+from .._studies.writer import SweepWriter
 from .interruption import interruption
 from .overrides import add_scenario_arguments, chosen_scenario
 from .summary import as_json
@@ -35,7 +36,7 @@ _MIXED = (
 )
 
 
-def add_commands(commands: Any) -> None:
+def add_commands(commands: "argparse._SubParsersAction") -> None:
     sweep = commands.add_parser("sweep", help="run the grid or Monte Carlo study in [sweep]")
     add_scenario_arguments(sweep)
     sweep.add_argument(
@@ -47,7 +48,7 @@ def add_commands(commands: Any) -> None:
     sweep.set_defaults(command=_sweep)
 
 
-def add_worker_arguments(command: Any) -> None:
+def add_worker_arguments(command: argparse.ArgumentParser) -> None:
     where = command.add_mutually_exclusive_group()
     where.add_argument(
         "--workers", type=int, metavar="N", help="a sweep's threads (default: all cores)"
@@ -161,7 +162,7 @@ def _carry_out(
     return {"finished": 0, "failed": 1, "interrupted": 130}[status]
 
 
-def _as_text(report: dict[str, Any]) -> str:
+def _as_text(report: dict[str, Plain]) -> str:
     counts = ", ".join(f"{count} {status}" for status, count in report["statuses"].items())
     parts = [
         f"{report['file']}: {report['members']} members ({counts}) in {report['run_seconds']:.1f} s"

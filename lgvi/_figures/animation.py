@@ -6,13 +6,14 @@ import numpy as np
 
 from .. import checks
 from .._errors import InputError
+from ..typing import Given
 from .saving import check_film_name, save_film
 from .sources import as_run, new_figure, views_of
 
 _MOST_FRAMES = 3000  # a GIF is held in memory whole
 
 
-def animate(run: Any, path: Any = None, *, frames: int = 150, fps: int = 25) -> Any:
+def animate(run: Given, path: Given = None, *, frames: int = 150, fps: int = 25) -> Any:
     """A matplotlib animation of a `Trajectory`, or of a result file, which a notebook plays.
 
     Given a `path` that ends in .gif, or in .mp4 where ffmpeg is installed, it is saved there too.

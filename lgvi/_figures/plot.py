@@ -2,31 +2,26 @@
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from .._errors import InputError, suggestion
+from .._files import PathLike
+from .._plugins.views import Panel
 from .._results import Trajectory
-from .._results.sweep_reader import is_sweep
-from .._views import Panel
 from .labels import literal, with_unit
 from .sources import as_run, new_figure, views_of
-from .spread import plot_spread
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _MOST_NAMED_LINES = 9
 _MOST_BY_DEFAULT = 4
 
 
-def plot(run: Any, observables: Sequence[str] | None = None) -> Any:
-    """A matplotlib figure of a `Trajectory`, or of a result file.
-
-    Given `observables`, even none, it shows the energy error, the momenta and those. Otherwise it
-    shows the model's own panels, if it has any. Of a sweep's file, it shows the spread.
-    """
-    if not isinstance(run, Trajectory) and is_sweep(run):
-        return plot_spread(run, observables)
-    run = as_run(run)
+def plot_run(source: Trajectory | PathLike, observables: Sequence[str] | None) -> "Figure":
+    run = as_run(source)
     panels = list(views_of(run).panels) if observables is None else []
     panels = panels or _standard_panels(run, observables)
     odd = len(panels) % 2
@@ -53,7 +48,9 @@ def _standard_panels(run: Trajectory, names: Sequence[str] | None) -> list[Panel
     return [_energy_error, *momenta, *(partial(_observable, name) for name in names)]
 
 
-def _against_time(figure: Any, run: Trajectory, label: str, lines: dict[str, Any]) -> None:
+def _against_time(
+    figure: "Figure", run: Trajectory, label: str, lines: dict[str, np.ndarray]
+) -> None:
     axes = figure.subplots()
     for name, values in lines.items():
         axes.plot(run.t, values, label=literal(name), linewidth=0.8)
@@ -63,18 +60,18 @@ def _against_time(figure: Any, run: Trajectory, label: str, lines: dict[str, Any
         axes.legend(loc="upper left", bbox_to_anchor=(1, 1), fontsize="small")
 
 
-def _energy_error(figure: Any, run: Trajectory) -> None:
+def _energy_error(figure: "Figure", run: Trajectory) -> None:
     _against_time(figure, run, "E − E₀ − work (J)", {"": run.energy - run.energy[0] - run.work})
 
 
-def _momenta(figure: Any, run: Trajectory) -> None:
+def _momenta(figure: "Figure", run: Trajectory) -> None:
     units = ", ".join(sorted({run.units.get(name, "") for name in run.momentum} - {""}))
     which = f"momentum {next(iter(run.momentum))}" if len(run.momentum) == 1 else "momentum"
     changes = {name: values - values[0] for name, values in run.momentum.items()}
     _against_time(figure, run, with_unit(f"change of {which}", units), changes)
 
 
-def _observable(name: str, figure: Any, run: Trajectory) -> None:
+def _observable(name: str, figure: "Figure", run: Trajectory) -> None:
     values = run.observables[name]
     lines = {str(list(index)): values[:, *index] for index in np.ndindex(*values.shape[1:])}
     _against_time(figure, run, with_unit(name, run.units.get(name, "")), lines)

@@ -3,20 +3,22 @@
 import io
 from typing import Any
 
-from .._plugins import canonical, entries, model_names
-from .._results import Trajectory, load
+from .._files import PathLike
+from .._plugins.registry import canonical, entries, model_names
+from .._plugins.views import Views
+from .._results import Trajectory
 from .._results.reader import Reader
-from .._views import Views
+from .._results.trajectory import read_run
 
 _MOST_SAMPLES = 50_000
 
 
-def as_run(source: Any) -> Trajectory:
+def as_run(source: Trajectory | PathLike) -> Trajectory:
     """A long file is thinned to what a picture can show."""
     if isinstance(source, Trajectory):
         return source
     with Reader(source) as reader:
-        return load(source, every=1 + reader.count // _MOST_SAMPLES)
+        return read_run(source, 1 + reader.count // _MOST_SAMPLES)
 
 
 def views_of(run: Trajectory) -> Views:

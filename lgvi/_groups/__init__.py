@@ -1,9 +1,10 @@
 """Lie groups. They know no mechanics."""
 
-from .base import Element, LieGroup, Velocity
+from .base import Chart, LieGroup, chart_of
 from .composite import Power, Product
 from .euclidean import Euclidean
+from .locked import Locked
 from .se3 import SE3
 from .so3 import SO3
 
-__all__ = ["SE3", "SO3", "Element", "Euclidean", "LieGroup", "Power", "Product", "Velocity"]
+__all__ = ["SE3", "SO3", "Chart", "Euclidean", "LieGroup", "Locked", "Power", "Product", "chart_of"]

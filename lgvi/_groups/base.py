@@ -1,18 +1,18 @@
-"""What a Lie group must give, and the defaults that are built on that."""
+"""What a Lie group must give, and the chart that is built on that."""
 
 import abc
-from typing import Any
+import functools
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .. import _trees, checks
-from .._errors import InputError, suggestion
-from .._tracing import afresh, remembered
-
-Element = Any  # an array, or a dict of them
-Velocity = Any  # the same for the algebra, and for its dual: momenta and forces
+from .. import _trees
+from .._attitudes import matrices
+from .._numbers import plain
+from .._tracing.memory import afresh, remembered
+from ..typing import Array, Covector, Element, Given, Scalar, Velocity
+from .shapes import shaped_like
 
 
 class LieGroup(_trees.Settings, abc.ABC):
@@ -21,8 +21,8 @@ class LieGroup(_trees.Settings, abc.ABC):
     Velocities are left-trivialised, v = g⁻¹ġ. Momenta and forces have the shape of a velocity,
     and pair with it by the sum of products.
 
-    A subclass gives `dim` and the six abstract methods, in `jax.numpy`. `exp` and `log` are
-    differentiated at the identity, so a 0/0 there needs a series, not only a guard.
+    A subclass gives `dim` and the six abstract methods, in `jax.numpy`, and nothing else. `exp` and
+    `log` are differentiated at the identity, so a 0/0 there needs a series, not only a guard.
     """
 
     @property
@@ -60,107 +60,106 @@ class LieGroup(_trees.Settings, abc.ABC):
 
     def chord(self, f: Element) -> tuple[Element, Velocity]:
         """The midpoint of the step from the identity to f, and its displacement seen from there."""
-        return self._chord(self._coordinates(f))
+        chart = chart_of(self)
+        f = plain("chord", matrices("chord", f, wants_array=False))
+        return chart.chord(chart.coordinates(f))
 
-    # The rest is what rules and the solver use. Built-in groups give faster or more exact forms.
 
-    def _retract(self, x: Velocity) -> Element:
-        """The chart in which a step is solved. It agrees with exp to first order."""
-        return self.exp(x)
+def _shapes(group: LieGroup) -> Velocity:
+    """Of a velocity. Every run asks, and tracing takes a millisecond."""
+    with afresh():
+        return jax.eval_shape(lambda: group.log(group.identity()))
 
-    def _coordinates(self, f: Element) -> Velocity:
-        """The inverse of `_retract`."""
-        return self.log(f)
 
-    def _geodesic(self, x: Velocity) -> Velocity:
+class Chart:
+    """A group as rules and the solver see it: in coordinates x about the identity.
+
+    This one needs only the contract of `LieGroup`. The built-in groups register faster or more
+    exact ones with `chart_of`.
+    """
+
+    def __init__(self, group: LieGroup) -> None:
+        self.group = group
+
+    def retract(self, x: Velocity) -> Element:
+        """The element with these coordinates. It agrees with exp to first order."""
+        return self.group.exp(x)
+
+    def coordinates(self, f: Element) -> Velocity:
+        """The inverse of `retract`."""
+        return self.group.log(f)
+
+    def geodesic(self, x: Velocity) -> Velocity:
         """log(retract(x))."""
-        return self.log(self._retract(x))
+        return self.group.log(self.retract(x))
 
-    def _varied(self, x: Velocity, start: Velocity, end: Velocity) -> Velocity:
+    def varied(self, x: Velocity, start: Velocity, end: Velocity) -> Velocity:
         """The coordinates of exp(−start)·retract(x)·exp(end), to first order in start and end."""
-        back = self._retract(_trees.scale(-1.0, start))
-        return self._coordinates(self.compose(back, self._displace(self._retract(x), end)))
+        back = self.retract(_trees.scale(-1.0, start))
+        return self.coordinates(self.group.compose(back, self.displace(self.retract(x), end)))
 
-    def _chord(self, x: Velocity) -> tuple[Element, Velocity]:
-        xi = self._geodesic(x)
-        return self.exp(_trees.scale(0.5, xi)), xi
+    def chord(self, x: Velocity) -> tuple[Element, Velocity]:
+        xi = self.geodesic(x)
+        return self.group.exp(_trees.scale(0.5, xi)), xi
 
-    def _displace(self, g: Element, x: Velocity) -> Element:
+    def displace(self, g: Element, x: Velocity) -> Element:
         """g·retract(x)."""
-        return self.compose(g, self._retract(x))
+        return self.group.compose(g, self.retract(x))
 
-    def _transport(self, x: Velocity, p: Velocity) -> Velocity:
+    def transport(self, x: Velocity, p: Covector) -> Covector:
         """Ad*_f p for f = retract(x): the momentum p, seen from the end of the step."""
-        f = self._retract(x)
-        return jax.vjp(lambda v: self.adjoint(f, v), p)[1](p)[0]
+        f = self.retract(x)
+        return jax.vjp(lambda v: self.group.adjoint(f, v), p)[1](p)[0]
 
-    def _trivialise(self, g: Element, rate: Element) -> Velocity:
+    def trivialise(self, g: Element, rate: Element) -> Velocity:
         """g⁻¹ġ."""
-        _, at_identity = jax.jvp(lambda a: self.compose(self.inverse(g), a), (g,), (rate,))
-        identity = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), self.identity())
-        return jax.jvp(self.log, (identity,), (at_identity,))[1]
+        _, at_identity = jax.jvp(
+            lambda a: self.group.compose(self.group.inverse(g), a), (g,), (rate,)
+        )
+        identity = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), self.group.identity())
+        return jax.jvp(self.group.log, (identity,), (at_identity,))[1]
 
-    def _curve(
-        self, x: Velocity, tau: Any, bend: Velocity | None, bend_rate: Velocity | None
+    def curve(
+        self, x: Velocity, tau: Scalar, bend: Velocity | None, bend_rate: Velocity | None
     ) -> tuple[Element, Velocity]:
         """The point at τ in [0, 1], and the velocity, of a curve from the identity to retract(x).
 
         The curve leaves the geodesic by `bend`, in exponential coordinates about the geodesic's
         midpoint. None is no bend anywhere.
         """
-        xi = self._geodesic(x)
+        xi = self.geodesic(x)
         if bend is None:
-            return self.exp(_trees.scale(tau, xi)), xi
+            return self.group.exp(_trees.scale(tau, xi)), xi
         u = _trees.add(_trees.scale(tau - 0.5, xi), bend)
-        g, v = self._exp_and_velocity(u, _trees.add(xi, bend_rate))
-        return self.compose(self.exp(_trees.scale(0.5, xi)), g), v
+        g, v = self.exp_and_velocity(u, _trees.add(xi, bend_rate))
+        return self.group.compose(self.group.exp(_trees.scale(0.5, xi)), g), v
 
-    def _exp_and_velocity(self, u: Velocity, rate: Velocity) -> tuple[Element, Velocity]:
-        g, g_rate = jax.jvp(self.exp, (u,), (rate,))
-        return g, self._trivialise(g, g_rate)
+    def exp_and_velocity(self, u: Velocity, rate: Velocity) -> tuple[Element, Velocity]:
+        g, g_rate = jax.jvp(self.group.exp, (u,), (rate,))
+        return g, self.trivialise(g, g_rate)
 
-    def _magnitude(self, g: Element) -> Velocity:
+    def magnitude(self, g: Element) -> Velocity:
         """The size of the numbers that hold g, along each direction: round-off is ε times this."""
         largest = jnp.max(jnp.abs(_trees.flatten(g)), initial=0.0)
-        return jax.tree.map(lambda leaf: jnp.full(leaf.shape, largest), self.zero())
+        return jax.tree.map(lambda leaf: jnp.full(leaf.shape, largest), self.group.zero())
 
-    def _rotations(self, g: Element) -> list[Any]:
+    def rotations(self, g: Element) -> list[Array]:
         """The rotation matrices within g, which may have leading axes."""
         return []
 
-    def _checked(self, name: str, g: Any) -> Element:
+    def checked(self, name: str, g: Given) -> Element:
         """A user's g as an element, or an `InputError`."""
-        return shaped_like(name, g, self.identity())
+        return shaped_like(name, g, self.group.identity())
 
-    def _stacked(self, name: str, g: Any, leading: tuple[int, ...]) -> Element:
+    def stacked(self, name: str, g: Given, leading: tuple[int, ...]) -> Element:
         """A user's elements along these leading axes, as arrays that are still to be checked."""
         return g
 
-    def _factors(self) -> list["LieGroup"]:
+    def factors(self) -> list[LieGroup]:
         """The groups that this one is a product of, at any depth."""
-        return [self]
+        return [self.group]
 
 
-def _shapes(group: LieGroup) -> Any:
-    """Of a velocity. Every run asks, and tracing takes a millisecond."""
-    with afresh():
-        return jax.eval_shape(lambda: group.log(group.identity()))
-
-
-def shaped_like(name: str, value: Any, example: Any) -> Any:
-    """A user's value as finite doubles, with the keys and shapes of the example."""
-    if isinstance(example, dict):
-        require_keys(name, value, example)
-        return {key: shaped_like(f"{name}[{key!r}]", value[key], example[key]) for key in example}
-    return checks.array(name, value, np.shape(example))
-
-
-def require_keys(name: str, value: Any, keys: Any, *, all_of_them: bool = True) -> None:
-    if not isinstance(value, dict):
-        raise InputError(f"{name} must be a dict with the keys {list(keys)}.")
-    for key in value:
-        if key not in keys:
-            raise InputError(f"{name} has the unknown key {key!r}. {suggestion(key, keys)}")
-    for key in keys:
-        if all_of_them and key not in value:
-            raise InputError(f"{name} lacks the key {key!r}: give each of {list(keys)}.")
+@functools.singledispatch
+def chart_of(group: LieGroup) -> Chart:
+    return Chart(group)

@@ -1,7 +1,7 @@
 """Direct products of groups, which do everything factor by factor."""
 
 import abc
-from typing import Any
+from collections.abc import Mapping
 
 import jax
 import numpy as np
@@ -10,13 +10,15 @@ from .. import checks
 from .._attitudes import matrices
 from .._errors import InputError
 from .._numbers import plain
-from .._trees import is_concrete
-from .base import Element, LieGroup, Velocity, require_keys, shaped_like
+from .._trees import Tree, is_concrete
+from ..typing import Array, Covector, Element, Given, Scalar, Velocity
+from .base import Chart, LieGroup, chart_of
+from .shapes import require_keys, shaped_like
 
 
 class _Composite(LieGroup):
     @abc.abstractmethod
-    def _each(self, method: str, *args: Any) -> Any:
+    def _each(self, method: str, *args: Tree) -> Tree:
         """Call a method on each factor, with that factor's part of each argument."""
 
     def identity(self) -> Element:
@@ -40,32 +42,15 @@ class _Composite(LieGroup):
     def zero(self) -> Velocity:
         return self._each("zero")
 
-    def _retract(self, x: Velocity) -> Element:
-        return self._each("_retract", x)
 
-    def _coordinates(self, f: Element) -> Velocity:
-        return self._each("_coordinates", f)
-
-    def _varied(self, x: Velocity, start: Velocity, end: Velocity) -> Velocity:
-        return self._each("_varied", x, start, end)
-
-    def _displace(self, g: Element, x: Velocity) -> Element:
-        return self._each("_displace", g, x)
-
-    def _transport(self, x: Velocity, p: Velocity) -> Velocity:
-        return self._each("_transport", x, p)
-
-    def _trivialise(self, g: Element, rate: Element) -> Velocity:
-        return self._each("_trivialise", g, rate)
-
-    def _magnitude(self, g: Element) -> Velocity:
-        return self._each("_magnitude", g)
-
-
-def _require_group(name: str, group: Any) -> LieGroup:
+def _require_group(name: str, group: object) -> LieGroup:
     if not isinstance(group, LieGroup):
         raise InputError(f"{name} must be a LieGroup instance, such as SO3(). Got {group!r}.")
     return group
+
+
+def _by_name(factors: Mapping[str, object], method: str, *args: Tree) -> dict[str, Tree]:
+    return {k: getattr(x, method)(*(arg[k] for arg in args)) for k, x in factors.items()}
 
 
 class Product(_Composite):
@@ -83,37 +68,8 @@ class Product(_Composite):
     def dim(self) -> int:
         return sum(group.dim for group in self.factors.values())
 
-    def _each(self, method: str, *args: Any) -> Any:
-        return {
-            name: getattr(group, method)(*(arg[name] for arg in args))
-            for name, group in self.factors.items()
-        }
-
-    def _chord(self, x: Velocity) -> tuple[Element, Velocity]:
-        return _unzip(self._each("_chord", x))
-
-    def _curve(self, x: Velocity, tau: Any, bend: Any, bend_rate: Any) -> tuple[Element, Velocity]:
-        if bend is None:
-            bend = bend_rate = dict.fromkeys(self.factors)
-        return _unzip(self._each("_curve", x, dict.fromkeys(self.factors, tau), bend, bend_rate))
-
-    def _rotations(self, g: Element) -> list[Any]:
-        return [R for rotations in self._each("_rotations", g).values() for R in rotations]
-
-    def _stacked(self, name: str, g: Any, leading: tuple[int, ...]) -> Element:
-        require_keys(name, g, self.factors)
-        return {k: x._stacked(f"{name}[{k!r}]", g[k], leading) for k, x in self.factors.items()}
-
-    def _checked(self, name: str, g: Any) -> Element:
-        require_keys(name, g, self.factors)
-        return self._each("_checked", {key: f"{name}[{key!r}]" for key in self.factors}, g)
-
-    def _factors(self) -> list[LieGroup]:
-        return [factor for factors in self._each("_factors").values() for factor in factors]
-
-
-def _unzip(pairs: dict[str, tuple[Any, Any]]) -> tuple[Any, Any]:
-    return {k: pair[0] for k, pair in pairs.items()}, {k: pair[1] for k, pair in pairs.items()}
+    def _each(self, method: str, *args: Tree) -> Tree:
+        return _by_name(self.factors, method, *args)
 
 
 class Power(_Composite):
@@ -126,34 +82,109 @@ class Power(_Composite):
     def dim(self) -> int:
         return self.n * self.group.dim
 
-    def _each(self, method: str, *args: Any) -> Any:
+    def _each(self, method: str, *args: Tree) -> Tree:
         args = plain(method, matrices(method, args, wants_array=False))  # vmap would drop a unit
         return jax.vmap(getattr(self.group, method), axis_size=self.n)(*args)
 
     def zero(self) -> Velocity:
         return jax.tree.map(lambda leaf: np.zeros((self.n, *leaf.shape)), self.group.zero())
 
-    def _chord(self, x: Velocity) -> tuple[Element, Velocity]:
-        return self._each("_chord", x)
 
-    def _curve(self, x: Velocity, tau: Any, bend: Any, bend_rate: Any) -> tuple[Element, Velocity]:
-        return jax.vmap(self.group._curve, (0, None, 0, 0))(x, tau, bend, bend_rate)
+class _CompositeChart(Chart, abc.ABC):
+    @abc.abstractmethod
+    def _each(self, method: str, *args: Tree) -> Tree:
+        """Call a method on each factor's chart."""
 
-    def _rotations(self, g: Element) -> list[Any]:
-        return self.group._rotations(g)
+    def retract(self, x: Velocity) -> Element:
+        return self._each("retract", x)
 
-    def _stacked(self, name: str, g: Any, leading: tuple[int, ...]) -> Element:
-        return self.group._stacked(name, g, (*leading, self.n))
+    def coordinates(self, f: Element) -> Velocity:
+        return self._each("coordinates", f)
 
-    def _checked(self, name: str, g: Any) -> Element:
-        g = shaped_like(name, self._stacked(name, g, ()), self.identity())
+    def varied(self, x: Velocity, start: Velocity, end: Velocity) -> Velocity:
+        return self._each("varied", x, start, end)
+
+    def displace(self, g: Element, x: Velocity) -> Element:
+        return self._each("displace", g, x)
+
+    def transport(self, x: Velocity, p: Covector) -> Covector:
+        return self._each("transport", x, p)
+
+    def trivialise(self, g: Element, rate: Element) -> Velocity:
+        return self._each("trivialise", g, rate)
+
+    def magnitude(self, g: Element) -> Velocity:
+        return self._each("magnitude", g)
+
+
+@chart_of.register(Product)
+class ProductChart(_CompositeChart):
+    def __init__(self, group: Product) -> None:
+        self.group, self.charts = group, {k: chart_of(x) for k, x in group.factors.items()}
+
+    def _each(self, method: str, *args: Tree) -> Tree:
+        return _by_name(self.charts, method, *args)
+
+    def chord(self, x: Velocity) -> tuple[Element, Velocity]:
+        return _unzip(self._each("chord", x))
+
+    def curve(
+        self, x: Velocity, tau: Scalar, bend: Velocity, bend_rate: Velocity
+    ) -> tuple[Element, Velocity]:
+        if bend is None:
+            bend = bend_rate = dict.fromkeys(self.charts)
+        return _unzip(self._each("curve", x, dict.fromkeys(self.charts, tau), bend, bend_rate))
+
+    def rotations(self, g: Element) -> list[Array]:
+        return [R for rotations in self._each("rotations", g).values() for R in rotations]
+
+    def stacked(self, name: str, g: Given, leading: tuple[int, ...]) -> Element:
+        require_keys(name, g, self.charts)
+        return {k: x.stacked(f"{name}[{k!r}]", g[k], leading) for k, x in self.charts.items()}
+
+    def checked(self, name: str, g: Given) -> Element:
+        require_keys(name, g, self.charts)
+        return {k: x.checked(f"{name}[{k!r}]", g[k]) for k, x in self.charts.items()}
+
+    def factors(self) -> list[LieGroup]:
+        return [factor for factors in self._each("factors").values() for factor in factors]
+
+
+def _unzip(pairs: dict[str, tuple[Element, Velocity]]) -> tuple[Element, Velocity]:
+    return {k: pair[0] for k, pair in pairs.items()}, {k: pair[1] for k, pair in pairs.items()}
+
+
+@chart_of.register(Power)
+class PowerChart(_CompositeChart):
+    def __init__(self, group: Power) -> None:
+        self.group, self.copy, self.n = group, chart_of(group.group), group.n
+
+    def _each(self, method: str, *args: Tree) -> Tree:
+        return jax.vmap(getattr(self.copy, method), axis_size=self.n)(*args)
+
+    def chord(self, x: Velocity) -> tuple[Element, Velocity]:
+        return self._each("chord", x)
+
+    def curve(
+        self, x: Velocity, tau: Scalar, bend: Velocity, bend_rate: Velocity
+    ) -> tuple[Element, Velocity]:
+        return jax.vmap(self.copy.curve, (0, None, 0, 0))(x, tau, bend, bend_rate)
+
+    def rotations(self, g: Element) -> list[Array]:
+        return self.copy.rotations(g)
+
+    def stacked(self, name: str, g: Given, leading: tuple[int, ...]) -> Element:
+        return self.copy.stacked(name, g, (*leading, self.n))
+
+    def checked(self, name: str, g: Given) -> Element:
+        g = shaped_like(name, self.stacked(name, g, ()), self.group.identity())
         if not is_concrete(g):
             return g
         copies = [
-            self.group._checked(f"{name}[{i}]", jax.tree.map(lambda leaf, i=i: leaf[i], g))
+            self.copy.checked(f"{name}[{i}]", jax.tree.map(lambda leaf, i=i: leaf[i], g))
             for i in range(self.n)
         ]
         return jax.tree.map(lambda *leaves: np.stack(leaves), *copies)
 
-    def _factors(self) -> list[LieGroup]:
-        return self.group._factors()
+    def factors(self) -> list[LieGroup]:
+        return self.copy.factors()

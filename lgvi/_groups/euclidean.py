@@ -1,14 +1,14 @@
 """Vector spaces, as groups under addition."""
 
 import math
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
 from .. import checks
 from .._attitudes import doubles
-from .base import Element, LieGroup, Velocity
+from ..typing import Element, Given, Scalar, Velocity
+from .base import Chart, LieGroup, chart_of
 
 
 class Euclidean(LieGroup):
@@ -45,14 +45,23 @@ class Euclidean(LieGroup):
     def zero(self) -> Velocity:
         return np.zeros(self.shape)
 
-    def _trivialise(self, g: Element, rate: Element) -> Velocity:
+
+@chart_of.register(Euclidean)
+class EuclideanChart(Chart):
+    group: Euclidean
+
+    def trivialise(self, g: Element, rate: Element) -> Velocity:
         return rate
 
-    def _curve(self, x: Velocity, tau: Any, bend: Any, bend_rate: Any) -> tuple[Element, Velocity]:
+    def curve(
+        self, x: Velocity, tau: Scalar, bend: Velocity, bend_rate: Velocity
+    ) -> tuple[Element, Velocity]:
         return (tau * x, x) if bend is None else (tau * x + bend, x + bend_rate)
 
-    def _checked(self, name: str, g: Any) -> Element:
-        return checks.array(name, g, self.shape)  # the default would make a JAX array each time
+    def checked(self, name: str, g: Given) -> Element:
+        return checks.array(
+            name, g, self.group.shape
+        )  # the default would make a JAX array each time
 
-    def _magnitude(self, g: Element) -> Velocity:
+    def magnitude(self, g: Element) -> Velocity:
         return jnp.abs(g)

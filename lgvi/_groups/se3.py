@@ -1,7 +1,5 @@
 """Rigid motions."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,15 +7,17 @@ import numpy as np
 from .. import checks
 from .._attitudes import doubles, poses
 from .._trees import is_concrete
-from .base import Element, LieGroup, Velocity
+from ..typing import Array, Covector, Element, Given, Scalar, Velocity
+from .base import Chart, LieGroup, chart_of
 from .series import stumpff
 from .so3 import SO3, hat
 
 _SO3 = SO3()
+_TURN = chart_of(_SO3)
 _LAST_ROW = np.array([[0.0, 0.0, 0.0, 1.0]])
 
 
-def _matrix(R: Any, x: Any) -> jax.Array:
+def _matrix(R: Array, x: Array) -> jax.Array:
     return jnp.concatenate([jnp.concatenate([R, x[:, None]], axis=1), _LAST_ROW])
 
 
@@ -32,11 +32,7 @@ def _halves(v: Velocity) -> tuple[jax.Array, jax.Array]:
 
 
 class SE3(LieGroup):
-    """Homogeneous matrices [[R, x], [0, 1]]. A velocity is (Ω, Rᵀẋ): angular, then linear.
-
-    Within a step the origin follows a straight line or a polynomial, never a screw, which would
-    bend the free flight of a spinning body.
-    """
+    """Homogeneous matrices [[R, x], [0, 1]]. A velocity is (Ω, Rᵀẋ): angular, then linear."""
 
     @property
     def dim(self) -> int:
@@ -73,58 +69,68 @@ class SE3(LieGroup):
     def zero(self) -> Velocity:
         return np.zeros(6)
 
-    def _retract(self, x: Velocity) -> Element:
-        return _matrix(_SO3._retract(x[:3]), x[3:])
 
-    def _coordinates(self, f: Element) -> Velocity:
+@chart_of.register(SE3)
+class SE3Chart(Chart):
+    """The origin follows a straight line or a polynomial, never a screw.
+
+    A screw would bend the free flight of a spinning body.
+    """
+
+    def retract(self, x: Velocity) -> Element:
+        return _matrix(_TURN.retract(x[:3]), x[3:])
+
+    def coordinates(self, f: Element) -> Velocity:
         F, y = _parts(f)
-        return jnp.concatenate([_SO3._coordinates(F), y])
+        return jnp.concatenate([_TURN.coordinates(F), y])
 
-    def _varied(self, x: Velocity, start: Velocity, end: Velocity) -> Velocity:
+    def varied(self, x: Velocity, start: Velocity, end: Velocity) -> Velocity:
         turn, y = _halves(x)
-        y = y - start[3:] + hat(y) @ start[:3] + _SO3._retract(turn) @ end[3:]
-        return jnp.concatenate([_SO3._varied(turn, start[:3], end[:3]), y])
+        y = y - start[3:] + hat(y) @ start[:3] + _TURN.retract(turn) @ end[3:]
+        return jnp.concatenate([_TURN.varied(turn, start[:3], end[:3]), y])
 
-    def _chord(self, x: Velocity) -> tuple[Element, Velocity]:
-        (half, turn), y = _SO3._chord(x[:3]), x[3:]
+    def chord(self, x: Velocity) -> tuple[Element, Velocity]:
+        (half, turn), y = _TURN.chord(x[:3]), x[3:]
         return _matrix(half, y / 2), jnp.concatenate([turn, y @ half])
 
-    def _displace(self, g: Element, x: Velocity) -> Element:
+    def displace(self, g: Element, x: Velocity) -> Element:
         R, origin = _parts(g)
-        return _matrix(_SO3._displace(R, x[:3]), origin + R @ x[3:])
+        return _matrix(_TURN.displace(R, x[:3]), origin + R @ x[3:])
 
-    def _transport(self, x: Velocity, p: Velocity) -> Velocity:
+    def transport(self, x: Velocity, p: Covector) -> Covector:
         (turn, y), (angular, linear) = _halves(x), _halves(p)
         about_new_origin = angular - hat(y) @ linear
-        return jnp.concatenate([_SO3._transport(turn, part) for part in (about_new_origin, linear)])
+        return jnp.concatenate([_TURN.transport(turn, part) for part in (about_new_origin, linear)])
 
-    def _trivialise(self, g: Element, rate: Element) -> Velocity:
+    def trivialise(self, g: Element, rate: Element) -> Velocity:
         R, (R_rate, x_rate) = _parts(g)[0], _parts(rate)
-        return jnp.concatenate([_SO3._trivialise(R, R_rate), x_rate @ R])
+        return jnp.concatenate([_TURN.trivialise(R, R_rate), x_rate @ R])
 
-    def _curve(self, x: Velocity, tau: Any, bend: Any, bend_rate: Any) -> tuple[Element, Velocity]:
+    def curve(
+        self, x: Velocity, tau: Scalar, bend: Velocity, bend_rate: Velocity
+    ) -> tuple[Element, Velocity]:
         turn, y = _halves(x)
         if bend is None:
-            (R, w), origin, rate = _SO3._curve(turn, tau, None, None), tau * y, y
+            (R, w), origin, rate = _TURN.curve(turn, tau, None, None), tau * y, y
         else:
-            R, w = _SO3._curve(turn, tau, bend[:3], bend_rate[:3])
+            R, w = _TURN.curve(turn, tau, bend[:3], bend_rate[:3])
             origin, rate = tau * y + bend[3:], y + bend_rate[3:]
         return _matrix(R, origin), jnp.concatenate([w, rate @ R])
 
-    def _magnitude(self, g: Element) -> Velocity:
+    def magnitude(self, g: Element) -> Velocity:
         return jnp.concatenate([jnp.ones(3), jnp.full(3, jnp.abs(g[:3, 3]).sum())])
 
-    def _rotations(self, g: Element) -> list[Any]:
+    def rotations(self, g: Element) -> list[Array]:
         return [g[..., :3, :3]]
 
-    def _stacked(self, name: str, g: Any, leading: tuple[int, ...]) -> Element:
+    def stacked(self, name: str, g: Given, leading: tuple[int, ...]) -> Element:
         return poses(name, g, leading)
 
-    def _checked(self, name: str, g: Any) -> Element:
+    def checked(self, name: str, g: Given) -> Element:
         g = checks.array(name, poses(name, g))
         if not is_concrete(g):
             return g
         last_row = f"The last row of {name}"
         checks.require(last_row, lambda r: abs(r - _LAST_ROW) < 1e-9, "be (0, 0, 0, 1)", g[3])
-        R = _SO3._checked(f"The upper left 3×3 block of {name}", g[:3, :3])
+        R = _TURN.checked(f"The upper left 3×3 block of {name}", g[:3, :3])
         return np.block([[R, g[:3, 3:]], [_LAST_ROW]])

@@ -1,35 +1,34 @@
 """Rotations."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from .. import checks
 from .._attitudes import doubles, rotations
-from .base import Element, LieGroup, Velocity
+from ..typing import Array, Covector, Element, Given, Velocity
+from .base import Chart, LieGroup, chart_of
 from .series import arc_over_opposite, stumpff
 
 _I = np.eye(3)
 _EPSILON = np.cross(_I[:, None], _I[None])  # the Levi-Civita symbol
 
 
-def hat(v: Any) -> jax.Array:
+def hat(v: Array) -> jax.Array:
     """The matrix of v ×."""
     return -jnp.matmul(_EPSILON, v)
 
 
-def axial(A: Any) -> jax.Array:
+def axial(A: Array) -> jax.Array:
     """The vector whose hat is A's skew part."""
     return -jnp.tensordot(_EPSILON, A, 2) / 2
 
 
-def _hat_squared(v: Any) -> jax.Array:
+def _hat_squared(v: Array) -> jax.Array:
     return hat(v) @ hat(v)
 
 
-def cayley_minus_identity(x: Any) -> jax.Array:
+def cayley_minus_identity(x: Array) -> jax.Array:
     """F − I for F = cay(x). Kept apart from I, it has no round-off to bias a long product."""
     return (hat(x) + _hat_squared(x) / 2) * (1 / (1 + x @ x / 4))
 
@@ -62,49 +61,53 @@ class SO3(LieGroup):
     def zero(self) -> Velocity:
         return np.zeros(3)
 
-    def _retract(self, x: Velocity) -> Element:
-        """The Cayley map needs no trigonometry, and cannot wrap past half a turn."""
+
+@chart_of.register(SO3)
+class SO3Chart(Chart):
+    """The Cayley map needs no trigonometry, and cannot wrap past half a turn."""
+
+    def retract(self, x: Velocity) -> Element:
         return _I + cayley_minus_identity(x)
 
-    def _coordinates(self, f: Element) -> Velocity:
+    def coordinates(self, f: Element) -> Velocity:
         return axial(f) * (4 / (1 + jnp.trace(f)))
 
-    def _geodesic(self, x: Velocity) -> Velocity:
+    def geodesic(self, x: Velocity) -> Velocity:
         return arc_over_opposite(x @ x, 2.0) * 2 * x
 
-    def _varied(self, x: Velocity, start: Velocity, end: Velocity) -> Velocity:
+    def varied(self, x: Velocity, start: Velocity, end: Velocity) -> Velocity:
         change = end - start
         return x + change + hat(x / 2) @ (end + start) + x / 2 * (x / 2 @ change)
 
-    def _chord(self, x: Velocity) -> tuple[Element, Velocity]:
+    def chord(self, x: Velocity) -> tuple[Element, Velocity]:
         """F^½ and 2 sin(θ/2)·axis, for which F^½·(chord × ρ) is exactly (F − I)ρ."""
         cosine = jax.lax.rsqrt(1 + x @ x / 4)  # of θ/2
         u = cosine * x
         return _I + hat(u / 2) + _hat_squared(u / 2) * (1 / (1 + cosine)), u
 
-    def _displace(self, g: Element, x: Velocity) -> Element:
+    def displace(self, g: Element, x: Velocity) -> Element:
         return g + g @ cayley_minus_identity(x)
 
-    def _transport(self, x: Velocity, p: Velocity) -> Velocity:
+    def transport(self, x: Velocity, p: Covector) -> Covector:
         return p + p @ cayley_minus_identity(x)
 
-    def _trivialise(self, g: Element, rate: Element) -> Velocity:
+    def trivialise(self, g: Element, rate: Element) -> Velocity:
         return axial(g.T @ rate)
 
-    def _exp_and_velocity(self, u: Velocity, rate: Velocity) -> tuple[Element, Velocity]:
+    def exp_and_velocity(self, u: Velocity, rate: Velocity) -> tuple[Element, Velocity]:
         turn = hat(u) @ rate
         return _exp(u), rate - stumpff(2, u @ u) * turn + stumpff(3, u @ u) * (hat(u) @ turn)
 
-    def _magnitude(self, g: Element) -> Velocity:
+    def magnitude(self, g: Element) -> Velocity:
         return jnp.ones(3)
 
-    def _rotations(self, g: Element) -> list[Any]:
+    def rotations(self, g: Element) -> list[Array]:
         return [g]
 
-    def _stacked(self, name: str, g: Any, leading: tuple[int, ...]) -> Element:
+    def stacked(self, name: str, g: Given, leading: tuple[int, ...]) -> Element:
         return rotations(name, g, leading)
 
-    def _checked(self, name: str, g: Any) -> Element:
+    def checked(self, name: str, g: Given) -> Element:
         return checks.rotation(name, g)
 
 

@@ -11,7 +11,9 @@ import numpy as np
 from .._attitudes import as_scipys, matrices, wants_scipys
 from .._groups import SE3, SO3, LieGroup, Power, Product
 from .._numbers import SIMPLE, plain
+from .._trees import Tree
 from .._units import PACKAGES, packages_of
+from ..typing import Given
 
 _POSE_RATES = ", ".join(["rad/s"] * 3 + ["m/s"] * 3)
 
@@ -31,7 +33,7 @@ def is_array(value: object) -> bool:
     return bool(leaves) and all(isinstance(leaf, numbers) for leaf in leaves)
 
 
-def call_plainly(function: Callable[..., Any], converted: dict[str, Any], given: Any) -> Any:
+def call_plainly(function: Callable[..., Any], converted: dict[str, Tree], given: Given) -> Any:
     """Code that was written for quantities or Rotations trips over numbers, and then gets those."""
     try:
         return function(**converted)
@@ -60,22 +62,22 @@ def convert_arguments(cls: type, method: str) -> None:
     # Code that expects Rotations composes them with *, which on matrices multiplies the entries.
     keeps_scipys = {p.name for p in parameters if wants_scipys(p.annotation, p.default)}
 
-    def inherited(self: Any, /, *args: Any, **keywords: Any) -> Any:
+    def inherited(self: Any, /, *args: Given, **keywords: Given) -> Any:
         return getattr(super(cls, self), method)(*args, **keywords)
 
     target = function if method in vars(cls) else inherited
 
     @functools.wraps(function)
-    def converting(self: object, /, *args: Any, **keywords: Any) -> Any:
+    def converting(self: object, /, *args: Given, **keywords: Given) -> Any:
         names = [*positions, *(f"argument {i + 1}" for i in range(len(positions), len(args)))]
         given = dict(zip(names, args, strict=False))
         if given.keys() & keywords.keys():
             return target(self, *args, **keywords)  # for Python's own error
 
-        def call(**values: Any) -> Any:
+        def call(**values: Given) -> Any:
             return target(self, *[values.pop(name) for name in names[: len(args)]], **values)
 
-        def convert(name: str, value: Any) -> Any:
+        def convert(name: str, value: Given) -> Tree:
             if name in keeps_scipys:
                 return as_scipys(name, value)
             value = matrices(name, value, wants_array=name in wants_array)
@@ -92,12 +94,12 @@ def convert_arguments(cls: type, method: str) -> None:
     setattr(cls, method, converting)
 
 
-def plain_motion(model: Any, name: str, value: Any, *, rate: bool = False) -> Any:
+def plain_motion(model: Any, name: str, value: Given, *, rate: bool = False) -> Tree:
     """A configuration, or with `rate` a velocity, in the units of the group and the glossary."""
     if all(type(leaf) in SIMPLE or _is_bare(leaf) for leaf in jax.tree.leaves(value)):
         return value
 
-    def converted(group: LieGroup, key: str, name: str, value: Any) -> Any:
+    def converted(group: LieGroup, key: str, name: str, value: Given) -> Tree:
         if isinstance(group, Power):
             return converted(group.group, key, name, value)
         if isinstance(group, Product) and isinstance(value, dict):

@@ -8,12 +8,12 @@ import jax
 import numpy as np
 from jax.extend.core import jaxpr_as_fun
 
-from .. import _native, _trees
-from .._tracing import is_traced, outline, traced
+from .. import _compiler, _trees
 from .._trees import Static, Tree
 from .._waiting import patiently
 from .fields import Parameters
 from .switches import switched
+from .traces import is_traced, outline, traced
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -90,7 +90,7 @@ def _native_or_not(program: Static) -> Callable[[np.ndarray], np.ndarray]:
         return _trees.flatten(jaxpr_as_fun(program.value)(*inputs.unflatten(x)))
 
     try:
-        return patiently(_COMPILING, lambda: _native.compile_function(on_vectors, inputs.size))
-    except _native.UnsupportedError:
+        return patiently(_COMPILING, lambda: _compiler.compile_function(on_vectors, inputs.size))
+    except _compiler.UnsupportedError:
         run = patiently(_COMPILING, jax.jit(on_vectors).lower(np.zeros(inputs.size)).compile)
         return lambda x: np.asarray(run(x))

@@ -10,6 +10,7 @@ import numpy as np
 
 from .._errors import InputError
 from .._units import PACKAGES, as_quantity, packages_of
+from ..typing import Given
 
 _CURE = "Keep the quantity in a field, which converts it to SI, or use a plain number in SI units."
 _DEPTH = 3  # of lists within a call's arguments
@@ -58,7 +59,7 @@ def _enters_jax(caller: FrameType, frame: FrameType) -> bool:
     return _package(caller) not in PACKAGES and "tree" not in frame.f_globals["__name__"]
 
 
-def _leaves(value: Any, depth: int) -> Iterator[Any]:
+def _leaves(value: Given, depth: int) -> Iterator[Any]:
     if not isinstance(value, list | tuple | dict):
         yield value
     elif depth >= 0:
@@ -66,7 +67,7 @@ def _leaves(value: Any, depth: int) -> Iterator[Any]:
             yield from _leaves(item, depth - 1)
 
 
-def _lost(value: Any) -> str:
+def _lost(value: Given) -> str:
     """The unit, if the bare numbers would not be in SI."""
     quantity = as_quantity(value) if packages_of(value) & PACKAGES else None
     return "" if quantity is None or (quantity.unit and quantity.unit.is_si) else quantity.label

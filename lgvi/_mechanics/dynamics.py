@@ -2,14 +2,16 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from .. import _trees
-from .._groups import Element, LieGroup, Velocity
+from .._groups import LieGroup, chart_of
+from .._trees import Tree
+from ..typing import Configuration, Scalar, Velocity
 from .compiling import prepared
 from .model import Model, scalar_lagrangian
 
@@ -18,23 +20,23 @@ _ITERATIONS = 200  # even, since η and p trade places at each
 
 def bracket(group: LieGroup, a: Velocity, b: Velocity) -> Velocity:
     """[a, b], the derivative of Ad."""
-    return jax.jvp(lambda x: group.adjoint(group._retract(x), b), (group.zero(),), (a,))[1]
+    return jax.jvp(lambda x: group.adjoint(chart_of(group).retract(x), b), (group.zero(),), (a,))[1]
 
 
 class Expansion(NamedTuple):
     """The Lagrangian about a point, in flat coordinates: η for q·exp(η), and v."""
 
-    value: Any
-    rate: Any  # ∂L/∂t
-    force: Any  # ∂L/∂η
-    stiffness: Any  # −∂force/∂η
-    coupling: Any  # ∂p/∂η
-    mass: Any  # ∂p/∂v
-    turning: Any  # η ↦ [v, η]
-    twisting: Any  # p·[eᵢ, eⱼ]
+    value: np.ndarray
+    rate: np.ndarray  # ∂L/∂t
+    force: np.ndarray  # ∂L/∂η
+    stiffness: np.ndarray  # −∂force/∂η
+    coupling: np.ndarray  # ∂p/∂η
+    mass: np.ndarray  # ∂p/∂v
+    turning: np.ndarray  # η ↦ [v, η]
+    twisting: np.ndarray  # p·[eᵢ, eⱼ]
 
 
-def expansion(model: Model, t: Any, q: Element, v: Velocity) -> Expansion:
+def expansion(model: Model, t: Scalar, q: Configuration, v: Velocity) -> Expansion:
     size, along = model.group.dim, _columns(model, t, q, v)
     (value, rate, force, _), _ = along(np.zeros(2 * size))
     columns = [along(np.eye(1, 2 * size, i)[0])[1] for i in range(2 * size)]
@@ -54,34 +56,40 @@ def expansion(model: Model, t: Any, q: Element, v: Velocity) -> Expansion:
     )
 
 
-def first_derivatives(model: Model, t: Any, q: Element, v: Velocity) -> tuple[np.ndarray, ...]:
+def first_derivatives(
+    model: Model, t: Scalar, q: Configuration, v: Velocity
+) -> tuple[np.ndarray, ...]:
     """`slopes` of known values, at no cost of compiling beyond that of `expansion`."""
     return _columns(model, t, q, v)(np.zeros(2 * model.group.dim))[0]
 
 
-def _columns(model: Model, t: Any, q: Element, v: Velocity) -> Callable[[np.ndarray], Any]:
+def _columns(
+    model: Model, t: Scalar, q: Configuration, v: Velocity
+) -> Callable[[np.ndarray], Tree]:
     return prepared(_column, (model, float(t), q, v), np.zeros(2 * model.group.dim))
 
 
-def slopes(model: Model, t: Any, q: Element, v: Velocity) -> tuple[jax.Array, ...]:
+def slopes(model: Model, t: Scalar, q: Configuration, v: Velocity) -> tuple[jax.Array, ...]:
     """L, ∂L/∂t, and flat ∂L/∂η and ∂L/∂v."""
     layout = _trees.Layout(v)
 
-    def L(t: Any, eta: jax.Array, u: jax.Array) -> jax.Array:
-        moved = model.group._displace(q, layout.unflatten(eta))
+    def L(t: Scalar, eta: jax.Array, u: jax.Array) -> jax.Array:
+        moved = chart_of(model.group).displace(q, layout.unflatten(eta))
         return scalar_lagrangian(model, t, moved, layout.unflatten(u))
 
     value, rest = jax.value_and_grad(L, (0, 1, 2))(t, jnp.zeros(layout.size), _trees.flatten(v))
     return value, *rest
 
 
-def _column(model: Model, t: Any, q: Element, v: Velocity, direction: jax.Array) -> Any:
+def _column(model: Model, t: Scalar, q: Configuration, v: Velocity, direction: jax.Array) -> Tree:
     """The first derivatives, and the second ones along a direction (η, δv)."""
     group, layout = model.group, _trees.Layout(v)
     zero, u, (eta, du) = jnp.zeros(layout.size), _trees.flatten(v), direction.reshape(2, -1)
 
     def moved(eta: jax.Array, u: jax.Array) -> tuple[jax.Array, ...]:
-        return slopes(model, t, group._displace(q, layout.unflatten(eta)), layout.unflatten(u))
+        return slopes(
+            model, t, chart_of(group).displace(q, layout.unflatten(eta)), layout.unflatten(u)
+        )
 
     def flat_bracket(a: jax.Array, b: jax.Array) -> jax.Array:
         return _trees.flatten(bracket(group, layout.unflatten(a), layout.unflatten(b)))

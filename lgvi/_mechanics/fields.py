@@ -7,7 +7,7 @@ import inspect
 import math
 import types
 import typing
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, Literal
 
 import jax
@@ -18,11 +18,12 @@ from .. import checks
 from .._attitudes import as_scipys, is_scipys, matrices, wants_scipys
 from .._errors import InputError, suggestion
 from .._numbers import SIMPLE, plain, real
-from .._tracing import require_doubles
-from .._trees import Static, is_concrete
+from .._tracing.memory import require_doubles
+from .._trees import Static, Tree, is_concrete
+from ..typing import Given, Scalar
 from .arguments import call_plainly, convert_arguments, is_array, unit_of
 
-Check = Callable[[str, Any], Any]
+Check = Callable[[str, Given], Tree]
 _OPTIONS = {"check", "switch"}
 _NUMBERS = int | float | complex | np.ndarray | np.number | jax.Array
 
@@ -32,7 +33,7 @@ class ArgumentError(InputError, TypeError):
 
 
 def field(
-    default: Any = dataclasses.MISSING, *, check: Check | None = None, switch: bool = False
+    default: Given = dataclasses.MISSING, *, check: Check | None = None, switch: bool = False
 ) -> Any:
     """Declare a field whose value passes through `check(name, value)`. See `lgvi.checks`.
 
@@ -59,7 +60,7 @@ class Parameters(abc.ABC):  # noqa: B024
         unflatten = functools.partial(_unflatten, cls)
         jax.tree_util.register_pytree_with_keys(cls, _flatten_with_keys, unflatten, _flatten)
 
-    def __init__(self, **values: Any) -> None:
+    def __init__(self, **values: Given) -> None:
         require_doubles()
         cls, fields = type(self), {f.name: f for f in dataclasses.fields(self)}
         for name in values.keys() - fields.keys():
@@ -94,7 +95,7 @@ def _declare_fields(cls: type[Parameters]) -> None:
     cls.__annotations__ = own
 
 
-def default_of(spec: dataclasses.Field[Any]) -> Any:
+def default_of(spec: dataclasses.Field[Any]) -> Given:
     return spec.default if spec.default_factory is dataclasses.MISSING else spec.default_factory()
 
 
@@ -140,11 +141,11 @@ def _structure_names(cls: type[Parameters]) -> set[str]:
     return {name for name, kind in declared_types(cls).items() if _is_structure(kind)}
 
 
-def _is_numeric(value: Any) -> bool:
+def _is_numeric(value: Given) -> bool:
     return all(isinstance(leaf, _NUMBERS) for leaf in jax.tree.leaves(value))
 
 
-def _checked(cls: type[Parameters], spec: dataclasses.Field[Any], given: Any) -> Any:
+def _checked(cls: type[Parameters], spec: dataclasses.Field[Any], given: Given) -> Tree:
     """As plain numbers, and through the field's check."""
     name, check, value = spec.name, spec.metadata.get("check"), given
     if type(given) in SIMPLE:
@@ -163,11 +164,11 @@ def _checked(cls: type[Parameters], spec: dataclasses.Field[Any], given: Any) ->
     return call_plainly(lambda x: check(name, x), {"x": value}, {"x": given})
 
 
-def _items(value: Any) -> list[Any]:
+def _items(value: Given) -> list[Given]:
     return jax.tree.leaves(value) if isinstance(value, list | tuple | dict) else [value]
 
 
-def _converted(name: str, value: Any, kind: Any) -> Any:
+def _converted(name: str, value: Given, kind: Any) -> Tree:
     if value is None and kind is not float:
         return None
     if typing.get_origin(kind) is Literal:
@@ -183,7 +184,7 @@ def _converted(name: str, value: Any, kind: Any) -> Any:
     return _data(name, value) if _is_numeric(value) else value
 
 
-def _data(name: str, value: Any) -> Any:
+def _data(name: str, value: Given) -> Tree:
     if isinstance(value, dict):
         return {key: _data(f"{name}[{key!r}]", item) for key, item in value.items()}
     holds_parameters = jax.tree.leaves(value, is_leaf=lambda x: isinstance(x, Parameters))
@@ -194,7 +195,7 @@ def _data(name: str, value: Any) -> Any:
     return jax.tree.map(functools.partial(_doubles, name), value)
 
 
-def _doubles(name: str, value: Any) -> Any:
+def _doubles(name: str, value: Given) -> Scalar:
     value = real(name, value)
     checks.require(name, lambda x: ~np.isnan(x), "not be NaN", value)
     return float(value) if value.shape == () and is_concrete(value) else jnp.asarray(value)
@@ -223,7 +224,7 @@ def _flatten_with_keys(instance: Parameters) -> tuple[list[tuple[Any, Any]], Any
     return list(zip(map(jax.tree_util.GetAttrKey, layout[0]), data, strict=True)), layout
 
 
-def _unflatten(cls: type[Parameters], layout: Any, leaves: Any) -> Parameters:
+def _unflatten(cls: type[Parameters], layout: Any, leaves: Iterable[Tree]) -> Parameters:
     names, structure = layout
     instance = object.__new__(cls)
     vars(instance).update(zip(names, leaves, strict=True), **structure.value, _data_names=names)

@@ -1,10 +1,9 @@
 """Non-conservative forces."""
 
 import abc
-from typing import Any
 
 from .._errors import InputError
-from .._groups import Element, Velocity
+from ..typing import Configuration, Covector, Scalar, Velocity
 from .fields import Parameters
 from .model import Model
 
@@ -13,7 +12,7 @@ class Force(Parameters):
     """A forcing term. Its fields follow the same rules as a model's."""
 
     @abc.abstractmethod
-    def __call__(self, model: Model, t: Any, q: Element, v: Velocity) -> Velocity:
+    def __call__(self, model: Model, t: Scalar, q: Configuration, v: Velocity) -> Covector:
         """The force in the body frame, with the shape of v, so that its power is force·v.
 
         On a `Product` it may leave out the factors that it does not touch.
@@ -34,7 +33,7 @@ class Held(Force):
             raise InputError(f"Held needs an instance of a subclass of lgvi.Force. Got {force!r}.")
         super().__init__(force=force)
 
-    def __call__(self, model: Model, t: Any, q: Element, v: Velocity) -> Velocity:
+    def __call__(self, model: Model, t: Scalar, q: Configuration, v: Velocity) -> Covector:
         raise InputError(
             "A Held force cannot be called by another force, which would lose the hold. "
             "List it in forces, or wrap the outer force in Held."

@@ -1,7 +1,7 @@
 """Tries a user's code on abstract values, to turn JAX's long errors into short ones."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -9,16 +9,24 @@ import numpy as np
 
 from .. import _trees
 from .._errors import InputError
-from .._groups import SE3, SO3, Euclidean, LieGroup, Velocity
-from .._groups.base import require_keys
-from .._jaxprs import place_of_error
-from .._tracing import is_first_look, outline, remembered, traced
+from .._groups import SE3, SO3, Euclidean, LieGroup, Locked, chart_of
+from .._groups.shapes import require_keys
+from .._tracing.jaxprs import place_of_error
+from .._tracing.memory import is_first_look, remembered
+from .._trees import Tree
+from ..typing import Configuration, Given, Scalar, Velocity
 from .compiling import compiled
 from .dropped_units import without_quantities
 from .switches import switched
+from .traces import outline, traced
+
+if TYPE_CHECKING:
+    from .model import Model
+
+_BUILT_IN = (Euclidean, Locked, SO3, SE3)
 
 
-def require_group(model: Any) -> LieGroup:
+def require_group(model: "Model") -> LieGroup:
     group = model.group if hasattr(type(model), "group") else vars(model).get("group")
     if not isinstance(group, LieGroup):
         raise InputError(
@@ -28,7 +36,7 @@ def require_group(model: Any) -> LieGroup:
     return group
 
 
-def explained(name: str, function: Callable[..., Any], *args: Any) -> Any:
+def explained(name: str, function: Callable[..., Given], *args: Tree) -> Given:
     """Call a user's function on traced values."""
     cause: Exception
     try:
@@ -52,7 +60,7 @@ def explained(name: str, function: Callable[..., Any], *args: Any) -> Any:
     ) from None
 
 
-def as_scalar(name: str, function: Callable[..., Any], *args: Any) -> jax.Array:
+def as_scalar(name: str, function: Callable[..., Given], *args: Tree) -> jax.Array:
     value = _as_array(name, explained(name, function, *args))
     if value.shape:
         raise InputError(
@@ -62,7 +70,7 @@ def as_scalar(name: str, function: Callable[..., Any], *args: Any) -> jax.Array:
     return value
 
 
-def as_velocity(name: str, value: Any, zero: Velocity) -> Velocity:
+def as_velocity(name: str, value: Given, zero: Velocity) -> Velocity:
     """Give the value the whole shape of a velocity, with zero for the factors it leaves out."""
     if isinstance(zero, dict):
         require_keys(name, value, zero, all_of_them=False)
@@ -76,19 +84,19 @@ def as_velocity(name: str, value: Any, zero: Velocity) -> Velocity:
     return value
 
 
-def generators(model: Any, q: Any) -> dict[str, Velocity]:
+def generators(model: "Model", q: Configuration) -> dict[str, Velocity]:
     name, zero = f"{type(model).__name__}.symmetries", model.group.zero()
     named = _as_named(name, explained(name, model.symmetries, q))
     return {key: as_velocity(f"{name}()[{key!r}]", value, zero) for key, value in named.items()}
 
 
-def observed(model: Any, t: Any, q: Any, v: Any) -> dict[str, jax.Array]:
+def observed(model: "Model", t: Scalar, q: Configuration, v: Velocity) -> dict[str, jax.Array]:
     name = f"{type(model).__name__}.observables"
     named = _as_named(name, explained(name, model.observables, t, q, v))
     return {key: _as_array(f"{name}()[{key!r}]", value) for key, value in named.items()}
 
 
-def margins(model: Any, t: Any, q: Any, v: Any) -> dict[str, jax.Array]:
+def margins(model: "Model", t: Scalar, q: Configuration, v: Velocity) -> dict[str, jax.Array]:
     name = f"{type(model).__name__}.limits"
     named = _as_named(name, explained(name, model.limits, t, q, v))
     for key, value in named.items():
@@ -104,7 +112,7 @@ def is_boolean(value: object) -> bool:
     return isinstance(value, bool) or getattr(value, "dtype", None) == np.bool_
 
 
-def outputs(model: Any, offset: jax.Array) -> dict[str, dict[str, Any]]:
+def outputs(model: "Model", offset: jax.Array) -> dict[str, dict[str, Tree]]:
     """All that a run asks of a model beside its motion."""
     t, q, v = traced_point(model.group, offset)
     return {
@@ -114,13 +122,13 @@ def outputs(model: Any, offset: jax.Array) -> dict[str, dict[str, Any]]:
     }
 
 
-def scalar_names(model: Any) -> list[str]:
+def scalar_names(model: "Model") -> list[str]:
     """Of the observables that are single numbers."""
     trace = traced(type(model).__name__, outputs, *outline((switched(model), 0.0)))
     return [name for name, x in trace.outputs["observables"].items() if not x.shape]
 
 
-def traced_point(group: LieGroup, offset: jax.Array) -> tuple[Any, Any, Any]:
+def traced_point(group: LieGroup, offset: jax.Array) -> tuple[Scalar, Configuration, Velocity]:
     return jax.tree.map(lambda x: x + offset, (0.0, group.identity(), group.zero()))
 
 
@@ -132,19 +140,19 @@ def glossary_of(cls: type) -> dict[str, tuple[str, str]]:
     return merged
 
 
-def _as_named(name: str, value: Any) -> dict[str, Any]:
+def _as_named(name: str, value: Given) -> dict[str, Given]:
     if not isinstance(value, dict) or not all(isinstance(key, str) for key in value):
         raise InputError(f"{name} must return a dict by name. Got a {type(value).__name__}.")
     return value
 
 
-def _as_array(name: str, value: Any) -> jax.Array:
+def _as_array(name: str, value: Given) -> jax.Array:
     if value is None or isinstance(value, dict | str) or jnp.iscomplexobj(jnp.asarray(value)):
         raise InputError(f"{name} must give real numbers. Got {type(value).__name__}.")
     return jnp.asarray(value, float)
 
 
-def checked_lagrangian(model: Any, t: Any, q: Any, v: Any) -> jax.Array:
+def checked_lagrangian(model: "Model", t: Scalar, q: Configuration, v: Velocity) -> jax.Array:
     """An `InputError` names the method that is at fault."""
     name = type(model).__name__
     try:
@@ -156,7 +164,7 @@ def checked_lagrangian(model: Any, t: Any, q: Any, v: Any) -> jax.Array:
         raise
 
 
-def checked_group(model: Any) -> LieGroup:
+def checked_group(model: "Model") -> LieGroup:
     group = explained(f"{type(model).__name__}.group", require_group, model)
     for factor in users_factors(group):
         remembered(_obeys_the_laws, factor)
@@ -164,7 +172,7 @@ def checked_group(model: Any) -> LieGroup:
 
 
 def users_factors(group: LieGroup) -> list[LieGroup]:
-    return [factor for factor in group._factors() if type(factor) not in (Euclidean, SO3, SE3)]
+    return [factor for factor in chart_of(group).factors() if type(factor) not in _BUILT_IN]
 
 
 def _obeys_the_laws(group: LieGroup) -> bool:

@@ -2,15 +2,16 @@
 
 import abc
 import functools
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, ClassVar
 
 import jax
 import jax.numpy as jnp
 
 from .. import checks
 from .._errors import InputError
-from .._groups import Element, LieGroup, Velocity
-from .._groups.base import shaped_like
+from .._groups import LieGroup, chart_of
+from .._groups.shapes import shaped_like
+from ..typing import Configuration, Covector, Element, Given, Scalar, Velocity
 from . import undefined
 from .arguments import plain_motion
 from .compiling import compiled
@@ -40,32 +41,32 @@ class Model(Parameters):
         def group(self) -> LieGroup: ...
 
     @abc.abstractmethod
-    def lagrangian(self, t: Any, q: Element, v: Velocity) -> Any:
+    def lagrangian(self, t: Scalar, q: Configuration, v: Velocity) -> Scalar:
         """A scalar."""
 
-    def force(self, t: Any, q: Element, v: Velocity) -> Velocity:
+    def force(self, t: Scalar, q: Configuration, v: Velocity) -> Covector:
         """The model's own non-conservative force. It may leave out factors of a `Product`."""
         return self.group.zero()
 
-    def symmetries(self, q: Element) -> dict[str, Velocity]:
+    def symmetries(self, q: Configuration) -> dict[str, Velocity]:
         """The velocity that each symmetry generates at q. Each gives a momentum map."""
         return {}
 
-    def observables(self, t: Any, q: Element, v: Velocity) -> dict[str, Any]:
+    def observables(self, t: Scalar, q: Configuration, v: Velocity) -> dict[str, Scalar]:
         """Arrays by name, to be saved with a run."""
         return {}
 
-    def limits(self, t: Any, q: Element, v: Velocity) -> dict[str, Any]:
+    def limits(self, t: Scalar, q: Configuration, v: Velocity) -> dict[str, Scalar]:
         """Scalars that must not turn negative. A run stops at the first, and gives its name."""
         return {}
 
-    def state(self, q: Any, v: Any, t: Any = 0.0) -> State:
+    def state(self, q: Given, v: Given, t: Given = 0.0) -> State:
         """The state with this configuration and velocity: its momentum is ∂L/∂v."""
         group = require_group(self)
         q, v = plain_motion(self, "q", q), plain_motion(self, "v", v, rate=True)
         t, q, v = (
             checks.number("t", t, unit="s"),
-            group._checked("q", q),
+            chart_of(group).checked("q", q),
             shaped_like("v", v, group.zero()),
         )
         q, p = _phase_point(self, t, q, v)
@@ -85,18 +86,20 @@ class Model(Parameters):
         return self.state(group.identity(), group.zero())
 
 
-def _momentum(model: Model, t: Any, q: Element, v: Velocity) -> Velocity:
+def _momentum(model: Model, t: Scalar, q: Configuration, v: Velocity) -> Covector:
     checked_group(model)
     return jax.grad(functools.partial(checked_lagrangian, model), 2)(t, q, v)
 
 
 @compiled
-def _phase_point(model: Model, t: Any, q: Element, v: Velocity) -> tuple[Element, Velocity]:
+def _phase_point(
+    model: Model, t: Scalar, q: Configuration, v: Velocity
+) -> tuple[Element, Velocity]:
     """q goes through too, which makes JAX arrays of it at no further cost."""
     return q, _momentum(model, t, q, v)
 
 
-def scalar_lagrangian(model: Model, t: Any, q: Element, v: Velocity) -> jax.Array:
+def scalar_lagrangian(model: Model, t: Scalar, q: Configuration, v: Velocity) -> jax.Array:
     return jnp.asarray(model.lagrangian(t, q, v), float)
 
 
@@ -104,12 +107,12 @@ class MechanicalModel(Model):
     """A model whose Lagrangian is its kinetic energy less its potential energy."""
 
     @abc.abstractmethod
-    def kinetic_energy(self, t: Any, q: Element, v: Velocity) -> Any:
+    def kinetic_energy(self, t: Scalar, q: Configuration, v: Velocity) -> Scalar:
         """A scalar."""
 
     @abc.abstractmethod
-    def potential_energy(self, t: Any, q: Element) -> Any:
+    def potential_energy(self, t: Scalar, q: Configuration) -> Scalar:
         """A scalar."""
 
-    def lagrangian(self, t: Any, q: Element, v: Velocity) -> Any:
+    def lagrangian(self, t: Scalar, q: Configuration, v: Velocity) -> Scalar:
         return self.kinetic_energy(t, q, v) - self.potential_energy(t, q)

@@ -1,13 +1,13 @@
 """A point of phase space, at a time."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from .._groups import Element, Velocity
+from ..typing import Configuration, Covector, Scalar
 
 
 class State(NamedTuple):
     """The time, the configuration, and the momentum in the body frame. See `Model.state`."""
 
-    t: Any
-    q: Element
-    p: Velocity
+    t: Scalar
+    q: Configuration
+    p: Covector

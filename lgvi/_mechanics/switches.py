@@ -6,17 +6,18 @@ it as structure instead. One that is being differentiated is never known, and ke
 
 import dataclasses
 import functools
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
 from .._trees import is_concrete
+from ..typing import Given
 from .fields import Parameters, data_names
 
 Instance = TypeVar("Instance", bound=Parameters)
 
 
-def is_off(value: Any) -> bool:
+def is_off(value: Given) -> bool:
     """Whether a value is known to be zero. In a run, only a field that is a `switch` can be."""
     return is_concrete(value) and not np.any(value)
 

@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, Var, jaxpr_as_fun
 
-from .._jaxprs import place_of
-from .._tracing import is_traced, outline, traced
+from .._tracing.jaxprs import place_of
 from .._trees import Tree
 from .._waiting import patiently
+from .traces import is_traced, outline, traced
 
 VALUE = "Look for a division by zero, and for the square root or logarithm of a negative number."
 DERIVATIVE = (

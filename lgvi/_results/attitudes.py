@@ -8,8 +8,9 @@ import numpy as np
 
 from .. import checks
 from .._attitudes import FORMS, checked_order, checked_sequence, is_rigid
+from .._engines.sample import Sample
 from .._errors import InputError, suggestion
-from .record import Sample
+from ..typing import Given
 
 HOLDERS = ("q", "observables")  # the parts of a sample that may have attitudes
 
@@ -45,7 +46,7 @@ class Form(NamedTuple):
     degrees: bool
 
     @classmethod
-    def checked(cls, name: Any, order: Any, sequence: Any, degrees: Any) -> "Form":
+    def checked(cls, name: Given, order: Given, sequence: Given, degrees: Given) -> "Form":
         if name is not None and (not isinstance(name, str) or name not in FORMS):
             raise InputError(
                 f"form must be {' or '.join(map(repr, FORMS))}, or be left out for a SciPy "

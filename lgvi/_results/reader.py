@@ -6,10 +6,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from .._engines.sample import Sample
 from .._errors import InputError
-from .record import Record, Sample
-from .stored import StoredFile
-from .sweep_reader import SWEEP_FORMAT
+from .record import Record
+from .stored import SWEEP_FORMAT, StoredFile
 from .variables import Variable, assembled
 from .writer import FORMAT_VERSION
 

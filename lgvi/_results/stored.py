@@ -8,10 +8,13 @@ from typing import Any, Self
 import numpy as np
 
 from .._errors import InputError
+from ..typing import Given
+
+SWEEP_FORMAT = "lgvi-sweep"
 
 
 class StoredFile:
-    def __init__(self, path: Any) -> None:
+    def __init__(self, path: Given) -> None:
         import h5py
 
         self.path = path

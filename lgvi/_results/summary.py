@@ -1,12 +1,11 @@
 """What is reported of a run. It is gathered block by block, so it needs no whole trajectory."""
 
-from typing import Any
-
 import jax
 import numpy as np
 
-from .._groups import LieGroup
-from .record import Sample
+from .._engines.sample import Sample
+from .._groups import LieGroup, chart_of
+from .._results.record import Plain
 
 
 class Summary:
@@ -25,7 +24,7 @@ class Summary:
         self._last = jax.tree.map(lambda values: values[-1], samples)
         error = abs(samples.energy - self._initial_energy - samples.work)
         self._energy_error = error.max(initial=self._energy_error)
-        for R in self._group._rotations(samples.q):
+        for R in chart_of(self._group).rotations(samples.q):
             error = np.linalg.norm(np.eye(3) - R.mT @ R, axis=(-2, -1))
             self._orthogonality_error = error.max(initial=self._orthogonality_error)
         for name, values in samples.observables.items():
@@ -33,7 +32,7 @@ class Summary:
                 self._minimum[name] = values.min(initial=self._minimum.get(name, np.inf))
                 self._maximum[name] = values.max(initial=self._maximum.get(name, -np.inf))
 
-    def report(self, **circumstances: Any) -> dict[str, Any]:
+    def report(self, **circumstances: Plain) -> dict[str, Plain]:
         return {
             **circumstances,
             "t": self._last.t,

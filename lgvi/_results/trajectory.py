@@ -7,13 +7,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from .. import checks
-from .._errors import InputError
+from .._engines.sample import Sample, joined
+from .._files import PathLike
 from .._mechanics import State
+from .._results.record import Plain
+from ..typing import Configuration, Covector, Given, Velocity
 from .attitudes import Form, chosen_attitudes
 from .reader import Reader
-from .record import Record, Sample, joined
-from .sweep_reader import SweepReader, is_sweep
+from .record import Record
 from .variables import variables
 from .writer import Writer
 
@@ -36,9 +37,9 @@ class Trajectory:
     """
 
     t: np.ndarray
-    q: Any
-    v: Any
-    p: Any
+    q: Configuration
+    v: Velocity
+    p: Covector
     energy: np.ndarray
     work: np.ndarray
     momentum: dict[str, np.ndarray]
@@ -65,7 +66,7 @@ class Trajectory:
         return self._record.warnings
 
     @property
-    def parameters(self) -> dict[str, Any]:
+    def parameters(self) -> dict[str, Plain]:
         """The model's fields, as plain numbers, lists and text."""
         return dict(self._record.problem["model"]["fields"])
 
@@ -96,7 +97,7 @@ class Trajectory:
         wanted = Form.checked(form, order, sequence, degrees)
         return wanted.of(chosen_attitudes(samples_of(self), of))
 
-    def save(self, path: Any, *, overwrite: bool = False) -> None:
+    def save(self, path: Given, *, overwrite: bool = False) -> None:
         """Write a NetCDF-4 file, which `lgvi.load` reads back."""
         with Writer(path, overwrite=overwrite) as writer:
             writer.commit(self._record, samples_of(self))
@@ -140,16 +141,7 @@ def samples_of(run: Trajectory) -> Sample:
     return Sample(run._steps, run.t, run.q, run.v, run.p, run.energy, run.work, **named)
 
 
-def load(path: Any, *, every: int = 1, member: int | None = None) -> Trajectory:
-    """Read a result file, or one `member` of a sweep's. `every` thins it, but for the end."""
-    every = checks.count("every", every)
-    if member is not None:
-        if not is_sweep(path):
-            raise InputError(f"{path} holds a single run, so leave member out.")
-        with SweepReader(path) as sweep:
-            samples, record = sweep.member(checks.count("member", member, least=0))
-        count = len(samples.t)
-        return trajectory_of(samples.rows(np.union1d(range(0, count, every), [count - 1])), record)
+def read_run(path: PathLike, every: int) -> Trajectory:
     with Reader(path) as reader:
         samples = reader.samples(every=every)
         if (reader.count - 1) % every:

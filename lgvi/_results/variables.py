@@ -8,8 +8,10 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from .._engines.sample import Sample
+from .._results.record import Glossary
+from .._trees import Tree
 from .netcdf import legal_name, unit_attributes, without_origin
-from .record import Sample
 
 _COMMON = {
     "t": ("s", "time"),
@@ -43,7 +45,7 @@ class Variable(NamedTuple):
 
 
 def variables(
-    samples: Sample, glossary: dict[str, Any], taken: Iterable[str] = ("checkpoint",)
+    samples: Sample, glossary: Glossary, taken: Iterable[str] = ("checkpoint",)
 ) -> list[Variable]:
     """An observable keeps its own name, unless that is taken or NetCDF forbids it."""
     found: dict[str, Variable] = {}
@@ -59,7 +61,7 @@ def variables(
     return list(found.values())
 
 
-def _leaves(path: list[str], value: Any) -> Iterator[tuple[list[str], np.ndarray]]:
+def _leaves(path: list[str], value: Tree) -> Iterator[tuple[list[str], np.ndarray]]:
     if isinstance(value, dict):
         for key, item in value.items():
             yield from _leaves([*path, key], item)
@@ -74,7 +76,7 @@ def empty_places(samples: Sample) -> list[list[str]]:
     return [[key.key for key in path] for path, leaf in leaves if isinstance(leaf, dict)]
 
 
-def _described(path: list[str], glossary: dict[str, Any]) -> tuple[str, str]:
+def _described(path: list[str], glossary: Glossary) -> tuple[str, str]:
     part = path[0]
     if part in _COMMON:
         return _COMMON[part]
@@ -92,7 +94,7 @@ def _as_factor(unit: str) -> str:
     return "rad" if unit in ("", "1") else unit if unit.isalpha() else f"({unit})"
 
 
-def assembled(places: Iterable[tuple[list[str], Any]]) -> Sample:
+def assembled(places: Iterable[tuple[list[str], Tree]]) -> Sample:
     parts: dict[str, Any] = {"momentum": OrderedDict(), "observables": OrderedDict()}
     for path, values in places:
         holder = parts

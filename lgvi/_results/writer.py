@@ -11,10 +11,11 @@ from typing import Any
 
 import jax
 
+from .._engines.sample import Sample, joined
 from .._files import Destination, PathLike
 from .drafts import Draft
 from .netcdf import let_grow
-from .record import Record, Sample, joined
+from .record import Record
 from .variables import Variable, empty_places, variables
 
 FORMAT_VERSION = 1

@@ -1,46 +1,47 @@
-"""The contract between a rule and the solver."""
+"""What a rule must give, and the scheme that the solver makes of that."""
 
 import abc
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 
 from .. import _trees
-from .._groups import Element, Velocity
-from .._mechanics import Model
+from .._groups import chart_of
 from .._mechanics.inspection import as_scalar, as_velocity
+from ..typing import Configuration, Covector, Element, Scalar, Velocity
 
-TotalForce = Callable[[Any, Element, Velocity], Velocity]
+TotalForce = Callable[[Scalar, Configuration, Velocity], Covector]
 Stages = tuple[Velocity, ...]
-
-
-class Impulses(NamedTuple):
-    """The discrete forces of one step, and the work they do."""
-
-    start: Velocity
-    end: Velocity
-    stages: Stages
-    work: Any
+SuitedModel: TypeAlias = Any  # a rule may ask for more than `Model` has, such as a potential energy
 
 
 class DiscreteLagrangian(_trees.Settings, abc.ABC):
     """A rule: an approximation of the action over one step.
 
-    A subclass gives `__call__`, and declares its `order` of accuracy and whether it is `symmetric`
-    in time. Its attributes are compiled in, so a rule with other values is compiled anew.
+    A subclass gives `__call__`, may give `discrete_forces`, and declares its `order` of accuracy
+    and whether it is `symmetric` in time. That is the whole contract. Its attributes are compiled
+    in, so a rule with other values is compiled anew.
     """
 
     order: int = 1
     symmetric: bool = False
 
     @abc.abstractmethod
-    def __call__(self, model: Any, t: Any, h: Any, q: Element, f: Element) -> Any:
+    def __call__(
+        self, model: SuitedModel, t: Scalar, h: Scalar, q: Configuration, f: Element
+    ) -> Scalar:
         """L_d for the step of length h from q, at time t, to q·f."""
 
     def discrete_forces(
-        self, model: Any, force: TotalForce, t: Any, h: Any, q: Element, f: Element
-    ) -> tuple[Velocity, Velocity]:
+        self,
+        model: SuitedModel,
+        force: TotalForce,
+        t: Scalar,
+        h: Scalar,
+        q: Configuration,
+        f: Element,
+    ) -> tuple[Covector, Covector]:
         """The impulses (F⁻, F⁺) at the two ends, from the sum of all forces, `force(t, q, v)`.
 
         The default is h/2 times the force at each end, with the velocity of the chord.
@@ -49,45 +50,51 @@ class DiscreteLagrangian(_trees.Settings, abc.ABC):
         ends = force(t, q, v), force(t + h, model.group.compose(q, f), v)
         return _trees.scale(h / 2, ends)
 
-    # The solver sees a rule through the members below, as
-    #     L_d = (the value of _action that is stationary in the stages)
-    #           − h/2·(_end_potential at the start + _end_potential at the end).
-    # The last term stays out of the iteration, and one step's end serves the next step's start.
-    # They take the increment by its coordinates x, with f = retract(x).
 
-    @property
-    def _stage_count(self) -> int:
-        """How many unknowns, each shaped like a velocity, lie inside a step."""
-        return 0
+class Path(NamedTuple):
+    """One step of length h, from q at time t to q·retract(x)."""
 
-    def _action(self, model: Any, t: Any, h: Any, q: Element, x: Velocity, stages: Stages) -> Any:
-        f = model.group._retract(x)
-        return as_scalar(f"{type(self).__name__}.__call__", self, model, t, h, q, f)
+    t: Scalar
+    h: Scalar
+    q: Configuration
+    x: Velocity
+    stages: Stages = ()  # the unknowns inside it
 
-    def _end_potential(self, model: Any, t: Any, q: Element) -> Any:
+
+class Impulses(NamedTuple):
+    """The discrete forces of one step, and the work they do."""
+
+    start: Covector
+    end: Covector
+    stages: tuple[Covector, ...]
+    work: Scalar
+
+
+class Scheme:
+    """A rule for one model, as the solver sees it:
+
+        L_d = (the value of `action` that is stationary in the stages)
+              − h/2·(`end_potential` at the start + `end_potential` at the end).
+
+    The last term stays out of the iteration, and one step's end serves the next step's start.
+    This scheme needs only the contract of a rule. The built-in rules register faster ones.
+    """
+
+    stage_count = 0  # how many unknowns, each shaped like a velocity, lie inside a step
+
+    def __init__(self, rule: DiscreteLagrangian, model: SuitedModel) -> None:
+        self.rule, self.model, self.chart = rule, model, chart_of(model.group)
+
+    def action(self, path: Path) -> Scalar:
+        name, f = f"{type(self.rule).__name__}.__call__", self.chart.retract(path.x)
+        return as_scalar(name, self.rule, self.model, path.t, path.h, path.q, f)
+
+    def end_potential(self, t: Scalar, q: Configuration) -> Scalar:
         return jnp.zeros(())
 
-    def _impulses(
-        self, model: Any, force: TotalForce, t: Any, h: Any, q: Element, x: Velocity, stages: Stages
-    ) -> Impulses:
-        name, group = f"{type(self).__name__}.discrete_forces()", model.group
-        ends = self.discrete_forces(model, force, t, h, q, group._retract(x))
-        start, end = (as_velocity(name, impulse, group.zero()) for impulse in ends)
-        return Impulses(start, end, (), _trees.dot(_trees.add(start, end), group._chord(x)[1]) / h)
-
-    def _substeps(self) -> tuple["DiscreteLagrangian", tuple[float, ...]]:
-        """The rule that each part of a step takes, and the parts' shares of the step."""
-        return self, (1.0,)
-
-    def _require_suits(self, model: Model) -> None:
-        """Raise an `InputError` if the rule cannot serve the model."""
-
-    def __init_subclass__(cls) -> None:
-        """A subclass of a built-in rule gets what it overrides, not the built-in's shortcuts."""
-        super().__init_subclass__()
-        own = vars(cls)
-        if "__call__" in own and not own.keys() & {"_action", "_substeps"}:
-            for name in ("_stage_count", "_action", "_end_potential", "_impulses", "_substeps"):
-                setattr(cls, name, vars(DiscreteLagrangian)[name])
-        elif "discrete_forces" in own:
-            cls._impulses = DiscreteLagrangian._impulses  # type: ignore[method-assign]
+    def impulses(self, force: TotalForce, path: Path) -> Impulses:
+        (t, h, q, x, _), name = path, f"{type(self.rule).__name__}.discrete_forces()"
+        ends = self.rule.discrete_forces(self.model, force, t, h, q, self.chart.retract(x))
+        start, end = (as_velocity(name, impulse, self.model.group.zero()) for impulse in ends)
+        work = _trees.dot(_trees.add(start, end), self.chart.chord(x)[1]) / h
+        return Impulses(start, end, (), work)

@@ -1,7 +1,6 @@
 """Higher order from several substeps of a symmetric rule."""
 
 import itertools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,9 +8,9 @@ import numpy as np
 
 from .. import _trees
 from .._errors import InputError
-from .._groups import Element
-from .._mechanics import Model
-from .base import DiscreteLagrangian
+from .._groups import chart_of
+from ..typing import Configuration, Element, Scalar, Velocity
+from .base import DiscreteLagrangian, SuitedModel
 from .stationary import stationary_value
 
 # The substeps before the middle one, of the methods s9odr6a and s17odr8a: W. Kahan and R.-C. Li,
@@ -55,14 +54,16 @@ class Composition(DiscreteLagrangian):
             )
         self.rule, self.order = rule, int(order)
 
-    def __call__(self, model: Any, t: Any, h: Any, q: Element, f: Element) -> Any:
+    def __call__(
+        self, model: SuitedModel, t: Scalar, h: Scalar, q: Configuration, f: Element
+    ) -> Scalar:
         """The sum over the substeps, stationary in the points between them."""
-        group, (rule, shares) = model.group, self._substeps()
-        x, starts = group._coordinates(f), np.cumsum([0.0, *shares[:-1]])
+        group, chart, (rule, shares) = model.group, chart_of(model.group), _flattened(self)
+        x, starts = chart.coordinates(f), np.cumsum([0.0, *shares[:-1]])
 
-        def action(offsets: Any) -> Any:
-            inner = jax.vmap(lambda tau: group._curve(x, tau, None, None)[0])(starts[1:])
-            inner = jax.vmap(group._displace)(inner, offsets)
+        def action(offsets: Velocity) -> Scalar:
+            inner = jax.vmap(lambda tau: chart.curve(x, tau, None, None)[0])(starts[1:])
+            inner = jax.vmap(chart.displace)(inner, offsets)
             before = jax.tree.map(
                 lambda e, g: jnp.concatenate([e[None], g]), group.identity(), inner
             )
@@ -70,22 +71,27 @@ class Composition(DiscreteLagrangian):
                 lambda g, end: jnp.concatenate([g, jnp.asarray(end)[None]]), inner, f
             )
 
-            def substep(start: Any, share: Any, a: Element, b: Element) -> Any:
+            def substep(start: Scalar, share: Scalar, a: Element, b: Element) -> Scalar:
                 increment = group.compose(group.inverse(a), b)
                 return rule(model, t + start * h, share * h, group.compose(q, a), increment)
 
-            return jax.vmap(substep)(starts, np.array(shares), before, after).sum()
+            return jnp.sum(jax.vmap(substep)(starts, np.array(shares), before, after))
 
         offsets = jax.tree.map(lambda leaf: np.zeros((len(shares) - 1, *leaf.shape)), group.zero())
         return stationary_value(action, _trees.Layout(offsets))
 
-    def _substeps(self) -> tuple[DiscreteLagrangian, tuple[float, ...]]:
-        rule, inner = self.rule._substeps()
-        outer = _shares(self.rule.order, self.order)
-        return rule, tuple(a * b for a, b in itertools.product(outer, inner))
-
-    def _require_suits(self, model: Model) -> None:
-        self.rule._require_suits(model)
-
     def __repr__(self) -> str:
         return f"Composition({self.rule!r}, {self.order})"
+
+
+def substeps(rule: DiscreteLagrangian) -> tuple[DiscreteLagrangian, tuple[float, ...]]:
+    """The rule that each part of a step takes, and the parts' shares of the step."""
+    if isinstance(rule, Composition) and type(rule).__call__ is Composition.__call__:
+        return _flattened(rule)
+    return rule, (1.0,)
+
+
+def _flattened(composition: Composition) -> tuple[DiscreteLagrangian, tuple[float, ...]]:
+    rule, inner = substeps(composition.rule)
+    outer = _shares(composition.rule.order, composition.order)
+    return rule, tuple(a * b for a, b in itertools.product(outer, inner))

@@ -1,8 +1,5 @@
 """Rules made of a polynomial path and a quadrature."""
 
-from functools import partial
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,9 +7,10 @@ from numpy.polynomial import Legendre
 
 from .. import _trees, checks
 from .._errors import InputError
-from .._groups import Element, LieGroup, Velocity
+from .._mechanics import Model
 from .._mechanics.model import scalar_lagrangian
-from .base import DiscreteLagrangian, Impulses, Stages, TotalForce
+from ..typing import Array, Configuration, Element, Scalar, Velocity
+from .base import DiscreteLagrangian, Impulses, Path, Scheme, Stages, SuitedModel, TotalForce
 from .quadrature import GaussLegendre, GaussLobatto, Quadrature
 from .stationary import stationary_value
 
@@ -41,61 +39,15 @@ class Galerkin(DiscreteLagrangian):
     def __repr__(self) -> str:
         return f"Galerkin({self.degree}, {self.quadrature!r})"
 
-    def __call__(self, model: Any, t: Any, h: Any, q: Element, f: Element) -> Any:
-        x = model.group._coordinates(f)
-        layout = _trees.Layout((model.group.zero(),) * (self.degree - 1))
-
-        return stationary_value(partial(Galerkin._action, self, model, t, h, q, x), layout)
-
-    @property
-    def _stage_count(self) -> int:
-        return self.degree - 1
-
-    def _path(self, group: LieGroup, h: Any, q: Element, x: Velocity, stages: Stages) -> Any:
-        """The configurations and velocities at the nodes, along a leading axis."""
-
-        def point(tau: Any, shapes: Any, slopes: Any) -> tuple[Element, Velocity]:
-            bend, bend_rate = (
-                _trees.add(*map(_trees.scale, c, stages)) if stages else None
-                for c in (shapes, slopes)
-            )
-            g, rate = group._curve(x, tau, bend, bend_rate)
-            return group.compose(q, g), _trees.scale(1 / h, rate)
-
-        # The slopes are Legendre polynomials, so in the kinetic energy the stages do not couple.
-        nodes = np.array(self.quadrature.nodes)
-        slopes = [Legendre.basis(k, domain=[0, 1]) for k in range(1, self.degree)]
-        shapes = [slope.integ(lbnd=0) for slope in slopes]
-        inside = (nodes > 0) & (nodes < 1)  # at the ends the bend is zero, not round-off
-        return jax.vmap(point)(
-            nodes, [shape(nodes) * inside for shape in shapes], [slope(nodes) for slope in slopes]
+    def __call__(
+        self, model: SuitedModel, t: Scalar, h: Scalar, q: Configuration, f: Element
+    ) -> Scalar:
+        scheme = GalerkinScheme(self, model)
+        x, layout = (
+            scheme.chart.coordinates(f),
+            _trees.Layout((model.group.zero(),) * scheme.stage_count),
         )
-
-    def _times(self, t: Any, h: Any) -> jax.Array:
-        return t + h * jnp.array(self.quadrature.nodes)
-
-    def _action(self, model: Any, t: Any, h: Any, q: Element, x: Velocity, stages: Stages) -> Any:
-        path = self._path(model.group, h, q, x, stages)
-        L = jax.vmap(scalar_lagrangian, (None, 0, 0, 0))(model, self._times(t, h), *path)
-        return h * (jnp.array(self.quadrature.weights) @ L)
-
-    def _impulses(
-        self, model: Any, force: TotalForce, t: Any, h: Any, q: Element, x: Velocity, stages: Stages
-    ) -> Impulses:
-        group, weights = model.group, jnp.array(self.quadrature.weights)
-        points, velocities = self._path(group, h, q, x, stages)
-        forces = jax.vmap(force)(self._times(t, h), points, velocities)
-
-        def integral(vectors: Velocity) -> jax.Array:
-            return h * (weights @ jax.vmap(_trees.dot)(forces, vectors))
-
-        def virtual_work(start: Velocity, end: Velocity, stages: Stages) -> jax.Array:
-            step = group._varied(x, start, end)
-            varied, _ = self._path(group, h, group._displace(q, start), step, stages)
-            return integral(jax.vmap(group._trivialise)(points, varied))  # linear in `varied`
-
-        start, end, inside = jax.grad(virtual_work, (0, 1, 2))(group.zero(), group.zero(), stages)
-        return Impulses(start, end, inside, work=integral(velocities))
+        return stationary_value(lambda stages: scheme.action(Path(t, h, q, x, stages)), layout)
 
 
 class Midpoint(Galerkin):
@@ -116,3 +68,53 @@ class Trapezoidal(Galerkin):
 
     def __repr__(self) -> str:
         return "Trapezoidal()"
+
+
+class GalerkinScheme(Scheme):
+    def __init__(self, rule: Galerkin, model: Model) -> None:
+        super().__init__(rule, model)
+        self.stage_count = rule.degree - 1
+        self._nodes, self._weights = np.array([rule.quadrature.nodes, rule.quadrature.weights])
+
+    def _at_nodes(self, path: Path) -> tuple[Array, Configuration, Velocity]:
+        """The times, configurations and velocities, along a leading axis."""
+        (t, h, q, x, stages), nodes = path, self._nodes
+
+        def point(
+            tau: Scalar, shapes: list[Array], slopes: list[Array]
+        ) -> tuple[Element, Velocity]:
+            bend, bend_rate = (
+                _trees.add(*map(_trees.scale, c, stages)) if stages else None
+                for c in (shapes, slopes)
+            )
+            g, rate = self.chart.curve(x, tau, bend, bend_rate)
+            return self.model.group.compose(q, g), _trees.scale(1 / h, rate)
+
+        # The slopes are Legendre polynomials, so in the kinetic energy the stages do not couple.
+        slopes = [Legendre.basis(k + 1, domain=[0, 1]) for k in range(self.stage_count)]
+        inside = (nodes > 0) & (nodes < 1)  # at the ends the bend is zero, not round-off
+        shapes = [slope.integ(lbnd=0)(nodes) * inside for slope in slopes]
+        points = jax.vmap(point)(nodes, shapes, [slope(nodes) for slope in slopes])
+        return t + h * jnp.asarray(nodes), *points
+
+    def action(self, path: Path) -> Scalar:
+        L = jax.vmap(scalar_lagrangian, (None, 0, 0, 0))(self.model, *self._at_nodes(path))
+        return path.h * (self._weights @ L)
+
+    def impulses(self, force: TotalForce, path: Path) -> Impulses:
+        if type(self.rule).discrete_forces is not Galerkin.discrete_forces:
+            return super().impulses(force, path)
+        (t, h, q, x, stages), chart, zero = path, self.chart, self.model.group.zero()
+        times, points, velocities = self._at_nodes(path)
+        forces = jax.vmap(force)(times, points, velocities)
+
+        def integral(vectors: Velocity) -> Scalar:
+            return h * (self._weights @ jax.vmap(_trees.dot)(forces, vectors))
+
+        def virtual_work(start: Velocity, end: Velocity, stages: Stages) -> Scalar:
+            near = Path(t, h, chart.displace(q, start), chart.varied(x, start, end), stages)
+            varied = self._at_nodes(near)[1]
+            return integral(jax.vmap(chart.trivialise)(points, varied))  # linear in `varied`
+
+        start, end, inside = jax.grad(virtual_work, (0, 1, 2))(zero, zero, stages)
+        return Impulses(start, end, inside, work=integral(velocities))

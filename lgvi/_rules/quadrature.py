@@ -1,12 +1,11 @@
 """Quadratures on [0, 1]."""
 
-from typing import Any
-
 import numpy as np
 from numpy.polynomial import legendre
 
 from .. import _trees, checks
 from .._errors import InputError
+from ..typing import Given
 
 _EXACT = 1e-12  # how closely nodes and weights must meet a condition for it to count
 
@@ -14,7 +13,7 @@ _EXACT = 1e-12  # how closely nodes and weights must meet a condition for it to 
 class Quadrature(_trees.Settings):
     """∫₀¹ g ≈ Σ weights·g(nodes). Its `order` and whether it is `symmetric` are worked out."""
 
-    def __init__(self, nodes: Any, weights: Any) -> None:
+    def __init__(self, nodes: Given, weights: Given) -> None:
         nodes = checks.array("nodes", nodes)
         if nodes.ndim != 1 or not nodes.size:
             raise InputError(f"nodes must be a list of one or more numbers. Got {nodes.tolist()}.")

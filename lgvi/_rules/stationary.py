@@ -1,19 +1,19 @@
 """The value of a rule that has interior unknowns. Only a direct call of the rule needs it."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 
-from .._trees import Layout
+from .._trees import Layout, Tree
+from ..typing import Scalar
 
 
-def stationary_value(action: Callable[[Any], Any], unknowns: Layout) -> jax.Array:
+def stationary_value(action: Callable[[Tree], Scalar], unknowns: Layout) -> jax.Array:
     """By Newton's method from zero. It is NaN if that does not converge."""
 
     def value(x: jax.Array) -> jax.Array:
-        return action(unknowns.unflatten(x))
+        return jnp.asarray(action(unknowns.unflatten(x)))
 
     def improve(x: jax.Array, _: None) -> tuple[jax.Array, jax.Array]:
         slope = jax.grad(value)(x)

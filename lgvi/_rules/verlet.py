@@ -1,12 +1,9 @@
 """The scheme of Lee, Leok and McClamroch, for any mechanical model."""
 
-from typing import Any
-
 from .. import _trees
-from .._errors import InputError
-from .._groups import Element, Velocity
 from .._mechanics import MechanicalModel, Model
-from .base import DiscreteLagrangian, Stages
+from ..typing import Configuration, Element, Scalar
+from .base import DiscreteLagrangian, Path, Scheme, SuitedModel
 
 
 def is_separable(model: Model) -> bool:
@@ -24,25 +21,23 @@ class Verlet(DiscreteLagrangian):
     order = 2
     symmetric = True
 
-    def __call__(self, model: Any, t: Any, h: Any, q: Element, f: Element) -> Any:
-        group, V = model.group, model.potential_energy
-        ends = V(t, q) + V(t + h, group.compose(q, f))
-        return Verlet._action(self, model, t, h, q, group._coordinates(f), ()) - h / 2 * ends
+    def __call__(
+        self, model: SuitedModel, t: Scalar, h: Scalar, q: Configuration, f: Element
+    ) -> Scalar:
+        scheme, V = VerletScheme(self, model), model.potential_energy
+        ends = V(t, q) + V(t + h, model.group.compose(q, f))
+        return scheme.action(Path(t, h, q, scheme.chart.coordinates(f))) - h / 2 * ends
 
-    def _action(self, model: Any, t: Any, h: Any, q: Element, x: Velocity, stages: Stages) -> Any:
-        half, chord = model.group._chord(x)
+
+class VerletScheme(Scheme):
+    def action(self, path: Path) -> Scalar:
+        model, (t, h, q, x, _) = self.model, path
+        half, chord = self.chart.chord(x)
         middle = t + h / 2, model.group.compose(q, half), _trees.scale(1 / h, chord)
         if is_separable(model):
             return h * model.kinetic_energy(*middle)
         # A term added to the Lagrangian itself, such as a magnetic one, is taken along with T.
         return h * (model.lagrangian(*middle) + model.potential_energy(*middle[:2]))
 
-    def _end_potential(self, model: Any, t: Any, q: Element) -> Any:
-        return model.potential_energy(t, q)
-
-    def _require_suits(self, model: Model) -> None:
-        if not isinstance(model, MechanicalModel):
-            raise InputError(
-                f"Verlet needs a kinetic and a potential energy, but {type(model).__name__}"
-                " has only a Lagrangian. Subclass MechanicalModel, or use Midpoint()."
-            )
+    def end_potential(self, t: Scalar, q: Configuration) -> Scalar:
+        return self.model.potential_energy(t, q)

@@ -1,16 +1,15 @@
 """Attitudes and poses in a scenario: their tables, and the turns that a sweep gives them."""
 
-from typing import Any
-
 import numpy as np
 
 from .._attitudes import FORMS, POSE, form_of, from_rotation_vector, is_pose, is_rigid, matrices
 from .._errors import InputError
 from .._numbers import real
+from ..typing import Given
 
 
-def as_array(name: str, value: Any) -> np.ndarray:
-    return real(name, matrices(name, value))
+def as_array(name: str, value: Given) -> np.ndarray:
+    return np.asarray(real(name, matrices(name, value)))
 
 
 def is_in_degrees(value: object) -> bool:
@@ -28,7 +27,7 @@ def turned(A: np.ndarray, changes: np.ndarray) -> np.ndarray:
     return result
 
 
-def between(name: str, first: Any, last: Any, count: int) -> list[Any]:
+def between(name: str, first: Given, last: Given, count: int) -> list[Given]:
     """Evenly spaced: in the angles where both ends give the same kind, or else the shortest way."""
     A, B = as_array(name, first), as_array(name, last)
     if A.shape != B.shape or not is_rigid(A) or not is_rigid(B):
@@ -52,7 +51,7 @@ def between(name: str, first: Any, last: Any, count: int) -> list[Any]:
     return turned(A, np.linspace(0 * change, change, count)).tolist()
 
 
-def with_entry(table: Any, path: list[str], value: Any) -> Any:
+def with_entry(table: Given, path: list[str], value: Given) -> Given:
     """An attitude or a pose keeps its other entries, unless this one changes its form."""
     if not path:
         return value

@@ -10,19 +10,20 @@ import numpy as np
 from .. import checks
 from .._attitudes import is_rigid, is_scipys, wants_scipys
 from .._errors import InputError
+from ..typing import Given
 from .attitudes import as_array, is_in_degrees, turned
 from .keys import REQUIRED, Key
 from .values import holds_table
 
-Form = dict[str, Any]  # some of mean, sigma, low and high
+Form = dict[str, Given]  # some of mean, sigma, low and high
 Accepts = Callable[[Any], bool]  # whether the scenario can start with this value for the key
 
 _LIMITS = ("sigma", "low", "high")
 
 
 def drawn(
-    path: str, form: Form, key: Key, nominal: Any, count: int, seed: list[int], accepts: Accepts
-) -> list[Any]:
+    path: str, form: Form, key: Key, nominal: Given, count: int, seed: list[int], accepts: Accepts
+) -> list[Given]:
     name, given = f"sweep.{path}", form.get("mean", nominal)
     if given is None or given is REQUIRED:
         if "sigma" in form:
@@ -113,7 +114,7 @@ def _is_symmetric(A: np.ndarray) -> bool:
     return np.allclose(A, A.mT, rtol=0, atol=1e-6 * abs(A[np.isfinite(A)]).max(initial=0))
 
 
-def _is_attitude(path: str, key: Key, given: Any, centre: np.ndarray, accepts: Accepts) -> bool:
+def _is_attitude(path: str, key: Key, given: Given, centre: np.ndarray, accepts: Accepts) -> bool:
     """The numbers settle it, but for a matrix such as the identity, which may be an inertia too."""
     if not is_rigid(centre):
         return False
@@ -134,7 +135,7 @@ def _is_attitude(path: str, key: Key, given: Any, centre: np.ndarray, accepts: A
     return False
 
 
-def _says_so(value: Any) -> bool:
+def _says_so(value: Given) -> bool:
     return is_scipys(value) or holds_table(value)
 
 

@@ -11,13 +11,14 @@ from .._mechanics import Model
 from .._mechanics.fields import Parameters, declared_types, default_of, resolved_type
 from .._mechanics.inspection import glossary_of
 from .._numbers import plain
+from ..typing import Given
 
 REQUIRED = dataclasses.MISSING
 
 
 class Key(NamedTuple):
     kind: Any
-    default: Any
+    default: Given
     unit: str
     meaning: str
     check: Callable[[str, Any], Any] | None = None
@@ -65,7 +66,7 @@ def field_keys(cls: type[Parameters]) -> dict[str, Key]:
     }
 
 
-def _key(cls: type, name: str, kind: Any, default: Any) -> Key:
+def _key(cls: type, name: str, kind: Any, default: Given) -> Key:
     unit, meaning = glossary_of(cls).get(name, ("", ""))
     default = plain(name, default, "" if is_pose(default) else unit)
     return Key(kind, default, unit, meaning)

@@ -4,10 +4,11 @@ import itertools
 import json
 import re
 import typing
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 
+from ..typing import Given
 from .keys import REQUIRED, Key
 from .scenario import Scenario
 
@@ -50,7 +51,7 @@ def _key(name: str) -> str:
     return name if re.fullmatch(r"[A-Za-z0-9_-]+", name) else _toml(name)
 
 
-def _toml(value: Any) -> str:
+def _toml(value: Given) -> str:
     if value is None or value is REQUIRED:
         raise TypeError("there is no value")
     if isinstance(value, bool | str):

@@ -3,20 +3,21 @@
 import dataclasses
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
 
 import numpy as np
 
 from .. import checks
 from .._attitudes import matrices
+from .._engines.system import DiscreteSystem, checked_system
+from .._engines.until import Crossing
 from .._errors import InputError
 from .._mechanics import Model, State
 from .._mechanics.inspection import scalar_names
-from .._plugins import canonical, get_force, get_model, look_up
+from .._plugins.registry import canonical, get_force, get_model, look_up
 from .._results import Record
-from .._simulation.kernel import Crossing
-from .._simulation.run import Run
-from .._simulation.system import System, checked_system
+from .._runs.run import ActiveRun
+from .._runs.starting import resumed, started
+from ..typing import Given
 from .attitudes import with_entry
 from .keys import REQUIRED, Key, field_keys, keys_of
 from .sweep_table import SweepTable, Values
@@ -33,12 +34,12 @@ class Scenario:
     name: str
     model: str
     forces: dict[str, str]  # their registered names, by section
-    sections: dict[str, dict[str, Any]]
+    sections: dict[str, dict[str, Given]]
     sweep: SweepTable
     is_member: bool = False
 
     @classmethod
-    def from_table(cls, name: str, table: dict[str, Any]) -> "Scenario":
+    def from_table(cls, name: str, table: dict[str, Given]) -> "Scenario":
         with _located(name):
             model = model_name(table)
             known = keys_of(get_model(model))
@@ -66,7 +67,7 @@ class Scenario:
             if key.kind is not dict
         }
 
-    def overridden(self, path: list[str], value: Any) -> "Scenario":
+    def overridden(self, path: list[str], value: Given) -> "Scenario":
         """With one value, such as that of ["run", "step"], replaced."""
         name, part = f"{self.name}, as overridden", matched(path[0], ["model", "forces"])
         forces = {s: {"force": force, **self.sections[s]} for s, force in self.forces.items()}
@@ -129,20 +130,20 @@ class Scenario:
                     home = "its [[forces]]" if section in self.forces else f"[{section}]"
                     raise InputError(f"{self.name}: {section}.{key} is missing. Add it to {home}.")
 
-    def start(self, lanes: int = 1) -> Run:
+    def start(self, lanes: int = 1) -> ActiveRun:
         self._require_complete()
         system = self.system()
         state = self._state(system.model)
         with _located(self.name, "[run] "):
             options = {k: v for k, v in self.sections["run"].items() if k not in ("rule", "until")}
-            return Run(system, state, until=self._until(system.model), lanes=lanes, **options)
+            return started(system, state, until=self._until(system.model), lanes=lanes, **options)
 
-    def resume(self, record: Record, duration: float | None) -> Run:
+    def resume(self, record: Record, duration: float | None) -> ActiveRun:
         system = self.system()
         with _located(self.name):
-            return Run.resumed(record, system, duration=duration, until=self._until(system.model))
+            return resumed(record, system, duration, self._until(system.model))
 
-    def system(self) -> System:
+    def system(self) -> DiscreteSystem:
         with self._using("parameters"):
             model = get_model(self.model)(**self._values("parameters"))
         forces = []
@@ -157,7 +158,7 @@ class Scenario:
         with self._using("initial"):
             return model.initial_state(**_as_arrays(self._values("initial")))
 
-    def _values(self, section: str) -> dict[str, Any]:
+    def _values(self, section: str) -> dict[str, Given]:
         """With each attitude as a matrix."""
         keys, values = self.keys()[section], dict(self.sections[section])
         for name, value in values.items():
@@ -183,8 +184,8 @@ class Scenario:
         return Crossing(chosen("The scalar observable in until", name, scalar_names(model)), value)
 
 
-def _as_arrays(values: dict[str, Any]) -> dict[str, Any]:
-    def as_array(name: str, value: Any) -> Any:
+def _as_arrays(values: dict[str, Given]) -> dict[str, Given]:
+    def as_array(name: str, value: Given) -> Given:
         is_numbers = isinstance(value, list) and not any(isinstance(x, str | dict) for x in value)
         return checks.array(name, value) if is_numbers else value
 

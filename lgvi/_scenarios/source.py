@@ -5,10 +5,11 @@ import os
 import re
 import tomllib
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from .._errors import InputError, suggestion
-from .._plugins import canonical, entries, look_up
+from .._plugins.registry import canonical, entries, look_up
+from ..typing import Given
 from .values import number_hint
 
 MAX_BYTES = 2**20
@@ -20,7 +21,7 @@ _LONG_DOTTED_KEY = re.compile(rf"(?:\.[^.=,#\n]++){{{2 * MAX_NESTING}}}")  # slo
 class Source(NamedTuple):
     name: str
     text: str
-    table: dict[str, Any]
+    table: dict[str, Given]
 
 
 def read_scenario(name: str) -> Source:
@@ -34,7 +35,7 @@ def read_scenario(name: str) -> Source:
     return parsed(name, text_of(name, path))
 
 
-def text_of(name: str, path: Any) -> str:
+def text_of(name: str, path: Given) -> str:
     try:
         with (Path(path) if isinstance(path, str | os.PathLike) else path).open("rb") as file:
             data = file.read(MAX_BYTES + 1)
@@ -78,7 +79,7 @@ def parsed(name: str, text: str) -> Source:
     return Source(name, text, table)
 
 
-def _require_shallow(value: Any, depth: int = 0) -> None:
+def _require_shallow(value: Given, depth: int = 0) -> None:
     if depth > MAX_NESTING:
         raise InputError(_TOO_DEEP)
     if isinstance(value, dict | list):

@@ -5,13 +5,14 @@ import math
 import re
 import zlib
 from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from .. import checks
 from .._attitudes import FORMS, POSE, is_rigid
 from .._errors import InputError, suggestion
+from ..typing import Given
 from .attitudes import as_array, between
 from .draws import drawn
 from .keys import Key
@@ -38,15 +39,15 @@ _WHOLE = (
     "with { sigma = [0.1, 0.1, 0.1] }. Three more numbers there move a pose."
 )
 
-Values = dict[str, Any]  # by a path such as "parameters.body_mass"
+Values = dict[str, Given]  # by a path such as "parameters.body_mass"
 
 
 class SweepTable(NamedTuple):
     settings: dict[str, int]  # those that were given
-    varied: dict[str, Any]  # a list or a table of one of the forms, by path
+    varied: dict[str, Given]  # a list or a table of one of the forms, by path
 
     @classmethod
-    def parse(cls, table: Any, keys: dict[str, Key]) -> "SweepTable":
+    def parse(cls, table: Given, keys: dict[str, Key]) -> "SweepTable":
         """`keys` has all that can be varied, by path."""
         if not isinstance(table, dict):
             raise InputError("sweep must be one table, headed [sweep].")
@@ -69,7 +70,7 @@ class SweepTable(NamedTuple):
         return SweepTable(self.settings | change.settings, self.varied | change.varied)
 
     def setting(self, name: str) -> int:
-        return self.settings.get(name, SETTINGS[name].default)
+        return self.settings[name] if name in self.settings else SETTINGS[name].default
 
     def members(
         self, nominal: Values, keys: dict[str, Key], accepts: Callable[[Values], bool]
@@ -94,7 +95,7 @@ class SweepTable(NamedTuple):
         points = [_points(path, form, keys[path]) for path, form in grid.items()]
         corner = {path: values[0] for path, values in zip(grid, points, strict=True)}
 
-        def draws_of(path: str) -> list[Any]:
+        def draws_of(path: str) -> list[Given]:
             """Each key has a stream of its own, which more keys or more draws leave as it was."""
             seed = [self.setting("seed"), zlib.crc32(path.encode())]
             problem = path, self.varied[path], keys[path], nominal[path]
@@ -128,8 +129,8 @@ class SweepTable(NamedTuple):
 
 
 def _by_path(
-    table: dict[str, Any], keys: dict[str, Key], prefix: str = ""
-) -> list[tuple[str, Any]]:
+    table: dict[str, Given], keys: dict[str, Key], prefix: str = ""
+) -> list[tuple[str, Given]]:
     """TOML turns a dotted key into nested tables."""
     groups, found = {key.rsplit(".", n)[0] for key in keys for n in (1, 2)}, []
     for name, value in table.items():
@@ -140,7 +141,7 @@ def _by_path(
     return found
 
 
-def _variation(name: str, value: Any, key: Key) -> Any:
+def _variation(name: str, value: Given, key: Key) -> Given:
     if isinstance(value, list) and value:
         return [converted(name, item, key.kind, key.default) for item in value]
     form = {part.lower(): x for part, x in value.items()} if isinstance(value, dict) else {}
@@ -171,7 +172,7 @@ def _variation(name: str, value: Any, key: Key) -> Any:
     return form
 
 
-def _points(path: str, form: Any, key: Key) -> list[Any]:
+def _points(path: str, form: Given, key: Key) -> list[Given]:
     if isinstance(form, list):
         return form
     name, ends = f"sweep.{path}", [form["from"], form["to"]]

@@ -1,15 +1,15 @@
 """Checks the keys of a scenario's tables, and spells them as the model does."""
 
 import difflib
-from typing import Any
 
 from .._errors import InputError, suggestion
-from .._plugins import canonical, entries, get_force
+from .._plugins.registry import canonical, entries, get_force
+from ..typing import Given
 from .keys import Key
 from .values import converted, matched
 
 
-def model_name(table: dict[str, Any]) -> Any:
+def model_name(table: dict[str, Given]) -> Given:
     for key in table:
         if matched(key, ["model"]):
             return table[key]
@@ -21,8 +21,8 @@ def model_name(table: dict[str, Any]) -> Any:
 
 
 def spelt(
-    table: dict[str, Any], section: str, names: list[str], known: dict[str, dict[str, Key]]
-) -> dict[str, Any]:
+    table: dict[str, Given], section: str, names: list[str], known: dict[str, dict[str, Key]]
+) -> dict[str, Given]:
     found = {}
     for key, value in table.items():
         name, path = matched(key, names), f"{section}.{key[:100]}".lstrip(".")
@@ -36,7 +36,7 @@ def spelt(
     return found
 
 
-def _where_it_belongs(key: str, section: str, names: list[str], known: dict[str, Any]) -> str:
+def _where_it_belongs(key: str, section: str, names: list[str], known: dict[str, Given]) -> str:
     homes = {name: home for home, keys in known.items() if home != section for name in keys}
     key = key.lower().replace("-", "_")
     nearest = difflib.get_close_matches(key, [*names, *homes], n=1)
@@ -47,7 +47,9 @@ def _where_it_belongs(key: str, section: str, names: list[str], known: dict[str,
     return suggestion(key, names)
 
 
-def checked_section(table: Any, section: str, known: dict[str, dict[str, Key]]) -> dict[str, Any]:
+def checked_section(
+    table: Given, section: str, known: dict[str, dict[str, Key]]
+) -> dict[str, Given]:
     if not isinstance(table, dict):
         raise InputError(f"{section} must be one table, headed [{section}].")
     keys, values = known[section], {}
@@ -65,13 +67,13 @@ def checked_section(table: Any, section: str, known: dict[str, dict[str, Key]]) 
     return values
 
 
-def force_tables(listed: Any) -> dict[str, tuple[str, dict[str, Any]]]:
+def force_tables(listed: Given) -> dict[str, tuple[str, dict[str, Given]]]:
     """Each force's name and values, by a section such as "forces.drag", then "forces.drag-2"."""
     names = [entry.name for entry in entries("force")]
     form = f'Head each with [[forces]], and a line like force = "{(names or ["name"])[0]}".'
     if not isinstance(listed, list) or not all(isinstance(table, dict) for table in listed):
         raise InputError(f"forces must be a list of tables. {form}")
-    found: dict[str, tuple[str, dict[str, Any]]] = {}
+    found: dict[str, tuple[str, dict[str, Given]]] = {}
     for number, table in enumerate(listed, 1):
         key = matched("force", table)
         if key is None:

@@ -10,7 +10,8 @@ import numpy as np
 
 from .._attitudes import FORMS, POSE, form_of, is_complete, is_pose, rotations, wants_scipys
 from .._errors import InputError, suggestion
-from .._plugins import canonical
+from .._plugins.registry import canonical
+from ..typing import Given
 
 _SI = {
     "km": 1e3,
@@ -50,7 +51,7 @@ def matched(name: str, options: typing.Iterable[str]) -> str | None:
     return name if name in options else similar[0] if len(similar) == 1 else None
 
 
-def chosen(key: str, value: Any, options: typing.Sequence[str]) -> str:
+def chosen(key: str, value: Given, options: typing.Sequence[str]) -> str:
     option = matched(value, options) if isinstance(value, str) else None
     if option is None:
         hint = suggestion(str(value).lower()[:100], options)
@@ -58,7 +59,7 @@ def chosen(key: str, value: Any, options: typing.Sequence[str]) -> str:
     return option
 
 
-def converted(key: str, value: Any, kind: Any, default: Any) -> Any:
+def converted(key: str, value: Given, kind: Any, default: Given) -> Given:
     """The value as the field or argument wants it, going by its type or else by its default."""
     options = typing.get_args(kind) if typing.get_origin(kind) is Literal else ()
     if options and all(isinstance(option, str) for option in options):
@@ -83,11 +84,11 @@ def converted(key: str, value: Any, kind: Any, default: Any) -> Any:
     return value
 
 
-def holds_table(value: Any) -> bool:
+def holds_table(value: Given) -> bool:
     return isinstance(value, dict) or (isinstance(value, list) and any(map(holds_table, value)))
 
 
-def wants_array(kind: Any, default: Any) -> bool:
+def wants_array(kind: Any, default: Given) -> bool:
     """Whether a table can stand for nothing but an attitude or a pose."""
     if kind in (jax.Array, np.ndarray) or wants_scipys(kind, default):
         return True
@@ -95,7 +96,7 @@ def wants_array(kind: Any, default: Any) -> bool:
     return bool(is_array or form_of(default) or is_pose(default))
 
 
-def _tables(key: str, value: Any, kind: Any, default: Any) -> Any:
+def _tables(key: str, value: Given, kind: Any, default: Given) -> Given:
     """With the keys of each attitude and pose spelt as Python wants them."""
     strict = wants_array(kind, default)
     if isinstance(value, list):
@@ -121,7 +122,7 @@ def _tables(key: str, value: Any, kind: Any, default: Any) -> Any:
     return table
 
 
-def _require_numbers(key: str, value: Any) -> None:
+def _require_numbers(key: str, value: Given) -> None:
     if isinstance(value, list):
         for item in value:
             _require_numbers(key, item)

@@ -5,14 +5,14 @@ J = | A  B |    A is block tridiagonal, once the unknowns are put in a good orde
 """
 
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .. import _native
+from .. import _compiler
 from .._errors import InputError
+from .._trees import Tree
 from .matrices import Dense, Matrices, pivoted_solver
 from .newton import Operator
 
@@ -24,7 +24,7 @@ _BORDER_DEGREE = 4  # times the median number of couplings
 def algebra_for(equations: Operator, example: jax.Array) -> Matrices:
     """Banded where the equations prove to be, and that is worth while."""
     size = example.size
-    if size > _ALWAYS_DENSE and (pattern := _native.sparsity(equations, size)) is not None:
+    if size > _ALWAYS_DENSE and (pattern := _compiler.sparsity(equations, size)) is not None:
         banded = Banded(pattern)
         if 2 * (banded.width + len(banded.border)) < size / 3:
             return banded
@@ -88,7 +88,7 @@ class Banded(Matrices):
         padded = jnp.pad(b[self.inner], [(0, spare), *[(0, 0)] * (b.ndim - 1)])
         return padded.reshape(len(padded) // self.width, self.width, *b.shape[1:])
 
-    def _parts(self, function: Operator, x: jax.Array) -> tuple[Any, Any, Any, Any]:
+    def _parts(self, function: Operator, x: jax.Array) -> tuple[jax.Array, ...]:
         """A as its three diagonals of blocks, then B, C and D."""
         # Columns that are further apart than the band is wide share one directional derivative.
         w, count, colours = self.width, len(self.inner), 2 * self.width + 1
@@ -113,7 +113,7 @@ def _block_solver(A: jax.Array) -> Operator:
     """Block LU, which pivots within each block."""
     below, diagonal, above = A
 
-    def eliminate(gain: jax.Array, blocks: Any) -> tuple[jax.Array, Any]:
+    def eliminate(gain: jax.Array, blocks: Tree) -> tuple[jax.Array, Tree]:
         below, diagonal, above = blocks
         inverse = pivoted_solver(diagonal - below @ gain)(jnp.eye(len(gain)))
         return inverse @ above, (inverse, inverse @ below, inverse @ above)
@@ -122,7 +122,7 @@ def _block_solver(A: jax.Array) -> Operator:
         eliminate, jnp.zeros(A.shape[2:]), (below, diagonal, above)
     )
 
-    def substitute(last: jax.Array, row: Any) -> tuple[jax.Array, jax.Array]:
+    def substitute(last: jax.Array, row: Tree) -> tuple[jax.Array, jax.Array]:
         gain, b = row
         return (b - gain @ last,) * 2
 

@@ -1,12 +1,12 @@
 """Newton's linear algebra in plain JAX, which forms and factorises a matrix each time."""
 
 import abc
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import lu_factor, lu_solve
 
+from ..typing import Scalar
 from .newton import PIVOT_TOLERANCE, Operator, Terms
 
 
@@ -44,7 +44,7 @@ class _System:
     def residual(self, x: jax.Array) -> jax.Array:
         return self._equations(x)
 
-    def linearize(self, x: jax.Array, refresh: Any) -> tuple[Operator, Terms]:
+    def linearize(self, x: jax.Array, refresh: Scalar) -> tuple[Operator, Terms]:
         solve, bound = self._matrices.factorise(self._equations, x)
         return solve, lambda x, slack: bound(jnp.abs(x) + slack)
 

@@ -6,13 +6,14 @@ No test has an absolute tolerance: each equation is compared with the size of it
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from .._trees import only_if
+from ..typing import Scalar
 
 Operator = Callable[[jax.Array], jax.Array]
 Terms = Callable[[jax.Array, jax.Array], jax.Array]
@@ -30,10 +31,10 @@ _NOISE = 1e-20
 _AGEING = 1 / 64  # in iterations a solve, so that no Jacobian is kept for ever
 
 
-class System(Protocol):
+class Equations(Protocol):
     """Equations with their linear algebra. It may solve for some unknowns by itself."""
 
-    def refresh_cost(self) -> Any:
+    def refresh_cost(self) -> Scalar:
         """What a new Jacobian costs, in iterations."""
 
     def unsolved(self, x: jax.Array) -> jax.Array:
@@ -45,7 +46,7 @@ class System(Protocol):
     def residual(self, x: jax.Array) -> jax.Array:
         """The equations at the completed x."""
 
-    def linearize(self, x: jax.Array, refresh: Any) -> tuple[Operator, Terms]:
+    def linearize(self, x: jax.Array, refresh: Scalar) -> tuple[Operator, Terms]:
         """The maps r ↦ J⁻¹r, which is NaN for a singular J, and (x, slack) ↦ |J|(|x| + slack).
 
         Unless `refresh` holds, J may be the one from the last time that it did.
@@ -53,7 +54,7 @@ class System(Protocol):
 
 
 class Algebra(Protocol):
-    def system(self, equations: Operator, example: jax.Array) -> System:
+    def system(self, equations: Operator, example: jax.Array) -> Equations:
         """For unknowns shaped like the example."""
 
     def solve_linear(self, J: Operator, b: jax.Array) -> jax.Array:
@@ -63,10 +64,10 @@ class Algebra(Protocol):
 class Wear(NamedTuple):
     """How a kept Jacobian is faring. It is replaced once it has wasted what that costs."""
 
-    fewest: Any = 0.0  # iterations of a solve
-    wasted: Any = 1.0  # iterations beyond those, over the cost
+    fewest: Scalar = 0.0  # iterations of a solve
+    wasted: Scalar = 1.0  # iterations beyond those, over the cost
 
-    def after(self, iterations: Any, rounds: Any, cost: Any) -> "Wear":
+    def after(self, iterations: Scalar, rounds: Scalar, cost: Scalar) -> "Wear":
         # If it wore out at a stroke, as in violent motion, the next few are not kept at all.
         renewed = jnp.where(self.wasted > 1.5, jnp.minimum(self.wasted, 2.0) - 1 / 32, 0.0)
         aged = self.wasted + (jnp.maximum(iterations - self.fewest, 0.0) + _AGEING) * (1 / cost)
@@ -140,7 +141,7 @@ def find_root(
         )
         return only_if(~converged, lambda now, one: _retry(system, now, one * start, fresh), after)
 
-    def unfinished(now: _Round) -> Any:
+    def unfinished(now: _Round) -> Scalar:
         return ~now.last.converged & (now.number < _MAX_ROUNDS)
 
     first = _before_any(system.unsolved(guess))
@@ -158,12 +159,12 @@ def find_root(
     )
 
 
-def _nudged(system: System, x: jax.Array) -> jax.Array:
+def _nudged(system: Equations, x: jax.Array) -> jax.Array:
     uneven = 1 + np.cos(np.arange(x.size)) / 2  # no two alike
     return x + system.unsolved((1 + jnp.abs(x)) * (_NUDGE * uneven))
 
 
-def _retry(system: System, now: _Round, start: jax.Array, fresh: jax.Array | bool) -> _Round:
+def _retry(system: Equations, now: _Round, start: jax.Array, fresh: Scalar) -> _Round:
     """Choose where to go on from, after a round from `start` that has not converged."""
     last, finite = now.last, jnp.isfinite(now.last.decrement)
     move, earlier = system.unsolved(last.x - start), system.unsolved(start - now.anchor)
@@ -194,7 +195,7 @@ def _before_any(x: jax.Array) -> _Iterate:
 
 
 def _iterate(
-    system: System,
+    system: Equations,
     solve: Operator,
     bound: Terms,
     start: jax.Array,

@@ -2,7 +2,7 @@
 
 import jax
 
-from .. import _native
+from .. import _compiler
 from . import implicit, newton
 from .banded import algebra_for
 from .newton import PIVOT_TOLERANCE, Operator, Root, Wear
@@ -16,7 +16,9 @@ def root_finder(engine: str, *, differentiable: bool = False) -> FindRoot:
         equations: Operator, guess: jax.Array, magnitude: jax.Array, wear: Wear | None
     ) -> Root:
         if engine == "native":
-            return method(_native.SparseAlgebra(PIVOT_TOLERANCE), equations, guess, magnitude, wear)
+            return method(
+                _compiler.SparseAlgebra(PIVOT_TOLERANCE), equations, guess, magnitude, wear
+            )
         root = method(algebra_for(equations, guess), equations, guess, magnitude, None)
         return root._replace(wear=wear)  # this engine keeps no Jacobian
 

@@ -12,11 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from .. import _trees
+from .._engines.system import checked_step
 from .._mechanics import Force, Model, State
 from .._mechanics.compiling import compiled
 from .._mechanics.model import scalar_lagrangian
-from .._simulation.system import checked_step
 from .._solver.integrator import force_terms
+from ..typing import Array, Configuration, Covector, Scalar, Velocity
 from ._flow import Path, Rule, path, ratio, without
 from ._measures import flat_generators
 
@@ -24,10 +25,10 @@ _ROUND_OFF = 1e-14
 
 
 class _Ledger(NamedTuple):
-    amount: Any
-    terms: Any  # the size of what the amount is a sum of
-    supply: Any  # the rate at which it should change
-    turnover: Any  # the size of what that rate is a sum of
+    amount: Array
+    terms: Array  # the size of what the amount is a sum of
+    supply: Array  # the rate at which it should change
+    turnover: Array  # the size of what that rate is a sum of
 
 
 def momentum_imbalance(
@@ -74,13 +75,15 @@ def imbalances(
 
 @compiled
 def _ledgers(model: Model, forces: tuple[Force, ...], points: Path) -> Any:
-    def ledgers(t: Any, q: Any, v: Any, p: Any) -> tuple[dict[str, _Ledger], _Ledger]:
+    def ledgers(
+        t: Scalar, q: Configuration, v: Velocity, p: Covector
+    ) -> tuple[dict[str, _Ledger], _Ledger]:
         terms = [term.force(t, q, v) for term in force_terms(model, forces)]
         F = _trees.flatten(_trees.add(model.group.zero(), *terms))
         L, rate = jax.value_and_grad(scalar_lagrangian, 1)(model, t, q, v)
         v, p = _trees.flatten(v), _trees.flatten(p)
 
-        def ledger(xi: jax.Array, less: Any = 0.0, less_rate: Any = 0.0) -> _Ledger:
+        def ledger(xi: jax.Array, less: Scalar = 0.0, less_rate: Scalar = 0.0) -> _Ledger:
             amount, terms = p @ xi - less, jnp.abs(p).sum() * jnp.abs(xi).max() + jnp.abs(less)
             return _Ledger(amount, terms, F @ xi - less_rate, abs(F) @ abs(xi) + jnp.abs(less_rate))
 

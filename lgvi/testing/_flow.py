@@ -10,25 +10,27 @@ import jax
 import numpy as np
 
 from .. import _trees
+from .._engines.derivatives import transition
+from .._engines.system import checked_state, checked_system
 from .._errors import AccuracyWarning, InputError
+from .._groups import chart_of
 from .._mechanics import Force, Model, State
 from .._mechanics.compiling import compiled
 from .._rules import DiscreteLagrangian
-from .._simulation import linearize
-from .._simulation.linearize import transition
-from .._simulation.simulate import simulate_coarsely
-from .._simulation.system import checked_state, checked_system
+from .._runs import linearize
+from .._runs.simulate import simulate_coarsely
+from ..typing import Configuration, Covector, Scalar, Velocity
 
-Rule = DiscreteLagrangian | Callable[[Any, State, Any], State] | None
+Rule = DiscreteLagrangian | Callable[[Model, State, Scalar], State] | None
 
 
 class Path(NamedTuple):
     """States along a leading axis."""
 
-    t: Any
-    q: Any
-    v: Any
-    p: Any
+    t: Scalar
+    q: Configuration
+    v: Velocity
+    p: Covector
 
     def at(self, i: int) -> "Path":
         return jax.tree.map(lambda values: values[i], self)
@@ -104,7 +106,9 @@ def transition_matrix(model: Model, state: State, step: float, steps: int, rule:
 
 
 @compiled
-def _foreign_transition(rule: Any, model: Model, state: State, step: Any, steps: Any) -> jax.Array:
+def _foreign_transition(
+    rule: Any, model: Model, state: State, step: Scalar, steps: Scalar
+) -> jax.Array:
     def flow(state: State) -> State:
         return jax.lax.fori_loop(0, steps, lambda _, now: rule(model, now, step), state)
 
@@ -119,15 +123,15 @@ class Ruler:
     magnitude: np.ndarray  # of the numbers that hold the configuration
 
     @classmethod
-    def at(cls, model: Model, q: Any, mass: np.ndarray) -> "Ruler":
+    def at(cls, model: Model, q: Configuration, mass: np.ndarray) -> "Ruler":
         inertia = abs(np.diag(mass))
         inertia = np.where(inertia > 0, inertia, abs(mass).max(axis=1))
         return cls(np.sqrt(inertia), np.asarray(_magnitude(model, q)))
 
-    def of_vector(self, v: Any) -> float:
+    def of_vector(self, v: Velocity) -> float:
         return float(np.linalg.norm(_trees.flatten_now(v) * self.weights))
 
-    def of_covector(self, p: Any) -> float:
+    def of_covector(self, p: Covector) -> float:
         return float(np.linalg.norm(_trees.flatten_now(p) / self.weights))
 
     def distance(self, model: Model, a: Path, b: Path, time: float, via: Path) -> float:
@@ -142,16 +146,16 @@ class Ruler:
 
 
 @compiled
-def _magnitude(model: Model, q: Any) -> jax.Array:
-    return _trees.flatten(model.group._magnitude(q))
+def _magnitude(model: Model, q: Configuration) -> jax.Array:
+    return _trees.flatten(chart_of(model.group).magnitude(q))
 
 
 @compiled
-def _separation(model: Model, a: Any, b: Any) -> Any:
+def _separation(model: Model, a: Configuration, b: Configuration) -> Velocity:
     return model.group.log(model.group.compose(model.group.inverse(a), b))
 
 
-def ratio(error: Any, size: Any) -> float:
+def ratio(error: Scalar, size: Scalar) -> float:
     """No error is none, even where there is no size."""
     with np.errstate(all="ignore"):
         return 0.0 if error == 0 else float(np.divide(error, size))

@@ -1,15 +1,15 @@
 """The laws of a Lie group."""
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 
 from .. import _trees
-from .._groups import LieGroup, Velocity
+from .._groups import LieGroup
 from .._mechanics import compiled
 from .._numbers import plain
+from ..typing import Element, Given, Velocity
 
 
 def group_law_errors(group: LieGroup, u: Velocity, v: Velocity, w: Velocity) -> dict[str, float]:
@@ -22,7 +22,7 @@ def group_law_errors(group: LieGroup, u: Velocity, v: Velocity, w: Velocity) -> 
     return {law: float(error) for law, error in _errors(group, u, v, w).items()}
 
 
-def _is_list(value: Any) -> bool:
+def _is_list(value: Given) -> bool:
     return isinstance(value, list)
 
 
@@ -31,7 +31,7 @@ def _errors(group: LieGroup, u: Velocity, v: Velocity, w: Velocity) -> dict[str,
     exp, log, inverse, adjoint = group.exp, group.log, group.inverse, group.adjoint
     e, a, b, c, zero = group.identity(), exp(u), exp(v), exp(w), group.zero()
 
-    def product(*factors: Any) -> Any:
+    def product(*factors: Element) -> Element:
         return functools.reduce(group.compose, factors)
 
     ab = product(a, b)

@@ -6,18 +6,19 @@ in any units. `rule` is one of lgvi's rules, None for the model's default, or a 
 """
 
 import math
-from typing import Any
 
 import jax
 import numpy as np
 
 from .. import _trees
+from .._engines.system import checked_step
 from .._errors import SimulationError
+from .._groups import chart_of
 from .._mechanics import Model, State
 from .._mechanics.compiling import compiled
 from .._mechanics.dynamics import Expansion, bracket, expansion
 from .._mechanics.inspection import generators
-from .._simulation.system import checked_step
+from ..typing import Configuration, Velocity
 from ._flow import Path, Rule, Ruler, path, ratio, sampled, transition_matrix, unforced
 
 _ROUND_OFF = 1e-13
@@ -64,7 +65,7 @@ def _canonical_form(local: Expansion) -> np.ndarray:
 
 
 @compiled
-def flat_generators(model: Model, q: Any) -> dict[str, jax.Array]:
+def flat_generators(model: Model, q: Configuration) -> dict[str, jax.Array]:
     return {name: _trees.flatten(xi) for name, xi in generators(model, q).items()}
 
 
@@ -109,11 +110,11 @@ def symmetry_defect_at(model: Model, point: Path) -> dict[str, float]:
 
 
 @compiled
-def _variations(model: Model, q: Any, v: Any) -> dict[str, list[jax.Array]]:
+def _variations(model: Model, q: Configuration, v: Velocity) -> dict[str, list[jax.Array]]:
     """Each generator ξ, and the two terms of the change that it makes in v: ξ̇ + [v, ξ]."""
     group = model.group
     xi, rate = jax.jvp(
-        lambda eta: generators(model, group._displace(q, eta)), (group.zero(),), (v,)
+        lambda eta: generators(model, chart_of(group).displace(q, eta)), (group.zero(),), (v,)
     )
     return {
         name: [_trees.flatten(part) for part in (xi[name], rate[name], bracket(group, v, xi[name]))]

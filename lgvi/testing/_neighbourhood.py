@@ -1,15 +1,14 @@
 """States around a given one, and a step that suits them. It needs no hypothesis."""
 
-from typing import Any
-
 import jax
 import numpy as np
 
 from .. import _trees
+from .._engines.system import checked_step
 from .._mechanics import Model, State
 from .._mechanics.compiling import compiled
 from .._mechanics.dynamics import highest_frequency
-from .._simulation.system import checked_step
+from ..typing import Configuration, Velocity
 from ._flow import Rule, sampled, unforced
 from ._measures import local_view
 
@@ -58,5 +57,5 @@ class Neighbourhood:
 
 
 @compiled
-def _moved(model: Model, q: Any, eta: Any) -> Any:
+def _moved(model: Model, q: Configuration, eta: Velocity) -> Configuration:
     return model.group.compose(q, model.group.exp(eta))

@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 
 from .._groups import LieGroup
 from .._mechanics import Force, Model, State
+from ..typing import Velocity
 from ._flow import Rule
 from ._laws import group_law_errors
 from ._neighbourhood import Neighbourhood
@@ -99,7 +100,7 @@ class GroupProperties:
 
 
 def _obeys_laws(group: LieGroup, examples: int, tolerance: float) -> None:
-    def obeyed_at(uvw: tuple[Any, ...]) -> None:
+    def obeyed_at(uvw: tuple[Velocity, ...]) -> None:
         errors = group_law_errors(group, *uvw).items()
         broken = [f"{law} is off by {error:.3g}" for law, error in errors if not error <= tolerance]
         if broken:

@@ -1,13 +1,12 @@
 """Hypothesis strategies. They draw real coordinates, so a failing example shrinks."""
 
-from typing import Any
-
 import numpy as np
 from hypothesis import strategies as st
 
 from .. import _trees, checks
 from .._groups import LieGroup
 from .._mechanics import Model, State, compiled
+from ..typing import Element, Velocity
 from ._neighbourhood import Neighbourhood
 
 _MOST_DRAWN = 199  # past this many, hypothesis runs short of room, so the entries repeat
@@ -27,13 +26,13 @@ def coordinates(size: int, bound: float = 1.0) -> st.SearchStrategy[np.ndarray]:
     return drawn.map(lambda numbers: bound * np.resize(np.array(numbers, float), size))
 
 
-def velocities(group: LieGroup, bound: float = 1.0) -> st.SearchStrategy[Any]:
+def velocities(group: LieGroup, bound: float = 1.0) -> st.SearchStrategy[Velocity]:
     """Velocities whose entries are within ±bound. They shrink to zero."""
     layout = _trees.Layout(group.zero())
     return coordinates(layout.size, checks.number("bound", bound)).map(layout.unflatten)
 
 
-def elements(group: LieGroup, bound: float = np.pi) -> st.SearchStrategy[Any]:
+def elements(group: LieGroup, bound: float = np.pi) -> st.SearchStrategy[Element]:
     """exp of such velocities, which by default reach every rotation. They shrink to e."""
     return velocities(group, bound).map(compiled(group.exp))
 

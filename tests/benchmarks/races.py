@@ -11,7 +11,7 @@ from peers import PEERS
 from timing import by_hand, seconds, side_by_side, table
 
 import lgvi
-from lgvi._plugins import look_up
+from lgvi._plugins.registry import look_up
 
 TETHER_END = np.array([5249992.857, 4101507.034, 0])  # by DOP853 at a tolerance of 1e-12
 TOP_SPIN = -106.1638041430917  # (RΩ)_y at t = 2, from Exudyn's test models; good to 2e-9

@@ -1,0 +1,1 @@
+"""Sparse algebra on the graph: Jacobians, and their factorisation."""

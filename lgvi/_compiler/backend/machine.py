@@ -1,0 +1,115 @@
+"""Turns LLVM IR into object code for this processor, and that into a function."""
+
+import ctypes
+import functools
+import threading
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .. import libraries
+from .codegen import Source
+
+# Past this many operations, LLVM's optimising back end would take more than about ten seconds.
+_OPTIMISED_UP_TO = 200_000
+_LLVM = threading.RLock()  # its context is shared
+_Print = ctypes.CFUNCTYPE(None, ctypes.c_int64)
+
+
+class Processor(NamedTuple):
+    triple: str
+    name: str
+    features: str
+    llvm_version: tuple[int, ...]
+
+    @property
+    def lanes(self) -> int:
+        """How many doubles are worth working on at once."""
+        return 8 if "+avx512f" in self.features.split(",") else 4
+
+
+class Binary(NamedTuple):
+    code: bytes
+    slots: int
+    kept: list[int]
+
+
+@functools.cache
+def processor() -> Processor:
+    import llvmlite.binding as llvm
+
+    with _LLVM:
+        llvm.initialize_native_target()
+        llvm.initialize_native_asmprinter()
+        try:
+            features = llvm.get_host_cpu_features().flatten()
+        except RuntimeError:  # LLVM cannot list them on every system
+            features = ""
+        name = llvm.get_host_cpu_name()
+        return Processor(llvm.get_process_triple(), name, features, llvm.llvm_version_info)
+
+
+def _target_machine(level: int) -> Any:
+    import llvmlite.binding as llvm
+
+    triple, name, features, _ = processor()
+    return llvm.Target.from_triple(triple).create_target_machine(
+        cpu=name, features=features, opt=level, jit=True
+    )
+
+
+def assemble(source: Source) -> Binary:
+    import llvmlite.binding as llvm
+
+    with _LLVM:
+        machine = _target_machine(1 if source.operations <= _OPTIMISED_UP_TO else 0)
+        with llvm.parse_assembly(source.text) as module:
+            module.triple, module.data_layout = machine.triple, str(machine.target_data)
+            return Binary(machine.emit_object(module), source.slots, source.kept)
+
+
+class MachineCode:
+    """The code lives as long as this object. Calls release the GIL, and may overlap."""
+
+    def __init__(self, binary: Binary, lanes: int) -> None:
+        import llvmlite.binding as llvm
+
+        self._size, self.lanes, self.kept = binary.slots, lanes, np.array(binary.kept, int)
+        addresses = libraries.addresses(binary.code)
+        with _LLVM:
+            names = llvm.parse_assembly("\n".join(f"declare void @{name}()" for name in addresses))
+            self._engine = llvm.create_mcjit_compiler(names, _target_machine(0))
+            for name, address in addresses.items():
+                self._engine.add_global_mapping(names.get_function(name), address)
+            self._engine.add_object_file(llvm.ObjectFileRef.from_data(binary.code))
+            self._engine.finalize_object()
+            address = self._engine.get_function_address("run")
+        self._run = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 3)(address)
+
+    def workspace(self) -> np.ndarray:
+        """Slots by lanes, starting on a cache line."""
+        memory = np.empty(self._size * self.lanes + 8)
+        first = -memory.ctypes.data % 64 // 8
+        return memory[first : first + self._size * self.lanes].reshape(-1, self.lanes)
+
+    def __call__(
+        self,
+        work: np.ndarray,
+        rows: np.ndarray | None = None,
+        show: Callable[[int], None] | None = None,
+    ) -> None:
+        """Code that prints calls `show` with a slot. An error there is raised at the end."""
+        errors: list[BaseException] = []
+
+        def guarded(slot: int) -> None:
+            try:
+                if show and not errors:
+                    show(slot)
+            except BaseException as error:
+                errors.append(error)
+
+        callback = _Print(guarded) if show else None
+        self._run(work.ctypes.data, None if rows is None else rows.ctypes.data, callback)
+        if errors:
+            raise errors[0]

@@ -1,0 +1,1 @@
+"""Reads a jaxpr into the graph, having first judged whether it fits."""

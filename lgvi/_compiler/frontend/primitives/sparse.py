@@ -1,0 +1,89 @@
+"""Sparse equations, offered to JAX code as primitives that only this compiler can run."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import JaxprEqn, Primitive
+
+from ....typing import Scalar
+from ...algebra.equations import Equations, Linearization
+from ...graph import Graph, array
+from .elementwise import Rule, each
+
+Operator = Callable[[jax.Array], jax.Array]
+
+# JAX sees a scalar in the place of an object of `equations.py`.
+_unknown = Primitive("sparse_unknown")
+_unknown.def_abstract_eval(lambda x: x)
+_analyse = Primitive("sparse_analyse")
+_analyse.def_abstract_eval(lambda y, x, tolerance: y.update(shape=()))
+_linearize = Primitive("sparse_linearize")
+_linearize.def_abstract_eval(lambda equations, x, refresh: equations)
+_use = Primitive("sparse_use")
+_use.def_abstract_eval(lambda holder, x, *others, method: x)
+
+
+class SparseAlgebra(NamedTuple):
+    """It has the members that Newton's method asks for."""
+
+    tolerance: float  # how far a pivot may cancel
+
+    def system(self, equations: Operator, example: jax.Array) -> "_System":
+        x = _unknown.bind(example)
+        return _System(_analyse.bind(equations(x), x, tolerance=self.tolerance))
+
+    def solve_linear(self, J: Operator, b: jax.Array) -> jax.Array:
+        system, zero = self.system(lambda x: J(x) - b, b), jnp.zeros(b.shape)
+        solve, _ = system.linearize(zero, True)
+        return system.completed(-solve(system.residual(zero)))
+
+
+class _System:
+    def __init__(self, equations: jax.Array) -> None:
+        self._equations = equations
+
+    def refresh_cost(self) -> jax.Array:
+        return _use.bind(self._equations, jnp.zeros(1), method="refresh_cost")[0]
+
+    def unsolved(self, x: jax.Array) -> jax.Array:
+        return _use.bind(self._equations, x, method="unsolved")
+
+    def residual(self, x: jax.Array) -> jax.Array:
+        return _use.bind(self._equations, x, method="residual")
+
+    def completed(self, x: jax.Array) -> jax.Array:
+        return _use.bind(self._equations, x, method="completed")
+
+    def linearize(
+        self, x: jax.Array, refresh: Scalar
+    ) -> tuple[Callable[..., jax.Array], Callable[..., jax.Array]]:
+        linear = _linearize.bind(self._equations, x, refresh)
+        return partial(_use.bind, linear, method="solve"), partial(
+            _use.bind, linear, method="terms"
+        )
+
+
+def _analyse_rule(g: Graph, equation: JaxprEqn, y: np.ndarray, x: np.ndarray) -> np.ndarray:
+    return array([Equations(g, list(y), list(x), equation.params["tolerance"])], ())
+
+
+def _linearize_rule(
+    g: Graph, equation: JaxprEqn, holder: np.ndarray, x: np.ndarray, refresh: np.ndarray
+) -> np.ndarray:
+    return array([Linearization(holder.item(), list(x), refresh.item())], ())
+
+
+def _use_rule(g: Graph, equation: JaxprEqn, holder: np.ndarray, *args: np.ndarray) -> np.ndarray:
+    return array(getattr(holder.item(), equation.params["method"])(*map(list, args)))
+
+
+RULES: dict[str, Rule] = {
+    _unknown.name: lambda g, equation, x: each(lambda _: g.fresh("unknown"), x),
+    _analyse.name: _analyse_rule,
+    _linearize.name: _linearize_rule,
+    _use.name: _use_rule,
+}

@@ -1,0 +1,1 @@
+"""The loop over steps, compiled. It does not know what a run is for."""

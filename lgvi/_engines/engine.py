@@ -1,0 +1,132 @@
+"""The two engines. Each compiles the same kernel, once for each structure of problem."""
+
+import functools
+import threading
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
+
+from .. import _compiler, _trees
+from .._compiler import Call, Outcome
+from .._errors import InputError, suggestion
+from .._solver.roots import root_finder
+from .._tracing.memory import afresh
+from .._waiting import patiently, waiting
+from ..typing import Scalar
+from .kernel import next_sample
+from .loop import LoopInputs, LoopState
+
+ENGINES = ("auto", "native", "jax")
+_BLOCK_SIZE = 2**17  # the doubles of samples that one call may give
+_COMPILING = threading.RLock()  # so that threads wait for one compilation, not each make its own
+
+Reached = tuple[LoopState, np.ndarray]  # where a call ended, and a row for each sample on the way
+Loop = Callable[[Sequence[Call], int], list[Outcome]]
+
+
+@dataclass(eq=False)
+class Engine:
+    name: str
+    loop: Loop
+    lanes: int
+    carry: _trees.Layout
+    sample: _trees.Layout
+    steps_per_second: float = 0.0  # as last measured
+
+    def __call__(self, call: Call) -> Reached:
+        """Run until the clock's stop, an event, a failure or a full block."""
+        return self.together([call])[0]
+
+    def together(self, calls: Sequence[Call]) -> list[Reached]:
+        """The same for as many runs as the engine has lanes."""
+        outcomes = self.loop(calls, _block_rows(self.sample.size)) if calls else ()
+        return [
+            (self.carry.unflatten(flat)._replace(kept=kept), rows) for flat, rows, kept in outcomes
+        ]
+
+
+def _block_rows(width: int) -> int:
+    return max(1, min(1024, _BLOCK_SIZE // width))
+
+
+def get_engine(
+    name: str, inputs: LoopInputs, carry: LoopState, lanes: int = 1
+) -> tuple[Engine, str]:
+    """With a notice for the user if it is not the one that "auto" prefers."""
+    notice = ""
+    if name not in ENGINES:
+        raise InputError(f"There is no engine {name!r}. {suggestion(name, ENGINES)}")
+    layouts = _trees.Layout(inputs), _trees.Layout(carry._replace(kept=None))
+    if name == "native" or (name == "auto" and jax.default_backend() == "cpu"):
+        with _COMPILING:
+            engine = _compile("native", *layouts, lanes)
+        if isinstance(engine, Engine):
+            return engine, notice
+        lack = f"The native engine does not support {engine}"
+        if name == "native":
+            raise InputError(f"{lack}. Write the model without it, or use engine='jax'.")
+        notice = f"{lack}, so the slower jax engine runs instead."
+    with _COMPILING:
+        engine = _compile("jax", *layouts, 1)
+    assert isinstance(engine, Engine)
+    return engine, notice
+
+
+@functools.lru_cache(maxsize=64)
+def _compile(name: str, inputs: _trees.Layout, carry: _trees.Layout, lanes: int) -> Engine | str:
+    """Give the engine, or else what it lacks."""
+    layouts = []
+
+    def body(constants: jax.Array, flat: jax.Array) -> tuple[jax.Array, jax.Array, Scalar]:
+        after, sample, go_on = next_sample(
+            root_finder(name), inputs.unflatten(constants), carry.unflatten(flat)
+        )
+        layouts.append(_trees.Layout(sample))
+        return _trees.flatten(after), _trees.flatten(sample), go_on
+
+    with waiting("deriving the step"), afresh():
+        jaxpr = jax.make_jaxpr(body)(np.zeros(inputs.size), np.zeros(carry.size))
+    compiler = (
+        functools.partial(_compiler.CompiledLoop, lanes=lanes) if name == "native" else _with_xla
+    )
+    try:
+        loop = patiently(f"compiling the step for the {name} engine", lambda: compiler(jaxpr))
+    except _compiler.UnsupportedError as error:
+        return str(error)
+    example = inputs.unflatten(np.zeros(inputs.size))
+    until = example.until and example.until.value
+    if name == "jax" or example.system.behaviour.may_hang or (until and until.may_hang):
+        loop = _interruptible(loop)
+    return Engine(name, loop, lanes, carry, layouts[0])
+
+
+def _interruptible(loop: Loop) -> Loop:
+    """The native engine's calls are short without this, unless the user's code has a loop."""
+    purpose = "waiting for a step. If it never ends, look for a while_loop that does not"
+    return lambda calls, rows: patiently(purpose, lambda: loop(calls, rows))
+
+
+def _with_xla(jaxpr: ClosedJaxpr) -> Loop:
+    body, width = jaxpr_as_fun(jaxpr), jaxpr.out_avals[1].size
+    max_rows = _block_rows(width)
+
+    def repeat(constants: jax.Array, carry: jax.Array) -> _trees.Tree:
+        def record(now: _trees.Tree) -> _trees.Tree:
+            carry, rows, count, _ = now
+            carry, row, go_on = body(constants, carry)
+            return carry, rows.at[count].set(row), count + 1, go_on & (count + 1 < max_rows)
+
+        start = carry, jnp.zeros((max_rows, width)), 0, True
+        return jax.lax.while_loop(lambda now: now[-1], record, start)[:-1]
+
+    compiled = jax.jit(repeat).lower(*(np.zeros(aval.shape) for aval in jaxpr.in_avals)).compile()
+
+    def run(call: Call) -> Outcome:
+        carry, rows, count = map(np.asarray, compiled(call.constants, call.carry))
+        return Outcome(carry, rows[:count])
+
+    return lambda calls, _: list(map(run, calls))

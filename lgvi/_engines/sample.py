@@ -1,0 +1,47 @@
+"""What the compiled loop gives of a state."""
+
+from collections import OrderedDict
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from .._errors import InputError
+from ..typing import Configuration, Covector, Velocity
+
+
+class Sample(NamedTuple):
+    """One saved state, or many along a leading axis."""
+
+    steps: np.ndarray
+    t: np.ndarray
+    q: Configuration
+    v: Velocity
+    p: Covector
+    energy: np.ndarray
+    work: np.ndarray
+    momentum: dict[str, np.ndarray]
+    observables: dict[str, np.ndarray]
+
+    def rows(self, selection: int | slice | np.ndarray) -> "Sample":
+        return jax.tree.map(lambda values: values[selection], self)
+
+    def like(self, earlier: "Sample") -> "Sample":
+        """With just the named arrays of an earlier one: a model may since have gained some."""
+        parts = []
+        for part in ("momentum", "observables"):
+            now, names = getattr(self, part), getattr(earlier, part)
+            for name in names.keys() - now.keys():
+                raise InputError(
+                    f"The saved run has {name!r} among its {part}, and the model no longer does. "
+                    "Put it back, or start a new run from the saved run's `final` state."
+                )
+            parts.append(OrderedDict((name, now[name]) for name in names))
+        return self._replace(momentum=parts[0], observables=parts[1])
+
+
+STEPS, TIME = Sample._fields.index("steps"), Sample._fields.index("t")  # columns of a flat row
+
+
+def joined(blocks: list[Sample]) -> Sample:
+    return jax.tree.map(lambda *parts: np.concatenate(parts), *blocks)

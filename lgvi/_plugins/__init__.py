@@ -1,0 +1,1 @@
+"""Models, forces, rules, scenarios and views by name."""

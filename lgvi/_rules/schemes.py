@@ -1,0 +1,30 @@
+"""Finds the scheme that serves a rule."""
+
+from .._errors import InputError
+from .._mechanics import MechanicalModel, Model
+from .base import DiscreteLagrangian, Scheme
+from .composition import Composition, substeps
+from .galerkin import Galerkin, GalerkinScheme
+from .verlet import Verlet, VerletScheme
+
+# By `__call__`, so that a subclass gets what it overrides, and not a built-in rule's shortcuts.
+_SCHEMES: dict[object, type[Scheme]] = {
+    Verlet.__call__: VerletScheme,
+    Galerkin.__call__: GalerkinScheme,
+}
+
+
+def scheme_of(rule: DiscreteLagrangian, model: Model) -> Scheme:
+    """Of the rule's substeps, if it has any."""
+    rule = substeps(rule)[0]
+    return _SCHEMES.get(type(rule).__call__, Scheme)(rule, model)
+
+
+def require_suited(rule: DiscreteLagrangian, model: Model) -> None:
+    while isinstance(rule, Composition):
+        rule = rule.rule
+    if isinstance(rule, Verlet) and not isinstance(model, MechanicalModel):
+        raise InputError(
+            f"Verlet needs a kinetic and a potential energy, but {type(model).__name__}"
+            " has only a Lagrangian. Subclass MechanicalModel, or use Midpoint()."
+        )

@@ -1,0 +1,7 @@
+"""Runs: the order of steps, events, saving and ensembles. It does not know how a step is solved."""
+
+from .advance import advance, linearize
+from .ensembles.ensemble import simulate_many
+from .simulate import resume, simulate
+
+__all__ = ["advance", "linearize", "resume", "simulate", "simulate_many"]

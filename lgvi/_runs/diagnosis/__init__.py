@@ -1,0 +1,1 @@
+"""Whether a run has gone wrong, why, and what cures it."""

@@ -1,0 +1,1 @@
+"""Many runs, over threads, processes or a cluster."""

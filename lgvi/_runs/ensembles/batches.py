@@ -1,0 +1,94 @@
+"""Spreads the members of an ensemble over threads, or over any executor."""
+
+import os
+import threading
+from collections.abc import Callable, Generator, Hashable, Sequence
+from concurrent.futures import CancelledError, Executor, Future, ThreadPoolExecutor
+from functools import partial
+from queue import Empty, SimpleQueue
+from typing import Any, TypeVar
+
+from ... import _compiler
+from .parcels import Task, explained
+
+Member = TypeVar("Member")
+Result = TypeVar("Result")
+
+_BATCH = 8  # members of one task: the most lanes that a processor has
+_FEWEST_IN_LANES = 3  # a step in lanes costs about two without
+_POLL_SECONDS = 0.05
+
+
+def cores() -> int:
+    if hasattr(os, "sched_getaffinity"):  # a batch system may grant fewer than the machine has
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def _in_lanes(
+    work: Callable[[list[Member], int, threading.Event | None], Sequence[Result]],
+    members: list[Member],
+    share_lanes: bool,
+    interrupted: threading.Event | None,
+) -> Sequence[Result]:
+    """Only the worker knows how many lanes its processor has."""
+    return work(members, _compiler.processor().lanes if share_lanes else 1, interrupted)
+
+
+def _submitted(pool: Executor, task: Task[Result]) -> Future[Result]:
+    try:
+        return pool.submit(task)
+    except Exception:
+        if task.refusal is None:
+            raise
+        raise task.refusal from None
+
+
+def in_batches(
+    work: Callable[[list[Member], int, threading.Event | None], Sequence[Result]],
+    members: dict[int, Member],
+    kind: Callable[[Member], Hashable],
+    executor: Executor | int,
+    interrupted: threading.Event,
+) -> Generator[dict[int, Result], None, None]:
+    """Give `work(members, lanes, interrupted)` by member, as batches end; and {} while none does.
+
+    Members of one kind can share lanes. An `executor` that is a number is that many threads. Once
+    interrupted, batches that have not ended are abandoned, and those threads stop at once.
+    """
+    kinds: dict[Hashable, list[int]] = {}
+    for number, member in members.items():
+        kinds.setdefault(kind(member), []).append(number)
+    pool = ThreadPoolExecutor(executor) if isinstance(executor, int) else executor
+    cancelled = None if pool is executor else threading.Event()
+    pending: dict[Future[Any], list[int]] = {}
+    done: SimpleQueue[Future[Any]] = SimpleQueue()
+    failures: list[Future[Any]] = []
+    tasks: list[Task[Sequence[Result]]] = []  # kept, for an executor that runs them in this process
+    try:
+        for numbers in kinds.values():
+            for first in range(0, len(numbers), _BATCH):
+                batch, in_lanes = numbers[first : first + _BATCH], len(numbers) >= _FEWEST_IN_LANES
+                job = partial(_in_lanes, work, [members[i] for i in batch], in_lanes, cancelled)
+                tasks.append(Task(job))
+                pending[future := _submitted(pool, tasks[-1])] = batch
+                future.add_done_callback(done.put)
+        while pending and not ((failures or interrupted.is_set()) and done.empty()):
+            try:
+                future = done.get(timeout=_POLL_SECONDS)
+            except Empty:
+                yield {}
+                continue
+            batch = pending.pop(future)
+            if future.cancelled() or future.exception():
+                failures.append(future)  # what has ended meanwhile is handed over first
+            else:
+                yield dict(zip(batch, future.result(), strict=True))
+        for future in failures:
+            raise explained(future.exception() or CancelledError())
+    finally:
+        for future in pending:
+            future.cancel()
+        if cancelled is not None:
+            cancelled.set()
+            pool.shutdown(wait=False)

@@ -1,0 +1,62 @@
+"""Describes what was run, as plain data, so that a result can be drawn and safely resumed."""
+
+import dataclasses
+import re
+
+import jax
+import numpy as np
+
+from .._engines.system import DiscreteSystem
+from .._errors import InputError
+from .._mechanics.fields import Parameters
+from .._results.record import Plain
+
+
+def class_path(cls: type) -> str:
+    """It is only ever compared, never imported."""
+    return f"{cls.__module__}.{cls.__qualname__}"
+
+
+def described(system: DiscreteSystem, has_until: bool) -> dict[str, Plain]:
+    parts = {
+        "model": system.model,
+        "forces": system.forces,
+        "rule": system.rule,
+        "until": has_until,
+    }
+    return plain(parts)
+
+
+def plain(value: object) -> Plain:
+    if isinstance(value, Parameters):
+        fields = {f.name: getattr(value, f.name, None) for f in dataclasses.fields(value)}
+        classes = [class_path(c) for c in type(value).__mro__ if issubclass(c, Parameters)]
+        return {"classes": classes, "fields": plain(fields)}
+    if isinstance(value, dict):
+        return {str(key): plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    if isinstance(value, np.ndarray | np.generic | jax.Array):
+        return np.asarray(value).tolist()
+    if value is None or isinstance(value, bool | int | float | str):
+        return value
+    return re.sub(r" at 0x\w+", "", repr(value))
+
+
+def require_same(stored: Plain, given: Plain, name: str = "") -> None:
+    """Fields that only one side has are passed over, since a later release may add some."""
+    if isinstance(stored, dict) and isinstance(given, dict):
+        for key in stored.keys() & given.keys():
+            if key == "classes":  # a class may move between modules
+                was, now = (x[key][0].rpartition(".")[2] for x in (stored, given))
+                require_same(was, now, name)
+            else:
+                require_same(stored[key], given[key], name if key == "fields" else f"{name}.{key}")
+    elif isinstance(stored, list) and isinstance(given, list) and len(stored) == len(given):
+        for i, pair in enumerate(zip(stored, given, strict=True)):
+            require_same(pair[0], pair[1], f"{name}[{i}]")
+    elif stored != given:
+        raise InputError(
+            f"This is not the saved run's problem: {name[1:]} was {stored!r:.80}, and is now "
+            f"{given!r:.80}. To change it, start a new run from the saved run's `final` state."
+        )

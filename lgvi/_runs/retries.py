@@ -1,0 +1,84 @@
+"""Calls an engine for one run, and gives a step that fails its second chances."""
+
+import numpy as np
+
+from .. import _trees
+from .._compiler import Call
+from .._engines.engine import Engine, Reached, get_engine
+from .._engines.loop import LoopInputs, LoopState, Status
+from .._engines.sample import Sample
+from .._solver.newton import Wear
+from ..typing import Scalar
+from . import faults
+
+_LARGEST_RETRIED = 3000  # unknowns; pivots chosen by their values may need dense matrices
+_SMALL = 30  # unknowns that XLA compiles in a few seconds
+_TINY_SHARE = 2.0**-20
+
+
+class RetryingEngine:
+    def __init__(
+        self, engine: Engine, inputs: LoopInputs, needs_pivots: bool | None = None
+    ) -> None:
+        """`needs_pivots` is whether the jax engine solves what this one cannot, if it is known."""
+        self.engine, self.inputs, self.needs_pivots = engine, inputs, needs_pivots
+        self._fields = _trees.flatten_now(inputs.system)
+
+    def call_for(self, carry: LoopState, stop: Scalar, share: float = 1.0) -> Call:
+        """What an engine needs to go on to a step."""
+        clock = self.inputs.clock._replace(stop=float(stop), share=share)
+        return Call(
+            np.concatenate([self._fields, clock]), _trees.flatten_now(carry[:-1]), carry.kept
+        )
+
+    def once(self, carry: LoopState, count: int, share: float = 1.0) -> Reached:
+        """So many steps, with no second chance."""
+        return self.engine(self.call_for(carry, carry.steps + count, share))
+
+    def one_step(self, carry: LoopState, share: float) -> Reached:
+        """A step that fails is tried from the velocity, from rest, and with other pivots."""
+        outcome, rows = self.once(carry, 1, share)
+        if outcome.status != Status.UNSOLVED:
+            return self.measured(outcome, rows)
+        solver, rest = carry.solver, np.zeros_like(carry.solver.trend)
+        here = self.engine.sample.unflatten(self.measured(*self.once(carry, 0))[1][0])
+        velocity = np.append(_trees.flatten_now(here.v), rest)[: len(rest)]
+        for guess in (velocity, rest):
+            end = solver.end._replace(rates=guess, wear=Wear())
+            cold = carry._replace(solver=solver._replace(end=end, trend=rest, warm=False))
+            again, rows = self.once(cold, 1, share)
+            if again.status != Status.UNSOLVED:
+                return self.measured(again, rows)
+        if self._may_use_pivots(carry) and (
+            self.needs_pivots or self._is_pivot(carry, outcome, here, share)
+        ):
+            again, rows = self._with_jax(cold, 1, share)
+            if again.status != Status.UNSOLVED:
+                self.needs_pivots = True
+                return self.measured(again, rows)
+        return outcome, rows
+
+    def measured(self, outcome: LoopState, rows: np.ndarray) -> Reached:
+        """The same last chance, for the velocity of the last sample."""
+        is_lost = outcome.status != Status.UNMEASURED or not self._may_use_pivots(outcome)
+        if is_lost or (not self.needs_pivots and faults.at_state(self.inputs, outcome)):
+            return outcome, rows.copy()  # a view would keep the whole block alive
+        again, row = self._with_jax(outcome._replace(status=float(Status.RUNNING)), 0)
+        self.needs_pivots = self.needs_pivots or bool(again.status == Status.RUNNING) or None
+        return again._replace(kept=outcome.kept), np.concatenate([rows[:-1], row])
+
+    def _may_use_pivots(self, carry: LoopState) -> bool:
+        is_possible = self.engine.name != "jax" and self.needs_pivots is not False
+        return is_possible and carry.solver.trend.size <= _LARGEST_RETRIED
+
+    def _is_pivot(self, carry: LoopState, failed: LoopState, here: Sample, share: float) -> bool:
+        """Whether a poor pivot is likely enough to be worth the wait for XLA."""
+        is_singular = np.isnan(failed.solver.end.residual) and failed.solver.trend.size <= _SMALL
+        if not is_singular and self.once(carry, 1, _TINY_SHARE)[0].status != Status.UNSOLVED:
+            return False
+        return not faults.within_step(self.inputs, share * self.inputs.clock.step, here)
+
+    def _with_jax(self, carry: LoopState, count: int, share: float = 1.0) -> Reached:
+        return get_engine("jax", self.inputs, carry)[0](
+            self.call_for(carry, carry.steps + count, share)
+        )

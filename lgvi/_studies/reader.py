@@ -1,0 +1,95 @@
+"""Reads a sweep's file."""
+
+import functools
+import json
+import math
+from typing import Any
+
+import numpy as np
+
+from .._engines.sample import Sample
+from .._errors import InputError
+from .._results.netcdf import FULL_UNIT, legal_name
+from .._results.record import Plain, Record
+from .._results.stored import SWEEP_FORMAT, StoredFile
+from .._results.variables import assembled
+from ..typing import Given
+
+SWEEP_VERSION = 1
+OUTCOMES = ("final", "minimum", "maximum")
+ERRORS = {"max_energy_error": "J", "max_orthogonality_error": "1"}
+_LONGEST_OUTCOME = 3  # entries of an observable that get statistics
+
+
+def is_sweep(path: Given) -> bool:
+    with StoredFile(path) as file:
+        return file.text("format") == SWEEP_FORMAT
+
+
+class SweepReader(StoredFile):
+    def _read_header(self) -> None:
+        self._require_format(SWEEP_FORMAT, SWEEP_VERSION)
+        self.count = len(self._dataset("member"))
+
+    def texts(self, name: str) -> list[str]:
+        with self._reading():
+            return list(self._dataset(name).asstr()[()])
+
+    def given(self) -> list[dict[str, Plain]]:
+        """The values of each member, by path."""
+        with self._reading():
+            return [dict(json.loads(text)) for text in self.texts("given")]
+
+    @functools.cached_property
+    def sound(self) -> np.ndarray:
+        """Which members ran to a proper end."""
+        return np.isin(self.texts("status"), ["finished", "stopped"])
+
+    def unit(self, name: str) -> str:
+        name = name if name in self._file else legal_name(name)
+        return self.text(FULL_UNIT, name) or self.text("units", name)
+
+    def outcomes(self) -> dict[str, np.ndarray]:
+        """One number for each member, by a name such as "maximum.x" or "final.position[0]"."""
+        found = {}
+        with self._reading():
+            for name in self._file:
+                if name in ERRORS or (name.partition(".")[0] in OUTCOMES and "@" not in name):
+                    stored = self._dataset(name)
+                    if math.prod(stored.shape[1:]) <= _LONGEST_OUTCOME:
+                        for index in np.ndindex(*stored.shape[1:]):
+                            found[name + (str(list(index)) if index else "")] = stored[:, *index]
+        return found
+
+    def history(self, name: str, members: Any) -> np.ndarray:
+        """By member and sample, with NaN past a member's end."""
+        with self._reading():
+            return self._dataset(name)[members]
+
+    def member(self, number: int) -> tuple[Sample, Record]:
+        if not 0 <= number < self.count:
+            raise InputError(f"{self.path} has the members 0 to {self.count - 1}, not {number}.")
+        with self._reading():
+            status, reason, warning, text = (
+                self._dataset(name).asstr()[number]
+                for name in ("status", "reason", "warning", "record")
+            )
+            if not text:
+                why = reason or f"It is pending: go on with lgvi resume {self.path}"
+                raise InputError(f"Member {number} of {self.path} has no samples. {why}")
+            stored, places = json.loads(text), []
+            for name, path, shape in stored["variables"]:
+                shape = (stored["samples"], *shape)
+                part = (number, *map(slice, shape))
+                places.append((path, self._dataset(name)[part] if all(shape) else np.zeros(shape)))
+            checkpoint = {name: np.array(x, float) for name, x in stored["checkpoint"].items()}
+            return assembled([*places, *((path, {}) for path in stored["empty"])]), Record(
+                stored["problem"],
+                stored["glossary"],
+                "",
+                status,
+                reason,
+                stored["engine"],
+                checkpoint,
+                tuple(warning.splitlines()),
+            )

@@ -1,0 +1,65 @@
+"""A sweep as the rows of a CSV file."""
+
+import json
+import re
+
+import numpy as np
+
+from .._errors import InputError
+from .._results.attitudes import HOLDERS, Form, is_attitude
+from .._results.record import Plain
+from .._results.spreadsheet import form_headings, one_cell
+from .._results.variables import variables
+from .reader import SweepReader
+
+_WORD = re.compile(r"[^\W\d][\w-]*")
+# Words that a spreadsheet or a data frame reads as a number, a truth, a gap or a date.
+_NOT_READ_AS_TEXT = re.compile(
+    r"nan|inf|infinity|true|false|na|null|none"
+    r"|(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*-?\d[\d-]*",
+    re.IGNORECASE,
+)
+
+
+def member_rows(sweep: SweepReader, *, units: bool, form: Form | None = None) -> list[list[object]]:
+    """The headings, then for each member what it was given and how it came out."""
+    given, outcomes = sweep.given(), sweep.outcomes()
+
+    def heading(name: str) -> str:
+        unit = sweep.unit(name.partition("[")[0]) if units else ""
+        return one_cell(f"{name} ({unit})" if unit else name)
+
+    rows: list[list[object]] = [["member", "status", *map(heading, [*given[0], *outcomes])]]
+    for number, status in enumerate(sweep.texts("status")):
+        texts = map(_cell, [status, *given[number].values()])
+        rows.append([number, *texts, *(float(values[number]) for values in outcomes.values())])
+    if form:
+        for row, more in zip(rows, _final_attitudes(sweep, form, units), strict=True):
+            row += more
+    return rows
+
+
+def _final_attitudes(sweep: SweepReader, form: Form, units: bool) -> list[list[Plain]]:
+    """The headings, then a row for each member."""
+    found: list[dict[str, float]] = [{} for _ in range(sweep.count)]
+    for number in (i for i, record in enumerate(sweep.texts("record")) if record):
+        samples, record = sweep.member(number)
+        every = variables(samples, record.glossary)
+        held = [v for v in every if v.path[0] in HOLDERS and is_attitude(v.of(samples))]
+        for variable in [v for v in held if v.path[0] == "observables"] or held:
+            headings = form_headings(variable._replace(name=f"final.{variable.name}"), form, units)
+            values = form.columns(variable.of(samples)[-1:]).ravel().tolist()
+            found[number].update(zip(headings, values, strict=True))
+    headings = list(dict.fromkeys(heading for member in found for heading in member))
+    if not headings:
+        raise InputError(f"{sweep.path} holds no attitude, so leave --attitudes out.")
+    return [headings, *([member.get(x, np.nan) for x in headings] for member in found)]
+
+
+def _cell(value: object) -> object:
+    """All but numbers and plain words is JSON, in which no text looks like a number or formula."""
+    if value is None or isinstance(value, int | float):
+        return value
+    if isinstance(value, str) and _WORD.fullmatch(value) and not _NOT_READ_AS_TEXT.fullmatch(value):
+        return value
+    return json.dumps(value).replace(";", r"\u003b")

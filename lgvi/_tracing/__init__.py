@@ -1,0 +1,1 @@
+"""Knows when a user's code has changed, and which line of it a trace came from."""

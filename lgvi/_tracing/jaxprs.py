@@ -1,0 +1,69 @@
+"""Reads a trace for what would surprise its author, and finds the author's line."""
+
+import linecache
+import os
+import traceback
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+
+import jax
+import numpy as np
+from jax.core import Tracer
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
+
+_FOLDERS = Path(__file__).parents[1], Path(jax.__file__).parent, Path(np.__file__).parent
+_LIBRARIES = tuple(f"{folder}{os.sep}" for folder in _FOLDERS)
+
+
+def _nested(closed: ClosedJaxpr | Jaxpr) -> Iterator[ClosedJaxpr | Jaxpr]:
+    yield closed
+    for equation in closed.eqns:
+        for param in equation.params.values():
+            for item in param if isinstance(param, tuple) else (param,):
+                if hasattr(item, "eqns"):
+                    yield from _nested(item)
+
+
+def primitives(closed: ClosedJaxpr) -> set[str]:
+    return {equation.primitive.name for jaxpr in _nested(closed) for equation in jaxpr.eqns}
+
+
+def narrow_constants(closed: ClosedJaxpr) -> Iterator[tuple[np.ndarray, str]]:
+    """Each constant of less than double precision, with the place where it is first used."""
+    for part in _nested(closed):
+        constvars = getattr(part, "jaxpr", part).constvars
+        known = dict(zip(constvars, getattr(part, "consts", ()), strict=False))
+        for equation in part.eqns:
+            for variable in equation.invars:
+                dtype = getattr(variable.aval, "dtype", None)
+                if dtype in (np.float32, np.float16):
+                    value = (
+                        variable.val if isinstance(variable, Literal) else known.pop(variable, None)
+                    )
+                    if value is not None and not isinstance(value, Tracer):
+                        yield np.asarray(value, dtype), place_of(equation)
+
+
+def place_of(equation: JaxprEqn) -> str:
+    """Such as "in Ball.force, at `return -v / norm(v)`"; or ""."""
+    frames = getattr(equation.source_info.traceback, "frames", ())
+    return _first_own((frame.file_name, frame.line_num, frame.function_name) for frame in frames)
+
+
+def place_of_error(error: BaseException) -> str:
+    frames = reversed(list(traceback.walk_tb(error.__traceback__)))
+    return _first_own((f.f_code.co_filename, line, f.f_code.co_qualname) for f, line in frames)
+
+
+def _first_own(frames: Iterable[tuple[str, int, str]]) -> str:
+    """The frames run outwards. Past lgvi's own lies the call of lgvi, which is not the place."""
+    for file, number, function in frames:
+        if file.endswith(("traces.py", "memory.py")) and file.startswith(_LIBRARIES[0]):
+            break
+        if not file.startswith(_LIBRARIES) and not file.endswith("contextlib.py"):
+            line, name = (
+                linecache.getline(file, number).strip(),
+                function.rpartition("<locals>.")[2],
+            )
+            return f"in {name}, at line {number}" + (f", `{line}`" if line else "")
+    return ""

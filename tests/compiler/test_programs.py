@@ -1,0 +1,168 @@
+"""The native compiler against JAX itself, on whole programs that Hypothesis draws.
+
+For a longer search: LGVI_TEST_PROGRAMS=20000 pytest -n0 -s tests/compiler/test_programs.py
+"""
+
+import collections
+import contextlib
+import os
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from jax import lax
+from programs import PROGRAMS, Given, convert, operands_of, stepped, traced, types_of, uses, vector
+from vocabulary import OPERATIONS, SIZE, Operation
+
+from lgvi import _compiler
+from lgvi._compiler.frontend.primitives import integers
+
+COUNT = int(os.environ.get("LGVI_TEST_PROGRAMS", 100))
+FLOW = Operation(None, "iuf", "sum")
+
+
+@pytest.fixture(autouse=True)
+def no_cache(monkeypatch):
+    monkeypatch.setenv("LGVI_CACHE_DIR", "")
+
+
+def run_natively(program):
+    """For each lane, the value of each line. Integers go in and out as the bits of doubles."""
+    inputs, dtypes = [], []
+
+    def read(operand, values, constants):
+        if not isinstance(operand, Given):
+            return values[-1 - operand]
+        if operand.is_constant:
+            # Through a primitive, or JAX may convert it by NumPy's rules as it traces.
+            return lax.rev(vector(operand, 0)[::-1], [0])
+        part = constants[SIZE * len(inputs) :][:SIZE]
+        inputs.append(operand)
+        return lax.bitcast_convert_type(part, vector(operand, 0).dtype)
+
+    def body(constants, carry):
+        values = []
+        for number, line in enumerate(program.lines):
+            operands = [
+                lax.convert_element_type(read(x, values, constants) if used else np.zeros(SIZE), to)
+                for x, to, used in zip(
+                    operands_of(line, number), types_of(line), uses(line.action), strict=True
+                )
+            ]
+            with _compiler.keep_nans() if program.keeps_nans else contextlib.nullcontext():
+                values.append(traced(line.action, *operands))
+        dtypes.extend(value.dtype for value in values)
+        words = [
+            x if x.dtype.kind == "f" else lax.bitcast_convert_type(x.astype(int), float)
+            for x in values
+        ]
+        return carry, jnp.concatenate(words, dtype=float), jnp.array(False)
+
+    size = 3 * SIZE * len(program.lines)
+    loop = _compiler.CompiledLoop(jax.make_jaxpr(body)(np.zeros(size), np.zeros(1)), program.lanes)
+    calls = [
+        _compiler.Call(np.resize([vector(x, lane).view(float) for x in inputs], size), np.zeros(1))
+        for lane in range(program.lanes)
+    ]
+    return [
+        [
+            (row if dtype.kind == "f" else row.view(int)).astype(dtype)
+            for row, dtype in zip(outcome.rows.reshape(-1, SIZE).copy(), dtypes, strict=True)
+        ]
+        for outcome in loop(calls, 1)
+    ]
+
+
+def sizes(*arrays):
+    """Of the finite floats other than zero."""
+    floats = np.concatenate([[], *(abs(x) for x in arrays if x.dtype.kind == "f")])
+    return floats[np.isfinite(floats) & (floats > 0)]
+
+
+def is_comparable(operation, operands, results, keeps_nans):
+    """Not where a difference is on purpose, or where JAX defines no result."""
+    expected, actual = results
+    for x in (*operands, *results):
+        if x.dtype.kind == "f" and (sizes(x) < 4 * np.finfo(x.dtype).tiny).any():
+            return False  # XLA flushes subnormal numbers to zero
+    if operation.rounding == "none" or expected.dtype.kind != "f":
+        return True
+    limit = float(np.finfo(expected.dtype).max) ** 0.3
+    if any((sizes(*operands) > limit) | (sizes(*operands) < 1 / limit)):
+        return False  # whether it overflows on the way depends on the order of operations
+    absorbed = (np.isnan(expected) & ~np.isnan(actual)).any()
+    return keeps_nans or not (absorbed and any((x == 0).any() for x in operands[:2]))
+
+
+def compare(operation, operands, expected, actual):
+    """Give the value to go on with, if there is one. It is rounded as the native one was."""
+    assert actual.dtype == expected.dtype
+    if operation.rounding == "none" or expected.dtype.kind != "f":
+        np.testing.assert_array_equal(actual, expected)
+        return expected
+    # XLA computes 2**x as exp(x·log 2), whose error grows with x. Ours is exact.
+    growth = max([300, *sizes(*operands)]) if operation is OPERATIONS["exp2"] else 300
+    error = min(growth, 1100) * np.finfo(expected.dtype).eps
+    scale = max([1, *sizes(*operands)]) ** 2 if operation.rounding == "sum" else 0
+    np.testing.assert_allclose(actual, expected, rtol=error, atol=error * scale)
+    has_no_sign = (actual == 0) & ((expected != 0) | (not operation.signs))
+    return None if has_no_sign.any() else np.where(actual == 0, expected, actual)
+
+
+def check(program, tally):
+    tally["programs"] += 1
+    try:
+        with np.errstate(all="ignore"):
+            lanes = run_natively(program)
+    except _compiler.UnsupportedError as error:
+        assert any(f"'{name}'" in str(error) for name in ("nextafter", "eigh"))
+        tally["fell back"] += 1
+        return
+    for lane, results in enumerate(lanes):
+        values = []
+        for number, (line, actual) in enumerate(zip(program.lines, results, strict=True)):
+            sources = [
+                np.zeros(SIZE)
+                if not used
+                else vector(x, lane)
+                if isinstance(x, Given)
+                else values[-1 - x]
+                for x, used in zip(operands_of(line, number), uses(line.action), strict=True)
+            ]
+            values.append(None)
+            tally["lines"] += 1
+            if any(x is None for x in sources):
+                continue
+            operands = [np.asarray(convert(*x)) for x in zip(sources, types_of(line), strict=True)]
+            operation = OPERATIONS[line.action] if isinstance(line.action, str) else FLOW
+            expected = stepped(line.action, *operands)
+            read = [x for x, used in zip(operands, uses(line.action), strict=True) if used]
+            if is_comparable(operation, read, (expected, actual), program.keeps_nans):
+                values[-1] = compare(operation, read, expected, actual)
+                tally["lines compared"] += 1
+
+
+def test_generated_programs():
+    tally = collections.Counter()
+    settings(max_examples=COUNT)(given(PROGRAMS)(lambda program: check(program, tally)))()
+    print(dict(tally))
+    assert tally["fell back"] < 0.2 * tally["programs"]
+    assert tally["lines compared"] > 0.7 * tally["lines"]
+
+
+@pytest.mark.slow
+def test_a_planted_fault_is_found_and_shrunk(monkeypatch):
+    monkeypatch.setattr(integers.Integers, "wrapped", lambda self, x: x)
+    failed = []
+
+    @settings(max_examples=500, report_multiple_bugs=False)
+    @given(PROGRAMS)
+    def search(program):
+        failed[:] = [program]
+        check(program, collections.Counter())
+
+    with pytest.raises(AssertionError, match="(?i)not equal"):
+        search()
+    assert len(failed[0].lines) <= 3

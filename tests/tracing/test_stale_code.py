@@ -1,0 +1,325 @@
+"""A run follows the Python as it is at the call, by whatever route that has changed."""
+
+import dataclasses
+import functools
+import os
+import random
+import sys
+import time
+import types
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from small_models import Load
+from systems import Oscillator, StringPendulum, flat
+
+import lgvi
+from lgvi._mechanics import traces
+
+STIFFNESS = MASS = 1.0
+HERE = sys.modules[__name__]
+
+
+def end_of(model, v=0.0, **options):
+    return lgvi.simulate(model, model.state(1, v), step=1e-3, duration=1, **options).q[-1]
+
+
+def spring_with(stiffness, **attributes):
+    """`stiffness(self, q)` is what the test changes from 1 to 4."""
+
+    def potential_energy(self, t, q):
+        return stiffness(self, q) * q**2 / 2
+
+    return type("Spring", (Oscillator,), {"potential_energy": potential_energy, **attributes})
+
+
+def by_a_global(patch):
+    return spring_with(lambda *_: STIFFNESS)(), lambda: patch.setattr(HERE, "STIFFNESS", 4.0)
+
+
+def by_a_class_attribute(patch):
+    Spring = spring_with(lambda self, _: self.k, k=1.0)
+    return Spring(), lambda: patch.setattr(Spring, "k", 4.0)
+
+
+def by_a_method(patch):
+    Spring = spring_with(lambda self, _: self.k(), k=lambda _: 1.0)
+    return Spring(), lambda: patch.setattr(Spring, "k", lambda _: 4.0)
+
+
+def by_an_object_in_a_field(patch):
+    class Material:
+        def __init__(self):
+            self.k = 1.0
+
+    class Spring(spring_with(lambda self, _: self.material.k)):
+        material: object = None
+
+    material = Material()
+    return Spring(material=material), lambda: patch.setattr(material, "k", 4.0)
+
+
+def by_a_constructor(patch):
+    class Material:
+        def __init__(self):
+            self.k = STIFFNESS
+
+    class Steel(Material):
+        pass
+
+    return spring_with(lambda *_: Steel().k)(), lambda: patch.setattr(HERE, "STIFFNESS", 4.0)
+
+
+def by_a_closure_variable(patch):
+    k = 1.0
+
+    def change():
+        nonlocal k
+        k = 4.0
+
+    return spring_with(lambda *_: k)(), change
+
+
+def by_a_default(patch):
+    def stiffness(*_, k=1.0):
+        return k
+
+    return spring_with(stiffness)(), lambda: stiffness.__kwdefaults__.update(k=4.0)
+
+
+def by_a_new_override(patch):
+    Spring = type("Stiffer", (spring_with(lambda self, _: self.k, k=1.0),), {})
+    return Spring(), lambda: patch.setattr(Spring, "k", 4.0)
+
+
+def by_new_code(patch):  # as IPython's autoreload does it
+    def stiffness(*_):
+        return 1.0
+
+    new = (lambda *_: 4.0).__code__
+    return spring_with(stiffness)(), lambda: patch.setattr(stiffness, "__code__", new)
+
+
+def by_an_array_in_a_closure(patch):
+    table = np.ones(2)
+    return spring_with(lambda *_: table[1])(), lambda: table.fill(4)
+
+
+def by_a_module(patch):
+    settings = types.ModuleType("settings")
+    settings.k = 1.0
+    return spring_with(lambda *_: settings.k)(), lambda: patch.setattr(settings, "k", 4.0)
+
+
+def by_the_environment(patch):
+    patch.setenv("SPRING", "1")
+    model = spring_with(lambda *_: float(os.environ["SPRING"]))()
+    return model, lambda: patch.setenv("SPRING", "4")
+
+
+def by_a_jitted_helper(patch):
+    helper = jax.jit(lambda q: STIFFNESS + 0 * q)
+    return spring_with(lambda _, q: helper(q))(), lambda: patch.setattr(HERE, "STIFFNESS", 4.0)
+
+
+def by_a_custom_derivative(patch):
+    energy = jax.custom_jvp(lambda q: q**2 / 2)
+    energy.defjvp(lambda q, dq: (energy(*q), STIFFNESS * q[0] * dq[0]))
+    Spring = type("Spring", (Oscillator,), {"potential_energy": lambda self, t, q: energy(q)})
+    return Spring(), lambda: patch.setattr(HERE, "STIFFNESS", 4.0)
+
+
+@pytest.mark.filterwarnings("ignore:.*energy error")  # the custom derivative belies its function
+@pytest.mark.parametrize(
+    "route",
+    [
+        by_a_global,
+        by_a_class_attribute,
+        by_a_method,
+        by_an_object_in_a_field,
+        by_a_constructor,
+        by_a_closure_variable,
+        by_a_default,
+        by_a_new_override,
+        by_new_code,
+        by_an_array_in_a_closure,
+        by_a_module,
+        by_the_environment,
+        by_a_jitted_helper,
+        by_a_custom_derivative,
+    ],
+)
+def test_a_changed_stiffness_is_seen(route, monkeypatch):
+    model, change = route(monkeypatch)
+    assert end_of(model) == pytest.approx(np.cos(1), abs=1e-5)
+    change()
+    assert end_of(model) == pytest.approx(np.cos(2), abs=1e-5)
+
+
+def test_a_function_in_a_field_that_only_a_force_calls(monkeypatch):
+    class Free(Oscillator):
+        stiffness: float = 0.0
+        law: object = None
+
+    class Pull(lgvi.Force):
+        def __call__(self, model, t, q, v):
+            return model.law(q)
+
+    model = Free(law=lambda q: -STIFFNESS * q)
+    assert end_of(model, forces=[Pull()]) == pytest.approx(np.cos(1), abs=1e-5)
+    monkeypatch.setattr(HERE, "STIFFNESS", 4.0)
+    assert end_of(model, forces=[Pull()]) == pytest.approx(np.cos(2), abs=1e-5)
+
+
+class Heavy(Oscillator):
+    def kinetic_energy(self, t, q, v):
+        return MASS * v**2 / 2
+
+
+def test_a_changed_mass_reaches_the_state_and_every_way_of_stepping(monkeypatch):
+    for mass in (1.0, 4.0):
+        monkeypatch.setattr(HERE, "MASS", mass)
+        model, w = Heavy(), mass**-0.5
+        exact, state = np.cos(w) + np.sin(w) / w, model.state(1, 1)
+        assert state.p == mass
+        (member,) = lgvi.simulate_many([model], [state], step=1e-3, duration=1)
+        advanced = lgvi.advance(model, state, step=1e-3, steps=1000)
+        assert [end_of(model, 1), member.q[-1], advanced.q] == pytest.approx([exact] * 3, abs=1e-5)
+
+
+@pytest.mark.parametrize("base", [tuple, list, dict, str])
+def test_equal_containers_of_different_classes(base):
+    class Spring(spring_with(lambda self, _: self.material.k())):
+        material: object = None
+
+    for k in (1.0, 4.0):
+        material = type("Material", (base,), {"k": lambda _, k=k: k})()
+        assert end_of(Spring(material=material)) == pytest.approx(np.cos(k**0.5), abs=1e-5)
+
+
+def test_until_and_observables_are_seen_too(monkeypatch):
+    class Gauged(Oscillator):
+        def observables(self, t, q, v):
+            return {"reading": STIFFNESS * q}
+
+    def until(t, q, v):
+        return q - 0.1 * STIFFNESS
+
+    for k in (1.0, 4.0):
+        monkeypatch.setattr(HERE, "STIFFNESS", k)
+        run = lgvi.simulate(Gauged(), Gauged().state(1, 0), step=0.01, duration=2, until=until)
+        assert run.observables["reading"][-1] == pytest.approx(0.1 * k * k)
+
+
+def test_the_start_of_a_shipped_model_sees_a_changed_subclass(monkeypatch):
+    class Weighted(StringPendulum):
+        def kinetic_energy(self, t, q, v):
+            return MASS * super().kinetic_energy(t, q, v)
+
+    def momentum():
+        return flat(Weighted(elements=2).initial_state(body_kick=[0, 1, 0]).p)
+
+    light = momentum()
+    monkeypatch.setattr(HERE, "MASS", 4.0)
+    assert light.any()
+    np.testing.assert_allclose(momentum(), 4 * light)
+
+
+def test_compiled_sees_a_change_and_takes_structure(monkeypatch):
+    scaled = lgvi.compiled(lambda x, power: STIFFNESS * x ** len(power))
+    assert scaled(3.0, power="ab") == 9
+    monkeypatch.setattr(HERE, "STIFFNESS", 4.0)
+    assert (scaled(3.0, power="ab"), jax.grad(scaled)(3.0, "abc")) == (36, 108)
+
+
+def test_a_model_made_of_parts_is_not_traced_again(monkeypatch):
+    def run(mass):
+        model = StringPendulum(elements=2, body_mass=mass)
+        return lgvi.simulate(model, model.initial_state(), step=1e-4, duration=1e-3).energy[0]
+
+    light = [run(0.1) for _ in range(2)][-1]
+    monkeypatch.setattr(traces, "_trace", None)
+    assert run(0.11) != light
+
+
+def test_what_has_not_changed_is_not_traced_again(monkeypatch):
+    options = {"forces": [Load(of=lambda t, q, v: -STIFFNESS * v)]}
+    for _ in range(2):  # the first may notice another test's change, and forget all traces
+        end_of(Oscillator(), **options)
+    monkeypatch.setattr(traces, "_trace", None)
+    monkeypatch.setattr(jax, "make_jaxpr", None)
+    # Critically damped
+    assert end_of(Oscillator(stiffness=0.25), **options) == pytest.approx(1.5 / np.e**0.5, abs=1e-5)
+
+
+def integral_controller():
+    memory = {"integral": 0.0}
+
+    def control(t, q, v):
+        memory["integral"] += 1e-3 * q
+        return -memory["integral"]
+
+    return control
+
+
+@pytest.mark.parametrize(
+    "law",
+    [
+        lambda t, q, v, rng=np.random.default_rng(0): rng.normal(),  # noqa: B008
+        lambda t, q, v: np.random.default_rng().normal(),
+        lambda t, q, v: np.random.normal(),
+        lambda t, q, v: random.random(),
+        lambda t, q, v: time.perf_counter(),
+        lambda t, q, v, values=iter(range(100)): 1.0 * next(values),  # noqa: B008
+        integral_controller(),
+    ],
+)
+def test_a_force_that_is_no_function_of_its_arguments_is_refused(law):
+    with pytest.raises(lgvi.InputError, match=r"force Load.*function of its arguments.*table"):
+        end_of(Oscillator(), forces=[Load(of=law)])
+
+
+def test_a_filled_cache_is_no_state():
+    constant = functools.cache(lambda: 4.0)
+    assert end_of(spring_with(lambda *_: constant())()) == pytest.approx(np.cos(2), abs=1e-5)
+
+
+def test_a_constant_in_single_precision_is_named():
+    anchor = jnp.array(6700000.3, jnp.float32)  # as it is when made before lgvi is imported
+
+    class Anchored(Oscillator):
+        def potential_energy(self, t, q):
+            return (q - anchor) ** 2 / 2
+
+    with pytest.warns(
+        lgvi.AccuracyWarning, match=r"Anchored.potential_energy.*float32.*Import lgvi before"
+    ):
+        lgvi.simulate(Anchored(), Anchored().state(6700000.3, 0), step=0.01, duration=1)
+
+
+def test_double_precision_turned_off_is_named():
+    model = Oscillator()
+    state, stiffer = model.state(1, 0), dataclasses.replace(model, stiffness=4.0)
+    calls = [
+        lambda: model.state(1, 0),
+        lambda: lgvi.simulate(stiffer, state, step=0.1, duration=1),
+        lambda: lgvi.simulate_many([model], [state], step=0.1, duration=1),
+        lambda: lgvi.advance(model, state, step=0.1),
+        lambda: lgvi.linearize(model, state, step=0.1),
+    ]
+    for call in calls:
+        with jax.enable_x64(False), pytest.raises(lgvi.InputError, match="64-bit mode"):
+            call()
+
+
+@pytest.mark.parametrize("where", ["energy", "force"])
+def test_a_callback_to_python_gets_a_message(where):
+    def sine(q):
+        return jax.pure_callback(np.sin, jax.ShapeDtypeStruct((), float), q)
+
+    model = spring_with(lambda _, q: sine(q))() if where == "energy" else Oscillator()
+    forces = [Load(of=lambda t, q, v: sine(v))] * (where == "force")
+    with pytest.raises(lgvi.InputError, match=r"callback to Python.*jnp.interp"):
+        end_of(model, forces=forces)
