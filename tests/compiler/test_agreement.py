@@ -95,7 +95,7 @@ def test_lanes_take_their_own_branches():
     [
         (lambda x: x.astype(jnp.float16) * 3, "'convert_element_type' on values of type float16"),
         (lambda x: x.astype(jnp.int4), "'convert_element_type' on values of type int4"),
-        (lambda x: (x * np.full(8, 1j)).real, "'convert_element_type' on values of type complex"),
+        (lambda x: (x * np.full(8, 1j)).real, "on values of type complex|'real'"),
         (lambda x: lax.bitcast_convert_type(x, jnp.int32), "'bitcast_convert_type' from float64"),
         (lambda x: jnp.dot(x, x, precision="BF16_BF16_F32"), "'dot_general' with precision"),
         (lambda x: jax.random.bits(jax.random.key(x[0].astype(int), impl="rbg")), "'random_seed'"),

@@ -201,7 +201,7 @@ def test_sparse_jacobian_and_its_solve(name):
     ("function", "named"),
     [
         (lambda x: jnp.linalg.svdvals(matrix(x)), "svd"),
-        (lambda x: jnp.exp(1j * x).real, "complex"),
+        (lambda x: jnp.exp(1j * x).real, "complex|'real'"),
         (special.gammaln, "lgamma"),
         (lambda x: ALGEBRA.solve_linear(lambda y: y * VALUES_ONLY["while"](y), x), "while"),
     ],

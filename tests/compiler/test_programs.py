@@ -163,6 +163,6 @@ def test_a_planted_fault_is_found_and_shrunk(monkeypatch):
         failed[:] = [program]
         check(program, collections.Counter())
 
-    with pytest.raises(AssertionError, match="(?i)not equal"):
+    with pytest.raises(AssertionError, match=r"(?i)not equal"):
         search()
     assert len(failed[0].lines) <= 3

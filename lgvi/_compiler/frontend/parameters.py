@@ -35,7 +35,7 @@ _HONOURED = {
     "gather": ("dimension_numbers", "slice_sizes", "mode", "fill_value"),
     "integer_pow": ("y",),
     "pad": ("padding_config",),
-    "random_bits": ("bit_width",),
+    "random_bits": ("bit_width", "num_streams"),
     "round": ("rounding_method",),
     "slice": ("start_indices", "limit_indices", "strides"),
     "sort": ("dimension", "num_keys"),
@@ -82,11 +82,12 @@ def _is_allowed(key: str, value: object) -> bool:
     match key:
         case "mode":
             return getattr(value, "name", None) in _MODES
-        case (
-            "precision"
-        ):  # a CPU ignores a Precision, but not an algorithm that rounds the operands
+        case "precision":
+            # A CPU ignores a Precision, but not an algorithm that rounds the operands.
             parts = value if isinstance(value, tuple) else (value,)
             return all(part is None or isinstance(part, jax.lax.Precision) for part in parts)
+        case "num_streams":
+            return value == 1
         case "update_consts":
             return _is_unset(value)
     return True

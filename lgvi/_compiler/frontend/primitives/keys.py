@@ -58,7 +58,7 @@ def rules(evaluate: Evaluate) -> dict[str, Rule]:
     def through(method: Callable[..., Callable[..., jax.Array]]) -> Rule:
         """Follow JAX's own function of one key's halves, for each key."""
 
-        def rule(g: Graph, equation: JaxprEqn, *args: np.ndarray) -> np.ndarray:
+        def rule(g: Graph, equation: JaxprEqn, *args: np.ndarray) -> np.ndarray | list[np.ndarray]:
             operands, shapes = [], []
             for x, variable in zip(np.broadcast_arrays(*args), equation.invars, strict=True):
                 is_key = _is_key(variable.aval)
@@ -67,17 +67,18 @@ def rules(evaluate: Evaluate) -> dict[str, Rule]:
                 shapes.append(jax.ShapeDtypeStruct(operands[-1].shape, dtype))
             jaxpr = jax.make_jaxpr(jax.vmap(method(**equation.params)))(*shapes)
             (result,), aval = evaluate(g, jaxpr, operands), equation.outvars[0].aval
-            return (_packed(g, result) if _is_key(aval) else result).reshape(aval.shape)  # type: ignore[attr-defined]
+            result = (_packed(g, result) if _is_key(aval) else result).reshape(aval.shape)  # type: ignore[attr-defined]
+            return [result] if equation.primitive.multiple_results else result
 
         return rule
 
     generator = threefry_prng_impl
     return {
-        "random_seed": through(lambda impl: generator.seed),
-        "random_fold_in": through(lambda: generator.fold_in),
-        "random_split": through(lambda shape: lambda key: generator.split(key, shape)),
+        "random_seed": through(lambda **_: generator.seed),
+        "random_fold_in": through(lambda **_: generator.fold_in),
+        "random_split": through(lambda shape, **_: lambda key: generator.split(key, shape)),
         "random_bits": through(
-            lambda bit_width, shape: lambda key: generator.random_bits(key, bit_width, shape)
+            lambda bit_width, shape, **_: lambda key: generator.random_bits(key, bit_width, shape)
         ),
         "random_wrap": lambda g, equation, halves: _packed(g, halves),
         "random_unwrap": lambda g, equation, keys: _halves(g, keys),
