@@ -24,7 +24,7 @@ from ._rules import (
     Trapezoidal,
     Verlet,
 )
-from ._runs import advance, linearize, resume, simulate, simulate_many
+from ._runs import Stepper, advance, linearize, resume, simulate, simulate_many
 from ._studies.opening import load, plot
 
 jax.config.update("jax_enable_x64", True)
@@ -53,6 +53,7 @@ __all__ = [
     "Quadrature",
     "SimulationError",
     "State",
+    "Stepper",
     "Trajectory",
     "Trapezoidal",
     "Verlet",

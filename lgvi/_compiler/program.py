@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -22,27 +23,33 @@ from .graph import Graph, Node, array, new_graph
 Build = Callable[[Graph], tuple[list[Node], list[Node]]]  # gives the inputs and the outputs
 
 
-def compile_function(
-    function: Callable[[jax.Array], jax.Array], size: int
-) -> Callable[[np.ndarray], np.ndarray]:
-    """Compile a map from a vector of `size` doubles to an array of doubles."""
-    jaxpr = jax.make_jaxpr(function)(jax.ShapeDtypeStruct((size,), np.float64))
-    (result,) = jaxpr.out_avals
+class CompiledFunction:
+    """A map from a vector of `size` doubles to an array of doubles."""
 
-    def build(graph: Graph) -> tuple[list[Node], list[Node]]:
-        x = _inputs(graph, size)
-        (y,) = record(graph, jaxpr, [array(x)])
-        return x, list(converted(graph, y, result.dtype, np.dtype(float)).flat)
+    def __init__(self, function: Callable[[jax.Array], jax.Array], size: int) -> None:
+        jaxpr = jax.make_jaxpr(function)(jax.ShapeDtypeStruct((size,), np.float64))
+        self._size, (self._result,) = size, jaxpr.out_avals
 
-    code = _Program(f"function {digest(jaxpr)}", jaxpr, build, lanes=1)
+        def build(graph: Graph) -> tuple[list[Node], list[Node]]:
+            x = _inputs(graph, size)
+            (y,) = record(graph, jaxpr, [array(x)])
+            return x, list(converted(graph, y, self._result.dtype, np.dtype(float)).flat)
 
-    def run(x: np.ndarray) -> np.ndarray:
-        work = code.machine.workspace()
-        work[:size, 0] = np.reshape(x, size)
-        code(work, None, 1)
-        return work[size : size + result.size].reshape(result.shape).copy()
+        self._code = _Program(f"function {digest(jaxpr)}", jaxpr, build, lanes=1)
 
-    return run
+    def in_place(self) -> tuple[np.ndarray, np.ndarray, Callable[[], None]]:
+        """New memory for the argument and for the flat result, and a call that works on them."""
+        work, size = self._code.machine.workspace(), self._size
+        return work[:size, 0], work[size : size + self._result.size, 0], self._code.bound(work)
+
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        argument, result, run = self.in_place()
+        argument[:] = np.reshape(x, self._size)
+        run()
+        return result.reshape(self._result.shape).copy()
+
+
+compile_function = CompiledFunction
 
 
 class Call(NamedTuple):
@@ -118,6 +125,9 @@ class _Program:
 
         key = hashlib.sha256(repr((name, lanes, machine.processor())).encode()).hexdigest()
         self.machine = machine.MachineCode(cached(key, make, lambda: not self._printers), lanes)
+
+    def bound(self, work: np.ndarray) -> Callable[[], None]:
+        return partial(self, work, None, 1) if self._printers else self.machine.bound(work)
 
     def __call__(self, work: np.ndarray, rows: np.ndarray | None, lanes_in_use: int) -> None:
         def show(first: int) -> None:

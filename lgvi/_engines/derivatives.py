@@ -21,20 +21,25 @@ Flow = Callable[[State], State]
 
 
 @afresh()
-def _marched(
-    engine: str, system: DiscreteSystem, state: State, step: float, steps: Scalar
-) -> tuple[State, Scalar]:
+def marched(
+    engine: str,
+    system: DiscreteSystem,
+    state: State,
+    step: float,
+    steps: Scalar,
+    differentiable: bool = True,
+) -> tuple[State, jax.Array]:
     """With whether it was solved. If not it is NaN, by a factor, which reaches every derivative."""
     inputs = LoopInputs(system, None, Clock(state.t, step))  # type: ignore[arg-type]
-    integrator = system.integrator(root_finder(engine, differentiable=True))
+    integrator = system.integrator(root_finder(engine, differentiable=differentiable))
     carry = cold_carry(inputs, state)
     carry = carry._replace(solver=integrator.prime(carry.solver), tally=None, watch=None)  # type: ignore[arg-type]
     end = march(inputs, integrator, carry, steps).solver.end
     q, p = _trees.scale(jnp.where(end.solved, 1.0, jnp.nan), end.state[1:])
-    return State(end.state.t, q, p), end.solved
+    return State(end.state.t, q, p), jnp.asarray(end.solved)
 
 
-marched_by_jax = jax.jit(partial(_marched, "jax"), static_argnums=3)
+marched_by_jax = jax.jit(partial(marched, "jax"), static_argnums=3)
 
 
 def transition(group: LieGroup, flow: Flow, state: State) -> jax.Array:
@@ -66,7 +71,7 @@ def _native_column(layout: _trees.Layout, size: int) -> Callable[[np.ndarray], n
     def column(values: jax.Array) -> jax.Array:
         system, state, *clock = layout.unflatten(values[: layout.size])
         group, direction = system.model.group, values[layout.size :]
-        return _column(group, lambda x: _marched("native", system, x, *clock)[0], state, direction)
+        return _column(group, lambda x: marched("native", system, x, *clock)[0], state, direction)
 
     try:
         with waiting("compiling the derivative of the step"):

@@ -72,16 +72,20 @@ def checked_system(
         rule = Verlet() if isinstance(model, MechanicalModel) else Midpoint()
     _require_instance("rule", rule, DiscreteLagrangian)
     require_suited(rule, model)
-    forces = tuple(forces) if isinstance(forces, Iterable) else (forces,)
-    for force in forces:
-        _require_instance("Each of forces", force, Force)
-    model, forces = switched(model), tuple(map(switched, forces))
+    model, forces = switched(model), tuple(map(switched, as_forces(forces)))
     parts = rule, substeps(rule)[0]
     own_rule = None if all(type(part) in _BUILT_IN for part in parts) else parts[1]
     now = remembered(_behaviour, *outline((model, forces, 0.0)), own_rule, saves)
     for doubt in now.doubts:
         warn_of_accuracy(doubt)
     return DiscreteSystem(model, forces, _trees.Static(rule), _trees.Static(now, now.key))
+
+
+def as_forces(given: Given) -> tuple[Force, ...]:
+    forces = tuple(given) if isinstance(given, Iterable) else (given,)
+    for force in forces:
+        _require_instance("Each of forces", force, Force)
+    return forces
 
 
 def _behaviour(

@@ -29,10 +29,16 @@ def _switches(cls: type[Parameters]) -> list[str]:
 
 def switched(instance: Instance) -> Instance:
     """The same model or force, with the switches that are off as structure."""
-    off = [name for name in _switches(type(instance)) if is_off(getattr(instance, name))]
+    return switched_like(instance, instance)
+
+
+def switched_like(instance: Instance, other: Parameters) -> Instance:
+    """With those switches as structure that are off in the other, if that is of its class."""
+    names = _switches(type(other)) if type(instance) is type(other) else ()
+    off = [name for name in names if is_off(getattr(other, name))]
     if not off:
         return instance
     twin = object.__new__(type(instance))
-    names = tuple(name for name in data_names(instance) if name not in off)
-    vars(twin).update(vars(instance), _data_names=names)
+    data = tuple(name for name in data_names(instance) if name not in off)
+    vars(twin).update(vars(instance), _data_names=data)
     return twin

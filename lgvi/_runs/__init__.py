@@ -3,5 +3,6 @@
 from .advance import advance, linearize
 from .ensembles.ensemble import simulate_many
 from .simulate import resume, simulate
+from .stepper import Stepper
 
-__all__ = ["advance", "linearize", "resume", "simulate", "simulate_many"]
+__all__ = ["Stepper", "advance", "linearize", "resume", "simulate", "simulate_many"]

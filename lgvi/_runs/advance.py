@@ -8,12 +8,12 @@ import numpy as np
 
 from .. import _trees, checks
 from .._engines.derivatives import marched_by_jax, native_transition, transition
-from .._engines.system import checked_state, checked_step, checked_system
-from .._errors import InputError
+from .._engines.system import DiscreteSystem, checked_state, checked_step, checked_system
+from .._errors import InputError, SimulationError
 from .._mechanics import Force, Model, State
 from .._rules import DiscreteLagrangian
 from .._waiting import waiting
-from ..typing import Scalar
+from ..typing import Given, Scalar
 from .simulate import simulate
 
 
@@ -39,9 +39,25 @@ def advance(
         final, solved = marched_by_jax(system, state, step, steps)
     if not _trees.is_concrete((final, solved)) or solved:
         return final
-    # `simulate` gives the step a second chance, and says why if that fails too.
-    options = {"rule": system.rule, "forces": system.forces, "save_every": steps, "engine": "jax"}
-    return simulate(model, state, step=step, duration=steps * abs(step), **options).final  # type: ignore[arg-type]
+    return second_chance(system, state, step, steps, "jax")
+
+
+def second_chance(
+    system: DiscreteSystem, state: State, step: Scalar, steps: int, engine: str
+) -> State:
+    """A run tries a step that fails in other ways, and says why if they fail too."""
+    options: Given = {"rule": system.rule, "forces": system.forces, "engine": engine}
+    h, every = float(step), max(steps, 1)
+    run = simulate(
+        system.model, state, step=h, duration=steps * abs(h), save_every=every, **options
+    )
+    if run.status != "finished":
+        raise SimulationError(
+            f"A step after t = {run.t[-1]:.10g} failed, past the model's limit {run.reason!r}. "
+            "Take fewer steps, or use simulate, which stops at a limit.",
+            run,
+        )
+    return run.final
 
 
 def linearize(

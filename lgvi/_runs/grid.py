@@ -30,7 +30,9 @@ class TimeGrid(NamedTuple):
 
 def require_known(values: _trees.Tree) -> None:
     if not _trees.is_concrete(values):
-        raise InputError("simulate cannot run under jit, grad or vmap. Use lgvi.advance.")
+        raise InputError(
+            "A run or a Stepper cannot work under jit, grad or vmap. Use lgvi.advance."
+        )
 
 
 def checked_grid(start: float, step: Given, duration: Given, save_every: Given = 1) -> TimeGrid:

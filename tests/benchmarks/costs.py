@@ -5,6 +5,7 @@ import resource
 import subprocess
 import sys
 import time
+import timeit
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
@@ -110,6 +111,23 @@ def command():
         measures | {"`import jax` alone, s": partial(python, "-c", "import jax")}, 6
     )
     return table(list(best), [[f"{value:.1f}" for value in best.values()]])
+
+
+def calls():
+    model = RigidBody()
+    stepper = lgvi.Stepper(model, step=0.01)
+    state = stepper(model.initial_state(angular_velocity=[0.5, -0.5, 0.4]))
+    empty, on_device = jax.jit(lambda state: state), jax.device_put(state)
+    cases = {
+        "`Stepper`": partial(stepper, state),
+        "With `model=`": partial(stepper, state, model=RigidBody(mass=2.0)),
+        "Empty `jax.jit`": partial(empty, state),
+        "The same on JAX's arrays": partial(empty, on_device),
+        "`simulate`": partial(lgvi.simulate, model, state, step=0.01, duration=0.01),
+    }
+    measures = {name: partial(timeit.timeit, call, number=100) for name, call in cases.items()}
+    best = side_by_side(measures, 20)
+    return table(list(best), [[f"{1e4 * value:.1f}" for value in best.values()]])
 
 
 def other_steps():

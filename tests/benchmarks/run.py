@@ -13,7 +13,16 @@ import tempfile
 from pathlib import Path
 
 DOCS = Path(__file__).parents[2] / "docs"
-SECTIONS = ("steps", "races", "ensemble", "command", "other_steps", "jax_engine", "gradients")
+SECTIONS = (
+    "steps",
+    "races",
+    "ensemble",
+    "command",
+    "calls",
+    "other_steps",
+    "jax_engine",
+    "gradients",
+)
 # Without this, XLA runs diffrax's small loop operation by operation, ten times slower.
 WHOLE_LOOPS = "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=1000000000"
 

@@ -93,6 +93,11 @@ class MachineCode:
         first = -memory.ctypes.data % 64 // 8
         return memory[first : first + self._size * self.lanes].reshape(-1, self.lanes)
 
+    def bound(self, work: np.ndarray) -> Callable[[], None]:
+        """The quickest call, of code that neither prints nor records. It keeps both alive."""
+        address = work.ctypes.data_as(ctypes.c_void_p)
+        return lambda: self._run(address, None, None)
+
     def __call__(
         self,
         work: np.ndarray,
