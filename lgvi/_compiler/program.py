@@ -1,16 +1,17 @@
 """The two things that can be compiled: a function, and a loop that records rows."""
 
 import hashlib
+import json
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, JaxprEqn
 
 from .backend import machine
-from .backend.cache import cached
+from .backend.cache import cached, fetch, store
 from .backend.codegen import generate
 from .backend.instructions import Simd
 from .frontend.census import require_room_for
@@ -35,7 +36,7 @@ class CompiledFunction:
             (y,) = record(graph, jaxpr, [array(x)])
             return x, list(converted(graph, y, self._result.dtype, np.dtype(float)).flat)
 
-        self._code = _Program(f"function {digest(jaxpr)}", jaxpr, build, lanes=1)
+        self._code = _compiled(f"function {digest(jaxpr)}", jaxpr, build, lanes=1)
 
     def in_place(self) -> tuple[np.ndarray, np.ndarray, Callable[[], None]]:
         """New memory for the argument and for the flat result, and a call that works on them."""
@@ -73,8 +74,7 @@ class CompiledLoop:
 
     def __init__(self, jaxpr: ClosedJaxpr, lanes: int = 1) -> None:
         constant_count, carry_size = (aval.size for aval in jaxpr.in_avals)
-        self._width, name = jaxpr.out_avals[1].size, digest(jaxpr)
-        self._mark = float(int(name[:12], 16))  # tells this program's kept values from another's
+        self._width, self._name = jaxpr.out_avals[1].size, digest(jaxpr)
 
         def build(graph: Graph) -> tuple[list[Node], list[Node]]:
             constants, carry = _inputs(graph, constant_count), _inputs(graph, carry_size)
@@ -87,15 +87,33 @@ class CompiledLoop:
             more = graph.apply("and", go_on.item(), graph.apply("lt", count, limit))
             return [*constants, *carry, limit], graph.close_loop(loop, [more, count, *after])[1:]
 
-        self._code = _Program(f"loop {name}", jaxpr, build, lanes)
+        self._code = _compiled(f"loop {self._name}", jaxpr, build, lanes)
+
+    def keep_as(self, description: str, notes: str) -> None:
+        """So that it can be recalled by a description that determines its jaxpr."""
+        entry = json.dumps([self._name, self._width, notes]).encode()
+        store(_key(digest(description), self._code.machine.lanes), machine.Binary(entry, 0, []))
+
+    @classmethod
+    def recalled(cls, description: str, lanes: int) -> tuple[Self, str] | None:
+        """With its notes, if it is still in the cache."""
+        if (entry := fetch(_key(digest(description), lanes))) is None:
+            return None
+        loop = cls.__new__(cls)
+        loop._name, loop._width, notes = json.loads(entry.code)
+        if (binary := fetch(_key(f"loop {loop._name}", lanes))) is None:
+            return None
+        loop._code = _Program(binary, lanes, [])
+        return loop, notes
 
     def __call__(self, calls: Sequence[Call], max_rows: int) -> list[Outcome]:
         code = self._code.machine
+        mark = float(int(self._name[:12], 16))  # tells this program's kept values from another's
         work, rows = code.workspace(), np.empty((max_rows, self._width, code.lanes))
         for lane in range(code.lanes):
             constants, carry, kept = calls[lane % len(calls)]  # a spare lane repeats a call
             inputs = np.concatenate([constants, carry, [max_rows]])
-            fits = kept is not None and len(kept) == len(code.kept) + 1 and kept[-1] == self._mark
+            fits = kept is not None and len(kept) == len(code.kept) + 1 and kept[-1] == mark
             work[: len(inputs), lane] = inputs
             work[code.kept, lane] = kept[:-1] if fits else np.nan  # type: ignore[index]
         self._code(work, rows, len(calls))
@@ -104,7 +122,7 @@ class CompiledLoop:
             Outcome(
                 outputs[1:, lane].copy(),
                 rows[: int(outputs[0, lane]), :, lane],
-                np.append(work[code.kept, lane], self._mark),
+                np.append(work[code.kept, lane], mark),
             )
             for lane in range(len(calls))
         ]
@@ -113,18 +131,8 @@ class CompiledLoop:
 class _Program:
     """Machine code, and the equations that it hands back to JAX to print."""
 
-    def __init__(self, name: str, jaxpr: ClosedJaxpr, build: Build, lanes: int) -> None:
-        self._printers: list[JaxprEqn] = []
-
-        def make() -> machine.Binary:
-            require_room_for(jaxpr)
-            with new_graph() as graph:
-                source = generate(graph, *build(graph), Simd(lanes, machine.processor().lanes))
-                self._printers = graph.printers
-            return machine.assemble(source)
-
-        key = hashlib.sha256(repr((name, lanes, machine.processor())).encode()).hexdigest()
-        self.machine = machine.MachineCode(cached(key, make, lambda: not self._printers), lanes)
+    def __init__(self, binary: machine.Binary, lanes: int, printers: list[JaxprEqn]) -> None:
+        self.machine, self._printers = machine.MachineCode(binary, lanes), printers
 
     def bound(self, work: np.ndarray) -> Callable[[], None]:
         return partial(self, work, None, 1) if self._printers else self.machine.bound(work)
@@ -135,6 +143,23 @@ class _Program:
                 deliver(self._printers, work[first + 1 :, lane])
 
         self.machine(work, rows, show if self._printers else None)
+
+
+def _key(name: str, lanes: int) -> str:
+    return hashlib.sha256(repr((name, lanes, machine.processor())).encode()).hexdigest()
+
+
+def _compiled(name: str, jaxpr: ClosedJaxpr, build: Build, lanes: int) -> _Program:
+    printers: list[JaxprEqn] = []
+
+    def make() -> machine.Binary:
+        require_room_for(jaxpr)
+        with new_graph() as graph:
+            source = generate(graph, *build(graph), Simd(lanes, machine.processor().lanes))
+            printers.extend(graph.printers)
+        return machine.assemble(source)
+
+    return _Program(cached(_key(name, lanes), make, lambda: not printers), lanes, printers)
 
 
 def _inputs(graph: Graph, size: int) -> list[Node]:

@@ -17,6 +17,7 @@ from .._solver.roots import root_finder
 from .._tracing.memory import afresh
 from .._waiting import patiently, waiting
 from ..typing import Scalar
+from . import recall
 from .kernel import next_sample
 from .loop import LoopInputs, LoopState
 
@@ -79,6 +80,26 @@ def get_engine(
 @functools.lru_cache(maxsize=64)
 def _compile(name: str, inputs: _trees.Layout, carry: _trees.Layout, lanes: int) -> Engine | str:
     """Give the engine, or else what it lacks."""
+    example = inputs.unflatten(np.zeros(inputs.size))
+    key = recall.lasting_key(example) if name == "native" else ""
+    try:
+        found = recall.recalled(key, example, lanes) if key else None
+        loop, sample = found or _derived(name, inputs, carry, lanes)
+    except _compiler.UnsupportedError as error:
+        return str(error)
+    if key and not found and isinstance(loop, _compiler.CompiledLoop):
+        recall.keep(key, loop, sample)
+    until = example.until and example.until.value
+    may_hang = example.system.behaviour.may_hang or (until and until.may_hang)
+    return Engine(
+        name, _interruptible(loop) if name == "jax" or may_hang else loop, lanes, carry, sample
+    )
+
+
+def _derived(
+    name: str, inputs: _trees.Layout, carry: _trees.Layout, lanes: int
+) -> tuple[Loop, _trees.Layout]:
+    """With the layout of its samples."""
     layouts = []
 
     def body(constants: jax.Array, flat: jax.Array) -> tuple[jax.Array, jax.Array, Scalar]:
@@ -93,15 +114,9 @@ def _compile(name: str, inputs: _trees.Layout, carry: _trees.Layout, lanes: int)
     compiler = (
         functools.partial(_compiler.CompiledLoop, lanes=lanes) if name == "native" else _with_xla
     )
-    try:
-        loop = patiently(f"compiling the step for the {name} engine", lambda: compiler(jaxpr))
-    except _compiler.UnsupportedError as error:
-        return str(error)
-    example = inputs.unflatten(np.zeros(inputs.size))
-    until = example.until and example.until.value
-    if name == "jax" or example.system.behaviour.may_hang or (until and until.may_hang):
-        loop = _interruptible(loop)
-    return Engine(name, loop, lanes, carry, layouts[0])
+    return patiently(f"compiling the step for the {name} engine", lambda: compiler(jaxpr)), layouts[
+        0
+    ]
 
 
 def _interruptible(loop: Loop) -> Loop:

@@ -1,6 +1,6 @@
 """Checks what a user asks to integrate, and gathers it into one pytree."""
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import jax
@@ -19,7 +19,7 @@ from .._mechanics.inspection import (
     users_factors,
 )
 from .._mechanics.switches import switched
-from .._mechanics.traces import outline, traced
+from .._mechanics.traces import Key, outline, traced
 from .._rules import Composition, DiscreteLagrangian, Galerkin, Midpoint, Trapezoidal, Verlet
 from .._rules.base import Path
 from .._rules.composition import substeps
@@ -38,7 +38,7 @@ _BUILT_IN = (Composition, Galerkin, Midpoint, Trapezoidal, Verlet)
 class Behaviour(NamedTuple):
     """What a system's code does now, so that compiled code is never stale."""
 
-    key: Hashable
+    key: tuple[Key, ...]
     limits: list[str]  # by name
     has_frequency: bool  # whether `highest_frequency` is one of its observables
     may_hang: bool  # whether it has a `while_loop`

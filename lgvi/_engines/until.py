@@ -10,7 +10,7 @@ from .. import _trees
 from .._errors import InputError, warn_of_accuracy
 from .._mechanics import Model, State
 from .._mechanics.inspection import as_scalar, explained, is_boolean, observed
-from .._mechanics.traces import outline, traced
+from .._mechanics.traces import Key, outline, traced
 from .._tracing import jaxprs
 from ..typing import Configuration, Scalar, Velocity
 
@@ -27,6 +27,7 @@ class Crossing(_trees.Settings):
 class Until(NamedTuple):
     condition: Condition | Crossing
     may_hang: bool = False  # whether it has a `while_loop`
+    trace: Key | None = None  # of a function
 
     def gap(self, model: Model, t: Scalar, q: Configuration, v: Velocity) -> jax.Array:
         if isinstance(self.condition, Crossing):
@@ -48,4 +49,5 @@ def static_until(until: Condition | Crossing, example: State) -> _trees.Static:
     trace = traced("until", _signed, until, *outline(example))
     for doubt in trace.doubts:
         warn_of_accuracy(doubt)
-    return _trees.Static(Until(until, "while" in jaxprs.primitives(trace.jaxpr)), trace.key)
+    may_hang = "while" in jaxprs.primitives(trace.jaxpr)
+    return _trees.Static(Until(until, may_hang, trace.key), trace.key)

@@ -46,10 +46,21 @@ def _kind(leaf: float | np.ndarray | jax.Array) -> tuple[tuple[int, ...], np.dty
 _shape = functools.lru_cache(maxsize=1024)(jax.ShapeDtypeStruct)
 
 
+class Key(NamedTuple):
+    program: Hashable  # a digest, unless a constant is itself being traced
+    outputs: Hashable  # their structure
+    unseen: Hashable = None  # for the code that the trace refers to, but has not run
+
+    @property
+    def is_lasting(self) -> bool:
+        """Whether it means the same in another process."""
+        return isinstance(self.program, str) and self.unseen is None
+
+
 class Trace(NamedTuple):
     jaxpr: ClosedJaxpr  # of the leaves that are traced
     outputs: Tree  # their shapes
-    key: Hashable
+    key: Key
     doubts: tuple[str, ...] = ()  # for the user
 
 
@@ -78,7 +89,9 @@ def _checked_trace(name: str, function: Callable[..., Tree], outlined: Tree) -> 
         # A cache that has been filled changes no further.
         if after.is_sure and Reach(function, outlined).mark != after.mark:
             doubts.append(f"{name} keeps state, which will not change as the run goes. {_PURE}")
-    return trace._replace(key=(trace.key, _unseen(trace.jaxpr, after)), doubts=tuple(doubts))
+    return trace._replace(
+        key=trace.key._replace(unseen=_unseen(trace.jaxpr, after)), doubts=tuple(doubts)
+    )
 
 
 def _trace(function: Callable[..., Tree], outlined: Tree) -> Trace:
@@ -102,11 +115,10 @@ def _trace(function: Callable[..., Tree], outlined: Tree) -> Trace:
         key: Hashable = digest(jaxpr)
     else:
         key = re.sub(r" at 0x\w+", "", str(jaxpr)), fingerprint(list(jaxpr.consts))
-    return Trace(jaxpr, outputs, (key, jax.tree.structure(outputs)))
+    return Trace(jaxpr, outputs, Key(key, jax.tree.structure(outputs)))
 
 
 def _unseen(jaxpr: ClosedJaxpr, reach: Reach) -> Hashable:
-    """A key for the code that a trace refers to, but has not run."""
     if reach.has_own_derivatives:
         return reach.mark if reach.is_sure else object()
     if any("callback" in name for name in jaxprs.primitives(jaxpr)):

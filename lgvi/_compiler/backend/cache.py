@@ -22,18 +22,25 @@ def cached(
     key: str, make: Callable[[], Binary], stands_alone: Callable[[], bool] = lambda: True
 ) -> Binary:
     """What was made is stored only if it then `stands_alone`, and needs nothing of this process."""
-    folder = _folder()
-    if folder is None:
-        return make()
-    path = folder / f"{key}.code"
-    with contextlib.suppress(OSError, ValueError):
-        return _read(path)
-    binary = make()
-    if stands_alone():
-        with contextlib.suppress(OSError):
-            _write(path, binary)
-            _trim(folder)
+    if (binary := fetch(key)) is None:
+        binary = make()
+        if stands_alone():
+            store(key, binary)
     return binary
+
+
+def fetch(key: str) -> Binary | None:
+    with contextlib.suppress(OSError, ValueError):
+        if folder := _folder():
+            return _read(folder / f"{key}.code")
+    return None
+
+
+def store(key: str, binary: Binary) -> None:
+    with contextlib.suppress(OSError):
+        if folder := _folder():
+            _write(folder / f"{key}.code", binary)
+            _trim(folder)
 
 
 def _folder() -> Path | None:

@@ -17,7 +17,8 @@ _ADDRESS = re.compile(r" at 0x\w+")
 _SETTINGS = ("jax_threefry_partitionable",)  # they change what an equation computes
 
 
-def digest(jaxpr: ClosedJaxpr) -> str:
+def digest(jaxpr: ClosedJaxpr | str) -> str:
+    """In the place of a jaxpr it takes a text that determines one."""
     settings = [str(getattr(jax.config, name, None)) for name in _SETTINGS]
     return _hash([_compiler(), *settings, _Describer().describe(jaxpr)])
 

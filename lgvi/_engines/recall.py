@@ -1,0 +1,66 @@
+"""Finds the machine code that another process made for a step, without deriving the step again.
+
+The model, its forces and `until` are still traced, so the key is what their code computes now.
+"""
+
+import functools
+import hashlib
+import json
+import re
+from collections import OrderedDict
+from pathlib import Path
+
+import numpy as np
+
+from .. import _compiler, _trees
+from .._mechanics import Held, MechanicalModel
+from .._rules.verlet import is_separable
+from .loop import LoopInputs
+from .sample import Sample
+
+_NOT_OUR_CLASS = re.compile(r"<class '(?!lgvi\._)[^']*\.")
+
+
+@functools.cache
+def _sources() -> str:
+    files = sorted(
+        x for x in Path(__file__).parents[1].rglob("*.py*") if "__pycache__" not in x.parts
+    )
+    return hashlib.sha256(b"\0".join(path.read_bytes() for path in files)).hexdigest()
+
+
+def lasting_key(inputs: LoopInputs) -> str:
+    """All that the step is derived from. It is "" if some of that means nothing elsewhere."""
+    system, until = inputs.system, inputs.until and inputs.until.value
+    model, traces = system.model, list(system.behaviour.key)
+    settings = [model.group, system.rule]
+    if until and until.trace:
+        traces.append(until.trace)
+    elif until:
+        settings.append(until.condition)
+    built_in = repr(_trees.fingerprint(settings))
+    # A user's group or rule, and a derivative or a callback of their own, are not wholly traced.
+    if _NOT_OUR_CLASS.search(built_in) or not all(key.is_lasting for key in traces):
+        return ""
+    kinds = isinstance(model, MechanicalModel), is_separable(model), system.rule.order
+    held = [isinstance(force, Held) for force in system.forces]
+    return repr((_sources(), built_in, traces, kinds, held, until is None))
+
+
+def keep(key: str, loop: _compiler.CompiledLoop, sample: _trees.Layout) -> None:
+    example = sample.unflatten(np.zeros(sample.size))
+    shapes = [[(k, x.shape) for k, x in named.items()] for named in example[-2:]]
+    loop.keep_as(key, json.dumps(shapes))
+
+
+def recalled(
+    key: str, inputs: LoopInputs, lanes: int
+) -> tuple[_compiler.CompiledLoop, _trees.Layout] | None:
+    """The loop, and the layout of its samples."""
+    found = _compiler.CompiledLoop.recalled(key, lanes)
+    if found is None:
+        return None
+    (loop, shapes), group = found, inputs.system.model.group
+    named = [OrderedDict((k, np.zeros(shape)) for k, shape in x) for x in json.loads(shapes)]
+    q, v = group.identity(), group.zero()
+    return loop, _trees.Layout(Sample._make((0.0, 0.0, q, v, v, 0.0, 0.0, *named)))
