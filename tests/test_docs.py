@@ -22,6 +22,7 @@ from lgvi_models import parts
 ROOT = Path(__file__).parent.parent
 EXAMPLES = ROOT / "docs" / "examples"
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+SLOW_PAGES = ("derivatives", "missions", "parts", "shipped-models")
 
 
 def blocks(page):
@@ -32,7 +33,7 @@ def blocks(page):
 
 
 def case_of(page):
-    marks = [pytest.mark.slow] if page.name in ("missions.md", "parts.md") else []
+    marks = [pytest.mark.slow] if page.stem in SLOW_PAGES else []
     return pytest.param(page, id=page.name, marks=marks)
 
 

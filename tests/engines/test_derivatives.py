@@ -68,6 +68,7 @@ def test_reverse_mode_keeps_far_less_than_every_step():
     assert scratch_bytes(1_000_000) < 12 * scratch_bytes(10_000)
 
 
+@pytest.mark.slow
 def test_second_derivatives_follow_the_closed_form():
     def end(stiffness):
         model, rule = Oscillator(stiffness=stiffness), lgvi.Galerkin(3, lgvi.GaussLegendre(3))
@@ -86,6 +87,7 @@ def test_advance_is_simulate():
     np.testing.assert_array_equal(flat(lgvi.advance(model, start, step=0.1, steps=0)), flat(start))
 
 
+@pytest.mark.slow
 def test_a_failed_step_is_nan_under_a_transformation_and_an_error_outside():
     """For L = √(1 + v²) + q, no velocity gives a momentum over 1."""
 

@@ -70,6 +70,7 @@ viscosity = 0.1
 """
 
 
+@pytest.mark.slow
 def test_forces_are_run_saved_resumed_overridden_and_swept():
     Path("s.toml").write_text(BRAKED)
     report_of(

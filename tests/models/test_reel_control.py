@@ -102,6 +102,7 @@ def test_a_law_sees_the_present_value_of_what_it_reads():
         assert fall == pytest.approx((0.981 - moment / 0.5) / 1.1 / 2, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_the_kit_sees_the_present_value_too():
     model = StringPendulum(**STIFF, reel="free")
     start, force = model.initial_state(1, start="equilibrium"), DrumMoment(law=lambda *_: moment)

@@ -117,6 +117,7 @@ def test_drag_lowers_the_orbit():
     assert found == pytest.approx(-force * per_newton, rel=0.03)
 
 
+@pytest.mark.slow
 def test_a_current_lowers_the_orbit():
     forces = [Drag(**AREAS, reference_density=0), Lorentz(current=0.2)]
     run = hanging(86164, forces, direction="up", inclination=0.6)
@@ -201,6 +202,7 @@ def test_with_every_force_on_the_energy_follows_the_work(reel):
     np.testing.assert_allclose(slopes(errors), 2, atol=0.3)
 
 
+@pytest.mark.slow
 def test_a_slack_tether_is_pulled_taut():
     model = Tether(
         elements=4, length=10, compression="slack", gravitational_parameter=0, planet_radius=0,

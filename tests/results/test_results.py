@@ -110,6 +110,7 @@ def test_resuming_in_a_new_process_with_a_reel_and_a_time_dependent_force():
 
 
 @pytest.mark.parametrize("engine", ["native", "jax"])
+@pytest.mark.slow
 def test_a_run_from_python_resumes_by_command_if_its_parts_have_names(engine):
     options = {"step": 0.1, "rule": lgvi.Midpoint(), "engine": engine}
     lgvi.simulate(*free_body(), duration=1, **options).save("run.nc")

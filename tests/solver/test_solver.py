@@ -128,6 +128,7 @@ class Bateman(lgvi.Model):
         return v[0] * v[1] - q[0] * q[1] + self.diagonal * (v @ v)
 
 
+@pytest.mark.slow
 def test_the_way_out_of_a_poor_pivot():
     model = Bateman()
     run = lgvi.simulate(model, model.state([1, 0], [0, 1]), step=0.01, duration=1, save_every=7)
@@ -206,6 +207,7 @@ def test_a_rule_needs_only_its_discrete_lagrangian_even_under_a_built_in():
     np.testing.assert_allclose([final.q, final.p], [1 + 0.1 * 1.9, 2 - 0.1], rtol=1e-15)
 
 
+@pytest.mark.slow
 def test_strict_promotion_is_allowed():
     with jax.numpy_rank_promotion("raise"):
         model = Tether(elements=2, reel="free")

@@ -206,6 +206,7 @@ def once_some_have_finished(path, action):
 
 
 @POSIX
+@pytest.mark.slow
 def test_finished_members_survive_ctrl_c():
     once_some_have_finished("cut.nc", lambda: os.kill(os.getpid(), signal.SIGINT))
     status, _, err = lgvi_command("sweep", scenario(GRID), *LONG, "--workers", 1, "-o", "cut.nc")
