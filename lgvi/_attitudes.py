@@ -21,6 +21,7 @@ FORMS = {  # the keys that each needs, and those that it may have
 }
 POSE = {"attitude", "position"}
 TYPED = 5e-3  # the error in RᵀR of a rotation typed to three decimals, at worst
+COMPUTED = 1e-10  # the error that a long run may leave; it stays, so that a run can go on exactly
 _EXAMPLES = {
     "quaternion": '{ quaternion = [1, 0, 0, 0], order = "wxyz" }',
     "rotation_vector": "{ rotation_vector = [0, 0, 0.5] }",

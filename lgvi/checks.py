@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from ._attitudes import TYPED, matrices, rotations
+from ._attitudes import COMPUTED, TYPED, matrices, rotations
 from ._errors import InputError
 from ._numbers import real, shown
 from ._trees import Tree, is_concrete
@@ -34,7 +34,6 @@ __all__ = [
 ]
 
 _IDENTITY = np.eye(3)
-_COMPUTED = 1e-10  # the error that a long run may leave; it stays, so that a run can go on exactly
 
 
 def require(name: str, holds: Callable[..., object], need: str, *values: Tree) -> None:
@@ -143,7 +142,7 @@ def rotation(name: str, value: Given) -> Array:
             f"{name} must be a rotation matrix: orthonormal columns, to three decimals, and "
             f"determinant +1. Got {shown(R)}."
         )
-    if error <= _COMPUTED:
+    if error <= COMPUTED:
         return R
     left, _, right = np.linalg.svd(R)
     return left @ right

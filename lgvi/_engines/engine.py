@@ -114,9 +114,8 @@ def _derived(
     compiler = (
         functools.partial(_compiler.CompiledLoop, lanes=lanes) if name == "native" else _with_xla
     )
-    return patiently(f"compiling the step for the {name} engine", lambda: compiler(jaxpr)), layouts[
-        0
-    ]
+    loop = patiently(f"compiling the step for the {name} engine", lambda: compiler(jaxpr))
+    return loop, layouts[0]
 
 
 def _interruptible(loop: Loop) -> Loop:

@@ -9,14 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from .. import _compiler, _trees
+from .._attitudes import COMPUTED
 from .._groups import chart_of
 from .._mechanics import State
 from .._tracing.memory import afresh
 from .._waiting import patiently, waiting
 from .derivatives import marched
 from .system import DiscreteSystem
-
-_ORTHOGONAL = 1e-10  # as far as `checks.rotation` leaves a matrix alone
 
 
 class PreparedMarch(NamedTuple):
@@ -45,7 +44,7 @@ def _compiled(layout: _trees.Layout) -> Callable[[], PreparedMarch]:
             step, steps, state, system = layout.unflatten(inputs)
             end, is_good = marched(engine, system, state, step, steps, differentiable=False)
             for R in chart_of(system.model.group).rotations(state.q):
-                is_good &= (jnp.abs(R.mT @ R - np.eye(3)) <= _ORTHOGONAL).all()
+                is_good &= (jnp.abs(R.mT @ R - np.eye(3)) <= COMPUTED).all()
                 is_good &= (jnp.linalg.det(R) > 0).all()
             return _trees.flatten((is_good & jnp.isfinite(_trees.flatten(end).sum()), end))
 

@@ -3,12 +3,9 @@
 The model, its forces and `until` are still traced, so the key is what their code computes now.
 """
 
-import functools
-import hashlib
 import json
 import re
 from collections import OrderedDict
-from pathlib import Path
 
 import numpy as np
 
@@ -21,16 +18,11 @@ from .sample import Sample
 _NOT_OUR_CLASS = re.compile(r"<class '(?!lgvi\._)[^']*\.")
 
 
-@functools.cache
-def _sources() -> str:
-    files = sorted(
-        x for x in Path(__file__).parents[1].rglob("*.py*") if "__pycache__" not in x.parts
-    )
-    return hashlib.sha256(b"\0".join(path.read_bytes() for path in files)).hexdigest()
-
-
 def lasting_key(inputs: LoopInputs) -> str:
-    """All that the step is derived from. It is "" if some of that means nothing elsewhere."""
+    """All that the step is derived from, but for lgvi's source, which the cache adds to any key.
+
+    It is "" if some of that means nothing in another process.
+    """
     system, until = inputs.system, inputs.until and inputs.until.value
     model, traces = system.model, list(system.behaviour.key)
     settings = [model.group, system.rule]
@@ -44,7 +36,7 @@ def lasting_key(inputs: LoopInputs) -> str:
         return ""
     kinds = isinstance(model, MechanicalModel), is_separable(model), system.rule.order
     held = [isinstance(force, Held) for force in system.forces]
-    return repr((_sources(), built_in, traces, kinds, held, until is None))
+    return repr((built_in, traces, kinds, held, until is None))
 
 
 def keep(key: str, loop: _compiler.CompiledLoop, sample: _trees.Layout) -> None:

@@ -20,7 +20,7 @@ _SETTINGS = ("jax_threefry_partitionable",)  # they change what an equation comp
 def digest(jaxpr: ClosedJaxpr | str) -> str:
     """In the place of a jaxpr it takes a text that determines one."""
     settings = [str(getattr(jax.config, name, None)) for name in _SETTINGS]
-    return _hash([_compiler(), *settings, _Describer().describe(jaxpr)])
+    return _hash([_sources(), *settings, _Describer().describe(jaxpr)])
 
 
 def _hash(parts: list[str]) -> str:
@@ -28,9 +28,10 @@ def _hash(parts: list[str]) -> str:
 
 
 @functools.cache
-def _compiler() -> str:
+def _sources() -> str:
+    """Of all lgvi, since a text determines a jaxpr only through the code that derives it."""
     sources = sorted(
-        x for x in Path(__file__).parents[1].rglob("*.py*") if "__pycache__" not in x.parts
+        x for x in Path(__file__).parents[2].rglob("*.py*") if "__pycache__" not in x.parts
     )
     texts = [hashlib.sha256(path.read_bytes()).hexdigest() for path in sources]
     return _hash([jax.__version__, np.__version__, *texts])
