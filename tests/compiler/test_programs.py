@@ -165,4 +165,4 @@ def test_a_planted_fault_is_found_and_shrunk(monkeypatch):
 
     with pytest.raises(AssertionError, match=r"(?i)not equal"):
         search()
-    assert len(failed[0].lines) <= 3
+    assert len(failed[0].lines) == 2
