@@ -94,6 +94,10 @@ class Layout:
             leaves.append(leaf != 0 if is_flag else leaf)
         return tree_unflatten(self._structure, leaves)
 
+    def regrouped(self, flat: Array) -> jax.Array:
+        """The same vector, in which the native compiler can tell the leaves and their columns."""
+        return flatten(self.unflatten(flat))
+
 
 def _kind(leaf: Scalar) -> tuple[tuple[int, ...], bool]:
     """The shape, and whether it holds flags."""

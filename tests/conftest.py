@@ -19,6 +19,9 @@ settings.load_profile("seeded")
 # The tests spend their time compiling, not running, what they give to XLA and LLVM.
 machine._OPTIMISED_UP_TO = 12_000
 jax.config.update("jax_disable_most_optimizations", True)
+if name := os.environ.get("LGVI_TEST_PROCESSOR"):  # LLVM's name of an older one, such as x86-64
+    older = machine.processor()._replace(name=name, features="")
+    machine.processor = lambda: older
 gc.set_threshold(100_000, 50, 100)
 
 

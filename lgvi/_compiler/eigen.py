@@ -12,8 +12,9 @@ import numpy as np
 
 from ..typing import Given
 from .floats import is_finite
-from .graph import Graph, Node, array
+from .graph import Graph, array
 from .libraries import EIGENSOLVER
+from .nodes import Node
 
 LARGEST = 12  # the derivative grows as the fifth power of the order
 _TIED = 1e-12  # a relative gap below which a vector's derivative would be all round-off

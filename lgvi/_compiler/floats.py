@@ -4,8 +4,9 @@ import math
 from collections.abc import Callable
 from functools import reduce
 
-from .graph import Graph, Node
+from .graph import Graph
 from .libraries import LIBM
+from .nodes import Node
 
 _WINITZKI = 0.147  # his approximation of erf, which can be inverted to within 0.2%
 

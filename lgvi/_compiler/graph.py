@@ -1,4 +1,4 @@
-"""A graph of scalar operations that folds constants and never repeats a node.
+"""A graph of operations that folds constants and never repeats a node.
 
 `operations` says what a value is. Arithmetic is IEEE's, though a product and a sum may fuse, and a
 power may round otherwise. One larger liberty is how sparsity is found: a constant zero is absorbed.
@@ -9,134 +9,26 @@ withdraws that liberty where it is asked to keep NaNs, and where `signs` finds t
 from __future__ import annotations
 
 import gc
-import math
 import operator
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from typing import Any, TypeVar
+from typing import TypeVar
 
-import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Var
+from jax.extend.core import JaxprEqn, Var
 
-from ..typing import Given
-from .operations import PREDICATES, folded, signed
+from . import limits
+from .limits import require_room
+from .nodes import Node, Shape
+from .operations import PREDICATES, folded, folded_arrays, signed
+from .places import Numbers
 
-MAX_NODES = 8_000_000  # about 3 GB, and minutes of compilation
-SHORTEST_VECTOR = 8  # fewer like operations than this are not worth a loop
-_FAIR_SAMPLE = 200_000  # nodes, from which to tell how many a long job will make
+_FAIR_SAMPLE = 100_000  # nodes, from which to tell how many a long job will make
 _NOMINAL = {"add", "sub", "mul", "div", "neg", "fabs", "sqrt", "pow", "log"}
 
 Item = TypeVar("Item")
-
-
-class UnsupportedError(Exception):
-    """The function needs something that this compiler lacks."""
-
-
-class TooLargeError(UnsupportedError):
-    """The graph would not fit."""
-
-
-def require_room(nodes: float) -> None:
-    if nodes > MAX_NODES:
-        raise TooLargeError(f"more than {MAX_NODES:,} scalar operations")
-
-
-class Node:
-    """One scalar. Its operators let NumPy do the array work on arrays of nodes."""
-
-    __slots__ = ("args", "graph", "index", "op", "value")
-
-    def __init__(self, graph: Graph, op: str, args: tuple[Node, ...], value: float | None) -> None:
-        self.graph, self.op, self.args, self.value = graph, op, args, value
-        self.index = len(graph.nodes)  # a node is younger than its arguments
-        graph.nodes.append(self)
-        if self.index > MAX_NODES:
-            require_room(self.index)
-
-    def __neg__(self) -> Node:
-        if self.value is not None:
-            return self.graph.constant(-self.value)
-        return self.args[0] if self.op == "neg" else self.graph.intern("neg", self)
-
-    def __add__(self, other: Node) -> Node:
-        a, b = (self, other) if self.index <= other.index else (other, self)
-        if a.value is not None and b.value is not None:
-            return a.graph.constant(a.value + b.value)
-        for zero, term in ((a.value, b), (b.value, a)):
-            if zero == 0 and (math.copysign(1, zero) < 0 or not a.graph.keeps_signs):
-                return term  # x + −0 is x, even where x is −0
-        if b.op == "neg":
-            return a - b.args[0]
-        if a.op == "neg":
-            return b - a.args[0]
-        return a.graph.constant(2.0) * a if a is b else a.graph.intern("add", a, b)
-
-    def __sub__(self, other: Node) -> Node:
-        if self.value is not None and other.value is not None:
-            return self.graph.constant(self.value - other.value)
-        if (self.value == 0 or other.value == 0) and not self.graph.keeps_signs:
-            return self if other.value == 0 else -other
-        if other.op == "neg":
-            return self + other.args[0]
-        if self is other and self.graph.absorbs_zeros:
-            return self.graph.zero
-        return self.graph.intern("sub", self, other)
-
-    def __mul__(self, other: Node) -> Node:
-        if self.value is not None:
-            return other._scaled(self.value)
-        if other.value is not None:
-            return self._scaled(other.value)
-        if self.op == "neg":
-            return -(self.args[0] * other)
-        if other.op == "neg":
-            return -(self * other.args[0])
-        a, b = (self, other) if self.index <= other.index else (other, self)
-        return a.graph.intern("mul", a, b)
-
-    def __truediv__(self, other: Node) -> Node:
-        if other.value is not None and _is_power_of_two(other.value):
-            return self._scaled(1 / other.value)
-        if self.value == 0 and other.value is None and self.graph.absorbs_zeros:
-            return self if self.graph.nominal.get(other) != 0 else self.graph.constant(math.nan)
-        # Division is slow, and the derivatives of roots repeat it: 0.5/√x, and (1/√x)/x.
-        one = self.graph.one
-        if self.value is not None and self is not one and _is_power_of_two(self.value):
-            return (one / other)._scaled(self.value)
-        if self.op == "div" and self.args[0] is one and not self.graph.keeps_signs:
-            root = self.args[1]
-            if root.op == "sqrt" and root.args[0] is other:
-                return self * self * self
-        return self.graph.apply("div", self, other)
-
-    def __abs__(self) -> Node:
-        return self.graph.apply("fabs", self.args[0] if self.op == "neg" else self)
-
-    def _scaled(self, factor: float) -> Node:
-        graph = self.graph
-        if self.value is not None:
-            return graph.constant(factor * self.value)
-        if factor == 1:
-            return self
-        if factor == 0 and graph.absorbs_zeros:
-            return graph.constant(0.0 if math.isfinite(graph.nominal.get(self, 0)) else math.nan)
-        if factor < 0:
-            return -self._scaled(-factor)
-        if self.op == "neg":
-            return -self.args[0]._scaled(factor)
-        inner = self.args[0].value if self.op == "mul" else None
-        if inner is not None and (_is_power_of_two(factor) or _is_power_of_two(inner)):
-            return self.args[1]._scaled(factor * inner)
-        return graph.intern("mul", graph.constant(factor), self)
-
-
-def _is_power_of_two(value: float) -> bool:
-    """Scaling by such a number is exact, so it may be moved about."""
-    return abs(math.frexp(value)[0]) == 0.5 and 1e-20 < abs(value) < 1e20
 
 
 @dataclass(eq=False)
@@ -149,7 +41,7 @@ class Loop:
     starts: Sequence[Node]
     variables: Sequence[Node]
     updates: Sequence[Node] = field(default_factory=list)
-    row: Sequence[Node] = field(default_factory=list)
+    row: Sequence[Node] = field(default_factory=list)  # one array, if it records any
     keeps: bool = False
     effects: Sequence[Node] = field(default_factory=list)
 
@@ -160,21 +52,23 @@ class Graph:
     def __init__(self) -> None:
         self.nodes: list[Node] = []
         self.absorbs_zeros, self.keeps_signs = True, False
+        self.unrolls_scans = True  # so that they can be differentiated
+        self.room = limits.MAX_NODES
         self.signed: set[Var] = set()  # the variables of the jaxpr that keep their signs
         self.effects: list[Node] = []  # of the block being built: prints, and loops with prints
         self.printers: list[JaxprEqn] = []
         self.loops: dict[Node, Loop] = {}
         self.carried: dict[Node, tuple[Loop, int]] = {}  # by a loop's variable, and by its result
-        self.vectors: list[Sequence[Node]] = []  # inputs and variables that should lie side by side
+        self.views: dict[Node, list[Node]] = defaultdict(list)  # of each variable
         self.nominal: dict[Node, float] = {}  # what comes of x − x, unless x is not finite
         self._constants: dict[object, Node] = {}
-        self._known: dict[str, dict[tuple[Node, ...], Node]] = defaultdict(dict)
+        self._known: dict[str, dict[Hashable, Node]] = defaultdict(dict)
         self.zero, self.one = self.constant(0.0), self.constant(1.0)
         self.guard = self.one  # whether JAX would run the code that is being built
 
     def clear(self) -> None:
         """Let go of the nodes, which refer back to the graph. Other threads get turns between."""
-        tables = self._constants, self.nominal, self.loops, self.carried, self.vectors, self.effects
+        tables = self._constants, self.nominal, self.loops, self.carried, self.views, self.effects
         for table in tables:
             table.clear()
         for known in self._known.values():
@@ -195,47 +89,70 @@ class Graph:
             yield item
 
     def constant(self, value: float) -> Node:
-        key = value or repr(value)  # 0.0 equals -0.0
-        node = self._constants.get(key)
-        if node is None:
-            node = self._constants[key] = Node(self, "constant", (), value)
-        return node
+        return self._constant(value or repr(value), value)  # 0.0 equals -0.0
 
     def word(self, value: int) -> Node:
-        key = (signed(value),)
+        return self._constant((signed(value),), signed(value))
+
+    def _constant(self, key: Hashable, value: float) -> Node:
         node = self._constants.get(key)
         if node is None:
-            node = self._constants[key] = Node(self, "constant", (), key[0])
+            node = self._constants[key] = Node(self, "constant", ())
+            node.value = value
         return node
 
-    def constants(self, values: Given) -> np.ndarray:
-        """Values of a type that the graph cannot hold are refused only where they are used."""
-        if jax.dtypes.issubdtype(getattr(values, "dtype", float), jax.dtypes.prng_key):
-            with jax.core.eval_context():
-                halves = np.asarray(jax.random.key_data(values)).astype(np.uint64)
-            values = halves[..., 0] << np.uint64(32) | halves[..., 1]
-        values = np.asarray(values)
-        if values.dtype == jax.dtypes.float0:  # the derivative of an integer or a boolean
-            values = np.zeros(values.shape)
-        if values.dtype.kind in "iu":
-            return array([self.word(value) for value in values.ravel().tolist()], values.shape)
-        if values.dtype.kind not in "bf":
-            return np.full(values.shape, self.fresh("foreign"), dtype=object)
-        return array([self.constant(float(value)) for value in values.flat], values.shape)
+    def uniform(self, numbers: np.ndarray) -> Node | None:
+        """The constant that all these doubles, or words, are equal to."""
+        bits = numbers.view(np.int64)
+        if bits.flat[0] != bits.flat[-1] or (bits != bits.flat[0]).any():
+            return None
+        value = numbers.flat[0].item()
+        return self.word(value) if isinstance(value, int) else self.constant(value)
 
-    def fresh(self, op: str, *args: Node) -> Node:
+    def numbers(self, values: np.ndarray) -> Node:
+        """A constant array. Integers become words, and the rest doubles."""
+        values = np.asarray(values, np.int64 if values.dtype.kind in "iu" else float, order="C")
+        if (node := self.uniform(values)) is None:
+            node = self.shaped("numbers", (), values.shape, Numbers(values))
+            node.numbers = values
+        return node
+
+    def fresh(self, op: str, *args: Node, shape: Shape = ()) -> Node:
         """A node that is distinct from every other."""
-        return Node(self, op, args, None)
+        return Node(self, op, args, shape)
+
+    def shaped(self, op: str, args: Sequence[Node], shape: Shape, detail: Hashable = None) -> Node:
+        """An operation that does not go entry by entry."""
+        known, key = self._known[op], (*args, shape, detail)
+        if key not in known:
+            known[key] = Node(self, op, tuple(args), shape, detail)
+            if op == "view" and args[0].op == "variable":
+                self.views[args[0]].append(known[key])
+        return known[key]
 
     def intern(self, op: str, *args: Node) -> Node:
         known = self._known[op]
         node = known.get(args)
         if node is None:
-            node = known[args] = Node(self, op, args, None)
+            shape: Shape = ()
+            for arg in args:
+                if len(arg.shape) > len(shape):
+                    shape = arg.shape
+            node = known[args] = self._array(op, args, shape) if shape else Node(self, op, args)
             if self.nominal and op in _NOMINAL:
                 values = [self.nominal.get(arg, arg.value) for arg in args]
                 if None not in values:
                     self.nominal[node] = folded(op, *values)  # type: ignore[arg-type]
+        return node
+
+    def _array(self, op: str, args: tuple[Node, ...], shape: Shape) -> Node:
+        """A known matrix, such as a mask, is still computed: that takes less room than a table."""
+        operands = [x for arg in args if (x := arg.known) is not None]
+        numbers = folded_arrays(op, shape, operands) if len(operands) == len(args) else None
+        if numbers is not None and (len(shape) == 1 or self.uniform(numbers)):
+            return self.numbers(numbers)
+        node = Node(self, op, args, shape)
+        node.numbers = numbers
         return node
 
     def less_itself(self, x: Node) -> Node:
@@ -272,33 +189,19 @@ class Graph:
             return entries[int(min(len(entries) - 1, max(0, position.value)))]
         if all(entry is entries[0] for entry in entries):
             return entries[0]
+        if any(entry.shape for entry in entries):
+            chosen = entries[0]
+            for i, entry in enumerate(entries[1:], 1):
+                reaches = self.apply("le", self.constant(float(i)), position)
+                chosen = self.select(reaches, entry, chosen)
+            return chosen
         return self.intern("take", position, self.intern("table", *entries))
 
     def total(self, terms: Iterable[Node]) -> Node:
         return reduce_pairwise(operator.add, [t for t in terms if t.value != 0], self.zero)
 
-    def gathered(self, nodes: Sequence[Node]) -> list[Node]:
-        """The same values side by side, so that what is done to each can become a loop."""
-        places = [i for i, node in enumerate(nodes) if node.value is None]
-        if len(places) < SHORTEST_VECTOR:
-            return list(nodes)
-        moved = dict(zip(places, self.tabled([nodes[i] for i in places]), strict=True))
-        return [moved.get(i, node) for i, node in enumerate(nodes)]
-
-    def tabled(self, nodes: Sequence[Node]) -> list[Node]:
-        """The same values read from a table, where not even constants fold."""
-        table = self.intern("table", *nodes)
-        return [self.intern("take", self.constant(float(i)), table) for i in range(len(nodes))]
-
-    def align(self, nodes: np.ndarray) -> None:
-        """Lay inputs or variables out along their longest axis, where elements tend to repeat."""
-        length = max(nodes.shape, default=0)
-        if length >= SHORTEST_VECTOR:
-            lines = np.moveaxis(nodes, nodes.shape.index(length), -1).reshape(-1, length)
-            self.vectors += lines.tolist()
-
     def rebuilt(self, node: Node, args: Sequence[Node]) -> Node:
-        """The node's operation on other arguments."""
+        """The node's operation, which goes entry by entry, on other arguments."""
         match node.op:
             case "add" | "sub" | "mul" | "div" if _is_as_written(node):
                 return self.apply(node.op, *args)
@@ -318,8 +221,8 @@ class Graph:
 
     def kept(self, refresh: Node, nodes: Iterable[Node]) -> dict[Node, Node]:
         """For each node, the value that it had when `refresh` last held; NaN before that."""
-        nodes = [node for node in dict.fromkeys(nodes) if node.value is None]
-        loop = self.open_loop([refresh, *[self.zero] * len(nodes)])
+        nodes = [node for node in dict.fromkeys(nodes) if node.known is None]
+        loop = self.open_loop([refresh, *[self.zero] * len(nodes)], [(), *(x.shape for x in nodes)])
         loop.keeps = True
         return dict(zip(nodes, self.close_loop(loop, [self.zero, *nodes])[1:], strict=True))
 
@@ -346,10 +249,8 @@ class Graph:
         finally:
             self.guard, self.effects = guard, effects
 
-    def open_loop(self, starts: Sequence[Node]) -> Loop:
-        loop = Loop(starts, [self.fresh("variable") for _ in starts])
-        self.carried.update((variable, (loop, i)) for i, variable in enumerate(loop.variables))
-        return loop
+    def open_loop(self, starts: Sequence[Node], shapes: Iterable[Shape]) -> Loop:
+        return Loop(starts, [self.fresh("variable", shape=shape) for shape in shapes])
 
     def close_loop(
         self, loop: Loop, updates: Sequence[Node], turns: Node | None = None
@@ -357,28 +258,37 @@ class Graph:
         """Give the values of the variables after the loop. `turns` is its first flag, unguarded."""
         # Variables are overwritten in place, so one that feeds another is copied first.
         loop.updates = [
-            self.fresh("copy", update) if update.op == "variable" and update is not own else update
-            for update, own in zip(updates, loop.variables, strict=True)
+            self.fresh("copy", update, shape=update.shape)
+            if update is not own and _lies_in_a_variable(update)
+            else update
+            for update, own in zip(map(Node.resolved, updates), loop.variables, strict=True)
         ]
         node = self.fresh("loop", *loop.starts, *loop.updates, *loop.effects)
         self.loops[node] = loop
         results = list(loop.starts)
-        for i, variable in enumerate(loop.variables):
+        for i, (variable, start) in enumerate(zip(loop.variables, loop.starts, strict=True)):
             if i > 0 and loop.updates[i] is variable:
                 # It never changes, so what depends on it alone can leave the loop.
-                variable.op, variable.args = "alias", (loop.starts[i],)
-                del self.carried[variable]
-            elif loop.updates[i].value is not None and i > 0:
-                results[i] = self.select(turns or loop.starts[0], loop.updates[i], loop.starts[i])
+                variable.op = (
+                    "alias" if start.shape == variable.shape and start.numbers is None else "copy"
+                )
+                variable.args = (start,)
+                continue
+            self.carried[variable] = loop, i
+            if loop.updates[i].value is not None and i > 0:
+                results[i] = self.select(turns or loop.starts[0], loop.updates[i], start)
             else:
-                results[i] = self.fresh("result", node)
-                self.carried[results[i]] = (loop, i)
+                results[i] = self.fresh("result", node, shape=variable.shape)
+                self.carried[results[i]] = loop, i
         if loop.effects:
             self.effects.append(results[0])
         return results
 
 
-Evaluate = Callable[[Graph, Jaxpr | ClosedJaxpr, Sequence[np.ndarray]], list[np.ndarray]]
+def _lies_in_a_variable(node: Node) -> bool:
+    while node.op in ("view", "alias"):
+        node = node.args[0]
+    return node.op in ("variable", "whole")
 
 
 def _is_as_written(node: Node) -> bool:
@@ -401,7 +311,7 @@ def new_graph() -> Iterator[Graph]:
             gc.enable()
 
 
-def array(nodes: Sequence[Any], shape: tuple[int, ...] | None = None) -> np.ndarray:
+def array(nodes: Sequence[object], shape: Shape | None = None) -> np.ndarray:
     result = np.fromiter(nodes, dtype=object, count=len(nodes))
     return result if shape is None else result.reshape(shape)
 

@@ -15,7 +15,7 @@ LIBM = {
     **dict.fromkeys(("exp", "exp2", "expm1", "log", "log2", "log1p"), 1),
     **dict.fromkeys(("atan2", "pow", "fmod"), 2),
 }  # with the number of arguments
-EIGENSOLVER = "lgvi_dsyevd"
+_LAPACK = EIGENSOLVER, FACTORISER, INVERTER = "lgvi_dsyevd", "lgvi_dgetrf", "lgvi_dgetri"
 # LLVM calls these of its own accord, where the processor has no instruction for the job.
 _IMPLIED = ("floor", "ceil", "trunc", "rint", "sqrt", "fma", "sincos", "memcpy", "memset")
 _RUNTIMES = {"win32": "ucrtbase", "darwin": "/usr/lib/libSystem.B.dylib"}
@@ -36,9 +36,7 @@ def addresses(code: bytes) -> dict[str, int]:
     for name in (*LIBM, *_IMPLIED):
         if name.encode() in code and hasattr(runtime, name):
             found[name] = ctypes.cast(getattr(runtime, name), ctypes.c_void_p).value or 0
-    if EIGENSOLVER.encode() in code:
-        found[EIGENSOLVER] = _lapack("dsyevd")
-    return found
+    return found | {x: _lapack(x.removeprefix("lgvi_")) for x in _LAPACK if x.encode() in code}
 
 
 @functools.cache

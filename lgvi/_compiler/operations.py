@@ -1,4 +1,4 @@
-"""The graph's scalar operations, and their values on constants.
+"""The graph's operations on single values, and their values on constants.
 
 A value is 64 bits. Most are doubles, with 0 and 1 for the booleans. An integer of any width is a
 word: the same bits read in two's complement. A constant word is a Python `int`.
@@ -7,7 +7,7 @@ word: the same bits read in two's complement. A constant word is a Python `int`.
 import math
 import operator
 import struct
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -108,3 +108,35 @@ def folded(op: str, *values: float) -> float:
             return float(_DOUBLES[op](*values))
         result = WORDS[op].evaluate(*values)
         return signed(int(result)) if WORDS[op].signature[-1] == "w" else float(result)
+
+
+_MOST_FOLDED, _MOST_ONE_BY_ONE = 2**22, 2**18  # entries; a larger array is left to run time
+_ON_ARRAYS: dict[str, Callable[..., np.ndarray | float]] = {
+    **{op: f for op, f in _DOUBLES.items() if op not in ("maximum", "minimum", "single", "frozen")},
+    **{op: WORDS[op].evaluate for op in ("iadd", "isub", "imul", "iand", "ior", "ixor")},
+    **{op: WORDS[op].evaluate for op in ("shl", "ashr", "ieq", "slt")},
+    "from_signed": lambda a: a.astype(float),
+    "select": lambda condition, *choices: np.where(condition, *of_one_kind(choices)),
+}
+
+
+def of_one_kind(arrays: Sequence[np.ndarray]) -> Sequence[np.ndarray]:
+    """Beside words, a double is a zero that fills a gap, and must not turn them into doubles."""
+    has_words = any(x.dtype.kind == "i" for x in arrays)
+    return [x.view(np.int64) for x in arrays] if has_words else arrays
+
+
+def folded_arrays(
+    op: str, shape: tuple[int, ...], operands: Sequence[np.ndarray]
+) -> np.ndarray | None:
+    """The same for arrays of doubles and words, unless they are too large."""
+    size = math.prod(shape)
+    if size > (_MOST_FOLDED if op in _ON_ARRAYS else _MOST_ONE_BY_ONE):
+        return None
+    with np.errstate(all="ignore"):
+        if op in _ON_ARRAYS:
+            result = np.asarray(_ON_ARRAYS[op](*operands))
+        else:
+            columns = (np.broadcast_to(x, shape).ravel().tolist() for x in operands)
+            result = np.reshape([folded(op, *x) for x in zip(*columns, strict=True)], shape)
+    return result.astype(float) if result.dtype == bool else result

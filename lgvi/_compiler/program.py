@@ -1,6 +1,5 @@
 """The two things that can be compiled: a function, and a loop that records rows."""
 
-import hashlib
 import json
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -8,49 +7,65 @@ from typing import NamedTuple, Self
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, JaxprEqn
+from jax.extend.core import ClosedJaxpr
 
+from .arrays.blocks import Blocks, cellwise
+from .arrays.loops import ArrayLoop
+from .arrays.reshaping import concatenated, reshaped
 from .backend import machine
-from .backend.cache import cached, fetch, store
-from .backend.codegen import generate
-from .backend.instructions import Simd
-from .frontend.census import require_room_for
+from .backend.cache import fetch, store
+from .building import Program, compiled, in_memory, inputs, key_of
 from .frontend.digest import digest
 from .frontend.interpreter import record
 from .frontend.primitives.elementwise import converted
-from .frontend.primitives.printing import deliver
-from .graph import Graph, Node, array, new_graph
+from .graph import Graph
 
-Build = Callable[[Graph], tuple[list[Node], list[Node]]]  # gives the inputs and the outputs
+_DOUBLE = np.dtype(float)
+_QUICK = 60_000  # nodes, which take about a second
 
 
 class CompiledFunction:
-    """A map from a vector of `size` doubles to an array of doubles."""
+    """A jaxpr, as a map from one vector of all its arguments to one of all its results.
 
-    def __init__(self, function: Callable[[jax.Array], jax.Array], size: int) -> None:
-        jaxpr = jax.make_jaxpr(function)(jax.ShapeDtypeStruct((size,), np.float64))
-        self._size, (self._result,) = size, jaxpr.out_avals
+    If it is a `mere_value`, it keeps NaNs as JAX does, and is refused unless it compiles quickly.
+    """
 
-        def build(graph: Graph) -> tuple[list[Node], list[Node]]:
-            x = _inputs(graph, size)
-            (y,) = record(graph, jaxpr, [array(x)])
-            return x, list(converted(graph, y, self._result.dtype, np.dtype(float)).flat)
+    def __init__(self, jaxpr: ClosedJaxpr, name: str = "", mere_value: bool = False) -> None:
+        """The name is the jaxpr's digest, if that is known."""
+        self._size, self._results = sum(x.size for x in jaxpr.in_avals), jaxpr.out_avals
 
-        self._code = _compiled(f"function {digest(jaxpr)}", jaxpr, build, lanes=1)
+        def build(graph: Graph) -> tuple[list[Blocks], Blocks]:
+            if mere_value:
+                graph.absorbs_zeros, graph.unrolls_scans, graph.room = False, False, _QUICK
+            x = inputs(graph, self._size)
+            ends = np.cumsum([0, *(aval.size for aval in jaxpr.in_avals)]).tolist()
+            args = [
+                _as(graph, reshaped(x.sliced(r), aval.shape), _DOUBLE, aval.dtype)
+                for r, aval in zip(map(range, ends, ends[1:]), jaxpr.in_avals, strict=True)
+            ]
+            results = zip(record(graph, jaxpr, args), self._results, strict=True)
+            flat = [reshaped(_as(graph, y, aval.dtype, _DOUBLE), (y.size,)) for y, aval in results]
+            return [x], concatenated([inputs(graph, 0), *flat], 0)
+
+        self._code = compiled(f"function {name or digest(jaxpr)} {mere_value}", build)
 
     def in_place(self) -> tuple[np.ndarray, np.ndarray, Callable[[], None]]:
-        """New memory for the argument and for the flat result, and a call that works on them."""
+        """New memory for the arguments and for the results, and a call that works on them."""
         work, size = self._code.machine.workspace(), self._size
-        return work[:size, 0], work[size : size + self._result.size, 0], self._code.bound(work)
+        end = size + sum(aval.size for aval in self._results)
+        return work[:size, 0], work[size:end, 0], self._code.bound(work)
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
-        argument, result, run = self.in_place()
-        argument[:] = np.reshape(x, self._size)
-        run()
-        return result.reshape(self._result.shape).copy()
+        return self._code.of(x, sum(aval.size for aval in self._results))
 
 
-compile_function = CompiledFunction
+def compile_function(
+    function: Callable[[jax.Array], jax.Array], size: int
+) -> Callable[[np.ndarray], np.ndarray]:
+    """A map from a vector of `size` doubles to an array of doubles."""
+    jaxpr = jax.make_jaxpr(function)(jax.ShapeDtypeStruct((size,), np.float64))
+    flat = CompiledFunction(jaxpr)
+    return lambda x: flat(np.reshape(x, size)).reshape(jaxpr.out_avals[0].shape)
 
 
 class Call(NamedTuple):
@@ -76,91 +91,62 @@ class CompiledLoop:
         constant_count, carry_size = (aval.size for aval in jaxpr.in_avals)
         self._width, self._name = jaxpr.out_avals[1].size, digest(jaxpr)
 
-        def build(graph: Graph) -> tuple[list[Node], list[Node]]:
-            constants, carry = _inputs(graph, constant_count), _inputs(graph, carry_size)
-            limit = graph.fresh("input")
-            loop = graph.open_loop([graph.apply("lt", graph.zero, limit), graph.zero, *carry])
-            graph.align(variables := array(loop.variables[2:]))
-            with graph.inside(loop):
-                after, row, go_on = record(graph, jaxpr, [array(constants), variables])
-            loop.row, count = list(row), loop.variables[1] + graph.one
-            more = graph.apply("and", go_on.item(), graph.apply("lt", count, limit))
-            return [*constants, *carry, limit], graph.close_loop(loop, [more, count, *after])[1:]
+        def build(graph: Graph) -> tuple[list[Blocks], Blocks]:
+            constants, carry = inputs(graph, constant_count), inputs(graph, carry_size)
+            limit = Blocks.fresh(graph, "input", [])
+            turns = graph.apply("lt", graph.zero, limit.item())
+            arrays = ArrayLoop(graph, turns, [Blocks.of(graph.zero), carry])
+            with graph.inside(arrays.loop):
+                after, row, go_on = record(graph, jaxpr, [constants, arrays.variables[1]])
+            arrays.loop.row, count = (
+                [in_memory(graph, row)],
+                arrays.variables[0].item() + graph.one,
+            )
+            more = graph.apply("and", go_on.item(), graph.apply("lt", count, limit.item()))
+            total, last = arrays.close(more, [Blocks.of(count), after])
+            return [constants, carry, limit], concatenated([reshaped(total, (1,)), last], 0)
 
-        self._code = _compiled(f"loop {self._name}", jaxpr, build, lanes)
+        self._code = compiled(f"loop {self._name}", build, lanes)
 
     def keep_as(self, description: str, notes: str) -> None:
         """So that it can be recalled by a description that determines its jaxpr."""
         entry = json.dumps([self._name, self._width, notes]).encode()
-        store(_key(digest(description), self._code.machine.lanes), machine.Binary(entry, 0, []))
+        store(key_of(digest(description), self._code.machine.lanes), machine.Binary(entry, 0, 0))
 
     @classmethod
     def recalled(cls, description: str, lanes: int) -> tuple[Self, str] | None:
         """With its notes, if it is still in the cache."""
-        if (entry := fetch(_key(digest(description), lanes))) is None:
+        if (entry := fetch(key_of(digest(description), lanes))) is None:
             return None
         loop = cls.__new__(cls)
         loop._name, loop._width, notes = json.loads(entry.code)
-        if (binary := fetch(_key(f"loop {loop._name}", lanes))) is None:
+        if (binary := fetch(key_of(f"loop {loop._name}", lanes))) is None:
             return None
-        loop._code = _Program(binary, lanes, [])
+        loop._code = Program(binary, lanes, [])
         return loop, notes
 
     def __call__(self, calls: Sequence[Call], max_rows: int) -> list[Outcome]:
-        code = self._code.machine
+        code, (constants, carry, _) = self._code.machine, calls[0]
         mark = float(int(self._name[:12], 16))  # tells this program's kept values from another's
-        work, rows = code.workspace(), np.empty((max_rows, self._width, code.lanes))
-        for lane in range(code.lanes):
-            constants, carry, kept = calls[lane % len(calls)]  # a spare lane repeats a call
-            inputs = np.concatenate([constants, carry, [max_rows]])
-            fits = kept is not None and len(kept) == len(code.kept) + 1 and kept[-1] == mark
-            work[: len(inputs), lane] = inputs
-            work[code.kept, lane] = kept[:-1] if fits else np.nan  # type: ignore[index]
-        self._code(work, rows, len(calls))
-        outputs = work[len(inputs) : len(inputs) + 1 + len(carry)]
-        return [
-            Outcome(
-                outputs[1:, lane].copy(),
-                rows[: int(outputs[0, lane]), :, lane],
-                np.append(work[code.kept, lane], mark),
-            )
-            for lane in range(len(calls))
-        ]
+        given, rows = len(constants) + len(carry) + 1, np.empty((max_rows, self._width, code.lanes))
+        with code.borrowed() as work:
+            outputs = work[given : given + 1 + len(carry)]
+            memory = work[given + len(outputs) :][: code.kept]
+            for lane in range(code.lanes):
+                constants, carry, kept = calls[lane % len(calls)]  # a spare lane repeats a call
+                fits = kept is not None and len(kept) == code.kept + 1 and kept[-1] == mark
+                work[:given, lane] = np.concatenate([constants, carry, [max_rows]])
+                memory[:, lane] = kept[:-1] if fits else np.nan  # type: ignore[index]
+            self._code(work, rows, len(calls))
+            return [
+                Outcome(
+                    outputs[1:, lane].copy(),
+                    rows[: int(outputs[0, lane]), :, lane],
+                    np.append(memory[:, lane], mark),
+                )
+                for lane in range(len(calls))
+            ]
 
 
-class _Program:
-    """Machine code, and the equations that it hands back to JAX to print."""
-
-    def __init__(self, binary: machine.Binary, lanes: int, printers: list[JaxprEqn]) -> None:
-        self.machine, self._printers = machine.MachineCode(binary, lanes), printers
-
-    def bound(self, work: np.ndarray) -> Callable[[], None]:
-        return partial(self, work, None, 1) if self._printers else self.machine.bound(work)
-
-    def __call__(self, work: np.ndarray, rows: np.ndarray | None, lanes_in_use: int) -> None:
-        def show(first: int) -> None:
-            for lane in np.flatnonzero(work[first, :lanes_in_use]):
-                deliver(self._printers, work[first + 1 :, lane])
-
-        self.machine(work, rows, show if self._printers else None)
-
-
-def _key(name: str, lanes: int) -> str:
-    return hashlib.sha256(repr((name, lanes, machine.processor())).encode()).hexdigest()
-
-
-def _compiled(name: str, jaxpr: ClosedJaxpr, build: Build, lanes: int) -> _Program:
-    printers: list[JaxprEqn] = []
-
-    def make() -> machine.Binary:
-        require_room_for(jaxpr)
-        with new_graph() as graph:
-            source = generate(graph, *build(graph), Simd(lanes, machine.processor().lanes))
-            printers.extend(graph.printers)
-        return machine.assemble(source)
-
-    return _Program(cached(_key(name, lanes), make, lambda: not printers), lanes, printers)
-
-
-def _inputs(graph: Graph, size: int) -> list[Node]:
-    return [graph.fresh("input") for _ in range(size)]
+def _as(graph: Graph, x: Blocks, source: np.dtype, target: np.dtype) -> Blocks:
+    return cellwise(partial(converted, graph, source=source, target=target), x)

@@ -13,16 +13,20 @@ from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 from .. import _compiler, _trees
 from .._compiler import Call, Outcome
 from .._errors import InputError, suggestion
+from .._memory import gigabytes, memory_limit
 from .._solver.roots import root_finder
 from .._tracing.memory import afresh
 from .._waiting import patiently, waiting
 from ..typing import Scalar
 from . import recall
+from .choice import prefers_xla
 from .kernel import next_sample
 from .loop import LoopInputs, LoopState
+from .system import DiscreteSystem
 
 ENGINES = ("auto", "native", "jax")
 _BLOCK_SIZE = 2**17  # the doubles of samples that one call may give
+_LARGE_CARRY = 20_000  # doubles; a model with more may take seconds for a step
 _COMPILING = threading.RLock()  # so that threads wait for one compilation, not each make its own
 
 Reached = tuple[LoopState, np.ndarray]  # where a call ended, and a row for each sample on the way
@@ -62,7 +66,7 @@ def get_engine(
     if name not in ENGINES:
         raise InputError(f"There is no engine {name!r}. {suggestion(name, ENGINES)}")
     layouts = _trees.Layout(inputs), _trees.Layout(carry._replace(kept=None))
-    if name == "native" or (name == "auto" and jax.default_backend() == "cpu"):
+    if name == "native" or (name == "auto" and _suits_native(inputs.system)):
         with _COMPILING:
             engine = _compile("native", *layouts, lanes)
         if isinstance(engine, Engine):
@@ -75,6 +79,10 @@ def get_engine(
         engine = _compile("jax", *layouts, 1)
     assert isinstance(engine, Engine)
     return engine, notice
+
+
+def _suits_native(system: DiscreteSystem) -> bool:
+    return jax.default_backend() == "cpu" and not prefers_xla(system)
 
 
 @functools.lru_cache(maxsize=64)
@@ -91,9 +99,8 @@ def _compile(name: str, inputs: _trees.Layout, carry: _trees.Layout, lanes: int)
         recall.keep(key, loop, sample)
     until = example.until and example.until.value
     may_hang = example.system.behaviour.may_hang or (until and until.may_hang)
-    return Engine(
-        name, _interruptible(loop) if name == "jax" or may_hang else loop, lanes, carry, sample
-    )
+    is_slow = name == "jax" or may_hang or carry.size > _LARGE_CARRY
+    return Engine(name, _interruptible(loop) if is_slow else loop, lanes, carry, sample)
 
 
 def _derived(
@@ -119,9 +126,19 @@ def _derived(
 
 
 def _interruptible(loop: Loop) -> Loop:
-    """The native engine's calls are short without this, unless the user's code has a loop."""
+    """The native engine's calls are short without this, unless the model is huge or has a loop."""
     purpose = "waiting for a step. If it never ends, look for a while_loop that does not"
     return lambda calls, rows: patiently(purpose, lambda: loop(calls, rows))
+
+
+def _require_room(compiled: jax.stages.Compiled) -> None:
+    """Or the system may end the process, with no word of why."""
+    size = getattr(compiled.memory_analysis(), "temp_size_in_bytes", 0)
+    if jax.default_backend() == "cpu" and size > (limit := memory_limit()):
+        raise InputError(
+            f"A step of this model needs {gigabytes(size)} of memory on the jax engine, and the "
+            f"limit here is {gigabytes(limit)}. Give the model fewer elements or bodies."
+        )
 
 
 def _with_xla(jaxpr: ClosedJaxpr) -> Loop:
@@ -138,6 +155,7 @@ def _with_xla(jaxpr: ClosedJaxpr) -> Loop:
         return jax.lax.while_loop(lambda now: now[-1], record, start)[:-1]
 
     compiled = jax.jit(repeat).lower(*(np.zeros(aval.shape) for aval in jaxpr.in_avals)).compile()
+    _require_room(compiled)
 
     def run(call: Call) -> Outcome:
         carry, rows, count = map(np.asarray, compiled(call.constants, call.carry))

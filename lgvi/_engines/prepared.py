@@ -54,7 +54,9 @@ def _compiled(layout: _trees.Layout) -> Callable[[], PreparedMarch]:
     if jax.default_backend() == "cpu":
         try:
             with waiting("compiling the step for the native engine"):
-                native = _compiler.compile_function(on("native"), layout.size)
+                native = _compiler.CompiledFunction(
+                    jax.make_jaxpr(on("native"))(np.zeros(layout.size))
+                )
             return lambda: PreparedMarch(*native.in_place())
         except _compiler.UnsupportedError as error:
             lack = f"The native engine does not support {error}"

@@ -42,6 +42,7 @@ class Behaviour(NamedTuple):
     limits: list[str]  # by name
     has_frequency: bool  # whether `highest_frequency` is one of its observables
     may_hang: bool  # whether it has a `while_loop`
+    products: int  # the multiplications in its large matrix products
     doubts: tuple[str, ...]
 
 
@@ -111,6 +112,7 @@ def _behaviour(
         limits=list(named["limits"]),
         has_frequency=frequency is not None and not frequency.shape,
         may_hang=any("while" in jaxprs.primitives(trace.jaxpr) for trace in traces),
+        products=jaxprs.products(traces[0].jaxpr),
         doubts=tuple(dict.fromkeys(doubt for trace in traces for doubt in trace.doubts)),
     )
 

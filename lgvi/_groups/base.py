@@ -9,10 +9,16 @@ import numpy as np
 
 from .. import _trees
 from .._attitudes import matrices
+from .._errors import InputError
+from .._memory import gigabytes, memory_limit
 from .._numbers import plain
 from .._tracing.memory import afresh, remembered
 from ..typing import Array, Covector, Element, Given, Scalar, Velocity
 from .shapes import shaped_like
+
+Bends = tuple[Velocity, Velocity] | None  # how far a curve leaves the geodesic, and how fast
+_BYTES_PER_COORDINATE = 4000  # at the peak of a first run with Verlet()
+_SURELY_FITS = 10_000
 
 
 class LieGroup(_trees.Settings, abc.ABC):
@@ -65,6 +71,16 @@ class LieGroup(_trees.Settings, abc.ABC):
         return chart.chord(chart.coordinates(f))
 
 
+def require_room(group: LieGroup) -> None:
+    """Refuse a group that no run could hold, before any array of it is made."""
+    if group.dim > _SURELY_FITS and group.dim * _BYTES_PER_COORDINATE > (memory := memory_limit()):
+        raise InputError(
+            f"{group!r} has {group.dim:,} coordinates, and the limit is "
+            f"{memory // _BYTES_PER_COORDINATE:,} in the {gigabytes(memory)} of memory here. "
+            "Give the model fewer elements or bodies."
+        )
+
+
 def _shapes(group: LieGroup) -> Velocity:
     """Of a velocity. Every run asks, and tracing takes a millisecond."""
     with afresh():
@@ -102,6 +118,11 @@ class Chart:
         xi = self.geodesic(x)
         return self.group.exp(_trees.scale(0.5, xi)), xi
 
+    def midway(self, g: Element, x: Velocity, start: Velocity) -> tuple[Element, Velocity]:
+        """The midpoint and the chord from g·exp(start) to g·retract(x), to first order in start."""
+        half, chord = self.chord(self.varied(x, start, self.group.zero()))
+        return self.group.compose(self.displace(g, start), half), chord
+
     def displace(self, g: Element, x: Velocity) -> Element:
         """g·retract(x)."""
         return self.group.compose(g, self.retract(x))
@@ -133,6 +154,17 @@ class Chart:
         u = _trees.add(_trees.scale(tau - 0.5, xi), bend)
         g, v = self.exp_and_velocity(u, _trees.add(xi, bend_rate))
         return self.group.compose(self.group.exp(_trees.scale(0.5, xi)), g), v
+
+    def along(
+        self, g: Element, x: Velocity, start: Velocity, tau: Scalar | None, bends: Bends
+    ) -> tuple[Element, Velocity]:
+        """The same from g·exp(start) to g·retract(x), to first order in start.
+
+        A τ of None is the middle of the geodesic, for which a chart may have a shortcut.
+        """
+        x = self.varied(x, start, self.group.zero())
+        point, velocity = self.curve(x, 0.5 if tau is None else tau, *bends or (None, None))
+        return self.group.compose(self.displace(g, start), point), velocity
 
     def exp_and_velocity(self, u: Velocity, rate: Velocity) -> tuple[Element, Velocity]:
         g, g_rate = jax.jvp(self.group.exp, (u,), (rate,))

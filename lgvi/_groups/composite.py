@@ -12,7 +12,7 @@ from .._errors import InputError
 from .._numbers import plain
 from .._trees import Tree, is_concrete
 from ..typing import Array, Covector, Element, Given, Scalar, Velocity
-from .base import Chart, LieGroup, chart_of
+from .base import Bends, Chart, LieGroup, chart_of, require_room
 from .shapes import require_keys, shaped_like
 
 
@@ -77,6 +77,7 @@ class Power(_Composite):
 
     def __init__(self, group: LieGroup, n: int) -> None:
         self.group, self.n = _require_group("The group of a Power", group), checks.count("n", n)
+        require_room(self)
 
     @property
     def dim(self) -> int:
@@ -128,12 +129,21 @@ class ProductChart(_CompositeChart):
     def chord(self, x: Velocity) -> tuple[Element, Velocity]:
         return _unzip(self._each("chord", x))
 
+    def midway(self, g: Element, x: Velocity, start: Velocity) -> tuple[Element, Velocity]:
+        return _unzip(self._each("midway", g, x, start))
+
     def curve(
         self, x: Velocity, tau: Scalar, bend: Velocity, bend_rate: Velocity
     ) -> tuple[Element, Velocity]:
         if bend is None:
             bend = bend_rate = dict.fromkeys(self.charts)
         return _unzip(self._each("curve", x, dict.fromkeys(self.charts, tau), bend, bend_rate))
+
+    def along(
+        self, g: Element, x: Velocity, start: Velocity, tau: Scalar | None, bends: Bends
+    ) -> tuple[Element, Velocity]:
+        own = {k: bends and (bends[0][k], bends[1][k]) for k in self.charts}
+        return _unzip(self._each("along", g, x, start, dict.fromkeys(self.charts, tau), own))
 
     def rotations(self, g: Element) -> list[Array]:
         return [R for rotations in self._each("rotations", g).values() for R in rotations]
@@ -165,10 +175,18 @@ class PowerChart(_CompositeChart):
     def chord(self, x: Velocity) -> tuple[Element, Velocity]:
         return self._each("chord", x)
 
+    def midway(self, g: Element, x: Velocity, start: Velocity) -> tuple[Element, Velocity]:
+        return self._each("midway", g, x, start)
+
     def curve(
         self, x: Velocity, tau: Scalar, bend: Velocity, bend_rate: Velocity
     ) -> tuple[Element, Velocity]:
         return jax.vmap(self.copy.curve, (0, None, 0, 0))(x, tau, bend, bend_rate)
+
+    def along(
+        self, g: Element, x: Velocity, start: Velocity, tau: Scalar | None, bends: Bends
+    ) -> tuple[Element, Velocity]:
+        return jax.vmap(self.copy.along, (0, 0, 0, None, 0))(g, x, start, tau, bends)
 
     def rotations(self, g: Element) -> list[Array]:
         return self.copy.rotations(g)

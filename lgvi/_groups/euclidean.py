@@ -8,7 +8,7 @@ import numpy as np
 from .. import checks
 from .._attitudes import doubles
 from ..typing import Element, Given, Scalar, Velocity
-from .base import Chart, LieGroup, chart_of
+from .base import Chart, LieGroup, chart_of, require_room
 
 
 class Euclidean(LieGroup):
@@ -16,6 +16,7 @@ class Euclidean(LieGroup):
 
     def __init__(self, *shape: int) -> None:
         self.shape = tuple(checks.count("Each size of Euclidean", n, least=0) for n in shape)
+        require_room(self)
 
     def __repr__(self) -> str:
         return f"Euclidean({', '.join(map(str, self.shape))})"

@@ -8,12 +8,12 @@ from .. import checks
 from .._attitudes import doubles, poses
 from .._trees import is_concrete
 from ..typing import Array, Covector, Element, Given, Scalar, Velocity
-from .base import Chart, LieGroup, chart_of
+from .base import Bends, Chart, LieGroup, chart_of
 from .series import stumpff
-from .so3 import SO3, hat
+from .so3 import SO3, SO3Chart, hat
 
 _SO3 = SO3()
-_TURN = chart_of(_SO3)
+_TURN = SO3Chart(_SO3)
 _LAST_ROW = np.array([[0.0, 0.0, 0.0, 1.0]])
 
 
@@ -93,6 +93,13 @@ class SE3Chart(Chart):
         (half, turn), y = _TURN.chord(x[:3]), x[3:]
         return _matrix(half, y / 2), jnp.concatenate([turn, y @ half])
 
+    def midway(self, g: Element, x: Velocity, start: Velocity) -> tuple[Element, Velocity]:
+        (R, origin), (turn, y), shift = _parts(g), _halves(x), start[3:]
+        middle, chord = _TURN.midway(R, turn, start[:3])
+        seen = (y - shift) @ _TURN.chord(turn)[0]
+        seen += hat(seen) @ _TURN.midway_changes(turn, start[:3])[0]
+        return _matrix(middle, origin + R @ (y + shift) / 2), jnp.concatenate([chord, seen])
+
     def displace(self, g: Element, x: Velocity) -> Element:
         R, origin = _parts(g)
         return _matrix(_TURN.displace(R, x[:3]), origin + R @ x[3:])
@@ -116,6 +123,15 @@ class SE3Chart(Chart):
             R, w = _TURN.curve(turn, tau, bend[:3], bend_rate[:3])
             origin, rate = tau * y + bend[3:], y + bend_rate[3:]
         return _matrix(R, origin), jnp.concatenate([w, rate @ R])
+
+    def along(
+        self, g: Element, x: Velocity, start: Velocity, tau: Scalar | None, bends: Bends
+    ) -> tuple[Element, Velocity]:
+        if tau is not None:
+            return super().along(g, x, start, tau, bends)
+        middle, chord = self.midway(g, x, start)
+        spin = _TURN.along(_parts(g)[0], x[:3], start[:3], None, None)[1]
+        return middle, jnp.concatenate([spin, chord[3:]])
 
     def magnitude(self, g: Element) -> Velocity:
         return jnp.concatenate([jnp.ones(3), jnp.full(3, jnp.abs(g[:3, 3]).sum())])

@@ -6,11 +6,11 @@ import numpy as np
 
 from .. import checks
 from .._attitudes import doubles, rotations
-from ..typing import Array, Covector, Element, Given, Velocity
-from .base import Chart, LieGroup, chart_of
+from ..typing import Array, Covector, Element, Given, Scalar, Velocity
+from .base import Bends, Chart, LieGroup, chart_of
 from .series import arc_over_opposite, stumpff
 
-_I = np.eye(3)
+_I, _NONE = np.eye(3), np.zeros(3)
 _EPSILON = np.cross(_I[:, None], _I[None])  # the Levi-Civita symbol
 
 
@@ -85,6 +85,16 @@ class SO3Chart(Chart):
         u = cosine * x
         return _I + hat(u / 2) + _hat_squared(u / 2) * (1 / (1 + cosine)), u
 
+    def midway(self, g: Element, x: Velocity, start: Velocity) -> tuple[Element, Velocity]:
+        (half, u), (turn, change) = self.chord(x), self.midway_changes(x, start)
+        return self.displace(g @ half, turn), u + change
+
+    def midway_changes(self, x: Velocity, start: Velocity) -> tuple[jax.Array, jax.Array]:
+        """The midpoint turns by (I + F^½)⁻¹·start. The chord is twice F's quaternion's vector."""
+        cosine = jax.lax.rsqrt(1 + x @ x / 4)
+        across = hat(cosine * x / 2) @ start
+        return (start - across * (1 / (1 + cosine))) / 2, across - cosine * start
+
     def displace(self, g: Element, x: Velocity) -> Element:
         return g + g @ cayley_minus_identity(x)
 
@@ -93,6 +103,17 @@ class SO3Chart(Chart):
 
     def trivialise(self, g: Element, rate: Element) -> Velocity:
         return axial(g.T @ rate)
+
+    def along(
+        self, g: Element, x: Velocity, start: Velocity, tau: Scalar | None, bends: Bends
+    ) -> tuple[Element, Velocity]:
+        if tau is not None and not bends:
+            return super().along(g, x, start, tau, bends)
+        middle, xi = self.midway(g, x, start)[0], self.geodesic(self.varied(x, start, _NONE))
+        if tau is None or not bends:
+            return middle, xi
+        turn, velocity = self.exp_and_velocity((tau - 0.5) * xi + bends[0], xi + bends[1])
+        return middle @ turn, velocity
 
     def exp_and_velocity(self, u: Velocity, rate: Velocity) -> tuple[Element, Velocity]:
         turn = hat(u) @ rate

@@ -9,6 +9,7 @@ import numpy as np
 from jax.extend.core import jaxpr_as_fun
 
 from .. import _compiler, _trees
+from .._tracing import jaxprs
 from .._trees import Static, Tree
 from .._waiting import patiently
 from .fields import Parameters
@@ -35,7 +36,9 @@ def compiled(function: Callable[Arguments, Result]) -> Callable[Arguments, Resul
     def call(*args: Arguments.args, **keywords: Arguments.kwargs) -> Result:
         given = _switched(args), keywords
         trace = traced(_name(function, args), by_keyword, *outline(given))
-        results = _jitted(Static(trace.jaxpr, trace.key))(*_values(given))
+        program, values = Static(trace, trace.key), _values(given)
+        native = _trees.is_concrete(values) and _native_value(program)
+        results = native(values) if native else _jitted(program)(*values)
         return jax.tree.unflatten(jax.tree.structure(trace.outputs), results)
 
     return call
@@ -50,9 +53,19 @@ def prepared(
     """
     fixed = _switched(fixed)
     trace = traced(_name(function, fixed), function, *outline((*fixed, *example)))
-    run, layout = _native_or_not(Static(trace.jaxpr, trace.key)), _trees.Layout(trace.outputs)
+    run, layout = _native_or_not(Static(trace, trace.key)), _trees.Layout(trace.outputs)
     leading = _trees.flatten_now(_values(fixed))
     return lambda *args: layout.unflatten(run(_trees.flatten_now((leading, args))))
+
+
+def sparse_jacobian(
+    function: Callable[..., Tree], fixed: tuple[Tree, ...], x: np.ndarray
+) -> tuple[np.ndarray, np.ndarray] | None:
+    """Of the flat `function(*fixed, x)`: values, and their rows and columns, if they can be had."""
+    fixed = _switched(fixed)
+    trace = traced(_name(function, fixed), function, *outline((*fixed, x)))
+    run = _native_jacobian(Static(trace, trace.key))
+    return run(x, _trees.flatten_now(_values(fixed))) if run else None
 
 
 def _switched(args: tuple[Tree, ...]) -> tuple[Tree, ...]:
@@ -70,11 +83,11 @@ def _name(function: Callable[..., object], args: tuple[Tree, ...]) -> str:
 
 @functools.lru_cache(maxsize=256)
 def _jitted(program: Static) -> Callable[..., list[jax.Array]]:
-    function, is_warm = jax.jit(jaxpr_as_fun(program.value)), False
+    function, is_warm = jax.jit(jaxpr_as_fun(program.value.jaxpr)), False
 
     def call(*values: Tree) -> list[jax.Array]:
         nonlocal is_warm
-        if is_warm or not _trees.is_concrete((values, program.value.consts)):
+        if is_warm or not _trees.is_concrete((values, program.value.jaxpr.consts)):
             return function(*values)
         results, is_warm = patiently(_COMPILING, lambda: function(*values)), True
         return results
@@ -82,15 +95,47 @@ def _jitted(program: Static) -> Callable[..., list[jax.Array]]:
     return call
 
 
+@functools.lru_cache(maxsize=256)
+def _native_value(program: Static) -> Callable[[list[Tree]], list[jax.Array]] | None:
+    """For plain arithmetic on doubles, whose code another process may have left in the cache."""
+    jaxpr, key = program.value.jaxpr, program.value.key
+    is_plain = key.is_lasting and not jaxpr.effects and "while" not in jaxprs.primitives(jaxpr)
+    has_doubles = all(x.dtype == float for x in (*jaxpr.in_avals, *jaxpr.out_avals))
+    if not (is_plain and has_doubles and jax.default_backend() == "cpu"):
+        return None
+    try:
+        run = patiently(_COMPILING, lambda: _compiler.CompiledFunction(jaxpr, key.program, True))
+    except _compiler.UnsupportedError:
+        return None
+    layout = _trees.Layout(list(jaxpr.out_avals))
+    return lambda values: jax.device_put(layout.unflatten(run(_trees.flatten_now(values))))
+
+
 @functools.lru_cache(maxsize=64)
 def _native_or_not(program: Static) -> Callable[[np.ndarray], np.ndarray]:
-    inputs = _trees.Layout(list(program.value.in_avals))
+    jaxpr = program.value.jaxpr
+    inputs = _trees.Layout(list(jaxpr.in_avals))
 
     def on_vectors(x: jax.Array) -> jax.Array:
-        return _trees.flatten(jaxpr_as_fun(program.value)(*inputs.unflatten(x)))
+        return _trees.flatten(jaxpr_as_fun(jaxpr)(*inputs.unflatten(x)))
 
     try:
-        return patiently(_COMPILING, lambda: _compiler.compile_function(on_vectors, inputs.size))
+        return patiently(_COMPILING, lambda: _compiler.CompiledFunction(jaxpr))
     except _compiler.UnsupportedError:
         run = patiently(_COMPILING, jax.jit(on_vectors).lower(np.zeros(inputs.size)).compile)
         return lambda x: np.asarray(run(x))
+
+
+@functools.lru_cache(maxsize=4)
+def _native_jacobian(program: Static) -> _compiler.CompiledJacobian | None:
+    *fixed, x = (jaxpr := program.value.jaxpr).in_avals
+    others = _trees.Layout(fixed)
+
+    def on_vectors(x: jax.Array, flat: jax.Array) -> jax.Array:
+        return _trees.flatten(jaxpr_as_fun(jaxpr)(*others.unflatten(flat), x))
+
+    closed = jax.make_jaxpr(on_vectors)(np.zeros(x.size), np.zeros(others.size))
+    try:
+        return patiently(_COMPILING, lambda: _compiler.CompiledJacobian(closed))
+    except _compiler.UnsupportedError:
+        return None

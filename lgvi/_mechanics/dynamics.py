@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,10 +13,13 @@ from .. import _trees
 from .._groups import LieGroup, chart_of
 from .._trees import Tree
 from ..typing import Configuration, Scalar, Velocity
-from .compiling import prepared
+from .compiling import prepared, sparse_jacobian
 from .model import Model, scalar_lagrangian
 
+Matrix = Any  # NumPy's, or SciPy's sparse one, which is slow to import
 _ITERATIONS = 200  # even, since η and p trade places at each
+LARGEST_DENSE = 2000  # coordinates of a model whose matrices are formed in full
+_SMALL = 200  # coordinates, for which the full matrices are the quicker to get
 
 
 def bracket(group: LieGroup, a: Velocity, b: Velocity) -> Velocity:
@@ -29,11 +33,11 @@ class Expansion(NamedTuple):
     value: np.ndarray
     rate: np.ndarray  # ∂L/∂t
     force: np.ndarray  # ∂L/∂η
-    stiffness: np.ndarray  # −∂force/∂η
-    coupling: np.ndarray  # ∂p/∂η
-    mass: np.ndarray  # ∂p/∂v
-    turning: np.ndarray  # η ↦ [v, η]
-    twisting: np.ndarray  # p·[eᵢ, eⱼ]
+    stiffness: Matrix  # −∂force/∂η
+    coupling: Matrix  # ∂p/∂η
+    mass: Matrix  # ∂p/∂v
+    turning: Matrix  # η ↦ [v, η]
+    twisting: Matrix  # p·[eᵢ, eⱼ]
 
 
 def expansion(model: Model, t: Scalar, q: Configuration, v: Velocity) -> Expansion:
@@ -54,6 +58,27 @@ def expansion(model: Model, t: Scalar, q: Configuration, v: Velocity) -> Expansi
         turning=turning[:, of_eta],
         twisting=twisting[:, of_eta],
     )
+
+
+def sparse_expansion(model: Model, t: Scalar, q: Configuration, v: Velocity) -> Expansion | None:
+    """The same with SciPy's sparse matrices. None if the model is too large for its pattern."""
+    from scipy import sparse
+
+    size, point = model.group.dim, (model, float(t), q, v)
+    entries = sparse_jacobian(_changes, point, np.zeros(2 * size)) if size > _SMALL else None
+    if entries is None:
+        local = expansion(*point) if size <= LARGEST_DENSE else None
+        return local and Expansion._make((*local[:3], *map(sparse.csc_array, local[3:])))
+    matrix = sparse.csc_array((entries[0], tuple(entries[1])), (4 * size, 2 * size))
+    softness, of_p, turning, twisting = (matrix[k * size : (k + 1) * size] for k in range(4))
+    blocks = -softness[:, :size], of_p[:, :size], of_p[:, size:], turning[:, :size]
+    return Expansion._make((*first_derivatives(*point)[:3], *blocks, twisting[:, :size]))
+
+
+def inertia_of(model: Model, t: Scalar, q: Configuration, v: Velocity, i: int) -> float:
+    """An entry of the mass matrix's diagonal."""
+    size = model.group.dim
+    return float(_columns(model, t, q, v)(np.eye(1, 2 * size, size + i)[0])[1][1][i])
 
 
 def first_derivatives(
@@ -82,24 +107,22 @@ def slopes(model: Model, t: Scalar, q: Configuration, v: Velocity) -> tuple[jax.
 
 
 def _column(model: Model, t: Scalar, q: Configuration, v: Velocity, direction: jax.Array) -> Tree:
-    """The first derivatives, and the second ones along a direction (η, δv)."""
+    """The first derivatives, and the second ones along a direction."""
+    changes = jax.jvp(partial(_changes, model, t, q, v), (0 * direction,), (direction,))[1]
+    return slopes(model, t, q, v), changes
+
+
+def _changes(model: Model, t: Scalar, q: Configuration, v: Velocity, shift: jax.Array) -> Tree:
+    """What the matrices of an `Expansion` are the derivatives of, in the shift (η, δv)."""
     group, layout = model.group, _trees.Layout(v)
-    zero, u, (eta, du) = jnp.zeros(layout.size), _trees.flatten(v), direction.reshape(2, -1)
-
-    def moved(eta: jax.Array, u: jax.Array) -> tuple[jax.Array, ...]:
-        return slopes(
-            model, t, chart_of(group).displace(q, layout.unflatten(eta)), layout.unflatten(u)
-        )
-
-    def flat_bracket(a: jax.Array, b: jax.Array) -> jax.Array:
-        return _trees.flatten(bracket(group, layout.unflatten(a), layout.unflatten(b)))
-
-    values, (*_, softness, of_p) = jax.jvp(moved, (zero, u), (eta, du))
-    twisting = jax.grad(lambda a: values[-1] @ flat_bracket(a, eta))(zero)
-    return values, (softness, of_p, flat_bracket(u, eta), twisting)
+    eta, dv = map(layout.unflatten, jnp.split(shift, 2))
+    p = layout.unflatten(slopes(model, t, q, v)[3])
+    moved = slopes(model, t, chart_of(group).displace(q, eta), _trees.add(v, dv))
+    twisting = jax.grad(lambda a: _trees.dot(p, bracket(group, a, eta)))(group.zero())
+    return *moved[2:], _trees.flatten(bracket(group, v, eta)), _trees.flatten(twisting)
 
 
-def highest_frequency(local: Expansion) -> float:
+def highest_frequency(local: Expansion | None) -> float:
     """The spectral radius, in rad/s, of the linearised equations of motion, forces left out.
 
     It is the mean growth under the power method, good to about 1%, which spares a large model the
@@ -108,15 +131,17 @@ def highest_frequency(local: Expansion) -> float:
     from scipy import sparse
     from scipy.sparse.linalg import splu
 
-    if not all(np.isfinite(part).all() for part in local):
+    if local is None:
         return math.nan
-    K, B, M, turning, twisting = map(sparse.csc_array, local[3:])
+    K, B, M, turning, twisting = matrices = list(map(sparse.csc_array, local[3:]))
+    if not all(np.isfinite(part).all() for part in (*local[:3], *(x.data for x in matrices))):
+        return math.nan
     try:
         mass = splu(M)
     except RuntimeError:  # singular
         return math.nan
     of_dv, of_dp = (twisting + B).T, turning.T
-    y, growths = np.random.default_rng(0).normal(size=(2, len(local.mass))), []
+    y, growths = np.random.default_rng(0).normal(size=(2, M.shape[0])), []
     for _ in range(2 * _ITERATIONS):
         # With δv = M⁻¹(δp − Bη): η̇ = δv − [v, η], and ṗ = ad*_v p + ∂L/∂η.
         eta, dp = y

@@ -11,6 +11,7 @@ from .. import checks
 from .._errors import InputError
 from .._groups import LieGroup, chart_of
 from .._groups.shapes import shaped_like
+from .._tracing.repeats import without_repeats
 from ..typing import Configuration, Covector, Element, Given, Scalar, Velocity
 from . import undefined
 from .arguments import plain_motion
@@ -100,7 +101,7 @@ def _phase_point(
 
 
 def scalar_lagrangian(model: Model, t: Scalar, q: Configuration, v: Velocity) -> jax.Array:
-    return jnp.asarray(model.lagrangian(t, q, v), float)
+    return jnp.asarray(without_repeats(model.lagrangian, t, q, v), float)
 
 
 class MechanicalModel(Model):

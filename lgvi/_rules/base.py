@@ -89,6 +89,11 @@ class Scheme:
         name, f = f"{type(self.rule).__name__}.__call__", self.chart.retract(path.x)
         return as_scalar(name, self.rule, self.model, path.t, path.h, path.q, f)
 
+    def action_from(self, start: Velocity, path: Path) -> Scalar:
+        """The action with q moved to q·exp(start) and the end left alone, to first order."""
+        x = self.chart.varied(path.x, start, self.model.group.zero())
+        return self.action(path._replace(q=self.chart.displace(path.q, start), x=x))
+
     def end_potential(self, t: Scalar, q: Configuration) -> Scalar:
         return jnp.zeros(())
 

@@ -76,19 +76,22 @@ class GalerkinScheme(Scheme):
         self.stage_count = rule.degree - 1
         self._nodes, self._weights = np.array([rule.quadrature.nodes, rule.quadrature.weights])
 
-    def _at_nodes(self, path: Path) -> tuple[Array, Configuration, Velocity]:
+    def _at_nodes(
+        self, path: Path, start: Velocity = None
+    ) -> tuple[Array, Configuration, Velocity]:
         """The times, configurations and velocities, along a leading axis."""
         (t, h, q, x, stages), nodes = path, self._nodes
+        start = self.model.group.zero() if start is None else start
+        is_midpoint = not stages and nodes.tolist() == [0.5]
 
         def point(
             tau: Scalar, shapes: list[Array], slopes: list[Array]
         ) -> tuple[Element, Velocity]:
-            bend, bend_rate = (
-                _trees.add(*map(_trees.scale, c, stages)) if stages else None
-                for c in (shapes, slopes)
+            bends = tuple(
+                _trees.add(*map(_trees.scale, c, stages)) for c in (shapes, slopes) if stages
             )
-            g, rate = self.chart.curve(x, tau, bend, bend_rate)
-            return self.model.group.compose(q, g), _trees.scale(1 / h, rate)
+            g, rate = self.chart.along(q, x, start, None if is_midpoint else tau, bends or None)
+            return g, _trees.scale(1 / h, rate)
 
         # The slopes are Legendre polynomials, so in the kinetic energy the stages do not couple.
         slopes = [Legendre.basis(k + 1, domain=[0, 1]) for k in range(self.stage_count)]
@@ -98,7 +101,10 @@ class GalerkinScheme(Scheme):
         return t + h * jnp.asarray(nodes), *points
 
     def action(self, path: Path) -> Scalar:
-        L = jax.vmap(scalar_lagrangian, (None, 0, 0, 0))(self.model, *self._at_nodes(path))
+        return self.action_from(None, path)
+
+    def action_from(self, start: Velocity, path: Path) -> Scalar:
+        L = jax.vmap(scalar_lagrangian, (None, 0, 0, 0))(self.model, *self._at_nodes(path, start))
         return path.h * (self._weights @ L)
 
     def impulses(self, force: TotalForce, path: Path) -> Impulses:

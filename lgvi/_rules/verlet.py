@@ -2,7 +2,8 @@
 
 from .. import _trees
 from .._mechanics import MechanicalModel, Model
-from ..typing import Configuration, Element, Scalar
+from .._tracing.repeats import without_repeats
+from ..typing import Configuration, Element, Scalar, Velocity
 from .base import DiscreteLagrangian, Path, Scheme, SuitedModel
 
 
@@ -31,13 +32,21 @@ class Verlet(DiscreteLagrangian):
 
 class VerletScheme(Scheme):
     def action(self, path: Path) -> Scalar:
-        model, (t, h, q, x, _) = self.model, path
-        half, chord = self.chart.chord(x)
-        middle = t + h / 2, model.group.compose(q, half), _trees.scale(1 / h, chord)
+        half, chord = self.chart.chord(path.x)
+        return self._at_middle(path, self.model.group.compose(path.q, half), chord)
+
+    def action_from(self, start: Velocity, path: Path) -> Scalar:
+        return self._at_middle(path, *self.chart.midway(path.q, path.x, start))
+
+    def _at_middle(self, path: Path, q: Configuration, chord: Velocity) -> Scalar:
+        model, h = self.model, path.h
+        middle = path.t + h / 2, q, _trees.scale(1 / h, chord)
         if is_separable(model):
-            return h * model.kinetic_energy(*middle)
+            return h * without_repeats(model.kinetic_energy, *middle)
         # A term added to the Lagrangian itself, such as a magnetic one, is taken along with T.
-        return h * (model.lagrangian(*middle) + model.potential_energy(*middle[:2]))
+        return h * without_repeats(
+            lambda *x: model.lagrangian(*x) + model.potential_energy(*x[:2]), *middle
+        )
 
     def end_potential(self, t: Scalar, q: Configuration) -> Scalar:
-        return self.model.potential_energy(t, q)
+        return without_repeats(self.model.potential_energy, t, q)

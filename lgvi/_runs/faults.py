@@ -14,7 +14,14 @@ from .._engines.until import Until
 from .._groups import chart_of
 from .._mechanics import Force, Model, undefined
 from .._mechanics.compiling import prepared
-from .._mechanics.dynamics import expansion, first_derivatives, slopes
+from .._mechanics.dynamics import (
+    LARGEST_DENSE,
+    expansion,
+    first_derivatives,
+    inertia_of,
+    slopes,
+    sparse_expansion,
+)
 from .._mechanics.inspection import margins
 from .._mechanics.model import scalar_lagrangian
 from .._solver.integrator import force_terms
@@ -89,12 +96,16 @@ def _in_lagrangian(model: Model, *point: Tree) -> str:
 
 
 def _in_mass(model: Model, t: Scalar, q: Element, v: Velocity) -> str:
-    name, mass = type(model).__name__, expansion(model, t, q, v).mass
-    if not _finite(mass):
+    name, local = type(model).__name__, sparse_expansion(model, t, q, v)
+    if local is None:
+        return ""
+    if not _finite(local.mass.data):
         return f"∂²L/∂v² of {name} is not finite. {undefined.DERIVATIVE}"
-    sizes = abs(mass).max(axis=1)
+    sizes = abs(local.mass).max(axis=1).toarray().ravel()
     if sizes.all():
-        values, vectors = np.linalg.eigh(mass / np.sqrt(np.outer(sizes, sizes)))
+        if len(sizes) > LARGEST_DENSE:
+            return ""
+        values, vectors = np.linalg.eigh(local.mass.toarray() / np.sqrt(np.outer(sizes, sizes)))
         weakest = np.argmin(abs(values))
         if abs(values[weakest]) > 1e-12:
             return ""
@@ -155,6 +166,9 @@ def direction(vector: np.ndarray, v: Velocity) -> str:
 
 def negative_inertia(model: Model, at: Sample) -> str:
     """The direction in which the mass matrix is negative."""
+    if model.group.dim > LARGEST_DENSE:  # its alarm came of p·v < 0
+        shares = _trees.flatten_now(at.p) * _trees.flatten_now(at.v)
+        return _names(shares < shares.min() / 2, at.v) if shares.sum() < 0 else ""
     mass = expansion(model, at.t, at.q, at.v).mass
     sizes = abs(mass).max(axis=1)
     if not (_finite(mass) and sizes.all()):
@@ -203,9 +217,7 @@ def jump(inputs: LoopInputs, h: float, start: Sample, chord: Array) -> tuple[str
             if found is not None:
                 where, sizes = found
                 k = int(np.argmax(sizes))
-                speed = (
-                    abs(h) * sizes[k] / abs(expansion(model, start.t, start.q, start.v).mass[k, k])
-                )
+                speed = abs(h * sizes[k] / inertia_of(model, start.t, start.q, start.v, k))
                 cause = (
                     f"{name} jumps by {sizes[k]:.3g} in {_names(np.arange(len(v)) == k, start.v)}, "
                     "and the motion sticks on the jump, where no step has a solution. Smooth it: "

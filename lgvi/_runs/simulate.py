@@ -42,7 +42,7 @@ def simulate(
         forces: Added to the model's own.
         save_every: The steps between saved states. The first and the last are always saved.
         until: A scalar function of (t, q, v). The run stops where it changes sign, or truth.
-        engine: "native", "jax", or "auto" for native wherever it can run the model.
+        engine: "native", "jax", or "auto" for whichever suits the model, which is mostly native.
         progress: Whether to show a bar, in a terminal or a notebook.
 
     Warns:

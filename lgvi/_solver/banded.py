@@ -4,8 +4,6 @@ J = | A  B |    A is block tridiagonal, once the unknowns are put in a good orde
     | C  D |    The border B, C, D is thin: a string's has just its reel.
 """
 
-from collections.abc import Sequence
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,7 +11,7 @@ import numpy as np
 from .. import _compiler
 from .._errors import InputError
 from .._trees import Tree
-from .matrices import Dense, Matrices, pivoted_solver
+from .matrices import Dense, Diagonal, Matrices, pivoted_solver
 from .newton import Operator
 
 _ALWAYS_DENSE = 100  # unknowns
@@ -22,10 +20,12 @@ _BORDER_DEGREE = 4  # times the median number of couplings
 
 
 def algebra_for(equations: Operator, example: jax.Array) -> Matrices:
-    """Banded where the equations prove to be, and that is worth while."""
+    """Diagonal or banded where the equations prove to be, and that is worth while."""
     size = example.size
     if size > _ALWAYS_DENSE and (pattern := _compiler.sparsity(equations, size)) is not None:
-        banded = Banded(pattern)
+        if np.array_equal(*pattern):
+            return Diagonal()
+        banded = Banded(pattern, size)
         if 2 * (banded.width + len(banded.border)) < size / 3:
             return banded
     if size > _MOST_DENSE:
@@ -37,15 +37,12 @@ def algebra_for(equations: Operator, example: jax.Array) -> Matrices:
 
 
 class Banded(Matrices):
-    def __init__(self, pattern: Sequence[Sequence[int]]) -> None:
-        """The pattern lists the unknowns in each equation."""
+    def __init__(self, pattern: np.ndarray, size: int) -> None:
+        """The pattern is the rows of the entries, and their columns."""
         from scipy import sparse
         from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-        size = len(pattern)
-        rows = np.repeat(np.arange(size), [len(row) for row in pattern])
-        columns = np.array([j for row in pattern for j in row], int)
-        links = sparse.csr_array((np.ones(len(rows)), (rows, columns)), (size, size))
+        links = sparse.csr_array((np.ones(pattern.shape[1]), tuple(pattern)), (size, size))
         links = links + links.T + sparse.eye_array(size)
         degrees = np.diff(links.indptr)
         is_border = degrees > max(_BORDER_DEGREE * np.median(degrees), np.sqrt(size), 32)

@@ -94,7 +94,8 @@ class Integrator:
         if len(self._shares) > 1:
             after = self._substeps(before, force, h, t_end)
             return SolverState(after, jnp.zeros_like(solver.trend), jnp.array(True))
-        after = self._elementary.step(before, force, h, t_end, before.rates + solver.trend)
+        rates, trend = map(self._elementary.unknowns.regrouped, (before.rates, solver.trend))
+        after = self._elementary.step(before, force, h, t_end, rates + trend)
         trend = jnp.where(solver.warm & (after.rates != 0), after.rates - before.rates, 0.0)
         return SolverState(after, trend, jnp.array(True))
 

@@ -57,6 +57,12 @@ def pivoted_solver(A: jax.Array) -> Operator:
     return lambda b: sound * lu_solve((lu, pivots), b)
 
 
+class Diagonal(Matrices):
+    def factorise(self, function: Operator, x: jax.Array) -> tuple[Operator, Operator]:
+        J = jax.jvp(function, (x,), (jnp.ones(x.shape),))[1]
+        return lambda b: b / jnp.where(J == 0, jnp.nan, J), lambda b: jnp.abs(J) * b
+
+
 class Dense(Matrices):
     def factorise(self, function: Operator, x: jax.Array) -> tuple[Operator, Operator]:
         J = jax.jacfwd(function)(x)

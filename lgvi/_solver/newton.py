@@ -104,6 +104,7 @@ class _Round(NamedTuple):
     anchor: jax.Array  # the last point at which the equations could be evaluated
     reach: jax.Array  # the square of the longest move that a damped round may make
     nudged: jax.Array  # the rounds in a row, with the next, whose Jacobian is taken beside x
+    left: jax.Array  # the last relative residual that was finite
     number: jax.Array
 
 
@@ -146,17 +147,22 @@ def find_root(
 
     first = _before_any(system.unsolved(guess))
     unknown, none = first.decrement, first.number
-    start = _Round(first, unknown, jnp.zeros(guess.shape), unknown, none, none)
-    last, *_, rounds = jax.lax.while_loop(unfinished, newton_round, start)
+    start = _Round(first, unknown, jnp.zeros(guess.shape), unknown, none, jnp.array(jnp.nan), none)
+    last, *_, left, rounds = jax.lax.while_loop(unfinished, newton_round, start)
     wear = wear and wear.after(last.number, rounds, system.refresh_cost())
     x = system.completed(last.x)
     return Root(
         x,
         system.unsolved(last.x),
         last.converged & jnp.isfinite(x.sum()),
-        jnp.sqrt(last.decrement / last.size),
+        _relative(last, left),
         wear,
     )
+
+
+def _relative(last: _Iterate, otherwise: jax.Array) -> jax.Array:
+    """The residual, over the size of the terms. Where there is no root, x may end at infinity."""
+    return jnp.where(jnp.isfinite(last.decrement), jnp.sqrt(last.decrement / last.size), otherwise)
 
 
 def _nudged(system: Equations, x: jax.Array) -> jax.Array:
@@ -184,6 +190,7 @@ def _retry(system: Equations, now: _Round, start: jax.Array, fresh: Scalar) -> _
     return now._replace(
         last=last._replace(x=x),
         anchor=anchor,
+        left=_relative(last, now.left),
         reach=jnp.where(is_damped, reach, jnp.inf),
         nudged=jnp.where(wants_nudge | (~is_stuck & (now.nudged > 0)), now.nudged + 1, 0),
     )

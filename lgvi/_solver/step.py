@@ -47,6 +47,11 @@ class ElementaryStep(NamedTuple):
     scheme: Scheme
     find_root: FindRoot
 
+    @property
+    def unknowns(self) -> _trees.Layout:
+        zero = self.scheme.model.group.zero()
+        return _trees.Layout((zero, (zero,) * self.scheme.stage_count))
+
     def slope(self, t: Scalar, q: Configuration) -> Slope:
         scheme = self.scheme
 
@@ -65,7 +70,7 @@ class ElementaryStep(NamedTuple):
 
         # It keeps no Jacobian, or the result would depend on which states were saved before.
         root = self.find_root(
-            mismatch, jnp.asarray(rates[: layout.size]), jnp.zeros(layout.size), None
+            mismatch, layout.regrouped(rates[: layout.size]), jnp.zeros(layout.size), None
         )
         return layout.unflatten(root.x), root.converged
 
@@ -73,8 +78,7 @@ class ElementaryStep(NamedTuple):
         self, end: StepEnd, force: TotalForce | None, h: Scalar, t_end: Scalar, guess: Array
     ) -> StepEnd:
         scheme, chart, group = self.scheme, self.scheme.chart, self.scheme.model.group
-        (t, q, p), zero = end.state, group.zero()
-        layout = _trees.Layout((zero, (zero,) * scheme.stage_count))
+        (t, q, p), zero, layout = end.state, group.zero(), self.unknowns
         p = _trees.add(p, _trees.scale(-h / 2, end.slope.q))
 
         def impulses(x: Velocity, stages: Stages) -> Impulses:
@@ -89,7 +93,7 @@ class ElementaryStep(NamedTuple):
             x, stages = layout.unflatten(h * rates)
 
             def with_end_fixed(eta: Velocity, stages: Stages) -> jax.Array:
-                return action(t, eta, chart.varied(x, eta, zero), stages)
+                return jnp.asarray(scheme.action_from(eta, Path(t, h, q, x, stages)), float)
 
             d_start, d_stages = jax.grad(with_end_fixed, (0, 1))(zero, stages)
             F = impulses(x, stages)
@@ -106,7 +110,9 @@ class ElementaryStep(NamedTuple):
             )
 
         magnitude = _trees.flatten((chart.magnitude(q),) * (1 + scheme.stage_count))
-        root = self.find_root(equations, jnp.asarray(guess), magnitude * (1 / jnp.abs(h)), end.wear)
+        root = self.find_root(
+            equations, layout.regrouped(guess), magnitude * (1 / jnp.abs(h)), end.wear
+        )
 
         x, stages = layout.unflatten(h * root.x)
         d_t, d_q = jax.grad(action, (0, 1))(t, zero, x, stages)

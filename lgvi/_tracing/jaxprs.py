@@ -1,6 +1,7 @@
 """Reads a trace for what would surprise its author, and finds the author's line."""
 
 import linecache
+import math
 import os
 import traceback
 from collections.abc import Iterable, Iterator
@@ -13,6 +14,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 
 _FOLDERS = Path(__file__).parents[1], Path(jax.__file__).parent, Path(np.__file__).parent
 _LIBRARIES = tuple(f"{folder}{os.sep}" for folder in _FOLDERS)
+_THIN = 8  # rows or columns
 
 
 def _nested(closed: ClosedJaxpr | Jaxpr) -> Iterator[ClosedJaxpr | Jaxpr]:
@@ -67,3 +69,16 @@ def _first_own(frames: Iterable[tuple[str, int, str]]) -> str:
             )
             return f"in {name}, at line {number}" + (f", `{line}`" if line else "")
     return ""
+
+
+def products(closed: ClosedJaxpr) -> int:
+    """The multiplications in its products of two matrices that are not thin."""
+    total = 0
+    for equation in (equation for jaxpr in _nested(closed) for equation in jaxpr.eqns):
+        if equation.primitive.name == "dot_general":
+            x, y = (operand.aval.shape for operand in equation.invars)  # type: ignore[union-attr]
+            (summed, _), (batch, _) = equation.params["dimension_numbers"]
+            inner, copies = (math.prod(x[axis] for axis in axes) for axes in (summed, batch))
+            rows, columns = (math.prod(shape) // max(inner * copies, 1) for shape in (x, y))
+            total += copies * rows * inner * columns * (min(rows, inner, columns) >= _THIN)
+    return total

@@ -13,8 +13,6 @@ from lgvi.typing import Array, Configuration, Covector, Given, Scalar, Velocity
 from ..profile import checked_profile, followed
 from .base import Part
 
-MAX_ELEMENTS = 5000
-
 
 @dataclass(eq=False)
 class Cord(Part):
@@ -43,8 +41,7 @@ class Cord(Part):
         checks.positive(self.key("axial_stiffness"), self.axial_stiffness)
         checks.non_negative(self.key("damping"), self.damping)
         checks.choice(self.key("compression"), self.compression, ("elastic", "slack"))
-        name, need = self.key("elements"), f"be at most {MAX_ELEMENTS}, the limit"
-        checks.require(name, lambda n: n <= MAX_ELEMENTS, need, checks.count(name, self.elements))
+        checks.count(self.key("elements"), self.elements)
 
     def deployed(self, q: Configuration) -> Scalar:
         """The length that is out, unstretched."""

@@ -35,7 +35,7 @@ def peak_gigabytes():
 
 def _locked_tether(elements):
     """At 20 elements this is `tether-fixed`. Finer meshes take as many fewer, shorter steps."""
-    step, steps, began = 1 / elements, 2_400_000 // elements, time.perf_counter()
+    step, steps, began = 1 / elements, max(2_400_000 // elements, 600), time.perf_counter()
     model = Tether(elements=elements)
     options = {"step": step, "duration": steps * step, "save_every": steps, "engine": "native"}
     simulate = partial(lgvi.simulate, model, model.initial_state(), **options)
@@ -44,17 +44,17 @@ def _locked_tether(elements):
         "lgvi": lambda: 1e6 * seconds(simulate) / steps,
         "C": lambda: by_hand(elements, step, steps)["microseconds_per_step"],
     }
-    ours, theirs = side_by_side(measures, 40).values()
+    ours, theirs = side_by_side(measures, 40 if elements < 10_000 else 8).values()
     gap = np.linalg.norm(
         run.observables["tether_end"][-1] - by_hand(elements, step, steps)["tether_end"]
     )
-    costs = f"{ours:.3g}", f"{theirs:.3g}", f"{ours / theirs:.1f}", f"{first:.1f}"
-    return elements, *costs, f"{peak_gigabytes():.2f}", f"{gap:.0e}"
+    costs = f"{ours:.4g}", f"{theirs:.4g}", f"{ours / theirs:.2f}", f"{first:.1f}"
+    return f"{elements:,}", *costs, f"{peak_gigabytes():.2f}", f"{gap:.0e}"
 
 
 def steps():
     with empty_cache():
-        rows = [in_a_new_process(_locked_tether, elements) for elements in (20, 200, 2000)]
+        rows = [in_a_new_process(_locked_tether, elements) for elements in (20, 200, 2000, 50_000)]
     headings = (
         "Elements",
         "lgvi, µs",
@@ -110,7 +110,8 @@ def command():
     best = side_by_side(
         measures | {"`import jax` alone, s": partial(python, "-c", "import jax")}, 6
     )
-    return table(list(best), [[f"{value:.1f}" for value in best.values()]])
+    _, warm, jax_alone = best.values()
+    return table([*best, "Ratio"], [[f"{x:.2f}" for x in (*best.values(), warm / jax_alone)]])
 
 
 def calls():

@@ -3,19 +3,23 @@
     python -m pip install --prefer-binary ".[benchmark]"
     python tests/benchmarks/run.py [SECTION ...]
 
-It needs a C compiler, and takes about a quarter of an hour on an otherwise idle machine.
+It needs a C compiler, and takes about twenty minutes on an otherwise idle machine.
 """
 
 import argparse
 import os
 import re
+import sys
 import tempfile
 from pathlib import Path
+
+sys.path.append(str(Path(__file__).parents[1]))  # for the large models
 
 DOCS = Path(__file__).parents[2] / "docs"
 SECTIONS = (
     "steps",
     "races",
+    *(LARGE := ("bodies", "jointed_chain", "beam")),
     "ensemble",
     "command",
     "calls",
@@ -30,12 +34,15 @@ WHOLE_LOOPS = "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_thresho
 def measured(section):
     import costs
 
-    if section != "races":
+    if section not in ("races", *LARGE):
         return getattr(costs, section)()
+    import large_models
     import races
 
-    os.environ["XLA_FLAGS"] = WHOLE_LOOPS  # only for the process that this starts
+    os.environ["XLA_FLAGS"] = WHOLE_LOOPS  # only for the processes that this starts
     try:
+        if section in LARGE:
+            return getattr(large_models, section)()
         return costs.in_a_new_process(races.races, DOCS / "images" / "work-precision.png")
     finally:
         del os.environ["XLA_FLAGS"]

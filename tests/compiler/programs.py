@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from hypothesis import strategies as st
 from jax import lax
-from vocabulary import FAMILIES, OPERATIONS, SIZE
+from vocabulary import FAMILIES, OPERATIONS, SIZES
 
 INTEGER_TYPES = ["int64", "int32", "uint32", "uint64", "int8", "uint8", "int16", "uint16"]
 TYPES = ["float64"] * 7 + ["float32"] * 2 + ["bool", *INTEGER_TYPES]
@@ -45,6 +45,7 @@ class Line(NamedTuple):
 
 class Program(NamedTuple):
     lines: list[Line]
+    size: int
     lanes: int
     keeps_nans: bool
 
@@ -62,9 +63,7 @@ _FLOATS = st.one_of(
     st.sampled_from([*map(float, _EDGES), 1e300, -1e-300, 1e39, 16777217.0, 0.49999999999999994]),
 )
 _INTEGERS = st.integers(-11, 11) | st.sampled_from([*_EDGES, 63, 64]) | st.integers(0, 2**64 - 1)
-_NUMBERS = st.lists(_FLOATS, min_size=1, max_size=SIZE) | st.lists(
-    _INTEGERS, min_size=1, max_size=SIZE
-)
+_NUMBERS = st.lists(_FLOATS, min_size=1, max_size=9) | st.lists(_INTEGERS, min_size=1, max_size=9)
 _OPERANDS = st.integers(0, 2) | st.builds(Given, _NUMBERS, st.booleans())
 _FLOWS = st.recursive(
     st.sampled_from(STEPS),
@@ -90,18 +89,27 @@ def _lines(draw):
     return Line(action, dtype, index_type, draw(st.tuples(_OPERANDS, _OPERANDS, _OPERANDS)))
 
 
+def _program(lines, size, *options):
+    """JAX refuses an index whose type cannot hold the size."""
+    if size > 127:
+        lines = [line._replace(index_type=line.index_type.replace("8", "16")) for line in lines]
+    return Program(lines, size, *options)
+
+
 PROGRAMS = st.builds(
-    Program, st.lists(_lines(), min_size=2, max_size=8), st.sampled_from([1, 4]), st.booleans()
+    _program,
+    st.lists(_lines(), min_size=2, max_size=8),
+    *map(st.sampled_from, (SIZES, [1, 4], [False, True])),
 )
 
 
-def vector(given, lane):
+def vector(given, size, lane):
     """Each lane gets its inputs in another order."""
     is_whole = isinstance(given.numbers[0], int)
     numbers = (
         np.array([n % 2**64 for n in given.numbers], "u8").view("i8") if is_whole else given.numbers
     )
-    return np.roll(np.resize(numbers, SIZE), 0 if given.is_constant else lane)
+    return np.roll(np.resize(numbers, size), 0 if given.is_constant else lane)
 
 
 def operands_of(line, number):
@@ -147,7 +155,7 @@ convert = jax.jit(lax.convert_element_type, static_argnums=1)
 
 def stepped(action, a, b, i):
     if isinstance(action, str):
-        return np.asarray(_compiled(action)(a, b, i if uses(action)[2] else np.zeros(SIZE, int)))
+        return np.asarray(_compiled(action)(a, b, i if uses(action)[2] else np.zeros(a.size, int)))
     turns = int(_compiled_turns(b))
     parts = {
         "cond": [action.parts[0 if b[0] > 0 else -1]],
@@ -166,7 +174,7 @@ def uses(action):
     if not isinstance(action, str):
         return True, True, True
     operation = OPERATIONS[action]
-    a = np.zeros(SIZE, float if "f" in operation.kinds else "u4")
-    jaxpr = jax.make_jaxpr(operation.function)(a, a, np.zeros(SIZE, int)).jaxpr
+    a = np.zeros(9, float if "f" in operation.kinds else "u4")
+    jaxpr = jax.make_jaxpr(operation.function)(a, a, np.zeros(9, int)).jaxpr
     read = [*jaxpr.outvars, *(x for equation in jaxpr.eqns for x in equation.invars)]
     return tuple(any(x is variable for x in read) for variable in jaxpr.invars)

@@ -1,14 +1,22 @@
-"""Repeated operations become loops, and lanes give what a lone call gives, on any processor."""
+"""Long arrays become loops, and lanes give what a lone call gives, on any processor."""
 
 import platform
+import shutil
+import subprocess
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
+import lgvi
 from lgvi import _compiler
 from lgvi._compiler.backend import machine
+from lgvi._engines import engine
+from lgvi._solver.matrices import Dense
+
+ARM_TOOLS = "aarch64-linux-gnu-gcc", "qemu-aarch64"
+ALGEBRA, DENSE = _compiler.SparseAlgebra(1e-13), Dense()
 
 
 def springs(x):
@@ -24,6 +32,10 @@ REPEATED = {
     "a constant for each entry": lambda x: jnp.sin(x) * np.linspace(2, 3, x.size) + x[0],
     "reversed and strided": lambda x: x[::-2] * x[::2],
     "choices": lambda x: jnp.where((x[1:] > x[:-1]) | (x[1:] < 0), x[1:], jnp.abs(x[:-1])),
+    "all pairs": jax.grad(lambda x: jnp.triu(jnp.cos(x[:, None] - x), 1).mean()),
+    "indices": jax.grad(lambda x: jnp.sum(x[np.arange(x.size)[::-1] // 2] * jnp.sin(x))),
+    "a band in a full matrix": lambda x: (np.eye(x.size, k=1) + jnp.diag(x)) @ x,
+    "a running sum": lambda x: jnp.cumsum(x) / x.size,
     "reductions": lambda x: jnp.array([x.max(), (x > -2).all(), (x**2).sum()]),
 }
 
@@ -53,7 +65,7 @@ def test_the_columns_of_a_full_jacobian_are_a_loop(sources):
         return x
 
     def newton_step(x):
-        solve, _ = _compiler.SparseAlgebra(1e-13).system(equations, x).linearize(x, True)
+        solve, _ = ALGEBRA.system(equations, x).linearize(x, True)
         return solve(x)
 
     x = np.random.default_rng(0).uniform(-1, 1, 12)
@@ -62,16 +74,18 @@ def test_the_columns_of_a_full_jacobian_are_a_loop(sources):
     assert sources[0].operations < 20 * 12 * 12 * 2  # column by column, each entry takes more
 
 
-def irregular(constants, carry):
+def irregular(constants, carry, algebra=ALGEBRA):
     """How long the inner loop and the outer one go on differs from call to call."""
     x = jax.lax.while_loop(lambda x: x.max() < constants[0], lambda x: 1.3 * x + 0.1, carry)
     x = jnp.arctan2(x, 2) + springs(x)[1:] / 9 + constants[jnp.argmax(x) % 2] / 9
+    x += algebra.solve_linear(lambda y: 50 * y + jnp.cos(x[:, None] * x) @ y, jnp.cumsum(x)) / 9
+    x += algebra.solve_linear(lambda y: (9 + x) * y + jnp.roll(y, 1), x[np.arange(39) // 2]) / 9
     return x, jnp.roll(x, 1), x.sum() < constants[1]
 
 
-JAXPR = jax.make_jaxpr(irregular)(np.zeros(2), np.zeros(36))
+JAXPR = jax.make_jaxpr(irregular)(np.zeros(2), np.zeros(39))
 CALLS = [
-    _compiler.Call(np.array([1.0 + i, 40 + 3 * i]), np.random.default_rng(i).uniform(0, 1, 36))
+    _compiler.Call(np.array([1.0 + i, 47 + 3 * i]), np.random.default_rng(i).uniform(0, 1, 39))
     for i in range(7)
 ]
 
@@ -93,6 +107,14 @@ def on_processor(monkeypatch, **changes):
     monkeypatch.setattr(machine, "processor", lambda: other)
 
 
+def on_arm(monkeypatch):
+    import llvmlite.binding as llvm
+
+    llvm.initialize_all_targets()
+    llvm.initialize_all_asmprinters()
+    on_processor(monkeypatch, triple="aarch64-unknown-linux-gnu", name="generic")
+
+
 @pytest.mark.skipif(platform.machine() not in ("x86_64", "AMD64"), reason="runs x86 code")
 @pytest.mark.parametrize("lanes", [1, 4])
 def test_a_processor_without_avx_or_fused_products(lanes, monkeypatch):
@@ -100,16 +122,57 @@ def test_a_processor_without_avx_or_fused_products(lanes, monkeypatch):
     for call, outcome in zip(
         CALLS, _compiler.CompiledLoop(JAXPR, lanes)(CALLS[:lanes], 1), strict=False
     ):
-        np.testing.assert_allclose(outcome.carry, jax.jit(irregular)(*call[:2])[0], rtol=1e-12)
+        np.testing.assert_allclose(
+            outcome.carry, jax.jit(irregular, static_argnums=2)(*call[:2], DENSE)[0], rtol=1e-12
+        )
 
 
 @pytest.mark.parametrize("lanes", [1, 4])
 def test_the_code_assembles_for_arm(lanes, sources, monkeypatch):
-    import llvmlite.binding as llvm
-
     _compiler.CompiledLoop(JAXPR, lanes)
-    llvm.initialize_all_targets()
-    llvm.initialize_all_asmprinters()
-    on_processor(monkeypatch, triple="aarch64-unknown-linux-gnu", name="generic")
+    on_arm(monkeypatch)
     elf = machine.assemble(sources[0]).code
     assert (elf[:4], elf[18]) == (b"\x7fELF", 183)  # the machine type of AArch64
+
+
+HARNESS = """
+#include <stdio.h>
+#include <stdlib.h>
+void run(double *work, double *rows, void *print);
+int main(int argc, char **argv) {
+    size_t slots = atol(argv[1]), size = slots + atol(argv[2]);
+    double *memory = calloc(size, sizeof(double));
+    if (fread(memory, sizeof(double), slots, stdin) != slots) return 1;
+    run(memory, memory + slots, NULL);
+    return fwrite(memory, sizeof(double), size, stdout) != size;
+}
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not all(map(shutil.which, ARM_TOOLS)), reason=f"needs {ARM_TOOLS}")
+def test_the_papers_first_case_on_an_emulated_arm(sources, monkeypatch, tmp_path):
+    class Emulated(machine.MachineCode):
+        def __init__(self, binary, lanes):
+            self._size, self.lanes, self.kept, self._spare = binary.slots, lanes, binary.kept, []
+            self.program = tmp_path / f"program{len(sources)}"
+            (tmp_path / "code.o").write_bytes(binary.code)
+            build = "-static", "code.o", "-xc", "-", "-lm", "-o", self.program
+            subprocess.run([ARM_TOOLS[0], *build], input=HARNESS.encode(), cwd=tmp_path, check=True)
+
+        def __call__(self, work, rows, show):
+            command = ARM_TOOLS[1], self.program, str(work.size), str(rows.size)
+            done = subprocess.run(command, input=work.tobytes(), capture_output=True, check=True)
+            work.flat, rows.flat = np.split(np.frombuffer(done.stdout), [work.size])
+
+    model = lgvi.get_model("tethered-spacecraft")()
+    options = {"state": model.initial_state(), "step": 0.05, "duration": 600, "save_every": 1000}
+    here = lgvi.simulate(model, **options)
+    on_arm(monkeypatch)
+    monkeypatch.setattr(machine, "MachineCode", Emulated)
+    monkeypatch.setattr(engine, "_compile", engine._compile.__wrapped__)
+    there = lgvi.simulate(model, **options)
+    assert (tmp_path / "code.o").exists()
+    np.testing.assert_allclose(
+        there.observables["nodes"], here.observables["nodes"], atol=1e-5, rtol=0
+    )

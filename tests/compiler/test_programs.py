@@ -14,7 +14,7 @@ import pytest
 from hypothesis import given, settings
 from jax import lax
 from programs import PROGRAMS, Given, convert, operands_of, stepped, traced, types_of, uses, vector
-from vocabulary import OPERATIONS, SIZE, Operation
+from vocabulary import OPERATIONS, Operation
 
 from lgvi import _compiler
 from lgvi._compiler.frontend.primitives import integers
@@ -30,23 +30,23 @@ def no_cache(monkeypatch):
 
 def run_natively(program):
     """For each lane, the value of each line. Integers go in and out as the bits of doubles."""
-    inputs, dtypes = [], []
+    inputs, dtypes, size = [], [], program.size
 
     def read(operand, values, constants):
         if not isinstance(operand, Given):
             return values[-1 - operand]
         if operand.is_constant:
             # Through a primitive, or JAX may convert it by NumPy's rules as it traces.
-            return lax.rev(vector(operand, 0)[::-1], [0])
-        part = constants[SIZE * len(inputs) :][:SIZE]
+            return lax.rev(vector(operand, size, 0)[::-1], [0])
+        part = constants[size * len(inputs) :][:size]
         inputs.append(operand)
-        return lax.bitcast_convert_type(part, vector(operand, 0).dtype)
+        return lax.bitcast_convert_type(part, vector(operand, size, 0).dtype)
 
     def body(constants, carry):
         values = []
         for number, line in enumerate(program.lines):
             operands = [
-                lax.convert_element_type(read(x, values, constants) if used else np.zeros(SIZE), to)
+                lax.convert_element_type(read(x, values, constants) if used else np.zeros(size), to)
                 for x, to, used in zip(
                     operands_of(line, number), types_of(line), uses(line.action), strict=True
                 )
@@ -60,16 +60,18 @@ def run_natively(program):
         ]
         return carry, jnp.concatenate(words, dtype=float), jnp.array(False)
 
-    size = 3 * SIZE * len(program.lines)
-    loop = _compiler.CompiledLoop(jax.make_jaxpr(body)(np.zeros(size), np.zeros(1)), program.lanes)
+    room = 3 * size * len(program.lines)
+    loop = _compiler.CompiledLoop(jax.make_jaxpr(body)(np.zeros(room), np.zeros(1)), program.lanes)
     calls = [
-        _compiler.Call(np.resize([vector(x, lane).view(float) for x in inputs], size), np.zeros(1))
+        _compiler.Call(
+            np.resize([vector(x, size, lane).view(float) for x in inputs], room), np.zeros(1)
+        )
         for lane in range(program.lanes)
     ]
     return [
         [
             (row if dtype.kind == "f" else row.view(int)).astype(dtype)
-            for row, dtype in zip(outcome.rows.reshape(-1, SIZE).copy(), dtypes, strict=True)
+            for row, dtype in zip(outcome.rows.reshape(-1, size).copy(), dtypes, strict=True)
         ]
         for outcome in loop(calls, 1)
     ]
@@ -105,14 +107,17 @@ def compare(operation, operands, expected, actual):
     # XLA computes 2**x as exp(x·log 2), whose error grows with x. Ours is exact.
     growth = max([300, *sizes(*operands)]) if operation is OPERATIONS["exp2"] else 300
     error = min(growth, 1100) * np.finfo(expected.dtype).eps
-    scale = max([1, *sizes(*operands)]) ** 2 if operation.rounding == "sum" else 0
+    scale = (
+        max([1, *sizes(*operands)]) ** 2 * expected.size / 9 if operation.rounding == "sum" else 0
+    )
     np.testing.assert_allclose(actual, expected, rtol=error, atol=error * scale)
     has_no_sign = (actual == 0) & ((expected != 0) | (not operation.signs))
     return None if has_no_sign.any() else np.where(actual == 0, expected, actual)
 
 
 def check(program, tally):
-    tally["programs"] += 1
+    size = program.size
+    tally.update(["programs", f"programs of size {size}"])
     try:
         with np.errstate(all="ignore"):
             lanes = run_natively(program)
@@ -124,9 +129,9 @@ def check(program, tally):
         values = []
         for number, (line, actual) in enumerate(zip(program.lines, results, strict=True)):
             sources = [
-                np.zeros(SIZE)
+                np.zeros(size)
                 if not used
-                else vector(x, lane)
+                else vector(x, size, lane)
                 if isinstance(x, Given)
                 else values[-1 - x]
                 for x, used in zip(operands_of(line, number), uses(line.action), strict=True)
@@ -148,6 +153,7 @@ def test_generated_programs():
     tally = collections.Counter()
     settings(max_examples=COUNT)(given(PROGRAMS)(lambda program: check(program, tally)))()
     print(dict(tally))
+    assert tally["programs of size 361"] > 0.2 * tally["programs"]
     assert tally["fell back"] < 0.2 * tally["programs"]
     assert tally["lines compared"] > 0.7 * tally["lines"]
 

@@ -1,33 +1,37 @@
-"""A program that is too large is refused before its graph is built, and no other is."""
+"""What is too large is refused early, with its size and the limit, and nothing else is."""
+
+import subprocess
+import sys
+import textwrap
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
+import large
 import numpy as np
 import pytest
 from jax import lax
 
 import lgvi
 from lgvi import _compiler
-from lgvi._compiler import graph
-from lgvi._compiler.frontend import census
+from lgvi._compiler import graph, limits
+from lgvi._compiler.backend import codegen
+from lgvi._engines import engine
 
 LIMIT = 100_000
 
 
 @pytest.fixture
 def built(monkeypatch):
-    """The size of each graph when it was let go, under a smaller limit."""
+    """The size of each graph when it was let go, under smaller limits."""
     monkeypatch.setenv("LGVI_CACHE_DIR", "")
-    monkeypatch.setattr(graph, "MAX_NODES", LIMIT)
+    monkeypatch.setattr(limits, "MAX_NODES", LIMIT)
+    monkeypatch.setattr(limits, "MAX_ENTRIES", 10 * LIMIT)
     monkeypatch.setattr(graph, "_FAIR_SAMPLE", LIMIT // 40)
+    monkeypatch.setattr(codegen, "memory_limit", lambda: 10**9)
     sizes, clear = [], graph.Graph.clear
     monkeypatch.setattr(graph.Graph, "clear", lambda g: (sizes.append(len(g.nodes)), clear(g)))
     return sizes
-
-
-def gravity(x):
-    gaps = x.reshape(-1, 1, 3) - x.reshape(-1, 3)
-    return jnp.triu(1 / jnp.sqrt(jnp.sum(gaps**2, -1) + 0.01), 1).sum()
 
 
 def newton_step(equations):
@@ -39,78 +43,100 @@ def newton_step(equations):
     return step
 
 
-def band(x):
-    return 20 * x + jnp.sin(sum(jnp.roll(x, k) for k in range(-4, 5)))
+def shares(x):
+    """It needs the whole matrix twice."""
+    weights = jnp.exp(x[:, None] * x)
+    return (weights / weights.sum(0)).sum(1)
 
 
-FULL = np.random.default_rng(0).normal(size=(250, 250))
+OPERATIONS = r"[\d,]+ separate operations or more \(its limit is 100,000\)"
 TOO_LARGE = {
-    "all pairs": (jax.grad(gravity), 300),
-    "a full matrix": (lambda x: FULL @ x, 250),
-    "a long chain": (jax.grad(lambda x: jnp.sum(jnp.cos(jnp.diff(x)) ** 3)), 15_000),
-    "a long input": (lambda x: x[0], 200_000),
-    "a long scan": (lambda x: lax.fori_loop(0, 10**6, lambda i, y: jnp.sin(y), x), 1),
-    "a long sort": (jnp.sort, 500),
-    "fill-in": (newton_step(lambda x: FULL[:90, :90] @ x - 1), 90),
-    "a wide Jacobian": (newton_step(band), 1500),
+    "a long scan": (lambda x: lax.fori_loop(0, 10**6, lambda i, y: jnp.sin(y), x), 1, OPERATIONS),
+    "a long sort": (jnp.sort, 500, OPERATIONS),
+    "a large solve": (lambda x: jnp.linalg.solve(x[:, None] * x, x), 400, OPERATIONS),
+    "a full Jacobian": (newton_step(lambda x: x + x.sum() ** 2), 2000, "4,000,000 entries"),
+    "memory": (shares, 10_000, r"arrays of 0\.8 GB \(its limit here is 0\.5 GB\)"),
 }
 
 
 @pytest.mark.parametrize("name", TOO_LARGE)
 def test_it_is_refused_early(name, built):
-    with pytest.raises(_compiler.UnsupportedError, match="more than 100,000 scalar operations"):
-        _compiler.compile_function(*TOO_LARGE[name])
+    *program, message = TOO_LARGE[name]
+    with pytest.raises(_compiler.TooLargeError, match=message):
+        _compiler.compile_function(*program)
     assert sum(built) < 0.1 * LIMIT
 
 
-LARGE_ONLY_IN_SHAPE = {
-    "a diagonal matrix": lambda x: jnp.diag(x) @ x + np.eye(300) @ x,
-    "a sum over links": jax.grad(lambda x: sum(jnp.diff(x[i : i + 2])[0] ** 2 for i in range(25))),
-    "the same thing again": lambda x: sum(jnp.sin(jnp.outer(x[:40], x[:40]))[k] for k in [1] * 40),
-}
-
-
-@pytest.mark.parametrize("name", LARGE_ONLY_IN_SHAPE)
-def test_zeros_and_repeats_do_not_count(name, built):
-    function, x = LARGE_ONLY_IN_SHAPE[name], np.linspace(1, 2, 300)
-    np.testing.assert_allclose(
-        _compiler.compile_function(function, 300)(x), function(x), atol=1e-11
-    )
+def test_all_pairs_need_no_matrix_in_memory(built):
+    model, q, _ = large.cluster(12_000)  # a matrix of doubles would take 1.2 GB
+    force = jax.grad(lambda x: model.potential_energy(0.0, x.reshape(-1, 3)))
+    gaps = q[0] - q
+    pulls = model.masses / ((gaps**2).sum(axis=1) + model.softening**2) ** 1.5
+    actual = _compiler.compile_function(force, q.size)(q)[:3]
+    np.testing.assert_allclose(actual, model.masses[0] * pulls @ gaps, rtol=1e-11)
 
 
 SPARSE_SYSTEMS = {
     "a switch on all unknowns": lambda x: jnp.where(x.max() > 9, 0, 2 * x) - 1,
     "an unknown that meets all others": lambda x: (9 * x + x[0]).at[0].add(x.mean()) - 1,
+    "a band in a full matrix": lambda x: (9 * np.eye(900) + np.eye(900, k=2)) @ x - 1,
+    "a ring": lambda x: 9 * x + jnp.roll(x, 1) - 1,
 }
 
 
 @pytest.mark.parametrize("name", SPARSE_SYSTEMS)
-def test_a_sparse_system_is_not_taken_for_a_full_one(name, built, monkeypatch):
-    monkeypatch.setattr(census, "_WORTH_A_COUNT", 0)
+def test_a_sparse_system_is_not_taken_for_a_full_one(name, built):
     equations = SPARSE_SYSTEMS[name]
-    root = _compiler.compile_function(newton_step(equations), 200)(np.ones(200))
+    root = _compiler.compile_function(newton_step(equations), 900)(np.ones(900))
     np.testing.assert_allclose(equations(jnp.array(root)), 0, atol=1e-13)
-    assert sum(map(len, _compiler.sparsity(equations, 200))) < 3 * 200
+    assert built[0] < 900 and _compiler.sparsity(equations, 900).shape[1] < 4 * 900
 
 
-class Cluster(lgvi.MechanicalModel):
-    group = lgvi.Euclidean(3 * 25)
+class Sorted(lgvi.MechanicalModel):
+    group = lgvi.Euclidean(500)
 
     def kinetic_energy(self, t, q, v):
         return v @ v / 2
 
     def potential_energy(self, t, q):
-        return -gravity(q)
+        return jnp.sort(q) @ np.arange(500.0)
 
 
 def test_a_model_falls_back_with_no_large_graph_built(built):
-    model, q = Cluster(), np.random.default_rng(0).normal(size=75)
-    start = model.state(q=q, v=np.zeros(75))
-    with pytest.warns(UserWarning, match="more than 100,000 scalar operations"):
-        run = lgvi.simulate(model, start, step=1e-4, duration=1e-4, rule=lgvi.Midpoint())
-    assert (run.engine, sum(built)) == ("jax", 0)
-    np.testing.assert_allclose(run.v[-1], 1e-4 * jax.jit(jax.grad(gravity))(q), rtol=1e-4)
+    model, q = Sorted(), np.arange(500.0)[::-1]
+    with pytest.warns(UserWarning, match=OPERATIONS):
+        run = lgvi.simulate(model, model.state(q, 0 * q), step=1e-4, duration=1e-4)
+    assert run.engine == "jax" and max(built) < 0.1 * LIMIT
+    np.testing.assert_allclose(run.v[-1], -1e-4 * q)
 
 
-def test_the_pattern_of_a_large_full_jacobian_is_not_sought(built):
-    assert (_compiler.sparsity(jax.grad(gravity), 90), built) == (None, [])
+def test_the_jax_engine_refuses_what_it_has_no_memory_for(monkeypatch):
+    monkeypatch.setattr(engine, "memory_limit", lambda: 10**8)
+    model, q, v = large.cluster(5000)
+    with pytest.raises(lgvi.InputError, match=r"needs \S+ GB .* limit here is 0\.1 GB"):
+        lgvi.simulate(model, model.state(q, v), step=1e-3, duration=1, engine="jax")
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux", reason="caps the memory as Linux does")
+def test_refusals_under_a_cap_on_memory():
+    script = """
+        import resource
+        resource.setrlimit(resource.RLIMIT_DATA, (3 * 10**9,) * 2)
+        import large, lgvi
+
+        def bodies():
+            model, q, v = large.cluster(30_000)
+            lgvi.simulate(model, model.state(q, v), step=1e-3, duration=1, rule=lgvi.Midpoint())
+
+        for attempt in (bodies, lambda: lgvi.get_model("tethered-spacecraft")(elements=10**6)):
+            try:
+                attempt()
+            except lgvi.InputError as error:
+                print(error)
+    """
+    command = [sys.executable, "-c", textwrap.dedent(script)]
+    done = subprocess.run(command, capture_output=True, text=True, cwd=Path(large.__file__).parent)
+    assert done.returncode == 0, done.stderr
+    assert "at most 10,000 unknowns" in done.stdout and "this has 90,000" in done.stdout
+    assert "2,999,997 coordinates, and the limit is 750,000 in the 3.0 GB" in done.stdout

@@ -1,5 +1,6 @@
-"""The operations that generated programs are made of. Each maps vectors of nine to one."""
+"""The operations that generated programs are made of. Each maps vectors of one size to another."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -9,7 +10,7 @@ import numpy as np
 from jax import lax
 from jax.scipy import special
 
-SIZE = 9  # long enough to become a loop, and a square
+SIZES = 9, 361  # squares. The sides of the first are unrolled, and those of the second are loops.
 
 
 class Operation(NamedTuple):
@@ -21,12 +22,16 @@ class Operation(NamedTuple):
     signs: bool = True  # whether JAX defines the sign of a zero in the result
 
 
+def side(a):
+    return math.isqrt(a.size)
+
+
 def square(a):
-    return a.reshape(3, 3)
+    return a.reshape(side(a), -1)
 
 
-def spread(a):
-    return jnp.resize(a, SIZE)
+def spread(x, like):
+    return jnp.resize(x, like.size)
 
 
 def numbered(a):
@@ -44,7 +49,7 @@ def key(i):
 
 
 def symmetric(a):
-    return jnp.clip(numbered(square(a)), -9, 9)
+    return jnp.clip(numbered(square(a[:9])), -9, 9)
 
 
 def unary(kinds, rounding, *functions):
@@ -118,7 +123,7 @@ CHOICES = {
         three_ways=lambda a, b, i: lax.select_n(i % 3, a, b, a[::-1]),
         roll=lambda a, b, i: jnp.roll(a, 2),
         transpose=lambda a, b, i: square(a).T.ravel(),
-        pad=lambda a, b, i: lax.pad(a[:4], b[0], [(-1, 3, 1)]),
+        pad=lambda a, b, i: lax.pad(a[: a.size // 2], b[0], [(-1, 3, 1)]),
         tril=lambda a, b, i: jnp.tril(square(a)).ravel(),
         join=lambda a, b, i: jnp.concatenate([a[::2], b[1::2]]),
     ),
@@ -127,15 +132,17 @@ REDUCTIONS = {
     **named(
         "biuf",
         "none",
-        greatest=lambda a, b, i: spread(square(a).max(0)),
-        least=lambda a, b, i: spread(a.min()),
-        argmax=lambda a, b, i: spread(square(a).argmax(1)),
-        argmin=lambda a, b, i: spread(a.argmin()),
-        sort=lambda a, b, i: jnp.sort(square(a)).ravel(),
-        argsort=lambda a, b, i: spread(jnp.argsort(a[:4], descending=True)),
-        lexsort=lambda a, b, i: spread(jnp.lexsort((a[:4], b[:4]))),
-        searchsorted=lambda a, b, i: spread(jnp.searchsorted(jnp.sort(b[:3]), a[:4])),
-        searchsorted_right=lambda a, b, i: spread(jnp.searchsorted(jnp.sort(b[:3]), a[0], "right")),
+        greatest=lambda a, b, i: spread(square(a).max(0), a),
+        least=lambda a, b, i: spread(a.min(), a),
+        argmax=lambda a, b, i: spread(square(a).argmax(1), a),
+        argmin=lambda a, b, i: spread(a[:9].argmin(), a),
+        sort=lambda a, b, i: spread(jnp.sort(square(a)[:, :3]), a),
+        argsort=lambda a, b, i: spread(jnp.argsort(a[:4], descending=True), a),
+        lexsort=lambda a, b, i: spread(jnp.lexsort((a[:4], b[:4])), a),
+        searchsorted=lambda a, b, i: spread(jnp.searchsorted(jnp.sort(b[:3]), a[:4]), a),
+        searchsorted_right=lambda a, b, i: spread(
+            jnp.searchsorted(jnp.sort(b[:3]), a[0], "right"), a
+        ),
     ),
     **named(
         "iuf",
@@ -146,18 +153,18 @@ REDUCTIONS = {
     **named(
         "biu",
         "none",
-        all_bits=lambda a, b, i: spread(lax.reduce_and(square(a), (0,))),
-        any_bits=lambda a, b, i: spread(lax.reduce_or(square(a), (1,))),
-        parity=lambda a, b, i: spread(lax.reduce_xor(a, (0,))),
+        all_bits=lambda a, b, i: spread(lax.reduce_and(square(a), (0,)), a),
+        any_bits=lambda a, b, i: spread(lax.reduce_or(square(a), (1,)), a),
+        parity=lambda a, b, i: spread(lax.reduce_xor(a, (0,)), a),
     ),
-    **named("iuf", "sum", total=lambda a, b, i: spread(lax.reduce_sum(square(a), (1,)))),
+    **named("iuf", "sum", total=lambda a, b, i: spread(lax.reduce_sum(square(a), (1,)), a)),
     **named("iuf", "sum", signs=False, cumsum=lambda a, b, i: lax.cumsum(a)),
     **named("biuf", "sum", signs=False, matmul=lambda a, b, i: (square(a) @ square(b)).ravel()),
     **named(
         "iuf",
         "relative",
-        product=lambda a, b, i: spread(lax.reduce_prod(square(a), (0,))),
-        cumprod=lambda a, b, i: lax.cumprod(square(a), 1).ravel(),
+        product=lambda a, b, i: spread(lax.reduce_prod(square(a)[:3], (0,)), a),
+        cumprod=lambda a, b, i: spread(lax.cumprod(square(a)[:, :3], 1), a),
     ),
 }
 INDEXING = {
@@ -167,19 +174,20 @@ INDEXING = {
         get=lambda a, b, i: a[i],
         get_clipped=lambda a, b, i: a.at[i].get(mode="clip"),
         get_filled=lambda a, b, i: a.at[i].get(mode="fill"),
-        get_rows=lambda a, b, i: square(a).at[i[:3]].get(mode="fill", fill_value=1).ravel(),
+        get_rows=lambda a, b, i: square(a).at[i[: side(a)]].get(mode="fill", fill_value=1).ravel(),
         get_pairs=lambda a, b, i: square(a)[i, i[::-1]],
         along=lambda a, b, i: jnp.take_along_axis(square(a), square(i), 1).ravel(),
-        window=lambda a, b, i: spread(lax.dynamic_slice(square(a), (i[0], i[1]), (2, 2))),
+        window=lambda a, b, i: spread(lax.dynamic_slice(square(a), (i[0], i[1]), (2, 2)), a),
         set_window=lambda a, b, i: lax.dynamic_update_slice(a, b[:3], (i[0],)),
         set_one=lambda a, b, i: a.at[i[0]].set(b[0]),
         set_clipped=lambda a, b, i: a.at[i[0]].set(b[0], mode="clip"),
-        set_row=lambda a, b, i: square(a).at[i[0]].set(b[:3]).ravel(),
+        set_row=lambda a, b, i: square(a).at[i[0]].set(b[: side(a)]).ravel(),
         max_at=lambda a, b, i: a.at[i[:3]].max(b[:3]),
         min_at=lambda a, b, i: a.at[i[:3]].min(b[:3], mode="clip"),
     ),
     **named("iuf", "none", apply_at=lambda a, b, i: a.at[i[:2]].apply(lax.neg)),
     **named("iuf", "sum", add_at=lambda a, b, i: a.at[i[:3]].add(b[:3])),
+    **named("iu", "sum", add_all_at=lambda a, b, i: a.at[np.arange(a.size) ** 2 % 7].add(b)),
     **named("iuf", "sum", subtract_at=lambda a, b, i: a.at[i[:3]].subtract(b[:3])),
     **named("iuf", "relative", multiply_at=lambda a, b, i: a.at[i[:2]].multiply(b[:2])),
 }
@@ -189,13 +197,18 @@ LIBRARY = {
         "sum",
         signs=False,
         interp=lambda a, b, i: spread(
-            jnp.interp(a[:2], np.array([-2, 0, 0.5, 3], a.dtype), jnp.nan_to_num(b[:4], 0, 0, 1, 2))
+            jnp.interp(
+                a[:2], np.array([-2, 0, 0.5, 3], a.dtype), jnp.nan_to_num(b[:4], 0, 0, 1, 2)
+            ),
+            a,
         ),
-        eigenvalues=lambda a, b, i: spread(jnp.linalg.eigvalsh(symmetric(a))),
+        eigenvalues=lambda a, b, i: spread(jnp.linalg.eigvalsh(symmetric(a)), a),
     ),
-    **named("f", "relative", normal=lambda a, b, i: spread(jax.random.normal(key(i), 2, a.dtype))),
     **named(
-        "u", "none", random_bits=lambda a, b, i: spread(jax.random.bits(key(i), (2,), a.dtype))
+        "f", "relative", normal=lambda a, b, i: spread(jax.random.normal(key(i), 2, a.dtype), a)
+    ),
+    **named(
+        "u", "none", random_bits=lambda a, b, i: spread(jax.random.bits(key(i), (2,), a.dtype), a)
     ),
     **named("f", "none", nextafter=lambda a, b, i: lax.nextafter(a, b)),  # which falls back
 }

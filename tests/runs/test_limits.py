@@ -112,8 +112,6 @@ def test_growth_that_is_physical_is_no_instability():
 def test_sizes_past_their_limits_are_refused_before_any_work():
     with pytest.raises(lgvi.InputError, match="GiB of memory"):
         lgvi.simulate(*free_body(), step=0.01, duration=5e6)
-    assert (
-        "at most 5000"
-        in lgvi_command("run", "tether-fixed", "--set", "parameters.elements=1e9").err
-    )
+    refusal = lgvi_command("run", "tether-fixed", "--set", "parameters.elements=1e9").err
+    assert re.search(r"2,999,999,997 coordinates, and the limit is [\d,]+ in the \S+ GB", refusal)
     assert "limit is 1e+09" in lgvi_command("run", "heavy-top", "--duration", 1e9).err

@@ -1,9 +1,13 @@
-"""A user's own chain gets loops on the native engine, and a band on the jax engine."""
+"""Large models get loops and a fitting solver natively, and a band on the jax engine."""
+
+import re
 
 import jax
 import jax.numpy as jnp
+import large
 import numpy as np
 import pytest
+from scipy.integrate import solve_ivp
 from systems import Chain, flat
 
 import lgvi
@@ -12,17 +16,109 @@ from lgvi._solver.banded import Banded, algebra_for
 from lgvi._solver.matrices import Dense
 
 
-@pytest.mark.slow
-def test_ten_times_the_beads_take_little_more_code(monkeypatch):
+@pytest.mark.parametrize("hub", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_a_hundred_times_the_beads_take_no_more_code(hub, monkeypatch):
     monkeypatch.setenv("LGVI_CACHE_DIR", "")
     sizes, assemble = [], machine.assemble
     monkeypatch.setattr(machine, "assemble", lambda s: (sizes.append(s.operations), assemble(s))[1])
-    for beads in (101, 1001):
-        model = Chain(beads=beads)
-        run = lgvi.simulate(model, model.initial_state(), step=0.002, duration=0.2)
+    largest = []
+    for beads in (101, 10_001):
+        model = Chain(beads=beads, hub=hub, drag=1 / beads)
+        run = lgvi.simulate(model, model.initial_state(), step=0.002, duration=0.1)
         assert np.ptp(run.energy) < 1e-3 * run.energy[0]
-        np.testing.assert_allclose(np.ptp(run.p["beads"].sum(axis=1), axis=0), 0, atol=1e-13)
-    assert sizes[1] < 2 * sizes[0]
+        if not hub:
+            np.testing.assert_allclose(np.ptp(run.p["beads"].sum(axis=1), axis=0), 0, atol=1e-12)
+        largest.append(max(sizes))
+        sizes.clear()
+    assert largest[1] < 1.1 * largest[0]
+
+
+@pytest.mark.parametrize("rule", [lgvi.Verlet(), lgvi.Midpoint()], ids=repr)
+def test_bodies_follow_newtons_law(rule):
+    model, q, v = large.cluster(45)
+
+    def rates(t, y):
+        gaps = (x := y.reshape(2, -1, 3))[0][None] - x[0][:, None]
+        pulls = model.masses / ((gaps**2).sum(-1) + model.softening**2) ** 1.5
+        return np.append(x[1], np.einsum("ij,ijk->ik", pulls, gaps))
+
+    expected = solve_ivp(rates, (0, 0.5), np.append(q, v), "DOP853", rtol=1e-11, atol=1e-11).y
+    run = lgvi.simulate(model, model.state(q, v), step=1e-3, duration=0.5, rule=rule)
+    np.testing.assert_allclose(np.append(run.q[-1], run.v[-1]), expected[:, -1], atol=1e-5)
+    assert run.engine == "native" and max(map(np.ptp, run.momentum.values())) < 1e-14
+
+
+def test_a_jointed_chain_agrees_with_mujoco():
+    """MuJoCo 4.2 gave this end, by RK4 with 40,000 steps."""
+    model = large.JointedChain()
+    run = lgvi.simulate(model, model.initial_state(), step=5e-4, duration=2, save_every=400)
+    np.testing.assert_allclose(
+        -run.q[-1, :, :, 2].sum(axis=0), [-3.8845365, -0.8581876, -19.4916707], atol=1e-3
+    )
+    assert run.engine == "native" and np.ptp(run.momentum["vertical"]) < 1e-10
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("rule", "step"), [(lgvi.Verlet(), 1e-3), (lgvi.Midpoint(), 0.02)])
+def test_a_beam_in_free_flight(rule, step):
+    """The case of Simo and Vu-Quoc (1988). The load's impulse is (50, 0, 0)."""
+    model, options = large.Beam(nodes=41), {"save_every": round(0.5 / step), "rule": rule}
+    run = lgvi.simulate(
+        model, model.initial_state(), step=step, duration=8, forces=[large.Launch()], **options
+    )
+    flight = np.array(list(run.momentum.values()))[:, run.t >= 5]
+    np.testing.assert_allclose(flight[3:, -1], [50, 0, 0], atol=1e-10)
+    assert run.engine == "native" and np.ptp(flight, axis=1).max() < 1e-9
+    assert np.ptp(run.energy - run.work) < 1e-3 * run.energy[-1]
+
+
+class Wire(lgvi.MechanicalModel):
+    """Unit masses and springs, between two walls. The highest frequency is all but 2."""
+
+    masses: np.ndarray = np.ones(30_000)
+    group = lgvi.Euclidean(30_000)
+
+    def kinetic_energy(self, t, q, v):
+        return self.masses @ v**2 / 2
+
+    def potential_energy(self, t, q):
+        return jnp.sum(jnp.diff(jnp.pad(q, 1)) ** 2) / 2
+
+
+@pytest.mark.slow
+def test_what_is_wrong_with_a_large_model_is_found_with_no_full_matrix():
+    q = np.random.default_rng(0).normal(size=30_000)
+    with pytest.raises(lgvi.SimulationError, match="highest frequency") as failure:
+        lgvi.simulate(Wire(), Wire().state(q, 0 * q), step=1.2, duration=100)
+    frequency = re.search(r"frequency, (\S+) rad", str(failure.value))[1]
+    assert float(frequency) == pytest.approx(2, rel=0.01)
+    model = Wire(masses=1.0 * (np.arange(30_000) != 777))
+    with pytest.raises(lgvi.InputError, match=r"no inertia in v\[777\]"):
+        lgvi.simulate(model, model.state(q, 0 * q), step=0.1, duration=1)
+
+
+class Learnt(lgvi.MechanicalModel):
+    """Particles in a potential that a network gives."""
+
+    weights: np.ndarray
+
+    group = lgvi.Euclidean(100, 2)
+
+    def kinetic_energy(self, t, q, v):
+        return jnp.sum(v**2) / 2
+
+    def potential_energy(self, t, q):
+        return jnp.sum(jnp.tanh(jnp.tanh(q @ self.weights[:2]) @ self.weights))
+
+
+@pytest.mark.slow
+def test_xla_is_chosen_for_large_matrix_products():
+    random, options = np.random.default_rng(0), {"step": 1e-3, "duration": 0.02}
+    wide, narrow = (Learnt(weights=random.normal(size=(n, n)) / n) for n in (64, 16))
+    start = wide.state(*random.normal(size=(2, 100, 2)))
+    chosen, native = (lgvi.simulate(wide, start, engine=x, **options) for x in ("auto", "native"))
+    assert (chosen.engine, lgvi.simulate(narrow, start, **options).engine) == ("jax", "native")
+    np.testing.assert_allclose(flat(chosen.final), flat(native.final), atol=1e-13)
 
 
 SIZE = 301
@@ -44,6 +140,15 @@ def test_the_banded_solver_against_a_dense_one():
     assert (algebra.width, algebra.border.tolist()) == (2, [SHUFFLE[0]])
     found = jax.jit(lambda x: [use(b) for use in algebra.factorise(shuffled_band, x)])(x)
     np.testing.assert_allclose(found, [np.linalg.solve(J, b), abs(J) @ b], atol=1e-11)
+
+
+def test_the_diagonal_solver():
+    x = np.linspace(0, 1, 120)
+    solve, bound = algebra_for(jnp.cos, x).factorise(jnp.cos, x)
+    np.testing.assert_allclose(
+        [solve(x)[1:], bound(x)[1:]], [-x[1:] / np.sin(x[1:]), (x * np.sin(x))[1:]]
+    )
+    assert np.isnan(solve(x + 1)[0])
 
 
 def test_what_is_no_band_stays_dense():

@@ -3,18 +3,17 @@
 import heapq
 import math
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
-from operator import attrgetter
+from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
-from ..graph import Graph, Node, require_room
-from .derivatives import Gradient
+from ..graph import Graph
+from ..limits import require_room
+from ..nodes import Node
 
-Matrix = dict[int, Gradient]  # by row
-Vector = dict[int, Node]
+Vector = dict[int, Node]  # zeros may be left out
+Rows = dict[int, Vector]
 _MOST_GROWTH = 1e3
 _FILL_OF_A_LINK = 9  # counting the ends of a chain as no better keeps it from being eaten from them
-_SHORTEST_WAVE = 40  # of independent pivots, for a loop to repay gathering what they read
 
 
 class Pivot(NamedTuple):
@@ -40,58 +39,55 @@ class Factors(NamedTuple):
             for k, multiplier in pivot.multipliers.items():
                 b[k] -= multiplier * b[pivot.row]
         x: Vector = {}
-        for wave in self._waves():
-            known = {j: x[j] for j in sorted({j for pivot in wave for j in pivot.rest})}
-            if len(wave) >= _SHORTEST_WAVE:
-                known = dict(zip(known, g.gathered(list(known.values())), strict=True))
-            for pivot in sorted(wave, key=attrgetter("column")):
-                value = b[pivot.row] * pivot.reciprocal
-                for j in sorted(pivot.rest):
-                    value -= pivot.rest[j] * known[j]
-                x[pivot.column] = value
+        for pivot in reversed(self.pivots):
+            value = b[pivot.row] * pivot.reciprocal
+            for j in sorted(pivot.rest):
+                value -= pivot.rest[j] * x[j]
+            x[pivot.column] = value
         return x
 
-    def _waves(self) -> Iterator[list[Pivot]]:
-        """The pivots from last to first, in runs that need nothing from each other."""
-        wave: dict[int, Pivot] = {}
-        for pivot in reversed(self.pivots):
-            if not wave.keys().isdisjoint(pivot.rest):
-                yield list(wave.values())
-                wave = {}
-            wave[pivot.column] = pivot
-        yield list(wave.values())
+    def inverted(self, g: Graph, rows: Sequence[int]) -> "Inverse":
+        units = {j: {i: g.one if i == j else g.zero for i in rows} for j in rows}
+        columns = {j: self.solve(g, unit) for j, unit in units.items()}
+        return Inverse({i: {j: columns[j][i] for j in rows} for i in rows})
 
-    def entries(self) -> Iterator[Node]:
-        for pivot in self.pivots:
-            yield from (pivot.reciprocal, *pivot.multipliers.values(), *pivot.rest.values())
 
-    def replaced(self, by: Mapping[Node, Node]) -> "Factors":
-        def each(vector: Vector) -> Vector:
-            return {i: by.get(node, node) for i, node in vector.items()}
+class Inverse(NamedTuple):
+    """A product with it is no more work than substitution, and no part of it waits for another."""
 
-        pivots = [
-            Pivot(i, j, by.get(reciprocal, reciprocal), each(multipliers), each(rest))
-            for i, j, reciprocal, multipliers, rest in self.pivots
-        ]
-        return Factors(pivots, self.late)
+    rows: Rows
+
+    def solve(self, g: Graph, right_side: Vector) -> Vector:
+        return {
+            i: g.total(x * right_side[j] for j, x in row.items()) for i, row in self.rows.items()
+        }
+
+
+class Care(NamedTuple):
+    """A pivot that has cancelled to less than `tolerance` of its entry becomes NaN.
+
+    So does the solution, which tells the caller to try a solver that pivots on values. So does a
+    pivot that has grown far past its entry, unless the solution will be `refined`.
+    """
+
+    tolerance: float
+    refined: bool
 
 
 def factorise(
-    g: Graph, matrix: Matrix, late: Mapping[int, int], tolerance: float, *, refined: bool
+    g: Graph, matrix: Rows, care: Care, late: Mapping[int, int], original: Rows | None = None
 ) -> Factors:
     """Pivot on the diagonal, least fill first (Markowitz's rule), and `late` rows by rank after.
 
-    A pivot that has cancelled to less than `tolerance` of its entry becomes NaN, and so does the
-    solution. That tells the caller to try a solver that pivots on values. So does one that has
-    grown far past its entry, unless the solution will be `refined`.
+    If the matrix is a Schur complement, its pivots are held against the `original` entries.
     """
-    return Factors(list(_Elimination(g, matrix, tolerance, refined).pivots(late)), late)
+    return Factors(list(_Elimination(g, matrix, original or matrix, care).pivots(late)), late)
 
 
 class _Elimination:
-    def __init__(self, g: Graph, matrix: Matrix, tolerance: float, refined: bool) -> None:
-        self._g, self._matrix, self._refined = g, matrix, refined
-        self._tolerance = g.constant(tolerance)
+    def __init__(self, g: Graph, matrix: Rows, original: Rows, care: Care) -> None:
+        self._g, self._matrix, self._refined = g, original, care.refined
+        self._tolerance = g.constant(care.tolerance)
         self._rows = {i: dict(row) for i, row in matrix.items()}
         self._columns: dict[int, set[int]] = defaultdict(set)
         for i, row in matrix.items():

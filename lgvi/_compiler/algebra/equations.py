@@ -5,49 +5,57 @@ for directly. Newton's method then iterates on the others alone, and its Jacobia
 complement, changes more slowly than the whole.
 """
 
-from collections.abc import Iterable, Mapping, Sequence
-from typing import TypeVar
+import math
+from collections.abc import Iterable, Sequence
 
-from ..graph import SHORTEST_VECTOR, Graph, Node, UnsupportedError, require_room
-from .derivatives import dense_jacobian, dependents, jacobian
-from .elimination import Matrix, Vector, factorise
+import numpy as np
+
+from ..arrays import ranges
+from ..arrays.blocks import Blocks, extent, mapped, shared_axes
+from ..graph import Graph
+from ..limits import UnsupportedError, require_room
+from ..nodes import Node
+from .containers import Tree, nodes_in, with_each
+from .derivatives import dependents, jacobian
+from .elimination import Care
+from .gradients import Gradient, Matrix, applied, columns_of, entries_of, extra_of
+from .solvers import BORDERING, ITERATED, Pieces, solver_of, unrolled
 from .substitution import substituted
 
-Key = TypeVar("Key")
 _LARGEST_DENSE = 24  # rows that are worth eliminating last, although they fill in
-_LEAST_PER_ENTRY = 10  # operations to factorise, keep and use an entry of a Jacobian
-_GAIN_OF_A_LOOP = 3  # over scalar code, for the columns of a dense Jacobian
+_GAIN_OF_A_LOOP = 3  # over scalar code
 
 
 class Equations:
-    """y(x) = 0, where the nodes x only hold the places of values."""
+    """y(x) = 0, where the cells of x only hold the places of values."""
 
-    def __init__(self, g: Graph, y: Sequence[Node], x: Sequence[Node], tolerance: float) -> None:
-        self.g, self.x, self.tolerance, self._y = g, x, tolerance, y
-        self._prints = _withdrawn_prints(g, x)
-        self.jacobian: Matrix = dict(enumerate(jacobian(g, y, x)))
-        self.iterated = self._nonlinear()
+    def __init__(self, g: Graph, y: Blocks, x: Blocks, tolerance: float) -> None:
+        y = y.refined(shared_axes([x, y]))
+        self.g, self.size, self.tolerance = g, x.size, tolerance
+        self._x, self._y = ({r: node for (r,), node in z.items()} for z in (x, y))
+        self._prints = _withdrawn_prints(g, list(self._x.values()))
+        self.jacobian = jacobian(g, y, x)
+        self._is_iterated = self._nonlinear()
+        self.iterated = [r for r in self._y if self._is_iterated[r[0]]]
+        self._spans = [span for strand in self._x for span in self._spans_of(strand)]
         self._cost = self._jacobian_cost()
-        if self._is_dense():
-            self.jacobian = dict(enumerate(dense_jacobian(g, y, x)))
-            self._cost /= _GAIN_OF_A_LOOP
-        linear = {i: row for i, row in self.jacobian.items() if i not in self.iterated}
-        border = {i for i, row in linear.items() if not self.iterated.keys().isdisjoint(row)}
-        border |= {j for i in self.iterated for j in self.jacobian[i] if j in linear}
-        self.late = dict.fromkeys(border, 1) | dict.fromkeys(self.iterated, 2)
-        self.late = self.late if len(self.late) <= _LARGEST_DENSE else {}
-        block = {i: {j: d for j, d in row.items() if j in linear} for i, row in linear.items()}
-        self._factors = factorise(g, block, self.late, tolerance, refined=False)
-        self._linear = self._substituted(linear, dict.fromkeys(linear, g.zero))
-        self._solutions: dict[tuple[Node, ...], Vector] = {}
+        linear = {r: row for r, row in self.jacobian.items() if not self._is_iterated[r[0]]}
+        self.late = self._late()
+        self._solver = solver_of(g, linear, x.size, Care(tolerance, refined=False), self.late)
+        self._linear = self.at({r: self._y[r] for r in linear}, self.unsolved(x))
+        self._solutions: dict[tuple[Node, ...], Blocks] = {}
 
-    def _nonlinear(self) -> dict[int, None]:
-        """Those whose own coefficient varies, and those that the other rows do more than scale."""
-        diagonal = {i: row[i] for i, row in self.jacobian.items() if i in row}
-        varying = {*self.x, *dependents([*self._y, *diagonal.values()], self.x)}
-        plain = {i for i, entry in diagonal.items() if entry not in varying}
+    def _nonlinear(self) -> np.ndarray:
+        """Those whose own coefficient varies, and those that the other rows do more than scale.
+
+        A last entry stands for no unknown.
+        """
+        diagonals = {r: _diagonal(r, row) for r, row in self.jacobian.items()}
+        outputs = [*self._y.values(), *(d for diagonal in diagonals.values() for d in diagonal)]
+        varying = {*self._x.values(), *dependents(outputs, self._x.values())}
+        plain = {r: None for r, own in diagonals.items() if own and varying.isdisjoint(own)}
         seen, tangled = set(), set()
-        pending = [(self._y[i], False) for i in plain]
+        pending = [(self._y[r], False) for r in plain]
         while pending:
             node, is_tangled = item = pending.pop()
             if node in varying and item not in seen:
@@ -56,71 +64,105 @@ class Equations:
                     tangled.add(node)
                 is_tangled = is_tangled or not _is_linear(node, varying)
                 pending += [(arg, is_tangled) for arg in node.args]
-        return {i: None for i, x in enumerate(self.x) if i not in plain or x in tangled}
+        found = np.zeros(self.size + 1, bool)
+        for r in (
+            *(r for r in self._y if r not in plain),
+            *(r for r in self._x if self._x[r] in tangled),
+        ):
+            found[ranges.as_slice(r)] = True
+        return found
 
-    def _substituted(self, rows: Iterable[int], values: Vector) -> Vector:
-        return self.at({i: self._y[i] for i in rows}, values)
+    def _spans_of(self, strand: range) -> list[range]:
+        """The whole of it, if its unknowns are all iterated or all linear."""
+        own = self._is_iterated[ranges.as_slice(strand)]
+        return [strand] if own.all() or not own.any() else [r for r in self._y if r[0] in strand]
 
-    def at(self, expressions: dict[Key, Node], values: Vector) -> dict[Key, Node]:
-        places = {self.x[i]: value for i, value in values.items()}
-        new = substituted(self.g, expressions.values(), places)
-        return {i: new.get(node, node) for i, node in expressions.items()}
-
-    def solution(self, x: Sequence[Node]) -> Vector:
-        """The iterated entries of x, and the others that they imply."""
-        given = {i: x[i] for i in self.iterated}
-        key = tuple(given.values())
-        if key not in self._solutions:
-            right_side = {i: -r for i, r in self.at(self._linear, given).items()}
-            self._solutions[key] = given | self._factors.solve(self.g, right_side)
-        return self._solutions[key]
+    def _late(self) -> dict[int, int]:
+        """The iterated rows, and before them those that they meet, if all these are few."""
+        if self._is_iterated.sum() > _LARGEST_DENSE:
+            return {}
+        meets = np.zeros(self.size + 1, bool)
+        for r, row in self.jacobian.items():
+            for columns in (columns_of(key, extent([r])) for key in row):
+                if self._is_iterated[r[0]]:
+                    meets[columns] = True
+                elif self._is_iterated[columns].any():
+                    meets[ranges.as_slice(r)] = True
+        late = np.flatnonzero((meets | self._is_iterated)[:-1]).tolist()
+        return (
+            {i: ITERATED if self._is_iterated[i] else BORDERING for i in late}
+            if len(late) <= _LARGEST_DENSE
+            else {}
+        )
 
     def _jacobian_cost(self) -> float:
-        """The operations of a Jacobian, over those of the iterated equations and their solve."""
-        entries = [entry for i in self.iterated for entry in self.jacobian[i].values()]
-        residual = dependents([self._y[i] for i in self.iterated], self.x)
-        operations = len(dependents(entries, self.x))  # a linearization builds them again
-        require_room(len(self.g.nodes) + operations + _LEAST_PER_ENTRY * len(entries))
-        return (operations + 3 * len(entries)) / (len(residual) + len(entries) + 1)
+        """The work of a Jacobian, over that of the iterated equations and their solve."""
+        rows, x = {r: self.jacobian[r] for r in self.iterated}, self._x.values()
+        residual = dependents([self._y[r] for r in rows], x)
+        operations = dependents([d for row in rows.values() for d in row.values()], x)
+        require_room(len(self.g.nodes) + len(operations))  # a linearization builds them again
+        is_long = any(len(r) > 1 for r in rows)
+        entries = entries_of(rows) / (_GAIN_OF_A_LOOP if is_long else 1)
+        width = entries_of(rows) / max(1, self._is_iterated.sum())
+        return (_work(operations) + max(3, width / 3) * entries) / (_work(residual) + entries + 1)
 
-    def _is_dense(self) -> bool:
-        """Whether leaving out zeros saves little, in the entries and on the way to them."""
-        size, entries = len(self.x), sum(map(len, self.jacobian.values()))
-        is_full = size == len(self.iterated) and entries > 0.75 * size**2
-        return size >= SHORTEST_VECTOR and is_full and self._cost > size / 3
+    def at(self, expressions: Tree, values: Blocks) -> Tree:
+        """The nodes of some containers, at these values of the unknowns."""
+        places = {x: value for r, x in self._x.items() if (value := values.over(r)) is not x}
+        new = substituted(self.g, nodes_in(expressions), places)
+        return with_each(lambda node: new.get(node, node), expressions)
 
-    def refresh_cost(self, _: Sequence[Node]) -> list[Node]:
-        return [self.g.constant(max(self._cost, 1.0))]
+    def solution(self, x: Blocks) -> Blocks:
+        """The iterated entries of x, and the others that they imply."""
+        given = {r: x.over(r) for r in self._spans if self._is_iterated[r[0]]}
+        key = tuple(given.values())
+        if key not in self._solutions:
+            rest = self.at(self._linear, self.padded(given))
+            b = Blocks.vector({r: -rest.get(r, self.g.zero) for r in self._y})
+            self._solutions[key] = Blocks.vector(given | self._solver.solve(self.g, b))
+        return self._solutions[key]
 
-    def unsolved(self, x: Sequence[Node]) -> list[Node]:
-        return self.padded({i: x[i] for i in self.iterated})
+    def refresh_cost(self, _: Blocks) -> Blocks:
+        return Blocks.of([self.g.constant(max(self._cost, 1.0))])
 
-    def residual(self, x: Sequence[Node]) -> list[Node]:
+    def unsolved(self, x: Blocks) -> Blocks:
+        return self.padded({r: x.over(r) for r in self._spans if self._is_iterated[r[0]]})
+
+    def residual(self, x: Blocks) -> Blocks:
         g, solution = self.g, self.solution(x)
         for table in self._prints:
-            guard, *message = self.at(dict(enumerate(table.args)), solution).values()
+            guard, *message = self.at(list(table.args), solution)
             g.print(g.apply("and", g.guard, guard), message)
-        return self.padded(self._substituted(self.iterated, solution))
+        return self.by_spans(self.at({r: self._y[r] for r in self.iterated}, solution))
 
-    def completed(self, x: Sequence[Node]) -> list[Node]:
-        solution = dict(self.solution(x))
-        for members in self._uncoupled():
-            gathered = self.g.gathered([solution[i] for i in members])
-            solution.update(zip(members, gathered, strict=True))
-        return self.padded(solution)
+    def completed(self, x: Blocks) -> Blocks:
+        solution = self.solution(x)
+        return Blocks.vector({r: solution.over(r) for r in self._x})
 
-    def _uncoupled(self) -> list[list[int]]:
-        """The linear unknowns by subsystem, such as the x, y and z of a string."""
-        roots: dict[int, int] = {}
-        for pivot in reversed(self._factors.pivots):
-            roots[pivot.column] = next((roots[j] for j in pivot.rest if j in roots), pivot.column)
-        systems: dict[int, list[int]] = {}
-        for i in sorted(roots):
-            systems.setdefault(roots[i], []).append(i)
-        return list(systems.values())
+    def padded(self, spans: Pieces) -> Blocks:
+        return Blocks.vector({r: spans.get(r, self.g.zero) for r in self._spans})
 
-    def padded(self, vector: Vector) -> list[Node]:
-        return [vector.get(i, self.g.zero) for i in range(len(self.x))]
+    def by_spans(self, iterated: Pieces) -> Blocks:
+        """In as few cells as can be, since Newton's method has work to do on each."""
+        linear = (r for r in self._spans if not self._is_iterated[r[0]])
+        return self.unsolved(Blocks.vector(iterated | dict.fromkeys(linear, self.g.zero)))
+
+
+def _diagonal(rows: range, gradient: Gradient) -> list[Node]:
+    """The terms that lie on it, or none if they leave a gap."""
+    if len(rows) == 1 and all(isinstance(key, int) for key in gradient):
+        return [gradient[rows[0]]] if rows[0] in gradient else []
+    found, is_covered = [], np.zeros(len(rows), bool)
+    for key, d in gradient.items():
+        hits = columns_of(key, extent([rows])).reshape(-1, len(rows)) == ranges.indices(rows)
+        found += [d] * bool(hits.any())
+        is_covered |= hits.any(axis=0)
+    return found if is_covered.all() else []
+
+
+def _work(nodes: Iterable[Node]) -> float:
+    sizes = (max(x.size for x in (node, *node.args)) for node in nodes if node.op != "view")
+    return sum(math.ceil(size / _GAIN_OF_A_LOOP) for size in sizes)
 
 
 def _withdrawn_prints(g: Graph, x: Sequence[Node]) -> list[Node]:
@@ -141,42 +183,43 @@ def _is_linear(node: Node, varying: set[Node]) -> bool:
             return node.args[1] not in varying
         case "select":
             return node.args[0] not in varying
-    return node.op in ("add", "sub", "neg")
+    return node.op in ("add", "sub", "neg", "view", "gather", "join", "sum", "sweep", "output")
+
+
+def _merged(rows: Matrix, size: int) -> Matrix:
+    """With one term for each entry, if the rows are few and their terms may overlap."""
+    may_overlap = any(len(row) > 1 and any(map(extra_of, row)) for row in rows.values())
+    may_overlap |= any(len(r) > 1 and len(row) > 1 for r, row in rows.items())
+    if not may_overlap or size > _LARGEST_DENSE:
+        return rows
+    scalars = unrolled(rows, np.arange(size + 1) < size)
+    return {range(i, i + 1): dict(row) for i, row in scalars.items()}  # type: ignore[arg-type]
 
 
 class Linearization:
     """The Jacobian J at x, or where `refresh` last held."""
 
-    def __init__(self, equations: Equations, x: Sequence[Node], refresh: Node) -> None:
-        g, self._equations, matrix = equations.g, equations, {}
-        if equations.iterated:
-            rows = equations.jacobian
-            entries = {(i, j): entry for i, row in rows.items() for j, entry in row.items()}
-            entries = equations.at(entries, equations.solution(x))
-            matrix = {i: {j: entries[i, j] for j in row} for i, row in rows.items()}
-        self._factors = factorise(g, matrix, equations.late, equations.tolerance, refined=True)
-        self._sizes = {i: {j: abs(d) for j, d in matrix[i].items()} for i in equations.iterated}
-        if refresh is not g.one:
-            sizes = (size for row in self._sizes.values() for size in row.values())
-            self._replace(g.kept(refresh, [*self._factors.entries(), *sizes]))
+    def __init__(self, equations: Equations, x: Blocks, refresh: Node) -> None:
+        g, self._equations = equations.g, equations
+        rows = equations.at(equations.jacobian, equations.solution(x)) if equations.iterated else {}
+        care = Care(equations.tolerance, refined=True)
+        solver = solver_of(g, rows, equations.size, care, equations.late)
+        sizes = _merged({r: rows[r] for r in equations.iterated}, equations.size)
+        sizes = with_each(abs, sizes)
+        kept = {} if refresh is g.one else g.kept(refresh, nodes_in([solver, sizes]))
+        self._solver = with_each(lambda node: kept.get(node, node), solver)
+        self._sizes = with_each(lambda node: kept.get(node, node), sizes)
 
-    def _replace(self, by: Mapping[Node, Node]) -> None:
-        self._factors = self._factors.replaced(by)
-        for row in self._sizes.values():
-            row.update({j: by.get(size, size) for j, size in row.items()})
-
-    def solve(self, r: Sequence[Node]) -> list[Node]:
+    def solve(self, r: Blocks) -> Blocks:
         """J⁻¹r in the iterated entries."""
-        equations, g = self._equations, self._equations.g
-        x = self._factors.solve(g, dict(enumerate(r))) if equations.iterated else {}
-        return g.gathered(equations.padded({i: x[i] for i in equations.iterated}))
+        equations = self._equations
+        if not equations.iterated:
+            return equations.padded({})
+        return equations.unsolved(Blocks.vector(self._solver.solve(equations.g, r)))
 
-    def terms(self, x: Sequence[Node], slack: Sequence[Node]) -> list[Node]:
+    def terms(self, x: Blocks, slack: Blocks) -> Blocks:
         """|J|·(|x| + slack) in the iterated rows."""
         equations, g = self._equations, self._equations.g
-        solution, totals = equations.solution(x), {}
-        for i, row in self._sizes.items():
-            totals[i] = g.zero
-            for j, size in row.items():
-                totals[i] += size * (abs(solution[j]) + slack[j])
-        return g.gathered(equations.padded(totals))
+        sizes = mapped(lambda x, slack: abs(x) + slack, equations.solution(x), slack)
+        rows = self._sizes.items()
+        return equations.by_spans({r: applied(g, row, extent([r]), sizes) for r, row in rows})

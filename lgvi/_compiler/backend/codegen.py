@@ -7,79 +7,80 @@ With several lanes, each slot holds that many doubles, and the program runs that
 once. A loop then goes on while any lane needs it, and leaves the other lanes' variables alone.
 """
 
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Mapping
 from typing import NamedTuple
 
+import numpy as np
+
+from ..._memory import gigabytes, memory_limit
 from .. import eigen
-from ..graph import Graph, Loop, Node
-from .instructions import Simd, Writer, is_in_register, vector_type
-from .schedule import Home, schedule
-from .strips import Pass, Vectors, passes
+from ..graph import Graph, Loop
+from ..limits import TooLargeError
+from ..nodes import Node
+from . import inverses
+from .access import Simd
+from .instructions import vector_type
+from .memory import Memory, in_place_updates
+from .nests import Context, Nest
+from .passes import Piece, is_in_step, operations_of, steps_of
+from .schedule import Home, Schedule, schedule
 
 # Long pieces run a little faster, but a large program cannot afford the time that LLVM takes.
 _LONG_PIECE, _SHORT_PIECE, _LARGE_PROGRAM = 1100, 300, 15_000
+_MOST_SLOTS = 2**31  # a gather's table holds them in 32 bits
 
 
 class Source(NamedTuple):
     text: str
     operations: int
-    slots: int  # the inputs come first in `work`, and the outputs next
-    kept: list[int]  # the slots that must last from one call to the next
+    slots: int  # the inputs come first in `work`, the output next, and then what is kept
+    kept: int  # how many slots must last from one call to the next
 
 
-def generate(graph: Graph, inputs: list[Node], outputs: list[Node], simd: Simd) -> Source:
-    return _Module(graph, inputs, outputs, simd).source()
+def generate(graph: Graph, inputs: list[Node], output: Node, simd: Simd) -> Source:
+    """The output is a join."""
+    return _Module(graph, inputs, output, simd).source()
+
+
+def _longest_piece(plan: Schedule, home: Home) -> int:
+    """What runs seldom gives way first."""
+    is_seldom = home is None or home.keeps
+    size = sum(map(len, plan.nodes.values())) if is_seldom else len(plan.nodes[home])
+    return _SHORT_PIECE if size > _LARGE_PROGRAM else _LONG_PIECE
 
 
 class _Module:
-    """Lays out the slots, the pieces, and the function that calls the pieces in their loops."""
+    """Lays out the pieces, and the function that calls them in their loops."""
 
-    def __init__(self, graph: Graph, inputs: list[Node], outputs: list[Node], simd: Simd) -> None:
-        self._graph, self._simd, self._lanes = graph, simd, simd.lanes
-        self._schedule = schedule(graph, outputs)
-        self._vectors = Vectors(graph)
-        self._vectors.add(inputs)
-        self._passes = passes(self._schedule, self._vectors)
-        size = sum(len(strips) for block in self._passes.values() for strips in block)
-        self._piece_length = _SHORT_PIECE if size > _LARGE_PROGRAM else _LONG_PIECE
-        self._starts = {id(inputs): 0}  # of vectors
-        self._slots: dict[Node, int] = {}  # of other nodes
-        self._size = len(inputs) + len(outputs)
-        self._kept: list[int] = []
-        self._pieces: list[Pass] = []
-        self._main = ["%cursor = alloca ptr", "store ptr %rows, ptr %cursor"]
+    def __init__(self, graph: Graph, inputs: list[Node], output: Node, simd: Simd) -> None:
+        self._graph, self._lanes = graph, simd.lanes
+        self._plan = plan = schedule(graph, output)
+        self._steps = {
+            home: steps_of(nodes, _longest_piece(plan, home), plan.repeated)
+            for home, nodes in plan.nodes.items()
+        }
+
+        self._memory = memory = Memory(graph, plan)
+        keepers = [loop for loop in plan.live if loop.keeps]
+        kept = [loop.variables[i] for loop in keepers for i in plan.live[loop][1:]]
+        memory.pin([*inputs, output, *kept])
+        self._kept = sum(node.size for node in kept)
+        for loop in plan.live:
+            memory.overwrites |= in_place_updates(graph, loop, plan, self._steps, simd.lanes > 1)
+        masks = {x: loop.variables[0] for loop in plan.live for x in loop.variables}
+        outputs = defaultdict(list)
+        for node in (x for nodes in plan.nodes.values() for x in nodes if x.op == "output"):
+            outputs[node.args[0]].append(node)
         self._header = {"declare void @llvm.memcpy.p0.p0.i64(ptr, ptr, i64, i1)": None}
+        self._context = Context(memory, simd, self._header, outputs, masks)
+
+        self._pieces: list[Piece] = []
         self._last_call = 0
+        self._main = ["%cursor = alloca ptr", "store ptr %rows, ptr %cursor"]
+        zero = self._address("%work", memory.zero)
+        self._main.append(f"store {vector_type(self._lanes)} zeroinitializer, ptr {zero}, align 8")
         self._block(None)
-        self._copy(self._schedule.outputs, len(inputs))
-
-    def _reserve(self, count: int) -> int:
-        first = self._size if count < 8 else -(-self._size // 8) * 8  # on a cache line
-        self._size = first + count
-        return first
-
-    def _start(self, vector: Sequence[Node]) -> int:
-        if id(vector) not in self._starts:
-            self._starts[id(vector)] = self._reserve(len(vector))
-        return self._starts[id(vector)]
-
-    def _slot(self, node: Node) -> int:
-        if node not in self._slots:
-            if node.op == "table":
-                return self._start(node.args)
-            if vector := self._vectors.of[node.index]:
-                return self._start(vector) + self._vectors.position[node.index]
-            if node.op == "result":
-                loop, i = self._graph.carried[node]
-                return self._slot(loop.variables[i])
-            if node.op == "entry":
-                return self._slot(node.args[0]) + int(node.args[1].value or 0)
-            order = eigen.order_of(node) if node.op in eigen.OPERATIONS else 0
-            self._slots[node] = self._reserve(order * (order + 1) or 1)
-        return self._slots[node]
-
-    def _is_stored(self, node: Node) -> bool:
-        return node in self._slots or id(self._vectors.of[node.index]) in self._starts
 
     def _emit(self, instruction: str) -> str:
         name = f"%v{len(self._main)}"
@@ -89,68 +90,58 @@ class _Module:
     def _address(self, base: str, slot: int) -> str:
         return self._emit(f"getelementptr double, ptr {base}, i64 {slot * self._lanes}")
 
-    def _compute(self, strips: Pass) -> None:
-        """Scalar code joins the piece before it, if that is scalar and nothing comes between."""
-        for strip in strips:
-            piece = self._pieces[-1] if self._last_call == len(self._main) else []
-            joins = len(strip) == 1 or strip is not strips[0]
-            if not (joins and 0 < len(piece) < self._piece_length and len(piece[0]) == len(strip)):
-                self._main.append(f"call void @piece{len(self._pieces)}(ptr %work)")
-                self._pieces.append(piece := [])
-                self._last_call = len(self._main)
-            piece.append(strip)
+    def _slot(self, node: Node) -> int:
+        return self._memory.place(node).offset
 
-    def _copy(self, nodes: Sequence[Node], first: int) -> None:
-        self._store({first + i: ("copy", node) for i, node in enumerate(nodes)})
+    def _call(self, piece: Piece) -> None:
+        """A little scalar code joins the scalar piece before it, if nothing comes between."""
+        before = self._pieces[-1] if self._last_call == len(self._main) else None
+        if before and not (before.domain or piece.domain) and len(piece.nodes) < _SHORT_PIECE / 2:
+            before.nodes.extend(piece.nodes)
+            return
+        self._main.append(f"call void @piece{len(self._pieces)}(ptr %work)")
+        self._pieces.append(piece)
+        self._last_call = len(self._main)
 
-    def _store(self, operations: dict[int, tuple]) -> None:
-        """Compute into given slots."""
-        slots = {self._graph.fresh(*operations[slot]): slot for slot in sorted(operations)}
-        self._slots |= slots
-        strips = list(self._vectors.strips(slots, slots.__getitem__))
-        for length in sorted({len(strip) for strip in strips}):
-            self._compute([strip for strip in strips if len(strip) == length])
+    def _assign(self, values: Mapping[Node, Node], masked: bool) -> None:
+        """Copy these values to these variables."""
+        copies = [self._graph.fresh("copy", x, shape=to.shape) for to, x in values.items()]
+        for copy, variable in zip(copies, values, strict=True):
+            self._memory.share(copy, variable, masked)
+        for step in steps_of(copies, _SHORT_PIECE)[::-1]:
+            self._call(step)  # type: ignore[arg-type]
 
     def _block(self, home: Home) -> None:
-        for strips in self._passes[home]:
-            if len(strips[0]) > 1:
-                self._compute(strips)
-                continue
-            for (node,) in strips:
-                if node.op == "loop":
-                    self._loop(self._graph.loops[node], home, f"loop{node.index}")
-                elif node.op == "table":
-                    self._copy(node.args, self._slot(node))
-                elif node.op == "print":
-                    self._print(self._slot(node.args[0]), f"print{node.index}")
-                elif node.op in eigen.OPERATIONS:
-                    self._decompose(node)
-                elif node.op not in ("result", "entry") and self._vectors.of[node.index] is None:
-                    self._compute([(node,)])
+        for step in self._steps[home]:
+            if isinstance(step, Piece):
+                self._call(Piece(step.domain, list(step.nodes)))
+            elif step.op == "loop":
+                self._loop(self._graph.loops[step], home, f"loop{step.index}")
+            elif step.op == "print":
+                self._print(self._slot(step.args[0]), f"print{step.index}")
+            elif step.op == "inverse":
+                self._invert(step)
+            else:
+                self._decompose(step)
 
     def _loop(self, loop: Loop, home: Home, name: str) -> None:
-        flag, masked = loop.variables[0], self._lanes > 1
-        slots = {i: self._slot(loop.variables[i]) for i in self._schedule.live[loop][1:]}
-        starts: dict[int, tuple] = {slot: ("copy", loop.starts[i]) for i, slot in slots.items()}
-        if loop.keeps:
-            self._kept, starts = [*self._kept, *starts], {}
-        entry = ("and", home.variables[0]) if masked and home else ("copy",)
-        self._store(starts | {self._slot(flag): (*entry, loop.starts[0])})
+        (flag, *_), live, entry = loop.variables, self._plan.live[loop][1:], loop.starts[0]
+        if self._lanes > 1 and home:
+            entry = self._graph.fresh("and", home.variables[0], entry)
+            self._call(Piece((), [entry]))
+        starts = {} if loop.keeps else {loop.variables[i]: loop.starts[i] for i in live}
+        self._assign(starts | {flag: entry}, masked=False)
 
         self._main += [f"br label %{name}.test", f"{name}.test:"]
         more = self._any(self._slot(flag))
         self._main += [f"br i1 {more}, label %{name}.body, label %{name}.end", f"{name}.body:"]
         self._block(loop)
-        if loop.row:
-            self._record(loop.row)
-
-        def update(i: int) -> tuple:
-            new, old = loop.updates[i], loop.variables[i]
-            return ("select", flag, new, old) if masked else ("copy", new)
-
-        # The flag goes last, as it is the mask of the others.
-        self._store({slot: update(i) for i, slot in slots.items()})
-        self._store({self._slot(flag): update(0)})
+        for row in loop.row:
+            self._record(row)
+        updates = {loop.variables[i]: loop.updates[i] for i in live}
+        done = self._memory.overwrites
+        self._assign({to: x for to, x in updates.items() if done.get(x) is not to}, masked=True)
+        self._assign({flag: loop.updates[0]}, masked=True)  # last, as it is the others' mask
         self._main += [f"br label %{name}.test", f"{name}.end:"]
 
     def _print(self, first: int, name: str) -> None:
@@ -163,12 +154,22 @@ class _Module:
         order = eigen.order_of(node)
         self._header[eigen.DECLARATION] = None
         self._header[eigen.routine(node.op, order, self._lanes)] = None
+        self._for_each_lane(f"{node.op}{order}", node)
+
+    def _invert(self, node: Node) -> None:
+        order = node.shape[0]
+        routine = inverses.routine(order, self._lanes)
+        self._header |= dict.fromkeys((*inverses.DECLARATIONS, routine))
+        scratch = self._memory.reserve(-(-inverses.scratch_for(order) // self._lanes))
+        self._for_each_lane(f"inverse{order}", node, self._address("%work", scratch))
+
+    def _for_each_lane(self, routine: str, node: Node, *others: str) -> None:
+        """Call it with the memory of the node's argument, and the node's own."""
         starts = [self._address("%work", self._slot(part)) for part in (node.args[0], node)]
         for lane in range(self._lanes):
-            table, entries = (
-                self._emit(f"getelementptr double, ptr {x}, i64 {lane}") for x in starts
-            )
-            self._main.append(f"call void @{node.op}{order}(ptr {table}, ptr {entries})")
+            own = [self._emit(f"getelementptr double, ptr {x}, i64 {lane}") for x in starts]
+            arguments = ", ".join(f"ptr {x}" for x in (*own, *others))
+            self._main.append(f"call void @{routine}({arguments})")
 
     def _any(self, slot: int) -> str:
         lanes, address = self._lanes, self._address("%work", slot)
@@ -176,30 +177,36 @@ class _Module:
         held = self._emit(f"fcmp une {vector_type(lanes)} {value}, zeroinitializer")
         if lanes == 1:
             return held
-        return self._emit(
-            f"icmp ne i{lanes} {self._emit(f'bitcast <{lanes} x i1> {held} to i{lanes}')}, 0"
-        )
+        bits = self._emit(f"bitcast <{lanes} x i1> {held} to i{lanes}")
+        return self._emit(f"icmp ne i{lanes} {bits}, 0")
 
-    def _record(self, row: Sequence[Node]) -> None:
-        first = self._reserve(len(row))
-        self._copy(row, first)
-        target, source = self._emit("load ptr, ptr %cursor"), self._address("%work", first)
-        self._main.append(f"store ptr {self._address(target, len(row))}, ptr %cursor")
-        arguments = f"ptr {target}, ptr {source}, i64 {8 * self._lanes * len(row)}, i1 false"
+    def _record(self, row: Node) -> None:
+        target = self._emit("load ptr, ptr %cursor")
+        source = self._address("%work", self._slot(row))
+        self._main.append(f"store ptr {self._address(target, row.size)}, ptr %cursor")
+        arguments = f"ptr {target}, ptr {source}, i64 {8 * self._lanes * row.size}, i1 false"
         self._main.append(f"call void @llvm.memcpy.p0.p0.i64({arguments})")
 
-    def source(self) -> Source:
+    def _give_places(self) -> None:
+        """To whatever is read from outside its own piece, so that it is stored."""
         for piece in self._pieces:
-            own = {strip[0]: strip for strip in piece}
-            for strip in piece:
-                for i, arg in enumerate(strip[0].args):
-                    if arg.value is None and not is_in_register(strip, i, own):
-                        self._slot(arg)
-        header, lines = self._header, []
+            own = set(piece.nodes)
+            for node in piece.nodes:
+                for arg in node.args:
+                    if arg.value is None and not (arg in own and is_in_step(node, arg)):
+                        self._memory.place(arg)
+        size, limit = 8 * self._lanes * self._memory.size, min(memory_limit() // 2, 8 * _MOST_SLOTS)
+        if size > limit:
+            raise TooLargeError(
+                f"arrays of {gigabytes(size)} (its limit here is {gigabytes(limit)})"
+            )
+
+    def source(self) -> Source:
+        self._give_places()
+        lines = []
         for i, piece in enumerate(self._pieces):
             lines.append(f"define internal void @piece{i}(ptr %work) #0 {{")
-            writer = Writer(self._slot, header, self._simd, len(piece[0]))
-            lines += [*writer.write(piece, self._is_stored), "ret void", "}"]
+            lines += [*Nest(piece, self._context).lines(), "ret void", "}"]
         lines += [
             "define void @run(ptr %work, ptr %rows, ptr %print) #0 {",
             *self._main,
@@ -207,5 +214,12 @@ class _Module:
             "}",
         ]
         lines.append("attributes #0 = { noinline nounwind }")
-        operations = sum(map(len, self._pieces))
-        return Source("\n".join([*header, *lines]), operations, self._size, self._kept)
+        lines += map(_table, self._memory.tables, self._memory.tables.values())
+        operations = sum(operations_of(node) for piece in self._pieces for node in piece.nodes)
+        return Source("\n".join([*self._header, *lines]), operations, self._memory.size, self._kept)
+
+
+def _table(name: str, values: np.ndarray) -> str:
+    """As bytes, which LLVM reads far faster than numbers."""
+    text = values.tobytes().hex("\\")
+    return f'{name} = private constant [{values.nbytes} x i8] c"\\{text}", align 32'

@@ -3,7 +3,8 @@
 import ctypes
 import functools
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -32,7 +33,7 @@ class Processor(NamedTuple):
 class Binary(NamedTuple):
     code: bytes
     slots: int
-    kept: list[int]
+    kept: int
 
 
 @functools.cache
@@ -75,7 +76,8 @@ class MachineCode:
     def __init__(self, binary: Binary, lanes: int) -> None:
         import llvmlite.binding as llvm
 
-        self._size, self.lanes, self.kept = binary.slots, lanes, np.array(binary.kept, int)
+        self._size, self.lanes, self.kept = binary.slots, lanes, binary.kept
+        self._spare: list[np.ndarray] = []
         addresses = libraries.addresses(binary.code)
         with _LLVM:
             names = llvm.parse_assembly("\n".join(f"declare void @{name}()" for name in addresses))
@@ -89,9 +91,21 @@ class MachineCode:
 
     def workspace(self) -> np.ndarray:
         """Slots by lanes, starting on a cache line."""
-        memory = np.empty(self._size * self.lanes + 8)
+        memory = np.zeros(self._size * self.lanes + 8)
         first = -memory.ctypes.data % 64 // 8
         return memory[first : first + self._size * self.lanes].reshape(-1, self.lanes)
+
+    @contextmanager
+    def borrowed(self) -> Iterator[np.ndarray]:
+        """A workspace that is used again, since a large one is slow to get from the system."""
+        try:
+            work = self._spare.pop()
+        except IndexError:
+            work = self.workspace()
+        try:
+            yield work
+        finally:
+            self._spare.append(work)
 
     def bound(self, work: np.ndarray) -> Callable[[], None]:
         """The quickest call, of code that neither prints nor records. It keeps both alive."""

@@ -1,76 +1,95 @@
-"""Places each node that matters in the outermost loop where its arguments are known.
+"""Places each node that matters in the outermost loop where its arguments are known."""
 
-A large model has a million nodes, so these passes go through them in the order of their making,
-and keep what they learn in lists by `Node.index`.
-"""
-
-from collections import defaultdict
+import math
+from collections import Counter, defaultdict
 from collections.abc import Sequence
+from operator import attrgetter
 from typing import NamedTuple
 
-from ..graph import Graph, Loop, Node
+from ..arrays.views import is_entrywise
+from ..fusing import fuse_products
+from ..graph import Graph, Loop
+from ..nodes import Node
+from ..places import View
+from .guards import COSTS
 
-GIVEN = ("constant", "input", "variable")
-_FUSED = {("add", 0): "fma", ("add", 1): "fma", ("sub", 0): "fms", ("sub", 1): "fnma"}
+GIVEN = ("constant", "numbers", "input", "variable")
+JOINS = ("join", "whole", "table")
+NAMES = ("view", "result", "entry")  # for memory that is another node's
+_MOST_REPEATED = 12  # operations
 
 Home = Loop | None  # a loop's body, or the top level
 
 
 class Schedule(NamedTuple):
-    levels: dict[Home, list[list[Node]]]  # a node needs only nodes of earlier levels
+    nodes: dict[Home, list[Node]]  # each after its arguments
     live: dict[Loop, list[int]]  # the variables of each loop that something needs
-    outputs: list[Node]
+    inside: dict[Node, tuple[Node, View]]  # the join that a node is computed into, and where
+    repeated: set[Node]  # in no block: each loop that needs one computes it
 
 
-def schedule(graph: Graph, outputs: Sequence[Node]) -> Schedule:
+def schedule(graph: Graph, output: Node) -> Schedule:
     """This rewrites the graph, so it can be done only once."""
-    outputs = list(map(_resolved, outputs))
-    uses, live = _uses(graph, [*outputs, *graph.effects])
+    uses, live = _uses(graph, [output, *graph.effects])
     for node, loop in graph.loops.items():
         if loop in live:
-            parts = (loop.starts, loop.updates)
-            carried = (part[i] for part in parts for i in live[loop])
+            carried = (part[i] for part in (loop.starts, loop.updates) for i in live[loop])
             node.args = (*carried, *loop.row, *loop.effects)
-            uses[node.index] = 1
-    nodes = [node for node in graph.nodes if uses[node.index]]
+            uses[node] = 1
+    inside: dict[Node, tuple[Node, View]] = {}
+    nodes = []
+    for node in sorted(uses, key=attrgetter("index")):
+        nodes += [*_copies_for(node, inside, uses), node] if node.op in JOINS else [node]
     homes = _outermost_homes(graph, nodes, list(live))
     for loop in live:
         if loop.keeps:
             _sink(loop, [loop.updates[i] for i in live[loop]], uses, homes)
-    _fuse_products(nodes, uses, homes)
+    fuse_products(nodes, uses, homes.get)
 
-    depths = [0] * len(uses)
-    levels: dict[Home, dict[int, list[Node]]] = {home: defaultdict(list) for home in (None, *live)}
+    nodes = [node for node in nodes if uses[node] and node.op not in GIVEN]
+    blocks: dict[Home, list[Node]] = {home: [] for home in (None, *live)}
     for node in nodes:
-        if uses[node.index] and node.op not in GIVEN:
-            depth = 0
-            for arg in node.args:
-                if depths[arg.index] > depth:
-                    depth = depths[arg.index]
-            depths[node.index] = depth + 1
-            levels[homes[node.index]][depth].append(node)
-    in_order = {home: [block[depth] for depth in sorted(block)] for home, block in levels.items()}
-    return Schedule(in_order, live, outputs)
+        blocks[homes[node]].append(node)
+    return Schedule(blocks, live, inside, _cheaper_than_memory(nodes))
 
 
-def _resolved(node: Node) -> Node:
-    while node.op == "alias":
-        node = node.args[0]
-    return node
+def _cheaper_than_memory(nodes: list[Node]) -> set[Node]:
+    """The matrices that a few cheap operations make of vectors, such as mᵢ·mⱼ or a mask."""
+    stored = {arg for node in nodes for arg in node.args if not _follows(node, arg)}
+    costs: dict[Node, float] = {}
+
+    def cost(arg: Node) -> float:
+        is_spread = arg.op == "view" and not all(map(any, arg.detail.steps))
+        return 0 if len(arg.shape) < 2 or is_spread else costs.get(arg, math.inf)
+
+    for node in nodes:
+        is_cheap = len(node.shape) > 1 and is_entrywise(node) and node.op not in COSTS
+        if (
+            is_cheap
+            and node not in stored
+            and (total := sum(map(cost, node.args))) < _MOST_REPEATED
+        ):
+            costs[node] = total + 1
+    return set(costs)
 
 
-def _uses(graph: Graph, outputs: list[Node]) -> tuple[list[int], dict[Loop, list[int]]]:
+def _follows(node: Node, arg: Node) -> bool:
+    """Whether it reads the entries of the argument in order, and each once."""
+    return node.op == "sum" or (node.shape == arg.shape and is_entrywise(node))
+
+
+def _uses(graph: Graph, outputs: list[Node]) -> tuple[Counter[Node], dict[Loop, list[int]]]:
     """How often each node is needed, and the live variables. On the way, take the aliases out."""
     for loop in graph.loops.values():
-        loop.starts, loop.updates, loop.row = (
-            list(map(_resolved, nodes)) for nodes in (loop.starts, loop.updates, loop.row)
+        loop.starts, loop.updates = (
+            list(map(Node.resolved, x)) for x in (loop.starts, loop.updates)
         )
     live: dict[Loop, list[int]] = defaultdict(list)
-    uses, pending = [0] * len(graph.nodes), list(outputs)
+    uses, pending = Counter[Node](), list(outputs)
     while pending:
         node = pending.pop()
-        uses[node.index] += 1
-        if uses[node.index] > 1:
+        uses[node] = count = uses.get(node, 0) + 1
+        if count > 1:
             continue
         if node.op == "result":
             loop, i = graph.carried[node]
@@ -84,50 +103,51 @@ def _uses(graph: Graph, outputs: list[Node]) -> tuple[list[int], dict[Loop, list
         else:
             for arg in node.args:
                 if arg.op == "alias":
-                    node.args = tuple(map(_resolved, node.args))
+                    node.args = tuple(map(Node.resolved, node.args))
                     break
             pending += node.args
     outer_first = sorted(live, key=lambda loop: loop.variables[0].index)
     return uses, {loop: sorted(live[loop]) for loop in outer_first}
 
 
-def _outermost_homes(graph: Graph, nodes: list[Node], loops: list[Loop]) -> list[Home]:
+def _copies_for(
+    join: Node, inside: dict[Node, tuple[Node, View]], uses: Counter[Node]
+) -> Sequence[Node]:
+    """Each part is computed in its place in the join if it can be, and else is copied there."""
+    places = join.detail or [View((), (i,)) for i in range(len(join.args))]
+    parts, copies = [], []
+    for place, part in zip(places, join.args, strict=True):
+        is_free = part.op not in (*GIVEN, *NAMES, "whole", "inverse") and part.shape == place.shape
+        is_close = not place.steps or place.steps[-1] == (*[0] * (len(place.corner) - 1), 1)
+        is_own = join.op == "whole" and part.op == "variable" and part.index == join.index - 0.5
+        if part in inside or not (is_own or (is_free and is_close)):
+            copies.append(part := join.graph.fresh("copy", part, shape=place.shape))
+            uses[part] = 1
+        inside[part] = join, place
+        parts.append(part)
+    join.args = tuple(parts)
+    return copies
+
+
+def _outermost_homes(graph: Graph, nodes: list[Node], loops: list[Loop]) -> dict[Node, Home]:
     bits = {loop: 1 << i for i, loop in enumerate(loops)}
-    varies_in = [0] * len(graph.nodes)  # a set of loops, as bits
+    varies_in: dict[Node, int] = {}  # a set of loops, as bits
     for node in nodes:
         mask = bits[graph.carried[node][0]] if node.op == "variable" else 0
         for arg in node.args:
-            mask |= varies_in[arg.index]
-        varies_in[node.index] = mask & ~bits[graph.loops[node]] if node.op == "loop" else mask
+            mask |= varies_in[arg]
+        varies_in[node] = mask & ~bits[graph.loops[node]] if node.op == "loop" else mask
     homes: list[Home] = [None, *loops]
-    return [homes[mask.bit_length()] for mask in varies_in]
+    return {node: homes[mask.bit_length()] for node, mask in varies_in.items()}
 
 
-def _sink(loop: Loop, pending: list[Node], uses: list[int], homes: list[Home]) -> None:
+def _sink(loop: Loop, pending: list[Node], uses: Counter[Node], homes: dict[Node, Home]) -> None:
     """Move what only kept values need to where they are refreshed, unless it never changes."""
-    seen: dict[Node, int] = defaultdict(int)
+    seen = Counter[Node]()
     while pending:
         node = pending.pop()
         seen[node] += 1
-        is_movable = homes[node.index] is not None and node.op not in (*GIVEN, "result")
-        if is_movable and seen[node] == uses[node.index]:
-            homes[node.index] = loop
+        is_movable = homes[node] is not None and node.op not in (*GIVEN, "result", "whole")
+        if is_movable and seen[node] == uses[node]:
+            homes[node] = loop
             pending += node.args
-
-
-def _fuse_products(nodes: list[Node], uses: list[int], homes: list[Home]) -> None:
-    """LLVM could, but would choose differently in loops and lanes, which must agree to the bit."""
-    for node in nodes:
-        if node.op == "add" or node.op == "sub":
-            home, best = homes[node.index], None
-            for side, product in enumerate(node.args):
-                is_product = product.op == "mul" and homes[product.index] is home
-                if is_product and (best is None or uses[product.index] == 1):
-                    best = side
-            if best is not None:
-                product, other = node.args[best], node.args[1 - best]
-                node.op, node.args = _FUSED[node.op, best], (*product.args, other)
-                uses[product.index] -= 1
-                if uses[product.index]:
-                    for factor in product.args:
-                        uses[factor.index] += 1

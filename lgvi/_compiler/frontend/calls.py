@@ -54,7 +54,7 @@ def holds_while(equation: JaxprEqn) -> bool:
     )
 
 
-def is_unrolled(scan: JaxprEqn) -> bool:
-    """So that it can be differentiated, unless a loop inside rules that out."""
-    has_only_a_carry = scan_counts(scan)[1] == len(scan.outvars)
-    return not (scan.params["length"] and has_only_a_carry and holds_while(scan))
+def is_unrolled(scan: JaxprEqn, if_possible: bool) -> bool:
+    """That lets it be differentiated, unless a loop inside rules that out."""
+    can_loop = scan.params["length"] and scan_counts(scan)[1] == len(scan.outvars)
+    return not can_loop or (if_possible and not holds_while(scan))

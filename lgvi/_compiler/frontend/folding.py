@@ -27,10 +27,9 @@ def fold(equation: JaxprEqn, *operands: np.ndarray | jax.Array) -> Sequence[jax.
     return result if primitive.multiple_results else [result]
 
 
-def operand(equation: JaxprEqn, i: int, nodes: np.ndarray) -> np.ndarray | jax.Array:
-    """The values of constant nodes."""
+def operand(equation: JaxprEqn, i: int, values: np.ndarray) -> np.ndarray | jax.Array:
+    """Doubles or words, in the operand's type."""
     dtype = operand_type(equation, i)
-    values = np.array([node.value for node in nodes.flat]).reshape(nodes.shape)
     if str(dtype) != parameters.KEY:
         return values.astype(dtype)
     with jax.core.eval_context():

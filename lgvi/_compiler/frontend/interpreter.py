@@ -1,4 +1,4 @@
-"""Evaluates a jaxpr on arrays of nodes, which records it in a graph."""
+"""Evaluates a jaxpr on grids of nodes, which records it in a graph."""
 
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
@@ -8,7 +8,10 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 
-from ..graph import Graph, Node, TooLargeError, UnsupportedError
+from ..arrays.blocks import Blocks, mapped
+from ..graph import Graph
+from ..limits import TooLargeError, UnsupportedError
+from ..nodes import Node
 from . import parameters
 from .control import ControlFlow
 from .folding import can_fold, fold, operand
@@ -22,7 +25,7 @@ from .primitives import (
     sparse,
     structural,
 )
-from .primitives.elementwise import each, lacking
+from .primitives.elementwise import lacking
 from .signs import Signs, is_sum
 
 _KEEP_NANS = "lgvi_keep_nans"
@@ -40,9 +43,9 @@ def keeps_nans(equation: JaxprEqn) -> bool:
 def record(
     graph: Graph,
     jaxpr: ClosedJaxpr,
-    args: Sequence[np.ndarray],
-    constants: Sequence[np.ndarray] = (),
-) -> list[np.ndarray]:
+    args: Sequence[Blocks],
+    constants: Sequence[Blocks] = (),
+) -> list[Blocks]:
     """Give the outputs of a whole program. `constants` can stand in for its own."""
     signs = Signs()
     signs.follow(jaxpr)
@@ -53,16 +56,16 @@ def record(
 def _evaluate(
     graph: Graph,
     closed: Jaxpr | ClosedJaxpr,
-    args: Sequence[np.ndarray],
-    constants: Sequence[np.ndarray] = (),
-) -> list[np.ndarray]:
-    constants = constants or [graph.constants(value) for value in getattr(closed, "consts", ())]
+    args: Sequence[Blocks],
+    constants: Sequence[Blocks] = (),
+) -> list[Blocks]:
+    constants = constants or [Blocks.constant(graph, x) for x in getattr(closed, "consts", ())]
     jaxpr = getattr(closed, "jaxpr", closed)
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *args], strict=True))
 
-    def read(variable: Var | Literal) -> np.ndarray:
+    def read(variable: Var | Literal) -> Blocks:
         if isinstance(variable, Literal):
-            return graph.constants(np.asarray(variable.val, variable.aval.dtype))  # type: ignore[attr-defined]
+            return Blocks.constant(graph, np.asarray(variable.val, variable.aval.dtype))  # type: ignore[attr-defined]
         return values[variable]
 
     before = graph.absorbs_zeros, graph.keeps_signs
@@ -76,9 +79,9 @@ def _evaluate(
             graph.absorbs_zeros = before[0] and not (graph.keeps_signs or keeps_nans(equation))
             results = _apply(graph, equation, [read(variable) for variable in equation.invars])
             for variable, result in zip(equation.outvars, results, strict=True):
-                nodes = np.asarray(result, dtype=object)
-                nodes = each(_plus_zero, nodes) if starts_from_zero else nodes
-                values[variable] = _stored_as(graph, nodes, variable.aval)
+                result = mapped(_plus_zero, result) if starts_from_zero else result
+                is_single = getattr(variable.aval, "dtype", None) == np.float32
+                values[variable] = mapped(graph.single, result) if is_single else result
     finally:
         graph.absorbs_zeros, graph.keeps_signs = before
     return [read(variable) for variable in jaxpr.outvars]
@@ -98,7 +101,7 @@ RULES = {
 }
 
 
-def _apply(graph: Graph, equation: JaxprEqn, args: list[np.ndarray]) -> Sequence[Any]:
+def _apply(graph: Graph, equation: JaxprEqn, args: list[Blocks]) -> Sequence[Blocks]:
     primitive = equation.primitive
     try:
         if primitive.name not in RULES:
@@ -110,11 +113,11 @@ def _apply(graph: Graph, equation: JaxprEqn, args: list[np.ndarray]) -> Sequence
     except TooLargeError:
         raise
     except UnsupportedError:
-        is_constant = args and all(node.value is not None for arg in args for node in arg.flat)
-        if not (is_constant and can_fold(equation)):
+        known = [x for arg in args if (x := arg.numbers()) is not None]
+        if not (args and len(known) == len(args) and can_fold(equation)):
             raise
-        operands = [operand(equation, i, arg) for i, arg in enumerate(args)]
-        return list(map(graph.constants, fold(equation, *operands)))
+        operands = [operand(equation, i, x) for i, x in enumerate(known)]
+        return [Blocks.constant(graph, x) for x in fold(equation, *operands)]
     return result if primitive.multiple_results else [result]
 
 
@@ -126,9 +129,3 @@ def _plus_zero(total: Node) -> Node:
     if term.op == "fabs" or (term.op == "mul" and term.args[0] is term.args[1]):
         return total
     return total.graph.apply("add", total.graph.zero, total)
-
-
-def _stored_as(graph: Graph, nodes: np.ndarray, aval: Any) -> np.ndarray:
-    if aval.dtype == np.float32:
-        nodes = each(graph.single, nodes)
-    return nodes if nodes.shape == aval.shape else np.broadcast_to(nodes, aval.shape)

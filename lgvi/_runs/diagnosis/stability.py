@@ -12,7 +12,7 @@ from ..._engines.system import DiscreteSystem
 from ..._errors import InputError
 from ..._groups import Euclidean
 from ..._mechanics import MechanicalModel, compiled
-from ..._mechanics.dynamics import expansion, highest_frequency
+from ..._mechanics.dynamics import highest_frequency, sparse_expansion
 from ..._rules import DiscreteLagrangian
 from ...typing import Configuration, Scalar, Velocity
 
@@ -42,7 +42,7 @@ class Stiffness(NamedTuple):
 def stiffness(system: DiscreteSystem, step: float, *samples: Sample) -> Stiffness:
     """At the first of the samples where the step is unstable, or else at the last."""
     for sample in samples:
-        frequency = highest_frequency(expansion(system.model, sample.t, sample.q, sample.v))
+        frequency = highest_frequency(sparse_expansion(system.model, sample.t, sample.q, sample.v))
         is_near = abs(step) * frequency > _SURELY_STABLE
         found = Stiffness(frequency, stability_limit(system.rule) if is_near else math.inf)
         if found.is_unstable(step):

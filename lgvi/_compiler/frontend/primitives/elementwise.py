@@ -3,17 +3,16 @@
 import operator
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import numpy as np
 from jax.extend.core import JaxprEqn
 
 from ...floats import BOOLEANS, FLOATS, power, round_away
-from ...graph import Graph, Node, UnsupportedError, array
+from ...graph import Graph, array
+from ...limits import UnsupportedError
+from ...nodes import Node
+from .adapters import Rule, constants, entrywise
 from .integers import Integers
-
-# A rule takes the graph, the equation and arrays of nodes.
-Rule = Callable[..., Any]
 
 _BITWISE = (
     "shift_left",
@@ -104,7 +103,7 @@ def _arithmetic(on_doubles: Callable[..., np.ndarray] | None) -> Rule:
 
 def _integer_pow(g: Graph, equation: JaxprEqn, x: np.ndarray) -> np.ndarray:
     n, dtype = equation.params["y"], result_type(equation)
-    one, multiply = g.constants(np.ones((), dtype)).item(), scalar(g, equation, "mul", dtype)
+    one, multiply = constants(g, np.ones((), dtype)).item(), scalar(g, equation, "mul", dtype)
     if n < 0 and dtype == np.float64:  # so that all powers share one division
         x, n = array([one], ()) / x, -n
     result = each(lambda a: power(a, abs(n), one, multiply), x)
@@ -153,15 +152,17 @@ def _select_n(g: Graph, equation: JaxprEqn, which: np.ndarray, *cases: np.ndarra
     return choose(g, position_among(g, equation, which, len(cases)), *cases)
 
 
-RULES: dict[str, Rule] = {
-    **dict.fromkeys([*FLOATS, *BOOLEANS, *_BITWISE], _elementwise),
-    "add": _arithmetic(operator.add),
-    "mul": _arithmetic(operator.mul),
-    "div": _arithmetic(operator.truediv),
-    "pow": _arithmetic(None),
-    "round": _round,
-    "integer_pow": _integer_pow,
-    "convert_element_type": lambda g, equation, x: as_results(g, equation, x)[0],
-    "bitcast_convert_type": _bitcast,
-    "select_n": _select_n,
-}
+RULES = entrywise(
+    {
+        **dict.fromkeys([*FLOATS, *BOOLEANS, *_BITWISE], _elementwise),
+        "add": _arithmetic(operator.add),
+        "mul": _arithmetic(operator.mul),
+        "div": _arithmetic(operator.truediv),
+        "pow": _arithmetic(None),
+        "round": _round,
+        "integer_pow": _integer_pow,
+        "convert_element_type": lambda g, equation, x: as_results(g, equation, x)[0],
+        "bitcast_convert_type": _bitcast,
+        "select_n": _select_n,
+    }
+)

@@ -4,7 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ...graph import Graph, Node
+from ...graph import Graph
+from ...nodes import Node
 from ...operations import WORD_BITS
 
 

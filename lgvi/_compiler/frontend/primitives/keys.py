@@ -7,8 +7,11 @@ import numpy as np
 from jax.extend.core import JaxprEqn
 from jax.extend.random import threefry_prng_impl
 
-from ...graph import Evaluate, Graph, Node
-from .elementwise import Rule, each, scalar
+from ...arrays.blocks import Blocks
+from ...graph import Graph
+from ...nodes import Node
+from .adapters import Evaluate, Rule, constants, unrolled
+from .elementwise import each, scalar
 
 _HALF = np.dtype(np.uint32)
 # From Salmon, Moraes, Dror and Shaw, "Parallel random numbers: as easy as 1, 2, 3" (2011).
@@ -49,9 +52,8 @@ def _threefry(g: Graph, equation: JaxprEqn, *args: np.ndarray) -> list[np.ndarra
 
 def _counter(g: Graph, equation: JaxprEqn) -> list[np.ndarray]:
     shape = equation.params["shape"]
-    return list(
-        map(g.constants, np.divmod(np.arange(np.prod(shape, dtype=int)).reshape(shape), 2**32))
-    )
+    halves = np.divmod(np.arange(np.prod(shape, dtype=int)).reshape(shape), 2**32)
+    return [constants(g, half) for half in halves]
 
 
 def rules(evaluate: Evaluate) -> dict[str, Rule]:
@@ -66,14 +68,15 @@ def rules(evaluate: Evaluate) -> dict[str, Rule]:
                 dtype = _HALF if is_key else variable.aval.dtype  # type: ignore[attr-defined]
                 shapes.append(jax.ShapeDtypeStruct(operands[-1].shape, dtype))
             jaxpr = jax.make_jaxpr(jax.vmap(method(**equation.params)))(*shapes)
-            (result,), aval = evaluate(g, jaxpr, operands), equation.outvars[0].aval
+            result = evaluate(g, jaxpr, list(map(Blocks.of, operands)))[0].scalars()
+            aval = equation.outvars[0].aval
             result = (_packed(g, result) if _is_key(aval) else result).reshape(aval.shape)  # type: ignore[attr-defined]
             return [result] if equation.primitive.multiple_results else result
 
         return rule
 
     generator = threefry_prng_impl
-    return {
+    found: dict[str, Rule] = {
         "random_seed": through(lambda **_: generator.seed),
         "random_fold_in": through(lambda **_: generator.fold_in),
         "random_split": through(lambda shape, **_: lambda key: generator.split(key, shape)),
@@ -86,6 +89,7 @@ def rules(evaluate: Evaluate) -> dict[str, Rule]:
         "threefry2x32": _threefry,
         "iota_2x32_shape": _counter,
     }
+    return {name: unrolled(rule) for name, rule in found.items()}
 
 
 def _is_key(aval: jax.core.AbstractValue) -> bool:

@@ -1,59 +1,74 @@
-"""Dense linear algebra, unrolled: products, and the factorisations behind small solves."""
+"""Dense linear algebra: products, and the unrolled factorisations behind small solves."""
 
-import math
-import operator
 from collections.abc import Callable, Mapping
 from functools import partial, reduce
-from typing import Any
 
 import numpy as np
 from jax.extend.core import JaxprEqn
 
 from ....typing import Given
 from ... import eigen
+from ...arrays.blocks import Blocks, cellwise
+from ...arrays.ranges import common, singles
+from ...arrays.reshaping import reshaped
 from ...graph import Graph, array
+from ...limits import require_room
 from ..calls import shape_of
-from .elementwise import Rule, as_results, each, result_type, scalar
-from .reductions import reducer
+from .adapters import Rule, constants
+from .elementwise import as_results, each, result_type, scalar
+from .reductions import reduced
 
 
-def _dot_general(g: Graph, equation: JaxprEqn, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-    summed_axes, batch_axes = equation.params["dimension_numbers"]
+def _dot_general(g: Graph, equation: JaxprEqn, x: Blocks, y: Blocks) -> Blocks:
+    """The sum of a product, whose loops run along the axes of the larger operand as they lie."""
+    (left, right), (left_batch, right_batch) = equation.params["dimension_numbers"]
+    shared = dict(zip([*right, *right_batch], [*left, *left_batch], strict=True))
+    labels = list(range(x.ndim)), [shared.get(a, x.ndim + a) for a in range(y.ndim)]
+    smaller, larger = labels if x.size <= y.size else labels[::-1]
+    order = [*(label for label in smaller if label not in larger), *larger]
 
-    def as_stack_of_rows(z: np.ndarray, side: int) -> np.ndarray:
-        batch, summed = batch_axes[side], summed_axes[side]
-        free = [axis for axis in range(z.ndim) if axis not in (*batch, *summed)]
-        sizes = [math.prod(z.shape[axis] for axis in axes) for axes in (batch, free, summed)]
-        return z.transpose([*batch, *free, *summed]).reshape(sizes)
+    def laid_out(z: Blocks, own: list[int]) -> Blocks:
+        z = z.transposed([own.index(label) for label in order if label in own])
+        sizes = iter(z.shape)
+        return reshaped(z, tuple(next(sizes) if label in own else 1 for label in order))
 
-    x, y = as_results(g, equation, x, y)
-    dtype = result_type(equation)
-    if dtype == np.float64:
-        multiply, total = operator.mul, g.total
-    else:
-        multiply = partial(each, scalar(g, equation, "mul", dtype))
-        total = reducer(g, equation, "add")  # type: ignore[assignment]
-    pairs = zip(as_stack_of_rows(x, 0), as_stack_of_rows(y, 1), strict=True)
-    rows = [(a, right) for left, right in pairs for a in left]
-    sums = [total(multiply(a, b)) for a, right in g.paced(rows) for b in right]
-    return array(sums, shape_of(equation.outvars[0]))
+    def product(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        require_room(np.broadcast(a, b).size / 4)  # many may be zeros
+        a, b = as_results(g, equation, a, b)
+        dtype = result_type(equation)
+        return a * b if dtype == np.float64 else each(scalar(g, equation, "mul", dtype), a, b)
+
+    terms = cellwise(product, *map(laid_out, (x, y), labels))
+    totals = reduced(g, equation, "add", terms, [order.index(label) for label in left])
+    kept = [label for label in order if label not in left]
+    free = [label for label in (*labels[0], *labels[1]) if label not in shared.values()]
+    return totals.transposed([kept.index(label) for label in (*left_batch, *free)])
 
 
 def _for_each_matrix(function: Callable[..., tuple[np.ndarray, ...]]) -> Rule:
-    def rule(g: Graph, equation: JaxprEqn, *stacks: np.ndarray) -> Any:
-        results = [np.empty(shape_of(variable), np.object_) for variable in equation.outvars]
-        for index in g.paced(list(np.ndindex(*stacks[0].shape[:-2]))):
-            parts = function(g, equation.params, *(stack[index].copy() for stack in stacks))
+    """A long stack of matrices is one matrix of array nodes."""
+
+    def rule(g: Graph, equation: JaxprEqn, *stacks: Blocks) -> Blocks | list[Blocks]:
+        batch = [reduce(common, cuts) for cuts in zip(*(x.axes[:-2] for x in stacks), strict=True)]
+        cells = [x.refined([*batch, *map(singles, x.shape[-2:])]).cells for x in stacks]
+        axes = [[*batch, *map(singles, shape_of(x)[len(batch) :])] for x in equation.outvars]
+        results = [Blocks(cuts, np.empty(tuple(map(len, cuts)), object)) for cuts in axes]
+        for index in g.paced(list(np.ndindex(*map(len, batch)))):
+            parts = function(g, equation.params, *(stack[index].copy() for stack in cells))
             for result, part in zip(results, parts, strict=True):
-                result[index] = part
+                result.cells[index] = part
         return results if equation.primitive.multiple_results else results[0]
 
     return rule
 
 
+def _eigh(g: Graph, equation: JaxprEqn, a: Blocks) -> list[Blocks]:
+    return _for_each_matrix(eigen.decompose)(g, equation, Blocks.of(a.scalars()))
+
+
 def _lu(g: Graph, params: Mapping[str, Given], a: np.ndarray) -> tuple[np.ndarray, ...]:
     """Partial pivoting as in LAPACK, with each exchange of rows made by selection."""
-    rows = np.column_stack([a, g.constants(np.arange(len(a)))])  # each row carries its origin
+    rows = np.column_stack([a, constants(g, np.arange(len(a)))])  # each row carries its origin
     pivots = []
     for k in g.paced(range(min(a.shape)), tapering=True):
         pivot, largest = g.word(k), abs(rows[k, k])
@@ -79,7 +94,7 @@ def _cholesky(g: Graph, params: Mapping[str, Given], a: np.ndarray) -> tuple[np.
             lower[i, j] = g.apply("sqrt", rest) if i == j else rest / lower[j, j]
     positive = (g.apply("lt", g.zero, pivot) for pivot in lower.diagonal())
     definite = array([reduce(partial(g.apply, "and"), positive, g.one)])
-    return (each(g.select, definite, lower, g.constants(np.tril(np.full(a.shape, np.nan)))),)
+    return (each(g.select, definite, lower, constants(g, np.tril(np.full(a.shape, np.nan)))),)
 
 
 def _triangular_solve(
@@ -100,7 +115,7 @@ def _triangular_solve(
 RULES: dict[str, Rule] = {
     "dot_general": _dot_general,
     "lu": _for_each_matrix(_lu),
-    "eigh": _for_each_matrix(eigen.decompose),
+    "eigh": _eigh,
     "cholesky": _for_each_matrix(_cholesky),
     "triangular_solve": _for_each_matrix(_triangular_solve),
 }

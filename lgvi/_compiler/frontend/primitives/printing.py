@@ -7,7 +7,8 @@ import numpy as np
 from jax.extend.core import JaxprEqn
 
 from ...graph import Graph
-from .elementwise import Rule, lacking
+from .adapters import Rule, unrolled
+from .elementwise import lacking
 
 
 def _record(g: Graph, equation: JaxprEqn, *args: np.ndarray) -> list[np.ndarray]:
@@ -32,4 +33,4 @@ def deliver(printers: Sequence[JaxprEqn], values: np.ndarray) -> None:
     equation.primitive.impl(*operands, **equation.params)
 
 
-RULES: dict[str, Rule] = dict.fromkeys(("debug_print", "debug_callback"), _record)
+RULES: dict[str, Rule] = dict.fromkeys(("debug_print", "debug_callback"), unrolled(_record))

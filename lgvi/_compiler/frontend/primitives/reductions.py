@@ -8,17 +8,33 @@ from functools import partial, reduce
 import numpy as np
 from jax.extend.core import JaxprEqn
 
-from ...graph import Graph, Node, array, reduce_pairwise
-from .elementwise import Rule, each, operand_type, result_type, scalar
+from ...arrays import sums
+from ...arrays.blocks import Blocks, extent, mapped, shared_axes
+from ...arrays.sweeps import running_sum
+from ...arrays.views import spread
+from ...graph import Graph, array
+from ...nodes import Node
+from .adapters import Rule, constants
+from .elementwise import each, operand_type, result_type, scalar
 
 
-def reducer(g: Graph, equation: JaxprEqn, name: str) -> Callable[[Sequence[Node]], Node]:
+def reduced(g: Graph, equation: JaxprEqn, name: str, x: Blocks, axes: Sequence[int]) -> Blocks:
     """Combine values of the result's type by the primitive of that name."""
     dtype = result_type(equation)
-    combine, empty = scalar(g, equation, name, dtype), g.constants(_identity(name, dtype)).item()
+    combine, empty = scalar(g, equation, name, dtype), constants(g, _identity(name, dtype)).item()
+    if dtype == np.float64 and name == "add" and not g.keeps_signs:
+        return sums.total(g, x, axes)
     if dtype == np.float32:  # its round-off is large enough to see, so keep to XLA's usual order
-        return lambda terms: reduce(combine, terms, empty)
-    return lambda terms: reduce_pairwise(combine, list(terms), empty)
+        return _over_axes(lambda terms: reduce(combine, terms, empty), x, axes)
+    if dtype.kind == "b" and name in ("and", "or") and not x.is_unrolled:
+        return _counted(g, x, axes, name == "and")
+    return sums.reduced(x, axes, combine, empty)
+
+
+def _counted(g: Graph, x: Blocks, axes: Sequence[int], wants_all: bool) -> Blocks:
+    """`any`, or `all`, by a sum: that takes only one loop."""
+    found = sums.total(g, mapped(partial(g.apply, "not"), x) if wants_all else x, axes)
+    return mapped(partial(g.apply, "eq" if wants_all else "ne", g.zero), found)
 
 
 def _identity(name: str, dtype: np.dtype) -> np.ndarray:
@@ -30,24 +46,23 @@ def _identity(name: str, dtype: np.dtype) -> np.ndarray:
     return np.array(low if name == "max" else high, dtype)
 
 
-def _over_axes(
-    function: Callable[[list[Node]], Node], x: np.ndarray, axes: Sequence[int]
-) -> np.ndarray:
-    kept = [axis for axis in range(x.ndim) if axis not in axes]
-    shape = tuple(x.shape[axis] for axis in kept)
+def _over_axes(function: Callable[[list[Node]], Node], x: Blocks, axes: Sequence[int]) -> Blocks:
+    """With those axes unrolled."""
+    kept, x = [axis for axis in range(x.ndim) if axis not in axes], x.unrolled_along(*axes)
+    counts = tuple(x.cells.shape[axis] for axis in kept)
     size = math.prod(x.shape[axis] for axis in axes)
-    rows = x.transpose([*kept, *axes]).reshape(math.prod(shape), size)
-    return array([function(list(row)) for row in rows], shape)
+    rows = x.cells.transpose([*kept, *axes]).reshape(math.prod(counts), size)
+    return Blocks([x.axes[a] for a in kept], array([function(list(row)) for row in rows], counts))
 
 
 def _reduce(name: str) -> Rule:
-    return lambda g, equation, x: _over_axes(reducer(g, equation, name), x, equation.params["axes"])
+    return lambda g, equation, x: reduced(g, equation, name, x, equation.params["axes"])
 
 
 def _arg_extreme(comparison: str) -> Rule:
     """The first extreme, or the first NaN."""
 
-    def rule(g: Graph, equation: JaxprEqn, x: np.ndarray) -> np.ndarray:
+    def rule(g: Graph, equation: JaxprEqn, x: Blocks) -> Blocks:
         beats, equal = (
             scalar(g, equation, op, operand_type(equation)) for op in (comparison, "eq")
         )
@@ -66,20 +81,42 @@ def _arg_extreme(comparison: str) -> Rule:
 
 
 def _cumulative(name: str) -> Rule:
-    def rule(g: Graph, equation: JaxprEqn, x: np.ndarray) -> np.ndarray:
+    def rule(g: Graph, equation: JaxprEqn, x: Blocks) -> Blocks:
         axis, order = equation.params["axis"], -1 if equation.params["reverse"] else 1
-        combine = partial(each, scalar(g, equation, name, result_type(equation)))
-        sums = list(itertools.accumulate(np.moveaxis(x, axis, 0)[::order, None], combine))
-        return np.moveaxis(np.concatenate(sums)[::order], 0, axis) if sums else x
+        is_long = len(x.axes[axis]) < x.shape[axis]
+        if is_long and name == "add" and result_type(equation) == np.float64 and not g.keeps_signs:
+            return _running_sums(x, axis, equation.params["reverse"])
+        combine, x = (
+            partial(each, scalar(g, equation, name, result_type(equation))),
+            x.unrolled_along(axis),
+        )
+        totals = list(itertools.accumulate(np.moveaxis(x.cells, axis, 0)[::order, None], combine))
+        return (
+            Blocks(x.axes, np.moveaxis(np.concatenate(totals)[::order], 0, axis)) if totals else x
+        )
 
     return rule
 
 
-def _sort(g: Graph, equation: JaxprEqn, *operands: np.ndarray) -> list[np.ndarray]:
+def _running_sums(x: Blocks, axis: int, backwards: bool) -> Blocks:
+    def cell(*box: range) -> Node:
+        """The axis goes last, and then back."""
+        order = [*(a for a in range(x.ndim) if a != axis), axis]
+        terms, long = x.sliced(*box).transposed(order), [a for a, r in enumerate(box) if len(r) > 1]
+        totals = running_sum(terms.node(), extent([box[a] for a in order]), backwards)
+        return spread(totals, extent(box), [long.index(a) for a in order if a in long])
+
+    return Blocks.filled(
+        [(range(n),) if a == axis else x.axes[a] for a, n in enumerate(x.shape)], cell
+    )
+
+
+def _sort(g: Graph, equation: JaxprEqn, *operands: Blocks) -> list[Blocks]:
     """A bubble sort, which is stable and has no branches."""
     axis, keys = equation.params["dimension"], range(equation.params["num_keys"])
     orders = [scalar(g, equation, "le_to", operand_type(equation, k)) for k in keys]
-    layers = np.stack([np.moveaxis(x, axis, 0) for x in operands], axis=1)
+    axes = shared_axes([x.unrolled_along(axis) for x in operands])
+    layers = np.stack([np.moveaxis(x.refined(axes).cells, axis, 0) for x in operands], axis=1)
 
     def in_order(*pairs: Node) -> Node:
         result = g.one
@@ -94,7 +131,7 @@ def _sort(g: Graph, equation: JaxprEqn, *operands: np.ndarray) -> list[np.ndarra
         for i in range(last):
             stays = each(in_order, *(layers[j, k : k + 1] for j in (i, i + 1) for k in keys))
             layers[[i, i + 1]] = each(g.select, stays, layers[[i, i + 1]], layers[[i + 1, i]])
-    return [np.moveaxis(layers[:, k], 0, axis) for k in range(len(operands))]
+    return [Blocks(axes, np.moveaxis(layers[:, k], 0, axis)) for k in range(len(operands))]
 
 
 RULES: dict[str, Rule] = {

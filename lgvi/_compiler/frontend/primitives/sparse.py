@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.extend.core import JaxprEqn, Primitive
 
 from ....typing import Scalar
 from ...algebra.equations import Equations, Linearization
+from ...arrays.blocks import Blocks
 from ...graph import Graph, array
-from .elementwise import Rule, each
+from .adapters import Rule
 
 Operator = Callable[[jax.Array], jax.Array]
 
@@ -33,6 +33,7 @@ class SparseAlgebra(NamedTuple):
     tolerance: float  # how far a pivot may cancel
 
     def system(self, equations: Operator, example: jax.Array) -> "_System":
+        """The example's cuts tell which unknowns are alike."""
         x = _unknown.bind(example)
         return _System(_analyse.bind(equations(x), x, tolerance=self.tolerance))
 
@@ -67,22 +68,22 @@ class _System:
         )
 
 
-def _analyse_rule(g: Graph, equation: JaxprEqn, y: np.ndarray, x: np.ndarray) -> np.ndarray:
-    return array([Equations(g, list(y), list(x), equation.params["tolerance"])], ())
+def _analyse_rule(g: Graph, equation: JaxprEqn, y: Blocks, x: Blocks) -> Blocks:
+    return Blocks([], array([Equations(g, y, x, equation.params["tolerance"])], ()))
 
 
 def _linearize_rule(
-    g: Graph, equation: JaxprEqn, holder: np.ndarray, x: np.ndarray, refresh: np.ndarray
-) -> np.ndarray:
-    return array([Linearization(holder.item(), list(x), refresh.item())], ())
+    g: Graph, equation: JaxprEqn, holder: Blocks, x: Blocks, refresh: Blocks
+) -> Blocks:
+    return Blocks([], array([Linearization(holder.cells.item(), x, refresh.item())], ()))
 
 
-def _use_rule(g: Graph, equation: JaxprEqn, holder: np.ndarray, *args: np.ndarray) -> np.ndarray:
-    return array(getattr(holder.item(), equation.params["method"])(*map(list, args)))
+def _use_rule(g: Graph, equation: JaxprEqn, holder: Blocks, *args: Blocks) -> Blocks:
+    return getattr(holder.item(), equation.params["method"])(*args)
 
 
 RULES: dict[str, Rule] = {
-    _unknown.name: lambda g, equation, x: each(lambda _: g.fresh("unknown"), x),
+    _unknown.name: lambda g, equation, x: Blocks.fresh(g, "unknown", x.axes),
     _analyse.name: _analyse_rule,
     _linearize.name: _linearize_rule,
     _use.name: _use_rule,

@@ -1,0 +1,145 @@
+"""An axis, cut into ranges. They may interleave, as x, y and z do in a flat vector."""
+
+import functools
+import math
+from collections.abc import Iterable, Sequence
+from operator import attrgetter
+
+import numpy as np
+
+from ..limits import require_room
+
+SHORTEST = 8  # fewer entries than this are not worth a loop
+_SHORT_BESIDE = 16  # nor are this many, beside a longer axis
+
+Axis = tuple[range, ...]  # in the order of their starts. Each has one entry, or at least SHORTEST.
+
+
+@functools.lru_cache(maxsize=256)
+def singles(size: int) -> Axis:
+    require_room(size)
+    return tuple(range(i, i + 1) for i in range(size))
+
+
+def whole(size: int) -> Axis:
+    return (range(size),) if size >= SHORTEST else singles(size)
+
+
+def natural(shape: Sequence[int]) -> list[Axis]:
+    """For an array with no odd entries."""
+    longest = shape.index(max(shape)) if shape else 0
+    return [
+        whole(n) if n > _SHORT_BESIDE or axis == longest else singles(n)
+        for axis, n in enumerate(shape)
+    ]
+
+
+def tidy(ranges: Iterable[range]) -> Axis:
+    found: list[range] = []
+    for r in ranges:
+        found += [r] if len(r) >= SHORTEST else [range(i, i + 1) for i in r]
+    return tuple(sorted(found, key=attrgetter("start")))
+
+
+def ascending(r: range) -> range:
+    return r if r.step > 0 else r[::-1]
+
+
+def part(r: range, entries: range) -> range:
+    """Those entries of r."""
+    return r[entries.start : entries.stop : entries.step]
+
+
+def overlap(a: range, b: range) -> range:
+    if a and b:
+        step, last = math.lcm(a.step, b.step), min(a[-1], b[-1])
+        first = a[0] + max(0, -((a[0] - b[0]) // a.step)) * a.step
+        for i in range(first, min(first + step, last + 1), a.step):
+            if i in b:
+                return range(i, last + 1, step)
+    return range(0)
+
+
+def common(a: Axis, b: Axis) -> Axis:
+    """The cuts of both."""
+    if a is b or a == b:
+        return a
+    lone = {r for r in (*a, *b) if len(r) == 1}
+    left, right = ([r for r in axis if len(r) > 1] for axis in (a, b))
+    return tidy([*lone, *(overlap(r, s) for r in left for s in right)])
+
+
+def restricted(axis: Axis, window: range) -> Axis:
+    """The cuts of a slice of the axis."""
+    found, span = [], ascending(window)
+    for r in axis:
+        if len(r) == 1:
+            if r[0] in window:
+                found.append(range(i := window.index(r[0]), i + 1))
+        elif shared := overlap(r, span):
+            first, last = sorted((window.index(shared[0]), window.index(shared[-1])))
+            found.append(range(first, last + 1, shared.step // span.step))
+    return tidy(found)
+
+
+def complement(r: range, size: int) -> list[range]:
+    """The rest of an axis of this size."""
+    if not r:
+        return [range(size)]
+    gaps = (range(r[0] + i, r[-1], r.step) for i in range(1, r.step))
+    return [range(r[0]), *gaps, range(r[-1] + 1, size)]
+
+
+def as_range(indices: np.ndarray) -> range | None:
+    """If they rise evenly."""
+    step = int(indices[1] - indices[0]) if len(indices) > 1 else 1
+    is_even = step > 0 and indices[0] >= 0 and (np.diff(indices) == step).all()
+    return range(indices[0], indices[-1] + 1, step) if is_even else None
+
+
+def indices(r: range) -> np.ndarray:
+    return np.arange(r.start, r.stop, r.step)
+
+
+def as_slice(r: range) -> slice:
+    return slice(r.start, r.stop if r.stop >= 0 else None, r.step)
+
+
+@functools.lru_cache(maxsize=64)
+def _by_start(axis: Axis) -> tuple[dict[int, int], list[int]]:
+    lone = {r[0]: k for k, r in enumerate(axis) if len(r) == 1}
+    return lone, [k for k, r in enumerate(axis) if len(r) > 1]
+
+
+def sources(axis: Axis, wanted: Iterable[range]) -> list[tuple[int, int, int]]:
+    """For each range, the number of the one that holds it, and its start and step in there."""
+    (lone, long), found = _by_start(axis), []
+    for r in wanted:
+        k = lone[r[0]] if r[0] in lone else next(k for k in long if r[0] in axis[k])
+        found.append((k, axis[k].index(r[0]), r.step // axis[k].step))
+    return found
+
+
+@functools.lru_cache(maxsize=16)
+def labels(axis: Axis) -> np.ndarray:
+    """For each entry of the axis: the number of its range, its place there, and that's length."""
+    table = np.empty((3, sum(map(len, axis))), np.intp)
+    for k, r in enumerate(axis):
+        table[::2, as_slice(r)] = [[k], [len(r)]]
+        table[1, as_slice(r)] = np.arange(len(r))
+    return table
+
+
+def rest(taken: Iterable[range], size: int) -> list[range]:
+    """What these ranges leave of an axis of this size, in few ranges."""
+    is_free, steps = np.ones(size, bool), [1]
+    for r in taken:
+        is_free[as_slice(r)] = False
+        steps += [r.step] * (len(r) > 1)
+    period, found = math.lcm(*steps), []
+    for first in range(min(period, size)):
+        edges = first + period * np.flatnonzero(
+            np.diff(is_free[first::period], prepend=0, append=0)
+        )
+        found += [range(start, stop, period) for start, stop in edges.reshape(-1, 2).tolist()]
+    return found
