@@ -20,6 +20,7 @@ Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
 _COMPILING = "compiling a function of the model"
+_LARGEST_COPIED = 2**21  # entries of an array; XLA has less to copy
 
 
 def compiled(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
@@ -100,8 +101,9 @@ def _native_value(program: Static) -> Callable[[list[Tree]], list[jax.Array]] | 
     """For plain arithmetic on doubles, whose code another process may have left in the cache."""
     jaxpr, key = program.value.jaxpr, program.value.key
     is_plain = key.is_lasting and not jaxpr.effects and "while" not in jaxprs.primitives(jaxpr)
-    has_doubles = all(x.dtype == float for x in (*jaxpr.in_avals, *jaxpr.out_avals))
-    if not (is_plain and has_doubles and jax.default_backend() == "cpu"):
+    arrays = *jaxpr.in_avals, *jaxpr.out_avals
+    suits = all(x.dtype == float and x.size <= _LARGEST_COPIED for x in arrays)
+    if not (is_plain and suits and jax.default_backend() == "cpu"):
         return None
     try:
         run = patiently(_COMPILING, lambda: _compiler.CompiledFunction(jaxpr, key.program, True))

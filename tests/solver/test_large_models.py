@@ -90,6 +90,7 @@ def test_what_is_wrong_with_a_large_model_is_found_with_no_full_matrix():
     q = np.random.default_rng(0).normal(size=30_000)
     with pytest.raises(lgvi.SimulationError, match="highest frequency") as failure:
         lgvi.simulate(Wire(), Wire().state(q, 0 * q), step=1.2, duration=100)
+    assert float(re.search(r"a step of (\S+) should work", str(failure.value))[1]) < 1
     frequency = re.search(r"frequency, (\S+) rad", str(failure.value))[1]
     assert float(frequency) == pytest.approx(2, rel=0.01)
     model = Wire(masses=1.0 * (np.arange(30_000) != 777))

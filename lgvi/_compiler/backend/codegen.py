@@ -27,7 +27,7 @@ from .passes import Piece, is_in_step, operations_of, steps_of
 from .schedule import Home, Schedule, schedule
 
 # Long pieces run a little faster, but a large program cannot afford the time that LLVM takes.
-_LONG_PIECE, _SHORT_PIECE, _LARGE_PROGRAM = 1100, 300, 15_000
+_LONG_PIECE, _SHORT_PIECE, _LARGE_PROGRAM = 1100, 300, 40_000
 _MOST_SLOTS = 2**31  # a gather's table holds them in 32 bits
 
 

@@ -228,7 +228,7 @@ class Inquiry:
         return faults.nearly_singular(model, self._first, samples.rows(peak), self._here)
 
     def _search(self, count: int, found: Stiffness | None = None) -> float | None:
-        step, span, goal = self._h / 2, count * abs(self._h), _GOAL
+        step, span, goal, stable = self._h / 2, count * abs(self._h), _GOAL, None
         if found and found.is_unstable(self._h) and not self._spin(self._begun):
             step = math.copysign(found.stable_step, self._h)
             ends = self._first, self._stretch.samples(count).rows(0)
@@ -236,8 +236,8 @@ class Inquiry:
                 # The stiffness is lasting, unless it has gone a little later.
                 later = self._stretch.samples(2 * BEHIND, step=step).rows(-1)
                 if stiffness(self._system, self._h, later).is_unstable(self._h):
-                    span, goal = min(span, 1000 * abs(step)), _STABLE_GOAL
-        return self._stretch.step_that_works(span, self._watch.scale, step, goal)
+                    span, goal, stable = min(span, 1000 * abs(step)), _STABLE_GOAL, abs(step)
+        return self._stretch.step_that_works(span, self._watch.scale, step, goal, stable)
 
     def _cure(self, step: float | None) -> str:
         if step is None:

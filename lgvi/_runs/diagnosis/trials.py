@@ -134,14 +134,19 @@ class Stretch:
         apart, moves, magnitude = jax.device_get(_distances(self._model, *padded))
         return apart[:count], moves[:count], magnitude
 
-    def step_that_works(self, span: float, scale: Scalar, step: float, goal: float) -> float | None:
-        """This step or a shorter one, whose error over the time `span` is below the goal."""
+    def step_that_works(
+        self, span: float, scale: Scalar, step: float, goal: float, untried: float | None = None
+    ) -> float | None:
+        """This step or a shorter one, whose error over the time `span` is below the goal.
+
+        If the model is too large to try any in time, it gives the `untried` one.
+        """
         deadline, fair, earlier = time.monotonic() + _SEARCH_SECONDS, None, math.inf
         for _ in range(_MOST_HALVINGS):
             try:
                 error = self.error(math.ceil(span / abs(step)), scale, step, deadline)
             except TimeoutError:
-                break
+                return fair if earlier < math.inf else untried
             size = error.size if error.is_whole else math.inf
             if size <= goal:
                 return abs(step)
@@ -181,7 +186,7 @@ def _distances(model: Model, a: Element, b: Element) -> tuple[jax.Array, jax.Arr
     def between(g: Element, h: Element) -> jax.Array:
         return _trees.flatten(group.log(group.compose(group.inverse(g), h)))
 
-    before = jax.tree.map(lambda x: x[np.maximum(np.arange(_ROWS) - 1, 0)], b)
+    before = jax.tree.map(lambda x: jax.numpy.concatenate([x[:1], x[:-1]]), b)
     both = between(
         *(jax.tree.map(lambda *x: jax.numpy.concatenate(x), *y) for y in [(a, before), (b, b)])
     )
