@@ -96,8 +96,9 @@ def _jointed_chain():
     def ours(rule, steps):
         return _ours(model, duration, rule, lambda R: -R[:, :, 2].sum(axis=0)), steps, truth
 
-    entrants = {f"lgvi, `{rule}`": ours(rule, 200) for rule in ("verlet", "midpoint", "gauss-4")}
-    return _race(entrants | {"MuJoCo, RK4": (peer("RK4"), 100, truth)}, 1e-4)
+    firsts = {"verlet": 200, "midpoint": 200, "gauss-4": 15}
+    entrants = {f"lgvi, `{rule}`": ours(rule, steps) for rule, steps in firsts.items()}
+    return _race(entrants | {"MuJoCo, RK4": (peer("RK4"), 15, truth)}, 1e-4)
 
 
 def _beam():

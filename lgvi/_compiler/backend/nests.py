@@ -15,6 +15,8 @@ from .memory import Memory, Place
 from .passes import Piece
 from .values import Values
 
+_SHORT_BODY = 64  # operations
+
 
 class Context(NamedTuple):
     """What the pieces of a program share."""
@@ -30,8 +32,7 @@ class Nest:
     def __init__(self, piece: Piece, context: Context) -> None:
         self._piece, self._context, self._memory = piece, context, context.memory
         self._lanes, self._length = context.simd.lanes, piece.domain[-1] if piece.domain else 1
-        is_vector = self._length >= context.simd.width and not piece.is_sweep
-        self._ways = context.simd.width if is_vector else 1  # the partial sums of a sum
+        self._ways = _ways(piece, context.simd.width)  # the partial sums of a sum
         self._step = self._ways if self._lanes == 1 else 1  # entries at a time
         self._full = self._length - self._length % self._ways
         self._code = Instructions(context.header, self._step * self._lanes)
@@ -154,6 +155,14 @@ class Nest:
         memory, offset, strides = self._memory.place(node)
         (address,) = self._access.addresses(Place(memory, offset, (*strides, 0)))
         self._code.lines.append(f"store {vector_type(width)} {total}, ptr {address}, align 8")
+
+
+def _ways(piece: Piece, width: int) -> int:
+    """A short body mostly waits for its own results, unless it has two vectors to work on."""
+    length = piece.domain[-1] if piece.domain else 1
+    if piece.is_sweep or length < width:
+        return 1
+    return 2 * width if len(piece.nodes) <= _SHORT_BODY and length >= 16 * width else width
 
 
 def _slice(T: str, vector: str, first: int, count: int) -> str:
