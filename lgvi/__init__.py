@@ -3,30 +3,34 @@
 Importing lgvi turns on JAX's 64-bit mode: single precision resolves only 0.5 m at orbital radius.
 """
 
-import jax
+from ._memory import collector_paused
 
-from . import checks, typing
-from ._errors import AccuracyWarning, InputError, SimulationError
-from ._figures.animation import animate
-from ._groups import SE3, SO3, Euclidean, LieGroup, Locked, Power, Product
-from ._mechanics import Force, Held, MechanicalModel, Model, State, compiled, field, is_off
-from ._plugins.registry import get_force, get_model, hookimpl
-from ._plugins.views import Views
-from ._results import Trajectory
-from ._rules import (
-    Composition,
-    DiscreteLagrangian,
-    Galerkin,
-    GaussLegendre,
-    GaussLobatto,
-    Midpoint,
-    Quadrature,
-    Trapezoidal,
-    Verlet,
-)
-from ._runs import Stepper, advance, linearize, resume, simulate, simulate_many
-from ._studies.opening import load, plot
+with collector_paused():
+    import jax
 
+    from . import checks, typing
+    from ._errors import AccuracyWarning, InputError, SimulationError
+    from ._figures.animation import animate
+    from ._groups import SE3, SO3, Euclidean, LieGroup, Locked, Power, Product
+    from ._mechanics import Force, Held, MechanicalModel, Model, State, compiled, field, is_off
+    from ._plugins.registry import get_force, get_model, hookimpl
+    from ._plugins.views import Views
+    from ._results import Trajectory
+    from ._rules import (
+        Composition,
+        DiscreteLagrangian,
+        Galerkin,
+        GaussLegendre,
+        GaussLobatto,
+        Midpoint,
+        Quadrature,
+        Trapezoidal,
+        Verlet,
+    )
+    from ._runs import Stepper, advance, linearize, resume, simulate, simulate_many
+    from ._studies.opening import load, plot
+
+del collector_paused
 jax.config.update("jax_enable_x64", True)
 
 __version__ = "0.1.0"

@@ -1,7 +1,9 @@
-"""How much memory this process can count on."""
+"""How much memory this process can count on, and when to look for garbage in it."""
 
 import contextlib
+import gc
 import os
+from collections.abc import Iterator
 from pathlib import Path
 
 _ASSUMED = 2**34  # where the system does not say
@@ -26,3 +28,15 @@ def memory_limit() -> int:
 
 def gigabytes(size: float) -> str:
     return f"{size / 1e9:,.1f} GB"
+
+
+@contextlib.contextmanager
+def collector_paused() -> Iterator[None]:
+    """Around work that makes many lasting objects, which it would search again and again."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()

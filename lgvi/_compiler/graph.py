@@ -8,7 +8,6 @@ withdraws that liberty where it is asked to keep NaNs, and where `signs` finds t
 
 from __future__ import annotations
 
-import gc
 import operator
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
@@ -19,6 +18,7 @@ from typing import TypeVar
 import numpy as np
 from jax.extend.core import JaxprEqn, Var
 
+from .._memory import collector_paused
 from . import limits
 from .limits import require_room
 from .nodes import Node, Shape
@@ -299,16 +299,12 @@ def _is_as_written(node: Node) -> bool:
 
 @contextmanager
 def new_graph() -> Iterator[Graph]:
-    """Pause the garbage collector, which would spend half the time searching the growing graph."""
-    was_enabled = gc.isenabled()
-    gc.disable()
-    graph = Graph()
-    try:
-        yield graph
-    finally:
-        graph.clear()
-        if was_enabled:
-            gc.enable()
+    with collector_paused():
+        graph = Graph()
+        try:
+            yield graph
+        finally:
+            graph.clear()
 
 
 def array(nodes: Sequence[object], shape: Shape | None = None) -> np.ndarray:

@@ -91,7 +91,8 @@ def _compile(name: str, inputs: _trees.Layout, carry: _trees.Layout, lanes: int)
     example = inputs.unflatten(np.zeros(inputs.size))
     key = recall.lasting_key(example) if name == "native" else ""
     try:
-        found = recall.recalled(key, example, lanes) if key else None
+        state = carry.unflatten(np.zeros(carry.size)).solver.end.state
+        found = recall.recalled(key, state, lanes) if key else None
         loop, sample = found or _derived(name, inputs, carry, lanes)
     except _compiler.UnsupportedError as error:
         return str(error)

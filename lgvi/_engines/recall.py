@@ -10,7 +10,7 @@ from collections import OrderedDict
 import numpy as np
 
 from .. import _compiler, _trees
-from .._mechanics import Held, MechanicalModel
+from .._mechanics import Held, MechanicalModel, State
 from .._rules.verlet import is_separable
 from .loop import LoopInputs
 from .sample import Sample
@@ -46,13 +46,12 @@ def keep(key: str, loop: _compiler.CompiledLoop, sample: _trees.Layout) -> None:
 
 
 def recalled(
-    key: str, inputs: LoopInputs, lanes: int
+    key: str, example: State, lanes: int
 ) -> tuple[_compiler.CompiledLoop, _trees.Layout] | None:
     """The loop, and the layout of its samples."""
     found = _compiler.CompiledLoop.recalled(key, lanes)
     if found is None:
         return None
-    (loop, shapes), group = found, inputs.system.model.group
+    (loop, shapes), (_, q, v) = found, example
     named = [OrderedDict((k, np.zeros(shape)) for k, shape in x) for x in json.loads(shapes)]
-    q, v = group.identity(), group.zero()
     return loop, _trees.Layout(Sample._make((0.0, 0.0, q, v, v, 0.0, 0.0, *named)))

@@ -198,6 +198,8 @@ def _data(name: str, value: Given) -> Tree:
 def _doubles(name: str, value: Given) -> Scalar:
     value = real(name, value)
     checks.require(name, lambda x: ~np.isnan(x), "not be NaN", value)
+    if isinstance(value, np.ndarray) and value.shape:
+        return jax.device_put(value.copy())  # jnp.asarray would compile something for each shape
     return float(value) if value.shape == () and is_concrete(value) else jnp.asarray(value)
 
 

@@ -59,7 +59,7 @@ def _race(entrants, target):
             began = time.perf_counter()
             try:
                 end = run(steps)
-            except lgvi.SimulationError:
+            except (lgvi.SimulationError, lgvi.AccuracyWarning):
                 end = np.inf
             first = first or time.perf_counter() - began
             error = np.linalg.norm(end - truth())
@@ -96,9 +96,9 @@ def _jointed_chain():
     def ours(rule, steps):
         return _ours(model, duration, rule, lambda R: -R[:, :, 2].sum(axis=0)), steps, truth
 
-    firsts = {"verlet": 200, "midpoint": 200, "gauss-4": 15}
+    firsts = {"verlet": 200, "midpoint": 200, "gauss-4": 40}
     entrants = {f"lgvi, `{rule}`": ours(rule, steps) for rule, steps in firsts.items()}
-    return _race(entrants | {"MuJoCo, RK4": (peer("RK4"), 15, truth)}, 1e-4)
+    return _race(entrants | {"MuJoCo, RK4": (peer("RK4"), 37, truth)}, 1e-4)
 
 
 def _beam():
@@ -116,17 +116,17 @@ def _beam():
     return f"{text}\n\nThe ends of the two rods differ by {np.linalg.norm(own() - peers()):.2g} m."
 
 
-def _quietly(function):
-    """The first steps that a race tries are too long."""
-    with warnings.catch_warnings(action="ignore", category=lgvi.AccuracyWarning):
+def _strictly(function):
+    """A run that is warned of does not count."""
+    with warnings.catch_warnings(action="error", category=lgvi.AccuracyWarning):
         return function()
 
 
 def jointed_chain():
     with empty_cache():
-        return in_a_new_process(_quietly, _jointed_chain)
+        return in_a_new_process(_strictly, _jointed_chain)
 
 
 def beam():
     with empty_cache():
-        return in_a_new_process(_quietly, _beam)
+        return in_a_new_process(_strictly, _beam)
