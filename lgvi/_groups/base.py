@@ -183,6 +183,10 @@ class Chart:
         """A user's g as an element, or an `InputError`."""
         return shaped_like(name, g, self.group.identity())
 
+    def are_exact(self, g: Element) -> bool:
+        """Whether `checked` is sure to leave each of these finite elements as it is."""
+        return False
+
     def stacked(self, name: str, g: Given, leading: tuple[int, ...]) -> Element:
         """A user's elements along these leading axes, as arrays that are still to be checked."""
         return g

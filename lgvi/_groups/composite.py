@@ -148,6 +148,9 @@ class ProductChart(_CompositeChart):
     def rotations(self, g: Element) -> list[Array]:
         return [R for rotations in self._each("rotations", g).values() for R in rotations]
 
+    def are_exact(self, g: Element) -> bool:
+        return all(self._each("are_exact", g).values())
+
     def stacked(self, name: str, g: Given, leading: tuple[int, ...]) -> Element:
         require_keys(name, g, self.charts)
         return {k: x.stacked(f"{name}[{k!r}]", g[k], leading) for k, x in self.charts.items()}
@@ -191,12 +194,15 @@ class PowerChart(_CompositeChart):
     def rotations(self, g: Element) -> list[Array]:
         return self.copy.rotations(g)
 
+    def are_exact(self, g: Element) -> bool:
+        return self.copy.are_exact(g)
+
     def stacked(self, name: str, g: Given, leading: tuple[int, ...]) -> Element:
         return self.copy.stacked(name, g, (*leading, self.n))
 
     def checked(self, name: str, g: Given) -> Element:
         g = shaped_like(name, self.stacked(name, g, ()), self.group.identity())
-        if not is_concrete(g):
+        if not is_concrete(g) or self.are_exact(g):  # which spares a look at each copy
             return g
         copies = [
             self.copy.checked(f"{name}[{i}]", jax.tree.map(lambda leaf, i=i: leaf[i], g))

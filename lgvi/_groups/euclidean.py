@@ -64,5 +64,8 @@ class EuclideanChart(Chart):
             name, g, self.group.shape
         )  # the default would make a JAX array each time
 
+    def are_exact(self, g: Element) -> bool:
+        return True
+
     def magnitude(self, g: Element) -> Velocity:
         return jnp.abs(g)

@@ -139,6 +139,9 @@ class SE3Chart(Chart):
     def rotations(self, g: Element) -> list[Array]:
         return [g[..., :3, :3]]
 
+    def are_exact(self, g: Element) -> bool:
+        return bool((g[..., 3, :] == _LAST_ROW).all()) and _TURN.are_exact(g[..., :3, :3])
+
     def stacked(self, name: str, g: Given, leading: tuple[int, ...]) -> Element:
         return poses(name, g, leading)
 

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .. import checks
-from .._attitudes import doubles, rotations
+from .._attitudes import COMPUTED, doubles, rotations
 from ..typing import Array, Covector, Element, Given, Scalar, Velocity
 from .base import Bends, Chart, LieGroup, chart_of
 from .series import arc_over_opposite, stumpff
@@ -124,6 +124,9 @@ class SO3Chart(Chart):
 
     def rotations(self, g: Element) -> list[Array]:
         return [g]
+
+    def are_exact(self, g: Element) -> bool:
+        return bool(abs(g.mT @ g - _I).max() <= COMPUTED and (np.linalg.det(g) > 0).all())
 
     def stacked(self, name: str, g: Given, leading: tuple[int, ...]) -> Element:
         return rotations(name, g, leading)

@@ -163,6 +163,15 @@ def test_drawn_functions(lines, n, is_nonlinear):
     check(function_of(lines), n, is_nonlinear)
 
 
+def test_linear_unknowns_that_share_a_term_with_others():
+    def function(x):
+        x = x.reshape(-1, 3)
+        both = jnp.append(x[:, 1], jnp.sin(x[:, 2]))[np.arange(len(x)) * 7 % (2 * len(x))]
+        return jnp.zeros_like(x).at[:, 0].set(both).ravel()
+
+    check(function, 23, False)
+
+
 def test_a_loop_whose_carry_changes_in_parts():
     def function(x):
         return relaxed(x.reshape(-1, 3))

@@ -40,6 +40,7 @@ class Equations:
         self._spans = [span for strand in self._x for span in self._spans_of(strand)]
         self._cost = self._jacobian_cost()
         linear = {r: row for r, row in self.jacobian.items() if not self._is_iterated[r[0]]}
+        linear = self.at(linear, self.padded({}))  # a term may hold iterated columns too
         self.late = self._late()
         self._solver = solver_of(g, linear, x.size, Care(tolerance, refined=False), self.late)
         self._linear = self.at({r: self._y[r] for r in linear}, self.unsolved(x))
