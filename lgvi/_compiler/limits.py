@@ -1,6 +1,9 @@
 """What the compiler refuses."""
 
-MAX_NODES = 2_000_000  # about 3 GB, and a minute or two of compilation
+from .._memory import memory_limit
+
+_BYTES_PER_NODE = 1500  # with what LLVM needs for it
+MAX_NODES = min(8_000_000, memory_limit() // _BYTES_PER_NODE)  # minutes of compilation
 MAX_ENTRIES = 2**25  # of an array of indices, or of a matrix whose pattern is worked out
 
 

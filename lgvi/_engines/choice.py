@@ -17,7 +17,7 @@ from .._tracing import jaxprs
 from .._tracing.memory import afresh
 from .system import DiscreteSystem
 
-# What else a step costs on XLA, in the multiplications that the native engine makes in twice that.
+# The multiplications that repay XLA's other costs twice over: for a step, and for each unknown.
 _STEP, _DIAGONAL_UNKNOWN, _BANDED_UNKNOWN = 200_000, 50, 2500
 
 

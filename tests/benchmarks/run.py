@@ -38,12 +38,14 @@ def measured(section):
         return getattr(costs, section)()
     import large_models
     import races
+    from timing import empty_cache
 
     os.environ["XLA_FLAGS"] = WHOLE_LOOPS  # only for the processes that this starts
     try:
         if section in LARGE:
             return getattr(large_models, section)()
-        return costs.in_a_new_process(races.races, DOCS / "images" / "work-precision.png")
+        with empty_cache():
+            return costs.in_a_new_process(races.races, DOCS / "images" / "work-precision.png")
     finally:
         del os.environ["XLA_FLAGS"]
 
