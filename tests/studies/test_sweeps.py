@@ -183,7 +183,7 @@ def test_mixing_members_that_met_until_with_others_is_warned_of():
     assert "mix members that stopped" in lgvi_command("sweep", "gravity-gradient", *until).err
 
 
-LONG = ["--duration", 2000, "--set", "run.save_every=20000", "--set", "sweep.draws=40"]
+LONG = ["--duration", 4000, "--set", "run.save_every=40000", "--set", "sweep.draws=40"]
 
 
 def finished(path):
@@ -191,6 +191,12 @@ def finished(path):
         return 0
     with SweepReader(path) as sweep:
         return sweep.sound.sum()
+
+
+@pytest.fixture
+def early_commits(monkeypatch):
+    """Or a quick machine ends the sweep before any member shows in the file."""
+    monkeypatch.setattr("lgvi._results.writer._LEAST_SECONDS_BETWEEN_COMMITS", 0.05)
 
 
 def once_some_have_finished(path, action):
@@ -207,7 +213,7 @@ def once_some_have_finished(path, action):
 
 @POSIX
 @pytest.mark.slow
-def test_finished_members_survive_ctrl_c():
+def test_finished_members_survive_ctrl_c(early_commits):
     once_some_have_finished("cut.nc", lambda: os.kill(os.getpid(), signal.SIGINT))
     status, _, err = lgvi_command("sweep", scenario(GRID), *LONG, "--workers", 1, "-o", "cut.nc")
     assert (status, "lgvi resume cut.nc" in err) == (130, True)
@@ -222,7 +228,7 @@ def test_finished_members_survive_ctrl_c():
 @POSIX
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.slow
-def test_a_dask_cluster_that_loses_a_worker_gives_the_same():
+def test_a_dask_cluster_that_loses_a_worker_gives_the_same(early_commits):
     from distributed import Client, LocalCluster
 
     loopback = {"host": "127.0.0.1", "dashboard_address": None, "worker_dashboard_address": None}

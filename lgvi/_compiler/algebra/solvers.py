@@ -165,7 +165,9 @@ def _chain(g: Graph, matrix: Matrix, members: Members, is_border: np.ndarray, ca
                 k = is_inside.argmax()
                 shift, at = int(link[columns[k]] - k), (m, int(member[columns[k]]))
                 is_read = (links + shift >= 0) & (links + shift < length)
-                entry = g.select(g.numbers(is_inside if d.shape else is_inside | ~is_read), d, g.zero)
+                entry = g.select(
+                    g.numbers(is_inside if d.shape else is_inside | ~is_read), d, g.zero
+                )
                 blocks[1 + shift][at] = blocks[1 + shift].get(at, g.zero) + entry
     chain = Chain(members, band_factors(g, len(members), length, blocks, care), {})
     return chain._replace(responses={j: chain.solve(g, B) for j, B in sorted(outward.items())})
