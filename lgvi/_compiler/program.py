@@ -11,6 +11,7 @@ from jax.extend.core import ClosedJaxpr
 
 from .arrays.blocks import Blocks, cellwise
 from .arrays.loops import ArrayLoop
+from .arrays.ranges import consecutive
 from .arrays.reshaping import concatenated, reshaped
 from .backend import machine
 from .backend.cache import fetch, store
@@ -38,10 +39,10 @@ class CompiledFunction:
             if mere_value:
                 graph.absorbs_zeros, graph.unrolls_scans, graph.room = False, False, _QUICK
             x = inputs(graph, self._size)
-            ends = np.cumsum([0, *(aval.size for aval in jaxpr.in_avals)]).tolist()
+            windows = consecutive(aval.size for aval in jaxpr.in_avals)
             args = [
                 _as(graph, reshaped(x.sliced(r), aval.shape), _DOUBLE, aval.dtype)
-                for r, aval in zip(map(range, ends, ends[1:]), jaxpr.in_avals, strict=True)
+                for r, aval in zip(windows, jaxpr.in_avals, strict=True)
             ]
             results = zip(record(graph, jaxpr, args), self._results, strict=True)
             flat = [reshaped(_as(graph, y, aval.dtype, _DOUBLE), (y.size,)) for y, aval in results]

@@ -209,8 +209,7 @@ def unrolled(matrix: Matrix, is_wanted: np.ndarray) -> Rows:
 
 def _stacked(rows: list[range]) -> dict[range, range]:
     """Where each piece of rows goes in a dense matrix."""
-    ends = np.cumsum([0, *map(len, rows)]).tolist()
-    return dict(zip(rows, map(range, ends, ends[1:]), strict=True))
+    return dict(zip(rows, ranges.consecutive(map(len, rows)), strict=True))
 
 
 def _dense(g: Graph, matrix: Matrix, numbers: np.ndarray, care: Care) -> Dense:

@@ -1,6 +1,7 @@
 """An axis, cut into ranges. They may interleave, as x, y and z do in a flat vector."""
 
 import functools
+import itertools
 import math
 from collections.abc import Iterable, Sequence
 from operator import attrgetter
@@ -39,6 +40,11 @@ def tidy(ranges: Iterable[range]) -> Axis:
     for r in ranges:
         found += [r] if len(r) >= SHORTEST else [range(i, i + 1) for i in r]
     return tuple(sorted(found, key=attrgetter("start")))
+
+
+def consecutive(sizes: Iterable[int]) -> list[range]:
+    """Ranges of these sizes, end to end from 0."""
+    return [range(*ends) for ends in itertools.pairwise(itertools.accumulate(sizes, initial=0))]
 
 
 def ascending(r: range) -> range:

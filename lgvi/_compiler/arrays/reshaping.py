@@ -49,8 +49,8 @@ def interleaved(axis: int, pieces: Sequence[tuple[range, Blocks]]) -> Blocks:
 def concatenated(arrays: Sequence[Blocks], axis: int) -> Blocks:
     if all(x.is_unrolled for x in arrays):
         return Blocks.of(np.concatenate([x.cells for x in arrays], axis))
-    ends = np.cumsum([0, *(x.shape[axis] for x in arrays)]).tolist()
-    return interleaved(axis, list(zip(map(range, ends, ends[1:]), arrays, strict=False)))
+    targets = ranges.consecutive(x.shape[axis] for x in arrays)
+    return interleaved(axis, list(zip(targets, arrays, strict=True)))
 
 
 def stacked(arrays: Sequence[Blocks], axis: int) -> Blocks:

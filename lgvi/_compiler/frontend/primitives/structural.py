@@ -52,8 +52,8 @@ def _iota(g: Graph, equation: JaxprEqn) -> Blocks:
 
 
 def _split(g: Graph, equation: JaxprEqn, x: Blocks) -> list[Blocks]:
-    ends = np.cumsum([0, *equation.params["sizes"]]).tolist()
-    return [x.sliced_along(equation.params["axis"], r) for r in map(range, ends, ends[1:])]
+    windows = ranges.consecutive(map(int, equation.params["sizes"]))
+    return [x.sliced_along(equation.params["axis"], r) for r in windows]
 
 
 def _tile(g: Graph, equation: JaxprEqn, x: Blocks) -> Blocks:
