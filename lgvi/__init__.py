@@ -12,7 +12,17 @@ with collector_paused():
     from ._errors import AccuracyWarning, InputError, SimulationError
     from ._figures.animation import animate
     from ._groups import SE3, SO3, Euclidean, LieGroup, Locked, Power, Product
-    from ._mechanics import Force, Held, MechanicalModel, Model, State, compiled, field, is_off
+    from ._mechanics import (
+        Event,
+        Force,
+        Held,
+        MechanicalModel,
+        Model,
+        State,
+        compiled,
+        field,
+        is_off,
+    )
     from ._plugins.registry import get_force, get_model, hookimpl
     from ._plugins.views import Views
     from ._results import Trajectory
@@ -41,6 +51,7 @@ __all__ = [
     "Composition",
     "DiscreteLagrangian",
     "Euclidean",
+    "Event",
     "Force",
     "Galerkin",
     "GaussLegendre",

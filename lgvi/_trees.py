@@ -14,6 +14,7 @@ from jax.tree_util import tree_leaves, tree_unflatten
 from .typing import Array, Scalar
 
 Tree = Any  # an array, or nested containers of arrays
+Flag = bool | np.bool_ | np.ndarray | jax.Array  # a truth, known or traced
 
 
 def is_concrete(tree: Tree) -> bool:
@@ -35,11 +36,27 @@ def dot(a: Tree, b: Tree) -> jax.Array:
     return sum(jax.tree.leaves(jax.tree.map(lambda x, y: jnp.sum(x * y), a, b)), jnp.zeros(()))
 
 
-def where(condition: Scalar, a: Tree, b: Tree) -> Tree:
+def where(condition: Scalar | Flag, a: Tree, b: Tree) -> Tree:
     return jax.tree.map(lambda x, y: jnp.where(condition, x, y), a, b)
 
 
-def only_if(condition: Scalar, change: Callable[[Tree, jax.Array], Tree], tree: Tree) -> Tree:
+def either(condition: Scalar | Flag, a: Tree, b: Tree) -> Tree:
+    """`where` for one condition and large trees. XLA compiles nothing for each of their leaves."""
+    (leaves, structure), others = jax.tree.flatten(a), tree_leaves(b)
+    pairs = {
+        i: pair for i, pair in enumerate(zip(leaves, others, strict=True)) if pair[0] is not pair[1]
+    }
+
+    def side(k: int) -> dict[int, jax.Array]:
+        return {i: jnp.asarray(pair[k], jnp.result_type(*pair)) for i, pair in pairs.items()}
+
+    chosen = jax.lax.cond(condition, lambda: side(0), lambda: side(1))
+    return tree_unflatten(structure, [chosen.get(*item) for item in enumerate(leaves)])
+
+
+def only_if(
+    condition: Scalar | Flag, change: Callable[[Tree, jax.Array], Tree], tree: Tree
+) -> Tree:
     """`change(tree, 1.0)` if the condition holds, at no cost if it does not.
 
     `lax.cond` would not do: the native engine, like `vmap`, computes both its branches. This is a

@@ -5,11 +5,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from lgvi import checks
-from lgvi.typing import Array, Given
+from lgvi.typing import Array, Given, Scalar
 
 EARTH_GRAVITATIONAL_PARAMETER = 3.986004418e14  # m³/s², WGS 84
 EARTH_RADIUS = 6378137.0  # m, WGS 84
 EARTH_ROTATION_RATE = 7.292115e-5  # rad/s, WGS 84
+TURN_OF_A_STEP = 0.02  # rad, at which Verlet's phase is off by about 1e-5
 AXES = dict(zip("xyz", np.eye(3), strict=True))
 X, Y, Z = AXES.values()
 
@@ -41,6 +42,11 @@ def unit(a: Array, otherwise: Array) -> jax.Array:
     """The direction of a vector, or `otherwise` where it is zero."""
     a = jnp.where(dot(a, a) == 0, otherwise, a)
     return a / norm(a)
+
+
+def swing_rate(spin: Array, torque: Scalar, inertia: Array) -> Array:
+    """How fast a body turns, or would under a torque that goes with its angle. It is never 0."""
+    return jnp.sqrt(spin @ spin + torque * jnp.trace(jnp.linalg.inv(inertia)) + 1e-12)
 
 
 def vertical(gravity: Array) -> jax.Array:

@@ -10,7 +10,18 @@ import lgvi
 from lgvi import checks
 from lgvi.typing import Configuration, Scalar, Velocity
 
-from .geometry import AXES, EARTH_GRAVITATIONAL_PARAMETER, EARTH_RADIUS, X, Y, Z, angles, norm
+from .geometry import (
+    AXES,
+    EARTH_GRAVITATIONAL_PARAMETER,
+    EARTH_RADIUS,
+    TURN_OF_A_STEP,
+    X,
+    Y,
+    Z,
+    angles,
+    norm,
+    swing_rate,
+)
 from .scenarios import scenario_files
 from .views import scenes
 
@@ -69,6 +80,10 @@ class OrbitingBody(lgvi.MechanicalModel):
         up = R.T @ x
         pitch = jnp.arctan2(-up[1], up[0])
         return {"position": x, "attitude": R, "angular_velocity": v[:3], "pitch": pitch}
+
+    def step_size(self, t: Scalar, q: Configuration, v: Velocity) -> Scalar:
+        gradient = 3 * self.gravitational_parameter / norm(q[:3, 3]) ** 3
+        return TURN_OF_A_STEP / swing_rate(v[:3], gradient * jnp.trace(self.inertia), self.inertia)
 
     def initial_state(self, altitude: float = 300e3, pitch: float = 0.0) -> lgvi.State:
         """A circular orbit in the x–y plane, with the body turning at the orbital rate."""

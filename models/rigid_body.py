@@ -9,7 +9,7 @@ import lgvi
 from lgvi import checks
 from lgvi.typing import Configuration, Given, Scalar, Velocity
 
-from .geometry import vertical
+from .geometry import TURN_OF_A_STEP, safe_norm, swing_rate, vertical
 from .scenarios import scenario_files
 from .views import scenes
 
@@ -47,6 +47,10 @@ class RigidBody(lgvi.MechanicalModel):
 
     def observables(self, t: Scalar, q: Configuration, v: Velocity) -> dict[str, Scalar]:
         return {"attitude": q, "angular_velocity": v, "angular_momentum": q @ (self.inertia @ v)}
+
+    def step_size(self, t: Scalar, q: Configuration, v: Velocity) -> Scalar:
+        torque = self.mass * safe_norm(self.gravity) * safe_norm(self.center_of_mass)
+        return TURN_OF_A_STEP / swing_rate(v, torque, self.inertia)
 
     def initial_state(
         self,

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import lgvi
+from lgvi._plugins.registry import look_up
 
 G = 9.81
 
@@ -48,3 +49,15 @@ def time_in(message):
 
 def step_offered(message):
     return float(re.search(r"a step of (\S+) should work", str(message))[1])
+
+
+def rule_named(name):
+    return look_up("rule", name)
+
+
+def bounce(restitution, floor=0.0, direction=-1):
+    return lgvi.Event(
+        lambda t, q, v: q[2] - floor,
+        direction=direction,
+        then=lambda t, q, v: (q, v.at[2].multiply(-restitution)),
+    )

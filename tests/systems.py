@@ -3,7 +3,6 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.flatten_util import ravel_pytree
 
 import lgvi
 
@@ -17,7 +16,7 @@ Z = np.array([0.0, 0.0, 1.0])
 
 
 def flat(tree):
-    return np.asarray(ravel_pytree(tree)[0])
+    return np.concatenate([(), *jax.tree.leaves(tree)], axis=None)
 
 
 def free_body(spin=SPIN):
@@ -140,6 +139,8 @@ def assert_identical(a, b):
         "status",
     ):
         jax.tree.map(np.testing.assert_array_equal, getattr(a, name), getattr(b, name))
+    events = ({name: (x.t, x.q, x.v) for name, x in run.events.items()} for run in (a, b))
+    jax.tree.map(np.testing.assert_array_equal, *events)
 
 
 class Chain(lgvi.MechanicalModel):

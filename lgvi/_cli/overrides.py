@@ -17,7 +17,8 @@ def add_scenario_arguments(command: argparse.ArgumentParser) -> None:
         metavar="KEY=VALUE",
         help="override one value, as in parameters.elements=40; may be repeated",
     )
-    command.add_argument("--step", metavar="SECONDS", help="the time step")
+    command.add_argument("--step", metavar="SECONDS", help="the time step, or auto")
+    command.add_argument("--tolerance", help="the relative error of a step, which is then a bound")
     command.add_argument("--duration", metavar="SECONDS", help="how long to run")
     command.add_argument("--rule", help="the integrator; see lgvi list")
     command.add_argument("--engine", help="auto, native or jax")
@@ -27,7 +28,7 @@ def chosen_scenario(options: argparse.Namespace) -> tuple[Scenario, str]:
     """The scenario with its overrides, and that as TOML."""
     source = read_scenario(options.scenario)
     scenario = Scenario.from_table(source.name, source.table)
-    flags = {key: vars(options)[key] for key in ("step", "duration", "rule", "engine")}
+    flags = {key: vars(options)[key] for key in ("step", "tolerance", "duration", "rule", "engine")}
     for setting in (*options.set, *(f"run.{k}={v}" for k, v in flags.items() if v is not None)):
         key, equals, text = setting.partition("=")
         if not equals:

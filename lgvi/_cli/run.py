@@ -21,9 +21,9 @@ from .._runs.pacing import blocks
 from .._runs.problem import plain
 from .._runs.progress import Progress
 from .._runs.run import ActiveRun
-from .._runs.starting import standstill
+from .._runs.starting import Options, standstill
 from .._scenarios import Scenario, parsed
-from .._scenarios.values import converted
+from .._scenarios.keys import RUN_KEYS
 from .._studies.reader import is_sweep
 from .interruption import interruption
 from .overrides import add_scenario_arguments, chosen_scenario, value_of
@@ -45,6 +45,8 @@ def add_commands(commands: "argparse._SubParsersAction") -> None:
     resume.add_argument(
         "--duration", metavar="TOTAL", help="seconds from the start of the whole run"
     )
+    resume.add_argument("--step", metavar="SECONDS", help="a new step from here on, or auto")
+    resume.add_argument("--tolerance", help="a new tolerance from here on")
     add_worker_arguments(resume)
     resume.set_defaults(command=_resume)
     for command in (run, resume):
@@ -69,17 +71,22 @@ def _resume(options: argparse.Namespace) -> int:
         raise InputError(
             f"{options.file} is a single run, so it takes no --workers or --scheduler."
         )
-    duration = options.duration and converted("--duration", value_of(options.duration), float, None)
+    flags = {key: vars(options)[key] for key in ("duration", "step", "tolerance")}
+    changes = Options(
+        **{k: RUN_KEYS[k].converted(f"--{k}", value_of(x)) for k, x in flags.items() if x}
+    )
     Reader(options.file).close()  # a file that is no result gets its own message
     with Writer(options.file, overwrite=True) as writer:
         with Reader(options.file) as reader:
             scenario = _scenario_of(options.file, reader.record)
-            run, seconds = _compiled(lambda: scenario.resume(reader.record, duration))
+            run, seconds = _compiled(lambda: scenario.resume(reader.record, changes))
             summary, kept = Summary(run.inputs.system.model.group), 0
             for samples in reader.blocks():
                 summary.add(earlier := run.earlier(samples))
                 kept += len(earlier.t)
-        writer.go_on_from(kept)
+            events = {name: run.earlier(x) for name, x in reader.occurrences().items()}
+        summary.add_events(events)
+        writer.go_on_from(kept, {name: len(samples.t) for name, samples in events.items()})
         text = reader.record.scenario
         status = _carry_out(run, summary, writer, text, options.file, seconds, options.json)
     if why := standstill(run, reader.record):
@@ -94,10 +101,11 @@ def _scenario_of(name: str, record: Record) -> Scenario:
     problem = record.problem
     models = model_names(problem["model"]["classes"][0])
     rules = [entry.name for entry in entries("rule") if plain(entry.value) == problem["rule"]]
-    if not models or not rules or problem["forces"] or problem["until"]:
+    if not models or not rules or problem["forces"] or problem["until"] or problem.get("events"):
         raise InputError(
-            f"{name} was run from Python, with a model, rule, force or until that no plugin names. "
-            "A result holds no code, so go on in Python: lgvi.resume(lgvi.load(path), model, ...)."
+            f"{name} was run from Python, with a model, rule, force, event or until that no plugin "
+            "names. A result holds no code, so go on in Python: "
+            "lgvi.resume(lgvi.load(path), model, ...)."
         )
     fields = {key: value for key, value in problem["model"]["fields"].items() if value is not None}
     return Scenario.from_table(
@@ -121,7 +129,7 @@ def _until_interrupted(run: ActiveRun, interrupted: threading.Event) -> Iterator
             yield rows
     except KeyboardInterrupt:  # in a wait, which leaves the run as it was after its last rows
         run.status = "interrupted"
-        yield np.empty((0, run.engine.sample.size))
+        yield np.empty((0, run.engine.width))
 
 
 def _carry_out(
@@ -136,11 +144,14 @@ def _carry_out(
     if run.notice:
         warnings.warn(run.notice, stacklevel=1)
     began, warned = time.perf_counter(), 0
+    summary.add(run.latest)
     with _progress() as progress, interruption() as interrupted:
         try:
             for rows in _until_interrupted(run, interrupted):
-                summary.add(samples := run.samples(rows))
+                summary.add(samples := run.samples(run.saved(rows)))
+                summary.add_events(events := run.occurrences(rows))
                 if writer is not None:
+                    writer.append_events(events)
                     writer.append(samples, record := run.record(scenario))
                     if writer.commit_is_due or run.status != "running":
                         writer.commit(record, run.unsaved)
@@ -148,7 +159,7 @@ def _carry_out(
                     print(f"lgvi: warning: {warning}", file=sys.stderr)
                 warned = len(run.warnings)
                 if run.status != "failed":
-                    progress.update(run.steps, run.grid.total_steps, run.t)
+                    progress.update(run.steps, run.expected_steps, run.t)
         except OSError as error:
             if writer is None:
                 raise

@@ -47,6 +47,12 @@ def as_text(name: str, report: dict[str, Plain]) -> str:
         f"{name}: {status} at t = {report['t']:.10g} s, after {report['steps']:,} steps",
         aligned(figures, indent=2),
     ]
+    events = [
+        (name, f"{len(times):,}", *(f"{t:.10g}" for t in (*times[:1], *times[-1:])))
+        for name, times in report["events"].items()
+    ]
+    if events:
+        parts.append(aligned([("event", "count", "first, s", "last, s"), *events], 2))
     if observables:
         parts.append(aligned([("observable", "final", "minimum", "maximum"), *observables], 2))
     return "\n\n".join(parts)

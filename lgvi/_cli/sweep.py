@@ -69,8 +69,9 @@ def _sweep(options: argparse.Namespace) -> int:
 
 
 def resume_sweep(options: argparse.Namespace) -> int:
-    if options.duration is not None:
-        raise InputError("A sweep's duration cannot change. Run it again with --duration.")
+    for key in ("duration", "step", "tolerance"):
+        if vars(options)[key] is not None:
+            raise InputError(f"A sweep's {key} cannot change. Run it again with --{key}.")
     path = options.file
     with SweepWriter(path, overwrite=True) as writer, _executor(options) as executor:
         with SweepReader(path) as sweep:

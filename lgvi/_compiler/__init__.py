@@ -9,7 +9,7 @@ results may differ from XLA's.
 
 from .backend.machine import processor
 from .frontend.interpreter import keep_nans
-from .frontend.primitives.sparse import SparseAlgebra
+from .frontend.primitives.sparse import SparseAlgebra, exchange_jacobians
 from .limits import TooLargeError, UnsupportedError
 from .pattern import CompiledJacobian, sparsity
 from .program import Call, CompiledFunction, CompiledLoop, Outcome, compile_function
@@ -24,6 +24,7 @@ __all__ = [
     "TooLargeError",
     "UnsupportedError",
     "compile_function",
+    "exchange_jacobians",
     "keep_nans",
     "processor",
     "sparsity",

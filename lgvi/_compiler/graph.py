@@ -226,6 +226,11 @@ class Graph:
         loop.keeps = True
         return dict(zip(nodes, self.close_loop(loop, [self.zero, *nodes])[1:], strict=True))
 
+    def exchange(self, wanted: Node) -> None:
+        """Trade all the kept values for a spare set, before any loop that is built later."""
+        table = self.intern("table", self.apply("and", self.guard, wanted))
+        self.effects.append(self.fresh("exchange", table, *self.effects[-1:]))
+
     def print(self, guard: Node, message: Sequence[Node]) -> None:
         """It depends on the effect before it, and so comes after it."""
         table = self.intern("table", guard, *message)

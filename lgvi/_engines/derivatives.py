@@ -30,7 +30,7 @@ def marched(
     differentiable: bool = True,
 ) -> tuple[State, jax.Array]:
     """With whether it was solved. If not it is NaN, by a factor, which reaches every derivative."""
-    inputs = LoopInputs(system, None, Clock(state.t, step))  # type: ignore[arg-type]
+    inputs = LoopInputs(system, Clock(state.t, step))  # type: ignore[arg-type]
     integrator = system.integrator(root_finder(engine, differentiable=differentiable))
     carry = cold_carry(inputs, state)
     carry = carry._replace(solver=integrator.prime(carry.solver), tally=None, watch=None)  # type: ignore[arg-type]

@@ -14,10 +14,8 @@ from .. import _compiler, _trees
 from .._compiler import Call, Outcome
 from .._errors import InputError, suggestion
 from .._memory import gigabytes, memory_limit
-from .._solver.roots import root_finder
 from .._tracing.memory import afresh
 from .._waiting import patiently, waiting
-from ..typing import Scalar
 from . import recall
 from .choice import prefers_xla
 from .kernel import next_sample
@@ -40,6 +38,7 @@ class Engine:
     lanes: int
     carry: _trees.Layout
     sample: _trees.Layout
+    width: int  # of a row
     steps_per_second: float = 0.0  # as last measured
 
     def __call__(self, call: Call) -> Reached:
@@ -48,14 +47,10 @@ class Engine:
 
     def together(self, calls: Sequence[Call]) -> list[Reached]:
         """The same for as many runs as the engine has lanes."""
-        outcomes = self.loop(calls, _block_rows(self.sample.size)) if calls else ()
+        outcomes = self.loop(calls, max(1, _BLOCK_SIZE // self.width)) if calls else ()
         return [
             (self.carry.unflatten(flat)._replace(kept=kept), rows) for flat, rows, kept in outcomes
         ]
-
-
-def _block_rows(width: int) -> int:
-    return max(1, min(1024, _BLOCK_SIZE // width))
 
 
 def get_engine(
@@ -90,18 +85,19 @@ def _compile(name: str, inputs: _trees.Layout, carry: _trees.Layout, lanes: int)
     """Give the engine, or else what it lacks."""
     example = inputs.unflatten(np.zeros(inputs.size))
     key = recall.lasting_key(example) if name == "native" else ""
+    solver = carry.unflatten(np.zeros(carry.size)).solver
+    size = _trees.Layout(solver).size
     try:
-        state = carry.unflatten(np.zeros(carry.size)).solver.end.state
-        found = recall.recalled(key, state, lanes) if key else None
+        found = recall.recalled(key, solver.end.state, lanes) if key else None
         loop, sample = found or _derived(name, inputs, carry, lanes)
     except _compiler.UnsupportedError as error:
         return str(error)
     if key and not found and isinstance(loop, _compiler.CompiledLoop):
         recall.keep(key, loop, sample)
-    until = example.until and example.until.value
-    may_hang = example.system.behaviour.may_hang or (until and until.may_hang)
-    is_slow = name == "jax" or may_hang or carry.size > _LARGE_CARRY
-    return Engine(name, _interruptible(loop) if is_slow else loop, lanes, carry, sample)
+    may_hang = example.system.behaviour.may_hang or example.plan.may_hang
+    is_slow = name == "jax" or may_hang or size > _LARGE_CARRY
+    width = sample.size + len(example.plan.recorded) + 1
+    return Engine(name, _interruptible(loop) if is_slow else loop, lanes, carry, sample, width)
 
 
 def _derived(
@@ -110,12 +106,12 @@ def _derived(
     """With the layout of its samples."""
     layouts = []
 
-    def body(constants: jax.Array, flat: jax.Array) -> tuple[jax.Array, jax.Array, Scalar]:
-        after, sample, go_on = next_sample(
-            root_finder(name), inputs.unflatten(constants), carry.unflatten(flat)
+    def body(constants: jax.Array, flat: jax.Array) -> tuple[jax.Array, jax.Array, _trees.Flag]:
+        after, sample, marks, go_on = next_sample(
+            name, inputs.unflatten(constants), carry.unflatten(flat)
         )
         layouts.append(_trees.Layout(sample))
-        return _trees.flatten(after), _trees.flatten(sample), go_on
+        return _trees.flatten(after), _trees.flatten((sample, marks)), go_on
 
     with waiting("deriving the step"), afresh():
         jaxpr = jax.make_jaxpr(body)(np.zeros(inputs.size), np.zeros(carry.size))
@@ -144,7 +140,7 @@ def _require_room(compiled: jax.stages.Compiled) -> None:
 
 def _with_xla(jaxpr: ClosedJaxpr) -> Loop:
     body, width = jaxpr_as_fun(jaxpr), jaxpr.out_avals[1].size
-    max_rows = _block_rows(width)
+    max_rows = max(1, min(1024, _BLOCK_SIZE // width))  # each call clears them all
 
     def repeat(constants: jax.Array, carry: jax.Array) -> _trees.Tree:
         def record(now: _trees.Tree) -> _trees.Tree:

@@ -78,6 +78,7 @@ class Watch(NamedTuple):
     scale: Scalar = 0.0  # the largest mean of |p·v| so far
     first: Scalar = 0.0  # energy less work, at the start
     last: Scalar = 0.0  # and at the last reading
+    quiet_time: Scalar = 0.0
 
     @classmethod
     def of(cls, system: DiscreteSystem) -> "Watch":
@@ -88,6 +89,11 @@ class Watch(NamedTuple):
     def lenient(cls) -> "Watch":
         """For a step that is known to be coarse. Only a blow-up is news."""
         return cls(Gauges(*[math.inf] * len(Gauges._fields))._replace(drift=0.0))
+
+    @classmethod
+    def of_the_mass(cls) -> "Watch":
+        """For steps whose error is under control."""
+        return cls(Gauges(*[math.inf] * len(Gauges._fields))._replace(inertia=0.0))
 
     def raised(self) -> list[str]:
         """The gauges that sound the alarm."""
@@ -153,8 +159,8 @@ def read(
     )
     alarm = (jnp.array(readings) > jnp.array(watch.bars)).any()
     due = jnp.where(steps < PERIOD, jnp.maximum(2 * steps, 1), (steps // PERIOD + 1) * PERIOD)
-    quiet = jnp.where(alarm, watch.quiet, steps)
-    return Watch(watch.bars, readings, alarm, due, quiet, scale, first, imbalance)
+    quiet, quiet_time = _trees.where(alarm, (watch.quiet, watch.quiet_time), (steps, t))
+    return Watch(watch.bars, readings, alarm, due, quiet, scale, first, imbalance, quiet_time)
 
 
 def _may_lack_inertia(model: Model, t: Scalar, q: object, v: Velocity, pv: Scalar) -> Scalar:

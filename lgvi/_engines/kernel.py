@@ -1,63 +1,102 @@
-"""What an engine repeats: march to the next saved state, and measure it."""
+"""What an engine repeats: go on to the next state that is to be shown, and measure it."""
 
 from collections import OrderedDict
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from .. import _trees
+from .. import _compiler, _trees
 from .._mechanics.inspection import generators, observed
 from .._mechanics.model import scalar_lagrangian
-from .._solver.step import FindRoot
-from ..typing import Scalar, Velocity
+from .._solver.roots import root_finder
+from .._trees import Flag
+from ..typing import Array, Scalar, Velocity
 from .gauges import read
 from .loop import LoopInputs, LoopState, Status, march
-from .sample import Sample
+from .sample import Kind, Sample
+from .steering.helm import Helm, course_of
+from .steering.turns import Halt, travel
 
 
 class _Measured(NamedTuple):
     carry: LoopState
+    halt: Halt | None  # of a run that is steered
     v: Velocity
     energy: Scalar
-    goes_on: Scalar
+    goes_on: Flag
 
 
 def next_sample(
-    find_root: FindRoot, inputs: LoopInputs, carry: LoopState
-) -> tuple[LoopState, Sample, Scalar]:
-    """Give the carry at the next save, pause or alarm; its sample; and whether to go on."""
-    model, clock = inputs.system.model, inputs.clock
-    integrator = inputs.system.integrator(find_root)
-    next_save = (jnp.floor(carry.steps / clock.save_every) + 1) * clock.save_every
-    target = jnp.minimum(next_save, clock.stop)
+    engine: str, inputs: LoopInputs, carry: LoopState
+) -> tuple[LoopState, Sample, Array, Flag]:
+    """Give the carry at the next row; its sample; its marks; and whether to go on.
+
+    The marks say which events fire there, and last what `Kind` of row it is.
+    """
+    model, clock, plan = inputs.system.model, inputs.clock, inputs.plan
+    integrator = inputs.system.integrator(root_finder(engine))
+    helm, is_steered = Helm(inputs, integrator), carry.course is not None
+    exchange = _compiler.exchange_jacobians if engine == "native" else lambda wanted: None
+    target = jnp.minimum(carry.steps + clock.steps_to_save(carry.steps - clock.first), clock.stop)
 
     def to_next_reading(before: _Measured) -> _Measured:
-        watch = before.carry.watch
+        watch, halt = before.carry.watch, None
         unwatched = before.carry._replace(watch=None)  # type: ignore[arg-type]
-        now = march(inputs, integrator, unwatched, jnp.minimum(target, watch.due))
-        end, (v, found) = now.solver.end, integrator.velocity(now.solver)
+        if is_steered:
+            now, halt = travel(helm, exchange, unwatched, jnp.minimum(clock.stop, watch.due))
+        else:
+            now = march(inputs, integrator, unwatched, jnp.minimum(target, watch.due))
+        solver = (halt or now).solver
+        end, (v, found) = solver.end, integrator.velocity(solver)
         t, q, p = end.state
         energy = _trees.dot(p, v) - scalar_lagrangian(model, t, q, v)
         unmeasured = (now.status == float(Status.RUNNING)) & ~(found & jnp.isfinite(energy))
         status = jnp.where(unmeasured, float(Status.UNMEASURED), now.status)
+        now = now._replace(status=status)
 
         is_due = (status == float(Status.RUNNING)) & (now.steps >= watch.due)
-        fresh = read(inputs.system, watch, now.tally, now.steps, clock.step, end, v, energy)
+        goes_on = now.is_short_of(target)
+        h: Scalar = clock.step
+        if halt:
+            course = course_of(now)
+            is_due &= halt.kind < Kind.OUTPUT
+            goes_on = _may_go_on(helm, now) & (halt.kind == Kind.UNSAVED)
+            h = helm.way * course.stride.length if plan.varies else h
+        fresh = read(inputs.system, watch, now.tally, now.steps, h, end, v, energy)
         tally = now.tally._replace(jolt=jnp.where(is_due, 0.0, now.tally.jolt))
-        now = now._replace(status=status, tally=tally, watch=_trees.where(is_due, fresh, watch))
-        return _Measured(now, v, energy, jnp.where(now.watch.alarm, False, now.is_short_of(target)))
+        now = now._replace(tally=tally, watch=_trees.where(is_due, fresh, watch))
+        return _Measured(now, halt, v, energy, jnp.where(now.watch.alarm, False, goes_on))
 
-    start = _Measured(carry, model.group.zero(), 0.0, True)
-    carry, v, energy, _ = jax.lax.while_loop(lambda now: now.goes_on, to_next_reading, start)
+    halt = Halt(carry.solver, 0.0, 0.0, 0.0, plan.limits) if is_steered else None
+    start = _Measured(carry, halt, model.group.zero(), 0.0, True)
+    carry, halt, v, energy, _ = jax.lax.while_loop(lambda now: now.goes_on, to_next_reading, start)
 
-    end, (t, q, p) = carry.solver.end, carry.solver.end.state
+    end = (halt or carry).solver.end
+    (t, q, p), steps = end.state, (halt or carry).steps
     # A plain dict would come back from JAX sorted.
     momenta = OrderedDict((name, _trees.dot(p, xi)) for name, xi in generators(model, q).items())
     observables = OrderedDict(observed(model, t, q, v))
-    sample = Sample._make((carry.steps, t, q, v, p, energy, end.work, momenta, observables))
-    carry = carry._replace(
-        solver=integrator.prime(carry.solver, v),
-        gaps=jnp.where(jnp.isnan(carry.gaps), inputs.gaps(end.state, v), carry.gaps),
-    )
-    return carry, sample, jnp.where(carry.watch.alarm, False, carry.is_short_of(clock.stop))
+    t = halt.t if halt else t
+    sample = Sample._make((steps, t, q, v, p, energy, end.work, momenta, observables))
+    primed = integrator.prime((halt or carry).solver, v)
+    if halt:
+        # From the state that is shown, as in a plain run, so that the two round alike.
+        is_cold = ~carry.solver.warm & (halt.kind < Kind.OUTPUT)
+        carry = carry._replace(solver=_trees.either(is_cold, primed, carry.solver))
+        recorded = np.flatnonzero(plan.mask(lambda trigger: trigger.is_recorded))
+        marks = _trees.flatten([halt.fired[recorded], halt.kind])
+        carry, goes_on = helm.primed(carry, v), _may_go_on(helm, carry)
+    else:
+        marks = _trees.flatten(clock.saves(steps - clock.first))
+        carry, goes_on = carry._replace(solver=primed), carry.is_short_of(clock.stop)
+    return carry, sample, marks, jnp.where(carry.watch.alarm, False, goes_on)
+
+
+def _may_go_on(helm: Helm, carry: LoopState) -> Flag:
+    course, orders = course_of(carry), helm.orders
+    is_spent = orders.outputs.is_spent(course.outputs)
+    is_spent |= orders.breakpoints.is_spent(course.breakpoints)
+    is_free = jnp.logical_not(course.is_blocked | is_spent)
+    return (is_free & carry.is_short_of(helm.clock.stop)) | course.is_unshown

@@ -1,4 +1,4 @@
-"""The one loop over steps. Runs, `advance` and `linearize` all go through `march`."""
+"""The loop over steps of one length. `advance`, `linearize` and plain runs go through `march`."""
 
 import enum
 import math
@@ -11,48 +11,62 @@ import numpy as np
 
 from .. import _trees
 from .._mechanics import State
-from .._mechanics.inspection import margins
 from .._solver.integrator import Integrator, SolverState, cold_solver
-from ..typing import Array, Scalar, Velocity
+from .._trees import Flag
+from ..typing import Scalar
 from .gauges import Tally, Watch
+from .steering.course import Course, Orders
+from .steering.plan import Plan
 from .system import DiscreteSystem
 
 
 class Status(enum.IntEnum):
+    """From UNSOLVED on, the last step has failed, and the loop's state holds nothing of use."""
+
     RUNNING = 0
-    UNSOLVED = 1  # the last step failed, so the loop's state holds nothing of use
-    CROSSED = 2  # an event lies within the last step
+    STOPPED = 1  # by a trigger
+    PILED_UP = 2  # a trigger's jumps have
     UNMEASURED = 3  # the step is good, but gives no finite velocity and energy
+    UNSOLVED = 4
+    BAD_LENGTH = 5  # what the step function gave is no positive number
+    TOO_SHORT = 6  # the time cannot resolve the step that is wanted
+    BAD_JUMP = 7
 
 
 class Clock(NamedTuple):
-    """Step k ends at start + k·step, so no round-off builds up in the time."""
+    """Step `first` + k ends at start + k·step, so no round-off builds up in the time.
+
+    Where the length varies, `step` is a factor of it, which has the sign of the run's way.
+    """
 
     start: float
     step: float
-    share: float = 1.0  # of a step that is taken: less than 1 only to end a run
-    save_every: float = 1.0
+    share: float = 1.0  # of a step that is taken: less than 1 to end a run, or for a trial
+    save_every: float = 1.0  # 0 if no step is saved for its number
     stop: float = 0.0  # the step at which to pause
+    first: float = 0.0
+
+    def steps_to_save(self, ticks: Scalar) -> Scalar:
+        every = self.save_every
+        return jnp.where(every > 0, (jnp.floor(ticks / every) + 1) * every - ticks, jnp.inf)
+
+    def saves(self, ticks: Scalar) -> Flag:
+        return (self.save_every > 0) & (
+            jnp.floor(ticks / self.save_every) * self.save_every == ticks
+        )
 
 
 class LoopInputs(NamedTuple):
-    """What stays the same from step to step."""
+    """What stays the same from step to step. A plain run has neither a plan nor orders."""
 
     system: DiscreteSystem
-    until: _trees.Static | None  # of an `Until`
     clock: Clock
+    static_plan: _trees.Static | None = None
+    orders: Orders | None = None
 
-    def gaps(self, state: State, v: Velocity) -> jax.Array:
-        """The values of `until` and of the model's limits."""
-        point = self.system.model, state.t, state.q, v
-        until = [] if self.until is None else [self.until.value.gap(*point)]
-        return _trees.flatten([*until, *margins(*point).values()])
-
-    def crossed(self, before: Array, after: Array) -> Array:
-        """`until` has crossed if it arrives at zero, but not if it starts there."""
-        is_until = (np.arange(len(after)) == 0) & (self.until is not None)
-        changed = ((before < 0) & (after >= 0)) | ((before > 0) & (after <= 0))
-        return (is_until & changed) | (~is_until & (after < 0))
+    @property
+    def plan(self) -> Plan:
+        return Plan() if self.static_plan is None else self.static_plan.value
 
 
 class LoopState(NamedTuple):
@@ -60,42 +74,42 @@ class LoopState(NamedTuple):
 
     solver: SolverState
     steps: Scalar
-    gaps: Array  # NaN before they are known
     status: Scalar
     tally: Tally
     watch: Watch
+    course: Course | None = None
     kept: np.ndarray | None = None  # the engine's factorised Jacobian, which the loop does not see
 
-    def is_short_of(self, last: Scalar) -> Scalar:
+    @property
+    def t(self) -> Scalar:
+        return self.solver.end.state.t if self.course is None else self.course.t
+
+    def is_short_of(self, last: Scalar) -> Flag:
         return (self.status == float(Status.RUNNING)) & (self.steps < last)
 
 
 def cold_carry(inputs: LoopInputs, state: State) -> LoopState:
     system = inputs.system
-    gaps = np.full((inputs.until is not None) + len(system.behaviour.limits), np.nan)
     solver = cold_solver(system.model, system.rule, state)
-    return LoopState(solver, 0.0, gaps, float(Status.RUNNING), Tally(), Watch.of(system))
+    watch = Watch.of_the_mass() if inputs.plan.has_tolerance else Watch.of(system)
+    return LoopState(
+        solver, 0.0, float(Status.RUNNING), Tally(), watch._replace(quiet_time=state.t)
+    )
 
 
 def march(inputs: LoopInputs, integrator: Integrator, carry: LoopState, last: Scalar) -> LoopState:
-    """Take steps up to the number `last`, an event or a failure.
+    """Take steps up to the number `last`, or a failure.
 
     If `last` is a Python int, the march also has a derivative in reverse mode.
     """
     clock, goes_on = inputs.clock, partial(LoopState.is_short_of, last=last)
 
     def step(now: LoopState) -> LoopState:
-        t_end = clock.start + (now.steps + clock.share) * clock.step
+        t_end = clock.start + (now.steps - clock.first + clock.share) * clock.step
         solver = integrator.step(now.solver, clock.share * clock.step, t_end)
-        gaps, status = now.gaps, now.status
-        if gaps.size:
-            gaps = inputs.gaps(solver.end.state, integrator.velocity(solver)[0])
-            status = jnp.where(inputs.crossed(now.gaps, gaps).any(), float(Status.CROSSED), status)
-        status = jnp.where(
-            solver.end.solved & ~jnp.isnan(gaps).any(), status, float(Status.UNSOLVED)
-        )
+        status = jnp.where(solver.end.solved, now.status, float(Status.UNSOLVED))
         tally = now.tally and now.tally.after(now.solver.end, solver.end)
-        return LoopState(solver, now.steps + 1, gaps, status, tally, now.watch)
+        return LoopState(solver, now.steps + 1, status, tally, now.watch)
 
     if not isinstance(last, int):
         return jax.lax.while_loop(goes_on, step, carry)

@@ -9,8 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .. import _compiler, _trees
-from .._attitudes import COMPUTED
-from .._groups import chart_of
+from .._groups.base import is_on_the_group
 from .._mechanics import State
 from .._tracing.memory import afresh
 from .._waiting import patiently, waiting
@@ -43,9 +42,7 @@ def _compiled(layout: _trees.Layout) -> Callable[[], PreparedMarch]:
         def flow(inputs: jax.Array) -> jax.Array:
             step, steps, state, system = layout.unflatten(inputs)
             end, is_good = marched(engine, system, state, step, steps, differentiable=False)
-            for R in chart_of(system.model.group).rotations(state.q):
-                is_good &= (jnp.abs(R.mT @ R - np.eye(3)) <= COMPUTED).all()
-                is_good &= (jnp.linalg.det(R) > 0).all()
+            is_good &= is_on_the_group(system.model.group, state.q)
             return _trees.flatten((is_good & jnp.isfinite(_trees.flatten(end).sum()), end))
 
         return flow

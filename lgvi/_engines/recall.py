@@ -1,6 +1,6 @@
 """Finds the machine code that another process made for a step, without deriving the step again.
 
-The model, its forces and `until` are still traced, so the key is what their code computes now.
+The model, its forces and the events are still traced, so the key is what their code computes now.
 """
 
 import json
@@ -23,20 +23,16 @@ def lasting_key(inputs: LoopInputs) -> str:
 
     It is "" if some of that means nothing in another process.
     """
-    system, until = inputs.system, inputs.until and inputs.until.value
-    model, traces = system.model, list(system.behaviour.key)
+    system, plan = inputs.system, inputs.plan
+    model, traces = system.model, [*system.behaviour.key, *plan.traces]
     settings = [model.group, system.rule]
-    if until and until.trace:
-        traces.append(until.trace)
-    elif until:
-        settings.append(until.condition)
     built_in = repr(_trees.fingerprint(settings))
     # A user's group or rule, and a derivative or a callback of their own, are not wholly traced.
     if _NOT_OUR_CLASS.search(built_in) or not all(key.is_lasting for key in traces):
         return ""
     kinds = isinstance(model, MechanicalModel), is_separable(model), system.rule.order
     held = [isinstance(force, Held) for force in system.forces]
-    return repr((built_in, traces, kinds, held, until is None))
+    return repr((built_in, traces, kinds, held, inputs.static_plan and plan.key))
 
 
 def keep(key: str, loop: _compiler.CompiledLoop, sample: _trees.Layout) -> None:

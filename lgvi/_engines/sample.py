@@ -1,5 +1,6 @@
 """What the compiled loop gives of a state."""
 
+import enum
 from collections import OrderedDict
 from typing import NamedTuple
 
@@ -40,7 +41,25 @@ class Sample(NamedTuple):
         return self._replace(momentum=parts[0], observables=parts[1])
 
 
-STEPS, TIME = Sample._fields.index("steps"), Sample._fields.index("t")  # columns of a flat row
+# The columns of a flat row. Between the sample and its kind lies a flag for each named event.
+STEPS, TIME, KIND = Sample._fields.index("steps"), Sample._fields.index("t"), -1
+
+
+class Kind(enum.IntEnum):
+    """Of a row. The first two are at the end of a step."""
+
+    UNSAVED = 0
+    SAVED = 1
+    OUTPUT = 2
+    EVENT = 3
+
+
+def is_saved(rows: np.ndarray) -> np.ndarray:
+    return (rows[:, KIND] == Kind.SAVED) | (rows[:, KIND] == Kind.OUTPUT)
+
+
+def ends_a_step(rows: np.ndarray) -> np.ndarray:
+    return rows[:, KIND] <= Kind.SAVED
 
 
 def joined(blocks: list[Sample]) -> Sample:

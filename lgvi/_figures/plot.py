@@ -14,16 +14,20 @@ from .labels import literal, with_unit
 from .sources import as_run, new_figure, views_of
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 _MOST_NAMED_LINES = 9
 _MOST_BY_DEFAULT = 4
+_MOST_LINES, _MOST_TICKS = 40, 2000  # of one event
+_TIME = "time (s)"
 
 
 def plot_run(source: Trajectory | PathLike, observables: Sequence[str] | None) -> "Figure":
     run = as_run(source)
     panels = list(views_of(run).panels) if observables is None else []
     panels = panels or _standard_panels(run, observables)
+    panels += [_step_length] * _varies(run)
     odd = len(panels) % 2
     rows = len(panels) // 2 + odd
     figure = new_figure(11, 3.2 * rows)
@@ -31,7 +35,43 @@ def plot_run(source: Trajectory | PathLike, observables: Sequence[str] | None) -
     for i, panel in enumerate(panels):
         place = grid[0, :] if odd and i == 0 else grid[(i + odd) // 2, (i + odd) % 2]
         panel(figure.add_subfigure(place), run)
+    _mark_events([axes for axes in figure.axes if axes.get_xlabel() == _TIME], run)
     return figure
+
+
+def _varies(run: Trajectory) -> bool:
+    return any(bool(run._record.checkpoint.get(key)) for key in ("stepping", "tolerance", "first"))
+
+
+def _step_length(figure: "Figure", run: Trajectory) -> None:
+    """The mean between saved states."""
+    steps, rows = np.unique(run._steps, return_index=True)
+    axes = figure.subplots()
+    if len(rows) > 1:
+        axes.stairs(abs(np.diff(run.t[rows])) / np.diff(steps), run.t[rows], baseline=None)
+        axes.set(yscale="log")
+    axes.set(xlabel=_TIME, ylabel="step (s)")
+    axes.locator_params(axis="x", nbins=5)
+
+
+def _mark_events(panels: "list[Axes]", run: Trajectory) -> None:
+    """By a line at each time, or by ticks at the foot if they are many."""
+    happened = {name: event.t for name, event in run.events.items() if len(event.t)}
+    lines = {}
+    for axes in panels:
+        for i, (name, times) in enumerate(happened.items()):
+            top = 1.0 if len(times) <= _MOST_LINES else 0.04
+            lines[literal(name)] = axes.vlines(
+                times[:: 1 + len(times) // _MOST_TICKS],
+                *(0.0, top),
+                transform=axes.get_xaxis_transform(),
+                color=f"C{9 - i % 10}",
+                linestyle="--" if top == 1 else "-",
+                linewidth=0.7,
+            )
+    if lines:
+        figure = panels[0].figure.figure
+        figure.legend(lines.values(), lines, loc="outside upper center", ncols=6, title="events")
 
 
 def _standard_panels(run: Trajectory, names: Sequence[str] | None) -> list[Panel]:
@@ -54,14 +94,15 @@ def _against_time(
     axes = figure.subplots()
     for name, values in lines.items():
         axes.plot(run.t, values, label=literal(name), linewidth=0.8)
-    axes.set(xlabel="time (s)", ylabel=literal(label))
+    axes.set(xlabel=_TIME, ylabel=literal(label))
     axes.locator_params(axis="x", nbins=5)
     if 1 < len(lines) <= _MOST_NAMED_LINES:
         axes.legend(loc="upper left", bbox_to_anchor=(1, 1), fontsize="small")
 
 
 def _energy_error(figure: "Figure", run: Trajectory) -> None:
-    _against_time(figure, run, "E − E₀ − work (J)", {"": run.energy - run.energy[0] - run.work})
+    error = run.energy - run.energy[0] - (run.work - run.work[0])
+    _against_time(figure, run, "E − E₀ − work (J)", {"": error})
 
 
 def _momenta(figure: "Figure", run: Trajectory) -> None:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .. import _trees
-from .._attitudes import matrices
+from .._attitudes import COMPUTED, matrices
 from .._errors import InputError
 from .._memory import gigabytes, memory_limit
 from .._numbers import plain
@@ -199,3 +199,11 @@ class Chart:
 @functools.singledispatch
 def chart_of(group: LieGroup) -> Chart:
     return Chart(group)
+
+
+def is_on_the_group(group: LieGroup, g: Element) -> jax.Array:
+    """Whether the rotations within an element are rotations, as nearly as computed ones are."""
+    holds = jnp.array(True)
+    for R in chart_of(group).rotations(g):
+        holds &= (jnp.abs(R.mT @ R - np.eye(3)) <= COMPUTED).all() & (jnp.linalg.det(R) > 0).all()
+    return holds

@@ -30,6 +30,17 @@ def legal_name(name: str) -> str:
     return encoded[: _LONGEST_NAME - len(digest)].decode(errors="ignore") + digest
 
 
+def distinct_names(names: list[str]) -> list[str]:
+    """A legal one for each."""
+    found: list[str] = []
+    for name in names:
+        name = legal_name(name if re.match(r"\w", name) else f"_{name}")
+        while name in found:
+            name = legal_name(f"{name}_")
+        found.append(name)
+    return found
+
+
 def without_origin(unit: str) -> str:
     """The "seconds" of "seconds since launch"."""
     return re.split(r"\bsince\b", unit)[0].strip()
@@ -53,13 +64,15 @@ def _is_calendar_time(unit: str) -> bool:
 
 
 def let_grow(draft: Draft, growing: set[str]) -> None:
-    """Make the draft anew if a tool has fixed the length of a dimension that must grow."""
+    """Make the draft anew if a tool has fixed the length of a dimension that must grow.
+
+    A bare name stands for that dimension in every group.
+    """
     import h5netcdf
     import h5py
 
     with h5netcdf.File(draft, "r") as file:
-        groups = [file, *file.groups.values()]
-        if all(x.isunlimited() for g in groups for k, x in g.dimensions.items() if k in growing):
+        if all(g.dimensions[k].isunlimited() for g in _groups(file) for k in _among(g, growing)):
             return
     draft.truncate(0)
     with (
@@ -72,20 +85,29 @@ def let_grow(draft: Draft, growing: set[str]) -> None:
     draft.check()
 
 
+def _among(group: "h5netcdf.Group", names: set[str]) -> set[str]:
+    return {k for k in group.dimensions if k in names or f"{group.name}/{k}" in names}
+
+
+def _groups(group: "h5netcdf.Group") -> list["h5netcdf.Group"]:
+    return [group, *(inner for child in group.groups.values() for inner in _groups(child))]
+
+
 def _copy(
     old: "h5netcdf.Group", arrays: "h5py.Group", new: "h5netcdf.Group", growing: set[str]
 ) -> None:
     """`arrays` is `old` as HDF5 sees it: h5netcdf can take a scalar named t for a coordinate."""
     new.attrs.update(old.attrs)
+    own = _among(old, growing)
     for name, dimension in old.dimensions.items():
-        new.dimensions[name] = None if name in growing else dimension.size
-        if name in growing:
+        new.dimensions[name] = None if name in own else dimension.size
+        if name in own:
             new.resize_dimension(name, dimension.size)
     for name, variable in old.variables.items():
         values, attributes = arrays[name], dict(variable.attrs)
         dimensions, row = variable.dimensions[: values.ndim], [max(1, n) for n in values.shape[1:]]
         rows = max(1, _CHUNK_VALUES // math.prod(row))
-        if dimensions and dimensions[0] not in growing:
+        if dimensions and dimensions[0] not in own:
             rows = max(1, min(rows, len(values)))
         stored = new.create_variable(
             name,

@@ -46,8 +46,20 @@ class Reader(StoredFile):
         )
 
     def samples(self, first: int = 0, last: int | None = None, every: int = 1) -> Sample:
-        rows = slice(first, self.count if last is None else min(last, self.count), every)
-        count = len(range(self.count)[rows])
+        return self._table("", range(self.count)[first:last:every])
+
+    def occurrences(self) -> dict[str, Sample]:
+        """Of each event. A copy made by xarray has none."""
+        with self._reading():
+            groups = json.loads(self.text("events") or "{}")
+            return {
+                name: self._table(f"{group}/", range(len(self._dataset(f"{group}/t"))))
+                for name, group in groups.items()
+                if group in self._file
+            }
+
+    def _table(self, group: str, numbers: range) -> Sample:
+        rows, count = slice(numbers.start, numbers.stop, numbers.step), len(numbers)
         if count * self._row_bytes > MAX_BYTES_IN_MEMORY:
             raise InputError(
                 f"{self.path} would take {count * self._row_bytes / 2**30:.0f} GiB of memory. "
@@ -57,7 +69,8 @@ class Reader(StoredFile):
         def values(variable: Variable) -> np.ndarray:
             if not math.prod(variable.shape):
                 return np.zeros((count, *variable.shape))
-            return np.asarray(self._file[variable.name][rows], float)
+            found = np.asarray(self._dataset(group + variable.name)[rows], float)
+            return found.reshape(count, *variable.shape)
 
         with self._reading():
             arrays = [(variable.path, values(variable)) for variable in self.variables]

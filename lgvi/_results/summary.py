@@ -15,12 +15,17 @@ class Summary:
         self._energy_error = self._orthogonality_error = 0.0
         self._minimum: dict[str, float] = {}
         self._maximum: dict[str, float] = {}
+        self._events: dict[str, list[np.ndarray]] = {}
+
+    def add_events(self, occurrences: dict[str, Sample]) -> None:
+        for name, samples in occurrences.items():
+            self._events.setdefault(name, []).append(samples.t.copy())
 
     def add(self, samples: Sample) -> None:
         if not len(samples.t):
             return
         if self._initial_energy is None:
-            self._initial_energy = float(samples.energy[0])
+            self._initial_energy = float(samples.energy[0] - samples.work[0])
         self._last = jax.tree.map(lambda values: values[-1], samples)
         error = abs(samples.energy - self._initial_energy - samples.work)
         self._energy_error = error.max(initial=self._energy_error)
@@ -45,4 +50,5 @@ class Summary:
             "final": dict(self._last.observables),
             "minimum": self._minimum,
             "maximum": self._maximum,
+            "events": {name: np.concatenate(times) for name, times in self._events.items()},
         }

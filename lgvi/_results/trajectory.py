@@ -1,7 +1,7 @@
 """The result of a run."""
 
 from collections import OrderedDict
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import jax
@@ -19,6 +19,20 @@ from .variables import variables
 from .writer import Writer
 
 
+class Occurrences:
+    """The states at which an event happened, before any jump, with a leading axis as in a run."""
+
+    def __init__(self, samples: Sample) -> None:
+        self._samples, self.t, self.q, self.v = samples, samples.t, samples.q, samples.v
+        self.observables = dict(samples.observables)
+
+    def __len__(self) -> int:
+        return len(self.t)
+
+    def __repr__(self) -> str:
+        return f"<Occurrences: {len(self)}, at t = {np.array2string(self.t, threshold=6)}>"
+
+
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Trajectory:
     """The saved states of a run, as NumPy arrays with time along the leading axis.
@@ -30,9 +44,10 @@ class Trajectory:
         energy: p·v − L.
         work: What the forces did, less ∫∂L/∂t dt. In the exact motion it is the energy's change.
         momentum: The momentum map of each of the model's symmetries.
+        events: The `t`, `q`, `v` and `observables` of each named event's occurrences.
         status: "finished", "stopped", "failed" or "interrupted". A file whose run was killed, or
             is still going, has "interrupted".
-        reason: Why the run failed, or what stopped it: "until", or the name of a limit.
+        reason: Why the run failed, or what stopped it: "until", or the name of an event or a limit.
         engine: "native" or "jax".
     """
 
@@ -44,6 +59,7 @@ class Trajectory:
     work: np.ndarray
     momentum: dict[str, np.ndarray]
     observables: dict[str, np.ndarray]
+    events: dict[str, Occurrences] = field(default_factory=dict)
     status: str
     reason: str
     engine: str
@@ -58,7 +74,7 @@ class Trajectory:
     @property
     def steps(self) -> int:
         """How many steps were taken, saved or not."""
-        return int(self._steps[-1])
+        return int(self._record.checkpoint.get("taken", self._steps[-1]))
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -100,6 +116,7 @@ class Trajectory:
     def save(self, path: Given, *, overwrite: bool = False) -> None:
         """Write a NetCDF-4 file, which `lgvi.load` reads back."""
         with Writer(path, overwrite=overwrite) as writer:
+            writer.append_events(occurrences_of(self))
             writer.commit(self._record, samples_of(self))
 
     def to_xarray(self) -> Any:
@@ -123,10 +140,11 @@ class Trajectory:
         )
 
 
-def trajectory_of(samples: Sample, record: Record) -> Trajectory:
+def trajectory_of(samples: Sample, record: Record, events: dict[str, Sample]) -> Trajectory:
     arrays: dict[str, Any] = samples._asdict() | {
         key: dict(getattr(samples, key)) for key in ("momentum", "observables")
     }
+    arrays["events"] = {name: Occurrences(rows) for name, rows in events.items()}
     steps, (status, reason, engine) = (
         arrays.pop("steps"),
         (record.status, record.reason, record.engine),
@@ -141,9 +159,13 @@ def samples_of(run: Trajectory) -> Sample:
     return Sample(run._steps, run.t, run.q, run.v, run.p, run.energy, run.work, **named)
 
 
+def occurrences_of(run: Trajectory) -> dict[str, Sample]:
+    return {name: event._samples for name, event in run.events.items()}
+
+
 def read_run(path: PathLike, every: int) -> Trajectory:
     with Reader(path) as reader:
         samples = reader.samples(every=every)
         if (reader.count - 1) % every:
             samples = joined([samples, reader.samples(reader.count - 1)])
-        return trajectory_of(samples, reader.record)
+        return trajectory_of(samples, reader.record, reader.occurrences())

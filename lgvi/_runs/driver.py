@@ -1,4 +1,4 @@
-"""Moves a run along its grid of steps, a chunk at a time, up to a failure or an event."""
+"""Moves a run along, a chunk of steps at a time, up to a failure or a stop."""
 
 import math
 
@@ -6,8 +6,12 @@ import numpy as np
 
 from .._engines.engine import Reached
 from .._engines.loop import Clock, LoopState, Status
-from .events import Jump, located, off_the_root
+from .._engines.sample import STEPS, ends_a_step
+from .grid import Leg
 from .retries import RetryingEngine
+from .timing import Times
+
+_LEAD = 1e-6  # a root within this share of a run's first step is the one that it starts on
 
 
 class Driver:
@@ -15,19 +19,40 @@ class Driver:
 
     def __init__(self, retrying: RetryingEngine, carry: LoopState) -> None:
         self.retrying, self.engine, self.inputs = retrying, retrying.engine, retrying.inputs
-        carry, self.first_row = retrying.measured(*retrying.once(carry, 0))
-        self.carry = off_the_root(retrying, carry)
-        self.jump: Jump | None = None  # of `until`, if that is what stopped it
+        self.carry, self.first_row = retrying.measured(*retrying.once(carry, 0))
 
-    def branch(self, carry: LoopState, clock: Clock) -> "Driver":
+    def leave_the_roots(self) -> None:
+        """A start within round-off of a root is on it, and takes the side that it leaves to."""
+        carry, limits = self.carry, self.inputs.plan.limits
+        if carry.course is None or limits.all() or carry.status != Status.RUNNING:
+            return
+        reading = carry.course.reading
+        unarmed = carry.course._replace(reading=reading._replace(sides=limits * 1.0))
+        led = self.trial(_LEAD, carry._replace(course=unarmed))
+        if led.course and led.status == Status.RUNNING:
+            reading = led.course.reading._replace(gaps=reading.gaps)
+            self.carry = carry._replace(course=carry.course._replace(reading=reading))
+
+    def branch(self, carry: LoopState, clock: Clock, outputs: Times | None = None) -> "Driver":
         """Another driver of the same system, which is not watched."""
-        inputs, needs_pivots = self.inputs._replace(clock=clock), bool(self.retrying.needs_pivots)
-        unwatched = carry._replace(watch=carry.watch._replace(due=math.inf, alarm=False))
-        return Driver(RetryingEngine(self.engine, inputs, needs_pivots), unwatched)
+        own, inputs = self.retrying, self.inputs._replace(clock=clock)
+        unwatched = carry._replace(
+            watch=carry.watch._replace(due=math.inf, alarm=False),
+            course=carry.course and carry.course._replace(outputs=0.0),
+        )
+        engine = RetryingEngine(
+            self.engine, inputs, outputs, own.breakpoints, bool(own.needs_pivots)
+        )
+        return Driver(engine, unwatched)
 
     @property
     def steps(self) -> int:
         return int(self.carry.steps)
+
+    @property
+    def is_blocked(self) -> bool:
+        """Whether the next step would pass the end of the last leg."""
+        return bool(self.carry.course and self.carry.course.is_blocked)
 
     def look_ahead(self, count: int, carry: LoopState | None = None) -> Reached:
         """The outcome of some more steps, without moving."""
@@ -35,30 +60,47 @@ class Driver:
 
     def trial(self, share: float, carry: LoopState | None = None) -> LoopState:
         """The same, for a share of one step."""
-        return self.retrying.once(carry or self.carry, 1, share)[0]
+        return self.retrying.once(carry or self.carry, 1, Leg(share))[0]
 
-    def advance(self, stop: int, share: float = 1.0, ahead: Reached | None = None) -> Reached:
-        """Go towards step `stop`. Give the outcome, and the rows of the good samples on the way.
+    def advance(self, stop: int, leg: Leg | None = None, ahead: Reached | None = None) -> Reached:
+        """Go towards step `stop`. Give the outcome, and the good rows on the way.
 
         `ahead` is the engine's answer for those steps, if that is already known.
         """
-        began, single = self.steps, stop == self.steps + 1
+        began, single, retrying, leg = (
+            self.carry,
+            stop == self.steps + 1,
+            self.retrying,
+            leg or Leg(),
+        )
         if single:
-            outcome, rows = self.retrying.one_step(self.carry, share)
-            if outcome.status == Status.CROSSED:
-                outcome, rows, self.jump = located(self.retrying, self.carry, outcome, rows, share)
+            outcome, rows = retrying.one_step(began, leg)
+        elif ahead:
+            outcome, rows = retrying.measured(*retrying.completed(ahead, leg))
         else:
-            outcome, rows = self.retrying.measured(*(ahead or self.look_ahead(stop - self.steps)))
+            outcome, rows = retrying.measured(*retrying.once(began, stop - self.steps, leg))
         if outcome.status == Status.RUNNING:
-            self.carry = outcome if share == 1 or outcome.steps == began else self.carry
-            return outcome, rows if outcome.steps > began else rows[:0]
+            self.carry = outcome if leg.share == 1 or outcome.steps == began.steps else began
+            return outcome, _without_repeats(rows, began)
         if outcome.status == Status.UNMEASURED:
             return outcome, rows[:-1]
-        if single:
-            return outcome, rows if outcome.status == Status.CROSSED else rows[:0]
-        # Keeping the previous state would slow every step, so go over the chunk again.
-        last, blocks, outcome = int(outcome.steps), [], self.carry
-        while outcome.status == Status.RUNNING and self.steps < last and not outcome.watch.alarm:
-            outcome, rows = self.advance(max(last - 1, self.steps + 1))
+        if single:  # a limit may stop the run where it stands
+            return (
+                outcome,
+                rows if outcome.status < Status.UNSOLVED and outcome.t != began.t else rows[:0],
+            )
+        # Keeping the previous Jacobian would slow every step, so go over the chunk again.
+        blocks: list[np.ndarray] = []
+        last, outcome = int(outcome.steps), began
+        while outcome.is_short_of(last) and not (
+            outcome.watch.alarm or (blocks and self.is_blocked)
+        ):
+            outcome, rows = self.advance(max(last - 1, self.steps + 1), leg)
             blocks.append(rows)
         return outcome, np.concatenate(blocks)
+
+
+def _without_repeats(rows: np.ndarray, began: LoopState) -> np.ndarray:
+    """A call that ends with no further step shows the last state once more."""
+    before = rows[-2, STEPS] if len(rows) > 1 and ends_a_step(rows[-2:-1])[0] else began.steps
+    return rows[:-1] if rows[-1, STEPS] == before else rows

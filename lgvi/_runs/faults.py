@@ -10,7 +10,7 @@ import numpy as np
 from .. import _trees
 from .._engines.loop import LoopInputs, LoopState, Status
 from .._engines.sample import Sample
-from .._engines.until import Until
+from .._engines.steering.plan import Plan
 from .._groups import chart_of
 from .._mechanics import Force, Model, undefined
 from .._mechanics.compiling import prepared
@@ -42,15 +42,17 @@ def at_state(inputs: LoopInputs, carry: LoopState) -> str:
 def unmeasured(inputs: LoopInputs, carry: LoopState) -> str:
     """Why a state has no velocity or no energy."""
     last_resort = "no velocity gives this momentum. Check that p = ∂L/∂v can be inverted."
-    return f"At t = {carry.solver.end.state.t:.10g}, {at_state(inputs, carry) or last_resort}"
+    return f"At t = {carry.t:.10g}, {at_state(inputs, carry) or last_resort}"
 
 
 def bad_start(inputs: LoopInputs, carry: LoopState) -> str:
-    if carry.status != Status.RUNNING or np.isnan(carry.gaps).any():
+    gaps = carry.course.reading.gaps if carry.course else ()
+    if carry.status != Status.RUNNING or np.isnan(gaps).any():
         return unmeasured(inputs, carry)
-    limits = inputs.system.behaviour.limits
-    for name, gap in zip(limits, carry.gaps[len(carry.gaps) - len(limits) :], strict=True):
-        if gap < 0:
+    for (name, *_), gap, is_limit in zip(
+        inputs.plan.triggers, gaps, inputs.plan.limits, strict=True
+    ):
+        if is_limit and gap < 0:
             return (
                 f"The start is past the model's limit {name!r}, by {-gap:.6g}. "
                 "Start inside it, or change the field that sets it."
@@ -134,13 +136,16 @@ def _loads(model: Model, forces: tuple[Force, ...], *point: Tree) -> list[jax.Ar
 
 
 def _in_events(inputs: LoopInputs, *point: Tree) -> str:
-    model = inputs.system.model
-    if inputs.until and np.isnan(prepared(Until.gap, (inputs.until.value, model, *point))()):
-        return f"until gives NaN. {undefined.VALUE}"
-    for limit, margin in limits_at(inputs, *point).items():
-        if np.isnan(margin):
-            return f"the limit {limit!r} gives NaN. {undefined.VALUE}"
+    plan, model = inputs.plan, inputs.system.model
+    if inputs.orders and plan.triggers:
+        gaps = prepared(_gaps, (inputs.static_plan, model, inputs.orders.levels, *point))()
+        for i in np.flatnonzero(np.isnan(gaps))[:1]:
+            return f"{plan.triggers[i].title} gives NaN. {undefined.VALUE}"
     return ""
+
+
+def _gaps(plan: _trees.Static, *arguments: Tree) -> jax.Array:
+    return Plan.gaps(plan.value, *arguments)
 
 
 def limits_at(inputs: LoopInputs, *point: Tree) -> dict[str, jax.Array]:

@@ -36,7 +36,7 @@ def _side_by_side(
         if interrupted.is_set():
             for i, run in runs.items():
                 run.status = "interrupted"
-                yield i, np.empty((0, engine.sample.size))
+                yield i, np.empty((0, engine.width))
             return
         count, began = math.ceil(chunk), time.perf_counter()
         calls = {i: call for i, run in runs.items() if (call := run.call_for(count))}

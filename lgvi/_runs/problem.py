@@ -6,6 +6,7 @@ import re
 import jax
 import numpy as np
 
+from .._engines.steering.plan import Plan
 from .._engines.system import DiscreteSystem
 from .._errors import InputError
 from .._mechanics.fields import Parameters
@@ -17,12 +18,13 @@ def class_path(cls: type) -> str:
     return f"{cls.__module__}.{cls.__qualname__}"
 
 
-def described(system: DiscreteSystem, has_until: bool) -> dict[str, Plain]:
+def described(system: DiscreteSystem, plan: Plan) -> dict[str, Plain]:
     parts = {
         "model": system.model,
         "forces": system.forces,
         "rule": system.rule,
-        "until": has_until,
+        "until": any(not (x.is_limit or x.is_recorded) for x in plan.triggers),
+        "events": sorted(plan.recorded),
     }
     return plain(parts)
 

@@ -49,6 +49,7 @@ class Progress:
                 bar.unit_scale = total > 1000
                 bar.reset(total)
                 bar.n = bar.last_print_n = bar.initial = done
+            bar.total = total
             bar.update(done - bar.n)
         elif not self._has_spoken and now - self._opened > LONG_SECONDS and now - began > 1:
             rate = (done - before) / (now - began)

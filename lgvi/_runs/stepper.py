@@ -17,7 +17,7 @@ from .._mechanics.switches import switched_like
 from .._rules import DiscreteLagrangian
 from ..typing import Given, Scalar
 from .advance import second_chance
-from .grid import require_known
+from .timing import require_known
 
 _WORK_AT_ONCE = 2**18  # steps times coordinates, after which Ctrl-C is heard
 _DOUBLE = np.dtype(float)

@@ -6,12 +6,15 @@ import inspect
 from collections.abc import Callable
 from typing import Any, Literal, NamedTuple
 
+import numpy as np
+
 from .._attitudes import is_pose
 from .._mechanics import Model
 from .._mechanics.fields import Parameters, declared_types, default_of, resolved_type
 from .._mechanics.inspection import glossary_of
 from .._numbers import plain
 from ..typing import Given
+from .values import chosen, converted, number_hint
 
 REQUIRED = dataclasses.MISSING
 
@@ -22,15 +25,33 @@ class Key(NamedTuple):
     unit: str
     meaning: str
     check: Callable[[str, Any], Any] | None = None
+    words: tuple[str, ...] = ()  # that it takes in the place of a number
+
+    def converted(self, path: str, value: Given) -> Given:
+        if isinstance(value, str) and self.words and not number_hint(value):
+            return chosen(path, value, self.words)
+        return converted(path, value, self.kind, self.default)
 
 
 RUN_KEYS = {
-    "step": Key(float, REQUIRED, "s", "the time step; a negative one runs backwards"),
+    "step": Key(
+        float, None, "s", 'the time step, or "auto"; a negative one runs backwards', words=("auto",)
+    ),
     "duration": Key(float, REQUIRED, "s", "how long to run"),
     "rule": Key(str, None, "", "the integrator; see lgvi list"),
+    "tolerance": Key(float, None, "1", "the relative error of a step; step is then an upper bound"),
+    "breakpoints": Key(np.ndarray, None, "s", "times on which a step must end"),
     "save_every": Key(int, 1, "", "steps between saved states"),
+    "save_interval": Key(float, None, "s", "time between saved states, instead"),
+    "save_at": Key(np.ndarray, None, "s", "the times to save, instead"),
     "until": Key(dict, None, "", "stop where an observable crosses a value: { name = value }"),
     "engine": Key(Literal["auto", "native", "jax"], "auto", "", "what runs the steps"),
+}
+EVENT_KEYS = {
+    "observable": Key(str, REQUIRED, "", "a scalar one of the model"),
+    "value": Key(float, 0.0, "", "that it crosses"),
+    "direction": Key(int, 0, "", "1 for rising, -1 for falling, 0 for both"),
+    "stop": Key(bool, False, "", "whether the run ends there"),
 }
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..typing import Given
 from .keys import REQUIRED, Key
-from .scenario import Scenario
+from .scenario import LISTS, Scenario
 
 _COMMENT_COLUMN = 36
 
@@ -20,9 +20,11 @@ def rendered(scenario: Scenario, original: str) -> str:
     lines = list(itertools.takewhile(lambda line: line.startswith("#"), original.split("\n")))
     lines.append(f"model = {_toml(scenario.model)}")
     for section, keys in scenario.keys().items():
-        if section in scenario.forces:
-            setting = f"force = {_toml(scenario.forces[section])}"
-            lines += ["", "[[forces]]", f"{setting:<{_COMMENT_COLUMN}}  # in --set: {section}.KEY"]
+        if section in scenario.listed:
+            part = section.partition(".")[0]
+            setting = f"{LISTS[part]} = {_toml(scenario.listed[section])}"
+            hint = " ".join(f"in --set: {section}.KEY".split())
+            lines += ["", f"[[{part}]]", f"{setting:<{_COMMENT_COLUMN}}  # {hint}"]
         else:
             lines += ["", f"[{section}]"]
         for name, key in keys.items():

@@ -9,22 +9,23 @@ import numpy as np
 from .. import checks
 from .._attitudes import matrices
 from .._engines.system import DiscreteSystem, checked_system
-from .._engines.until import Crossing
 from .._errors import InputError
 from .._mechanics import Model, State
 from .._mechanics.inspection import scalar_names
 from .._plugins.registry import canonical, get_force, get_model, look_up
 from .._results import Record
+from .._runs.planning import Crossing
 from .._runs.run import ActiveRun
-from .._runs.starting import resumed, started
+from .._runs.starting import Options, resumed, started
 from ..typing import Given
 from .attitudes import with_entry
-from .keys import REQUIRED, Key, field_keys, keys_of
+from .keys import EVENT_KEYS, REQUIRED, Key, field_keys, keys_of
 from .sweep_table import SweepTable, Values
-from .tables import checked_section, force_tables, model_name, spelt
+from .tables import checked_section, event_tables, force_tables, model_name, spelt
 from .values import chosen, holds_table, matched, wants_array
 
 SECTIONS = ("parameters", "initial", "run")
+LISTS = {"forces": "force", "events": "name"}  # of tables, with the key that names each
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,7 +34,7 @@ class Scenario:
 
     name: str
     model: str
-    forces: dict[str, str]  # their registered names, by section
+    listed: dict[str, str]  # the names of forces and events, by a section such as "forces.drag"
     sections: dict[str, dict[str, Given]]
     sweep: SweepTable
     is_member: bool = False
@@ -43,20 +44,25 @@ class Scenario:
         with _located(name):
             model = model_name(table)
             known = keys_of(get_model(model))
-            table = spelt(table, "", ["model", *SECTIONS, "forces", "sweep"], known)
-            forces = force_tables(table.get("forces", []))
-            table |= {section: values for section, (_, values) in forces.items()}
-            names = {section: force for section, (force, _) in forces.items()}
+            table = spelt(table, "", ["model", *SECTIONS, *LISTS, "sweep"], known)
+            listed = force_tables(table.get("forces", [])) | event_tables(table.get("events", []))
+            table |= {section: values for section, (_, values) in listed.items()}
+            names = {section: own for section, (own, _) in listed.items()}
             scenario = cls(name, canonical(model), names, {}, SweepTable({}, {}))
             known = scenario.keys()
             sections = {s: checked_section(table.get(s, {}), s, known) for s in known}
             sweep = SweepTable.parse(table.get("sweep", {}), scenario.paths())
         return dataclasses.replace(scenario, sections=sections, sweep=sweep)
 
+    def named(self, part: str) -> dict[str, str]:
+        """The "forces" or the "events", by section."""
+        return {s: name for s, name in self.listed.items() if s.startswith(f"{part}.")}
+
     def keys(self) -> dict[str, dict[str, Key]]:
         """By section."""
-        forces = {section: field_keys(get_force(name)) for section, name in self.forces.items()}
-        return keys_of(get_model(self.model)) | forces
+        forces = {s: field_keys(get_force(name)) for s, name in self.named("forces").items()}
+        events = dict.fromkeys(self.named("events"), EVENT_KEYS)
+        return keys_of(get_model(self.model)) | forces | events
 
     def paths(self) -> dict[str, Key]:
         """The keys that a sweep can vary, by names such as "parameters.mass"."""
@@ -69,12 +75,16 @@ class Scenario:
 
     def overridden(self, path: list[str], value: Given) -> "Scenario":
         """With one value, such as that of ["run", "step"], replaced."""
-        name, part = f"{self.name}, as overridden", matched(path[0], ["model", "forces"])
-        forces = {s: {"force": force, **self.sections[s]} for s, force in self.forces.items()}
-        if part == "forces" and len(path) == 3:  # it adds the force if that is not there
-            table = forces.setdefault(f"forces.{canonical(path[1])}", {"force": path[1]})
+        name, part = f"{self.name}, as overridden", matched(path[0], ["model", *LISTS])
+        lists = {
+            kind: {s: {key: own, **self.sections[s]} for s, own in self.named(kind).items()}
+            for kind, key in LISTS.items()
+        }
+        if part in LISTS and len(path) == 3:  # it adds the force or the event if that is not there
+            own = f"{part}.{canonical(path[1]) if part == 'forces' else path[1]}"
+            table = lists[part].setdefault(matched(own, lists[part]) or own, {LISTS[part]: path[1]})
             table[matched(path[2], table) or path[2]] = value
-            path, value = path[:1], list(forces.values())
+            path, value = path[:1], list(lists[part].values())
         section = matched(path[0], ["parameters", "initial"])
         if section and len(path) > 2:
             values = self.sections[section]
@@ -82,7 +92,7 @@ class Scenario:
             path, value = path[:2], with_entry(before, path[2:], value)
         for key in reversed(path[1:]):
             value = {key: value}
-        table = {"model": self.model, "forces": list(forces.values())}
+        table = {"model": self.model} | {kind: list(x.values()) for kind, x in lists.items()}
         if part:
             table |= {section: self.sections[section] for section in SECTIONS}
             sweep = self.sweep.settings | self.sweep.varied
@@ -127,27 +137,32 @@ class Scenario:
         for section, keys in self.keys().items():
             for key in keys.keys() - self.sections[section].keys():
                 if keys[key].default is REQUIRED:
-                    home = "its [[forces]]" if section in self.forces else f"[{section}]"
+                    part = section.partition(".")[0]
+                    home = f"its [[{part}]]" if section in self.listed else f"[{section}]"
                     raise InputError(f"{self.name}: {section}.{key} is missing. Add it to {home}.")
+        if self.sections["run"].keys().isdisjoint({"step", "tolerance"}):
+            raise InputError(f"{self.name}: run.step is missing. Add it to [run], or a tolerance.")
 
     def start(self, lanes: int = 1) -> ActiveRun:
         self._require_complete()
-        system = self.system()
+        system, run = self.system(), self.sections["run"]
         state = self._state(system.model)
+        options = Options(**{key: value for key, value in run.items() if key in Options._fields})
+        options = self._with_events(options, system.model)
         with _located(self.name, "[run] "):
-            options = {k: v for k, v in self.sections["run"].items() if k not in ("rule", "until")}
-            return started(system, state, until=self._until(system.model), lanes=lanes, **options)
+            return started(system, state, options, engine=run.get("engine", "auto"), lanes=lanes)
 
-    def resume(self, record: Record, duration: float | None) -> ActiveRun:
+    def resume(self, record: Record, options: Options) -> ActiveRun:
         system = self.system()
+        options = self._with_events(options, system.model)
         with _located(self.name):
-            return resumed(record, system, duration, self._until(system.model))
+            return resumed(record, system, options)
 
     def system(self) -> DiscreteSystem:
         with self._using("parameters"):
             model = get_model(self.model)(**self._values("parameters"))
         forces = []
-        for section, name in self.forces.items():
+        for section, name in self.named("forces").items():
             with self._using(section):
                 forces.append(get_force(name)(**self._values(section)))
         with _located(self.name, "[run] "):
@@ -177,11 +192,21 @@ class Scenario:
             advice = self.sweep.advice_on_bounds(fault, keys) if self.is_member else ""
             raise InputError(f"{error}{advice}") from None
 
-    def _until(self, model: Model) -> Crossing | None:
-        if "until" not in self.sections["run"]:
-            return None
-        ((name, value),) = self.sections["run"]["until"].items()
-        return Crossing(chosen("The scalar observable in until", name, scalar_names(model)), value)
+    def _with_events(self, options: Options, model: Model) -> Options:
+        until, events = None, {}
+        for name, value in self.sections["run"].get("until", {}).items():
+            with _located(self.name, "[run] "):
+                name = chosen("The scalar observable in until", name, scalar_names(model))
+                until = Crossing(name, value)
+        for section, name in self.named("events").items():
+            event = Crossing(**self.sections[section])
+            with _located(self.name):
+                observable = chosen(f"{section}.observable", event.observable, scalar_names(model))
+                need = "be 1 for rising, -1 for falling or 0 for both"
+                checks.require(f"{section}.direction", lambda x: abs(x) <= 1, need, event.direction)
+                checks.count(f"{section}.direction", event.direction, least=-1)
+            events[name] = event._replace(observable=observable)
+        return options._replace(until=until, events=events or None)
 
 
 def _as_arrays(values: dict[str, Given]) -> dict[str, Given]:

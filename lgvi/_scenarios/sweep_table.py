@@ -143,7 +143,7 @@ def _by_path(
 
 def _variation(name: str, value: Given, key: Key) -> Given:
     if isinstance(value, list) and value:
-        return [converted(name, item, key.kind, key.default) for item in value]
+        return [key.converted(name, item) for item in value]
     form = {part.lower(): x for part, x in value.items()} if isinstance(value, dict) else {}
     if not any(needed <= form.keys() <= needed | more for needed, more in _FORMS):
         how = _HOW if form.keys().isdisjoint({*FORMS, *POSE}) else _WHOLE

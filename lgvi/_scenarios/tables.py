@@ -61,9 +61,7 @@ def checked_section(
                 k: converted(f"run.until.{k}", x, float, None) for k, x in value.items()
             }
         else:
-            values[name] = converted(
-                f"{section}.{name}", value, keys[name].kind, keys[name].default
-            )
+            values[name] = keys[name].converted(f"{section}.{name}", value)
     return values
 
 
@@ -83,4 +81,20 @@ def force_tables(listed: Given) -> dict[str, tuple[str, dict[str, Given]]]:
         count = 1 + sum(other == name for other, _ in found.values())
         section = f"forces.{name}" + f"-{count}" * (count > 1)
         found[section] = name, {k: value for k, value in table.items() if k != key}
+    return found
+
+
+def event_tables(listed: Given) -> dict[str, tuple[str, dict[str, Given]]]:
+    """Each event's name and values, by a section such as "events.apogee"."""
+    form = 'Head each with [[events]], and a line like name = "apogee".'
+    if not isinstance(listed, list) or not all(isinstance(table, dict) for table in listed):
+        raise InputError(f"events must be a list of tables. {form}")
+    found: dict[str, tuple[str, dict[str, Given]]] = {}
+    for number, table in enumerate(listed, 1):
+        key = matched("name", table)
+        if key is None or not isinstance(table[key], str) or not table[key]:
+            raise InputError(f"event number {number} has no name. {form}")
+        if (section := f"events.{table[key]}") in found:
+            raise InputError(f"two events have the name {table[key]!r}. Rename one.")
+        found[section] = table[key], {k: value for k, value in table.items() if k != key}
     return found

@@ -14,6 +14,7 @@ from .._rules.base import DiscreteLagrangian, TotalForce
 from .._rules.composition import substeps
 from .._rules.schemes import scheme_of
 from ..typing import Array, Configuration, Covector, Scalar, Velocity
+from .motion import Motion
 from .newton import Wear
 from .step import ElementaryStep, FindRoot, Slope, StepEnd
 
@@ -23,7 +24,7 @@ class SolverState(NamedTuple):
 
     end: StepEnd
     trend: Array  # how the unknowns changed over the last step
-    warm: Scalar  # whether there was a last step
+    warm: _trees.Flag  # whether there was a last step
 
 
 class Term(NamedTuple):
@@ -71,6 +72,7 @@ class Integrator:
         self._shares, self._dim = substeps(rule)[1], model.group.dim
         self._elementary = ElementaryStep(scheme_of(rule, model), find_root)
         self._terms = force_terms(model, forces)
+        self.motion = Motion(model, [term.force for term in self._terms], find_root)
 
     def prime(self, solver: SolverState, v: Velocity | None = None) -> SolverState:
         """Make a cold state ready for its first step. `v` is its velocity, if that is known."""
@@ -88,6 +90,10 @@ class Integrator:
     def velocity(self, solver: SolverState) -> tuple[Velocity, jax.Array]:
         """The velocity that belongs to the momentum, and whether it could be found."""
         return self._elementary.velocity(solver.end.state, solver.end.rates)
+
+    def restarted(self, end: StepEnd, state: State) -> StepEnd:
+        """At a state that no step has led to."""
+        return end._replace(state=state, slope=self._elementary.slope(state.t, state.q))
 
     def step(self, solver: SolverState, h: Scalar, t_end: Scalar) -> SolverState:
         before, force = self._with_inputs_held(solver)

@@ -37,7 +37,7 @@ class StepEnd(NamedTuple):
     rates: Array  # the step's unknowns: its increment and stages over h, or 0 if no guess helps
     chord: Array  # its increment over h, flat
     wear: Wear | None
-    solved: Scalar
+    solved: _trees.Flag
     residual: Scalar
 
 

@@ -1,6 +1,5 @@
 """Runs the members of a sweep. Each travels as its scenario, which is plain data."""
 
-import math
 import threading
 import warnings
 from collections.abc import Hashable, Iterator
@@ -47,16 +46,17 @@ def _run_batch(
     for i, member in enumerate(members):
         try:
             run = member.start(lanes=lanes)
-            every = math.ceil(run.grid.total_samples / member.sweep.setting("history"))
-            collectors.append(Collector(run, every=every))
+            collectors.append(Collector(run, most=member.sweep.setting("history")))
             runs[i] = run
         except InputError as error:
             ended[i] = Ended("failed", str(error))
     going = list(runs.values())
     summaries = [Summary(run.inputs.system.model.group) for run in going]
+    for run, summary in zip(going, summaries, strict=True):
+        summary.add(run.latest)
     for k, rows in blocks(going, interrupted):
         collectors[k].add(rows)
-        summaries[k].add(going[k].samples(rows))
+        summaries[k].add(going[k].samples(going[k].saved(rows)))
     for (i, run), collector, summary in zip(runs.items(), collectors, summaries, strict=True):
         summary.add(run.latest)
         ended[i] = Ended(

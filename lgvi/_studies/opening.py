@@ -25,9 +25,11 @@ def load(path: PathLike, *, every: int = 1, member: int | None = None) -> Trajec
     if not is_sweep(path):
         raise InputError(f"{path} holds a single run, so leave member out.")
     with SweepReader(path) as sweep:
-        samples, record = sweep.member(checks.count("member", member, least=0))
+        member = checks.count("member", member, least=0)
+        (samples, record), events = sweep.member(member), sweep.occurrences(member)
     count = len(samples.t)
-    return trajectory_of(samples.rows(np.union1d(range(0, count, every), [count - 1])), record)
+    kept = samples.rows(np.union1d(range(0, count, every), [count - 1]))
+    return trajectory_of(kept, record, events)
 
 
 def plot(run: Trajectory | PathLike, observables: Sequence[str] | None = None) -> "Figure":

@@ -17,6 +17,7 @@ from ..typing import Given
 
 SWEEP_VERSION = 1
 OUTCOMES = ("final", "minimum", "maximum")
+_WITH_STATISTICS = (*(f"{outcome}." for outcome in OUTCOMES), "count.events.", "first.events.")
 ERRORS = {"max_energy_error": "J", "max_orthogonality_error": "1"}
 _LONGEST_OUTCOME = 3  # entries of an observable that get statistics
 
@@ -54,7 +55,7 @@ class SweepReader(StoredFile):
         found = {}
         with self._reading():
             for name in self._file:
-                if name in ERRORS or (name.partition(".")[0] in OUTCOMES and "@" not in name):
+                if name in ERRORS or (name.startswith(_WITH_STATISTICS) and "@" not in name):
                     stored = self._dataset(name)
                     if math.prod(stored.shape[1:]) <= _LONGEST_OUTCOME:
                         for index in np.ndindex(*stored.shape[1:]):
@@ -77,13 +78,9 @@ class SweepReader(StoredFile):
             if not text:
                 why = reason or f"It is pending: go on with lgvi resume {self.path}"
                 raise InputError(f"Member {number} of {self.path} has no samples. {why}")
-            stored, places = json.loads(text), []
-            for name, path, shape in stored["variables"]:
-                shape = (stored["samples"], *shape)
-                part = (number, *map(slice, shape))
-                places.append((path, self._dataset(name)[part] if all(shape) else np.zeros(shape)))
+            stored = json.loads(text)
             checkpoint = {name: np.array(x, float) for name, x in stored["checkpoint"].items()}
-            return assembled([*places, *((path, {}) for path in stored["empty"])]), Record(
+            return self._table(number, stored, "", stored["samples"]), Record(
                 stored["problem"],
                 stored["glossary"],
                 "",
@@ -93,3 +90,24 @@ class SweepReader(StoredFile):
                 checkpoint,
                 tuple(warning.splitlines()),
             )
+
+    def occurrences(self, number: int) -> dict[str, Sample]:
+        """Of each event, in a member that has samples."""
+        with self._reading():
+            stored = json.loads(self._dataset("record").asstr()[number])
+            return {
+                name: self._table(number, stored, f"{prefix}.", count)
+                for name, (prefix, count) in stored.get("events", {}).items()
+            }
+
+    def _table(self, number: int, stored: Plain, prefix: str, count: int) -> Sample:
+        def values(name: str, shape: tuple[int, ...]) -> np.ndarray:
+            name = legal_name(prefix + name) if prefix else name
+            return (
+                self._dataset(name)[number, *map(slice, shape)] if all(shape) else np.zeros(shape)
+            )
+
+        places = [
+            (path, values(name, (count, *shape))) for name, path, shape in stored["variables"]
+        ]
+        return assembled([*places, *((path, {}) for path in stored["empty"])])

@@ -22,11 +22,17 @@ def report_of(sweep: SweepReader) -> dict[str, Plain]:
         "failures": {i: reasons[i] for i, status in enumerate(statuses) if status == "failed"},
         "warnings": {i: warning for i, warning in enumerate(warnings) if warning},
         "statistics": {
-            name: _figures(values[sweep.sound])
+            name: _figures(_counted(name, values[sweep.sound]))
             for name, values in sweep.outcomes().items()
             if sweep.sound.any()
         },
     }
+
+
+def _counted(name: str, values: np.ndarray) -> np.ndarray:
+    """An event's first time is of the members in which it happened."""
+    is_partial = name.startswith("first.events.") and not np.isnan(values).all()
+    return values[~np.isnan(values)] if is_partial else values
 
 
 def _figures(values: np.ndarray) -> dict[str, float]:

@@ -2,17 +2,17 @@
 
 import json
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._files import Destination, PathLike
 from .._results.drafts import Draft
-from .._results.netcdf import legal_name, let_grow, unit_attributes
+from .._results.netcdf import distinct_names, legal_name, let_grow, unit_attributes
 from .._results.record import Plain
 from .._results.stored import SWEEP_FORMAT
-from .._results.trajectory import Trajectory, samples_of
+from .._results.trajectory import Trajectory, occurrences_of, samples_of
 from .._results.variables import Variable, empty_places, variables
 from .._results.writer import seconds_to_next_commit, versions
 from .reader import ERRORS, OUTCOMES, SWEEP_VERSION
@@ -137,6 +137,10 @@ def _variables(run: Trajectory) -> list[Variable]:
     return variables(samples_of(run), run._record.glossary, taken)
 
 
+def _prefixes(events: Iterable[str]) -> list[str]:
+    return distinct_names([f"events.{name}"[:50] for name in events])
+
+
 def _arrays(ended: Ended) -> Iterator[_Array]:
     if ended.run is None:
         return
@@ -151,6 +155,15 @@ def _arrays(ended: Ended) -> Iterator[_Array]:
         for outcome in OUTCOMES if variable.path[0] == "observables" else ():
             if (value := ended.report[outcome].get(variable.path[1])) is not None:
                 yield _Array(f"{outcome}.{name}", axes, np.asarray(value), variable.attributes)
+    events = occurrences_of(ended.run)
+    for prefix, event in zip(_prefixes(events), events.values(), strict=True):
+        yield _Array(f"count.{prefix}", (), np.asarray(float(len(event.t))), {"units": "1"})
+        first = event.t[0] if len(event.t) else np.nan
+        yield _Array(f"first.{prefix}", (), np.asarray(first), {"units": "s"})
+        for variable in _variables(ended.run):
+            if (values := variable.of(event)).size:
+                name, axes = legal_name(f"{prefix}.{variable.name}"), variable.dimensions[1:]
+                yield _Array(name, (f"{prefix}@", *axes), values, variable.attributes)
     for name, unit in ERRORS.items():
         yield _Array(name, (), np.asarray(ended.report[name]), {"units": unit})
 
@@ -185,6 +198,12 @@ def _record(run: Trajectory | None) -> str:
         {
             "samples": len(run.t),
             "variables": [variable[:3] for variable in _variables(run)],
+            "events": {
+                name: [prefix, len(event.t)]
+                for prefix, (name, event) in zip(
+                    _prefixes(run.events), run.events.items(), strict=True
+                )
+            },
             "empty": empty_places(samples_of(run)),
             **{name: getattr(record, name) for name in ("problem", "glossary", "engine")},
             "checkpoint": {name: values.tolist() for name, values in record.checkpoint.items()},

@@ -30,6 +30,15 @@ def primitives(closed: ClosedJaxpr) -> set[str]:
     return {equation.primitive.name for jaxpr in _nested(closed) for equation in jaxpr.eqns}
 
 
+def reads(closed: ClosedJaxpr, arguments: slice) -> bool:
+    """Whether its results may depend on these arguments."""
+    needed = {x for x in closed.jaxpr.outvars if not isinstance(x, Literal)}
+    for equation in reversed(closed.eqns):
+        if not needed.isdisjoint(equation.outvars):
+            needed |= {x for x in equation.invars if not isinstance(x, Literal)}
+    return not needed.isdisjoint(closed.jaxpr.invars[arguments])
+
+
 def narrow_constants(closed: ClosedJaxpr) -> Iterator[tuple[np.ndarray, str]]:
     """Each constant of less than double precision, with the place where it is first used."""
     for part in _nested(closed):

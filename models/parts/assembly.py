@@ -2,10 +2,12 @@
 
 import abc
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Generic, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 import lgvi
 from lgvi import checks
@@ -17,6 +19,20 @@ from .cords import Cord, Reel
 from .gravity import Gravity
 from .holders import Body
 from .string import ElasticString
+
+Value = TypeVar("Value")
+
+
+class _Derived(Generic[Value]):
+    """A property whose name a subclass can still give to a field."""
+
+    def __init__(self, function: Callable[["Assembly"], Value]) -> None:
+        self._function, self.__doc__ = function, function.__doc__
+
+    def __get__(self, model: "Assembly | None", _: type) -> Value:
+        if model is None:
+            raise AttributeError(self._function.__name__)
+        return self._function(model)
 
 
 class Assembly(lgvi.MechanicalModel):
@@ -90,6 +106,24 @@ class Assembly(lgvi.MechanicalModel):
         strings = (part for part in parts if isinstance(part, ElasticString))
         bounds = [x.taut_frequency(q) for x in strings if x.cord.compression == "slack"]
         return named | ({"highest_frequency": jnp.array(bounds).max()} if bounds else {})
+
+    @_Derived
+    def step_size(self) -> Callable[[Scalar, Configuration, Velocity], Scalar] | None:
+        """By the parts' `pace`. If none has one, `step="auto"` makes its own estimate."""
+        return (
+            self._step_size
+            if any(type(x).pace is not Part.pace for x in self.all_parts())
+            else None
+        )
+
+    def _step_size(self, t: Scalar, q: Configuration, v: Velocity) -> Scalar:
+        q, _ = self.with_reel(t, q)
+        return 1 / jnp.sqrt(sum(part.pace(q) for part in self.all_parts()))
+
+    @_Derived
+    def breakpoints(self) -> np.ndarray:
+        """The times of the commanded reels' rows, where their acceleration jumps."""
+        return np.array([row[0] for rows in self._commanded().values() for row in np.asarray(rows)])
 
     def _commanded(self) -> dict[str, Array]:
         reels = (part for part in self.all_parts() if isinstance(part, Reel))

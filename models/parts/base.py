@@ -57,6 +57,10 @@ class Part:
         """The velocity of a rigid turn about the origin."""
         return {}
 
+    def pace(self, q: Configuration) -> Scalar:
+        """The square of how many steps it needs in a second."""
+        return 0.0
+
     def limits(self, q: Configuration) -> dict[str, Scalar]:
         return {}
 

@@ -28,6 +28,10 @@ class Holder(Part, abc.ABC):
     def velocity(self, q: Configuration, v: Velocity, cord: Cord) -> Array:
         """The rate of that position."""
 
+    def mobility(self, q: Configuration, cord: Cord) -> Scalar:
+        """At least the acceleration of that position under a unit force."""
+        return 0.0
+
 
 @dataclass(eq=False)
 class Anchor(Holder):
@@ -131,10 +135,19 @@ class Body(Holder):
     def velocity(self, q: Configuration, v: Velocity, cord: Cord) -> Array:
         return self.center_velocity(q, v) + self._swing(q, v, cord)
 
+    def _central_inertia(self) -> Array:
+        J = checks.inertia(self.key("inertia"), self.inertia)
+        return J - self.mass * _parallel_axis(checks.vector(self.key("center"), self.center))
+
+    def mobility(self, q: Configuration, cord: Cord) -> Scalar:
+        """A third of the element moves with it, which keeps a body with no inertia finite."""
+        arm, third = self._arm(cord), cord.element_mass(q) / 3
+        J = self._central_inertia() + third * (arm @ arm) * np.eye(3)
+        return 1 / (self.carried_mass(q) + third) + jnp.sum(_parallel_axis(arm) * jnp.linalg.inv(J))
+
     def kinetic(self, q: Configuration, v: Velocity) -> Scalar:
         velocity, spin = self.center_velocity(q, v), v[self.key("attitude")]
-        J = checks.inertia(self.key("inertia"), self.inertia)
-        J = J - self.mass * _parallel_axis(checks.vector(self.key("center"), self.center))
+        J = self._central_inertia()
         return (self.carried_mass(q) * dot(velocity, velocity) + spin @ J @ spin) / 2
 
     def points(self, q: Configuration) -> dict[str, Array]:

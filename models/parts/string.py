@@ -13,6 +13,8 @@ from .base import Part, summed, virtual_work
 from .cords import Cord, Reel
 from .holders import Holder
 
+_STABLE, _SNAPPING, _RESOLVED = 0.9, 0.2, 0.1  # step × frequency. Verlet's limit is 2.
+
 
 @dataclass(eq=False)
 class ElasticString(Part):
@@ -99,14 +101,32 @@ class ElasticString(Part):
             loads.append(virtual_work(lambda v: self.strain_rate(q, v), v, efforts))
         return summed(loads)
 
+    def _last_mode(self, q: Configuration) -> Scalar:
+        """ω² of the last axial mode between fixed ends."""
+        cord, cosine = self.cord, np.cos(np.pi * (1 - 1 / self.cord.elements))
+        spring = cord.axial_stiffness / cord.element_length(q)
+        return 6 * (1 - cosine) / (2 + cosine) * spring / cord.element_mass(q)
+
     def taut_frequency(self, q: Configuration) -> Scalar:
-        """The greater of two: the last axial mode between fixed ends, and the end's bounce."""
+        """The greater of two: the last axial mode, and the end's bounce."""
         cord, N = self.cord, self.cord.elements
         spring, mass = cord.axial_stiffness / cord.element_length(q), cord.element_mass(q)
-        cosine, load = np.cos(np.pi * (1 - 1 / N)), sum(self.end.masses(q).values())
-        last_mode = 6 * (1 - cosine) / (2 + cosine) * spring / mass
+        load = sum(self.end.masses(q).values())
         bounce = spring / N / (load + N * mass / 3) if self.end.masses(q) else 0.0
-        return jnp.sqrt(jnp.maximum(last_mode, bounce))
+        return jnp.sqrt(jnp.maximum(self._last_mode(q), bounce))
+
+    def pace(self, q: Configuration) -> Scalar:
+        """The mesh's own modes need only be stable. The ends' bounce is to be resolved."""
+        cord = self.cord
+        mobility = self.start.mobility(q, cord) + self.end.mobility(q, cord)
+        if isinstance(cord, Reel) and cord.mode == "free":
+            mobility += 1 / (cord.inertia(q) + cord.element_mass(q) / 3)
+        bounce = cord.axial_stiffness / cord.deployed(q) * mobility
+        highest = self._last_mode(q) + cord.elements * bounce
+        if cord.compression == "elastic":
+            return highest / _STABLE**2 + bounce / _RESOLVED**2
+        damping = cord.damping / cord.axial_stiffness * highest  # it jumps at a snap
+        return highest / _SNAPPING**2 + bounce / _RESOLVED**2 + (damping / 6) ** 2
 
     def points(self, q: Configuration) -> dict[str, Array]:
         """The elements' midpoints."""

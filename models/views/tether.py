@@ -89,7 +89,8 @@ def energy_exchange(figure: "Figure", run: lgvi.Trajectory) -> None:
 
 def energy_error(figure: "Figure", run: lgvi.Trajectory) -> None:
     change = run.energy - run.energy[0]
-    lines = {"E − E₀": change} | ({"E − E₀ − work": change - run.work} if run.work.any() else {})
+    work = run.work - run.work[0]
+    lines = {"E − E₀": change} | ({"E − E₀ − work": change - work} if work.any() else {})
     _against_time(figure, run, "deviation of total energy (J)", lines)
 
 

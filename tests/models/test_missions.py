@@ -92,7 +92,7 @@ def test_forces_can_be_added_and_taken_away():
     def forces(*arguments):
         return Scenario.from_table(
             "", parsed("", lgvi_command("show", *arguments).out).table
-        ).forces
+        ).named("forces")
 
     assert forces("tether-fixed", "--set", "forces.lorentz.current=1") == {
         "forces.lorentz": "lorentz"

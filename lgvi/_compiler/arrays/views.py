@@ -12,7 +12,7 @@ from ..places import Numbers, View
 
 Parts = Sequence[tuple[View, Node]]
 _CHEAP = ("mul", "fabs")
-_NOT_ENTRYWISE = ("take", "look_up", "result", "inverse", "loop", "table", "print")
+_NOT_ENTRYWISE = ("take", "look_up", "result", "inverse", "loop", "table", "print", "exchange")
 
 
 def viewed(node: Node, view: View) -> Node:

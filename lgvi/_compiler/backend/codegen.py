@@ -66,6 +66,7 @@ class _Module:
         kept = [loop.variables[i] for loop in keepers for i in plan.live[loop][1:]]
         memory.pin([*inputs, output, *kept])
         self._kept = sum(node.size for node in kept)
+        self._first_kept, self._spare = memory.zero - self._kept, 0
         for loop in plan.live:
             memory.overwrites |= in_place_updates(graph, loop, plan, self._steps, simd.lanes > 1)
         masks = {x: loop.variables[0] for loop in plan.live for x in loop.variables}
@@ -119,6 +120,8 @@ class _Module:
                 self._loop(self._graph.loops[step], home, f"loop{step.index}")
             elif step.op == "print":
                 self._print(self._slot(step.args[0]), f"print{step.index}")
+            elif step.op == "exchange":
+                self._exchange(self._slot(step.args[0]), f"exchange{step.index}")
             elif step.op == "inverse":
                 self._invert(step)
             else:
@@ -150,6 +153,27 @@ class _Module:
         self._main += [f"br i1 {wanted}, label %{name}, label %{name}.end", f"{name}:"]
         self._main += [f"call void %print(i64 {first})", f"br label %{name}.end", f"{name}.end:"]
 
+    def _exchange(self, flag: int, name: str) -> None:
+        """Slot by slot, in the lanes where the flag holds."""
+        if not self._kept:
+            return
+        self._spare = self._spare or self._memory.reserve(self._kept)
+        kind, mask = vector_type(self._lanes), self._held(flag)
+        choice = "i1" if self._lanes == 1 else f"<{self._lanes} x i1>"
+        starts = [self._address("%work", slot) for slot in (self._first_kept, self._spare)]
+        wanted = self._any(flag)
+        self._main += [f"br i1 {wanted}, label %{name}, label %{name}.end", f"{name}:"]
+        self._main += [f"br label %{name}.slot", f"{name}.slot:"]
+        i = self._emit(f"phi i64 [0, %{name}], [%{name}.next, %{name}.slot]")
+        places = [self._emit(f"getelementptr double, ptr {x}, i64 {i}") for x in starts]
+        values = [self._emit(f"load {kind}, ptr {place}, align 8") for place in places]
+        for place, own, other in zip(places, values, values[::-1], strict=True):
+            new = self._emit(f"select {choice} {mask}, {kind} {other}, {kind} {own}")
+            self._main.append(f"store {kind} {new}, ptr {place}, align 8")
+        self._main.append(f"%{name}.next = add i64 {i}, {self._lanes}")
+        more = self._emit(f"icmp ult i64 %{name}.next, {self._kept * self._lanes}")
+        self._main += [f"br i1 {more}, label %{name}.slot, label %{name}.end", f"{name}.end:"]
+
     def _decompose(self, node: Node) -> None:
         order = eigen.order_of(node)
         self._header[eigen.DECLARATION] = None
@@ -171,10 +195,13 @@ class _Module:
             arguments = ", ".join(f"ptr {x}" for x in (*own, *others))
             self._main.append(f"call void @{routine}({arguments})")
 
+    def _held(self, slot: int) -> str:
+        kind, address = vector_type(self._lanes), self._address("%work", slot)
+        value = self._emit(f"load {kind}, ptr {address}, align 8")
+        return self._emit(f"fcmp une {kind} {value}, zeroinitializer")
+
     def _any(self, slot: int) -> str:
-        lanes, address = self._lanes, self._address("%work", slot)
-        value = self._emit(f"load {vector_type(lanes)}, ptr {address}, align 8")
-        held = self._emit(f"fcmp une {vector_type(lanes)} {value}, zeroinitializer")
+        lanes, held = self._lanes, self._held(slot)
         if lanes == 1:
             return held
         bits = self._emit(f"bitcast <{lanes} x i1> {held} to i{lanes}")

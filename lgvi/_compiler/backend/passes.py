@@ -8,7 +8,7 @@ from ..eigen import OPERATIONS
 from ..nodes import Node, Shape
 from .schedule import JOINS, NAMES
 
-ALONE = ("loop", "print", "inverse", *OPERATIONS)  # these are no part of a piece
+ALONE = ("loop", "print", "exchange", "inverse", *OPERATIONS)  # these are no part of a piece
 _PASSIVE = (*JOINS, *NAMES, "output")  # these take no code
 
 
@@ -81,7 +81,8 @@ def _earliest(nodes: list[Node]) -> dict[Node, int]:
     phases: dict[Node, int] = {}
     latest = 0
     for node in nodes:
-        phase = latest if node.op == "loop" else 0  # what its body reads is older than it
+        # What a loop's body reads is older than it, and an exchange keeps its place among loops.
+        phase = latest if node.op in ("loop", "exchange") else 0
         for arg in node.args:
             before = phases.get(arg, 0)
             phase = max(phase, before + (before % 2 and not is_in_step(node, arg)))

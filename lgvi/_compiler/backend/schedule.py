@@ -41,10 +41,13 @@ def schedule(graph: Graph, output: Node) -> Schedule:
     for node in sorted(uses, key=attrgetter("index")):
         nodes += [*_copies_for(node, inside, uses), node] if node.op in JOINS else [node]
     homes = _outermost_homes(graph, nodes, list(live))
+    # A loop that makes exchanges gives the loops in it what would otherwise be constants. Those
+    # must round as they would without it.
+    outside = {None, *(homes[node] for node in nodes if node.op == "exchange")}
     for loop in live:
         if loop.keeps:
-            _sink(loop, [loop.updates[i] for i in live[loop]], uses, homes)
-    fuse_products(nodes, uses, homes.get)
+            _sink(loop, [loop.updates[i] for i in live[loop]], uses, homes, outside)
+    fuse_products(nodes, uses, lambda node: None if homes[node] in outside else homes[node])
 
     nodes = [node for node in nodes if uses[node] and node.op not in GIVEN]
     blocks: dict[Home, list[Node]] = {home: [] for home in (None, *live)}
@@ -141,13 +144,19 @@ def _outermost_homes(graph: Graph, nodes: list[Node], loops: list[Loop]) -> dict
     return {node: homes[mask.bit_length()] for node, mask in varies_in.items()}
 
 
-def _sink(loop: Loop, pending: list[Node], uses: Counter[Node], homes: dict[Node, Home]) -> None:
+def _sink(
+    loop: Loop,
+    pending: list[Node],
+    uses: Counter[Node],
+    homes: dict[Node, Home],
+    outside: set[Home],
+) -> None:
     """Move what only kept values need to where they are refreshed, unless it never changes."""
     seen = Counter[Node]()
     while pending:
         node = pending.pop()
         seen[node] += 1
-        is_movable = homes[node] is not None and node.op not in (*GIVEN, "result", "whole")
+        is_movable = homes[node] not in outside and node.op not in (*GIVEN, "result", "whole")
         if is_movable and seen[node] == uses[node]:
             homes[node] = loop
             pending += node.args

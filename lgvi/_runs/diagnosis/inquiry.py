@@ -11,10 +11,13 @@ from ... import _trees
 from ..._engines.gauges import DRIFT, Gauges, fair_angle
 from ..._engines.loop import LoopState, Status
 from ..._engines.sample import Sample
+from ..._engines.steering.plan import Stepping
 from ..._mechanics import Held, MechanicalModel, undefined
 from ..._solver.integrator import force_terms
 from .. import faults
 from ..driver import Driver
+from ..grid import Leg, TimeGrid
+from . import steering
 from .stability import Stiffness, stability_limit, stiffness
 from .trials import AHEAD, BEHIND, Stretch, spins_steadily, usual_motion
 
@@ -41,20 +44,25 @@ class Verdict(NamedTuple):
 class Inquiry:
     """About the step at which a driver stands."""
 
-    def __init__(self, driver: Driver, origin: LoopState, last_step: int) -> None:
-        """`origin` is the run's carry from at least `BEHIND` steps before, or else its first."""
+    def __init__(self, driver: Driver, origin: LoopState, grid: TimeGrid, h: float) -> None:
+        """`origin` is the run's carry from at least `BEHIND` steps before, or else its first.
+
+        `h` is the length of a step there. Steps that are tried and offered are the clock's.
+        """
         self._driver, self._origin = driver, origin
         self._first: Sample = driver.engine.sample.unflatten(driver.first_row[0])
-        self._system, self._h = driver.inputs.system, driver.inputs.clock.step
+        self._system, self._h, self._step = driver.inputs.system, h, driver.inputs.clock.step
+        self._leg = grid.leg(driver.carry, False) if grid.pace.varies else Leg()
+        last_step = driver.steps + max(min(grid.steps_left(driver.carry), _FAR_AHEAD), 0)
         self._watch = driver.carry.watch
         self._begin = max(driver.steps - BEHIND, int(origin.steps))
         self._near, self._far = (
-            min(driver.steps + ahead, last_step) - self._begin for ahead in (AHEAD, _FAR_AHEAD)
+            int(min(driver.steps + ahead, last_step)) - self._begin for ahead in (AHEAD, _FAR_AHEAD)
         )
 
     @cached_property
     def _stretch(self) -> Stretch:
-        return Stretch(self._driver, self._origin, self._begin)
+        return Stretch(self._driver, self._origin, self._begin, self._leg, self._h)
 
     @cached_property
     def _here(self) -> Sample:
@@ -74,7 +82,9 @@ class Inquiry:
             bars = bars._replace(frequency=math.inf if found.is_unstable(self._h) else found.limit)
             if found.is_unstable(self._h):
                 opening = f"The results from t = {self._here.t:.10g} may be false."
-                warnings.append(f"{opening} {found.cause} {self._cure(found.stable_step)}")
+                warnings.append(
+                    f"{opening} {found.cause} {self._cure(self._as_step(found.stable_step))}"
+                )
         if "inertia" in raised:
             bars = bars._replace(inertia=math.inf)
             warnings.append(self._negative_mass())
@@ -143,13 +153,17 @@ class Inquiry:
         return lambda: (
             f"The results from t = {self._quiet_time:.10g} are false: a force is too stiff for the "
             f"step. It damps at a rate of {rate:.2g} per second, and the velocity changes sign at "
-            f"each step instead of dying away. {self._cure(0.2 / rate)}"
+            f"each step instead of dying away. {self._cure(self._as_step(0.2 / rate))}"
         )
 
     @property
     def _quiet_time(self) -> float:
-        clock = self._driver.inputs.clock
-        return float(clock.start + max(self._watch.quiet, self._origin.steps) * clock.step)
+        is_later = self._watch.quiet > self._origin.steps
+        return float(self._watch.quiet_time if is_later else self._origin.t)
+
+    def _as_step(self, length: float) -> float:
+        """The clock's step that gives this length here."""
+        return length * (self._step / self._h)
 
     def _too_coarse(self, suspects: list[str]) -> Explanation | None:
         # With a held force the step is a part of the problem, so a half step differs by right.
@@ -209,7 +223,7 @@ class Inquiry:
         error, order = abs(float(self._watch.last - self._watch.first)), self._system.rule.order
         share = error / self._scale
         step = self._search(self._near)
-        step = step and min(step, abs(self._h) * (_STABLE_GOAL / share) ** (1 / order))
+        step = step and min(step, abs(self._step) * (_STABLE_GOAL / share) ** (1 / order))
         return (
             f"The results from t = {self._quiet_time:.10g} are inaccurate: the energy error has "
             f"grown to {error:.3g}, which is {2 * share:.0%} of the usual kinetic energy. "
@@ -228,9 +242,9 @@ class Inquiry:
         return faults.nearly_singular(model, self._first, samples.rows(peak), self._here)
 
     def _search(self, count: int, found: Stiffness | None = None) -> float | None:
-        step, span, goal, stable = self._h / 2, count * abs(self._h), _GOAL, None
+        step, span, goal, stable = self._step / 2, count * abs(self._step), _GOAL, None
         if found and found.is_unstable(self._h) and not self._spin(self._begun):
-            step = math.copysign(found.stable_step, self._h)
+            step = math.copysign(self._as_step(found.stable_step), self._h)
             ends = self._first, self._stretch.samples(count).rows(0)
             if all(stiffness(self._system, self._h, at).is_unstable(self._h) for at in ends):
                 # The stiffness is lasting, unless it has gone a little later.
@@ -246,13 +260,18 @@ class Inquiry:
                 "singularity, such as a collision or a mass that vanishes, and stop short of it."
             )
         unit = 10 ** (math.floor(math.log10(step)) - 1)
-        return (
-            f"Take a smaller step than {abs(self._h):.6g}: "
-            f"a step of {math.floor(step / unit) * unit:.2g} should work."
-        )
+        offer, stepping = f"{math.floor(step / unit) * unit:.2g}", self._driver.inputs.plan.stepping
+        if stepping == Stepping.FIXED:
+            return f"Take a smaller step than {abs(self._h):.6g}: a step of {offer} should work."
+        if stepping == Stepping.ESTIMATED:
+            return 'step="auto" has missed something here. Give a tolerance, or a step of your own.'
+        source = "the model's step_size" if stepping == Stepping.MODELS else "the step function"
+        return f"Take smaller steps: {offer} times {source} should work. Or give a tolerance."
 
     def _stiffness(self) -> Stiffness:
         """The start leads, since a state that has begun to blow up is far stiffer."""
+        if self._driver.inputs.plan.varies:  # the step was another then
+            return stiffness(self._system, self._h, self._here)
         found = stiffness(self._system, self._h, self._first, self._begun, self._here)
         return (
             found if found.is_unstable(self._h) else stiffness(self._system, self._h, self._onset)
@@ -271,8 +290,7 @@ class Inquiry:
         inputs, h, end = self._driver.inputs, share * self._h, failed.solver.end
         opening = f"The step from t = {self._here.t:.10g} failed"
         if end.solved:
-            culprit = "until, or a limit of the model,"
-            return f"{opening}: {culprit} gives NaN at its end. {undefined.VALUE}"
+            return f"{opening}: {steering.undefined_trigger(inputs.plan, failed)}"
         if fault := faults.within_step(inputs, h, self._here):
             return f"{opening}: {fault}"
         found, count = self._stiffness(), self._driver.steps - self._begin + AHEAD

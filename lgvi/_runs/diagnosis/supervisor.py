@@ -4,10 +4,13 @@ import numpy as np
 
 from ..._engines.gauges import Watch
 from ..._engines.loop import LoopState, Status
+from ..._engines.steering.helm import course_of
 from ..._waiting import waiting
 from .. import faults
 from ..driver import Driver
 from ..grid import TimeGrid
+from ..retries import last_length
+from . import steering
 from .inquiry import Inquiry
 from .trials import BEHIND
 
@@ -19,50 +22,51 @@ class Supervisor:
     def __init__(self, driver: Driver, grid: TimeGrid) -> None:
         self._driver, self._grid = driver, grid
         self._origins = [driver.carry]  # from which an inquiry can go over the last steps
-        starts_at_zero = driver.inputs.until is not None and driver.carry.gaps[0] == 0
-        self._starts_flat = starts_at_zero and driver.trial(1.0).gaps[0] == 0
+        self._flat = self._flat_at_first()
         self.warnings: list[str] = []
 
-    def ending(self, outcome: LoopState, share: float) -> tuple[str, str]:
+    def _flat_at_first(self) -> list[int]:
+        """The triggers that are zero, and stay so for a step."""
+        course = self._driver.carry.course
+        if course is None or course.reading.sides.all():
+            return []
+        later = course_of(self._driver.trial(1.0)).reading.gaps
+        return np.flatnonzero((course.reading.gaps == 0) & (later == 0)).tolist()
+
+    def ending(self, outcome: LoopState, is_closing: bool) -> tuple[str, str]:
         """The status and the reason, after a chunk."""
         driver = self._driver
         while self._origins[1:] and self._origins[1].steps <= driver.steps - BEHIND:
             del self._origins[0]
         if outcome.status == Status.UNMEASURED:
             return "failed", faults.unmeasured(driver.inputs, outcome)
-        if outcome.status == Status.UNSOLVED:
+        if outcome.status >= Status.UNSOLVED:
             with waiting("looking for the cause of a failed step, and for a cure"):
-                return "failed", self._inquiry().unsolved(share, outcome)
+                if outcome.status != Status.UNSOLVED or driver.inputs.plan.has_tolerance:
+                    return "failed", steering.failure(driver, outcome)
+                share = self._grid.leg(driver.carry, is_closing).share
+                return "failed", self._inquiry(outcome).unsolved(share, outcome)
         if driver.carry.watch.alarm and (failure := self.settle(driver.carry.watch)):
             return "unstable", failure
-        if outcome.is_short_of(self._grid.total_steps):
+        self._warn(*steering.leaps(driver.inputs.plan, outcome))
+        is_finished = outcome.status == Status.RUNNING
+        if is_finished and not self._grid.is_reached(outcome):
             self._origins.append(driver.carry)
             return "running", ""
-        is_finished = outcome.status == Status.RUNNING
         if failure := self._last_look(_LOOK_AHEAD if is_finished else 0):
             return "unstable", failure
-        if is_finished:
-            if self._starts_flat and outcome.gaps[0] != 0:
-                self._warn(
-                    "until was zero at first, and then left zero without a change of sign, so the "
-                    "run did not stop. Give a signed number, such as q[2], or True and False."
-                )
-            return "finished", ""
-        if jump := driver.jump:
-            self._warn(
-                f"until jumped from {jump.before:.6g} to {jump.after:.6g} where the run stopped, "
-                "and did not pass through zero. If that is no event, make it continuous."
-            )
-        inputs = driver.inputs
-        events = ["until"] * (inputs.until is not None) + inputs.system.behaviour.limits
-        return "stopped", events[np.argmax(inputs.crossed(driver.carry.gaps, outcome.gaps))]
+        if not is_finished:
+            return "stopped", steering.reason(driver.inputs.plan, outcome)
+        self._warn(*steering.unarmed(driver.inputs.plan, self._flat, outcome))
+        return "finished", ""
 
     def _warn(self, *warnings: str) -> None:
         """A resumed run may come upon the same again."""
         self.warnings.extend([warning for warning in warnings if warning not in self.warnings])
 
-    def _inquiry(self) -> Inquiry:
-        return Inquiry(self._driver, self._origins[0], self._grid.whole_steps)
+    def _inquiry(self, tried: LoopState | None = None) -> Inquiry:
+        h = last_length(self._driver.inputs, tried or self._driver.carry)
+        return Inquiry(self._driver, self._origins[0], self._grid, h)
 
     def settle(self, watch: Watch) -> str:
         """Look into an alarm, and give the failure if it is one."""
@@ -71,10 +75,9 @@ class Supervisor:
         with waiting("checking the accuracy of the run"):
             bars, warnings, failure = self._inquiry().verdict()
         self._warn(*warnings)
-        quiet = watch.quiet if failure else driver.carry.steps
-        driver.carry = driver.carry._replace(
-            watch=watch._replace(bars=bars, alarm=False, quiet=quiet)
-        )
+        if not failure:
+            watch = watch._replace(quiet=driver.carry.steps, quiet_time=driver.carry.t)
+        driver.carry = driver.carry._replace(watch=watch._replace(bars=bars, alarm=False))
         return failure
 
     def _last_look(self, count: int) -> str:
@@ -82,6 +85,7 @@ class Supervisor:
         driver, watch = self._driver, self._driver.carry.watch
         if not driver.carry.tally.steps:
             return ""
+        count = 0 if driver.inputs.plan.has_tolerance else count
         ahead, rows = driver.look_ahead(count, driver.carry._replace(watch=watch._replace(due=0.0)))
         if ahead.watch.alarm and ahead.steps == driver.steps:
             if failure := self.settle(ahead.watch):

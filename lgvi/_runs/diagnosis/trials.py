@@ -12,12 +12,14 @@ import jax
 import numpy as np
 
 from ... import _trees
-from ..._engines.loop import LoopState, Status, cold_carry
-from ..._engines.sample import STEPS, Sample
+from ..._engines.loop import Clock, LoopState, Status, cold_carry
+from ..._engines.sample import STEPS, Sample, ends_a_step, is_saved
 from ..._groups import chart_of
 from ..._mechanics import Model, compiled
 from ...typing import Array, Element, Scalar
 from ..driver import Driver
+from ..grid import Leg
+from ..timing import Times
 
 BEHIND, AHEAD = 72, 40  # steps around a reading. They span the period of the watch.
 _ROWS = BEHIND + AHEAD + 1
@@ -39,14 +41,14 @@ class Error(NamedTuple):
 class Stretch:
     """The motion from one state on."""
 
-    def __init__(self, driver: Driver, origin: LoopState, begin: int) -> None:
-        """`origin` is at or before the step `begin`."""
+    def __init__(self, driver: Driver, origin: LoopState, begin: int, leg: Leg, h: float) -> None:
+        """`origin` is at or before the step `begin`. `h` is the length of a step there."""
         self._driver, self._model = driver, driver.inputs.system.model
         clock = driver.inputs.clock
         replay = driver.branch(origin, clock._replace(save_every=2.0**53))
         while replay.steps < begin and replay.advance(begin)[0].status == Status.RUNNING:
             pass
-        self._state, self.step = replay.carry.solver.end.state, clock.step
+        self._start, self.step, self._leg, self._h = _afresh(replay), clock.step, leg, h
         self._runs: dict[tuple[float, int, int], tuple[Sample, bool]] = {}
 
     def samples(self, count: int, halvings: int = 0, step: float = 0.0) -> Sample:
@@ -58,20 +60,23 @@ class Stretch:
             return self._runs[key]
         # With an odd stride, a motion that flips at each step does not look steady.
         stride = (math.ceil(count / (_ROWS - 1)) | 1) << halvings
-        clock = self._driver.inputs.clock._replace(
-            start=float(self._state.t), step=step / 2**halvings, save_every=float(stride)
-        )
-        driver = self._driver.branch(cold_carry(self._driver.inputs, self._state), clock)
-        outcome, blocks, last = driver.carry, [driver.first_row], count << halvings
+        clock = Clock(float(self._start.t), step / 2**halvings, save_every=float(stride))
+        last, wanted, outputs = count << halvings, math.inf, None
+        if halvings and not self._driver.inputs.plan.is_regular:  # its steps end elsewhere
+            times = self._run(step, count, 0, deadline)[0].t
+            outputs, wanted = Times(math.copysign(1.0, step) * times), len(times)
+            clock, last = clock._replace(save_every=0.0), 4 * last
+        driver = self._driver.branch(self._start, clock, outputs)
+        outcome, rows = driver.carry, driver.first_row
         chunk = max(16, int(0.1 * driver.engine.steps_per_second))
-        while outcome.status == Status.RUNNING and driver.steps < last:
+        chunk = chunk if outputs is None else min(chunk, last // 16 + 2)
+        while outcome.is_short_of(last) and len(rows) < wanted and not driver.is_blocked:
             if time.monotonic() > deadline:
                 raise TimeoutError
-            outcome, rows = driver.advance(min(last, driver.steps + chunk))
-            on_grid = rows[:, STEPS] % stride == 0
-            blocks.append(rows[on_grid & (rows[:, STEPS] <= driver.steps)])
-        is_whole = outcome.status in (Status.RUNNING, Status.CROSSED)
-        self._runs[key] = driver.engine.sample.unflatten(np.concatenate(blocks)), is_whole
+            outcome, more = driver.advance(min(last, driver.steps + chunk), self._leg)
+            rows = np.concatenate([rows, more[is_saved(more) & (more[:, STEPS] <= driver.steps)]])
+        is_whole = bool(outcome.status < Status.UNMEASURED) or len(rows) == wanted
+        self._runs[key] = driver.engine.sample.unflatten(rows), is_whole
         return self._runs[key]
 
     def error(
@@ -125,7 +130,7 @@ class Stretch:
         """Whether the whole motion is, as at an equilibrium."""
         magnitude, weights = self._distances(samples.q, samples.q)[2], _weights(samples)
         speed = np.linalg.norm(_flat(samples.v) * weights, axis=1).max()
-        return bool(abs(self.step) * speed <= 10 * _ROUND_OFF * np.linalg.norm(magnitude * weights))
+        return bool(abs(self._h) * speed <= 10 * _ROUND_OFF * np.linalg.norm(magnitude * weights))
 
     def _distances(self, a: Element, b: Element) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         count = len(jax.tree.leaves(a)[0])
@@ -158,6 +163,13 @@ class Stretch:
         return fair
 
 
+def _afresh(driver: Driver) -> LoopState:
+    """Its carry as that of a first step, with no memory of the solver's."""
+    carry = cold_carry(driver.inputs, driver.carry.solver.end.state)
+    course = driver.carry.course
+    return carry._replace(course=course and course._replace(splits=0.0, is_off_grid=False))
+
+
 def spins_steadily(driver: Driver, angle: float, count: int) -> bool:
     """Whether some body turns evenly, by more than the angle in a step, for so many steps ahead."""
     group = driver.inputs.system.model.group
@@ -165,7 +177,7 @@ def spins_steadily(driver: Driver, angle: float, count: int) -> bool:
     rows, last = ahead.first_row, ahead.steps + count
     while chart_of(group).rotations(driver.carry.solver.end.state.q):
         outcome, more = ahead.advance(min(last, ahead.steps + len(rows) + _GLANCE))
-        rows = np.concatenate([rows, more])
+        rows = np.concatenate([rows, more[ends_a_step(more)]])
         if len(rows) < 2:
             break
         rotations = chart_of(group).rotations(driver.engine.sample.unflatten(rows).q)

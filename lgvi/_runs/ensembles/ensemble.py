@@ -2,24 +2,26 @@
 
 import threading
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import Executor
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, Literal
+
+from numpy.typing import ArrayLike
 
 from ... import _trees
 from ..._engines.system import DiscreteSystem, checked_state, checked_system
-from ..._engines.until import Condition
 from ..._errors import AccuracyWarning, InputError
-from ..._mechanics import Force, Model, State
+from ..._mechanics import Event, Force, Model, State
+from ..._mechanics.event import Condition
 from ..._results import Trajectory
 from ..._rules import DiscreteLagrangian
 from ...typing import Given
 from ..collector import Collector
 from ..pacing import blocks
 from ..progress import Progress
-from ..starting import started
+from ..starting import Options, started
 from .batches import cores, in_batches
 
 
@@ -46,12 +48,16 @@ def simulate_many(
     models: Iterable[Model],
     states: Iterable[State],
     *,
-    step: float,
+    step: float | Condition | Literal["auto"] | None = None,
     duration: float,
     rule: DiscreteLagrangian | None = None,
     forces: Iterable[Force] = (),
-    save_every: int = 1,
+    tolerance: float | None = None,
+    events: Mapping[str, Event] | None = None,
     until: Condition | None = None,
+    breakpoints: ArrayLike | None = None,
+    save_every: int = 1,
+    save_at: ArrayLike | None = None,
     engine: str = "auto",
     executor: Executor | None = None,
     progress: bool = False,
@@ -70,8 +76,10 @@ def simulate_many(
             f"get_executor(). Got {executor!r}."
         )
     members = _members(models, states, rule, forces)
-    options = {"step": step, "duration": duration, "save_every": save_every, "until": until}
-    work = partial(_run_batch, options | {"engine": engine}, len(members))
+    options = Options(
+        duration, step, tolerance, save_every, save_at, None, breakpoints, until, events
+    )
+    work = partial(_run_batch, options, engine, len(members))
     trajectories: list[Any] = [None] * len(members)
     notices, count, shown = {""}, 0, Progress(bool(progress), "members")
     try:
@@ -114,13 +122,17 @@ def _members(models: Given, states: Given, rule: Given, forces: Given) -> dict[i
 
 
 def _run_batch(
-    options: dict[str, Given],
+    options: Options,
+    engine: str,
     total: int,
     members: list[_Member],
     lanes: int,
     interrupted: threading.Event | None,
 ) -> list[tuple[Trajectory, str, str]]:
-    runs = [started(m.system, m.state, **options, lanes=lanes, is_member=True) for m in members]
+    runs = [
+        started(m.system, m.state, options, engine=engine, lanes=lanes, is_member=True)
+        for m in members
+    ]
     collectors = [Collector(run, shares=total) for run in runs]
     for i, rows in blocks(runs, interrupted):
         collectors[i].add(rows)

@@ -80,7 +80,7 @@ def _packed(work: Callable[[], object]) -> bytes:
         with suppress(Exception):  # by name, which serves a worker that imports the script
             return pickle.dumps(work)
         raise InputError(
-            f"The model, rule, forces and until cannot be sent to another process: {error}. Define "
+            f"The model or an option cannot be sent to another process: {error}. Define "
             "what uses that object in a module that the workers can import, or leave executor out."
         ) from None
 

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax.extend.core import JaxprEqn, Primitive
 
+from ...._trees import Flag
 from ....typing import Scalar
 from ...algebra.equations import Equations, Linearization
 from ...arrays.blocks import Blocks
@@ -25,6 +26,13 @@ _linearize = Primitive("sparse_linearize")
 _linearize.def_abstract_eval(lambda equations, x, refresh: equations)
 _use = Primitive("sparse_use")
 _use.def_abstract_eval(lambda holder, x, *others, method: x)
+_exchange = Primitive("sparse_exchange")
+_exchange.def_abstract_eval(lambda wanted: wanted)
+
+
+def exchange_jacobians(wanted: Flag) -> None:
+    """Trade the kept Jacobians for a spare set. Solves between two trades leave no trace."""
+    _exchange.bind(wanted)
 
 
 class SparseAlgebra(NamedTuple):
@@ -82,9 +90,15 @@ def _use_rule(g: Graph, equation: JaxprEqn, holder: Blocks, *args: Blocks) -> Bl
     return getattr(holder.item(), equation.params["method"])(*args)
 
 
+def _exchange_rule(g: Graph, equation: JaxprEqn, wanted: Blocks) -> Blocks:
+    g.exchange(wanted.item())
+    return wanted
+
+
 RULES: dict[str, Rule] = {
     _unknown.name: lambda g, equation, x: Blocks.fresh(g, "unknown", x.axes),
     _analyse.name: _analyse_rule,
     _linearize.name: _linearize_rule,
     _use.name: _use_rule,
+    _exchange.name: _exchange_rule,
 }

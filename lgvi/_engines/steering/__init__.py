@@ -1,0 +1,1 @@
+"""Steps that adapt, meet events and breakpoints, and give output between them."""

@@ -1,0 +1,89 @@
+"""What happens between two steps: an event's jump, or the passing of a breakpoint."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from ... import _trees
+from ..._groups.base import is_on_the_group
+from ..._mechanics import State
+from ..._trees import Flag
+from ...typing import Array, Scalar
+from . import crossings
+from .course import BESIDE, SNAP, Point, Reading, Stride
+from .helm import Helm
+
+
+class Restart(NamedTuple):
+    point: Point
+    reading: Reading
+    stops: Array  # the triggers that it carried across zero, and that end the run
+    is_sound: Flag
+
+
+def restarted(helm: Helm, stride: Stride, now: Restart, one: Scalar) -> Restart:
+    """The change of energy counts as work. All of it is to depend on `one`: see `only_if`."""
+    plan, integrator, motion = helm.plan, helm.integrator, helm.integrator.motion
+    point, reading, stops, _ = now
+    solver, end = point.solver, point.solver.end
+    t, q, p, v = _trees.scale(one, (*end.state, point.v))
+    before, jumps = motion.energy(t, q, v), _jumping(helm, stride).any()
+    if plan.jumps:
+        for i, trigger in enumerate(plan.triggers):
+            if trigger.then:
+                q, v = _trees.where(stride.fired[i], trigger.jumped(t, q, v), (q, v))
+        p, chord = _trees.where(jumps, motion.momentum(t, q, v), p), _trees.flatten(v)
+        guess = jnp.zeros(len(end.rates)).at[: len(chord)].set(chord)
+        end = end._replace(rates=jnp.where(jumps, guess, end.rates), chord=chord)
+        solver = solver._replace(trend=jnp.where(jumps, 0.0, solver.trend))
+    if plan.has_breakpoints:
+        beyond = stride.t + helm.way * BESIDE * jnp.maximum(jnp.abs(stride.t), stride.length)
+        t = jnp.where(stride.ends_on_breakpoint, beyond, t)
+        v = integrator.velocity(solver._replace(end=end._replace(state=State(t, q, p))))[0]
+    end = integrator.restarted(end, State(t, q, p))
+    end = end._replace(work=end.work + (motion.energy(t, q, v) - before))
+
+    is_sound = jnp.isfinite(end.work + _trees.flatten((q, p)).sum())
+    if plan.triggers:
+        is_exact = plan.events_read_velocity
+        a = motion.acceleration((t, q, v)) if is_exact else motion.model.group.zero()
+        gaps, rates = helm.read(t, q, v, a)
+        after = reading._replace(gaps=gaps, rates=rates)
+        stops = crossings.crossed(plan, reading, after) & crossings.counts(plan, reading)
+        stops &= plan.mask(lambda trigger: trigger.stops) & ~stride.fired
+        reading = after._replace(
+            sides=jnp.where(jumps, _sides(helm, stride, reading, after), reading.sides)
+        )
+        is_sound &= ~jnp.isnan(gaps).any()
+    is_sound &= ~jumps | is_on_the_group(motion.model.group, q)
+    return Restart(Point(solver._replace(end=end), point.tally, v), reading, stops, is_sound)
+
+
+def _jumping(helm: Helm, stride: Stride) -> Array:
+    return stride.fired & helm.plan.mask(lambda trigger: trigger.then)
+
+
+def is_wanted(helm: Helm, stride: Stride) -> Flag:
+    return _jumping(helm, stride).any() | stride.ends_on_breakpoint
+
+
+def _sides(helm: Helm, stride: Stride, before: Reading, after: Reading) -> Array:
+    """One that is left on its root goes back, unless its rate carries it on."""
+    came_from, fine = stride.search.low.sides, crossings.RESOLUTION * stride.length
+    is_on_root = jnp.abs(after.gaps) <= 4 * (jnp.abs(before.gaps) + fine * jnp.abs(before.rates))
+    on_root = jnp.where(came_from * after.rates < 0, -came_from, came_from)
+    others = jnp.where(after.gaps == before.gaps, before.sides, crossings.side_of(helm.plan, after))
+    return jnp.where(stride.fired & is_on_root & ~helm.plan.limits, on_root, others)
+
+
+def piled_up(helm: Helm, stride: Stride, jumped: Array) -> Array:
+    """The triggers that jump again too soon for the time, or their own condition, to resolve."""
+    t, (_, gaps, rates, _) = stride.t, stride.reading
+    interval, step = jnp.abs(t - jumped), stride.length
+    is_sudden = interval <= 4 * SNAP * jnp.abs(t) + 64 * crossings.RESOLUTION * step
+    is_shallow = (interval <= step) & (jnp.abs(rates) * interval <= 64 * jnp.abs(gaps))
+    return _jumping(helm, stride) & (is_sudden | is_shallow)
+
+
+def noted(helm: Helm, stride: Stride, jumped: Array) -> Array:
+    return jnp.where(_jumping(helm, stride), stride.t, jumped)

@@ -1,0 +1,50 @@
+"""Something that happens in a run where a function of the state changes sign."""
+
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass
+
+import numpy as np
+
+from .._errors import InputError
+from ..typing import Configuration, Given, Scalar, Velocity
+
+Condition = Callable[[Scalar, Configuration, Velocity], Scalar]
+Jump = Callable[[Scalar, Configuration, Velocity], tuple[Given, Given]]
+
+
+@dataclass(frozen=True)
+class Event:
+    """A change of sign of `condition(t, q, v)`, which a run records in `events`.
+
+    The zero that a run starts on is none, and nor is the seam of an angle that wraps round.
+
+    Attributes:
+        condition: A signed number. Or a truth, which rises where it becomes true.
+        direction: 1 for only where it rises, and −1 for only where it falls.
+        stop: Whether the run ends there, with the event's name as its `reason`.
+        then: Gives the (q, v) that the run goes on from. The change of energy counts as work.
+    """
+
+    condition: Condition
+    _: KW_ONLY
+    direction: int = 0
+    stop: bool = False
+    then: Jump | None = None
+
+    def __post_init__(self) -> None:
+        if not callable(self.condition):
+            raise InputError(
+                f"An Event's condition must be a function of (t, q, v). Got {self.condition!r}."
+            )
+        if np.ndim(self.direction) or self.direction not in (-1, 0, 1):
+            raise InputError(
+                "An Event's direction must be 1 for rising, -1 for falling or 0 for both. "
+                f"Got {self.direction!r}."
+            )
+        if not isinstance(self.stop, bool | np.bool_):
+            raise InputError(f"An Event's stop must be True or False. Got {self.stop!r}.")
+        if self.then is not None and not callable(self.then):
+            raise InputError(
+                "An Event's then must be a function of (t, q, v) that gives the new (q, v). "
+                f"Got {self.then!r}."
+            )

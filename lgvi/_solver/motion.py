@@ -1,0 +1,72 @@
+"""The continuous equations of motion, for what steers the steps. No step uses them."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from .. import _trees
+from .._groups import chart_of
+from .._mechanics import Model
+from .._mechanics.dynamics import bracket
+from .._mechanics.model import scalar_lagrangian
+from .._rules.base import TotalForce
+from .._trees import Tree
+from ..typing import Configuration, Covector, Scalar, Velocity
+from .step import FindRoot
+
+Point = tuple[Scalar, Configuration, Velocity]
+
+
+class Motion(NamedTuple):
+    model: Model
+    forces: Sequence[TotalForce]
+    find_root: FindRoot
+
+    def momentum(self, t: Scalar, q: Configuration, v: Velocity) -> Covector:
+        return jax.grad(scalar_lagrangian, 3)(self.model, t, q, v)
+
+    def energy(self, t: Scalar, q: Configuration, v: Velocity) -> Scalar:
+        return _trees.dot(self.momentum(t, q, v), v) - scalar_lagrangian(self.model, t, q, v)
+
+    def changed(self, function: Callable[..., Tree], at: Point, rates: Point) -> tuple[Tree, Tree]:
+        """A function of (t, q, v), and its rate as those change. That of q is a velocity."""
+        (t, q, v), group = at, self.model.group
+
+        def near(t: Scalar, eta: Velocity, v: Velocity) -> Tree:
+            return function(t, chart_of(group).displace(q, eta), v)
+
+        return jax.jvp(near, *jax.tree.map(_double, ((t, group.zero(), v), rates)))
+
+    def times_mass(self, at: Point, u: Velocity) -> Covector:
+        t, q, v = at
+        return jax.jvp(lambda v: self.momentum(t, q, v), *jax.tree.map(_double, ((v,), (u,))))[1]
+
+    def over_mass(self, at: Point, load: Covector) -> Velocity:
+        layout = _trees.Layout(load)
+
+        def mismatch(u: jax.Array) -> jax.Array:
+            return _trees.flatten(self.times_mass(at, layout.unflatten(u))) - _trees.flatten(load)
+
+        zero = jnp.zeros(layout.size)
+        return layout.unflatten(self.find_root(mismatch, layout.regrouped(zero), zero, None).x)
+
+    def load(self, t: Scalar, q: Configuration, v: Velocity) -> Covector:
+        """The mass times the acceleration: ṗ = ad*_v p + ∂L/∂q + F, less what t and q give of ṗ."""
+        group, zero = self.model.group, self.model.group.zero()
+        p, carried = self.changed(self.momentum, (t, q, v), (1.0, v, zero))
+
+        def virtual_work(eta: Velocity) -> Scalar:
+            L = scalar_lagrangian(self.model, t, chart_of(group).displace(q, eta), v)
+            return L + _trees.dot(p, bracket(group, v, eta))
+
+        forces = [force(t, q, v) for force in self.forces]
+        return _trees.add(jax.grad(virtual_work)(zero), _trees.scale(-1.0, carried), *forces)
+
+    def acceleration(self, at: Point) -> Velocity:
+        return self.over_mass(at, self.load(*at))
+
+
+def _double(x: Scalar) -> jax.Array:
+    return jnp.asarray(x, float)
