@@ -19,6 +19,9 @@ settings.load_profile("seeded")
 # The tests spend their time compiling, not running, what they give to XLA and LLVM.
 machine._OPTIMISED_UP_TO = 12_000
 jax.config.update("jax_disable_most_optimizations", True)
+if jax.__version_info__ < (0, 11):  # later ones lack the first flag, which halves XLA's time
+    flags = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+    os.environ["XLA_FLAGS"] = f"{flags} {os.environ.get('XLA_FLAGS', '')}"
 if name := os.environ.get("LGVI_TEST_PROCESSOR"):  # LLVM's name of an older one, such as x86-64
     older = machine.processor()._replace(name=name, features="")
     machine.processor = lambda: older

@@ -20,8 +20,9 @@ from .._results.writer import Writer
 from .._runs.pacing import blocks
 from .._runs.problem import plain
 from .._runs.progress import Progress
+from .._runs.resuming import standstill
 from .._runs.run import ActiveRun
-from .._runs.starting import Options, standstill
+from .._runs.starting import Options
 from .._scenarios import Scenario, parsed
 from .._scenarios.keys import RUN_KEYS
 from .._studies.reader import is_sweep

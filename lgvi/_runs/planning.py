@@ -1,5 +1,6 @@
 """Checks the functions that a user gives to steer a run, and makes a plan of them."""
 
+import zlib
 from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
@@ -68,7 +69,7 @@ def planned(
         if trigger.then:
             traces.append(traced(f"The then of {trigger.title}", Trigger.jumped, trigger, *point))
     if pace.stepping in (Stepping.FUNCTION, Stepping.MODELS):
-        traces.append(length_trace(model, example, pace.function))
+        traces.append(_length_trace(model, example, pace.function))
         plan = plan._replace(step_reads_velocity=_reads_velocity(traces[-1], example))
     for doubt in dict.fromkeys(doubt for trace in traces for doubt in trace.doubts):
         warn_of_accuracy(doubt)
@@ -80,7 +81,14 @@ def planned(
     return plan, np.array([*levels, *[0.0] * len(limits)], float)
 
 
-def length_trace(model: Model, example: State, function: Callable[..., Given] | None) -> Trace:
+def mark_of(model: Model, example: State, pace: Pace) -> float:
+    """A number for what a step function computes, or 0 if there is none."""
+    if pace.function is None:
+        return 0.0
+    return zlib.crc32(str(_length_trace(model, example, pace.function).key.program).encode())
+
+
+def _length_trace(model: Model, example: State, function: Callable[..., Given] | None) -> Trace:
     name = "The step function" if function else f"{type(model).__name__}.step_size"
     owner = None if function else model
     return traced(name, Plan.length, Plan(function=function), *outline((owner, *example)))
@@ -104,11 +112,10 @@ def _checked_events(events: Given, limits: list[str]) -> dict[str, Event | Cross
 
 
 def _trigger(name: str, event: Event | Crossing, is_named: bool) -> Trigger:
-    is_plain = isinstance(event, Crossing)
-    condition = Observable(event.observable) if isinstance(event, Crossing) else event.condition
-    then = None if is_plain else event.then  # type: ignore[union-attr]
-    stops = bool(event.stop) or not is_named
-    return Trigger(name, condition, int(event.direction), stops, then, is_named)
+    direction, stops = int(event.direction), bool(event.stop) or not is_named
+    if isinstance(event, Crossing):
+        return Trigger(name, Observable(event.observable), direction, stops, None, is_named)
+    return Trigger(name, event.condition, direction, stops, event.then, is_named)
 
 
 def _condition(trigger: Trigger, *point: Tree) -> jax.Array:

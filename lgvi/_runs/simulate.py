@@ -16,8 +16,9 @@ from .._rules import DiscreteLagrangian
 from .collector import Collector
 from .pacing import blocks
 from .progress import Progress
+from .resuming import resumed, standstill
 from .run import ActiveRun
-from .starting import Options, resumed, standstill, started
+from .starting import Options, started
 
 
 def simulate(

@@ -15,8 +15,9 @@ from .._mechanics.inspection import scalar_names
 from .._plugins.registry import canonical, get_force, get_model, look_up
 from .._results import Record
 from .._runs.planning import Crossing
+from .._runs.resuming import resumed
 from .._runs.run import ActiveRun
-from .._runs.starting import Options, resumed, started
+from .._runs.starting import Options, started
 from ..typing import Given
 from .attitudes import with_entry
 from .keys import EVENT_KEYS, REQUIRED, Key, field_keys, keys_of

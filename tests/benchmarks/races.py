@@ -101,7 +101,7 @@ def top_entrants():
     }
 
 
-def climb(entrant, target):
+def climb(entrant, target, patience=_SPENT):
     """Rows of (setting, seconds, error) up to the first that meets the target; and compile time."""
     rows, compiling = [], 0.0
     for setting in entrant.ladder:
@@ -114,7 +114,7 @@ def climb(entrant, target):
             first = time.perf_counter() - began
         rows.append((setting, min(seconds(entrant.error, setting) for _ in range(2)), error))
         compiling = max(compiling, first - rows[-1][1])
-        if error <= target or rows[-1][1] > _SPENT:
+        if error <= target or rows[-1][1] > patience:
             break
     return rows, compiling
 

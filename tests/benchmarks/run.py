@@ -20,6 +20,7 @@ SECTIONS = (
     "steps",
     "races",
     *(LARGE := ("bodies", "jointed_chain", "beam")),
+    *(ADAPTIVE := ("eccentric_orbit", "bounces")),
     "ensemble",
     "command",
     "calls",
@@ -34,6 +35,10 @@ WHOLE_LOOPS = "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_thresho
 def measured(section):
     import costs
 
+    if section in ADAPTIVE:
+        import adaptive
+
+        return getattr(adaptive, section)()
     if section not in ("races", *LARGE):
         return getattr(costs, section)()
     import large_models

@@ -209,3 +209,10 @@ def test_what_cannot_be_resumed_is_refused(options, message):
     run = lgvi.simulate(Ball(), Ball().state([0, 0, 1], [0, 0, 0]), **same)
     with pytest.raises(lgvi.InputError, match=message):
         lgvi.resume(run, Ball(), **same | options)
+
+
+def test_a_run_resumed_on_a_new_breakpoint_sees_the_side_ahead():
+    options = {"forces": [Load(of=lambda t, q, v: 1.0 * (t > 2))]}
+    run = lgvi.simulate(FREE, FREE.state(0, 0), step=1, duration=2, **options)
+    run = lgvi.resume(run, FREE, duration=3, breakpoints=[2], **options)
+    assert run.p[-1] == pytest.approx(1, abs=1e-13)

@@ -21,7 +21,6 @@ from .lengths import Density, Estimate
 from .plan import Plan, Stepping
 from .tolerance import Control
 
-
 _NEAR = 8.0  # steps from zero, at a condition's present rate
 
 

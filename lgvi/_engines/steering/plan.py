@@ -54,7 +54,7 @@ class Trigger(NamedTuple):
     @property
     def title(self) -> str:
         if self.is_limit:
-            return f"the limit {self.name!r}"
+            return f"the model's limit {self.name!r}"
         return f"the event {self.name!r}" if self.is_recorded else self.name
 
     def jumped(self, t: Scalar, q: Configuration, v: Velocity) -> tuple[Configuration, Velocity]:
