@@ -16,7 +16,8 @@ Jump = Callable[[Scalar, Configuration, Velocity], tuple[Given, Given]]
 class Event:
     """A change of sign of `condition(t, q, v)`, which a run records in `events`.
 
-    The zero that a run starts on is none, and nor is the seam of an angle that wraps round.
+    The seam of an angle that wraps round is none. Nor is the zero that a run starts on, unless the
+    event jumps, and is crossed in its direction.
 
     Attributes:
         condition: A signed number. Or a truth, which rises where it becomes true.
@@ -43,6 +44,10 @@ class Event:
             )
         if not isinstance(self.stop, bool | np.bool_):
             raise InputError(f"An Event's stop must be True or False. Got {self.stop!r}.")
+        if getattr(self.condition, "terminal", False) and not self.stop:
+            raise InputError("A condition's attribute terminal is SciPy's. Give Event stop=True.")
+        if getattr(self.condition, "direction", 0) in (-1, 1) and not self.direction:
+            raise InputError("A condition's attribute direction is SciPy's. Give it to Event.")
         if self.then is not None and not callable(self.then):
             raise InputError(
                 "An Event's then must be a function of (t, q, v) that gives the new (q, v). "

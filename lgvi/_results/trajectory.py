@@ -11,6 +11,7 @@ from .._engines.sample import Sample, joined
 from .._files import PathLike
 from .._mechanics import State
 from .._results.record import Plain
+from .._trees import Layout
 from ..typing import Configuration, Covector, Given, Velocity
 from .attitudes import Form, chosen_attitudes
 from .reader import Reader
@@ -68,8 +69,11 @@ class Trajectory:
 
     @property
     def final(self) -> State:
-        """The last state, from which another run can start."""
-        return State(float(self.t[-1]), *jax.tree.map(lambda x: x[-1].copy(), (self.q, self.p)))
+        """The state at the end, saved or not, from which another run can start."""
+        last = jax.tree.map(lambda x: x[-1].copy(), (self.t, self.q, self.p))
+        if len(unsaved := self._record.checkpoint.get("final", ())):
+            last = Layout(last).unflatten(np.array(unsaved))
+        return State(float(last[0]), *last[1:])
 
     @property
     def steps(self) -> int:

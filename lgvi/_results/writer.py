@@ -21,7 +21,7 @@ from .variables import Variable, empty_places, variables
 
 FORMAT_VERSION = 1
 # The entries of a checkpoint whose size another release, engine or way of stepping may change
-_GROWING = ("kept", "v", "reading", "memory", "jumped", "save_at", "breakpoints")
+_GROWING = ("kept", "v", "reading", "memory", "jumped", "save_at", "breakpoints", "final")
 _BUFFER_BYTES = 2**23
 _CHUNK_BYTES = 2**16
 _LEAST_SECONDS_BETWEEN_COMMITS = 1.0

@@ -16,7 +16,7 @@ from ..typing import Scalar
 from .grid import TimeGrid
 from .timing import Pace
 
-_OF_THE_COURSE = ("splits", "is_off_grid")
+_OF_THE_COURSE = ("splits", "is_off_grid", "sudden")
 _LISTS_OF_THE_COURSE = ("v", "reading", "memory", "jumped")
 
 

@@ -22,7 +22,10 @@ class Driver:
         self.carry, self.first_row = retrying.measured(*retrying.once(carry, 0))
 
     def leave_the_roots(self) -> None:
-        """A start within round-off of a root is on it, and takes the side that it leaves to."""
+        """A start within round-off of a root is on it, and takes the side that it leaves to.
+
+        But an event that jumps stays armed, or a ball that starts on its floor would fall through.
+        """
         carry, limits = self.carry, self.inputs.plan.limits
         if carry.course is None or limits.all() or carry.status != Status.RUNNING:
             return
@@ -30,7 +33,9 @@ class Driver:
         unarmed = carry.course._replace(reading=reading._replace(sides=limits * 1.0))
         led = self.trial(_LEAD, carry._replace(course=unarmed))
         if led.course and led.status == Status.RUNNING:
-            reading = led.course.reading._replace(gaps=reading.gaps)
+            armed = np.array([-x.direction * bool(x.then) for x in self.inputs.plan.triggers])
+            sides = np.where(armed * (armed * reading.gaps >= 0), armed, led.course.reading.sides)
+            reading = led.course.reading._replace(gaps=reading.gaps, sides=sides)
             self.carry = carry._replace(course=carry.course._replace(reading=reading))
 
     def branch(self, carry: LoopState, clock: Clock, outputs: Times | None = None) -> "Driver":

@@ -1,5 +1,6 @@
 """Checks the functions that a user gives to steer a run, and makes a plan of them."""
 
+import inspect
 import zlib
 from collections.abc import Callable, Mapping
 from typing import NamedTuple
@@ -58,6 +59,10 @@ def planned(
             "A Held force is sampled once a step, so it needs a step that is a number, and no "
             "tolerance. Give its period as the step, or take the force out of Held."
         )
+    for trigger in triggers:
+        _require_three(f"The condition of {trigger.title}", trigger.condition)
+        _require_three(f"The then of {trigger.title}", trigger.then)
+    _require_three("The step function", pace.function)
     point, traces, reads = outline(example), [], False
     for trigger, level in zip(triggers, levels, strict=True):
         if callable(trigger.condition):
@@ -116,6 +121,17 @@ def _trigger(name: str, event: Event | Crossing, is_named: bool) -> Trigger:
     if isinstance(event, Crossing):
         return Trigger(name, Observable(event.observable), direction, stops, None, is_named)
     return Trigger(name, event.condition, direction, stops, event.then, is_named)
+
+
+def _require_three(name: str, function: object) -> None:
+    try:
+        signature = inspect.signature(function)  # type: ignore[arg-type]
+    except (TypeError, ValueError):  # it is no function, or does not tell
+        return
+    try:
+        signature.bind("t", "q", "v")
+    except TypeError:
+        raise InputError(f"{name} must take (t, q, v), but takes {signature}.") from None
 
 
 def _condition(trigger: Trigger, *point: Tree) -> jax.Array:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .. import _trees
 from .._compiler import Call
 from .._engines.engine import Engine, Reached
 from .._engines.gauges import PERIOD
@@ -98,8 +99,10 @@ class ActiveRun:
         return Snapshot(self._latest, self._checkpoint, status, self.reason, self._wants_latest)
 
     def record(self, scenario: str = "", snapshot: Snapshot | None = None) -> Record:
-        row, carry, status, reason, _ = snapshot or self.snapshot
+        row, carry, status, reason, is_wanted = snapshot or self.snapshot
         checkpoint = self._timing | checkpoint_of(carry, int(row[0, STEPS]))
+        last = None if is_wanted else self.samples(row)
+        checkpoint["final"] = _trees.flatten_now(last and (last.t, last.q, last.p))
         glossary = glossary_of(type(self.inputs.system.model))
         ending = status, reason, self.engine.name, checkpoint, tuple(self.warnings)
         return Record(self._problem, glossary, scenario, *ending)

@@ -1,6 +1,7 @@
 """From a scenario's table to a run."""
 
 import dataclasses
+import difflib
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -26,6 +27,7 @@ from .tables import checked_section, event_tables, force_tables, model_name, spe
 from .values import chosen, holds_table, matched, wants_array
 
 SECTIONS = ("parameters", "initial", "run")
+_OUTPUTS = {"save_at", "save_interval"}
 LISTS = {"forces": "force", "events": "name"}  # of tables, with the key that names each
 
 
@@ -101,6 +103,9 @@ class Scenario:
             return dataclasses.replace(changed, name=self.name)
         change = self.from_table(name, table | {path[0]: value})
         sections = {s: self.sections[s] | change.sections[s] for s in self.sections}
+        if change.sections["run"].keys() & _OUTPUTS:  # the one takes the other's place
+            kept = {k: x for k, x in self.sections["run"].items() if k not in _OUTPUTS}
+            sections["run"] = kept | change.sections["run"]
         return dataclasses.replace(self, sections=sections, sweep=self.sweep.updated(change.sweep))
 
     def swept_values(self) -> list[Values]:
@@ -140,7 +145,11 @@ class Scenario:
                 if keys[key].default is REQUIRED:
                     part = section.partition(".")[0]
                     home = f"its [[{part}]]" if section in self.listed else f"[{section}]"
-                    raise InputError(f"{self.name}: {section}.{key} is missing. Add it to {home}.")
+                    others = [name for name in self.named("events") if name != section]
+                    like = difflib.get_close_matches(section, others, 1, 0.8)
+                    hint = f" Or did you mean {like[0]}?" if like else ""
+                    fault = f"{section}.{key} is missing. Add it to {home}.{hint}"
+                    raise InputError(f"{self.name}: {fault}")
         if self.sections["run"].keys().isdisjoint({"step", "tolerance"}):
             raise InputError(f"{self.name}: run.step is missing. Add it to [run], or a tolerance.")
 

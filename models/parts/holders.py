@@ -32,6 +32,10 @@ class Holder(Part, abc.ABC):
         """At least the acceleration of that position under a unit force."""
         return 0.0
 
+    def leverage(self, q: Configuration, cord: Cord) -> Scalar:
+        """ω² of its swing about that position, under a unit tension."""
+        return 0.0
+
 
 @dataclass(eq=False)
 class Anchor(Holder):
@@ -139,11 +143,20 @@ class Body(Holder):
         J = checks.inertia(self.key("inertia"), self.inertia)
         return J - self.mass * _parallel_axis(checks.vector(self.key("center"), self.center))
 
-    def mobility(self, q: Configuration, cord: Cord) -> Scalar:
+    def _turning_mobility(self, q: Configuration, cord: Cord) -> Scalar:
         """A third of the element moves with it, which keeps a body with no inertia finite."""
-        arm, third = self._arm(cord), cord.element_mass(q) / 3
-        J = self._central_inertia() + third * (arm @ arm) * np.eye(3)
-        return 1 / (self.carried_mass(q) + third) + jnp.sum(_parallel_axis(arm) * jnp.linalg.inv(J))
+        arm = self._arm(cord)
+        J = self._central_inertia() + cord.element_mass(q) / 3 * (arm @ arm) * np.eye(3)
+        return jnp.sum(_parallel_axis(arm) * jnp.linalg.inv(J))
+
+    def mobility(self, q: Configuration, cord: Cord) -> Scalar:
+        mass = self.carried_mass(q) + cord.element_mass(q) / 3
+        return 1 / mass + self._turning_mobility(q, cord)
+
+    def leverage(self, q: Configuration, cord: Cord) -> Scalar:
+        return self._turning_mobility(q, cord) / jnp.sqrt(
+            dot(self._arm(cord), self._arm(cord)) + 1e-300
+        )
 
     def kinetic(self, q: Configuration, v: Velocity) -> Scalar:
         velocity, spin = self.center_velocity(q, v), v[self.key("attitude")]

@@ -116,17 +116,23 @@ class ElasticString(Part):
         return jnp.sqrt(jnp.maximum(self._last_mode(q), bounce))
 
     def pace(self, q: Configuration) -> Scalar:
-        """The mesh's own modes need only be stable. The ends' bounce is to be resolved."""
+        """The mesh's own modes need only be stable. The ends' bounce and swing are resolved."""
         cord = self.cord
         mobility = self.start.mobility(q, cord) + self.end.mobility(q, cord)
         if isinstance(cord, Reel) and cord.mode == "free":
             mobility += 1 / (cord.inertia(q) + cord.element_mass(q) / 3)
         bounce = cord.axial_stiffness / cord.deployed(q) * mobility
         highest = self._last_mode(q) + cord.elements * bounce
+        pull = (
+            cord.axial_stiffness
+            * jnp.mean(self.carried_strain(self.strain(q)) ** 4 + 1e-80) ** 0.25
+        )
+        swing = pull * (self.start.leverage(q, cord) + self.end.leverage(q, cord))
+        resolved = (bounce + swing) / _RESOLVED**2
         if cord.compression == "elastic":
-            return highest / _STABLE**2 + bounce / _RESOLVED**2
+            return highest / _STABLE**2 + resolved
         damping = cord.damping / cord.axial_stiffness * highest  # it jumps at a snap
-        return highest / _SNAPPING**2 + bounce / _RESOLVED**2 + (damping / 6) ** 2
+        return highest / _SNAPPING**2 + resolved + (damping / 6) ** 2
 
     def points(self, q: Configuration) -> dict[str, Array]:
         """The elements' midpoints."""

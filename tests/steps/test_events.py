@@ -44,6 +44,38 @@ def test_no_ball_falls_through_or_chatters_for_ever(restitution, floor):
     assert run.t[-1] == pytest.approx(rest, abs=2e-3 if floor > 1 else 1e-5)
 
 
+@pytest.mark.parametrize(("height", "speed"), [(0, 0), (0, -1), (1e-9, -1), (0, 0.01)])
+def test_a_ball_that_starts_on_the_floor_stays_above_it(height, speed):
+    start = Ball().state([0, 0, height], [0, 0, speed])
+    run = lgvi.simulate(Ball(), start, step=0.01, duration=1, events={"bounce": bounce(0.5)})
+    assert run.t[-1] == pytest.approx((4 if speed > 0 else -2) * speed / G, abs=1e-8)
+
+
+def test_a_ball_dropped_into_a_corner_stays_in_it():
+    def wall(slope):
+        n = np.array([slope, 0, 1]) / np.hypot(slope, 1)
+        return lgvi.Event(
+            lambda t, q, v: q @ n, direction=-1, then=lambda t, q, v: (q, v - 2 * (v @ n) * n)
+        )
+
+    walls = {"left": wall(2), "right": wall(-2)}
+    run = lgvi.simulate(Ball(), DROPPED, step=0.01, duration=3, events=walls)
+    assert run.status == "finished" and (run.q[:, 2] - 2 * abs(run.q[:, 0])).min() > -1e-12
+
+
+def test_roots_beside_a_seam_on_a_plateau_and_within_a_long_step():
+    events = {
+        "seam": lgvi.Event(lambda t, q, v: jnp.arctan2(jnp.sin(q), jnp.cos(q)) - 3.12),
+        "plateau": lgvi.Event(lambda t, q, v: jnp.maximum(1.23 - q, 0)),
+        "quick": lgvi.Event(lambda t, q, v: jnp.sin(170 * q + 1)),
+    }
+    model = Oscillator(stiffness=0)
+    run = lgvi.simulate(model, model.state(0, 1), step=0.1, duration=30, events=events)
+    np.testing.assert_allclose(run.events["seam"].t, 3.12 + 2 * np.pi * np.arange(5))
+    np.testing.assert_allclose(run.events["plateau"].t, [1.23])
+    assert len(run.events["quick"]) > 0.9 * 30 * 170 / np.pi
+
+
 def test_many_elastic_bounces_keep_time_and_the_grid():
     options = {"step": 0.25, "save_every": 1000, "events": {"bounce": bounce(1.0)}}
     run = lgvi.simulate(Ball(), DROPPED, duration=2e4, **options)
@@ -176,6 +208,7 @@ def height(t, q, v):
         (lambda: [lgvi.Event(height)], "events must be a dict by name"),
         (lambda: {"a": height}, r"events\['a'\] must be an Event"),
         (lambda: {"until": lgvi.Event(height)}, "Give the event another"),
+        (lambda: {"a": lgvi.Event(lambda t, y: y)}, r"must take \(t, q, v\), but takes \(t, y\)"),
         (lambda: {"a": lgvi.Event(3)}, "condition must be a function"),
         (lambda: {"a": lgvi.Event(height, direction="down")}, "1 for rising"),
         (lambda: {"a": lgvi.Event(lambda t, q, v: q)}, "event 'a' must return a scalar"),

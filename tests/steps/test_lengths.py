@@ -155,6 +155,34 @@ def test_a_tolerance_passes_a_force_that_starts_from_nothing():
     assert run.q[-1] == pytest.approx(1 - np.cos(2.7), abs=1e-7) and run.steps < 2000
 
 
+@pytest.mark.parametrize("name", ["gauss-4", "verlet-4"])
+def test_a_tolerance_finds_a_contact_between_the_nodes(name):
+    class Padded(Oscillator):
+        def potential_energy(self, t, q):
+            return 9.81 * q + 1e4 * jnp.minimum(q, 0) ** 2 / 2
+
+    options = {"tolerance": 1e-10, "duration": 5, "rule": rule_named(name)}
+    run = lgvi.simulate(Padded(), Padded().state(1, 0), **options)
+    assert np.ptp(run.energy) < 1e-6 and len(run.t) < 5000
+
+
+def test_a_tolerance_is_not_held_up_by_a_coarse_energy():
+    class Pendulum(Oscillator):
+        def potential_energy(self, t, q):
+            return 1 - jnp.cos(q)
+
+    for angle in (1e-4, 1e-7, 1e-9):
+        options = {"tolerance": 1e-9, "duration": 20, "rule": VERLET_4}
+        run = lgvi.simulate(Pendulum(), Pendulum().state(angle, 0), **options)
+        assert run.q[-1] / angle == pytest.approx(np.cos(20), abs=1e-6) and run.steps < 3000
+
+
+def test_a_tolerance_gives_up_where_the_motion_sticks():
+    model, friction = Oscillator(), Load(of=lambda t, q, v: -0.15 * jnp.sign(v))
+    with pytest.raises(lgvi.SimulationError, match=r"t = 9\.4.*smooth it"):
+        lgvi.simulate(model, model.state(1, 0), tolerance=1e-6, duration=12, forces=[friction])
+
+
 def test_auto_finds_the_fastest_motion_and_then_keeps_its_step():
     model = Springs(masses=[1e3, 1], frequencies=[1, 300])
     run = lgvi.simulate(model, model.state([1, 1e-3], [0, 0]), step="auto", duration=2)

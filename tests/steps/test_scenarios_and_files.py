@@ -116,7 +116,8 @@ def test_the_stored_sample_opens_whole_and_resumes(tmp_path):
         ("run.tolerance=1e-18", "round-off"),
         ("run.save_interval=0", "save_interval must be positive"),
         ("run.save_interval=1e-7", "Raise save_interval"),
-        ("run.save_at=[1, 2]", "save_at and save_interval are both given"),
+        ("run={ save_at = [1], save_interval = 1 }", "save_at and save_interval are both given"),
+        ("events.uprite.stop=true", "did you mean events.upright?"),
     ],
 )
 def test_bad_settings_are_refused(scenario, setting, message):

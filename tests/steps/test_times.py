@@ -97,6 +97,7 @@ def test_output_never_changes_the_motion(way):
     few = lgvi.simulate(PENDULUM, SWINGING, duration=3.01, save_at=times[5:99:9], **WAYS[way])
     np.testing.assert_array_equal(few.q, run.q[5:99:9])
     assert few.steps == plain.steps
+    np.testing.assert_array_equal(flat(few.final), flat(plain.final))
 
 
 @pytest.mark.slow

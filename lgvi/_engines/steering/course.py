@@ -77,6 +77,7 @@ class Search(NamedTuple):
     high: Reading
     aim: Scalar  # where to try next
     trials: Scalar
+    steepest: Array  # the largest rates that the trials have met
 
 
 class Stride(NamedTuple):
@@ -109,6 +110,7 @@ class Course(NamedTuple):
     is_off_grid: Flag = False
     outputs: Scalar = 0.0  # how many lie behind
     breakpoints: Scalar = 0.0
+    sudden: Scalar = 0.0  # the jumps in a row that have come at once
     is_unshown: Flag = False  # whether the state has yet to get the row that is due
     is_blocked: Flag = False  # whether the next step would pass the end
     cause: Scalar = 0.0  # the trigger that ended the run, or the length that did

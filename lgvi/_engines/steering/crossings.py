@@ -17,6 +17,7 @@ from .plan import Plan
 RESOLUTION = 32 * EPSILON  # of a root, as a share of the step
 _REACH = 4.0  # a dip is looked into if a tangent reaches zero within so many times its width
 _UNLIKE = 0.02  # how far its change may be from a parabola's, beside what its slopes give
+_STEEP, _ALIASED = 2.5, 1e-3  # slopes of 2 suit a straight line through zero
 _NARROWEST_DIP = 1e-7  # of the step
 _TRUSTED, _MOST_TRIALS = 8, 400  # then every second trial bisects; then dips are passed over
 
@@ -57,53 +58,70 @@ def _is_near(low: Reading, high: Reading) -> Array:
     )
 
 
-def _dips(plan: Plan, low: Reading, high: Reading, step: Scalar, is_whole: Flag) -> Array:
-    """Whether it may cross and come back.
+def _dips(plan: Plan, low: Reading, high: Reading, is_whole: Flag) -> Array:
+    """Whether it turns, so that it may cross and come back.
 
     A named event is looked into at each turning point, until it is like a parabola there.
     """
-    width, sides = high.at - low.at, low.sides
-    fall, rise = -sides * low.rates, sides * high.rates
-    bend = sides * (high.gaps - low.gaps) - width * (rise - fall) / 2
-    is_unknown = is_whole | (jnp.abs(bend) > _UNLIKE * width * (rise + fall))
-    is_near = _is_near(low, high) | is_unknown & plan.mask(lambda trigger: trigger.is_recorded)
-    is_wide = width > _NARROWEST_DIP * step
-    return (fall > 0) & (rise > 0) & is_near & is_wide & ~crossed(plan, low, high)
+    turns = (low.sides * low.rates < 0) & (low.sides * high.rates > 0)
+    is_unknown = is_whole | _is_unlike_a_parabola(low, high, _UNLIKE)
+    return turns & (_is_near(low, high) | (is_unknown & plan.mask(lambda x: x.is_recorded)))
 
 
-def _is_suspect(plan: Plan, low: Reading, high: Reading, step: Scalar) -> Flag:
-    fires = crossed(plan, low, high) & counts(plan, low)
-    return (fires | _dips(plan, low, high, step, False)).any()
+def _is_unlike_a_parabola(low: Reading, high: Reading, share: float) -> Array:
+    width = high.at - low.at
+    bend = high.gaps - low.gaps - width * (low.rates + high.rates) / 2
+    return jnp.abs(bend) > share * width * (jnp.abs(low.rates) + jnp.abs(high.rates))
+
+
+def _hides(low: Reading, high: Reading, steepest: Scalar = 0.0) -> Array:
+    """Whether its ends are no guide: it may swing often between them, or pass a root and a seam."""
+    width, rise = high.at - low.at, high.gaps - low.gaps
+    sweep = width * jnp.maximum(jnp.abs(low.rates) + jnp.abs(high.rates), steepest)
+    swings = sweep > _STEEP * (jnp.abs(low.gaps) + jnp.abs(high.gaps))
+    is_contrary = (rise * low.rates < 0) & (rise * high.rates < 0)
+    return (swings & _is_unlike_a_parabola(low, high, _ALIASED)) | (
+        is_contrary & _is_near(low, high)
+    )
+
+
+def _is_in_doubt(plan: Plan, search: Search, step: Scalar, is_whole: Flag) -> Array:
+    low, high, _, trials, steepest = search
+    dips = _dips(plan, low, high, is_whole) & ~crossed(plan, low, high)
+    is_wide = (high.at - low.at > _NARROWEST_DIP * step) & (trials < _MOST_TRIALS)
+    return (dips | _hides(low, high, steepest)) & is_wide
+
+
+def _is_suspect(plan: Plan, search: Search, step: Scalar) -> Flag:
+    fires = crossed(plan, search.low, search.high) & counts(plan, search.low)
+    return (fires | _is_in_doubt(plan, search, step, False)).any()
 
 
 def is_clear(plan: Plan, low: Reading, high: Reading) -> Flag:
     """A quick test of a whole step: that each keeps to its side, and none dips."""
-    fall, rise = -low.sides * low.rates, low.sides * high.rates
-    dips = (fall > 0) & (rise > 0) & (_is_near(low, high) | plan.mask(lambda x: x.is_recorded))
-    return ((low.sides * high.gaps > 0) & ~dips).all()
+    is_in_doubt = _dips(plan, low, high, True) | _hides(low, high)
+    return ((low.sides * high.gaps > 0) & ~is_in_doubt).all()
 
 
 def narrowed(plan: Plan, search: Search, middle: Reading, end: Reading) -> Search:
-    low, high, _, trials = search
-    step = _breadth(end.at, trials)
-    is_before = _is_suspect(plan, low, middle, step)
-    low = _trees.where(is_before, low, passed(plan, low, middle))
-    high = _trees.where(_is_suspect(plan, low, high, step), high, end)
-    return search._replace(low=low, high=_trees.where(is_before, middle, high), trials=trials + 1)
-
-
-def _breadth(step: Scalar, trials: Scalar) -> Scalar:
-    return jnp.where(trials < _MOST_TRIALS, step, jnp.inf)
+    steepest = jnp.maximum(search.steepest, jnp.abs(middle.rates))
+    search = search._replace(trials=search.trials + 1, steepest=steepest)
+    before, after = (
+        search._replace(high=middle),
+        search._replace(low=passed(plan, search.low, middle)),
+    )
+    after = _trees.where(_is_suspect(plan, after, end.at), after, after._replace(high=end))
+    return _trees.where(_is_suspect(plan, before, end.at), before, after)
 
 
 def found(plan: Plan, search: Search, step: Scalar, is_whole: Flag) -> Found:
     """An event is settled just past its root, so that a new run can leave; a limit, just short."""
-    (low, high, _, trials), limits = search, plan.limits
+    (low, high, _, trials, _), limits = search, plan.limits
     width, fine = high.at - low.at, RESOLUTION * step
     above, below = jnp.maximum(low.sides * low.gaps, 0.0), -low.sides * high.gaps
     fall, last_fall = -low.sides * low.rates, -low.sides * high.rates
-    is_near = jnp.where(limits, (above <= fall * fine) & (fall > 0), below <= last_fall * fine)
-    is_near |= (width <= fine) | ((below == 0) & (last_fall > 0))
+    is_near = jnp.where(limits, above < fall * fine, below < last_fall * fine)
+    is_near |= width <= fine
 
     # The parabola through both ends, with the slope of the one that is nearer to zero.
     is_high = below < above
@@ -111,14 +129,20 @@ def found(plan: Plan, search: Search, step: Scalar, is_whole: Flag) -> Found:
     share = _root(near, slope, far, width)
     root = jnp.where(is_high, high.at - share * width, low.at + share * width)
     root += jnp.where(limits, -fine, fine) / 8
-    turning = low.at + width * jnp.clip(low.rates / (low.rates - high.rates), 0.01, 0.99)
-    fires = crossed(plan, low, high) & counts(plan, low)
+    turn = jnp.clip(low.rates / (low.rates - high.rates), 0.01, 0.99)
+    turning = low.at + width * jnp.where(low.rates * high.rates < 0, turn, 0.47)
+    is_in_doubt = _is_in_doubt(plan, search, step, is_whole)
+    fires = crossed(plan, low, high) & counts(plan, low) & ~is_in_doubt
     guess = jnp.clip(jnp.where(fires, root, turning), low.at + fine / 8, high.at - fine / 8)
-    bisects = jnp.isnan(guess) | ((trials >= _TRUSTED) & (trials != 2 * jnp.floor(trials / 2)))
+    bisects = (
+        jnp.isnan(guess)
+        | (below == 0)
+        | ((trials >= _TRUSTED) & (trials != 2 * jnp.floor(trials / 2)))
+    )
     aims = jnp.where(bisects, low.at + width / 2, guess)
     aims = jnp.where(fires & is_near, jnp.where(limits, low.at, high.at), aims)
 
-    is_open = fires | _dips(plan, low, high, _breadth(step, trials), is_whole)
+    is_open = fires | is_in_doubt
     aim = jnp.where(is_open, aims, jnp.inf).min()
     return Found(aim, is_open.any(), fires & is_near & (aims == aim))
 
@@ -143,4 +167,5 @@ def leapt(start: Reading, search: Search, end: Reading) -> tuple[Array, Array]:
     # Within round-off of a root, a condition moves by its last digit.
     leaps &= jnp.abs(after - before) > 1e-3 * end.at * (jnp.abs(start.rates) + jnp.abs(end.rates))
     wraps = (jnp.abs(start.gaps) <= jnp.abs(before)) & (jnp.abs(end.gaps) <= jnp.abs(after))
+    wraps |= (before * search.low.rates > 0) & (after * search.high.rates < 0)
     return leaps, leaps & wraps

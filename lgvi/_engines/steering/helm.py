@@ -128,7 +128,7 @@ def with_course(inputs: LoopInputs, carry: LoopState) -> LoopState:
     unknown, none = np.full(len(plan.triggers), np.nan), np.zeros(len(plan.triggers))
     reading, memory = Reading(0.0, unknown, none, none), _memory(plan, group.dim)
     v = None if plan.is_regular else _trees.scale(np.nan, group.zero())
-    search, ahead = Search(reading, reading, 0.0, 0.0), Point(carry.solver, carry.tally, v)
+    search, ahead = Search(reading, reading, 0.0, 0.0, none), Point(carry.solver, carry.tally, v)
     stride = Stride(t, t, reading, Wear(), 0.0, False, False, False, search, none != 0)
     leaps = np.array([unknown, unknown])
     return carry._replace(

@@ -10,8 +10,10 @@ from ..._mechanics import State
 from ..._trees import Flag
 from ...typing import Array, Scalar
 from . import crossings
-from .course import BESIDE, SNAP, Point, Reading, Stride
+from .course import BESIDE, SNAP, Course, Point, Reading, Stride
 from .helm import Helm
+
+_MOST_AT_ONCE = 200
 
 
 class Restart(NamedTuple):
@@ -28,10 +30,12 @@ def restarted(helm: Helm, stride: Stride, now: Restart, one: Scalar) -> Restart:
     solver, end = point.solver, point.solver.end
     t, q, p, v = _trees.scale(one, (*end.state, point.v))
     before, jumps = motion.energy(t, q, v), _jumping(helm, stride).any()
+    between = {}  # the state just after each jump
     if plan.jumps:
         for i, trigger in enumerate(plan.triggers):
             if trigger.then:
                 q, v = _trees.where(stride.fired[i], trigger.jumped(t, q, v), (q, v))
+                between[i] = q, v
         p, chord = _trees.where(jumps, motion.momentum(t, q, v), p), _trees.flatten(v)
         guess = jnp.zeros(len(end.rates)).at[: len(chord)].set(chord)
         end = end._replace(rates=jnp.where(jumps, guess, end.rates), chord=chord)
@@ -49,10 +53,13 @@ def restarted(helm: Helm, stride: Stride, now: Restart, one: Scalar) -> Restart:
         a = motion.acceleration((t, q, v)) if is_exact else motion.model.group.zero()
         gaps, rates = helm.read(t, q, v, a)
         after = reading._replace(gaps=gaps, rates=rates)
+        own = jnp.asarray(rates)
+        for i, point_then in list(between.items())[:-1]:
+            own = own.at[i].set(helm.read(t, *point_then, a)[1][i])
         stops = crossings.crossed(plan, reading, after) & crossings.counts(plan, reading)
         stops &= plan.mask(lambda trigger: trigger.stops) & ~stride.fired
         reading = after._replace(
-            sides=jnp.where(jumps, _sides(helm, stride, reading, after), reading.sides)
+            sides=jnp.where(jumps, _sides(helm, stride, reading, after, own), reading.sides)
         )
         is_sound &= ~jnp.isnan(gaps).any()
     is_sound &= ~jumps | is_on_the_group(motion.model.group, q)
@@ -67,16 +74,37 @@ def is_wanted(helm: Helm, stride: Stride) -> Flag:
     return _jumping(helm, stride).any() | stride.ends_on_breakpoint
 
 
-def _sides(helm: Helm, stride: Stride, before: Reading, after: Reading) -> Array:
-    """One that is left on its root goes back, unless its rate carries it on."""
+def _sides(helm: Helm, stride: Stride, before: Reading, after: Reading, own: Array) -> Array:
+    """One that is left on its root goes back, unless its rate carries it on.
+
+    If its `own` jump turned it back and a later one undid that, as in a corner, it fires again.
+    """
     came_from, fine = stride.search.low.sides, crossings.RESOLUTION * stride.length
     is_on_root = jnp.abs(after.gaps) <= 4 * (jnp.abs(before.gaps) + fine * jnp.abs(before.rates))
-    on_root = jnp.where(came_from * after.rates < 0, -came_from, came_from)
+    on_root = jnp.where(
+        (came_from * after.rates < 0) & (came_from * own < 0), -came_from, came_from
+    )
     others = jnp.where(after.gaps == before.gaps, before.sides, crossings.side_of(helm.plan, after))
     return jnp.where(stride.fired & is_on_root & ~helm.plan.limits, on_root, others)
 
 
-def piled_up(helm: Helm, stride: Stride, jumped: Array) -> Array:
+def piled_up(helm: Helm, course: Course) -> tuple[Array, Scalar]:
+    """The triggers whose jumps have; and how many jumps in a row have come at once.
+
+    Several may take turns for a while, as in a corner.
+    """
+    stride, jumped = course.stride, course.jumped
+    sudden, is_latest = _too_soon(helm, stride, jumped), helm.way * jumped >= _latest(helm, jumped)
+    count = jnp.where(sudden.any(), course.sudden + 1, 0.0)
+    is_alone = is_latest & (is_latest.sum() == 1)
+    return sudden & (is_alone | (count > _MOST_AT_ONCE)), count
+
+
+def _latest(helm: Helm, jumped: Array) -> Scalar:
+    return jnp.max(jnp.where(jnp.isnan(jumped), -jnp.inf, helm.way * jumped), initial=-jnp.inf)
+
+
+def _too_soon(helm: Helm, stride: Stride, jumped: Array) -> Array:
     """The triggers that jump again too soon for the time, or their own condition, to resolve."""
     t, (_, gaps, rates, _) = stride.t, stride.reading
     interval, step = jnp.abs(t - jumped), stride.length

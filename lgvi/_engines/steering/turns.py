@@ -155,7 +155,7 @@ def _begun(course: Course, aim: Aim, trial: Trial, is_step: Flag) -> Course:
         aim.ends_on_grid,
         aim.ends_on_breakpoint,
         aim.is_short,
-        Search(first, last, 0.0, 0.0),
+        Search(first, last, 0.0, 0.0, jnp.zeros(last.rates.shape)),
         course.stride.fired & False,
     )
     t = jnp.where(is_lone, course.t, trial.start.solver.end.state.t)
@@ -165,14 +165,19 @@ def _begun(course: Course, aim: Aim, trial: Trial, is_step: Flag) -> Course:
 
 def _judged(helm: Helm, course: Course, trial: Trial, is_wanted: Flag) -> Verdict:
     def judged(verdict: Verdict, one: Scalar) -> Verdict:
-        state, v = _trees.scale(one, (course.ahead.solver.end.state, course.ahead.v))
+        start, end, whole = (
+            _trees.scale(one, (*x.solver.end.state[:2], x.v))
+            for x in (trial.start, course.ahead, trial.end)
+        )
         return verdict.control.judged(
             helm.integrator.motion,
             helm.inputs.system.rule.order,
             helm.orders.tolerance,
             course.stride.length,
-            (state.t, state.q, v),
-            (state.t, trial.end.solver.end.state.q, trial.end.v),
+            start,
+            end,
+            whole,
+            course.ahead.solver.end.work - trial.start.solver.end.work,
             trial.is_sound,
         )
 
@@ -193,7 +198,8 @@ def _moved_on(helm: Helm, now: _Journey, last: Scalar) -> _Journey:
         )
     if plan.varies:
         memory = _trees.either(stride.is_short, memory.after_a_short_step(course.memory), memory)
-    status, cause = _ending(helm, course, restart)
+    piled, sudden = jumps.piled_up(helm, course)
+    status, cause = _ending(helm, stride.fired, piled, restart)
     moved = course._replace(
         t=stride.t,
         reading=restart.reading,
@@ -204,6 +210,7 @@ def _moved_on(helm: Helm, now: _Journey, last: Scalar) -> _Journey:
         splits=course.splits + jnp.logical_not(stride.ends_on_grid),
         is_off_grid=jnp.logical_not(stride.ends_on_grid),
         breakpoints=course.breakpoints + stride.ends_on_breakpoint,
+        sudden=sudden,
         cause=cause,
     )
     is_due = (status != Status.RUNNING) | (steps >= last) | _is_counted(helm, moved, steps)
@@ -213,9 +220,10 @@ def _moved_on(helm: Helm, now: _Journey, last: Scalar) -> _Journey:
     return _trees.either(moves, after, now)._replace(base=restart.point)
 
 
-def _ending(helm: Helm, course: Course, restart: jumps.Restart) -> tuple[Scalar, Scalar]:
+def _ending(
+    helm: Helm, fired: Array, piled: Array, restart: jumps.Restart
+) -> tuple[Scalar, Scalar]:
     """The status at the end of the stride, and the trigger that is its cause."""
-    fired, piled = course.stride.fired, jumps.piled_up(helm, course.stride, course.jumped)
     stops = restart.stops | (fired & helm.plan.mask(lambda trigger: trigger.stops))
     status = jnp.where(piled.any(), float(Status.PILED_UP), float(Status.RUNNING))
     status = jnp.where(stops.any(), float(Status.STOPPED), status)

@@ -254,19 +254,24 @@ class Inquiry:
         return self._stretch.step_that_works(span, self._watch.scale, step, goal, stable)
 
     def _cure(self, step: float | None) -> str:
+        stepping = self._driver.inputs.plan.stepping
+        if stepping == Stepping.ESTIMATED:
+            return 'step="auto" cannot foresee this. Give a tolerance, or a step of your own.'
         if step is None:
             return (
                 f"No smaller step than {abs(self._h):.6g} was found to cure it. Look for a "
                 "singularity, such as a collision or a mass that vanishes, and stop short of it."
             )
         unit = 10 ** (math.floor(math.log10(step)) - 1)
-        offer, stepping = f"{math.floor(step / unit) * unit:.2g}", self._driver.inputs.plan.stepping
+        offer = f"{math.floor(step / unit) * unit:.2g}"
         if stepping == Stepping.FIXED:
             return f"Take a smaller step than {abs(self._h):.6g}: a step of {offer} should work."
-        if stepping == Stepping.ESTIMATED:
-            return 'step="auto" has missed something here. Give a tolerance, or a step of your own.'
-        source = "the model's step_size" if stepping == Stepping.MODELS else "the step function"
-        return f"Take smaller steps: {offer} times {source} should work. Or give a tolerance."
+        if stepping == Stepping.MODELS:
+            return (
+                f"The model's step_size is too long here: {offer} times it should work. Give a "
+                f"tolerance, or a fixed step of about {step * abs(self._h):.1g}."
+            )
+        return f"Take smaller steps: {offer} times the step function should work."
 
     def _stiffness(self) -> Stiffness:
         """The start leads, since a state that has begun to blow up is far stiffer."""

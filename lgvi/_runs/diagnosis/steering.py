@@ -55,7 +55,7 @@ def failure(driver: Driver, outcome: LoopState) -> str:
         return (
             f"{opening} the step has fallen to {course_of(outcome).stride.length:.2g}, and still "
             f"fails or misses the tolerance. {_SINGULARITY} If a force jumps there, give the time "
-            "as a breakpoint, or smooth it."
+            "as a breakpoint, or smooth it, as jnp.tanh(v / 1e-6) does jnp.sign(v)."
         )
     asker = 'step="auto"' if plan.stepping == Stepping.ESTIMATED else source
     return f"{opening} {asker} asks for {value:.2g}, which the time cannot resolve. {_SINGULARITY}"

@@ -67,16 +67,17 @@ class Stretch:
             outputs, wanted = Times(math.copysign(1.0, step) * times), len(times)
             clock, last = clock._replace(save_every=0.0), 4 * last
         driver = self._driver.branch(self._start, clock, outputs)
-        outcome, rows = driver.carry, driver.first_row
+        outcome, blocks, found = driver.carry, [driver.first_row], 1
         chunk = max(16, int(0.1 * driver.engine.steps_per_second))
         chunk = chunk if outputs is None else min(chunk, last // 16 + 2)
-        while outcome.is_short_of(last) and len(rows) < wanted and not driver.is_blocked:
+        while outcome.is_short_of(last) and found < wanted and not driver.is_blocked:
             if time.monotonic() > deadline:
                 raise TimeoutError
             outcome, more = driver.advance(min(last, driver.steps + chunk), self._leg)
-            rows = np.concatenate([rows, more[is_saved(more) & (more[:, STEPS] <= driver.steps)]])
-        is_whole = bool(outcome.status < Status.UNMEASURED) or len(rows) == wanted
-        self._runs[key] = driver.engine.sample.unflatten(rows), is_whole
+            blocks.append(more[is_saved(more) & (more[:, STEPS] <= driver.steps)])
+            found += len(blocks[-1])
+        is_whole = bool(outcome.status < Status.UNMEASURED) or found >= wanted
+        self._runs[key] = driver.engine.sample.unflatten(np.concatenate(blocks)), is_whole
         return self._runs[key]
 
     def error(
@@ -108,6 +109,10 @@ class Stretch:
             return np.linalg.norm(vectors * weights, axis=-1)
 
         extent = size(np.cumsum(moves, axis=0)).max() + _ROUND_OFF * size(magnitude)
+        if self._driver.inputs.plan.jumps:  # each row may be at an impact, in one place
+            extent = max(
+                extent, (size(_flat(fine.v))[:-1] * abs(np.diff(fine.t))).max(initial=0) / 4
+            )
         errors = size(apart) / np.maximum(np.cumsum(size(moves)), extent)
 
         rotations = chart_of(self._model.group).rotations
@@ -119,10 +124,14 @@ class Stretch:
 
         if not self.is_round_off(fine):
             # What passes, as at the closest approach of an orbit, is no error of the run.
-            lasting = np.median(abs(coarse.energy - fine.energy)[-(len(errors) + 3) // 4 :])
+            gaps, usual = abs(coarse.energy - fine.energy), usual_motion(fine)
+            if not self._driver.inputs.plan.is_regular:  # a row may fall on either side of a jump
+                gaps = abs(coarse.energy - coarse.work - (fine.energy - fine.work))
+                usual = max(usual, _mean_motion(fine))
+            lasting = np.median(gaps[-(len(errors) + 3) // 4 :])
             floor = _ROUND_OFF * abs(fine.energy).max()
-            share = _ENERGY * lasting / max(float(scale), usual_motion(fine), floor)
-            reached = np.maximum.accumulate(abs(coarse.energy - fine.energy) >= lasting / 2)
+            share = _ENERGY * lasting / max(float(scale), usual, floor)
+            reached = np.maximum.accumulate(gaps >= lasting / 2)
             errors = np.maximum(errors, share * reached)
         return errors
 
@@ -151,7 +160,7 @@ class Stretch:
             try:
                 error = self.error(math.ceil(span / abs(step)), scale, step, deadline)
             except TimeoutError:
-                return fair if earlier < math.inf else untried
+                return fair or untried
             size = error.size if error.is_whole else math.inf
             if size <= goal:
                 return abs(step)
@@ -212,6 +221,12 @@ def _flat(vectors: Element) -> np.ndarray:
 
 def usual_motion(samples: Sample) -> float:
     return float(np.median(abs((_flat(samples.p) * _flat(samples.v)).sum(axis=1))))
+
+
+def _mean_motion(samples: Sample) -> float:
+    """Over time, where the rows are uneven."""
+    motion = abs((_flat(samples.p) * _flat(samples.v)).sum(axis=1))
+    return float(abs(np.trapezoid(motion, samples.t)) / (np.ptp(samples.t) or 1.0))
 
 
 def _weights(samples: Sample) -> np.ndarray:
