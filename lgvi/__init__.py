@@ -8,10 +8,10 @@ from ._memory import collector_paused
 with collector_paused():
     import jax
 
-    from . import checks, typing
+    from . import checks, joints, typing
     from ._errors import AccuracyWarning, InputError, SimulationError
     from ._figures.animation import animate
-    from ._groups import SE3, SO3, Euclidean, LieGroup, Locked, Power, Product
+    from ._groups import SE3, SO3, Euclidean, LieGroup, Locked, Power, Product, Sphere
     from ._mechanics import (
         Event,
         Force,
@@ -67,6 +67,7 @@ __all__ = [
     "Product",
     "Quadrature",
     "SimulationError",
+    "Sphere",
     "State",
     "Stepper",
     "Trajectory",
@@ -82,6 +83,7 @@ __all__ = [
     "get_model",
     "hookimpl",
     "is_off",
+    "joints",
     "linearize",
     "load",
     "plot",

@@ -6,6 +6,8 @@ import sys
 from .._engines.system import checked_step
 from .._errors import InputError, SimulationError
 from .._mechanics import Model, State
+from .._mechanics.assembling import jacobian, null_space
+from .._mechanics.constraints import is_constrained
 from .._plugins.registry import get_model, look_up
 from .._waiting import waiting
 from ..testing._neighbourhood import Neighbourhood
@@ -61,6 +63,10 @@ def _check(options: argparse.Namespace) -> int:
     print(
         f"{options.model}: {examiner.rule!r}, step {examiner.step:g}, worst of {_STATES} states\n"
     )
+    if is_constrained(model):
+        G = jacobian(model, *states[0][:2])
+        free = null_space(G).shape[1]
+        print(f"  {len(G)} constraints of rank {G.shape[1] - free}; degrees of freedom: {free}\n")
     print(aligned([("measure", "value", "limit", "result"), *rows], indent=2))
     failures = [verdict.failure(state) for verdict, state in worst.values() if not verdict.passed]
     for failure in failures:

@@ -36,6 +36,8 @@ def as_text(name: str, report: dict[str, Plain]) -> str:
             f"{report['compile_seconds']:.2f} s to compile, {report['run_seconds']:.2f} s to run",
         ),
     ]
+    if error := report["max_constraint_error"]:
+        figures.insert(-1, ("largest constraint error", f"{error:.3g}"))
     observables: list[tuple[str, ...]] = []
     for key, value in report["final"].items():
         if key in report["minimum"]:

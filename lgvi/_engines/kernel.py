@@ -8,8 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from .. import _compiler, _trees
+from .._mechanics.constraints import Constraints, is_constrained, is_of_a_sphere
 from .._mechanics.inspection import generators, observed
 from .._mechanics.model import scalar_lagrangian
+from .._solver.motion import Motion, Point
 from .._solver.roots import root_finder
 from .._trees import Flag
 from ..typing import Array, Scalar, Velocity
@@ -78,8 +80,9 @@ def next_sample(
     # A plain dict would come back from JAX sorted.
     momenta = OrderedDict((name, _trees.dot(p, xi)) for name, xi in generators(model, q).items())
     observables = OrderedDict(observed(model, t, q, v))
+    held = _of_constraints(integrator.motion, (t, q, v))
     t = halt.t if halt else t
-    sample = Sample._make((steps, t, q, v, p, energy, end.work, momenta, observables))
+    sample = Sample._make((steps, t, q, v, p, energy, end.work, momenta, observables, *held))
     primed = integrator.prime((halt or carry).solver, v)
     if halt:
         # From the state that is shown, as in a plain run, so that the two round alike.
@@ -92,6 +95,17 @@ def next_sample(
         marks = _trees.flatten(clock.saves(steps - clock.first))
         carry, goes_on = carry._replace(solver=primed), carry.is_short_of(clock.stop)
     return carry, sample, marks, jnp.where(carry.watch.alarm, False, goes_on)
+
+
+def _of_constraints(motion: Motion, at: Point) -> list[OrderedDict[str, jax.Array]]:
+    """The reactions, and the violations."""
+    gaps = Constraints(motion.model)(*at[:2]) if is_constrained(motion.model) else {}
+    own = [name for name in gaps if not is_of_a_sphere(name)]
+    multipliers = motion.reacted(at)[1] if own else {}
+    return [
+        OrderedDict((name, multipliers[name]) for name in own),
+        OrderedDict((name, jnp.abs(g).max(initial=0.0)) for name, g in gaps.items()),
+    ]
 
 
 def _may_go_on(helm: Helm, carry: LoopState) -> Flag:

@@ -13,7 +13,7 @@ from .. import _compiler, _trees
 from .._mechanics import Held, MechanicalModel, State
 from .._rules.verlet import is_separable
 from .loop import LoopInputs
-from .sample import Sample
+from .sample import NAMED, Sample
 
 _NOT_OUR_CLASS = re.compile(r"<class '(?!lgvi\._)[^']*\.")
 
@@ -37,7 +37,7 @@ def lasting_key(inputs: LoopInputs) -> str:
 
 def keep(key: str, loop: _compiler.CompiledLoop, sample: _trees.Layout) -> None:
     example = sample.unflatten(np.zeros(sample.size))
-    shapes = [[(k, x.shape) for k, x in named.items()] for named in example[-2:]]
+    shapes = [[(k, x.shape) for k, x in named.items()] for named in example[-len(NAMED) :]]
     loop.keep_as(key, json.dumps(shapes))
 
 

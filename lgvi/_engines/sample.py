@@ -10,6 +10,8 @@ import numpy as np
 from .._errors import InputError
 from ..typing import Configuration, Covector, Velocity
 
+NAMED = ("momentum", "observables", "reactions", "violations")  # the last parts of a sample
+
 
 class Sample(NamedTuple):
     """One saved state, or many along a leading axis."""
@@ -23,22 +25,24 @@ class Sample(NamedTuple):
     work: np.ndarray
     momentum: dict[str, np.ndarray]
     observables: dict[str, np.ndarray]
+    reactions: dict[str, np.ndarray]
+    violations: dict[str, np.ndarray]  # the largest |g| of each constraint
 
     def rows(self, selection: int | slice | np.ndarray) -> "Sample":
         return jax.tree.map(lambda values: values[selection], self)
 
     def like(self, earlier: "Sample") -> "Sample":
         """With just the named arrays of an earlier one: a model may since have gained some."""
-        parts = []
-        for part in ("momentum", "observables"):
+        parts = {}
+        for part in NAMED:
             now, names = getattr(self, part), getattr(earlier, part)
             for name in names.keys() - now.keys():
                 raise InputError(
                     f"The saved run has {name!r} among its {part}, and the model no longer does. "
                     "Put it back, or start a new run from the saved run's `final` state."
                 )
-            parts.append(OrderedDict((name, now[name]) for name in names))
-        return self._replace(momentum=parts[0], observables=parts[1])
+            parts[part] = OrderedDict((name, now[name]) for name in names)
+        return self._replace(**parts)  # type: ignore[arg-type]
 
 
 # The columns of a flat row. Between the sample and its kind lies a flag for each named event.

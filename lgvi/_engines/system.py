@@ -1,5 +1,6 @@
 """Checks what a user asks to integrate, and gathers it into one pytree."""
 
+from collections import OrderedDict
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
@@ -11,6 +12,8 @@ from .._groups import chart_of
 from .._groups.shapes import shaped_like
 from .._mechanics import Force, Held, MechanicalModel, Model, State
 from .._mechanics.arguments import plain_motion
+from .._mechanics.assembling import TYPED, require_assembled
+from .._mechanics.constraints import Constraints, is_constrained, misfit_method
 from .._mechanics.inspection import (
     checked_group,
     checked_lagrangian,
@@ -26,7 +29,7 @@ from .._rules.composition import substeps
 from .._rules.schemes import require_suited, scheme_of
 from .._rules.verlet import is_separable
 from .._solver.integrator import Integrator, force_terms
-from .._solver.step import FindRoot
+from .._solver.newton import FindRoot
 from .._tracing import jaxprs
 from .._tracing.memory import remembered
 from .._trees import Tree
@@ -77,7 +80,7 @@ def checked_system(
     parts = rule, substeps(rule)[0]
     own_rule = None if all(type(part) in _BUILT_IN for part in parts) else parts[1]
     now = remembered(_behaviour, *outline((model, forces, 0.0)), own_rule, saves)
-    for doubt in now.doubts:
+    for doubt in filter(None, (*now.doubts, misfit_method(model))):
         warn_of_accuracy(doubt)
     return DiscreteSystem(model, forces, _trees.Static(rule), _trees.Static(now, now.key))
 
@@ -122,6 +125,8 @@ def _motion(model: Model, offset: jax.Array) -> list[Tree]:
     t, q, v = traced_point(group, offset)
     found: list[Tree] = [checked_lagrangian(model, t, q, v)]
     found += [term.force(t, q, v) for term in force_terms(model, ())]
+    if is_constrained(model):
+        found.append(OrderedDict(Constraints(model)(t, q)))
     if isinstance(model, MechanicalModel) and not is_separable(model):
         found.append(model.potential_energy(t, q))
     for factor in users_factors(group):
@@ -146,16 +151,20 @@ def _rule(model: Model, rule: DiscreteLagrangian, offset: jax.Array) -> list[Tre
     ]
 
 
-def checked_state(model: Model, state: Given) -> State:
+def checked_state(model: Model, state: Given, slack: float = TYPED) -> State:
+    """`slack` is how far it may be off the constraints."""
     if not isinstance(state, State):
         raise InputError(
             f"state must be a State: use model.state(q, v). Got {type(state).__name__}."
         )
-    return State(
+    state = State(
         checks.number("state.t", state.t, unit="s"),
         chart_of(model.group).checked("state.q", plain_motion(model, "state.q", state.q)),
         shaped_like("state.p", state.p, model.group.zero()),
     )
+    if is_constrained(model):
+        require_assembled(model, state.t, state.q, slack)
+    return state
 
 
 def checked_step(step: Given) -> Any:

@@ -85,7 +85,9 @@ def _standard_panels(run: Trajectory, names: Sequence[str] | None) -> list[Panel
                 f"There is no observable {name!r}. {suggestion(name, run.observables)}"
             )
     momenta = [_momenta] if run.momentum else []
-    return [_energy_error, *momenta, *(partial(_observable, name) for name in names)]
+    shown = [partial(_observable, name) for name in names]
+    reactions = [partial(_reaction, name) for name in run.reactions][:_MOST_BY_DEFAULT]
+    return [_energy_error, *momenta, *shown, *reactions]
 
 
 def _against_time(
@@ -113,6 +115,14 @@ def _momenta(figure: "Figure", run: Trajectory) -> None:
 
 
 def _observable(name: str, figure: "Figure", run: Trajectory) -> None:
-    values = run.observables[name]
-    lines = {str(list(index)): values[:, *index] for index in np.ndindex(*values.shape[1:])}
-    _against_time(figure, run, with_unit(name, run.units.get(name, "")), lines)
+    label = with_unit(name, run.units.get(name, ""))
+    _against_time(figure, run, label, _entries(run.observables[name]))
+
+
+def _reaction(name: str, figure: "Figure", run: Trajectory) -> None:
+    label = with_unit(f"reaction of {name}", run.units.get(name, ""))
+    _against_time(figure, run, label, _entries(run.reactions[name]))
+
+
+def _entries(values: np.ndarray) -> dict[str, np.ndarray]:
+    return {str(list(index)): values[:, *index] for index in np.ndindex(*values.shape[1:])}

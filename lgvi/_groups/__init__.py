@@ -6,5 +6,17 @@ from .euclidean import Euclidean
 from .locked import Locked
 from .se3 import SE3
 from .so3 import SO3
+from .sphere import Sphere
 
-__all__ = ["SE3", "SO3", "Chart", "Euclidean", "LieGroup", "Locked", "Power", "Product", "chart_of"]
+__all__ = [
+    "SE3",
+    "SO3",
+    "Chart",
+    "Euclidean",
+    "LieGroup",
+    "Locked",
+    "Power",
+    "Product",
+    "Sphere",
+    "chart_of",
+]

@@ -179,6 +179,10 @@ class Chart:
         """The rotation matrices within g, which may have leading axes."""
         return []
 
+    def constraints(self, g: Element) -> dict[str, Array]:
+        """What must be zero for g to be an element, by a place such as "['arm']"."""
+        return {}
+
     def checked(self, name: str, g: Given) -> Element:
         """A user's g as an element, or an `InputError`."""
         return shaped_like(name, g, self.group.identity())

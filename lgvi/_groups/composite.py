@@ -148,6 +148,10 @@ class ProductChart(_CompositeChart):
     def rotations(self, g: Element) -> list[Array]:
         return [R for rotations in self._each("rotations", g).values() for R in rotations]
 
+    def constraints(self, g: Element) -> dict[str, Array]:
+        each = self._each("constraints", g).items()
+        return {f"[{key!r}]{place}": x for key, own in each for place, x in own.items()}
+
     def are_exact(self, g: Element) -> bool:
         return all(self._each("are_exact", g).values())
 
@@ -193,6 +197,9 @@ class PowerChart(_CompositeChart):
 
     def rotations(self, g: Element) -> list[Array]:
         return self.copy.rotations(g)
+
+    def constraints(self, g: Element) -> dict[str, Array]:
+        return self._each("constraints", g)
 
     def are_exact(self, g: Element) -> bool:
         return self.copy.are_exact(g)

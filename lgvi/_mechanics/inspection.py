@@ -9,7 +9,7 @@ import numpy as np
 
 from .. import _trees
 from .._errors import InputError
-from .._groups import SE3, SO3, Euclidean, LieGroup, Locked, chart_of
+from .._groups import SE3, SO3, Euclidean, LieGroup, Locked, Sphere, chart_of
 from .._groups.shapes import require_keys
 from .._tracing.jaxprs import place_of_error
 from .._tracing.memory import is_first_look, remembered
@@ -23,7 +23,7 @@ from .traces import outline, traced
 if TYPE_CHECKING:
     from .model import Model
 
-_BUILT_IN = (Euclidean, Locked, SO3, SE3)
+_BUILT_IN = (Euclidean, Locked, SO3, SE3, Sphere)
 
 
 def require_group(model: "Model") -> LieGroup:
@@ -61,7 +61,7 @@ def explained(name: str, function: Callable[..., Given], *args: Tree) -> Given:
 
 
 def as_scalar(name: str, function: Callable[..., Given], *args: Tree) -> jax.Array:
-    value = _as_array(name, explained(name, function, *args))
+    value = as_array(name, explained(name, function, *args))
     if value.shape:
         raise InputError(
             f"{name} must return a scalar, but gave shape {value.shape}. "
@@ -78,7 +78,7 @@ def as_velocity(name: str, value: Given, zero: Velocity) -> Velocity:
             key: as_velocity(f"{name}[{key!r}]", value[key], part) if key in value else part
             for key, part in zero.items()
         }
-    value = _as_array(name, value)
+    value = as_array(name, value)
     if value.shape != zero.shape:
         raise InputError(f"{name} must have a velocity's shape, {zero.shape}. Got {value.shape}.")
     return value
@@ -86,19 +86,19 @@ def as_velocity(name: str, value: Given, zero: Velocity) -> Velocity:
 
 def generators(model: "Model", q: Configuration) -> dict[str, Velocity]:
     name, zero = f"{type(model).__name__}.symmetries", model.group.zero()
-    named = _as_named(name, explained(name, model.symmetries, q))
+    named = as_named(name, explained(name, model.symmetries, q))
     return {key: as_velocity(f"{name}()[{key!r}]", value, zero) for key, value in named.items()}
 
 
 def observed(model: "Model", t: Scalar, q: Configuration, v: Velocity) -> dict[str, jax.Array]:
     name = f"{type(model).__name__}.observables"
-    named = _as_named(name, explained(name, model.observables, t, q, v))
-    return {key: _as_array(f"{name}()[{key!r}]", value) for key, value in named.items()}
+    named = as_named(name, explained(name, model.observables, t, q, v))
+    return {key: as_array(f"{name}()[{key!r}]", value) for key, value in named.items()}
 
 
 def margins(model: "Model", t: Scalar, q: Configuration, v: Velocity) -> dict[str, jax.Array]:
     name = f"{type(model).__name__}.limits"
-    named = _as_named(name, explained(name, model.limits, t, q, v))
+    named = as_named(name, explained(name, model.limits, t, q, v))
     for key, value in named.items():
         if is_boolean(value):
             raise InputError(
@@ -140,13 +140,13 @@ def glossary_of(cls: type) -> dict[str, tuple[str, str]]:
     return merged
 
 
-def _as_named(name: str, value: Given) -> dict[str, Given]:
+def as_named(name: str, value: Given) -> dict[str, Given]:
     if not isinstance(value, dict) or not all(isinstance(key, str) for key in value):
         raise InputError(f"{name} must return a dict by name. Got a {type(value).__name__}.")
     return value
 
 
-def _as_array(name: str, value: Given) -> jax.Array:
+def as_array(name: str, value: Given) -> jax.Array:
     if value is None or isinstance(value, dict | str) or jnp.iscomplexobj(jnp.asarray(value)):
         raise InputError(f"{name} must give real numbers. Got {type(value).__name__}.")
     return jnp.asarray(value, float)

@@ -15,7 +15,9 @@ from .._tracing.repeats import without_repeats
 from ..typing import Configuration, Covector, Element, Given, Scalar, Velocity
 from . import undefined
 from .arguments import plain_motion
+from .assembling import assembled
 from .compiling import compiled
+from .constraints import is_constrained
 from .fields import Parameters
 from .inspection import checked_group, checked_lagrangian, require_group
 from .state import State
@@ -61,8 +63,16 @@ class Model(Parameters):
         """Scalars that must not turn negative. A run stops at the first, and gives its name."""
         return {}
 
-    def state(self, q: Given, v: Given, t: Given = 0.0) -> State:
-        """The state with this configuration and velocity: its momentum is ∂L/∂v."""
+    def constraints(self, t: Scalar, q: Configuration) -> dict[str, Scalar]:
+        """Arrays by name that must stay zero. They may be redundant."""
+        return {}
+
+    def state(self, q: Given, v: Given, t: Given = 0.0, project: bool = False) -> State:
+        """The state with this configuration and velocity: its momentum is ∂L/∂v.
+
+        They are brought onto the constraints. Unless `project` is set, they must be right to
+        about three decimals.
+        """
         group = require_group(self)
         q, v = plain_motion(self, "q", q), plain_motion(self, "v", v, rate=True)
         t, q, v = (
@@ -70,6 +80,8 @@ class Model(Parameters):
             chart_of(group).checked("q", q),
             shaped_like("v", v, group.zero()),
         )
+        if is_constrained(self):
+            q, v = assembled(self, t, q, v, bool(project))
         q, p = _phase_point(self, t, q, v)
         try:
             shaped_like("p", p, v)
@@ -84,7 +96,8 @@ class Model(Parameters):
     def initial_state(self) -> State:
         """Where scenarios and checks start. An override's keyword arguments all have defaults."""
         group = require_group(self)
-        return self.state(group.identity(), group.zero())
+        options = {"project": True} if is_constrained(self) else {}
+        return self.state(group.identity(), group.zero(), **options)
 
 
 def _momentum(model: Model, t: Scalar, q: Configuration, v: Velocity) -> Covector:

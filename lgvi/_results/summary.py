@@ -12,7 +12,7 @@ class Summary:
     def __init__(self, group: LieGroup) -> None:
         self._group = group
         self._initial_energy: float | None = None
-        self._energy_error = self._orthogonality_error = 0.0
+        self._energy_error = self._orthogonality_error = self._constraint_error = 0.0
         self._minimum: dict[str, float] = {}
         self._maximum: dict[str, float] = {}
         self._events: dict[str, list[np.ndarray]] = {}
@@ -32,6 +32,8 @@ class Summary:
         for R in chart_of(self._group).rotations(samples.q):
             error = np.linalg.norm(np.eye(3) - R.mT @ R, axis=(-2, -1))
             self._orthogonality_error = error.max(initial=self._orthogonality_error)
+        for error in samples.violations.values():
+            self._constraint_error = error.max(initial=self._constraint_error)
         for name, values in samples.observables.items():
             if values.ndim == 1:
                 self._minimum[name] = values.min(initial=self._minimum.get(name, np.inf))
@@ -47,6 +49,7 @@ class Summary:
             "work": self._last.work,
             "max_energy_error": self._energy_error,
             "max_orthogonality_error": self._orthogonality_error,
+            "max_constraint_error": self._constraint_error,
             "final": dict(self._last.observables),
             "minimum": self._minimum,
             "maximum": self._maximum,

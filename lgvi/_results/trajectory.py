@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._engines.sample import Sample, joined
+from .._engines.sample import NAMED, Sample, joined
 from .._files import PathLike
 from .._mechanics import State
 from .._results.record import Plain
@@ -45,6 +45,7 @@ class Trajectory:
         energy: p·v − L.
         work: What the forces did, less ∫∂L/∂t dt. In the exact motion it is the energy's change.
         momentum: The momentum map of each of the model's symmetries.
+        reactions: The multiplier λ of each constraint g. The force on the system is (∂g/∂q)ᵀλ.
         events: The `t`, `q`, `v` and `observables` of each named event's occurrences.
         status: "finished", "stopped", "failed" or "interrupted". A file whose run was killed, or
             is still going, has "interrupted".
@@ -60,12 +61,14 @@ class Trajectory:
     work: np.ndarray
     momentum: dict[str, np.ndarray]
     observables: dict[str, np.ndarray]
+    reactions: dict[str, np.ndarray] = field(default_factory=dict)
     events: dict[str, Occurrences] = field(default_factory=dict)
     status: str
     reason: str
     engine: str
     _steps: np.ndarray
     _record: Record
+    _violations: dict[str, np.ndarray] = field(default_factory=dict)
 
     @property
     def final(self) -> State:
@@ -145,9 +148,8 @@ class Trajectory:
 
 
 def trajectory_of(samples: Sample, record: Record, events: dict[str, Sample]) -> Trajectory:
-    arrays: dict[str, Any] = samples._asdict() | {
-        key: dict(getattr(samples, key)) for key in ("momentum", "observables")
-    }
+    arrays: dict[str, Any] = samples._asdict() | {key: dict(getattr(samples, key)) for key in NAMED}
+    arrays["_violations"] = arrays.pop("violations")
     arrays["events"] = {name: Occurrences(rows) for name, rows in events.items()}
     steps, (status, reason, engine) = (
         arrays.pop("steps"),
@@ -159,8 +161,9 @@ def trajectory_of(samples: Sample, record: Record, events: dict[str, Sample]) ->
 
 
 def samples_of(run: Trajectory) -> Sample:
-    named = {key: OrderedDict(getattr(run, key)) for key in ("momentum", "observables")}
-    return Sample(run._steps, run.t, run.q, run.v, run.p, run.energy, run.work, **named)
+    named = run.momentum, run.observables, run.reactions, run._violations
+    plain = run._steps, run.t, run.q, run.v, run.p, run.energy, run.work
+    return Sample._make((*plain, *map(OrderedDict, named)))
 
 
 def occurrences_of(run: Trajectory) -> dict[str, Sample]:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from .._engines.sample import Sample
+from .._engines.sample import NAMED, Sample
 from .._results.record import Glossary
 from .._trees import Tree
 from .netcdf import legal_name, unit_attributes, without_origin
@@ -49,7 +49,7 @@ def variables(
 ) -> list[Variable]:
     """An observable keeps its own name, unless that is taken or NetCDF forbids it."""
     found: dict[str, Variable] = {}
-    for part in (*_COMMON, "q", "v", "p", "momentum", "observables"):
+    for part in (*_COMMON, "q", "v", "p", *NAMED):
         for path, values in _leaves([part], getattr(samples, part)):
             name = path[-1] if part == "observables" else ".".join(path)
             if name in (*found, *taken) or not re.match(r"\w", name):
@@ -80,6 +80,8 @@ def _described(path: list[str], glossary: Glossary) -> tuple[str, str]:
     part = path[0]
     if part in _COMMON:
         return _COMMON[part]
+    if part == "violations":
+        return "", "the largest size of the constraint"
     unit, meaning = glossary.get(path[-1] if len(path) > 1 else "q", ("", ""))
     if part not in ("v", "p") or not unit:
         return unit, meaning
@@ -95,7 +97,7 @@ def _as_factor(unit: str) -> str:
 
 
 def assembled(places: Iterable[tuple[list[str], Tree]]) -> Sample:
-    parts: dict[str, Any] = {"momentum": OrderedDict(), "observables": OrderedDict()}
+    parts: dict[str, Any] = {part: OrderedDict() for part in NAMED}
     for path, values in places:
         holder = parts
         for key in path[:-1]:

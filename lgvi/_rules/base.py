@@ -94,6 +94,10 @@ class Scheme:
         x = self.chart.varied(path.x, start, self.model.group.zero())
         return self.action(path._replace(q=self.chart.displace(path.q, start), x=x))
 
+    def inner_points(self, start: Velocity, path: Path) -> list[tuple[Scalar, Configuration]]:
+        """The times and configurations inside the step at which constraints hold, one a stage."""
+        return []
+
     def end_potential(self, t: Scalar, q: Configuration) -> Scalar:
         return jnp.zeros(())
 

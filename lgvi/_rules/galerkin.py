@@ -1,5 +1,7 @@
 """Rules made of a polynomial path and a quadrature."""
 
+import operator
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -77,10 +79,10 @@ class GalerkinScheme(Scheme):
         self._nodes, self._weights = np.array([rule.quadrature.nodes, rule.quadrature.weights])
 
     def _at_nodes(
-        self, path: Path, start: Velocity = None
+        self, path: Path, start: Velocity = None, nodes: np.ndarray | None = None
     ) -> tuple[Array, Configuration, Velocity]:
         """The times, configurations and velocities, along a leading axis."""
-        (t, h, q, x, stages), nodes = path, self._nodes
+        (t, h, q, x, stages), nodes = path, self._nodes if nodes is None else nodes
         start = self.model.group.zero() if start is None else start
         is_midpoint = not stages and nodes.tolist() == [0.5]
 
@@ -106,6 +108,14 @@ class GalerkinScheme(Scheme):
     def action_from(self, start: Velocity, path: Path) -> Scalar:
         L = jax.vmap(scalar_lagrangian, (None, 0, 0, 0))(self.model, *self._at_nodes(path, start))
         return path.h * (self._weights @ L)
+
+    def inner_points(self, start: Velocity, path: Path) -> list[tuple[Scalar, Configuration]]:
+        """Lobatto's. At any others, or at the ends alone, the order falls."""
+        if not self.stage_count:
+            return []
+        nodes = np.array(GaussLobatto(self.stage_count + 2).nodes[1:-1])
+        points = self._at_nodes(path, start, nodes)[:2]
+        return [jax.tree.map(operator.itemgetter(i), points) for i in range(len(nodes))]
 
     def impulses(self, force: TotalForce, path: Path) -> Impulses:
         if type(self.rule).discrete_forces is not Galerkin.discrete_forces:

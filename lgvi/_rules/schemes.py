@@ -2,6 +2,7 @@
 
 from .._errors import InputError
 from .._mechanics import MechanicalModel, Model
+from .._mechanics.constraints import is_constrained
 from .base import DiscreteLagrangian, Scheme
 from .composition import Composition, substeps
 from .galerkin import Galerkin, GalerkinScheme
@@ -23,6 +24,11 @@ def scheme_of(rule: DiscreteLagrangian, model: Model) -> Scheme:
 def require_suited(rule: DiscreteLagrangian, model: Model) -> None:
     while isinstance(rule, Composition):
         rule = rule.rule
+    if type(rule).__call__ not in _SCHEMES and rule.order > 2 and is_constrained(model):
+        raise InputError(
+            f"{rule!r} declares order {rule.order}, but under constraints a rule of your own has "
+            "order 2 at most, as they hold only at its ends. Use Galerkin or Composition."
+        )
     if isinstance(rule, Verlet) and not isinstance(model, MechanicalModel):
         raise InputError(
             f"Verlet needs a kinetic and a potential energy, but {type(model).__name__}"

@@ -13,7 +13,9 @@ from .._engines.sample import Sample
 from .._engines.steering.plan import Plan
 from .._groups import chart_of
 from .._mechanics import Force, Model, undefined
+from .._mechanics.assembling import unmet
 from .._mechanics.compiling import prepared
+from .._mechanics.constraints import is_constrained
 from .._mechanics.dynamics import (
     LARGEST_DENSE,
     expansion,
@@ -68,6 +70,17 @@ def within_step(inputs: LoopInputs, h: float, start: Sample) -> str:
         cause = _in_lagrangian(model, *point) or ("" if lapse else _in_mass(model, *point))
         if cause := cause or _in_forces(model, forces, *point) or _in_events(inputs, *point):
             return f"at t = {point[0]:.10g}, {cause}"
+    return locked(model, h, start) or locked(model, 2 * h, start)
+
+
+def locked(model: Model, h: float, start: Sample) -> str:
+    """By constraints that move with time, and can be met no further."""
+    if is_constrained(model) and (name := unmet(model, float(start.t + h), start.q)):
+        return (
+            f"the mechanism locks. At t = {start.t + h:.10g} no position nearby meets the "
+            f"constraint {name!r} along with the others. Stop the run before that, or change what "
+            "drives it."
+        )
     return ""
 
 

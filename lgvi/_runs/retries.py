@@ -10,6 +10,7 @@ from .._engines.engine import Engine, Reached, get_engine
 from .._engines.loop import LoopInputs, LoopState, Status
 from .._engines.sample import KIND, Kind, Sample
 from .._engines.steering.course import BREAKPOINTS, OUTPUTS, Phase
+from .._mechanics.constraints import is_constrained
 from .._solver.newton import Wear
 from ..typing import Scalar
 from . import faults
@@ -18,6 +19,7 @@ from .timing import Times
 
 _LARGEST_RETRIED = 3000  # unknowns; pivots chosen by their values may need dense matrices
 _SMALL = 30  # unknowns that XLA compiles in a few seconds
+_STRETCHES = 1.4, 1.23, 1.67
 _TINY_SHARE = 2.0**-20
 
 
@@ -71,6 +73,9 @@ class RetryingEngine:
         outcome, rows = self.once(carry, 1, leg)
         if outcome.status != Status.UNSOLVED:
             return self.measured(outcome, rows)
+        for stretch in _STRETCHES:
+            if (stretched := self._stretched(carry, leg, stretch)) is not None:
+                return self.measured(*stretched)
         solver, rest = carry.solver, np.zeros_like(carry.solver.trend)
         here = self.engine.sample.unflatten(self.measured(*self.once(carry, 0))[1][0])
         velocity = np.append(_trees.flatten_now(here.v), rest)[: len(rest)]
@@ -88,6 +93,22 @@ class RetryingEngine:
                 self.needs_pivots = True
                 return self.measured(again, rows)
         return outcome, rows
+
+    def _stretched(self, carry: LoopState, leg: Leg, stretch: float) -> Reached | None:
+        """Constraints may lose rank just where a step ends. A longer one passes over the place."""
+        clock, course = self.inputs.clock, carry.course
+        if course is None or leg.share != 1 or not is_constrained(self.inputs.system.model):
+            return None
+        h, varies = last_length(self.inputs, carry), self.inputs.plan.varies
+        share = 1 / stretch if varies else stretch
+        point = self.breakpoints.window(float(course.breakpoints), 1).times[0]
+        has_room = leg.end - (carry.steps - clock.first - course.splits) >= stretch + 0.01
+        if not varies and not (has_room and point > math.copysign(1, h) * course.t + 2 * abs(h)):
+            return None
+        outcome, rows = self.once(carry, 1, leg._replace(share=share))
+        if outcome.course is None or outcome.status >= Status.UNSOLVED:
+            return None
+        return outcome._replace(course=outcome.course._replace(is_off_grid=not varies)), rows
 
     def measured(self, outcome: LoopState, rows: np.ndarray) -> Reached:
         """The same last chance, for the velocity of the last sample."""

@@ -14,6 +14,8 @@ from .._engines.steering.helm import with_course
 from .._engines.system import DiscreteSystem, checked_state
 from .._errors import InputError
 from .._mechanics import State
+from .._mechanics.assembling import KEPT
+from .._mechanics.constraints import is_constrained
 from .._results import Checkpoint
 from ..typing import Given
 from . import faults
@@ -68,7 +70,7 @@ def started(
     watch: Watch | None = None,
 ) -> ActiveRun:
     """A member of an ensemble has a checked state, and fails where a lone run would be refused."""
-    state = state if is_member else checked_state(system.model, state)
+    state = state if is_member else checked_state(system.model, state, KEPT)
     require_known((system, state))
     start, pace = float(state.t), checked_pace(system.model, options.step, options.tolerance)
     duration, way = checked_duration(options.duration), math.copysign(1.0, pace.step)
@@ -90,11 +92,13 @@ def set_up(system: DiscreteSystem, example: State, grid: TimeGrid, options: Opti
     has_triggers = (
         options.until is not None or options.events is not None or system.behaviour.limits
     )
-    if has_triggers or pace.varies or grid.outputs or breakpoints.size:
+    # A step that ends where constraints lose rank is stretched, which a plain run cannot do.
+    is_steered = bool(grid.outputs) or is_constrained(system.model)
+    if is_steered or has_triggers or pace.varies or breakpoints.size:
         plan, levels = planned(
             system, example, pace, options.until, options.events, breakpoints.size > 0
         )
-        if plan.triggers or not plan.is_regular or grid.outputs:
+        if is_steered or plan.triggers or not plan.is_regular:
             orders = Orders(levels, pace.tolerance, pace.longest)
             inputs = LoopInputs(system, grid.clock, _trees.Static(plan, plan.key), orders)
     return Setup(

@@ -9,14 +9,15 @@ import numpy as np
 
 from .. import _compiler, _trees
 from .._mechanics import Force, Held, Model, State
+from .._mechanics.constraints import is_constrained
 from .._mechanics.inspection import as_velocity, explained
 from .._rules.base import DiscreteLagrangian, TotalForce
 from .._rules.composition import substeps
 from .._rules.schemes import scheme_of
 from ..typing import Array, Configuration, Covector, Scalar, Velocity
 from .motion import Motion
-from .newton import Wear
-from .step import ElementaryStep, FindRoot, Slope, StepEnd
+from .newton import FindRoot, Wear
+from .step import ElementaryStep, Slope, StepEnd
 
 
 class SolverState(NamedTuple):
@@ -92,8 +93,9 @@ class Integrator:
         return self._elementary.velocity(solver.end.state, solver.end.rates)
 
     def restarted(self, end: StepEnd, state: State) -> StepEnd:
-        """At a state that no step has led to."""
-        return end._replace(state=state, slope=self._elementary.slope(state.t, state.q))
+        """At a state that no step has led to. Its velocity is brought onto the constraints."""
+        end = end._replace(state=state, slope=self._elementary.slope(state.t, state.q))
+        return self._elementary.projected(end) if is_constrained(self.motion.model) else end
 
     def step(self, solver: SolverState, h: Scalar, t_end: Scalar) -> SolverState:
         before, force = self._with_inputs_held(solver)

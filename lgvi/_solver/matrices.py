@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax.scipy.linalg import lu_factor, lu_solve
 
 from ..typing import Scalar
-from .newton import PIVOT_TOLERANCE, Operator, Terms
+from .newton import PIVOT_TOLERANCE, Give, Operator, Terms
 
 
 class Matrices(abc.ABC):
@@ -17,11 +17,12 @@ class Matrices(abc.ABC):
     def factorise(self, function: Operator, x: jax.Array) -> tuple[Operator, Operator]:
         """The maps b ↦ J⁻¹b and b ↦ |J|b, for the function's Jacobian J at x."""
 
-    def system(self, equations: Operator, example: jax.Array) -> "_System":
-        return _System(self, jax.jit(equations))  # traced once, used twice
+    def system(self, equations: Operator, example: jax.Array, give: Give = None) -> "_System":
+        return _System(self, jax.jit(equations), give)  # traced once, used twice
 
-    def solve_linear(self, J: Operator, b: jax.Array) -> jax.Array:
+    def solve_linear(self, J: Operator, b: jax.Array, give: Give = None) -> jax.Array:
         """In a form that can be transposed, and differentiated again."""
+        J = _softened(J, give)
         solve, _ = self.factorise(J, jnp.zeros(b.shape))
         return jax.lax.custom_linear_solve(
             J, b, lambda _, b: solve(b), lambda _, b: jax.vjp(solve, b)[1](b)[0]
@@ -29,8 +30,8 @@ class Matrices(abc.ABC):
 
 
 class _System:
-    def __init__(self, matrices: Matrices, equations: Operator) -> None:
-        self._matrices, self._equations = matrices, equations
+    def __init__(self, matrices: Matrices, equations: Operator, give: Give) -> None:
+        self._matrices, self._equations, self._give = matrices, equations, give
 
     def refresh_cost(self) -> float:
         return 1.0  # it is never kept
@@ -45,8 +46,14 @@ class _System:
         return self._equations(x)
 
     def linearize(self, x: jax.Array, refresh: Scalar) -> tuple[Operator, Terms]:
-        solve, bound = self._matrices.factorise(self._equations, x)
+        solve, bound = self._matrices.factorise(_softened(self._equations, self._give), x)
         return solve, lambda x, slack: bound(jnp.abs(x) + slack)
+
+
+def _softened(function: Operator, give: Give) -> Operator:
+    if give is None:
+        return function
+    return lambda x: function(x) - jnp.pad(give, (len(x) - len(give), 0)) * x
 
 
 def pivoted_solver(A: jax.Array) -> Operator:
@@ -68,5 +75,5 @@ class Dense(Matrices):
         J = jax.jacfwd(function)(x)
         return pivoted_solver(J), lambda b: jnp.abs(J) @ b
 
-    def solve_linear(self, J: Operator, b: jax.Array) -> jax.Array:
-        return jnp.linalg.solve(jax.jacfwd(J)(jnp.zeros(b.shape)), b)
+    def solve_linear(self, J: Operator, b: jax.Array, give: Give = None) -> jax.Array:
+        return jnp.linalg.solve(jax.jacfwd(_softened(J, give))(jnp.zeros(b.shape)), b)

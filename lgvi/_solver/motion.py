@@ -1,6 +1,7 @@
-"""The continuous equations of motion, for what steers the steps. No step uses them."""
+"""The continuous equations of motion, for reactions and for what steers the steps."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -9,12 +10,14 @@ import jax.numpy as jnp
 from .. import _trees
 from .._groups import chart_of
 from .._mechanics import Model
+from .._mechanics.constraints import ByConstraint, Constraints, is_constrained
 from .._mechanics.dynamics import bracket
 from .._mechanics.model import scalar_lagrangian
 from .._rules.base import TotalForce
 from .._trees import Tree
 from ..typing import Configuration, Covector, Scalar, Velocity
-from .step import FindRoot
+from .newton import FindRoot
+from .saddles import Saddle
 
 Point = tuple[Scalar, Configuration, Velocity]
 
@@ -44,6 +47,9 @@ class Motion(NamedTuple):
         return jax.jvp(lambda v: self.momentum(t, q, v), *jax.tree.map(_double, ((v,), (u,))))[1]
 
     def over_mass(self, at: Point, load: Covector) -> Velocity:
+        """Along the constraints."""
+        if is_constrained(self.model):
+            return self._held(at, load, None)[0]
         layout = _trees.Layout(load)
 
         def mismatch(u: jax.Array) -> jax.Array:
@@ -65,7 +71,35 @@ class Motion(NamedTuple):
         return _trees.add(jax.grad(virtual_work)(zero), _trees.scale(-1.0, carried), *forces)
 
     def acceleration(self, at: Point) -> Velocity:
+        if is_constrained(self.model):
+            return self.reacted(at)[0]
         return self.over_mass(at, self.load(*at))
+
+    def reacted(self, at: Point) -> tuple[Velocity, ByConstraint]:
+        """The acceleration that keeps g̈ = 0, and the multipliers. A step's own are far rougher."""
+        rates = 1.0, at[2], self.model.group.zero()
+        return self._held(
+            at, self.load(*at), self.changed(Constraints(self.model).rate, at, rates)[1]
+        )
+
+    def _held(
+        self, at: Point, load: Covector, drift: ByConstraint | None
+    ) -> tuple[Velocity, ByConstraint]:
+        """M·u = load + Gᵀλ, with G·u + drift = 0."""
+        (t, q, _), constraints = at, Constraints(self.model)
+
+        def gaps(u: Velocity) -> ByConstraint:
+            return _trees.add(constraints.changed(t, q, 0.0, u)[1], *[drift] * (drift is not None))
+
+        saddle = Saddle(self.model, self.find_root, at)
+        return saddle.solved(partial(self.times_mass, at), load, gaps, self.model.group.zero())[:2]
+
+    def loaded(self, at: Point) -> Callable[..., Covector]:
+        """`load`, with the reactions held at these values, as the tension that tunes a string."""
+        if not is_constrained(self.model):
+            return self.load
+        pull = partial(Constraints(self.model).pull, multipliers=self.reacted(at)[1])
+        return lambda t, q, v: _trees.add(self.load(t, q, v), pull(t, q))
 
 
 def _double(x: Scalar) -> jax.Array:

@@ -17,6 +17,10 @@ from ..typing import Scalar
 
 Operator = Callable[[jax.Array], jax.Array]
 Terms = Callable[[jax.Array, jax.Array], jax.Array]
+# Where the last unknowns are multipliers, a little to take from their diagonal of the Jacobian,
+# which redundant constraints would leave singular. The equations stay as they are.
+Give = jax.Array | None
+GIVE = 1e-10  # its share of what the diagonal gains as the other unknowns are eliminated
 
 PIVOT_TOLERANCE = 1e-13  # how far a pivot may cancel before J counts as singular
 _EPSILON = float(np.finfo(float).eps)
@@ -54,10 +58,10 @@ class Equations(Protocol):
 
 
 class Algebra(Protocol):
-    def system(self, equations: Operator, example: jax.Array) -> Equations:
+    def system(self, equations: Operator, example: jax.Array, give: Give = None) -> Equations:
         """For unknowns shaped like the example."""
 
-    def solve_linear(self, J: Operator, b: jax.Array) -> jax.Array:
+    def solve_linear(self, J: Operator, b: jax.Array, give: Give = None) -> jax.Array:
         """J⁻¹b."""
 
 
@@ -84,6 +88,18 @@ class Root(NamedTuple):
     converged: jax.Array
     residual: jax.Array  # relative to the size of the terms
     wear: Wear | None
+
+
+class FindRoot(Protocol):
+    def __call__(
+        self,
+        equations: Operator,
+        guess: jax.Array,
+        magnitude: jax.Array,
+        wear: Wear | None,
+        give: Give = None,
+    ) -> Root:
+        """`find_root` with some linear algebra."""
 
 
 class _Iterate(NamedTuple):
@@ -114,19 +130,20 @@ def find_root(
     guess: jax.Array,
     magnitude: jax.Array,
     wear: Wear | None,
+    give: Give = None,
 ) -> Root:
     """Solve equations(x) = 0. They add x to numbers of size `magnitude`, which rounds it.
 
     With `wear`, the Jacobian of the last solve may be used again.
     """
-    system = algebra.system(equations, guess)
+    system = algebra.system(equations, guess, give)
     is_worn = True if wear is None else wear.wasted >= 1
 
     def newton_round(before: _Round) -> _Round:
         start, fresh = before.last.x, True if wear is None else is_worn | (before.number > 0)
         beside = jnp.where(before.nudged > 0, _nudged(system, start), start)
         progress = jnp.where(before.number >= _UNDAMPED_ROUNDS, _CONTRACTING, 1.0)
-        last = _iterate(system, *system.linearize(beside, fresh), start, magnitude, progress)
+        last = _iterate(system, *system.linearize(beside, fresh), start, magnitude, progress, give)
 
         # Other round-off, inside the equations, shows as a whole round without progress, at a
         # level too low to be anything else.
@@ -196,6 +213,14 @@ def _retry(system: Equations, now: _Round, start: jax.Array, fresh: Scalar) -> _
     )
 
 
+def _decrement(correction: jax.Array, r: jax.Array, give: Give) -> jax.Array:
+    """The round-off of redundant rows moves their multipliers far, and is no sign of an error."""
+    if give is None or not len(give):
+        return jnp.abs(correction * r).sum()
+    first = len(r) - len(give)
+    return jnp.abs(correction[:first] * r[:first]).sum() + (r[first:] ** 2 * (GIVE / give)).sum()
+
+
 def _before_any(x: jax.Array) -> _Iterate:
     zero, unknown = jnp.array(0.0), jnp.array(jnp.inf)
     return _Iterate(x, jnp.zeros(x.shape), unknown, unknown, zero, jnp.array(False), zero)
@@ -208,13 +233,14 @@ def _iterate(
     start: jax.Array,
     magnitude: jax.Array,
     progress: jax.Array,
+    give: Give,
 ) -> _Iterate:
     """A correction is made only if its decrement is below the share `progress` of the last."""
 
     def refine(now: _Iterate) -> _Iterate:
         r = system.residual(now.x)
         correction = solve(r)
-        decrement, r = jnp.abs(correction * r).sum(), jnp.abs(r)
+        decrement, r = _decrement(correction, r, give), jnp.abs(r)
         # Once progress has stalled, the rounding of x + magnitude is allowed for as well.
         stalled = decrement > _CONTRACTING * now.decrement
         terms = bound(now.x, jnp.where(stalled, 4.0, 0.0) * magnitude)

@@ -5,21 +5,24 @@ import jax
 from .. import _compiler
 from . import implicit, newton
 from .banded import algebra_for
-from .newton import PIVOT_TOLERANCE, Operator, Root, Wear
-from .step import FindRoot
+from .newton import PIVOT_TOLERANCE, FindRoot, Give, Operator, Root, Wear
 
 
 def root_finder(engine: str, *, differentiable: bool = False) -> FindRoot:
     method = implicit.find_root if differentiable else newton.find_root
 
     def find_root(
-        equations: Operator, guess: jax.Array, magnitude: jax.Array, wear: Wear | None
+        equations: Operator,
+        guess: jax.Array,
+        magnitude: jax.Array,
+        wear: Wear | None,
+        give: Give = None,
     ) -> Root:
         if engine == "native":
             return method(
-                _compiler.SparseAlgebra(PIVOT_TOLERANCE), equations, guess, magnitude, wear
+                _compiler.SparseAlgebra(PIVOT_TOLERANCE), equations, guess, magnitude, wear, give
             )
-        root = method(algebra_for(equations, guess), equations, guess, magnitude, None)
+        root = method(algebra_for(equations, guess), equations, guess, magnitude, None, give)
         return root._replace(wear=wear)  # this engine keeps no Jacobian
 
     return find_root

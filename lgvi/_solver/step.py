@@ -3,9 +3,12 @@
 From (q, p), solve p + D₁L_d + F⁻ = 0 for the increment f, and set q′ = q·f. Then p′ = D₂L_d + F⁺,
 which is computed in the equal form Ad*_f(p + ∂L_d/∂q + F⁻) + F⁺, with ∂/∂q taken at fixed f.
 That form adds only small terms to p, so what Newton's method leaves over cannot build up in it.
+
+Constraints hold at the scheme's inner points and at the end. Their multipliers act at the start
+and at the inner points, and a last one brings p′ onto ġ = 0. For `Verlet` that is RATTLE.
 """
 
-from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -13,12 +16,14 @@ import jax.numpy as jnp
 
 from .. import _trees
 from .._mechanics import State
+from .._mechanics.constraints import ByConstraint, Constraints, is_constrained
 from .._mechanics.model import scalar_lagrangian
 from .._rules.base import Impulses, Path, Scheme, Stages, TotalForce
 from ..typing import Array, Configuration, Covector, Scalar, Velocity
-from .newton import Operator, Root, Wear
+from .newton import FindRoot, Wear
+from .saddles import Saddle
 
-FindRoot = Callable[[Operator, jax.Array, jax.Array, Wear | None], Root]
+Forces = tuple[ByConstraint, ...]  # the multipliers at a step's start and inner points
 
 
 class Slope(NamedTuple):
@@ -86,14 +91,24 @@ class ElementaryStep(NamedTuple):
                 return Impulses(zero, zero, (), 0.0)
             return scheme.impulses(force, Path(t, h, q, x, stages))
 
-        def action(t: Scalar, eta: Velocity, x: Velocity, stages: Stages) -> jax.Array:
-            return jnp.asarray(scheme.action(Path(t, h, chart.displace(q, eta), x, stages)), float)
+        def action(
+            t: Scalar, eta: Velocity, x: Velocity, stages: Stages, forces: Forces
+        ) -> jax.Array:
+            path = Path(t, h, chart.displace(q, eta), x, stages)
+            return jnp.asarray(scheme.action(path), float) + self._work(forces, zero, path)
 
-        def equations(rates: jax.Array) -> jax.Array:
-            x, stages = layout.unflatten(h * rates)
+        def unpacked(unknowns: jax.Array) -> tuple[Velocity, Stages, Forces]:
+            x, stages = layout.unflatten(h * unknowns[: layout.size])
+            return x, stages, multipliers.unflatten(unknowns[layout.size :])
+
+        def equations(unknowns: jax.Array) -> jax.Array:
+            x, stages, forces = unpacked(unknowns)
 
             def with_end_fixed(eta: Velocity, stages: Stages) -> jax.Array:
-                return jnp.asarray(scheme.action_from(eta, Path(t, h, q, x, stages)), float)
+                path = Path(t, h, q, x, stages)
+                return jnp.asarray(scheme.action_from(eta, path), float) + self._work(
+                    forces, eta, path
+                )
 
             d_start, d_stages = jax.grad(with_end_fixed, (0, 1))(zero, stages)
             F = impulses(x, stages)
@@ -105,17 +120,23 @@ class ElementaryStep(NamedTuple):
                 back = chart.retract(_trees.scale(-1.0, eta))
                 return _trees.dot(d_stages, tuple(group.adjoint(back, s) for s in stages))
 
-            return _trees.flatten(
-                (_trees.add(p, F.start, d_start, jax.grad(turned)(zero)), d_stages)
-            )
+            balance = _trees.add(p, F.start, d_start, jax.grad(turned)(zero)), d_stages
+            gaps = self._gaps(Path(t, h, q, x, stages), t_end) if forces else []
+            return _trees.flatten((balance, _trees.scale(-1.0, gaps)))
 
         magnitude = _trees.flatten((chart.magnitude(q),) * (1 + scheme.stage_count))
-        root = self.find_root(
-            equations, layout.regrouped(guess), magnitude * (1 / jnp.abs(h)), end.wear
-        )
+        guess, magnitude = layout.regrouped(guess), magnitude * (1 / jnp.abs(h))
+        multipliers, give = _trees.Layout(()), None
+        if is_constrained(scheme.model):
+            saddle = Saddle(scheme.model, self.find_root, (t, q, layout.unflatten(guess)[0]))
+            gives = (_trees.scale(h * h, saddle.give()),) * (1 + scheme.stage_count)
+            multipliers, give = _trees.Layout(gives), _trees.flatten(gives)
+            none = multipliers.regrouped(jnp.zeros(multipliers.size))
+            guess, magnitude = (jnp.concatenate([x, none]) for x in (guess, magnitude))
+        root = self.find_root(equations, guess, magnitude, end.wear, give)
 
-        x, stages = layout.unflatten(h * root.x)
-        d_t, d_q = jax.grad(action, (0, 1))(t, zero, x, stages)
+        x, stages, forces = unpacked(root.x)
+        d_t, d_q = jax.grad(action, (0, 1))(t, zero, x, stages, forces)
         F = impulses(x, stages)
         q_end = chart.displace(q, x)
         slope = self.slope(t_end, q_end)
@@ -126,4 +147,33 @@ class ElementaryStep(NamedTuple):
         solved = end.solved & root.converged & jnp.isfinite(_trees.flatten(p_end).sum())
         residual = jnp.where(end.solved, root.residual, end.residual)
         state, chord = State(t_end, q_end, p_end), root.x[: group.dim]
-        return StepEnd(state, work, slope, root.iterated, chord, root.wear, solved, residual)
+        rates = root.x[: layout.size] if forces else root.iterated
+        end = StepEnd(state, work, slope, rates, chord, root.wear, solved, residual)
+        return self.projected(end) if forces else end
+
+    def _work(self, forces: Forces, start: Velocity, path: Path) -> Scalar:
+        """h·Σλ·g, with the start moved as in `Scheme.action_from`."""
+        if not forces:
+            return 0.0
+        g = Constraints(self.scheme.model)
+        points = [(path.t, self.scheme.chart.displace(path.q, start))]
+        points += self.scheme.inner_points(start, path)
+        return path.h * _trees.dot(list(forces), [g(*point) for point in points])
+
+    def _gaps(self, path: Path, t_end: Scalar) -> list[ByConstraint]:
+        end = t_end, self.scheme.chart.displace(path.q, path.x)
+        points = [*self.scheme.inner_points(self.scheme.model.group.zero(), path), end]
+        return [Constraints(self.scheme.model)(*point) for point in points]
+
+    def projected(self, end: StepEnd) -> StepEnd:
+        """With the impulse Gᵀμ that brings the velocity onto ġ = 0, and its work."""
+        model, (t, q, p) = self.scheme.model, end.state
+        constraints, guess = Constraints(model), _trees.Layout(p).unflatten(end.chord)
+        saddle = Saddle(model, self.find_root, (t, q, guess))
+        momentum = partial(jax.grad(scalar_lagrangian, 3), model, t, q)
+        _, impulses, solved = saddle.solved(momentum, p, partial(constraints.rate, t, q), guess)
+        impulse = constraints.pull(t, q, impulses)
+        state = State(t, q, _trees.add(p, impulse))
+        solved &= ~saddle.is_singular(impulses, impulse, p)
+        work = end.work - _trees.dot(impulses, constraints.rate(t, q, model.group.zero()))
+        return end._replace(state=state, work=work, solved=end.solved & solved)

@@ -18,7 +18,7 @@ from ..typing import Given
 SWEEP_VERSION = 1
 OUTCOMES = ("final", "minimum", "maximum")
 _WITH_STATISTICS = (*(f"{outcome}." for outcome in OUTCOMES), "count.events.", "first.events.")
-ERRORS = {"max_energy_error": "J", "max_orthogonality_error": "1"}
+ERRORS = {"max_energy_error": "J", "max_orthogonality_error": "1", "max_constraint_error": ""}
 _LONGEST_OUTCOME = 3  # entries of an observable that get statistics
 
 

@@ -165,6 +165,8 @@ def _arrays(ended: Ended) -> Iterator[_Array]:
                 name, axes = legal_name(f"{prefix}.{variable.name}"), variable.dimensions[1:]
                 yield _Array(name, (f"{prefix}@", *axes), values, variable.attributes)
     for name, unit in ERRORS.items():
+        if name == "max_constraint_error" and not samples.violations:
+            continue
         yield _Array(name, (), np.asarray(ended.report[name]), {"units": unit})
 
 

@@ -15,6 +15,7 @@ from .. import _trees
 from .._engines.system import checked_step
 from .._mechanics import Force, Model, State
 from .._mechanics.compiling import compiled
+from .._mechanics.constraints import Constraints
 from .._mechanics.model import scalar_lagrangian
 from .._solver.integrator import force_terms
 from ..typing import Array, Configuration, Covector, Scalar, Velocity
@@ -76,11 +77,14 @@ def imbalances(
 @compiled
 def _ledgers(model: Model, forces: tuple[Force, ...], points: Path) -> Any:
     def ledgers(
-        t: Scalar, q: Configuration, v: Velocity, p: Covector
+        t: Scalar, q: Configuration, v: Velocity, p: Covector, reactions: dict[str, np.ndarray]
     ) -> tuple[dict[str, _Ledger], _Ledger]:
         terms = [term.force(t, q, v) for term in force_terms(model, forces)]
         F = _trees.flatten(_trees.add(model.group.zero(), *terms))
         L, rate = jax.value_and_grad(scalar_lagrangian, 1)(model, t, q, v)
+        if reactions:  # a constraint that moves does work
+            moving = Constraints(model).rate(t, q, model.group.zero())
+            rate += _trees.dot(reactions, {name: moving[name] for name in reactions})
         v, p = _trees.flatten(v), _trees.flatten(p)
 
         def ledger(xi: jax.Array, less: Scalar = 0.0, less_rate: Scalar = 0.0) -> _Ledger:

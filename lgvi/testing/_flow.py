@@ -31,6 +31,7 @@ class Path(NamedTuple):
     q: Configuration
     v: Velocity
     p: Covector
+    reactions: dict[str, np.ndarray]
 
     def at(self, i: int) -> "Path":
         return jax.tree.map(lambda values: values[i], self)
@@ -87,7 +88,7 @@ def path(
         system = checked_system(model, rule, forces)
         with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
             run = simulate_coarsely(system, state, step, steps, every)
-        return Path(run.t, run.q, run.v, run.p)
+        return Path(run.t, run.q, run.v, run.p, run.reactions)
     if tuple(forces):
         raise InputError("A rule that is a plain function takes no forces: use the model's force.")
     states = [checked_state(model, state)]

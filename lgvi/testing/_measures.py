@@ -16,10 +16,12 @@ from .._errors import SimulationError
 from .._groups import chart_of
 from .._mechanics import Model, State
 from .._mechanics.compiling import compiled
+from .._mechanics.constraints import is_constrained
 from .._mechanics.dynamics import Expansion, bracket, expansion
 from .._mechanics.inspection import generators
 from ..typing import Configuration, Velocity
 from ._flow import Path, Rule, Ruler, path, ratio, sampled, transition_matrix, unforced
+from ._manifold import tangents
 
 _ROUND_OFF = 1e-13
 _HALVINGS = 10
@@ -43,7 +45,10 @@ def _conditioning(local: Expansion, ruler: Ruler, step: float) -> float:
 def symplectic_defect(
     model: Model, state: State, *, step: float, steps: int = 10, rule: Rule = None
 ) -> float:
-    """The size of AᵀΩ′A − Ω, for the derivative A of the steps and the canonical form Ω."""
+    """The size of AᵀΩ′A − Ω, for the derivative A of the steps and the canonical form Ω.
+
+    Under constraints, it is taken along them.
+    """
     model, step = unforced(model), checked_step(step)
     ends = path(model, state, step, steps, rule, every=steps)
     (first, ruler), (last, _) = (local_view(model, ends.at(i)) for i in (0, -1))
@@ -55,7 +60,11 @@ def symplectic_defect(
     A = A * np.outer(1 / units, units)
     before, after = (_canonical_form(local) * np.outer(units, units) for local in (first, last))
     size = (abs(A.T) @ abs(after) @ abs(A)).max() * _conditioning(first, ruler, step)
-    return ratio(abs(A.T @ after @ A - before).max(), size)
+    defect = A.T @ after @ A - before
+    if is_constrained(model):
+        along = np.linalg.qr(tangents(model, ends.at(0), first) / units[:, None])[0]
+        defect = along.T @ defect @ along
+    return ratio(abs(defect).max(initial=0.0), size)
 
 
 def _canonical_form(local: Expansion) -> np.ndarray:

@@ -7,9 +7,11 @@ from .. import _trees
 from .._engines.system import checked_step
 from .._mechanics import Model, State
 from .._mechanics.compiling import compiled
+from .._mechanics.constraints import is_constrained
 from .._mechanics.dynamics import highest_frequency
 from ..typing import Configuration, Velocity
-from ._flow import Rule, sampled, unforced
+from ._flow import Path, Rule, sampled, unforced
+from ._manifold import swinging_frequency
 from ._measures import local_view
 
 _SPEED = 0.5  # the largest change to a velocity, in the model's units
@@ -35,14 +37,19 @@ class Neighbourhood:
         )
         frequencies = np.sqrt(abs(np.diag(local.stiffness))) / ruler.weights
         self._reach = self._speed / np.maximum(frequencies, 2 * self._speed)
+        if is_constrained(model):  # near enough to be assembled on the same branch
+            self._reach = np.minimum(self._reach, 0.1 * ruler.magnitude.max())
         self.size = 2 * model.group.dim + 1
 
     def state(self, coordinates: np.ndarray) -> State:
-        t, q, v, _ = self._centre
+        t, q, v, *_ = self._centre
         layout, (position, velocity) = _trees.Layout(v), coordinates[:-1].reshape(2, -1)
         q = _moved(self._model, q, layout.unflatten(self._reach * position))
         v = layout.unflatten(_trees.flatten_now(v) + self._speed * velocity)
-        return jax.device_get(self._model.state(q, v, t + abs(coordinates[-1])))
+        if not is_constrained(self._model):
+            return jax.device_get(self._model.state(q, v, t + abs(coordinates[-1])))
+        # Constraints may move, and be out of reach a second later.
+        return jax.device_get(self._model.state(q, v, t, project=True))
 
     def samples(self, count: int) -> list[State]:
         """The same ones each time."""
@@ -52,8 +59,14 @@ class Neighbourhood:
         """One that resolves the fastest mode, rounded to one figure."""
         model = unforced(self._model)
         points = [sampled(model, state, self._rule) for state in self.samples(3)]
-        fastest = max(highest_frequency(local_view(model, point)[0]) for point in points)
+        fastest = max(_frequency(model, point) for point in points)
         return float(f"{1 / max(fastest / _PHASE_PER_STEP, _SPEED / _LONGEST_MOVE):.0e}")
+
+
+def _frequency(model: Model, point: Path) -> float:
+    local = local_view(model, point)[0]
+    added = swinging_frequency(model, point, local) if is_constrained(model) else 0.0
+    return highest_frequency(local) + added
 
 
 @compiled

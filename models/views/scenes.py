@@ -1,4 +1,4 @@
-"""Moving pictures of the rigid bodies and the string pendulum."""
+"""Moving pictures of the rigid bodies, the linkages and the string pendulum."""
 
 from collections.abc import Callable
 from typing import TYPE_CHECKING
@@ -7,7 +7,7 @@ import numpy as np
 
 import lgvi
 
-from .drawing import LOCAL_AXES, ball, box, local_frames, two_views, with_arm
+from .drawing import LOCAL_AXES, ball, box, local_frames, segments, two_views, with_arm
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -29,6 +29,14 @@ def orbiting_body(figure: "Figure", run: lgvi.Trajectory) -> Callable[[int], Non
     attitudes = local_frames(position, R[0] @ run.v[0, 3:]) @ R
     edges = box(run.parameters["inertia"], run.parameters["mass"])
     return two_views(figure, LOCAL_AXES, "m", ball(edges), lambda i: edges @ attitudes[i].T)
+
+
+def linkage(figure: "Figure", run: lgvi.Trajectory) -> Callable[[int], None]:
+    """Straight bars between the observable `joints`."""
+    points = run.observables["joints"]
+    return two_views(
+        figure, "xyz", "m", points, lambda i: segments(points[i]), planes=_SIDE_AND_TOP
+    )
 
 
 def string_pendulum(figure: "Figure", run: lgvi.Trajectory) -> Callable[[int], None]:

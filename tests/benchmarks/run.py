@@ -21,6 +21,7 @@ SECTIONS = (
     "races",
     *(LARGE := ("bodies", "jointed_chain", "beam")),
     *(ADAPTIVE := ("eccentric_orbit", "bounces")),
+    "chain",
     "ensemble",
     "command",
     "calls",
@@ -35,6 +36,10 @@ WHOLE_LOOPS = "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_thresho
 def measured(section):
     import costs
 
+    if section == "chain":
+        import constrained
+
+        return constrained.chain()
     if section in ADAPTIVE:
         import adaptive
 

@@ -68,10 +68,13 @@ class Care(NamedTuple):
 
     So does the solution, which tells the caller to try a solver that pivots on values. So does a
     pivot that has grown far past its entry, unless the solution will be `refined`.
+
+    Multipliers have next to nothing on the diagonal until the other unknowns are eliminated.
     """
 
     tolerance: float
     refined: bool
+    first_multiplier: float = math.inf
 
 
 def factorise(
@@ -87,7 +90,7 @@ def factorise(
 class _Elimination:
     def __init__(self, g: Graph, matrix: Rows, original: Rows, care: Care) -> None:
         self._g, self._matrix, self._refined = g, original, care.refined
-        self._tolerance = g.constant(care.tolerance)
+        self._tolerance, self._first_multiplier = g.constant(care.tolerance), care.first_multiplier
         self._rows = {i: dict(row) for i, row in matrix.items()}
         self._columns: dict[int, set[int]] = defaultdict(set)
         for i, row in matrix.items():
@@ -99,9 +102,9 @@ class _Elimination:
         # not wait for each other, and on a uniform mesh they share their factors.
         generation = dict.fromkeys(self._rows, 0)
 
-        def rank(i: int) -> tuple[int, int, int, int]:
+        def rank(i: int) -> tuple[int, ...]:
             fill = max(len(self._rows[i]) * len(self._columns[i]), _FILL_OF_A_LINK)
-            return late.get(i, 0), fill, generation[i], i
+            return i >= self._first_multiplier, late.get(i, 0), fill, generation[i], i
 
         queue = sorted(map(rank, self._rows))
         while queue:

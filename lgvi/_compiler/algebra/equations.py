@@ -27,14 +27,20 @@ _GAIN_OF_A_LOOP = 3  # over scalar code
 
 
 class Equations:
-    """y(x) = 0, where the cells of x only hold the places of values."""
+    """y(x) = 0, where the cells of x only hold the places of values.
 
-    def __init__(self, g: Graph, y: Blocks, x: Blocks, tolerance: float) -> None:
-        y = y.refined(shared_axes([x, y]))
+    The Jacobian is that of `softened`. The last unknowns may be `multipliers`.
+    """
+
+    def __init__(
+        self, g: Graph, y: Blocks, softened: Blocks, x: Blocks, tolerance: float, multipliers: int
+    ) -> None:
+        axes, self.first_multiplier = shared_axes([x, y, softened]), x.size - multipliers
+        y, softened = y.refined(axes), softened.refined(axes)
         self.g, self.size, self.tolerance = g, x.size, tolerance
         self._x, self._y = ({r: node for (r,), node in z.items()} for z in (x, y))
         self._prints = _withdrawn_prints(g, list(self._x.values()))
-        self.jacobian = jacobian(g, y, x)
+        self.jacobian = jacobian(g, softened, x)
         self._is_iterated = self._nonlinear()
         self.iterated = [r for r in self._y if self._is_iterated[r[0]]]
         self._spans = [span for strand in self._x for span in self._spans_of(strand)]
@@ -51,6 +57,8 @@ class Equations:
 
         A last entry stands for no unknown.
         """
+        if self.first_multiplier < self.size:  # or the guess, which picks the branch, would be lost
+            return np.arange(self.size + 1) < self.size
         diagonals = {r: _diagonal(r, row) for r, row in self.jacobian.items()}
         outputs = [*self._y.values(), *(d for diagonal in diagonals.values() for d in diagonal)]
         varying = {*self._x.values(), *dependents(outputs, self._x.values())}
@@ -203,7 +211,7 @@ class Linearization:
     def __init__(self, equations: Equations, x: Blocks, refresh: Node) -> None:
         g, self._equations = equations.g, equations
         rows = equations.at(equations.jacobian, equations.solution(x)) if equations.iterated else {}
-        care = Care(equations.tolerance, refined=True)
+        care = Care(equations.tolerance, True, equations.first_multiplier)
         solver = solver_of(g, rows, equations.size, care, equations.late)
         sizes = _merged({r: rows[r] for r in equations.iterated}, equations.size)
         sizes = with_each(abs, sizes)

@@ -105,7 +105,9 @@ def padded(g: Graph, pieces: Pieces, size: int) -> Blocks:
 
 def solver_of(g: Graph, matrix: Matrix, size: int, care: Care, late: Mapping[int, int]) -> Solver:
     """It leaves out the unknowns that have no row. Those of the border that are `late` go last."""
-    found = list(chains_in(matrix, size))
+    found = [
+        sorted(x, key=lambda r: r[0] >= care.first_multiplier) for x in chains_in(matrix, size)
+    ]
     is_inner, is_border = np.zeros((2, size + 1), bool)
     for r in (r for members in found for r in members):
         is_inner[ranges.as_slice(r)] = True
@@ -169,6 +171,7 @@ def _chain(g: Graph, matrix: Matrix, members: Members, is_border: np.ndarray, ca
                     g.numbers(is_inside if d.shape else is_inside | ~is_read), d, g.zero
                 )
                 blocks[1 + shift][at] = blocks[1 + shift].get(at, g.zero) + entry
+    care = care._replace(first_multiplier=sum(r[0] < care.first_multiplier for r in members))
     chain = Chain(members, band_factors(g, len(members), length, blocks, care), {})
     return chain._replace(responses={j: chain.solve(g, B) for j, B in sorted(outward.items())})
 

@@ -39,7 +39,7 @@ _HONOURED = {
     "round": ("rounding_method",),
     "slice": ("start_indices", "limit_indices", "strides"),
     "sort": ("dimension", "num_keys"),
-    "sparse_analyse": ("tolerance",),
+    "sparse_analyse": ("tolerance", "multipliers"),
     "sparse_use": ("method",),
     "split": ("sizes", "axis"),
     "tile": ("reps",),

@@ -7,6 +7,8 @@ import jax.numpy as jnp
 from ... import _trees
 from ..._groups.base import is_on_the_group
 from ..._mechanics import State
+from ..._mechanics.assembling import KEPT
+from ..._mechanics.constraints import Constraints, is_constrained
 from ..._trees import Flag
 from ...typing import Array, Scalar
 from . import crossings
@@ -44,10 +46,15 @@ def restarted(helm: Helm, stride: Stride, now: Restart, one: Scalar) -> Restart:
         beyond = stride.t + helm.way * BESIDE * jnp.maximum(jnp.abs(stride.t), stride.length)
         t = jnp.where(stride.ends_on_breakpoint, beyond, t)
         v = integrator.velocity(solver._replace(end=end._replace(state=State(t, q, p))))[0]
-    end = integrator.restarted(end, State(t, q, p))
-    end = end._replace(work=end.work + (motion.energy(t, q, v) - before))
+    end, work, is_sound = integrator.restarted(end, State(t, q, p)), end.work, jnp.array(True)
+    if is_constrained(motion.model):
+        p, v = end.state.p, integrator.velocity(solver._replace(end=end))[0]
+        constraints = Constraints(motion.model)
+        off = _trees.flatten(constraints.distances(t, q, constraints(t, q)))
+        is_sound &= end.solved & (off <= KEPT * jnp.abs(_trees.flatten(q)).max()).all()
+    end = end._replace(work=work + (motion.energy(t, q, v) - before))
 
-    is_sound = jnp.isfinite(end.work + _trees.flatten((q, p)).sum())
+    is_sound &= jnp.isfinite(end.work + _trees.flatten((q, p)).sum())
     if plan.triggers:
         is_exact = plan.events_read_velocity
         a = motion.acceleration((t, q, v)) if is_exact else motion.model.group.zero()

@@ -91,7 +91,7 @@ class Estimate(NamedTuple):
         layout = _trees.Layout(at[2])
         u = layout.unflatten(self.mode)
         rate = _trees.scale(jnp.where(self.frequency > 0, self.frequency, 1.0), u)
-        load = motion.changed(motion.load, at, (0.0, u, rate))[1]
+        load = motion.changed(motion.loaded(at), at, (0.0, u, rate))[1]
         response = motion.over_mass(at, load)
         squared = jnp.abs(_trees.dot(load, response) / _trees.dot(motion.times_mass(at, u), u))
         flat, is_known = _trees.flatten(response), jnp.isfinite(squared) & (squared > 0)

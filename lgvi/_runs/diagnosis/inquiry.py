@@ -13,6 +13,7 @@ from ..._engines.loop import LoopState, Status
 from ..._engines.sample import Sample
 from ..._engines.steering.plan import Stepping
 from ..._mechanics import Held, MechanicalModel, undefined
+from ..._mechanics.constraints import is_constrained
 from ..._solver.integrator import force_terms
 from .. import faults
 from ..driver import Driver
@@ -323,6 +324,8 @@ class Inquiry:
         near = [name for name in now if then[name] < was[name] / 2]
         near += [name for name in now if now[name] < was[name] / 2]
         found = f" The run was nearing the model's limit {near[0]!r}." if near else ""
+        if is_constrained(system.model) and self._near <= self._driver.steps - self._begin + 1:
+            found += " If the constraints lose rank just where the run ends, change its duration."
         if self._h < 0 and force_terms(system.model, system.forces):
             found += " Backwards in time, any damping makes errors grow, which no step cures."
         return found

@@ -34,8 +34,8 @@ def failure(driver: Driver, outcome: LoopState) -> str:
             return faults.unmeasured(inputs, outcome)
         return (
             f"At t = {outcome.t:.10g}, the then of {_culprit(plan, outcome).title} gives no proper "
-            "state. Its q must be finite, with rotations that are exact, and its v, the energy and "
-            "each event's condition must be finite there."
+            "state. Its q must be finite, with rotations that are exact, and on any constraints. "
+            "Its v, the energy and each event's condition must be finite there."
         )
     name = type(inputs.system.model).__name__
     source = f"{name}.step_size" if plan.stepping == Stepping.MODELS else "the step function"

@@ -14,6 +14,7 @@ from ... import _trees
 from ..._engines.system import DiscreteSystem, checked_state, checked_system
 from ..._errors import AccuracyWarning, InputError
 from ..._mechanics import Event, Force, Model, State
+from ..._mechanics.assembling import KEPT
 from ..._mechanics.event import Condition
 from ..._results import Trajectory
 from ..._rules import DiscreteLagrangian
@@ -113,7 +114,7 @@ def _members(models: Given, states: Given, rule: Given, forces: Given) -> dict[i
     forces, members = tuple(forces) if isinstance(forces, Iterable) else forces, {}
     for number, (model, state) in enumerate(zip(models, states, strict=True)):
         try:
-            members[number] = checked_system(model, rule, forces), checked_state(model, state)
+            members[number] = checked_system(model, rule, forces), checked_state(model, state, KEPT)
         except InputError as error:
             raise InputError(f"Member {number}: {error}") from None
     if not _trees.is_concrete(members):

@@ -21,7 +21,7 @@ Operator = Callable[[jax.Array], jax.Array]
 _unknown = Primitive("sparse_unknown")
 _unknown.def_abstract_eval(lambda x: x)
 _analyse = Primitive("sparse_analyse")
-_analyse.def_abstract_eval(lambda y, x, tolerance: y.update(shape=()))
+_analyse.def_abstract_eval(lambda y, softened, x, tolerance, multipliers: y.update(shape=()))
 _linearize = Primitive("sparse_linearize")
 _linearize.def_abstract_eval(lambda equations, x, refresh: equations)
 _use = Primitive("sparse_use")
@@ -40,13 +40,21 @@ class SparseAlgebra(NamedTuple):
 
     tolerance: float  # how far a pivot may cancel
 
-    def system(self, equations: Operator, example: jax.Array) -> "_System":
-        """The example's cuts tell which unknowns are alike."""
-        x = _unknown.bind(example)
-        return _System(_analyse.bind(equations(x), x, tolerance=self.tolerance))
+    def system(
+        self, equations: Operator, example: jax.Array, give: jax.Array | None = None
+    ) -> "_System":
+        """The example's cuts tell which unknowns are alike.
 
-    def solve_linear(self, J: Operator, b: jax.Array) -> jax.Array:
-        system, zero = self.system(lambda x: J(x) - b, b), jnp.zeros(b.shape)
+        With `give`, the last unknowns are multipliers, whose diagonal of the Jacobian loses it.
+        """
+        x = _unknown.bind(example)
+        y = softened = equations(x)
+        if count := 0 if give is None else len(give):
+            softened = jnp.concatenate([y[:-count], y[-count:] - give * x[-count:]])
+        return _System(_analyse.bind(y, softened, x, tolerance=self.tolerance, multipliers=count))
+
+    def solve_linear(self, J: Operator, b: jax.Array, give: jax.Array | None = None) -> jax.Array:
+        system, zero = self.system(lambda x: J(x) - b, b, give), jnp.zeros(b.shape)
         solve, _ = system.linearize(zero, True)
         return system.completed(-solve(system.residual(zero)))
 
@@ -76,8 +84,8 @@ class _System:
         )
 
 
-def _analyse_rule(g: Graph, equation: JaxprEqn, y: Blocks, x: Blocks) -> Blocks:
-    return Blocks([], array([Equations(g, y, x, equation.params["tolerance"])], ()))
+def _analyse_rule(g: Graph, equation: JaxprEqn, y: Blocks, softened: Blocks, x: Blocks) -> Blocks:
+    return Blocks([], array([Equations(g, y, softened, x, **equation.params)], ()))
 
 
 def _linearize_rule(
