@@ -46,7 +46,9 @@ def animate(run: Given, path: Given = None, *, frames: int = 150, fps: int = 25)
     show(0)
     figure.draw_without_rendering()
     figure.set_layout_engine("none")
-    indices = np.unique(np.linspace(0, len(run.t) - 1, frames).round().astype(int))
+    elapsed = abs(run.t - run.t[0])  # the rows may be uneven in time
+    rows = np.interp(np.linspace(0, elapsed[-1], frames), elapsed, np.arange(len(elapsed)))
+    indices = np.unique(rows.round().astype(int))
     film = Film(figure, show, indices.tolist(), interval=1000 / fps)
     if path is not None:
         save_film(film, path, len(indices), fps)

@@ -20,6 +20,7 @@ TYPED, KEPT = 3e-3, 1e-7  # how far off a start may be that is typed, and one th
 _ROUND_OFF, _MET = 2e-15, 1e-11
 RANK = 1e-9  # a singular value below this share of the largest is zero
 _MOST_ROUNDS, _TRACED_ROUNDS, _ATTEMPTS = 100, 4, 3
+_LARGEST = 15_000  # coordinates, as G is a full matrix here
 _ROUGH = "Correct it, or pass project=True to model.state, which assembles a rough guess."
 
 
@@ -172,6 +173,11 @@ def _misfits(model: "Model", t: Scalar, q: Configuration, v: Velocity) -> list[B
 def _linearised(model: "Model", t: Scalar, q: Configuration, v: Velocity) -> list[jax.Array]:
     """Flat g, ġ and G."""
     constraints, layout = Constraints(model), _trees.Layout(model.group.zero())
+    if layout.size > _LARGEST:
+        raise InputError(
+            f"{type(model).__name__} has {layout.size:,} coordinates, and a start can be mended "
+            f"only up to {_LARGEST:,}. Give q and v that meet the constraints to round-off."
+        )
     G = jax.jacfwd(lambda u: _trees.flatten(constraints.changed(t, q, 0.0, layout.unflatten(u))[1]))
     return [*map(_trees.flatten, constraints.changed(t, q, 1.0, v)), G(jnp.zeros(layout.size))]
 

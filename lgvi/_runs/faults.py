@@ -75,7 +75,8 @@ def within_step(inputs: LoopInputs, h: float, start: Sample) -> str:
 
 def locked(model: Model, h: float, start: Sample) -> str:
     """By constraints that move with time, and can be met no further."""
-    if is_constrained(model) and (name := unmet(model, float(start.t + h), start.q)):
+    is_small = model.group.dim <= LARGEST_DENSE
+    if is_small and is_constrained(model) and (name := unmet(model, float(start.t + h), start.q)):
         return (
             f"the mechanism locks. At t = {start.t + h:.10g} no position nearby meets the "
             f"constraint {name!r} along with the others. Stop the run before that, or change what "

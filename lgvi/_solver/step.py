@@ -3,12 +3,8 @@
 From (q, p), solve p + D₁L_d + F⁻ = 0 for the increment f, and set q′ = q·f. Then p′ = D₂L_d + F⁺,
 which is computed in the equal form Ad*_f(p + ∂L_d/∂q + F⁻) + F⁺, with ∂/∂q taken at fixed f.
 That form adds only small terms to p, so what Newton's method leaves over cannot build up in it.
-
-Constraints hold at the scheme's inner points and at the end. Their multipliers act at the start
-and at the inner points, and a last one brings p′ onto ġ = 0. For `Verlet` that is RATTLE.
 """
 
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -16,14 +12,11 @@ import jax.numpy as jnp
 
 from .. import _trees
 from .._mechanics import State
-from .._mechanics.constraints import ByConstraint, Constraints, is_constrained
 from .._mechanics.model import scalar_lagrangian
 from .._rules.base import Impulses, Path, Scheme, Stages, TotalForce
 from ..typing import Array, Configuration, Covector, Scalar, Velocity
+from .bonds import Bonds, Forces
 from .newton import FindRoot, Wear
-from .saddles import Saddle
-
-Forces = tuple[ByConstraint, ...]  # the multipliers at a step's start and inner points
 
 
 class Slope(NamedTuple):
@@ -84,6 +77,8 @@ class ElementaryStep(NamedTuple):
     ) -> StepEnd:
         scheme, chart, group = self.scheme, self.scheme.chart, self.scheme.model.group
         (t, q, p), zero, layout = end.state, group.zero(), self.unknowns
+        bonds = Bonds(scheme, self.find_root)
+        multipliers, give = bonds.unknowns(h, (t, q, layout.unflatten(guess)[0]))
         p = _trees.add(p, _trees.scale(-h / 2, end.slope.q))
 
         def impulses(x: Velocity, stages: Stages) -> Impulses:
@@ -95,7 +90,7 @@ class ElementaryStep(NamedTuple):
             t: Scalar, eta: Velocity, x: Velocity, stages: Stages, forces: Forces
         ) -> jax.Array:
             path = Path(t, h, chart.displace(q, eta), x, stages)
-            return jnp.asarray(scheme.action(path), float) + self._work(forces, zero, path)
+            return jnp.asarray(scheme.action(path), float) + bonds.work(forces, zero, path)
 
         def unpacked(unknowns: jax.Array) -> tuple[Velocity, Stages, Forces]:
             x, stages = layout.unflatten(h * unknowns[: layout.size])
@@ -106,9 +101,8 @@ class ElementaryStep(NamedTuple):
 
             def with_end_fixed(eta: Velocity, stages: Stages) -> jax.Array:
                 path = Path(t, h, q, x, stages)
-                return jnp.asarray(scheme.action_from(eta, path), float) + self._work(
-                    forces, eta, path
-                )
+                free = jnp.asarray(scheme.action_from(eta, path), float)
+                return free + bonds.work(forces, eta, path)
 
             d_start, d_stages = jax.grad(with_end_fixed, (0, 1))(zero, stages)
             F = impulses(x, stages)
@@ -121,16 +115,12 @@ class ElementaryStep(NamedTuple):
                 return _trees.dot(d_stages, tuple(group.adjoint(back, s) for s in stages))
 
             balance = _trees.add(p, F.start, d_start, jax.grad(turned)(zero)), d_stages
-            gaps = self._gaps(Path(t, h, q, x, stages), t_end) if forces else []
+            gaps = bonds.gaps(Path(t, h, q, x, stages), t_end) if forces else []
             return _trees.flatten((balance, _trees.scale(-1.0, gaps)))
 
         magnitude = _trees.flatten((chart.magnitude(q),) * (1 + scheme.stage_count))
         guess, magnitude = layout.regrouped(guess), magnitude * (1 / jnp.abs(h))
-        multipliers, give = _trees.Layout(()), None
-        if is_constrained(scheme.model):
-            saddle = Saddle(scheme.model, self.find_root, (t, q, layout.unflatten(guess)[0]))
-            gives = (_trees.scale(h * h, saddle.give()),) * (1 + scheme.stage_count)
-            multipliers, give = _trees.Layout(gives), _trees.flatten(gives)
+        if multipliers.size:
             none = multipliers.regrouped(jnp.zeros(multipliers.size))
             guess, magnitude = (jnp.concatenate([x, none]) for x in (guess, magnitude))
         root = self.find_root(equations, guess, magnitude, end.wear, give)
@@ -151,29 +141,8 @@ class ElementaryStep(NamedTuple):
         end = StepEnd(state, work, slope, rates, chord, root.wear, solved, residual)
         return self.projected(end) if forces else end
 
-    def _work(self, forces: Forces, start: Velocity, path: Path) -> Scalar:
-        """h·Σλ·g, with the start moved as in `Scheme.action_from`."""
-        if not forces:
-            return 0.0
-        g = Constraints(self.scheme.model)
-        points = [(path.t, self.scheme.chart.displace(path.q, start))]
-        points += self.scheme.inner_points(start, path)
-        return path.h * _trees.dot(list(forces), [g(*point) for point in points])
-
-    def _gaps(self, path: Path, t_end: Scalar) -> list[ByConstraint]:
-        end = t_end, self.scheme.chart.displace(path.q, path.x)
-        points = [*self.scheme.inner_points(self.scheme.model.group.zero(), path), end]
-        return [Constraints(self.scheme.model)(*point) for point in points]
-
     def projected(self, end: StepEnd) -> StepEnd:
-        """With the impulse Gᵀμ that brings the velocity onto ġ = 0, and its work."""
-        model, (t, q, p) = self.scheme.model, end.state
-        constraints, guess = Constraints(model), _trees.Layout(p).unflatten(end.chord)
-        saddle = Saddle(model, self.find_root, (t, q, guess))
-        momentum = partial(jax.grad(scalar_lagrangian, 3), model, t, q)
-        _, impulses, solved = saddle.solved(momentum, p, partial(constraints.rate, t, q), guess)
-        impulse = constraints.pull(t, q, impulses)
-        state = State(t, q, _trees.add(p, impulse))
-        solved &= ~saddle.is_singular(impulses, impulse, p)
-        work = end.work - _trees.dot(impulses, constraints.rate(t, q, model.group.zero()))
-        return end._replace(state=state, work=work, solved=end.solved & solved)
+        """With the velocity brought onto the constraints."""
+        guess = _trees.Layout(end.state.p).unflatten(end.chord)
+        state, work, solved = Bonds(self.scheme, self.find_root).projected(end.state, guess)
+        return end._replace(state=state, work=end.work + work, solved=end.solved & solved)

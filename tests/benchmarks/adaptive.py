@@ -111,15 +111,15 @@ def dop853():
 
 def eccentric_orbit():
     peers = {
-        "REBOUND IAS15": Entrant(ias15, [1, 0.3, 0.1, *TOLERANCES], "epsilon {:.0e}"),
+        "REBOUND IAS15": Entrant(ias15, TOLERANCES, "epsilon {:.0e}"),
         "heyoka": Entrant(heyoka(), TOLERANCES[4:], BY_TOLERANCE),
-        "SciPy DOP853": Entrant(dop853(), TOLERANCES[8:-3], BY_TOLERANCE),
+        "SciPy DOP853": Entrant(dop853(), TOLERANCES[10:-3], BY_TOLERANCE),
     }
     fields = {
         1e-3: {
             "lgvi, `verlet-4`, a function": paced("verlet-4"),
             "lgvi, `verlet-4`, a tolerance": controlled("verlet-4"),
-            "lgvi, `verlet-4`, fixed": fixed("verlet-4", 2e-4),
+            "lgvi, `verlet-4`, fixed": fixed("verlet-4", 1.7e-4),
         },
         1e-10: {
             "lgvi, `verlet-8`, a function": paced("verlet-8"),
@@ -133,7 +133,10 @@ def eccentric_orbit():
             setting, _, error = climb(entrant, target, patience=30)[0][-1]
             run = entrant.error if name in peers else partial(entrant.error, is_timed=True)
             finalists[name] = partial(seconds, run, setting)
-            details[name] = entrant.label.format(setting), f"{error:.1e}"
+            details[name] = (
+                entrant.label.format(setting),
+                f"{error:.1e}" + " (missed)" * int(error > target),
+            )
         best = side_by_side(finalists, 3)
         own = best[next(iter(entrants))]
         rows = [

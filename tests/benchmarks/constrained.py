@@ -1,17 +1,22 @@
 """Models with constraints, beside a simulator of mechanisms."""
 
+import warnings
 from functools import partial
+from itertools import pairwise
 
 import numpy as np
+from races import Entrant, climb
+from small_models import rule_named
 from timing import seconds, side_by_side, table
 
 import lgvi
 
 _STEP = 1e-3
+THIRD_JOINT = np.array([0.27448132, -0.88670794, -0.46233000])  # of Bricard's mechanism, at 1 s
 
 
 def by_mujoco(links):
-    """Its joint coordinates keep the rods exact too. A step of it costs O(n²) or more."""
+    """Its joint coordinates keep the rods exact too."""
     import mujoco
 
     rod = f"{np.sin(1)} 0 {-np.cos(1)}"
@@ -50,3 +55,65 @@ def chain():
         against = ["", ""] if np.isnan(peer) else [f"{peer:,.1f}", f"{own / peer:.2g}"]
         rows.append([f"{links:,}", f"{own:.1f}", *against, f"{first[links] - best[links]:.1f}"])
     return table(["Links", "lgvi", "MuJoCo", "Ratio", "Compile, s"], rows)
+
+
+def by_exudyn(method):
+    """With the solver's settings of its own model of this mechanism."""
+    import exudyn
+    from exudyn.utilities import ObjectGround, RigidBodyInertia
+
+    points = np.array([(0, 0, 0), (1, 0, 0), (1, -1, 0), (1, -1, 1), (0, -1, 1), (0, 0, 1)], float)
+    container = exudyn.SystemContainer()
+    system = container.AddSystem()
+    ground = system.AddObject(ObjectGround())
+    bars = [
+        system.CreateRigidBody(
+            inertia=RigidBodyInertia(1.0, np.diag(np.where(b != a, 1 / 600, 1.01 / 12))),
+            referencePosition=list((a + b) / 2),
+            gravity=[0, -9.81, 0],
+        )
+        for a, b in pairwise(points)
+    ]
+    for i, bodies in enumerate(pairwise([ground, *bars, ground])):
+        system.CreateRevoluteJoint(
+            bodyNumbers=list(bodies), position=list(points[i]), axis=list(np.eye(3)[(i + 1) % 3])
+        )
+    system.Assemble()
+    settings = exudyn.SimulationSettings()
+    settings.solutionSettings.writeSolutionToFile = False
+    settings.linearSolverType = exudyn.LinearSolverType.EigenDense
+    settings.linearSolverSettings.ignoreSingularJacobian = True
+    timing = settings.timeIntegration
+    timing.endTime, timing.verboseMode, timing.newton.useModifiedNewton = 1.0, 0, True
+    timing.newton.relativeTolerance = 1e-6
+
+    def error(steps, _alive=container):
+        timing.numberOfSteps = steps
+        system.SolveDynamic(settings, solverType=getattr(exudyn.DynamicSolverType, method))
+        end = system.GetObjectOutputBody(bars[1], exudyn.OutputVariableType.Position, [0, -0.5, 0])
+        return np.linalg.norm(end - THIRD_JOINT)
+
+    return error
+
+
+def bricard():
+    model = lgvi.get_model("bricard")()
+    start, ladder = model.initial_state(), [int(n) for n in 8 * 1.15 ** np.arange(50)]
+
+    def by_rule(name, steps):
+        options = {"step": 1 / steps, "duration": 1, "save_every": steps, "rule": rule_named(name)}
+        with warnings.catch_warnings(action="ignore"):
+            run = lgvi.simulate(model, start, **options)
+        return np.linalg.norm(run.observables["third_joint"][-1] - THIRD_JOINT)
+
+    entrants = {f"lgvi, `{x}`": (partial(by_rule, x), ladder) for x in ("verlet", "verlet-4")}
+    for method in ("GeneralizedAlpha", "TrapezoidalIndex2"):
+        entrants[f"Exudyn, {method}"] = by_exudyn(method), ladder[20:]
+    ends = {name: climb(Entrant(*x, ""), 1e-6)[0][-1] for name, x in entrants.items()}
+    best = side_by_side({x: partial(seconds, entrants[x][0], ends[x][0]) for x in entrants}, 10)
+    rows = [
+        [x, f"{1e3 * best[x]:.1f}", f"{best[x] / min(best.values()):.1f}", f"{n:,}", f"{error:.0e}"]
+        for x in sorted(best, key=best.get)
+        for n, _, error in [ends[x]]
+    ]
+    return table(["Solver", "ms", "Over the best", "Steps", "Error, m"], rows)

@@ -3,7 +3,7 @@
     python -m pip install --prefer-binary ".[benchmark]"
     python tests/benchmarks/run.py [SECTION ...]
 
-It needs a C compiler, and takes about twenty minutes on an otherwise idle machine.
+It needs a C compiler, and takes about half an hour on an otherwise idle machine.
 """
 
 import argparse
@@ -21,7 +21,7 @@ SECTIONS = (
     "races",
     *(LARGE := ("bodies", "jointed_chain", "beam")),
     *(ADAPTIVE := ("eccentric_orbit", "bounces")),
-    "chain",
+    *(CONSTRAINED := ("chain", "bricard")),
     "ensemble",
     "command",
     "calls",
@@ -36,10 +36,10 @@ WHOLE_LOOPS = "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_thresho
 def measured(section):
     import costs
 
-    if section == "chain":
+    if section in CONSTRAINED:
         import constrained
 
-        return constrained.chain()
+        return getattr(constrained, section)()
     if section in ADAPTIVE:
         import adaptive
 

@@ -1,24 +1,15 @@
-"""Steps whose length keeps their error within a tolerance.
-
-A step is taken in two halves, and checked against one whole. The error of each coordinate is held
-against its own motion. Both are weighed as kinetic energies, so no unit or origin enters.
-
-Both may miss a contact or a kink that lies outside all their nodes. The energy shows that.
-"""
+"""Steps whose length keeps each coordinate's error within a share of its own motion."""
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 from ... import _trees
-from ..._groups import chart_of
-from ..._mechanics.model import scalar_lagrangian
-from ..._solver.motion import Motion, Point
 from ..._trees import Flag
-from ...typing import Array, Scalar, Velocity
+from ...typing import Array, Scalar
 from .course import EPSILON
+from .errors import Errors
 
 SHORTEST = 64 * EPSILON  # of the time
 _RUNGS = 8  # lengths in an octave. On a ladder, round-off does not change the choice.
@@ -57,88 +48,47 @@ class Control(NamedTuple):
         return self._replace(rung=before.rung)
 
     def judged(
-        self,
-        motion: Motion,
-        order: int,
-        tolerance: Scalar,
-        h: Scalar,
-        start: Point,
-        halves: Point,
-        whole: Point,
-        work: Scalar,
-        is_sound: Flag,
+        self, errors: Errors, order: int, tolerance: Scalar, t: Scalar, h: Scalar, is_sound: Flag
     ) -> Verdict:
-        group, (t, q, v) = motion.model.group, halves
-        layout = _trees.Layout(v)
-
-        def energies(u: Velocity) -> Array:
-            return jnp.abs(_trees.flatten(u) * _trees.flatten(motion.times_mass(halves, u)))
-
-        def beyond_round_off(difference: Velocity, size: Velocity, scale: Scalar) -> Array:
-            x, noise = _trees.flatten(difference), 4 * EPSILON * jnp.abs(_trees.flatten(size))
-            return energies(layout.unflatten(scale * (x - jnp.clip(x, -noise, noise))))
-
-        apart = group.log(group.compose(group.inverse(q), whole[1]))
-        slip = _trees.add(whole[2], _trees.scale(-1.0, v))
-        size = chart_of(group).magnitude(q)
-        errors = beyond_round_off(apart, size, 1 / h)
-        slips = beyond_round_off(slip, v, 1.0)
-        errors = (errors + slips) / (2.0**order - 1) ** 2
-
-        own = energies(v)
-        # A trial that fails may have blown up. But at rest there is no other scale.
-        is_credible = is_sound & (
-            slips.sum() <= 4 * jnp.minimum(own.sum(), energies(whole[2]).sum())
-        )
-        peak = jnp.where((self.peak == 0) & is_credible, own.sum(), self.peak)
-        moved, elapsed = self.moved + h * own, self.elapsed + h
-        allowed = tolerance**2 * jnp.maximum(own, moved / elapsed)
-        allowed += jnp.minimum(tolerance, _NEGLIGIBLE) ** 2 * peak
-        excess = jnp.max(jnp.where(errors == 0, 0.0, errors / allowed), initial=0.0)
-        is_sound &= ~jnp.isnan(excess)
-
-        imbalance = _imbalance(motion, start, halves, work)
-        usual = jnp.maximum(own.sum(), moved.sum() / elapsed)
-        usual += _NEGLIGIBLE / jnp.maximum(tolerance, _NEGLIGIBLE) * peak
-        is_noise = h <= jnp.maximum(_INSTANT * elapsed, 2 * SHORTEST * jnp.abs(t))
-        is_noise |= h * h * own.sum() <= (1e3 * EPSILON) ** 2 * energies(size).sum()
-        noise = jnp.where(is_noise & is_sound, jnp.maximum(self.noise, 4 * imbalance), self.noise)
-        has_missed = imbalance > _ENERGY * tolerance * usual + noise
-        excess = jnp.where(has_missed, jnp.maximum(excess, 4.0**order), excess)
-
-        # Where a force jumps, a coordinate at rest has an error like its motion at any length.
         is_shortest = h <= jnp.maximum(2 * SHORTEST * jnp.abs(t), 1e-100)
-        is_slight = errors.sum() <= jnp.maximum(tolerance, _NEGLIGIBLE) ** 2 * peak
+        now = self._scaled(errors, h, is_shortest, is_sound)
+        excess = now._excess(errors, order, tolerance)
+        is_sound &= ~jnp.isnan(excess)
+        # Where a force jumps, a coordinate at rest has an error like its motion at any length.
+        is_slight = errors.each.sum() <= jnp.maximum(tolerance, _NEGLIGIBLE) ** 2 * now.peak
         passes = is_sound & ((excess <= 1) | (is_shortest & is_slight))
+
+        taken = now._replace(
+            peak=jnp.maximum(now.peak, errors.motion.sum()), longest=jnp.maximum(now.longest, h)
+        )
+        now = _trees.where(passes, taken, now._replace(moved=self.moved, elapsed=self.elapsed))
         factor = jnp.where(is_sound, _SAFETY * excess ** (-0.5 / order), 0.5)
         rung = jnp.floor(_RUNGS * jnp.log2(h * jnp.clip(factor, _LEAST_FACTOR, _MOST_FACTOR)))
         ceiling = jnp.where(is_sound, self.ceiling + 1 / _RUNGS, rung + _RUNGS / 2)
-        moved, elapsed = _trees.where(passes, (moved, elapsed), (self.moved, self.elapsed))
-        peak = jnp.where(passes, jnp.maximum(peak, own.sum()), peak)
-        longest = jnp.maximum(self.longest, h * passes)
-        strain = jnp.where(h < _TINY * longest, self.strain + jnp.logical_not(is_sound), 0.0)
-        control = Control(
-            moved,
-            elapsed,
-            peak,
-            noise,
-            longest,
-            strain,
-            jnp.minimum(rung, jnp.floor(ceiling)),
-            ceiling,
+        strain = jnp.where(h < _TINY * now.longest, self.strain + jnp.logical_not(is_sound), 0.0)
+        now = now._replace(
+            rung=jnp.minimum(rung, jnp.floor(ceiling)), ceiling=ceiling, strain=strain
         )
-        return Verdict(passes, (is_shortest | (strain > _MOST_STRAIN)) & ~passes, control)
+        return Verdict(passes, (is_shortest | (strain > _MOST_STRAIN)) & ~passes, now)
 
+    def _scaled(self, errors: Errors, h: Scalar, is_shortest: Flag, is_sound: Flag) -> "Control":
+        """With the scales that a trial is held against."""
+        elapsed = self.elapsed + h
+        is_noise = is_sound & (is_shortest | errors.is_still | (h <= _INSTANT * elapsed))
+        # A trial that fails may have blown up. But at rest there is no other scale.
+        is_first = is_sound & errors.is_credible & (self.peak == 0)
+        return self._replace(
+            moved=self.moved + h * errors.motion,
+            elapsed=elapsed,
+            peak=jnp.where(is_first, errors.motion.sum(), self.peak),
+            noise=jnp.where(is_noise, jnp.maximum(self.noise, 4 * errors.imbalance), self.noise),
+        )
 
-def _imbalance(motion: Motion, start: Point, end: Point, work: Scalar) -> Scalar:
-    """The change of energy less the work, beyond round-off."""
-    (t, q, v), model, chart = end, motion.model, chart_of(motion.model.group)
-    L, slope = jax.value_and_grad(lambda x: scalar_lagrangian(model, t, chart.displace(q, x), v))(
-        model.group.zero()
-    )
-    pv = _trees.dot(motion.momentum(*end), v)
-    terms = jnp.abs(_trees.flatten(slope)) @ _trees.flatten(chart.magnitude(q))
-    noise = 64 * EPSILON * (jnp.abs(L) + jnp.abs(pv) + terms)
-    # As 1 − cos q is for a tiny q, it may be too coarse to change at all.
-    is_flat = scalar_lagrangian(model, t, start[1], v) == L
-    return jnp.where(is_flat, 0.0, jnp.abs(pv - L - motion.energy(*start) - work) - noise)
+    def _excess(self, errors: Errors, order: int, tolerance: Scalar) -> Scalar:
+        """The square of the largest error over what is allowed."""
+        mean, slight = self.moved / self.elapsed, jnp.minimum(tolerance, _NEGLIGIBLE)
+        allowed = tolerance**2 * jnp.maximum(errors.motion, mean) + slight**2 * self.peak
+        excess = jnp.max(jnp.where(errors.each == 0, 0.0, errors.each / allowed), initial=0.0)
+        energy = tolerance * jnp.maximum(errors.motion.sum(), mean.sum()) + slight * self.peak
+        has_missed = errors.imbalance > _ENERGY * energy + self.noise
+        return jnp.where(has_missed, jnp.maximum(excess, 4.0**order), excess)

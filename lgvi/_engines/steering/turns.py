@@ -20,6 +20,7 @@ from ..sample import Kind
 from . import crossings, jumps
 from .aiming import Aim, aimed, ticks_of
 from .course import SNAP, Course, Phase, Point, Search, Stride
+from .errors import errors_of
 from .helm import Helm, course_of
 from .scans import Scan, scanned
 from .tolerance import Verdict
@@ -169,16 +170,11 @@ def _judged(helm: Helm, course: Course, trial: Trial, is_wanted: Flag) -> Verdic
             _trees.scale(one, (*x.solver.end.state[:2], x.v))
             for x in (trial.start, course.ahead, trial.end)
         )
+        order, h = helm.inputs.system.rule.order, course.stride.length
+        work = course.ahead.solver.end.work - trial.start.solver.end.work
+        errors = errors_of(helm.integrator.motion, order, h, start, end, whole, work)
         return verdict.control.judged(
-            helm.integrator.motion,
-            helm.inputs.system.rule.order,
-            helm.orders.tolerance,
-            course.stride.length,
-            start,
-            end,
-            whole,
-            course.ahead.solver.end.work - trial.start.solver.end.work,
-            trial.is_sound,
+            errors, order, helm.orders.tolerance, end[0], h, trial.is_sound
         )
 
     return _trees.only_if(is_wanted, judged, Verdict(False, False, course.next_memory))
