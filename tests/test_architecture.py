@@ -41,5 +41,7 @@ def imported_from(folder):
 
 def test_the_shipped_models_use_only_the_public_interface():
     used = {name for name in imported_from("models") if name.partition(".")[0] == "lgvi"}
-    assert used and all(re.fullmatch(r"lgvi(\.checks|\.typing\.\w+)?", name) for name in used)
+    assert used and all(
+        re.fullmatch(r"lgvi(\.checks|\.joints|\.typing\.\w+)?", name) for name in used
+    )
     assert not [name for name in imported_from("lgvi") if name.startswith(("lgvi_", "models"))]

@@ -86,7 +86,7 @@ def next_sample(
     primed = integrator.prime((halt or carry).solver, v)
     if halt:
         # From the state that is shown, as in a plain run, so that the two round alike.
-        is_cold = ~carry.solver.warm & (halt.kind < Kind.OUTPUT)
+        is_cold = ~carry.solver.warm & (halt.kind < Kind.OUTPUT) & (carry.status < Status.UNSOLVED)
         carry = carry._replace(solver=_trees.either(is_cold, primed, carry.solver))
         recorded = np.flatnonzero(plan.mask(lambda trigger: trigger.is_recorded))
         marks = _trees.flatten([halt.fired[recorded], halt.kind])

@@ -35,11 +35,12 @@ def assembled(
         return q, _less(v, _least_traced(G, rates))
 
     size, (name, off), _ = _size(model, q), *_worst(model, t, q, v)
-    if off > _ROUND_OFF * size:
+    if _ROUND_OFF * size < off:
         start, q = q, _position(model, t, q, v)
         moved = abs(np.asarray(_separation(model, start, q))).max()
         if not is_rough and moved > _allowance(size, TYPED):
             raise InputError(f"q is off the constraint {name!r}, by about {moved:.2g}. {_ROUGH}")
+    _require_slopes(model, t, q)
     speed, (name, off) = abs(_trees.flatten_now(v)).max(initial=0.0), _worst(model, t, q, v)[1]
     if off > _ROUND_OFF * speed:
         _, rates, G = _linearised(model, t, q, v)
@@ -57,6 +58,18 @@ def assembled(
     return q, v
 
 
+def _require_slopes(model: "Model", t: Scalar, q: Configuration) -> None:
+    """A constraint acts through its gradient, which a square or a norm lacks at zero."""
+    nearby = _moved(model, q, 1e-2 * min(_size(model, q), 1.0) * probes(model.group.dim)[0])
+    here, there = (jax.device_get(_steepness(model, t, x)) for x in (q, nearby))
+    for name, slope in here.items():
+        if not slope >= 1e-8 * there[name] and there[name] > 1e-20:
+            raise InputError(
+                f"The constraint {name!r} has no gradient where it is zero, as a square or a norm "
+                "has none. Give the signed numbers themselves: q - a for norm(q - a), g for g**2."
+            )
+
+
 def require_assembled(model: "Model", t: Scalar, q: Configuration, share: float) -> None:
     """Of a state that may have been put together by hand, or made for other fields."""
     if _trees.is_concrete((model, t, q)):
@@ -70,7 +83,11 @@ def require_assembled(model: "Model", t: Scalar, q: Configuration, share: float)
 
 def unmet(model: "Model", t: float, q: Configuration) -> str:
     """The constraint that no position near q meets at that time, or ""."""
-    q = _descended(model, t, q, model.group.zero())
+    return furthest(model, t, _descended(model, t, q, model.group.zero()))
+
+
+def furthest(model: "Model", t: Scalar, q: Configuration) -> str:
+    """The constraint that q is furthest from, or "" if it meets them all."""
     name, off = _worst(model, t, q, model.group.zero())[0]
     return name if off > _MET * _size(model, q) else ""
 
@@ -167,6 +184,11 @@ def _misfits(model: "Model", t: Scalar, q: Configuration, v: Velocity) -> list[B
     constraints = Constraints(model)
     g, rates = constraints.changed(t, q, 1.0, v)
     return [g, constraints.distances(t, q, g), constraints.distances(t, q, rates)]
+
+
+@compiled
+def _steepness(model: "Model", t: Scalar, q: Configuration) -> ByConstraint:
+    return jax.tree.map(jnp.sum, Constraints(model).squares(t, q, np.ones(model.group.dim)))
 
 
 @compiled

@@ -19,7 +19,7 @@ from .timing import Times
 
 _LARGEST_RETRIED = 3000  # unknowns; pivots chosen by their values may need dense matrices
 _SMALL = 30  # unknowns that XLA compiles in a few seconds
-_STRETCHES = 1.4, 1.23, 1.67
+_STRETCHES = 1.4, 1.23, 1.67, 3.3, 9.7
 _TINY_SHARE = 2.0**-20
 
 
@@ -103,12 +103,16 @@ class RetryingEngine:
         share = 1 / stretch if varies else stretch
         point = self.breakpoints.window(float(course.breakpoints), 1).times[0]
         has_room = leg.end - (carry.steps - clock.first - course.splits) >= stretch + 0.01
-        if not varies and not (has_room and point > math.copysign(1, h) * course.t + 2 * abs(h)):
+        if not varies and not (
+            has_room and point > math.copysign(1, h) * course.t + (stretch + 1) * abs(h)
+        ):
             return None
         outcome, rows = self.once(carry, 1, leg._replace(share=share))
         if outcome.course is None or outcome.status >= Status.UNSOLVED:
             return None
-        return outcome._replace(course=outcome.course._replace(is_off_grid=not varies)), rows
+        splits = outcome.course.splits - max(math.floor(share) - 1, 0)  # it may pass grid times
+        course = outcome.course._replace(is_off_grid=not varies, splits=splits)
+        return outcome._replace(course=course), rows
 
     def measured(self, outcome: LoopState, rows: np.ndarray) -> Reached:
         """The same last chance, for the velocity of the last sample."""

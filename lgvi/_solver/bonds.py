@@ -49,6 +49,12 @@ class Bonds(NamedTuple):
         points = [*self.scheme.inner_points(self.scheme.model.group.zero(), path), end]
         return [Constraints(self.scheme.model)(*point) for point in points]
 
+    def starts_singular(self, forces: Forces, h: Scalar, state: State, v: Velocity) -> jax.Array:
+        """Whether the constraints are losing rank where the step starts."""
+        (t, q, p), model, impulses = state, self.scheme.model, _trees.scale(h, forces[0])
+        pull = Constraints(model).pull(t, q, impulses)
+        return Saddle(model, self.find_root, (t, q, v)).is_singular(impulses, pull, p)
+
     def projected(self, state: State, guess: Velocity) -> tuple[State, Scalar, jax.Array]:
         """After the impulse Gᵀμ that gives ġ = 0; its work; and whether it was found."""
         model, (t, q, p) = self.scheme.model, state

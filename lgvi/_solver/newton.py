@@ -20,7 +20,7 @@ Terms = Callable[[jax.Array, jax.Array], jax.Array]
 # Where the last unknowns are multipliers, a little to take from their diagonal of the Jacobian,
 # which redundant constraints would leave singular. The equations stay as they are.
 Give = jax.Array | None
-GIVE = 1e-10  # its share of what the diagonal gains as the other unknowns are eliminated
+GIVE = 1e-11  # its share of what the diagonal gains as the other unknowns are eliminated
 
 PIVOT_TOLERANCE = 1e-13  # how far a pivot may cancel before J counts as singular
 _EPSILON = float(np.finfo(float).eps)

@@ -78,7 +78,8 @@ class ElementaryStep(NamedTuple):
         scheme, chart, group = self.scheme, self.scheme.chart, self.scheme.model.group
         (t, q, p), zero, layout = end.state, group.zero(), self.unknowns
         bonds = Bonds(scheme, self.find_root)
-        multipliers, give = bonds.unknowns(h, (t, q, layout.unflatten(guess)[0]))
+        v = layout.unflatten(guess)[0]
+        multipliers, give = bonds.unknowns(h, (t, q, v))
         p = _trees.add(p, _trees.scale(-h / 2, end.slope.q))
 
         def impulses(x: Velocity, stages: Stages) -> Impulses:
@@ -135,6 +136,8 @@ class ElementaryStep(NamedTuple):
         work = end.work + (F.work - d_t + h / 2 * (end.slope.t + slope.t))
 
         solved = end.solved & root.converged & jnp.isfinite(_trees.flatten(p_end).sum())
+        if forces:
+            solved &= ~bonds.starts_singular(forces, h, State(t, q, p), v)
         residual = jnp.where(end.solved, root.residual, end.residual)
         state, chord = State(t_end, q_end, p_end), root.x[: group.dim]
         rates = root.x[: layout.size] if forces else root.iterated

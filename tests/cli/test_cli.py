@@ -43,7 +43,12 @@ def test_tether_tumble():
     assert report["max_orthogonality_error"] < 2e-13
 
 
-@pytest.mark.parametrize("name", [e.name for e in entries("scenario") if "tether" not in e.name])
+RUN_ELSEWHERE = ("tether", "bricard")
+
+
+@pytest.mark.parametrize(
+    "name", [e.name for e in entries("scenario") if not e.name.startswith(RUN_ELSEWHERE)]
+)
 def test_the_other_scenarios_finish(name):
     report = report_of("run", name)
     assert (report["status"], report["engine"]) == ("finished", "native")

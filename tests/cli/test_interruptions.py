@@ -82,7 +82,7 @@ def test_a_signal_that_the_parent_ignored_stays_ignored(launch):
 def test_a_long_compilation_says_so_and_a_signal_ends_it(launch):
     large = ["--set", "parameters.elements=200", "--engine", "jax", "-o", "run.nc"]
     process = launch(
-        "run", "tether-release", *large, prelude="import lgvi._waiting as w; w.LONG_SECONDS = 0"
+        "run", "tether-fixed", *large, prelude="import lgvi._waiting as w; w.LONG_SECONDS = 0"
     )
     assert any("compiling the step for the jax engine" in line for line in process.stderr)
     process.terminate()

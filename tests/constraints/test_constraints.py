@@ -183,6 +183,31 @@ def test_the_double_four_bar_goes_through_its_flat_position():
             np.testing.assert_allclose(tip, [0.3284581, 0.9445185, 0], atol=1e-6)
 
 
+class Parallelogram(lgvi.MechanicalModel):
+    """Its unequal masses load the coupler, without bound where it lies flat."""
+
+    group = lgvi.Euclidean(2, 2)
+
+    def kinetic_energy(self, t, q, v):
+        return (v[0] @ v[0] + 3 * v[1] @ v[1]) / 2
+
+    def potential_energy(self, t, q):
+        return q[0, 1] + 2 * q[1, 1]
+
+    def constraints(self, t, q):
+        bars = jnp.stack([q[0], (q[1] - q[0]) / 2, q[1] - np.array([2, 0])])
+        return {"bars": jnp.sum(bars**2, axis=1) - 1}
+
+
+@pytest.mark.slow
+def test_short_steps_that_land_near_a_flat_position_keep_the_energy():
+    c, s = np.cos(1), np.sin(1)
+    start = Parallelogram().state([[c, s], [2 + c, s]], [[-2.5 * s, 2.5 * c]] * 2)
+    options = {"duration": 13, "rule": rule_named("verlet-4"), "save_every": 100}
+    for step in (2e-4, 1e-4):
+        assert np.ptp(lgvi.simulate(Parallelogram(), start, step=step, **options).energy) < 1e-7
+
+
 @pytest.mark.slow
 def test_bricards_mechanism():
     report = report_of("run", "bricard", "--duration", 1)
@@ -262,6 +287,21 @@ def test_a_start_is_mended_assembled_or_refused():
         Pendulum().state(-Z, Y + 0.1 * Z)
     with pytest.raises(lgvi.InputError, match=r"state\.q is off the constraint 'rod'"):
         lgvi.simulate(Pendulum(length=1.001), state, step=0.01, duration=1)
+
+
+def test_a_first_step_that_is_too_long_says_so():
+    with pytest.raises(lgvi.SimulationError, match=r"t = 0 failed: Newton.*should work"):
+        lgvi.simulate(Pendulum(), Pendulum().state(X, 10 * Y), step=0.5, duration=5)
+
+
+@pytest.mark.parametrize("gap", [lambda q: (q @ q - 1) ** 2, lambda q: jnp.linalg.norm(q - X)])
+def test_a_constraint_with_no_gradient_is_refused(gap):
+    class Blunt(Ball):
+        def constraints(self, t, q):
+            return {"pin": gap(q)}
+
+    with pytest.raises(lgvi.InputError, match="'pin' has no gradient"):
+        Blunt().state(X, 0 * Y)
 
 
 class Crank(Pendulum):

@@ -17,7 +17,7 @@ DROPPED = Ball().state([0, 0, 1], [0, 0, 0])
     [
         {"step": 0.01},
         {"step": 3.0},
-        {"step": 0.1, "engine": "jax"},
+        pytest.param({"step": 0.1, "engine": "jax"}, marks=pytest.mark.slow),
         {"step": 0.1, "rule": rule_named("gauss-4")},
         {"tolerance": 1e-9},
         {"step": "auto"},

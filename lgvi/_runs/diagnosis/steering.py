@@ -6,6 +6,8 @@ from ..._engines.loop import LoopState, Status
 from ..._engines.steering.helm import course_of
 from ..._engines.steering.plan import Plan, Stepping, Trigger
 from ..._mechanics import undefined
+from ..._mechanics.assembling import furthest
+from ..._mechanics.constraints import is_constrained
 from .. import faults
 from ..driver import Driver
 from ..retries import last_length
@@ -29,16 +31,22 @@ def undefined_trigger(plan: Plan, outcome: LoopState) -> str:
 
 def failure(driver: Driver, outcome: LoopState) -> str:
     inputs, plan, value = driver.inputs, driver.inputs.plan, float(course_of(outcome).cause)
+    model = inputs.system.model
     if outcome.status == Status.BAD_JUMP:
         if value == len(plan.triggers):  # it was a breakpoint
-            return faults.unmeasured(inputs, outcome)
+            name = is_constrained(model) and furthest(model, *outcome.solver.end.state[:2])
+            leap = f"At t = {outcome.t:.10g}, the constraint {name!r} jumps. Make it continuous."
+            return leap if name else faults.unmeasured(inputs, outcome)
         return (
             f"At t = {outcome.t:.10g}, the then of {_culprit(plan, outcome).title} gives no proper "
             "state. Its q must be finite, with rotations that are exact, and on any constraints. "
             "Its v, the energy and each event's condition must be finite there."
         )
-    name = type(inputs.system.model).__name__
-    source = f"{name}.step_size" if plan.stepping == Stepping.MODELS else "the step function"
+    source = (
+        f"{type(model).__name__}.step_size"
+        if plan.stepping == Stepping.MODELS
+        else "the step function"
+    )
     opening = f"At t = {driver.carry.t:.10g},"
     if outcome.status == Status.BAD_LENGTH and plan.stepping in (
         Stepping.MODELS,
@@ -49,7 +57,8 @@ def failure(driver: Driver, outcome: LoopState) -> str:
             "Keep it within bounds, as with jnp.clip, or stop the run before by an event."
         )
     here = driver.engine.sample.unflatten(driver.look_ahead(0)[1][0])
-    if fault := faults.within_step(inputs, 4 * last_length(inputs, outcome), here):
+    h, soon = 4 * last_length(inputs, outcome), 1e-4 * float(here.t - inputs.clock.start)
+    if fault := faults.within_step(inputs, h, here) or faults.locked(model, soon, here):
         return f"The step from t = {here.t:.10g} failed: {fault}"
     if plan.has_tolerance:
         return (
