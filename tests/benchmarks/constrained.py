@@ -106,7 +106,8 @@ def bricard():
             run = lgvi.simulate(model, start, **options)
         return np.linalg.norm(run.observables["third_joint"][-1] - THIRD_JOINT)
 
-    entrants = {f"lgvi, `{x}`": (partial(by_rule, x), ladder) for x in ("verlet", "verlet-4")}
+    rungs = {"verlet": ladder[20:], "verlet-4": ladder[11:]}  # longer steps are not solved
+    entrants = {f"lgvi, `{x}`": (partial(by_rule, x), rungs[x]) for x in rungs}
     for method in ("GeneralizedAlpha", "TrapezoidalIndex2"):
         entrants[f"Exudyn, {method}"] = by_exudyn(method), ladder[20:]
     ends = {name: climb(Entrant(*x, ""), 1e-6)[0][-1] for name, x in entrants.items()}

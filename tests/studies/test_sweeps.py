@@ -213,7 +213,9 @@ def once_some_have_finished(path, action):
 
 @POSIX
 @pytest.mark.slow
-def test_finished_members_survive_ctrl_c(early_commits):
+def test_finished_members_survive_ctrl_c(early_commits, request):
+    earlier = signal.signal(signal.SIGINT, signal.default_int_handler)  # `pytest &` ignores it
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, earlier))
     once_some_have_finished("cut.nc", lambda: os.kill(os.getpid(), signal.SIGINT))
     status, _, err = lgvi_command("sweep", scenario(GRID), *LONG, "--workers", 1, "-o", "cut.nc")
     assert (status, "lgvi resume cut.nc" in err) == (130, True)
