@@ -53,7 +53,14 @@ class Bonds(NamedTuple):
         """Whether the constraints are losing rank where the step starts."""
         (t, q, p), model, impulses = state, self.scheme.model, _trees.scale(h, forces[0])
         pull = Constraints(model).pull(t, q, impulses)
-        return Saddle(model, self.find_root, (t, q, v)).is_singular(impulses, pull, p)
+        seems_so = Saddle(model, self.find_root, (t, q, v)).is_singular(impulses, pull, p)
+
+        # Newton's method may leave a large stress in redundant rows. Undoing the pull finds none.
+        def is_so(_: jax.Array, one: Scalar) -> jax.Array:
+            pulled = State(t, q, _trees.add(p, _trees.scale(one, pull)))
+            return ~self.projected(pulled, v)[2]
+
+        return _trees.only_if(seems_so, is_so, seems_so)
 
     def projected(self, state: State, guess: Velocity) -> tuple[State, Scalar, jax.Array]:
         """After the impulse Gᵀμ that gives ġ = 0; its work; and whether it was found."""

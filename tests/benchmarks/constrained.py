@@ -106,7 +106,7 @@ def bricard():
             run = lgvi.simulate(model, start, **options)
         return np.linalg.norm(run.observables["third_joint"][-1] - THIRD_JOINT)
 
-    rungs = {"verlet": ladder[20:], "verlet-4": ladder[11:]}  # longer steps are not solved
+    rungs = {"verlet": ladder[20:], "verlet-4": ladder}
     entrants = {f"lgvi, `{x}`": (partial(by_rule, x), rungs[x]) for x in rungs}
     for method in ("GeneralizedAlpha", "TrapezoidalIndex2"):
         entrants[f"Exudyn, {method}"] = by_exudyn(method), ladder[20:]

@@ -214,6 +214,9 @@ def test_bricards_mechanism():
     published = [0.27448132, -0.88670794, -0.46233000]
     np.testing.assert_allclose(report["final"]["third_joint"], published, atol=1e-7)
     assert report["max_constraint_error"] < 1e-14
+    # Its redundant row is no loss of rank, so no step is stretched.
+    assert report_of("run", "bricard")["steps"] == 1000
+    assert report_of("run", "bricard", "--duration", 1, "--step", 0.125)["steps"] == 8
 
 
 class Directions(lgvi.MechanicalModel):
