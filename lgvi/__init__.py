@@ -37,7 +37,7 @@ with collector_paused():
         Trapezoidal,
         Verlet,
     )
-    from ._runs import Stepper, advance, linearize, resume, simulate, simulate_many
+    from ._runs import Stepper, advance, linearize, resume, rollout, simulate, simulate_many
     from ._studies.opening import load, plot
 
 del collector_paused
@@ -88,6 +88,7 @@ __all__ = [
     "load",
     "plot",
     "resume",
+    "rollout",
     "simulate",
     "simulate_many",
     "typing",

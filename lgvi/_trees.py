@@ -84,7 +84,8 @@ class Layout:
     def __init__(self, example: Tree) -> None:
         leaves, self._structure = jax.tree.flatten(example)
         self._kinds = tuple(map(_kind, leaves))
-        self.size = sum([math.prod(shape) for shape, _ in self._kinds])
+        self.shapes = [shape for shape, _ in self._kinds]
+        self.size = sum(map(math.prod, self.shapes))
 
     def __eq__(self, other: object) -> bool:
         is_like = isinstance(other, Layout) and self._kinds == other._kinds

@@ -12,13 +12,14 @@ from .frontend.interpreter import keep_nans
 from .frontend.primitives.sparse import SparseAlgebra, exchange_jacobians
 from .limits import TooLargeError, UnsupportedError
 from .pattern import CompiledJacobian, sparsity
-from .program import Call, CompiledFunction, CompiledLoop, Outcome, compile_function
+from .program import Call, CompiledFunction, CompiledLoop, CompiledScan, Outcome, compile_function
 
 __all__ = [
     "Call",
     "CompiledFunction",
     "CompiledJacobian",
     "CompiledLoop",
+    "CompiledScan",
     "Outcome",
     "SparseAlgebra",
     "TooLargeError",

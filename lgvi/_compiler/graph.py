@@ -33,7 +33,7 @@ Item = TypeVar("Item")
 
 @dataclass(eq=False)
 class Loop:
-    """`variables = starts; while variables[0]: emit(row); variables = updates`.
+    """`variables = starts; while variables[0]: read(fed); emit(row); variables = updates`.
 
     In a loop that `keeps`, only the flag has a start: the rest stay as they were last time.
     """
@@ -44,6 +44,7 @@ class Loop:
     row: Sequence[Node] = field(default_factory=list)  # one array, if it records any
     keeps: bool = False
     effects: Sequence[Node] = field(default_factory=list)
+    fed: Node | None = None  # a variable that each turn reads from where its row is about to go
 
 
 class Graph:
@@ -285,6 +286,10 @@ class Graph:
             else:
                 results[i] = self.fresh("result", node, shape=variable.shape)
                 self.carried[results[i]] = loop, i
+        if loop.fed:
+            self.carried[loop.fed] = loop, len(loop.variables)
+            loop.starts, loop.updates = [*loop.starts, self.zero], [*loop.updates, loop.fed]
+            loop.variables = [*loop.variables, loop.fed]
         if loop.effects:
             self.effects.append(results[0])
         return results

@@ -1,4 +1,4 @@
-"""The two things that can be compiled: a function, and a loop that records rows."""
+"""What can be compiled: a function, a loop that records rows, and a scan over a table."""
 
 import json
 from collections.abc import Callable, Sequence
@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr
 
-from .arrays.blocks import Blocks, cellwise
+from .arrays.blocks import Blocks, cellwise, extent
 from .arrays.loops import ArrayLoop
 from .arrays.ranges import consecutive
 from .arrays.reshaping import concatenated, reshaped
@@ -89,25 +89,8 @@ class CompiledLoop:
     """
 
     def __init__(self, jaxpr: ClosedJaxpr, lanes: int = 1) -> None:
-        constant_count, carry_size = (aval.size for aval in jaxpr.in_avals)
         self._width, self._name = jaxpr.out_avals[1].size, digest(jaxpr)
-
-        def build(graph: Graph) -> tuple[list[Blocks], Blocks]:
-            constants, carry = inputs(graph, constant_count), inputs(graph, carry_size)
-            limit = Blocks.fresh(graph, "input", [])
-            turns = graph.apply("lt", graph.zero, limit.item())
-            arrays = ArrayLoop(graph, turns, [Blocks.of(graph.zero), carry])
-            with graph.inside(arrays.loop):
-                after, row, go_on = record(graph, jaxpr, [constants, arrays.variables[1]])
-            arrays.loop.row, count = (
-                [in_memory(graph, row)],
-                arrays.variables[0].item() + graph.one,
-            )
-            more = graph.apply("and", go_on.item(), graph.apply("lt", count, limit.item()))
-            total, last = arrays.close(more, [Blocks.of(count), after])
-            return [constants, carry, limit], concatenated([reshaped(total, (1,)), last], 0)
-
-        self._code = compiled(f"loop {self._name}", build, lanes)
+        self._code = compiled(f"loop {self._name}", partial(_repeated, jaxpr), lanes)
 
     def keep_as(self, description: str, notes: str) -> None:
         """So that it can be recalled by a description that determines its jaxpr."""
@@ -147,6 +130,50 @@ class CompiledLoop:
                 )
                 for lane in range(len(calls))
             ]
+
+
+class CompiledScan:
+    """`(constants, carry, given) -> (carry, found)` for each row of a table, on vectors of doubles.
+
+    A row holds what is given, and then room for what is found.
+    """
+
+    def __init__(self, jaxpr: ClosedJaxpr) -> None:
+        self.given, self.found = jaxpr.in_avals[2].size, jaxpr.out_avals[1].size
+        self._code = compiled(f"scan {digest(jaxpr)}", partial(_repeated, jaxpr))
+
+    def table(self, rows: int) -> np.ndarray:
+        return np.empty((rows, self.given + self.found))
+
+    def __call__(self, constants: np.ndarray, carry: np.ndarray, table: np.ndarray) -> np.ndarray:
+        """Fill the table in, and give the last carry. No call leaves anything to the next."""
+        assert table.flags.c_contiguous and table.shape[1] == self.given + self.found
+        code, given = self._code.machine, len(constants) + len(carry) + 1
+        with code.borrowed() as work:
+            after = work[given + 1 :, 0]
+            work[:given, 0] = np.concatenate([constants, carry, [len(table)]])
+            after[len(carry) : len(carry) + code.kept] = np.nan
+            self._code(work, table, 1)
+            return after[: len(carry)].copy()
+
+
+def _repeated(jaxpr: ClosedJaxpr, graph: Graph) -> tuple[list[Blocks], Blocks]:
+    """The loop of either kind. It gives the number of its turns, and the last carry."""
+    constants, carry = (inputs(graph, aval.size) for aval in jaxpr.in_avals[:2])
+    limit = Blocks.fresh(graph, "input", [])
+    turns = graph.apply("lt", graph.zero, limit.item())
+    arrays = ArrayLoop(graph, turns, [Blocks.of(graph.zero), carry])
+    args = [constants, arrays.variables[1]]
+    for aval in jaxpr.in_avals[2:]:
+        arrays.loop.fed = graph.fresh("variable", shape=extent([range(aval.size)]))
+        args.append(Blocks.vector({range(aval.size): arrays.loop.fed}))
+    with graph.inside(arrays.loop):
+        after, row, *go_on = record(graph, jaxpr, args)
+    arrays.loop.row, count = [in_memory(graph, row)], arrays.variables[0].item() + graph.one
+    more = graph.apply("lt", count, limit.item())
+    more = graph.apply("and", go_on[0].item(), more) if go_on else more
+    total, last = arrays.close(more, [Blocks.of(count), after])
+    return [constants, carry, limit], concatenated([reshaped(total, (1,)), last], 0)
 
 
 def _as(graph: Graph, x: Blocks, source: np.dtype, target: np.dtype) -> Blocks:

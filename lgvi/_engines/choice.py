@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from .. import _compiler, _trees
+from .._errors import InputError, suggestion
 from .._mechanics.model import scalar_lagrangian
 from .._rules.schemes import scheme_of
 from .._rules.verlet import VerletScheme
@@ -17,8 +18,18 @@ from .._tracing import jaxprs
 from .._tracing.memory import afresh
 from .system import DiscreteSystem
 
+ENGINES = ("auto", "native", "jax")
 # The multiplications that repay XLA's other costs twice over: for a step, and for each unknown.
 _STEP, _DIAGONAL_UNKNOWN, _BANDED_UNKNOWN = 200_000, 50, 2500
+
+
+def require_engine(name: str) -> None:
+    if name not in ENGINES:
+        raise InputError(f"There is no engine {name!r}. {suggestion(name, ENGINES)}")
+
+
+def suits_native(system: DiscreteSystem) -> bool:
+    return jax.default_backend() == "cpu" and not prefers_xla(system)
 
 
 def prefers_xla(system: DiscreteSystem) -> bool:

@@ -12,17 +12,15 @@ from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
 from .. import _compiler, _trees
 from .._compiler import Call, Outcome
-from .._errors import InputError, suggestion
+from .._errors import InputError
 from .._memory import gigabytes, memory_limit
 from .._tracing.memory import afresh
 from .._waiting import patiently, waiting
 from . import recall
-from .choice import prefers_xla
+from .choice import require_engine, suits_native
 from .kernel import next_sample
 from .loop import LoopInputs, LoopState
-from .system import DiscreteSystem
 
-ENGINES = ("auto", "native", "jax")
 _BLOCK_SIZE = 2**17  # the doubles of samples that one call may give
 _LARGE_CARRY = 20_000  # doubles; a model with more may take seconds for a step
 _COMPILING = threading.RLock()  # so that threads wait for one compilation, not each make its own
@@ -58,10 +56,9 @@ def get_engine(
 ) -> tuple[Engine, str]:
     """With a notice for the user if it is not the one that "auto" prefers."""
     notice = ""
-    if name not in ENGINES:
-        raise InputError(f"There is no engine {name!r}. {suggestion(name, ENGINES)}")
+    require_engine(name)
     layouts = _trees.Layout(inputs), _trees.Layout(carry._replace(kept=None))
-    if name == "native" or (name == "auto" and _suits_native(inputs.system)):
+    if name == "native" or (name == "auto" and suits_native(inputs.system)):
         with _COMPILING:
             engine = _compile("native", *layouts, lanes)
         if isinstance(engine, Engine):
@@ -74,10 +71,6 @@ def get_engine(
         engine = _compile("jax", *layouts, 1)
     assert isinstance(engine, Engine)
     return engine, notice
-
-
-def _suits_native(system: DiscreteSystem) -> bool:
-    return jax.default_backend() == "cpu" and not prefers_xla(system)
 
 
 @functools.lru_cache(maxsize=64)

@@ -1,4 +1,4 @@
-"""The loop over steps of one length. `advance`, `linearize` and plain runs go through `march`."""
+"""The loop over steps of one length. Plain runs, a `Stepper` and XLA's derivatives use `march`."""
 
 import enum
 import math
@@ -97,10 +97,16 @@ def cold_carry(inputs: LoopInputs, state: State) -> LoopState:
     )
 
 
-def march(inputs: LoopInputs, integrator: Integrator, carry: LoopState, last: Scalar) -> LoopState:
+def march(
+    inputs: LoopInputs,
+    integrator: Integrator,
+    carry: LoopState,
+    last: Scalar,
+    most: int | None = None,
+) -> LoopState:
     """Take steps up to the number `last`, or a failure.
 
-    If `last` is a Python int, the march also has a derivative in reverse mode.
+    Given the `most` steps that this can be, the march also has a derivative in reverse mode.
     """
     clock, goes_on = inputs.clock, partial(LoopState.is_short_of, last=last)
 
@@ -111,12 +117,12 @@ def march(inputs: LoopInputs, integrator: Integrator, carry: LoopState, last: Sc
         tally = now.tally and now.tally.after(now.solver.end, solver.end)
         return LoopState(solver, now.steps + 1, status, tally, now.watch)
 
-    if not isinstance(last, int):
+    if most is None:
         return jax.lax.while_loop(goes_on, step, carry)
 
-    # Reverse mode keeps only the carry at the start of each of √last blocks, and of each step in
+    # Reverse mode keeps only the carry at the start of each of √most blocks, and of each step in
     # the block that it is working on.
-    length = math.isqrt(max(last - 1, 0)) + 1
+    length = math.isqrt(max(most - 1, 0)) + 1
 
     @partial(jax.checkpoint, prevent_cse=False)
     def one_step(now: LoopState, _: None) -> tuple[LoopState, None]:
@@ -127,4 +133,4 @@ def march(inputs: LoopInputs, integrator: Integrator, carry: LoopState, last: Sc
         return jax.lax.scan(one_step, now, length=length)
 
     carry = jax.tree.map(lambda leaf: jnp.array(leaf, jnp.result_type(leaf)), carry)
-    return jax.lax.scan(block, carry, length=math.ceil(last / length))[0]
+    return jax.lax.scan(block, carry, length=math.ceil(most / length))[0]

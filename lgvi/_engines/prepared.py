@@ -13,7 +13,7 @@ from .._groups.base import is_on_the_group
 from .._mechanics import State
 from .._tracing.memory import afresh
 from .._waiting import patiently, waiting
-from .derivatives import marched
+from .flow import marched
 from .system import DiscreteSystem
 
 
@@ -41,7 +41,7 @@ def _compiled(layout: _trees.Layout) -> Callable[[], PreparedMarch]:
         @afresh()
         def flow(inputs: jax.Array) -> jax.Array:
             step, steps, state, system = layout.unflatten(inputs)
-            end, is_good = marched(engine, system, state, step, steps, differentiable=False)
+            end, is_good = marched(engine, system, state, step, steps)
             is_good &= is_on_the_group(system.model.group, state.q)
             return _trees.flatten((is_good & jnp.isfinite(_trees.flatten(end).sum()), end))
 

@@ -77,12 +77,24 @@ def checked_system(
     _require_instance("rule", rule, DiscreteLagrangian)
     require_suited(rule, model)
     model, forces = switched(model), tuple(map(switched, as_forces(forces)))
-    parts = rule, substeps(rule)[0]
-    own_rule = None if all(type(part) in _BUILT_IN for part in parts) else parts[1]
-    now = remembered(_behaviour, *outline((model, forces, 0.0)), own_rule, saves)
+    now = _behaviour_now(model, rule, forces, saves)
     for doubt in filter(None, (*now.doubts, misfit_method(model))):
         warn_of_accuracy(doubt)
     return DiscreteSystem(model, forces, _trees.Static(rule), _trees.Static(now, now.key))
+
+
+def has_changed(system: DiscreteSystem) -> bool:
+    """Whether the code of a system that saves no states computes something else by now."""
+    now = _behaviour_now(system.model, system.rule, system.forces, False)
+    return [key.program for key in now.key] != [key.program for key in system.behaviour.key]
+
+
+def _behaviour_now(
+    model: Model, rule: DiscreteLagrangian, forces: tuple[Force, ...], saves: bool
+) -> Behaviour:
+    parts = rule, substeps(rule)[0]
+    own_rule = None if all(type(part) in _BUILT_IN for part in parts) else parts[1]
+    return remembered(_behaviour, *outline((model, forces, 0.0)), own_rule, saves)
 
 
 def as_forces(given: Given) -> tuple[Force, ...]:

@@ -38,3 +38,16 @@ class Held(Force):
             "A Held force cannot be called by another force, which would lose the hold. "
             "List it in forces, or wrap the outer force in Held."
         )
+
+
+class Scheduled(Force):
+    """A force that goes from one smooth law to the next at set times."""
+
+    @abc.abstractmethod
+    def as_at(
+        self, moment: Scalar, model: Model, t: Scalar, q: Configuration, v: Velocity
+    ) -> Covector:
+        """By the law that holds at that moment."""
+
+    def __call__(self, model: Model, t: Scalar, q: Configuration, v: Velocity) -> Covector:
+        return self.as_at(t, model, t, q, v)

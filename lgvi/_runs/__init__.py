@@ -1,8 +1,8 @@
 """Runs: the order of steps, events, saving and ensembles. It does not know how a step is solved."""
 
-from .advance import advance, linearize
+from .advance import advance, linearize, rollout
 from .ensembles.ensemble import simulate_many
 from .simulate import resume, simulate
 from .stepper import Stepper
 
-__all__ = ["Stepper", "advance", "linearize", "resume", "simulate", "simulate_many"]
+__all__ = ["Stepper", "advance", "linearize", "resume", "rollout", "simulate", "simulate_many"]

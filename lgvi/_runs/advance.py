@@ -1,18 +1,20 @@
-"""The integrator as a pure JAX function, and its state-transition matrix."""
+"""The integrator as pure JAX functions, and its state-transition matrix."""
 
 from collections.abc import Iterable
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from .. import _trees, checks
-from .._engines.derivatives import marched_by_jax, native_transition, transition
-from .._engines.system import DiscreteSystem, checked_state, checked_step, checked_system
+from .._engines.derivatives.links import Point
+from .._engines.flow import Journey
+from .._engines.journeys import travelled
+from .._engines.system import checked_state, checked_step, checked_system
+from .._engines.transition import transition
 from .._errors import InputError, SimulationError
 from .._mechanics import Force, Model, State
+from .._results import Trajectory
 from .._rules import DiscreteLagrangian
-from .._waiting import waiting
 from ..typing import Given, Scalar
 from .simulate import simulate
 
@@ -25,6 +27,7 @@ def advance(
     steps: int = 1,
     rule: DiscreteLagrangian | None = None,
     forces: Iterable[Force] = (),
+    engine: str = "auto",
 ) -> State:
     """The state after some steps. `jit`, `vmap`, `grad` and `jacfwd` all work through it.
 
@@ -32,32 +35,27 @@ def advance(
     JAX transformation a step that fails gives NaN, in the state and in its derivatives; outside
     one it raises `SimulationError`.
     """
-    system = checked_system(model, rule, forces, saves=False)
-    state, step = checked_state(model, state), checked_step(step)
-    steps = checks.count("steps", steps, least=0)
-    with waiting("compiling the step for jax, and running it"):
-        final, solved = marched_by_jax(system, state, step, steps)
-    if not _trees.is_concrete((final, solved)) or solved:
-        return final
-    return second_chance(system, state, step, steps, "jax")
+    journey = Journey(checks.count("steps", steps, least=0))
+    return _states(_checked(model, state, step, rule, forces), journey, engine)
 
 
-def second_chance(
-    system: DiscreteSystem, state: State, step: Scalar, steps: int, engine: str
+def rollout(
+    model: Model,
+    state: State,
+    *,
+    step: Scalar,
+    steps: int,
+    save_every: int = 1,
+    rule: DiscreteLagrangian | None = None,
+    forces: Iterable[Force] = (),
+    engine: str = "auto",
 ) -> State:
-    """A run tries a step that fails in other ways, and says why if they fail too."""
-    options: Given = {"rule": system.rule, "forces": system.forces, "engine": engine}
-    h, every = float(step), max(steps, 1)
-    run = simulate(
-        system.model, state, step=h, duration=steps * abs(h), save_every=every, **options
-    )
-    if run.status != "finished":
-        raise SimulationError(
-            f"A step after t = {run.t[-1]:.10g} failed, past the model's limit {run.reason!r}. "
-            "Take fewer steps, or use simulate, which stops at a limit.",
-            run,
-        )
-    return run.final
+    """As `advance`, but a `State` with a leading axis of time.
+
+    It has the start, the state after every `save_every` steps, and the end.
+    """
+    journey = Journey(checks.count("steps", steps, least=0), checks.count("save_every", save_every))
+    return _states(_checked(model, state, step, rule, forces), journey, engine)
 
 
 def linearize(
@@ -68,27 +66,56 @@ def linearize(
     steps: int = 1,
     rule: DiscreteLagrangian | None = None,
     forces: Iterable[Force] = (),
+    engine: str = "auto",
 ) -> jax.Array:
     """The derivative of `advance` in group coordinates: a square matrix of side 2·dim.
 
     It maps (η, δp) at the start to (η, δp) at the end, where a nearby state is (q·exp(η), p + δp).
     Each half is flattened as by `jax.flatten_util.ravel_pytree`, which sorts factors by name.
     """
-    system = checked_system(model, rule, forces, saves=False)
-    state, step = checked_state(model, state), checked_step(step)
-    steps = checks.count("steps", steps, least=0)
-
-    def flow(state: State) -> State:
-        return advance(model, state, step=step, steps=steps, rule=system.rule, forces=system.forces)
-
-    if _trees.is_concrete((system, state, step)):
-        if np.isfinite(native := native_transition(system, state, step, steps)).all():
-            return jnp.asarray(native)
-        flow(state)  # raises, with the cause, if a step fails
-    matrix = transition(model.group, flow, state)
+    point = _checked(model, state, step, rule, forces)
+    journey = Journey(checks.count("steps", steps, least=0))
+    matrix = transition(
+        model, lambda x: travelled(engine, point._replace(state=x), journey), point.state
+    )
     if _trees.is_concrete(matrix) and not np.isfinite(matrix).all():
+        _states(point, journey, engine)  # raises, with the cause, if a step fails
         raise InputError(
             "These steps have no finite derivative. Either the model has none here, as at the norm "
             "of a zero vector, or a step is on the verge of failing: take a smaller one."
         )
     return matrix
+
+
+def _checked(model: Given, state: Given, step: Given, rule: Given, forces: Given) -> Point:
+    system = checked_system(model, rule, forces, saves=False)
+    return Point(checked_state(model, state), checked_step(step), system)
+
+
+def _states(point: Point, journey: Journey, engine: str) -> State:
+    states = travelled(engine, point, journey)
+    if not _trees.is_concrete(states) or np.isfinite(_trees.flatten_now(states)).all():
+        return states
+    run = second_chance(point, journey, engine)
+    return jax.device_put(State(run.t, run.q, run.p) if journey.save_every else run.final)
+
+
+def second_chance(point: Point, journey: Journey, engine: str) -> Trajectory:
+    """A run tries a step that fails in other ways, and says why if they fail too."""
+    (state, step, system), every = point, journey.save_every or max(journey.steps, 1)
+    options: Given = {"rule": system.rule, "forces": system.forces, "engine": engine}
+    duration = journey.steps * abs(h := float(step))
+    run = simulate(system.model, state, step=h, duration=duration, save_every=every, **options)
+    if run.status != "finished":
+        raise SimulationError(
+            f"A step after t = {run.t[-1]:.10g} failed, past the model's limit {run.reason!r}. "
+            "Take fewer steps, or use simulate, which stops at a limit.",
+            run,
+        )
+    if journey.save_every and len(run.t) != len(journey.saved):
+        raise SimulationError(
+            "A step failed, and a run gets by only with steps of other lengths. Take a smaller "
+            "step, or use simulate.",
+            run,
+        )
+    return run

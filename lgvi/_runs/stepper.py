@@ -9,8 +9,17 @@ import jax
 import numpy as np
 
 from .. import _trees, checks
+from .._engines.derivatives.links import Point
+from .._engines.flow import Journey
 from .._engines.prepared import prepared_march
-from .._engines.system import DiscreteSystem, as_forces, checked_state, checked_step, checked_system
+from .._engines.system import (
+    DiscreteSystem,
+    as_forces,
+    checked_state,
+    checked_step,
+    checked_system,
+    has_changed,
+)
 from .._errors import InputError, SimulationError
 from .._mechanics import Force, Model, State
 from .._mechanics.switches import switched_like
@@ -85,13 +94,13 @@ class Stepper:
         state = jax.tree.map(np.asarray, checked_state(system.model, state))
         if (end := self._marched(state, steps, fields)) is not None:
             return end
-        now = checked_system(system.model, system.rule, system.forces, saves=False)
-        if now.behaviour.key != system.behaviour.key:
+        if has_changed(system):
             raise SimulationError(
                 f"A step after t = {state.t:.10g} failed. The code has changed since this Stepper "
                 "was made, so the cause cannot be found: make a new one, or take a smaller step."
             )
-        return jax.tree.map(np.asarray, second_chance(system, state, self._step, steps, "auto"))
+        run = second_chance(Point(state, self._step, system), Journey(steps), "auto")
+        return jax.tree.map(np.asarray, run.final)
 
     def _with(self, model: Given, forces: Given) -> tuple[DiscreteSystem, np.ndarray]:
         """The system with other values, and its fields."""

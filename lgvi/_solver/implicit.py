@@ -1,8 +1,11 @@
 """The derivative of a root, by the implicit function theorem: dx = −J⁻¹·∂r."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 
+from ..typing import Array
 from . import newton
 from .newton import Algebra, Give, Operator, Root, Wear
 
@@ -21,12 +24,25 @@ def find_root(
         root = newton.find_root(algebra, equations, guess, magnitude, None, give)
         return root.x, jnp.array([root.converged, root.residual], float)
 
-    def solve_linear(J: Operator, b: jax.Array) -> jax.Array:
-        x = algebra.solve_linear(J, b, give)
-        return x if give is None else x + algebra.solve_linear(J, b - J(x), give)
-
     guess, magnitude, give = jax.lax.stop_gradient((guess, magnitude, give))
     x, (converged, residual) = jax.lax.custom_root(
-        equations, guess, solve, solve_linear, has_aux=True
+        equations, guess, solve, partial(_solve_linear, algebra, give, guess), has_aux=True
     )
     return Root(x, x, converged != 0, residual, wear)
+
+
+def at_root(
+    algebra: Algebra, equations: Operator, x: Array, example: jax.Array, give: Give = None
+) -> Root:
+    """The same derivatives, of a root that was found before."""
+    x, example, give = jax.lax.stop_gradient((x, example, give))
+    solve_linear = partial(_solve_linear, algebra, give, example)
+    x = jax.lax.custom_root(equations, jnp.where(True, x, example), lambda _, x: x, solve_linear)
+    return Root(x, x, jnp.array(True), jnp.zeros(()), None)
+
+
+def _solve_linear(
+    algebra: Algebra, give: Give, example: jax.Array, J: Operator, b: jax.Array
+) -> jax.Array:
+    x = algebra.solve_linear(J, b, example, give)
+    return x if give is None else x + algebra.solve_linear(J, b - J(x), example, give)

@@ -1,6 +1,7 @@
 """A whole step of any rule: its forces, its substeps, and the guess that it starts from."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -9,7 +10,8 @@ import numpy as np
 
 from .. import _compiler, _trees
 from .._mechanics import Force, Held, Model, State
-from .._mechanics.constraints import is_constrained
+from .._mechanics.constraints import Constraints, is_constrained
+from .._mechanics.force import Scheduled
 from .._mechanics.inspection import as_velocity, explained
 from .._rules.base import DiscreteLagrangian, TotalForce
 from .._rules.composition import substeps
@@ -32,27 +34,30 @@ class Term(NamedTuple):
     """One force on a model, which gives the whole shape of a velocity."""
 
     name: str
-    force: TotalForce
-    held: bool
+    model: Model
+    function: Callable[..., Covector]
+    held: bool = False
+
+    def force(self, t: Scalar, q: Configuration, v: Velocity) -> Velocity:
+        with _compiler.keep_nans():
+            value = explained(self.name, self.function, self.model, t, q, v)
+        return as_velocity(f"The result of {self.name}", value, self.model.group.zero())
+
+    def during(self, t_end: Scalar, h: Scalar) -> TotalForce:
+        """A schedule's entry lasts the whole step, though another begins at its end."""
+        if isinstance(self.function, Scheduled):
+            return self._replace(function=partial(self.function.as_at, t_end - h / 2)).force
+        return self.force
 
 
 def force_terms(model: Model, forces: Sequence[Force]) -> list[Term]:
     """The model's own force, if it has one, and then the others."""
-
-    def term(name: str, function: Callable[..., Covector], held: bool) -> Term:
-        def force(t: Scalar, q: Configuration, v: Velocity) -> Velocity:
-            with _compiler.keep_nans():
-                value = explained(name, function, model, t, q, v)
-            return as_velocity(f"The result of {name}", value, model.group.zero())
-
-        return Term(name, force, held)
-
     terms = []
     if type(model).force is not Model.force:
-        terms.append(term(f"{type(model).__name__}.force", type(model).force, False))
+        terms.append(Term(f"{type(model).__name__}.force", model, type(model).force))
     for force in forces:
         inner = force.force if isinstance(force, Held) else force
-        terms.append(term(type(inner).__name__, inner, isinstance(force, Held)))
+        terms.append(Term(type(inner).__name__, model, inner, isinstance(force, Held)))
     return terms
 
 
@@ -70,7 +75,8 @@ class Integrator:
     def __init__(
         self, model: Model, forces: Sequence[Force], rule: DiscreteLagrangian, find_root: FindRoot
     ) -> None:
-        self._shares, self._dim = substeps(rule)[1], model.group.dim
+        self.shares, self._dim = np.array(substeps(rule)[1]), model.group.dim
+        self.remaining = np.append(1 - np.cumsum(self.shares[:-1]), 0.0)  # after each substep
         self._elementary = ElementaryStep(scheme_of(rule, model), find_root)
         self._terms = force_terms(model, forces)
         self.motion = Motion(model, [term.force for term in self._terms], find_root)
@@ -92,46 +98,55 @@ class Integrator:
         """The velocity that belongs to the momentum, and whether it could be found."""
         return self._elementary.velocity(solver.end.state, solver.end.rates)
 
+    def unknown_count(self, example: State) -> int:
+        """In a substep's equations."""
+        model, count = self.motion.model, self._dim
+        if is_constrained(model):
+            count += _trees.Layout(jax.eval_shape(Constraints(model).__call__, *example[:2])).size
+        return count * (1 + self._elementary.scheme.stage_count)
+
     def restarted(self, end: StepEnd, state: State) -> StepEnd:
         """At a state that no step has led to. Its velocity is brought onto the constraints."""
         end = end._replace(state=state, slope=self._elementary.slope(state.t, state.q))
         return self._elementary.projected(end) if is_constrained(self.motion.model) else end
 
     def step(self, solver: SolverState, h: Scalar, t_end: Scalar) -> SolverState:
-        before, force = self._with_inputs_held(solver)
-        if len(self._shares) > 1:
-            after = self._substeps(before, force, h, t_end)
-            return SolverState(after, jnp.zeros_like(solver.trend), jnp.array(True))
-        rates, trend = map(self._elementary.unknowns.regrouped, (before.rates, solver.trend))
-        after = self._elementary.step(before, force, h, t_end, rates + trend)
-        trend = jnp.where(solver.warm & (after.rates != 0), after.rates - before.rates, 0.0)
-        return SolverState(after, trend, jnp.array(True))
-
-    def _with_inputs_held(self, solver: SolverState) -> tuple[StepEnd, TotalForce | None]:
-        """The sum of the forces, for the step that starts here."""
-        end, held = solver.end, []
-        if any(term.held for term in self._terms):
-            v, found = self.velocity(solver)
-            end = end._replace(solved=end.solved & found)
-            held = [term.force(end.state.t, end.state.q, v) for term in self._terms if term.held]
-
-        def total(t: Scalar, q: Configuration, v: Velocity) -> Velocity:
-            return _trees.add(
-                *held, *(term.force(t, q, v) for term in self._terms if not term.held)
-            )
-
-        return end, total if self._terms else None
-
-    def _substeps(
-        self, end: StepEnd, force: TotalForce | None, h: Scalar, t_end: Scalar
-    ) -> StepEnd:
-        shares = np.array(self._shares)
-        remaining = np.append(1 - np.cumsum(shares[:-1]), 0.0)
+        solver, held = self.sampled(solver)
+        if len(self.shares) == 1:
+            return self.substep(solver, held, h, t_end)[0]
 
         def substep(end: StepEnd, part: tuple[Scalar, Scalar]) -> tuple[StepEnd, None]:
-            share, remaining = part
-            return self._elementary.step(
-                end, force, share * h, t_end - remaining * h, end.rates
-            ), None
+            (share, remaining), now = part, solver._replace(end=end)
+            return self.substep(now, held, share * h, t_end - remaining * h)[0].end, None
 
-        return jax.lax.scan(substep, end, (shares, remaining))[0]
+        after = jax.lax.scan(substep, solver.end, (self.shares, self.remaining))[0]
+        return SolverState(after, jnp.zeros_like(solver.trend), jnp.array(True))
+
+    def sampled(self, solver: SolverState) -> tuple[SolverState, list[Covector]]:
+        """With the values of the `Held` forces, for the step that starts here."""
+        if not any(term.held for term in self._terms):
+            return solver, []
+        end, (v, found) = solver.end, self.velocity(solver)
+        held = [term.force(end.state.t, end.state.q, v) for term in self._terms if term.held]
+        return solver._replace(end=end._replace(solved=end.solved & found)), held
+
+    def substep(
+        self,
+        solver: SolverState,
+        held: Sequence[Covector],
+        h: Scalar,
+        t_end: Scalar,
+        known: Array | None = None,
+    ) -> tuple[SolverState, jax.Array]:
+        """A whole step, unless the rule is a composition; and the root of its equations."""
+        before, acting = solver.end, [term for term in self._terms if not term.held]
+
+        def total(t: Scalar, q: Configuration, v: Velocity) -> Velocity:
+            return _trees.add(*held, *(term.during(t_end, h)(t, q, v) for term in acting))
+
+        force, guess = total if self._terms else None, before.rates
+        if len(self.shares) == 1:
+            guess = _trees.add(*map(self._elementary.unknowns.regrouped, (guess, solver.trend)))
+        after, root = self._elementary.step(before, force, h, t_end, guess, known)
+        trend = jnp.where(solver.warm & (after.rates != 0), after.rates - before.rates, 0.0)
+        return SolverState(after, trend, jnp.array(True)), root

@@ -20,8 +20,9 @@ class Matrices(abc.ABC):
     def system(self, equations: Operator, example: jax.Array, give: Give = None) -> "_System":
         return _System(self, jax.jit(equations), give)  # traced once, used twice
 
-    def solve_linear(self, J: Operator, b: jax.Array, give: Give = None) -> jax.Array:
-        """In a form that can be transposed, and differentiated again."""
+    def solve_linear(
+        self, J: Operator, b: jax.Array, example: jax.Array, give: Give = None
+    ) -> jax.Array:
         J = _softened(J, give)
         solve, _ = self.factorise(J, jnp.zeros(b.shape))
         return jax.lax.custom_linear_solve(
@@ -75,5 +76,7 @@ class Dense(Matrices):
         J = jax.jacfwd(function)(x)
         return pivoted_solver(J), lambda b: jnp.abs(J) @ b
 
-    def solve_linear(self, J: Operator, b: jax.Array, give: Give = None) -> jax.Array:
+    def solve_linear(
+        self, J: Operator, b: jax.Array, example: jax.Array, give: Give = None
+    ) -> jax.Array:
         return jnp.linalg.solve(jax.jacfwd(_softened(J, give))(jnp.zeros(b.shape)), b)

@@ -61,8 +61,10 @@ class Algebra(Protocol):
     def system(self, equations: Operator, example: jax.Array, give: Give = None) -> Equations:
         """For unknowns shaped like the example."""
 
-    def solve_linear(self, J: Operator, b: jax.Array, give: Give = None) -> jax.Array:
-        """J⁻¹b."""
+    def solve_linear(
+        self, J: Operator, b: jax.Array, example: jax.Array, give: Give = None
+    ) -> jax.Array:
+        """J⁻¹b, in a form that can be transposed, and differentiated again."""
 
 
 class Wear(NamedTuple):

@@ -3,9 +3,12 @@
 import jax
 
 from .. import _compiler
+from ..typing import Array
 from . import implicit, newton
 from .banded import algebra_for
 from .newton import PIVOT_TOLERANCE, FindRoot, Give, Operator, Root, Wear
+
+_NATIVE = _compiler.SparseAlgebra(PIVOT_TOLERANCE)
 
 
 def root_finder(engine: str, *, differentiable: bool = False) -> FindRoot:
@@ -19,10 +22,13 @@ def root_finder(engine: str, *, differentiable: bool = False) -> FindRoot:
         give: Give = None,
     ) -> Root:
         if engine == "native":
-            return method(
-                _compiler.SparseAlgebra(PIVOT_TOLERANCE), equations, guess, magnitude, wear, give
-            )
+            return method(_NATIVE, equations, guess, magnitude, wear, give)
         root = method(algebra_for(equations, guess), equations, guess, magnitude, None, give)
         return root._replace(wear=wear)  # this engine keeps no Jacobian
 
     return find_root
+
+
+def known_root(equations: Operator, x: Array, example: jax.Array, give: Give) -> Root:
+    """Only the native engine keeps roots for their derivatives."""
+    return implicit.at_root(_NATIVE, equations, x, example, give)

@@ -17,6 +17,7 @@ from .._rules.base import Impulses, Path, Scheme, Stages, TotalForce
 from ..typing import Array, Configuration, Covector, Scalar, Velocity
 from .bonds import Bonds, Forces
 from .newton import FindRoot, Wear
+from .roots import known_root
 
 
 class Slope(NamedTuple):
@@ -73,8 +74,15 @@ class ElementaryStep(NamedTuple):
         return layout.unflatten(root.x), root.converged
 
     def step(
-        self, end: StepEnd, force: TotalForce | None, h: Scalar, t_end: Scalar, guess: Array
-    ) -> StepEnd:
+        self,
+        end: StepEnd,
+        force: TotalForce | None,
+        h: Scalar,
+        t_end: Scalar,
+        guess: Array,
+        known: Array | None = None,
+    ) -> tuple[StepEnd, jax.Array]:
+        """With the root of its equations. If that is `known`, they are only differentiated."""
         scheme, chart, group = self.scheme, self.scheme.chart, self.scheme.model.group
         (t, q, p), zero, layout = end.state, group.zero(), self.unknowns
         bonds = Bonds(scheme, self.find_root)
@@ -124,7 +132,10 @@ class ElementaryStep(NamedTuple):
         if multipliers.size:
             none = multipliers.regrouped(jnp.zeros(multipliers.size))
             guess, magnitude = (jnp.concatenate([x, none]) for x in (guess, magnitude))
-        root = self.find_root(equations, guess, magnitude, end.wear, give)
+        if known is None:
+            root = self.find_root(equations, guess, magnitude, end.wear, give)
+        else:
+            root = known_root(equations, known, guess, give)
 
         x, stages, forces = unpacked(root.x)
         d_t, d_q = jax.grad(action, (0, 1))(t, zero, x, stages, forces)
@@ -136,13 +147,13 @@ class ElementaryStep(NamedTuple):
         work = end.work + (F.work - d_t + h / 2 * (end.slope.t + slope.t))
 
         solved = end.solved & root.converged & jnp.isfinite(_trees.flatten(p_end).sum())
-        if forces:
+        if forces and known is None:
             solved &= ~bonds.starts_singular(forces, h, State(t, q, p), v)
         residual = jnp.where(end.solved, root.residual, end.residual)
         state, chord = State(t_end, q_end, p_end), root.x[: group.dim]
         rates = root.x[: layout.size] if forces else root.iterated
         end = StepEnd(state, work, slope, rates, chord, root.wear, solved, residual)
-        return self.projected(end) if forces else end
+        return self.projected(end) if forces else end, root.x
 
     def projected(self, end: StepEnd) -> StepEnd:
         """With the velocity brought onto the constraints."""

@@ -80,6 +80,10 @@ def remembered(function: Callable[..., Result], *args: object) -> Result:
     return result
 
 
+def is_tracing_a_model() -> bool:
+    return _memory.in_era.value is not None
+
+
 @contextmanager
 def afresh() -> Iterator[None]:
     """Users' code is traced within this, once `remembered` has had a look at it."""

@@ -10,8 +10,8 @@ import jax
 import numpy as np
 
 from .. import _trees
-from .._engines.derivatives import transition
 from .._engines.system import checked_state, checked_system
+from .._engines.transition import transition
 from .._errors import AccuracyWarning, InputError
 from .._groups import chart_of
 from .._mechanics import Force, Model, State
@@ -113,7 +113,7 @@ def _foreign_transition(
     def flow(state: State) -> State:
         return jax.lax.fori_loop(0, steps, lambda _, now: rule(model, now, step), state)
 
-    return transition(model.group, flow, state)
+    return transition(model, flow, state)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -128,7 +128,8 @@ class _Module:
                 self._decompose(step)
 
     def _loop(self, loop: Loop, home: Home, name: str) -> None:
-        (flag, *_), live, entry = loop.variables, self._plan.live[loop][1:], loop.starts[0]
+        flag, entry = loop.variables[0], loop.starts[0]
+        live = [i for i in self._plan.live[loop][1:] if loop.variables[i] is not loop.fed]
         if self._lanes > 1 and home:
             entry = self._graph.fresh("and", home.variables[0], entry)
             self._call(Piece((), [entry]))
@@ -138,9 +139,11 @@ class _Module:
         self._main += [f"br label %{name}.test", f"{name}.test:"]
         more = self._any(self._slot(flag))
         self._main += [f"br i1 {more}, label %{name}.body, label %{name}.end", f"{name}.body:"]
+        if loop.fed:
+            self._copy(loop.fed, self._own(loop.fed), self._next_in_rows(loop.fed))
         self._block(loop)
         for row in loop.row:
-            self._record(row)
+            self._copy(row, self._next_in_rows(row), self._own(row))
         updates = {loop.variables[i]: loop.updates[i] for i in live}
         done = self._memory.overwrites
         self._assign({to: x for to, x in updates.items() if done.get(x) is not to}, masked=True)
@@ -189,7 +192,7 @@ class _Module:
 
     def _for_each_lane(self, routine: str, node: Node, *others: str) -> None:
         """Call it with the memory of the node's argument, and the node's own."""
-        starts = [self._address("%work", self._slot(part)) for part in (node.args[0], node)]
+        starts = [self._own(part) for part in (node.args[0], node)]
         for lane in range(self._lanes):
             own = [self._emit(f"getelementptr double, ptr {x}, i64 {lane}") for x in starts]
             arguments = ", ".join(f"ptr {x}" for x in (*own, *others))
@@ -207,11 +210,16 @@ class _Module:
         bits = self._emit(f"bitcast <{lanes} x i1> {held} to i{lanes}")
         return self._emit(f"icmp ne i{lanes} {bits}, 0")
 
-    def _record(self, row: Node) -> None:
-        target = self._emit("load ptr, ptr %cursor")
-        source = self._address("%work", self._slot(row))
-        self._main.append(f"store ptr {self._address(target, row.size)}, ptr %cursor")
-        arguments = f"ptr {target}, ptr {source}, i64 {8 * self._lanes * row.size}, i1 false"
+    def _own(self, node: Node) -> str:
+        return self._address("%work", self._slot(node))
+
+    def _next_in_rows(self, node: Node) -> str:
+        place = self._emit("load ptr, ptr %cursor")
+        self._main.append(f"store ptr {self._address(place, node.size)}, ptr %cursor")
+        return place
+
+    def _copy(self, node: Node, target: str, source: str) -> None:
+        arguments = f"ptr {target}, ptr {source}, i64 {8 * self._lanes * node.size}, i1 false"
         self._main.append(f"call void @llvm.memcpy.p0.p0.i64({arguments})")
 
     def _give_places(self) -> None:

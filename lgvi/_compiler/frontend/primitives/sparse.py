@@ -53,10 +53,15 @@ class SparseAlgebra(NamedTuple):
             softened = jnp.concatenate([y[:-count], y[-count:] - give * x[-count:]])
         return _System(_analyse.bind(y, softened, x, tolerance=self.tolerance, multipliers=count))
 
-    def solve_linear(self, J: Operator, b: jax.Array, give: jax.Array | None = None) -> jax.Array:
-        system, zero = self.system(lambda x: J(x) - b, b, give), jnp.zeros(b.shape)
-        solve, _ = system.linearize(zero, True)
-        return system.completed(-solve(system.residual(zero)))
+    def solve_linear(
+        self, J: Operator, b: jax.Array, example: jax.Array, give: jax.Array | None = None
+    ) -> jax.Array:
+        def solve(J: Operator, b: jax.Array) -> jax.Array:
+            system, zero = self.system(lambda x: J(x) - b, example, give), jnp.zeros(b.shape)
+            correction, _ = system.linearize(zero, True)
+            return system.completed(-correction(system.residual(zero)))
+
+        return jax.lax.custom_linear_solve(J, b, solve, solve)
 
 
 class _System:

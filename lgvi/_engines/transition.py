@@ -1,0 +1,41 @@
+"""The derivative of a map of states, in group coordinates."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+
+from .. import _trees
+from .._groups import chart_of
+from .._mechanics import Model, State, compiled
+from ..typing import Configuration, Covector
+
+Change = tuple[Configuration, Covector]  # many, along a leading axis
+
+
+def transition(model: Model, flow: Callable[[State], State], state: State) -> jax.Array:
+    def pushed(change: Change) -> tuple[State, State]:
+        return jax.jvp(lambda *x: flow(State(state.t, *x)), tuple(state[1:]), change)
+
+    end, changes = jax.vmap(pushed, out_axes=(None, 0))(_directions(model, state.q))
+    return _in_coordinates(model, end.q, tuple(changes[1:]))
+
+
+@compiled
+def _directions(model: Model, q: Configuration) -> Change:
+    """A unit change of each entry of η and of p."""
+    zero, chart = model.group.zero(), chart_of(model.group)
+    eta, dp = _trees.Layout((zero, zero)).unflatten(jnp.eye(2 * model.group.dim))
+    along = jax.vmap(
+        lambda u: jax.jvp(lambda x: chart.displace(q, x), (zero,), (u,))[1],
+        axis_size=2 * model.group.dim,
+    )
+    return along(eta), dp
+
+
+@compiled
+def _in_coordinates(model: Model, q: Configuration, changes: Change) -> jax.Array:
+    def column(dq: Configuration, dp: Covector) -> jax.Array:
+        return _trees.flatten((chart_of(model.group).trivialise(q, dq), dp))
+
+    return jax.vmap(column, out_axes=1)(*changes)
