@@ -9,6 +9,7 @@ with collector_paused():
     import jax
 
     from . import checks, joints, typing
+    from ._control import Plan, optimal_control
     from ._errors import AccuracyWarning, InputError, SimulationError
     from ._figures.animation import animate
     from ._groups import SE3, SO3, Euclidean, LieGroup, Locked, Power, Product, Sphere
@@ -37,7 +38,7 @@ with collector_paused():
         Trapezoidal,
         Verlet,
     )
-    from ._runs import Stepper, advance, linearize, resume, rollout, simulate, simulate_many
+    from ._runs import Stepper, advance, linearize, resume, rollout, simulate, simulate_many, velocity
     from ._studies.opening import load, plot
 
 del collector_paused
@@ -63,6 +64,7 @@ __all__ = [
     "MechanicalModel",
     "Midpoint",
     "Model",
+    "Plan",
     "Power",
     "Product",
     "Quadrature",
@@ -86,10 +88,12 @@ __all__ = [
     "joints",
     "linearize",
     "load",
+    "optimal_control",
     "plot",
     "resume",
     "rollout",
     "simulate",
     "simulate_many",
     "typing",
+    "velocity",
 ]

@@ -10,6 +10,7 @@ from .._errors import InputError, suggestion
 from .._files import PathLike
 from .._plugins.views import Panel
 from .._results import Trajectory
+from .._results.record import CONTROL
 from .labels import literal, with_unit
 from .sources import as_run, new_figure, views_of
 
@@ -27,6 +28,7 @@ def plot_run(source: Trajectory | PathLike, observables: Sequence[str] | None) -
     run = as_run(source)
     panels = list(views_of(run).panels) if observables is None else []
     panels = panels or _standard_panels(run, observables)
+    panels = [*(partial(_control, name) for name in _controls(run)), *panels]
     panels += [_step_length] * _varies(run)
     odd = len(panels) % 2
     rows = len(panels) // 2 + odd
@@ -37,6 +39,10 @@ def plot_run(source: Trajectory | PathLike, observables: Sequence[str] | None) -
         panel(figure.add_subfigure(place), run)
     _mark_events([axes for axes in figure.axes if axes.get_xlabel() == _TIME], run)
     return figure
+
+
+def _controls(run: Trajectory) -> list[str]:
+    return [name for name, entry in run._record.glossary.items() if tuple(entry) == CONTROL]
 
 
 def _varies(run: Trajectory) -> bool:
@@ -77,6 +83,7 @@ def _mark_events(panels: "list[Axes]", run: Trajectory) -> None:
 def _standard_panels(run: Trajectory, names: Sequence[str] | None) -> list[Panel]:
     if names is None:
         small = [name for name, values in run.observables.items() if 0 < values[0].size <= 3]
+        small = [name for name in small if name not in _controls(run)]
         names = small[:_MOST_BY_DEFAULT]
     names = [names] if isinstance(names, str) else names
     for name in names:
@@ -91,11 +98,15 @@ def _standard_panels(run: Trajectory, names: Sequence[str] | None) -> list[Panel
 
 
 def _against_time(
-    figure: "Figure", run: Trajectory, label: str, lines: dict[str, np.ndarray]
+    figure: "Figure",
+    run: Trajectory,
+    label: str,
+    lines: dict[str, np.ndarray],
+    style: str = "default",
 ) -> None:
     axes = figure.subplots()
     for name, values in lines.items():
-        axes.plot(run.t, values, label=literal(name), linewidth=0.8)
+        axes.plot(run.t, values, label=literal(name), linewidth=0.8, drawstyle=style)
     axes.set(xlabel=_TIME, ylabel=literal(label))
     axes.locator_params(axis="x", nbins=5)
     if 1 < len(lines) <= _MOST_NAMED_LINES:
@@ -117,6 +128,10 @@ def _momenta(figure: "Figure", run: Trajectory) -> None:
 def _observable(name: str, figure: "Figure", run: Trajectory) -> None:
     label = with_unit(name, run.units.get(name, ""))
     _against_time(figure, run, label, _entries(run.observables[name]))
+
+
+def _control(name: str, figure: "Figure", run: Trajectory) -> None:
+    _against_time(figure, run, f"control {name}", _entries(run.observables[name]), "steps-post")
 
 
 def _reaction(name: str, figure: "Figure", run: Trajectory) -> None:

@@ -7,6 +7,7 @@ import numpy as np
 Checkpoint = dict[str, np.ndarray]  # all that the solver needs to go on exactly
 Glossary = dict[str, tuple[str, str]]  # name → (unit, meaning)
 Plain = Any  # what JSON can hold
+CONTROL = "", "the control of a plan, from this time to the next"  # in a glossary
 
 
 class Record(NamedTuple):

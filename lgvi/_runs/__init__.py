@@ -4,5 +4,15 @@ from .advance import advance, linearize, rollout
 from .ensembles.ensemble import simulate_many
 from .simulate import resume, simulate
 from .stepper import Stepper
+from .velocity import velocity
 
-__all__ = ["Stepper", "advance", "linearize", "resume", "rollout", "simulate", "simulate_many"]
+__all__ = [
+    "Stepper",
+    "advance",
+    "linearize",
+    "resume",
+    "rollout",
+    "simulate",
+    "simulate_many",
+    "velocity",
+]

@@ -5,9 +5,12 @@ import sys
 import time
 import warnings
 from datetime import timedelta
-from typing import Self
+from typing import TYPE_CHECKING, Self
 
 from .._waiting import LONG_SECONDS, say
+
+if TYPE_CHECKING:
+    from tqdm import tqdm
 
 
 def _has_size() -> bool:
@@ -18,17 +21,19 @@ def _has_size() -> bool:
         return True
 
 
+def new_bar(unit: str, leave: bool = True) -> "tqdm":
+    with warnings.catch_warnings(action="ignore"):  # that a notebook lacks its widgets
+        from tqdm.auto import tqdm
+
+    size = {"dynamic_ncols": True} if _has_size() else {"ncols": 79, "nrows": 24}
+    return tqdm(desc="compiling", unit=f" {unit}", leave=leave, **size)
+
+
 class Progress:
     def __init__(self, has_bar: bool, unit: str, *, leave: bool = True) -> None:
-        self._unit, self._bar, self._has_spoken = unit, None, False
-        self._opened = time.monotonic()
+        self._unit, self._has_spoken, self._opened = unit, False, time.monotonic()
         self._first: tuple[float, int] | None = None
-        if has_bar:
-            with warnings.catch_warnings(action="ignore"):  # that a notebook lacks its widgets
-                from tqdm.auto import tqdm
-
-            size = {"dynamic_ncols": True} if _has_size() else {"ncols": 79, "nrows": 24}
-            self._bar = tqdm(desc="compiling", unit=f" {unit}", leave=leave, **size)
+        self._bar = new_bar(unit, leave) if has_bar else None
 
     def __enter__(self) -> Self:
         return self

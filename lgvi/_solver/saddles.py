@@ -57,8 +57,12 @@ class Saddle(NamedTuple):
         load: Covector,
         gaps: Callable[[Velocity], ByConstraint],
         guess: Velocity,
+        beside: Velocity = None,
     ) -> tuple[Velocity, ByConstraint, jax.Array]:
-        """The u and λ for which momentum(u) = load + Gᵀλ and gaps(u) = 0; and whether it worked."""
+        """The u and λ for which momentum(u) = load + Gᵀλ and gaps(u) = 0; and whether it worked.
+
+        The gaps may add u to numbers of the sizes `beside`, which rounds it.
+        """
         give = self.give()
         layout, none = _trees.Layout((guess, give)), jax.tree.map(jnp.zeros_like, give)
 
@@ -69,7 +73,8 @@ class Saddle(NamedTuple):
                 _trees.add((momentum(u), none), _trees.scale(-1.0, (loads, gaps(u))))
             )
 
-        magnitude = jnp.append(_trees.flatten(load) / self.masses(), _trees.flatten(none))
+        sizes = _trees.flatten(load) / self.masses() if beside is None else _trees.flatten(beside)
+        magnitude = jnp.append(sizes, _trees.flatten(none))
         start = layout.regrouped(_trees.flatten((guess, none)))
         root = self.find_root(equations, start, jnp.abs(magnitude), None, _trees.flatten(give))
         u, multipliers = layout.unflatten(root.x)

@@ -148,7 +148,7 @@ class ElementaryStep(NamedTuple):
 
         solved = end.solved & root.converged & jnp.isfinite(_trees.flatten(p_end).sum())
         if forces and known is None:
-            solved &= ~bonds.starts_singular(forces, h, State(t, q, p), v)
+            solved &= ~bonds.starts_singular(*jax.lax.stop_gradient((forces, h, State(t, q, p), v)))
         residual = jnp.where(end.solved, root.residual, end.residual)
         state, chord = State(t_end, q_end, p_end), root.x[: group.dim]
         rates = root.x[: layout.size] if forces else root.iterated

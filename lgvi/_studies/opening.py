@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from .. import checks
+from .._control.plan import Plan, with_control
 from .._errors import InputError
 from .._figures.plot import plot_run
 from .._files import PathLike
@@ -32,12 +33,14 @@ def load(path: PathLike, *, every: int = 1, member: int | None = None) -> Trajec
     return trajectory_of(kept, record, events)
 
 
-def plot(run: Trajectory | PathLike, observables: Sequence[str] | None = None) -> "Figure":
-    """A matplotlib figure of a `Trajectory`, or of a result file.
+def plot(run: Trajectory | Plan | PathLike, observables: Sequence[str] | None = None) -> "Figure":
+    """A matplotlib figure of a `Trajectory`, of a `Plan`, or of a result file.
 
     Given `observables`, even none, it shows the energy error, the momenta and those. Otherwise it
     shows the model's own panels, if it has any. Of a sweep's file, it shows the spread.
     """
+    if isinstance(run, Plan):
+        run = with_control(run)
     if not isinstance(run, Trajectory) and is_sweep(run):
         return plot_spread(run, observables)
     return plot_run(run, observables)

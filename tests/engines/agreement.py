@@ -34,7 +34,9 @@ def errors(model, start, step, rule=None, forces=(), steps=6, with_xla=True):
     def states(engine, x):
         model, forces, t, p, step = unravel(x)
         options = {"step": step, "steps": steps, "save_every": 4, "rule": rule, "forces": forces}
-        return ravel_pytree(lgvi.rollout(model, lgvi.State(t, start.q, p), engine=engine, **options))[0]
+        return ravel_pytree(
+            lgvi.rollout(model, lgvi.State(t, start.q, p), engine=engine, **options)
+        )[0]
 
     native = partial(states, "native")
     pushed = jax.jit(lambda x: jax.jvp(native, (x,), (change,))[1])(x)

@@ -1,0 +1,151 @@
+"""`optimal_control`: from a user's problem to a plan, or to the reason why there is none."""
+
+import dataclasses
+from collections.abc import Iterable
+from typing import Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .. import checks
+from .._engines.choice import require_engine, suits_native
+from .._engines.system import checked_system
+from .._errors import SimulationError, warn_of_accuracy
+from .._mechanics import Force, Model, State
+from .._rules import DiscreteLagrangian
+from . import ipopt
+from .course import first_course
+from .forces import OfControl
+from .plan import Plan
+from .problem import Aims, OfState, checked_problem
+from .reporting import Report
+from .search import best_of, jolts_for
+from .stages import Stages
+from .verdict import replayed, shortfalls
+
+_LOOSEN = (
+    "Allow more time, wider bounds or more intervals, or ask less of the target and the limits."
+)
+_CAUSES = {
+    "Infeasible_Problem_Detected": f"no controls near these meet all that is asked. {_LOOSEN}",
+    "Restoration_Failed": f"the solver found no way to meet all that is asked. {_LOOSEN}",
+    "Not_Enough_Degrees_Of_Freedom": "the target fixes more numbers than the controls have. Use "
+    "more intervals.",
+    "Maximum_Iterations_Exceeded": "the iterations ran out. Go on with guess=error.plan, or raise "
+    "max_iterations.",
+    "Diverging_Iterates": "the cost falls without end. Bound the controls, or give them a cost.",
+    "Invalid_Number_Detected": "a step failed, or a cost, limit or target has no finite value or "
+    "derivative. Use more steps or another guess, and write norm(u)**2 as u @ u.",
+}
+
+
+def optimal_control(
+    model: Model,
+    start: State,
+    *,
+    force: OfControl,
+    guess: ArrayLike | Plan,
+    duration: float | tuple[float, float],
+    bounds: tuple[ArrayLike | None, ArrayLike | None] | None = None,
+    target: State | OfState | None = None,
+    intervals: int = 100,
+    steps: int = 1,
+    running_cost: OfControl | None = None,
+    final_cost: OfState | None = None,
+    limits: OfControl | None = None,
+    rule: DiscreteLagrangian | None = None,
+    forces: Iterable[Force] = (),
+    engine: Literal["auto", "native", "jax"] = "auto",
+    tries: int | None = None,
+    max_iterations: int = 1000,
+    progress: bool = False,
+) -> Plan:
+    """The controls of least cost, each held over one of equal intervals. The optimum is local.
+
+    Args:
+        force: What a control does: a function of (t, q, v, u), with the result of a `Force`.
+        guess: One u, or one for each interval; or an earlier plan, to go on from.
+        duration: A number, or the least and the greatest of a free one.
+        bounds: The least u and the greatest. Each may be one number, or None.
+        target: A `State` to end in, whatever its time; or a function of (t, q, v) to end at zero.
+        steps: In each interval.
+        running_cost: A function of (t, q, v, u), which is integrated over time.
+        final_cost: A function of (t, q, v) at the end.
+        limits: A function of (t, q, v, u) that is never negative at either end of a step.
+        forces: Those that act beside the control.
+        tries: How many solves to take the best of, each with other noise in the guess. By default
+            4, or 1 from an earlier plan.
+        max_iterations: Of each try.
+        progress: Whether to show each iteration. A long solve says how far it is anyway.
+
+    Raises:
+        SimulationError: If no optimum is found. Its `plan` is the last iterate, and so is that of
+            a `KeyboardInterrupt`.
+    """
+    ipopt.require_solver()
+    require_engine(engine)
+    most, earlier = checks.count("max_iterations", max_iterations), None
+    jolts = jolts_for(
+        isinstance(guess, Plan), None if tries is None else checks.count("tries", tries)
+    )
+    if isinstance(guess, Plan):
+        middles = (np.arange(count := checks.count("intervals", intervals)) + 0.5) / count
+        earlier, guess = guess._course, guess.u[(middles * len(guess.u)).astype(int)]
+    problem = checked_problem(
+        checked_system(model, rule, forces),
+        start,
+        Aims(force, running_cost, final_cost, limits, target),  # type: ignore[arg-type]
+        guess=guess,
+        bounds=bounds,
+        duration=duration,
+        intervals=intervals,
+        steps=steps,
+    )
+    course = first_course(problem, engine, earlier)
+    stages = Stages(
+        problem, "jax" if engine == "auto" and not suits_native(problem.system) else engine
+    )
+    with Report(bool(progress)) as report:
+        course, cost, outcome = best_of(problem, stages, course, jolts, most, report)
+
+    run = replayed(problem, course, engine)
+    plan = Plan(
+        cost=cost,
+        duration=course.duration,
+        t=(control := course.force(problem)).breakpoints,
+        u=course.u,
+        step=course.duration / problem.count,
+        force=control,
+        run=run,
+        status="solved",
+        iterations=report.iterations,
+        _course=course,
+    )
+    if (error := outcome.error) is not None:
+        status = "interrupted" if isinstance(error, KeyboardInterrupt) else "failed"
+        error.plan, error.trajectory = dataclasses.replace(plan, status=status), run  # type: ignore[attr-defined]
+        raise error
+    lacks = "; ".join(shortfalls(problem, stages, course, run))
+    if outcome.status not in ipopt.SOLVED:
+        cause = _CAUSES.get(
+            outcome.status,
+            f"Ipopt says {outcome.status}. Try another guess, and see that the costs and the limits have two derivatives, as abs(u) has not.",
+        )
+        error = SimulationError(
+            f"No plan was found in {plan.iterations} iterations: {cause} A run with the last "
+            f"controls {lacks or 'meets the target and the limits'}. They are this error's `plan`.",
+            run,
+        )
+        error.plan = dataclasses.replace(plan, status="failed")  # type: ignore[attr-defined]
+        raise error
+    for warning in run.warnings:
+        warn_of_accuracy(
+            f"In the run of this plan, whose step more `steps` would shorten: {warning}"
+        )
+    if lacks:
+        warn_of_accuracy(
+            f"The plan is solved, but its run {lacks}. If the motion is unstable, round-off has "
+            "grown: follow the plan with feedback. If a limit of the model's has stopped it, keep "
+            "further off with `limits`. Otherwise make each breakpoint fall on the end of a step."
+        )
+    return plan

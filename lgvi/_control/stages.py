@@ -1,0 +1,117 @@
+"""One step of a plan, and its end, as functions of the program's variables.
+
+A state is x = (η, p), where q = centre·retract(η) for a centre nearby. So q never leaves the group.
+A step's variables are w = (x, u, duration), and the end's are w = (x, duration).
+"""
+
+from collections import OrderedDict
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .. import _trees
+from .._engines.system import DiscreteSystem
+from .._groups import chart_of
+from .._mechanics import State
+from .._mechanics.constraints import ByConstraint, Constraints, is_constrained
+from .._mechanics.inspection import margins
+from .._solver.integrator import Integrator, SolverState, cold_solver
+from .._solver.roots import root_finder
+from .._solver.saddles import Saddle
+from .._tracing.memory import afresh
+from .._trees import Tree, flatten
+from ..typing import Array, Configuration, Scalar, Velocity
+from .curvature import Expansion
+from .forces import SteadyControl
+from .problem import At, Problem
+
+
+class Place(NamedTuple):
+    """Of a step, among the others."""
+
+    number: Scalar
+    centre: Configuration
+    next_centre: Configuration
+
+
+class Stages:
+    """`step` gives the cost, the next x, the margins at both its ends, and how far it turns.
+
+    `end` gives the final cost, and the miss of a target that is a function.
+    """
+
+    def __init__(self, problem: Problem, engine: str) -> None:
+        self._problem, (_, q, p), u = problem, problem.start, problem.guess[0]
+        self._chart, self._x = chart_of(problem.model.group), _trees.Layout((p, p))
+        with afresh():
+            at = jax.tree.map(lambda x: np.asarray(x, float), tuple(problem.start))
+            own, models = jax.eval_shape(self._margins, at, u)
+            _, misses = jax.eval_shape(problem.aims.ending, at)
+        self.limits = _trees.coordinate_names(own, "limits") + [
+            f"the model's limit {name!r}" for name in models
+        ]
+        self.misses = _trees.coordinate_names(misses, "target")
+        fields = problem.system, problem.start.t, float(problem.count)
+        self.step = Expansion(
+            self._step, fields, Place(0.0, q, q), self._x.size + u.size + 1, engine
+        )
+        self.end = Expansion(self._end, fields, q, self._x.size + 1, engine)
+
+    def _step(self, engine: str, fields: Tree, place: Place, w: jax.Array) -> jax.Array:
+        (system, origin, count), aims, group = fields, self._problem.aims, self._chart.group
+        u, h = w[self._x.size : -1].reshape(self._problem.guess.shape[1:]), w[-1] / count
+        forces = *system.forces, SteadyControl(law=aims.force, u=u)
+        integrator = _integrator(engine, system._replace(forces=forces))
+        before = integrator.prime(self._solver(integrator, origin + place.number * h, place.centre, w))
+        after, held = integrator.sampled(before)
+        # In a scan, JAX would forget the roots' own derivatives by the time of the second.
+        for share, remaining in zip(integrator.shares, integrator.remaining, strict=True):
+            t_end = origin + (place.number + 1) * h - remaining * h
+            after, _ = integrator.substep(after, held, share * h, t_end)
+
+        ends, (_, q, p) = [_at(integrator, solver) for solver in (before, after)], after.end.state
+        cost = h / 2 * sum(aims.rate(at, u) for at in ends)
+        offset = group.compose(group.inverse(place.next_centre), q)
+        found = cost, self._chart.coordinates(offset), p, [self._margins(at, u) for at in ends]
+        cosines = [
+            (jnp.trace(R, axis1=-2, axis2=-1) - 1) / 2 for R in self._chart.rotations(offset)
+        ]
+        turn = jax.lax.stop_gradient(flatten(cosines).min(initial=1.0))
+        return flatten((found, turn)) * jnp.where(after.end.solved, 1.0, jnp.nan)
+
+    def _end(self, engine: str, fields: Tree, centre: Configuration, w: jax.Array) -> jax.Array:
+        system, origin, _ = fields
+        integrator = _integrator(engine, system)
+        at = _at(integrator, self._solver(integrator, origin + w[-1], centre, w))
+        return flatten(self._problem.aims.ending(at))
+
+    def _solver(self, integrator: Integrator, t: Scalar, centre: Configuration, w: jax.Array) -> SolverState:
+        """From off the constraints a step would leap, so the state is first brought onto them."""
+        (eta, p), (model, _, find_root) = self._x.unflatten(w[: self._x.size]), integrator.motion
+        q, zero = self._chart.displace(centre, eta), model.group.zero()
+        solver = cold_solver(model, self._problem.system.rule, State(t, q, p))
+        if not is_constrained(model):
+            return solver
+
+        def gaps(u: Velocity) -> ByConstraint:
+            return Constraints(model)(t, self._chart.displace(q, u))
+
+        times_mass = partial(integrator.motion.times_mass, (t, q, zero))
+        move, _, is_found = Saddle(model, find_root, (t, q, zero)).solved(times_mass, zero, gaps, zero, self._chart.magnitude(q))
+        state = State(t, self._chart.displace(q, move), p)
+        return solver._replace(end=integrator.restarted(solver.end._replace(solved=is_found), state))
+
+    def _margins(self, at: At, u: Array) -> tuple[Tree, dict[str, jax.Array]]:
+        """With those of the model's own limits, at which a run of the plan would stop."""
+        return self._problem.aims.margins(at, u), OrderedDict(margins(self._problem.model, *at))
+
+
+def _integrator(engine: str, system: DiscreteSystem) -> Integrator:
+    return system.integrator(root_finder(engine, differentiable=True))
+
+
+def _at(integrator: Integrator, solver: SolverState) -> At:
+    return *solver.end.state[:2], integrator.velocity(solver)[0]

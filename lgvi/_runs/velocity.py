@@ -1,0 +1,45 @@
+"""From a momentum back to its velocity, in pure JAX."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .. import _trees
+from .._engines.system import checked_state, checked_system
+from .._errors import InputError
+from .._mechanics import Model, State, compiled
+from .._rules import Midpoint
+from .._rules.schemes import scheme_of
+from .._solver.roots import root_finder
+from .._solver.step import ElementaryStep
+from ..typing import Velocity
+
+
+def velocity(model: Model, state: State) -> Velocity:
+    """The v for which p = ∂L/∂v, of one state or of a rollout's. Derivatives go through it.
+
+    Under a JAX transformation it is NaN where there is none.
+    """
+    checked_system(model, None, (), saves=False)
+    if not (isinstance(state, State) and np.ndim(state.t)):
+        state = checked_state(model, state)
+    v = _velocity(model, state)
+    if _trees.is_concrete(v) and not np.isfinite(_trees.flatten_now(v)).all():
+        raise InputError(
+            f"No velocity of {type(model).__name__} was found for this momentum. Either the state "
+            "is not finite, or the mass matrix is singular there."
+        )
+    return v
+
+
+@compiled
+def _velocity(model: Model, state: State) -> Velocity:
+    step = ElementaryStep(scheme_of(Midpoint(), model), root_finder("jax", differentiable=True))
+
+    def of(state: State) -> Velocity:
+        if jnp.ndim(state.t):
+            return jax.vmap(of)(state)
+        v, is_found = step.velocity(checked_state(model, state), np.zeros(model.group.dim))
+        return _trees.scale(jnp.where(is_found, 1.0, jnp.nan), v)
+
+    return of(state)
