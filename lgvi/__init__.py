@@ -38,7 +38,16 @@ with collector_paused():
         Trapezoidal,
         Verlet,
     )
-    from ._runs import Stepper, advance, linearize, resume, rollout, simulate, simulate_many, velocity
+    from ._runs import (
+        Stepper,
+        advance,
+        linearize,
+        resume,
+        rollout,
+        simulate,
+        simulate_many,
+        velocity,
+    )
     from ._studies.opening import load, plot
 
 del collector_paused

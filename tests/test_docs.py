@@ -22,7 +22,16 @@ from lgvi_models import parts
 ROOT = Path(__file__).parent.parent
 EXAMPLES = ROOT / "docs" / "examples"
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-SLOW_PAGES = ("constraints", "derivatives", "missions", "parts", "shipped-models")
+SLOW_PAGES = (
+    "constraints",
+    "control",
+    "deployment",
+    "derivatives",
+    "fitting",
+    "missions",
+    "parts",
+    "shipped-models",
+)
 
 
 def blocks(page):

@@ -14,13 +14,8 @@ TRUE_INERTIA = np.array([1.0, 2.8, 2.0])
 def attitudes(inertia):
     """Ten of them, 0.1 s apart."""
     model = RigidBody(inertia=inertia, center_of_mass=[0.1, 0.2, -0.5])
-
-    def next_sample(state, _):
-        state = lgvi.advance(model, state, step=0.01, steps=10)
-        return state, state.q
-
     start = model.initial_state(angular_velocity=[0.5, -0.5, 0.4])
-    return jax.lax.scan(next_sample, start, length=10)[1]
+    return lgvi.rollout(model, start, step=0.01, steps=100, save_every=10).q[1:]
 
 
 measured = attitudes(TRUE_INERTIA) + np.random.default_rng(0).normal(0, 1e-4, (10, 3, 3))

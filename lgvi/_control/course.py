@@ -34,13 +34,16 @@ class Course(NamedTuple):
     duration: float
 
     def force(self, problem: Problem) -> PlannedControl:
-        law, start = problem.aims.force, problem.start.t
+        law, start = problem.aims.force, float(problem.start.t)
         return PlannedControl(law=law, u=self.u, start=start, duration=self.duration)
 
 
-def first_course(problem: Problem, engine: str, earlier: Course | None) -> Course:
-    """The motion under the guess, or that of an earlier plan, bent so as to join its two ends."""
-    system, start, count = problem.system, problem.start, problem.count
+def first_courses(problem: Problem, engine: str, earlier: Course | None) -> list[Course]:
+    """The motion under the guess, or an earlier plan's, bent so as to reach a target state.
+
+    That motion may run wild, so the direct way to such a state follows it.
+    """
+    system, start, count = problem.system, problem.start, problem.all_steps
     duration = float(
         np.clip(earlier.duration if earlier else np.mean(problem.durations), *problem.durations)
     )
@@ -56,10 +59,13 @@ def first_course(problem: Problem, engine: str, earlier: Course | None) -> Cours
         states = travelled(engine, point, Journey(count, 1))
         good = np.isfinite(flat_rows(states)).all(axis=1).sum()
         q, p = _rows(tuple(states[1:]), np.minimum(np.arange(count + 1), good - 1))
-    course = course._replace(q=q, p=p)
+    courses = [course._replace(q=q, p=p)]
     if problem.target is not None:
-        course = _bent(problem, course)
-    return _with_row(course, 0, start)
+        if np.ptp(flat_rows((q, p)), axis=0).any():
+            q, p = _rows(_with_row(courses[0], 0, start)[:2], np.zeros(count + 1, int))
+            courses.append(course._replace(q=q, p=p))
+        courses = [_bent(problem, problem.target, x) for x in courses]
+    return [_with_row(x, 0, start) for x in courses]
 
 
 def displaced(model: Model, course: Course, x: np.ndarray) -> Course:
@@ -101,10 +107,9 @@ def _with_row(course: Course, row: int, state: State) -> Course:
     return course._replace(q=q, p=p)
 
 
-def _bent(problem: Problem, course: Course) -> Course:
+def _bent(problem: Problem, target: State, course: Course) -> Course:
     """Of two ways round half a turn it takes one, so the program never meets the choice."""
-    assert (target := problem.target) is not None
-    times = np.linspace(0, 1, problem.count + 1)
+    times = np.linspace(0, 1, problem.all_steps + 1)
     q, p = _towards(problem.model, target, problem.start.t, course.duration, times, *course[:2])
     reached, wanted = (_trees.flatten_now(x) for x in (_rows(q, -1), target.q))
     for i in np.flatnonzero(abs(reached - wanted) > 1e-6 * (1 + abs(reached).max()))[:1]:
@@ -113,7 +118,7 @@ def _bent(problem: Problem, course: Course) -> Course:
             f"motion can change it from {reached[i]:g}, as it is Locked."
         )
     if is_constrained(problem.model):
-        q, p = _assembled(problem.model, problem.start.t + course.duration * times, q)
+        q, p = _assembled(problem.model, float(problem.start.t) + course.duration * times, q)
     return _with_row(course._replace(q=q, p=p), -1, target)
 
 
@@ -131,7 +136,9 @@ def _assembled(model: Model, times: np.ndarray, q: Configuration) -> tuple[Confi
 
     q, _ = nearest(q, jax.tree.map(lambda x: np.zeros((len(times), *x.shape)), model.group.zero()))
     before, after = (np.clip(np.arange(len(times)) + k, 0, len(times) - 1) for k in (-1, 1))
-    return nearest(q, _velocities(model, _rows(q, before), _rows(q, after), times[after] - times[before]))
+    return nearest(
+        q, _velocities(model, _rows(q, before), _rows(q, after), times[after] - times[before])
+    )
 
 
 @compiled
@@ -153,7 +160,12 @@ def _towards(
 
     def bent(s: Scalar, q: Configuration, p: Covector) -> tuple[Configuration, Covector]:
         share, rate = s * s * (3 - 2 * s), 6 * s * (1 - s) / duration
-        q = group.compose(q, group.exp(_trees.add(_trees.scale(share, gap), _trees.scale(4 * share * (1 - share), aside))))
+        q = group.compose(
+            q,
+            group.exp(
+                _trees.add(_trees.scale(share, gap), _trees.scale(4 * share * (1 - share), aside))
+            ),
+        )
         momentum = jax.grad(lambda v: scalar_lagrangian(model, t + s * duration, q, v))
         _, added = jax.jvp(momentum, (group.zero(),), (_trees.scale(rate, gap),))
         return q, _trees.add(p, added, _trees.scale(share, lack))

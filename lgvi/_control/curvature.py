@@ -56,7 +56,8 @@ class Expansion:
         split = [self._fixed.size, self._fixed.size + self._size]
 
         def plain(fixed: jax.Array, w: jax.Array) -> jax.Array:
-            return self._function(engine, *self._fixed.unflatten(fixed), w)
+            fields, place = self._fixed.unflatten(fixed)
+            return self._function(engine, fields, place, w)
 
         trace = jax.make_jaxpr(plain)(np.zeros(self._fixed.size), np.zeros(self._size))
         self.width, function = trace.out_avals[0].size, jaxpr_as_fun(trace)

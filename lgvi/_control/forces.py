@@ -25,7 +25,7 @@ class PlannedControl(Scheduled):
     """`law(t, q, v, u)`, with each u held over one of equal intervals. Outside them, u is zero."""
 
     law: OfControl
-    u: jax.Array
+    u: Array
     start: float
     duration: float
 

@@ -1,9 +1,6 @@
 """Hands a program to Ipopt, as CasADi's wheels ship it."""
 
-import signal
-import threading
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from types import ModuleType
 from typing import NamedTuple
 
@@ -23,12 +20,36 @@ _OPTIONS = {
     "acceptable_constr_viol_tol": 1e-8,
 }
 SOLVED = ("Solve_Succeeded", "Solved_To_Acceptable_Level")
+_LOOSEN = (
+    "Allow more time, wider bounds or more intervals, or ask less of the target and the limits."
+)
+_CAUSES = {
+    "Infeasible_Problem_Detected": f"no controls near these meet all that is asked. {_LOOSEN}",
+    "Restoration_Failed": f"the solver found no way to meet all that is asked. {_LOOSEN}",
+    "Not_Enough_Degrees_Of_Freedom": "the target fixes more numbers than the controls have. Use "
+    "more intervals.",
+    "Maximum_Iterations_Exceeded": "the iterations ran out. Go on with guess=error.plan, or raise "
+    "max_iterations.",
+    "Diverging_Iterates": "the cost falls without end. Bound the controls, or give them a cost.",
+    "Invalid_Number_Detected": "a step failed, or a cost, limit or target has no finite value or "
+    "derivative. Use more steps or another guess, and write norm(u)**2 as u @ u.",
+}
+Function = Callable[..., Sequence[object]]  # one of CasADi's
+Shapes = Sequence[object]  # for each argument or result, a size or one of its patterns
 
 
 class Outcome(NamedTuple):
     status: str  # in Ipopt's words
     z: np.ndarray  # the last iterate
     error: BaseException | None  # that broke it off
+
+
+def cause(status: str) -> str:
+    """Of a failure, with its cure."""
+    return _CAUSES.get(status) or (
+        f"Ipopt says {status}. Try another guess, and see that the costs and the limits have two "
+        "derivatives, as abs(u) has not."
+    )
 
 
 def require_solver() -> ModuleType:
@@ -80,7 +101,9 @@ def solved(
         last = z
         return [np.array([float(bool(errors) or not goes_on(z))])]
 
-    def function(body: Callable[..., Sequence[np.ndarray]], given: list, found: list) -> object:
+    def function(
+        body: Callable[..., Sequence[np.ndarray]], given: Shapes, found: Shapes
+    ) -> Function:
         return _callback(casadi, body, given, found, errors)
 
     functions = {
@@ -108,7 +131,7 @@ def solved(
     )
     options = functions | quiet | {"no_nlp_grad": True, "ipopt": _OPTIONS | {"max_iter": most}}
     solver = casadi.nlpsol("plan", "ipopt", dict(zip("xfg", (x, *values(x)), strict=True)), options)
-    with _deferred_interrupts(errors), np.errstate(all="ignore"):
+    with np.errstate(all="ignore"):
         found = solver(
             x0=z, lbx=program.bounds[0], ubx=program.bounds[1], lbg=0, ubg=program.greatest
         )
@@ -121,11 +144,11 @@ def solved(
 def _callback(
     casadi: ModuleType,
     body: Callable[..., Sequence[np.ndarray]],
-    given: list,
-    found: list,
+    given: Shapes,
+    found: Shapes,
     errors: list[BaseException],
-) -> object:
-    """Its arguments and results are given by sizes or patterns. CasADi would swallow an error."""
+) -> Function:
+    """CasADi would swallow an error, so it is noted."""
     given, found = (
         [casadi.Sparsity.dense(x) if isinstance(x, int) else x for x in side]
         for side in (given, found)
@@ -136,7 +159,7 @@ def _callback(
             values = body(*(np.array(np.frombuffer(x or b"")) for x in arguments))
         except BaseException as error:
             errors.append(error)
-            values = [np.nan] * len(results)
+            values = [np.array(np.nan)] * len(results)
         for place, value in zip(results, values, strict=True):
             if place:
                 np.frombuffer(place)[:] = value
@@ -153,17 +176,3 @@ def _callback(
     callback = type("Function", (casadi.Callback,), members)()
     callback.construct("function", {})
     return callback
-
-
-@contextmanager
-def _deferred_interrupts(errors: list[BaseException]) -> Iterator[None]:
-    """Ctrl-C ends the iteration that it comes in. Raised within CasADi, it would be lost."""
-    is_main = threading.current_thread() is threading.main_thread()
-    if not is_main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
-        yield
-        return
-    signal.signal(signal.SIGINT, lambda *_: errors.append(KeyboardInterrupt()))
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGINT, signal.default_int_handler)

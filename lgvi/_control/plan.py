@@ -22,7 +22,7 @@ class Plan:
         step: The length of the steps that it was planned with.
         force: Replays it, as one of the `forces` of any run. Before and after the plan, u is zero.
         run: That replay, by `simulate`.
-        status: "solved"; or for the `plan` of an error, "failed" or "interrupted".
+        status: "solved". The `plan` of an error may be "failed" or "interrupted".
     """
 
     cost: float

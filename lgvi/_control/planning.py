@@ -14,29 +14,14 @@ from .._errors import SimulationError, warn_of_accuracy
 from .._mechanics import Force, Model, State
 from .._rules import DiscreteLagrangian
 from . import ipopt
-from .course import first_course
+from .course import first_courses
 from .forces import OfControl
 from .plan import Plan
 from .problem import Aims, OfState, checked_problem
 from .reporting import Report
-from .search import best_of, jolts_for
+from .search import best_of, tries_of
 from .stages import Stages
 from .verdict import replayed, shortfalls
-
-_LOOSEN = (
-    "Allow more time, wider bounds or more intervals, or ask less of the target and the limits."
-)
-_CAUSES = {
-    "Infeasible_Problem_Detected": f"no controls near these meet all that is asked. {_LOOSEN}",
-    "Restoration_Failed": f"the solver found no way to meet all that is asked. {_LOOSEN}",
-    "Not_Enough_Degrees_Of_Freedom": "the target fixes more numbers than the controls have. Use "
-    "more intervals.",
-    "Maximum_Iterations_Exceeded": "the iterations ran out. Go on with guess=error.plan, or raise "
-    "max_iterations.",
-    "Diverging_Iterates": "the cost falls without end. Bound the controls, or give them a cost.",
-    "Invalid_Number_Detected": "a step failed, or a cost, limit or target has no finite value or "
-    "derivative. Use more steps or another guess, and write norm(u)**2 as u @ u.",
-}
 
 
 def optimal_control(
@@ -85,9 +70,7 @@ def optimal_control(
     ipopt.require_solver()
     require_engine(engine)
     most, earlier = checks.count("max_iterations", max_iterations), None
-    jolts = jolts_for(
-        isinstance(guess, Plan), None if tries is None else checks.count("tries", tries)
-    )
+    tries = None if tries is None else checks.count("tries", tries)
     if isinstance(guess, Plan):
         middles = (np.arange(count := checks.count("intervals", intervals)) + 0.5) / count
         earlier, guess = guess._course, guess.u[(middles * len(guess.u)).astype(int)]
@@ -101,42 +84,37 @@ def optimal_control(
         intervals=intervals,
         steps=steps,
     )
-    course = first_course(problem, engine, earlier)
+    starts = tries_of(first_courses(problem, engine, earlier), earlier is not None, tries)
     stages = Stages(
         problem, "jax" if engine == "auto" and not suits_native(problem.system) else engine
     )
     with Report(bool(progress)) as report:
-        course, cost, outcome = best_of(problem, stages, course, jolts, most, report)
-
-    run = replayed(problem, course, engine)
+        course, cost, outcome = best_of(problem, stages, starts, most, report)
+        run = replayed(problem, course, engine)
+        lacks = "; ".join(shortfalls(problem, stages, course, run))
     plan = Plan(
         cost=cost,
         duration=course.duration,
         t=(control := course.force(problem)).breakpoints,
         u=course.u,
-        step=course.duration / problem.count,
+        step=course.duration / problem.all_steps,
         force=control,
         run=run,
-        status="solved",
+        status="solved" if outcome.status in ipopt.SOLVED else "failed",
         iterations=report.iterations,
         _course=course,
     )
-    if (error := outcome.error) is not None:
-        status = "interrupted" if isinstance(error, KeyboardInterrupt) else "failed"
-        error.plan, error.trajectory = dataclasses.replace(plan, status=status), run  # type: ignore[attr-defined]
-        raise error
-    lacks = "; ".join(shortfalls(problem, stages, course, run))
-    if outcome.status not in ipopt.SOLVED:
-        cause = _CAUSES.get(
-            outcome.status,
-            f"Ipopt says {outcome.status}. Try another guess, and see that the costs and the limits have two derivatives, as abs(u) has not.",
-        )
+    error = KeyboardInterrupt() if report.is_interrupted else outcome.error
+    if isinstance(error, KeyboardInterrupt) and plan.status != "solved":
+        plan = dataclasses.replace(plan, status="interrupted")
+    if error is None and plan.status != "solved":
         error = SimulationError(
-            f"No plan was found in {plan.iterations} iterations: {cause} A run with the last "
-            f"controls {lacks or 'meets the target and the limits'}. They are this error's `plan`.",
-            run,
+            f"No plan was found in {plan.iterations} iterations: {ipopt.cause(outcome.status)} A "
+            f"run with the last controls {lacks or 'meets the target and the limits'}. They are "
+            "this error's `plan`."
         )
-        error.plan = dataclasses.replace(plan, status="failed")  # type: ignore[attr-defined]
+    if error is not None:
+        error.plan, error.trajectory = plan, run  # type: ignore[attr-defined]
         raise error
     for warning in run.warnings:
         warn_of_accuracy(

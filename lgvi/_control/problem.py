@@ -62,8 +62,7 @@ class Problem(NamedTuple):
         return self.system.model
 
     @property
-    def count(self) -> int:
-        """Of all the steps."""
+    def all_steps(self) -> int:
         return len(self.guess) * self.steps
 
 

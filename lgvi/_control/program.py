@@ -17,6 +17,7 @@ from .problem import Problem
 from .stages import Stages
 
 _NEAR = 0.05  # how far an implied entry may leave the target's, which shuts mirror images out
+_COARSER = 100
 _VANISHING = 1e-5  # of a singular value of one step, where the others are near 1
 
 
@@ -34,7 +35,7 @@ class Program:
 
     def __init__(self, problem: Problem, stages: Stages, course: Course) -> None:
         self._problem, self._course = problem, course
-        count, n, limits = problem.count, 2 * problem.model.group.dim, len(stages.limits)
+        count, n, limits = problem.all_steps, 2 * problem.model.group.dim, len(stages.limits)
         self._widths = n, limits
         self._x = x = np.arange((count + 1) * n).reshape(-1, n)
         self._u = u = x.size + np.arange(course.u.size).reshape(len(course.u), -1)
@@ -89,11 +90,15 @@ class Program:
         return float(abs(conditions - np.clip(conditions, 0, self.greatest)).max())
 
     def shortfalls(self) -> tuple[tuple[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]:
-        """Of the course itself: the margins at both ends of each step, and the misses; and units."""
+        """The course's margins at both ends of each step, and its misses; and their units."""
         (step, end), (n, limits) = self._outputs(self.first()), self._widths
         margins = step[:, 1 + n : -1].reshape(2 * len(step), limits)
         units = self._units[self._margins[0, :limits]], self._units[self._blocks[1].rows[0, 1:]]
         return (margins, end[0, 1:]), units
+
+    def is_coarser_than(self, other: "Program") -> bool:
+        """By so much that the solver's tolerances mean little."""
+        return bool((self._units > _COARSER * other._units).any())
 
     def has_strayed(self, z: np.ndarray) -> bool:
         """Whether an attitude is a quarter of a turn from its centre. At a half, η is infinite."""
@@ -138,27 +143,23 @@ class Program:
 
     def _scale(self, first: np.ndarray, bounds: np.ndarray) -> None:
         """Set the size of each variable, and the unit of each value."""
-        (step, _), count = self._blocks, self._problem.count
+        (step, _), count = self._blocks, self._problem.all_steps
         states = state_sizes(self._problem, self._course)
-        self._first, self._sizes, self._units = (
-            first,
-            np.ones(len(first)),
-            np.ones(1 + self.conditions),
-        )
+        self._first, self._sizes = first, np.ones(len(first))
+        self._units = np.ones(1 + self.conditions)
         self._sizes[self._x], self._sizes[-1] = states, first[-1]
 
         # A u's size is what would move the state by its own, unless its bounds allow less.
-        slopes = step.function.jacobians(step.places, first[step.columns])
-        effects = abs(slopes[:, 1 : 1 + len(states), len(states) : -1]) / states[:, None]
-        effects = count * np.nan_to_num(effects, posinf=0).max(axis=(0, 1))
-        needed = np.maximum(
-            1 / np.where(effects > 0, effects, 1.0), abs(first[self._u]).max(axis=0)
-        )
+        n, slopes = len(states), step.function.jacobians(step.places, first[step.columns])
+        slopes = np.nan_to_num(slopes[:, 1 : 1 + n] / states[:, None], posinf=0, neginf=0)
+        effects = count * abs(slopes[..., n:-1]).max(axis=(0, 1))
+        guessed = abs(first[self._u]).max(axis=0)
+        needed = np.maximum(1 / np.where(effects > 0, effects, 1.0), guessed)
         allowed = abs(bounds[:, self._u]).max(axis=(0, 1))
         self._sizes[self._u] = np.where(allowed > 0, np.minimum(allowed, 10 * needed), 1.0)
         self.bounds = bounds / self._sizes
         if self._problem.target is not None and is_constrained(self._problem.model):
-            implied = _implied(slopes[-1, 1 : 1 + len(states), : len(states)] * states / states[:, None])
+            implied = _implied(slopes[-1, :, :n] * states)
             self.bounds[:, self._x[-1, implied]] += [[-_NEAR], [_NEAR]]
 
         z, sums = self.first(0.01), np.zeros(len(self._units) + 1)
@@ -176,7 +177,7 @@ def _implied(transition: np.ndarray) -> np.ndarray:
     """
     from scipy.linalg import qr
 
-    reached, sizes, _ = np.linalg.svd(np.nan_to_num(transition))
+    reached, sizes, _ = np.linalg.svd(transition)
     rank = np.count_nonzero(sizes > _VANISHING)
     return qr(reached[:, :rank].T, pivoting=True)[2][rank:]
 

@@ -54,7 +54,7 @@ class Stages:
             f"the model's limit {name!r}" for name in models
         ]
         self.misses = _trees.coordinate_names(misses, "target")
-        fields = problem.system, problem.start.t, float(problem.count)
+        fields = problem.system, problem.start.t, float(problem.all_steps)
         self.step = Expansion(
             self._step, fields, Place(0.0, q, q), self._x.size + u.size + 1, engine
         )
@@ -65,7 +65,9 @@ class Stages:
         u, h = w[self._x.size : -1].reshape(self._problem.guess.shape[1:]), w[-1] / count
         forces = *system.forces, SteadyControl(law=aims.force, u=u)
         integrator = _integrator(engine, system._replace(forces=forces))
-        before = integrator.prime(self._solver(integrator, origin + place.number * h, place.centre, w))
+        before = integrator.prime(
+            self._solver(integrator, origin + place.number * h, place.centre, w)
+        )
         after, held = integrator.sampled(before)
         # In a scan, JAX would forget the roots' own derivatives by the time of the second.
         for share, remaining in zip(integrator.shares, integrator.remaining, strict=True):
@@ -88,7 +90,9 @@ class Stages:
         at = _at(integrator, self._solver(integrator, origin + w[-1], centre, w))
         return flatten(self._problem.aims.ending(at))
 
-    def _solver(self, integrator: Integrator, t: Scalar, centre: Configuration, w: jax.Array) -> SolverState:
+    def _solver(
+        self, integrator: Integrator, t: Scalar, centre: Configuration, w: jax.Array
+    ) -> SolverState:
         """From off the constraints a step would leap, so the state is first brought onto them."""
         (eta, p), (model, _, find_root) = self._x.unflatten(w[: self._x.size]), integrator.motion
         q, zero = self._chart.displace(centre, eta), model.group.zero()
@@ -100,9 +104,13 @@ class Stages:
             return Constraints(model)(t, self._chart.displace(q, u))
 
         times_mass = partial(integrator.motion.times_mass, (t, q, zero))
-        move, _, is_found = Saddle(model, find_root, (t, q, zero)).solved(times_mass, zero, gaps, zero, self._chart.magnitude(q))
+        move, _, is_found = Saddle(model, find_root, (t, q, zero)).solved(
+            times_mass, zero, gaps, zero, self._chart.magnitude(q)
+        )
         state = State(t, self._chart.displace(q, move), p)
-        return solver._replace(end=integrator.restarted(solver.end._replace(solved=is_found), state))
+        return solver._replace(
+            end=integrator.restarted(solver.end._replace(solved=is_found), state)
+        )
 
     def _margins(self, at: At, u: Array) -> tuple[Tree, dict[str, jax.Array]]:
         """With those of the model's own limits, at which a run of the plan would stop."""

@@ -9,7 +9,7 @@ from .. import _trees
 from .._errors import AccuracyWarning, SimulationError
 from .._mechanics import Model, State, compiled
 from .._results import Trajectory
-from .._runs import simulate
+from .._runs.simulate import simulate
 from .course import Course, between, state_sizes
 from .problem import Problem
 from .program import Program
@@ -21,7 +21,7 @@ _MOST_NAMED = 5
 
 def replayed(problem: Problem, course: Course, engine: str) -> Trajectory:
     """As far as it goes. Its warnings are in it."""
-    system, step = problem.system, course.duration / problem.count
+    system, step = problem.system, course.duration / problem.all_steps
     forces = *system.forces, course.force(problem)
     with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
         try:
@@ -42,8 +42,8 @@ def shortfalls(problem: Problem, stages: Stages, planned: Course, run: Trajector
     """Each is a clause about the run."""
     if run.status != "finished":
         return [f"ends at t = {run.t[-1]:.6g}, by {run.reason!r:.200}"]
-    times = problem.start.t + np.linspace(0, planned.duration, problem.count + 1)
-    rows = np.searchsorted(run.t, times - 1e-6 * planned.duration / problem.count)
+    times = problem.start.t + np.linspace(0, planned.duration, problem.all_steps + 1)
+    rows = np.searchsorted(run.t, times - 1e-6 * planned.duration / problem.all_steps)
     q, p = jax.tree.map(lambda x: x[rows], (run.q, run.p))
     found, program = [], Program(problem, stages, planned._replace(q=q, p=p))
 

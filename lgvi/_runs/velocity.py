@@ -37,8 +37,8 @@ def _velocity(model: Model, state: State) -> Velocity:
     step = ElementaryStep(scheme_of(Midpoint(), model), root_finder("jax", differentiable=True))
 
     def of(state: State) -> Velocity:
-        if jnp.ndim(state.t):
-            return jax.vmap(of)(state)
+        if jnp.ndim(state.t):  # under vmap, two of jaxlib's batched LUs can wait for each other
+            return jax.lax.map(of, state)
         v, is_found = step.velocity(checked_state(model, state), np.zeros(model.group.dim))
         return _trees.scale(jnp.where(is_found, 1.0, jnp.nan), v)
 

@@ -37,8 +37,9 @@ def at_root(
     """The same derivatives, of a root that was found before."""
     x, example, give = jax.lax.stop_gradient((x, example, give))
     solve_linear = partial(_solve_linear, algebra, give, example)
-    x = jax.lax.custom_root(equations, jnp.where(True, x, example), lambda _, x: x, solve_linear)
-    return Root(x, x, jnp.array(True), jnp.zeros(()), None)
+    regrouped = jnp.where(True, x, example)  # the native compiler then cuts the two alike
+    root = jax.lax.custom_root(equations, regrouped, lambda _, x: x, solve_linear)
+    return Root(root, root, jnp.array(True), jnp.zeros(()), None)
 
 
 def _solve_linear(

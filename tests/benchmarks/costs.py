@@ -159,7 +159,8 @@ def _jax_engine(elements, steps=100):
 
     def end(stiffness):
         model = Tether(elements=elements, axial_stiffness=stiffness)
-        return lgvi.advance(model, start, step=1 / elements, steps=steps).q["body_lump"][0]
+        final = lgvi.advance(model, start, step=1 / elements, steps=steps, engine="jax")
+        return final.q["body_lump"][0]
 
     def cost(function):
         def call():
@@ -182,25 +183,3 @@ def jax_engine():
     return table(
         [*headings, "Peak, GB"], [in_a_new_process(_jax_engine, n) for n in (50, 200, 800)]
     )
-
-
-def _rigid_body(mass):
-    model = RigidBody(mass=mass, center_of_mass=[0, 0, -1])
-    start = model.initial_state(angular_velocity=[0.5, -0.5, 0.4])
-    return lgvi.advance(model, start, step=0.01, steps=100_000).q[0, 1]
-
-
-def _tether(mass):
-    model = Tether(reel="free", body_mass=150 * mass)
-    return lgvi.advance(model, model.initial_state(), step=0.05, steps=10_000).q["deployed_length"]
-
-
-def _gradient_memory(function):
-    assert np.isfinite(jax.grad(function)(1.0))
-    return f"{peak_gigabytes():.1f}"
-
-
-def gradients():
-    cases = {"100,000 rigid-body steps": _rigid_body, "10,000 free-reel tether steps": _tether}
-    rows = [[name, in_a_new_process(_gradient_memory, case)] for name, case in cases.items()]
-    return table(["Gradient through", "Peak, GB"], rows)

@@ -28,6 +28,7 @@ SECTIONS = (
     "other_steps",
     "jax_engine",
     "gradients",
+    *(PLAIN_DERIVATIVES := ("gradient_memory", "control")),
 )
 # Without this, XLA runs diffrax's small loop operation by operation, ten times slower.
 WHOLE_LOOPS = "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=1000000000"
@@ -44,14 +45,20 @@ def measured(section):
         import adaptive
 
         return getattr(adaptive, section)()
-    if section not in ("races", *LARGE):
+    if section not in ("races", "gradients", *LARGE, *PLAIN_DERIVATIVES):
         return getattr(costs, section)()
+    import derivatives
+
+    if section in PLAIN_DERIVATIVES:
+        return getattr(derivatives, section)()
     import large_models
     import races
     from timing import empty_cache
 
     os.environ["XLA_FLAGS"] = WHOLE_LOOPS  # only for the processes that this starts
     try:
+        if section == "gradients":
+            return derivatives.gradients()
         if section in LARGE:
             return getattr(large_models, section)()
         with empty_cache():

@@ -19,7 +19,7 @@ SHIPPED = {  # fields, and a step
     "rigid-body": ({"center_of_mass": [0.1, 0.2, -0.5]}, 0.02),
     "orbiting-body": ({}, 5.0),
     "string-pendulum": ({"elements": 2, "reel": "free"}, 0.002),
-    "tethered-spacecraft": ({"elements": 2, "damping": 500.0}, 0.2),
+    "tethered-spacecraft": ({"elements": 2, "damping": 500.0}, 0.02),
     "chain": ({"links": 2}, 0.01),
     "bricard": ({}, 0.01),
 }

@@ -1,17 +1,21 @@
-"""`advance` under JAX's transformations, and `linearize`."""
+"""`advance` and `rollout` under JAX's transformations, and `linearize`."""
+
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.linalg
+from agreement import errors, shipped
+from small_models import Load, rule_named
 from systems import SPIN, Damper, Oscillator, RigidBody, Tether, flat, free_body
 
 import lgvi
 
 
 def assert_gradients_agree(problem, measure, x, changes, rtol, modes):
-    """The differences come from the native engine, which shares no derivative with `advance`."""
+    """The differences come from whole runs, which have no derivatives."""
 
     def advanced(x):
         model, start, options = problem(x)
@@ -57,15 +61,103 @@ class TestTether:
         )
 
 
-def test_reverse_mode_keeps_far_less_than_every_step():
+@pytest.mark.parametrize("engine", ["native", "jax"])
+def test_reverse_mode_keeps_far_less_than_every_step(engine):
     def scratch_bytes(steps):
         def end(mass):
             model = Oscillator(mass=mass)
-            return lgvi.advance(model, model.state(1, 0), step=0.01, steps=steps).q
+            return lgvi.advance(model, model.state(1, 0), step=0.01, steps=steps, engine=engine).q
 
         return jax.jit(jax.grad(end)).lower(1.0).compile().memory_analysis().temp_size_in_bytes
 
-    assert scratch_bytes(1_000_000) < 12 * scratch_bytes(10_000)
+    assert scratch_bytes(10**12) < 12 * scratch_bytes(10**10)
+
+
+def swings(stiffness, steps=30_001, **options):
+    """Long enough for several blocks. Verlet's own solution is cos(kθ), for cos θ = 1 − (hω)²/2."""
+    model = Oscillator(stiffness=stiffness)
+    options = {"step": 0.01, "steps": steps, "save_every": 1000, "engine": "native"} | options
+    return lgvi.rollout(model, lgvi.State(0.0, 1.0, 0.0), **options).q
+
+
+def exact_swings(stiffness, steps=30_001, save_every=1000):
+    numbers = np.append(np.arange(0, steps, save_every), steps)
+    return jnp.cos(numbers * 2 * jnp.arcsin(0.005 * jnp.sqrt(stiffness)))
+
+
+@pytest.mark.parametrize(
+    "transformed",
+    [
+        lambda f: f,
+        jax.jacfwd,
+        jax.jacrev,
+        lambda f: jax.jit(jax.jacrev(jax.jit(f))),
+        lambda f: lambda k: jax.vmap(jax.jacfwd(f))(k * jnp.arange(1, 3)),
+        lambda f: jax.jit(lambda k: jax.jacrev(jax.vmap(f))(k * jnp.arange(1, 3))),
+        lambda f: jax.grad(lambda k: jax.lax.map(jax.checkpoint(f), k * jnp.arange(1, 3)).sum()),
+        lambda f: lambda k: jax.linear_transpose(lambda w: jax.vjp(f, k)[1](w)[0], f(k))(1.0)[0],
+    ],
+)
+def test_each_transformation_follows_the_closed_form(transformed):
+    np.testing.assert_allclose(transformed(swings)(2.0), transformed(exact_swings)(2.0), atol=1e-8)
+
+
+@pytest.mark.parametrize(("steps", "save_every"), [(0, 1), (5, 1), (7, 3), (2, 9)])
+def test_a_rollout_has_the_start_and_the_end(steps, save_every):
+    options = {"steps": steps, "save_every": save_every}
+    for mode in (lambda f: f, jax.jacfwd, jax.jacrev):
+        found, exact = (mode(partial(f, **options))(2.0) for f in (swings, exact_swings))
+        np.testing.assert_allclose(found, exact, atol=1e-14)
+
+
+def assert_agree(found):
+    assert found.pop("differences") < 1e-6 and max(found.values()) < 1e-9, found
+
+
+def test_derivatives_in_all_that_a_march_depends_on():
+    """A composition, whose substeps share a held force; with a force that depends on the time."""
+    model, forces = Oscillator(), (lgvi.Held(Damper()), Load(of=lambda t, q, v: jnp.sin(t) * q * v))
+    assert_agree(errors(model, model.state(1, 2, t=3), 0.1, rule_named("verlet-4"), forces))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("name", "rule"), [("rigid-body", "gauss-4"), ("chain", "verlet")])
+def test_shipped_models_by_differences(name, rule):
+    assert_agree(errors(*shipped(name), rule_named(rule), with_xla=False))
+
+
+def test_what_is_out_of_reach_goes_to_jax_or_is_refused_by_name():
+    def end(push, engine):
+        forces = [Load(of=lambda t, q, v: push)]
+        start = lgvi.State(0.0, 0.0, 0.0)
+        return lgvi.advance(Oscillator(), start, step=0.1, forces=forces, engine=engine).q
+
+    assert jax.grad(end)(1.0, "auto") == pytest.approx(0.1**2 / 2)
+    with pytest.raises(lgvi.InputError, match="closes over a traced value"):
+        jax.grad(end)(1.0, "native")
+    with pytest.raises(lgvi.InputError, match="Did you mean 'native'"):
+        end(1.0, "nativ")
+
+
+def test_a_derivative_is_never_that_of_newer_code():
+    push = [1.0]
+    forces = [Load(of=lambda t, q, v: push[0] * q**2)]
+    _, pull = jax.vjp(
+        lambda q: lgvi.advance(Oscillator(), lgvi.State(0.0, q, 0.0), step=0.1, forces=forces).q,
+        1.0,
+    )
+    push[0] = 2.0
+    with pytest.raises(lgvi.InputError, match="has changed since"):
+        pull(1.0)
+
+
+def test_the_velocity_of_a_state_and_of_a_rollout():
+    def speeds(mass):
+        return lgvi.velocity(Oscillator(mass=mass), lgvi.State(*np.ones((2, 3)), np.arange(3.0)))
+
+    np.testing.assert_allclose(jax.jvp(speeds, (2.0,), (1.0,)), [[0, 0.5, 1], [0, -0.25, -0.5]])
+    with pytest.raises(lgvi.InputError, match="No velocity"):
+        lgvi.velocity(Oscillator(mass=0), lgvi.State(0, 0, 1))
 
 
 @pytest.mark.slow
@@ -76,6 +168,9 @@ def test_second_derivatives_follow_the_closed_form():
 
     exact = jax.hessian(lambda k: jnp.cos(jnp.sqrt(k)))(2.0)
     assert jax.hessian(end)(2.0) == pytest.approx(float(exact), abs=1e-10)
+    for twice in (lambda f: jax.jacfwd(jax.jacfwd(f)), jax.hessian):
+        found, exact = (twice(partial(f, steps=7, save_every=3)) for f in (swings, exact_swings))
+        np.testing.assert_allclose(found(2.0), exact(2.0), atol=1e-13)
 
 
 def test_advance_is_simulate():
@@ -87,18 +182,19 @@ def test_advance_is_simulate():
     np.testing.assert_array_equal(flat(lgvi.advance(model, start, step=0.1, steps=0)), flat(start))
 
 
-@pytest.mark.slow
-def test_a_failed_step_is_nan_under_a_transformation_and_an_error_outside():
-    """For L = √(1 + v²) + q, no velocity gives a momentum over 1."""
+class Bounded(lgvi.Model):
+    """No velocity gives a momentum over 1, and the momentum grows at the rate 1."""
 
-    class Bounded(lgvi.Model):
-        group = lgvi.Euclidean()
+    group = lgvi.Euclidean()
 
-        def lagrangian(self, t, q, v):
-            return jnp.sqrt(1 + v**2) + q
+    def lagrangian(self, t, q, v):
+        return jnp.sqrt(1 + v**2) + q
 
+
+@pytest.mark.parametrize("engine", ["native", pytest.param("jax", marks=pytest.mark.slow)])
+def test_a_failed_step_is_nan_under_a_transformation_and_an_error_outside(engine):
     def end(p):
-        return lgvi.advance(Bounded(), lgvi.State(0.0, 0.0, p), step=0.5, steps=1).q
+        return lgvi.advance(Bounded(), lgvi.State(0.0, 0.0, p), step=0.5, engine=engine).q
 
     starts = jnp.array([0.35, 0.9])
     values, slopes = jax.jit(jax.vmap(jax.value_and_grad(end)))(starts)
@@ -106,6 +202,18 @@ def test_a_failed_step_is_nan_under_a_transformation_and_an_error_outside():
     assert np.isnan(jax.jit(jax.jacfwd(end))(0.9))
     with pytest.raises(lgvi.SimulationError, match="failed"):
         end(0.9)
+
+
+def test_a_rollout_keeps_what_came_before_a_failure():
+    """It fails in the third of many blocks. The derivative of p would be 1 whatever the states."""
+
+    def momenta(p):
+        start = lgvi.State(0.0, 0.0, p)
+        return lgvi.rollout(Bounded(), start, step=3e-5, steps=90_000, save_every=30_000).p
+
+    values, slopes = jax.jvp(momenta, (0.0,), (1.0,))
+    np.testing.assert_allclose([values, slopes], [[0, 0.9, np.nan, np.nan], [1, 1, np.nan, np.nan]])
+    assert np.isnan(jax.jacrev(momenta)(0.0)).all()
 
 
 @pytest.mark.slow

@@ -163,7 +163,10 @@ def test_a_gradient_through_a_banded_model_with_a_border():
         return run(model, model.initial_state(), step=0.01, rule=lgvi.Midpoint())
 
     def advanced(stiffness):
-        state = end(stiffness, lambda *args, **options: lgvi.advance(*args, steps=30, **options))
+        state = end(
+            stiffness,
+            lambda *args, **options: lgvi.advance(*args, steps=30, engine="jax", **options),
+        )
         return state.q["beads"][7, 0] + state.p["hub"], state
 
     def simulated(stiffness):
@@ -179,7 +182,7 @@ def test_a_gradient_through_a_banded_model_with_a_border():
 
 def test_the_jax_engine_forms_no_square_matrix():
     model = Chain(beads=500)
-    traced = jax.jit(lambda state: lgvi.advance(model, state, step=0.01)).trace(
+    traced = jax.jit(lambda state: lgvi.advance(model, state, step=0.01, engine="jax")).trace(
         model.initial_state()
     )
     assert "1001,1001" not in str(traced.jaxpr)

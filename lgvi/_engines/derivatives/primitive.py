@@ -192,7 +192,9 @@ def _batched(
     return results, [0] * len(results)
 
 
-def _pushed(operands: Leaves, tangents: Leaves, *, job: _Job) -> tuple[Leaves, Leaves]:
+def _pushed(
+    operands: Leaves, tangents: Leaves, *, job: _Job
+) -> tuple[Leaves, Sequence[jax.Array | ad.Zero]]:
     results, count = _march.bind(*operands, job=job), len(job.point)
     moves = [not isinstance(x, ad.Zero) for x in tangents]
     if job.kind == "values":
@@ -218,7 +220,7 @@ def _transposed(weights: Leaves, *operands: jax.Array, job: _Job) -> list[jax.Ar
     other = replace(job, kind="cotangents" if job.kind == "tangents" else "tangents")
     results = _march.bind(*operands[: job.fixed], *map(ad.instantiate_zeros, weights), job=other)
     pairs = zip(operands[job.fixed :], results, strict=True)
-    return [None] * job.fixed + [x if ad.is_undefined_primal(own) else None for own, x in pairs]
+    return [*[None] * job.fixed, *(x if ad.is_undefined_primal(own) else None for own, x in pairs)]
 
 
 mlir.register_lowering(_march, _lowered)  # type: ignore[arg-type]

@@ -10,12 +10,13 @@ from functools import cached_property
 
 import numpy as np
 
+from ..._compiler import CompiledScan
 from ..._waiting import patiently
 from ..flow import Journey
 from .chain import Chain, Kind, Programs
 from .links import Varied
 
-_CACHED = 2**16  # doubles in a block's records, below which a shorter block saves nothing
+_CACHED = 2**17  # doubles in a block's records, below which a shorter block saves nothing
 
 
 class Tape:
@@ -33,8 +34,10 @@ class Tape:
         states[: self._at_start], carry = x[: self._width], self._code("values").start(x)
         for i, (_, last, rows) in enumerate(self._blocks()):
             marks[i - 1 : i] = carry
-            carry, found = self._march(x, carry, np.append(self._saved[rows], last))
-            states[rows] = np.where(found[:-1, -1:], found[:-1, : self._width], np.nan)
+            found = self._code("values").links.table(rows.stop - rows.start + 1)
+            found[:-1, 0], found[-1, 0] = self._saved[rows], last
+            carry = self._march(x, carry, found)
+            states[rows] = np.where(found[:-1, -1:], found[:-1, 1 : 1 + self._width], np.nan)
             if not found[-1, -1]:
                 states[:, 0] = x[0] + self.journey.saved * x[self._width]
                 break
@@ -44,12 +47,12 @@ class Tape:
         """Of the saved states, for each row of changes in y."""
         (start, links), results = self._code("tangents", varied), self._unknown(len(changes))
         constants, carry = [np.append(x, dy) for dy in changes], self._code("values").start(x)
-        now = list(map(start, constants))
+        now, (room, spare) = list(map(start, constants)), self._room(links)
         for result, change in zip(results, now, strict=True):
             result[: self._at_start] = change[: self._width]
         for first, last, rows in self._blocks():
-            table = links.table(last - first)
-            carry, solved = self._record(x, carry, first, table)
+            table = room[: last - first]
+            carry, solved = self._record(x, carry, first, table, spare)
             places = self._saved[rows] - first - 1
             places = places[places < solved]
             for k, result in enumerate(results):
@@ -65,13 +68,13 @@ class Tape:
         """Of y, which has this size, for each set of weights on the saved states."""
         start, links = self._code("cotangents", varied)
         sums = np.zeros((len(weights), self.chain.links.links.size + size))
-        room = links.table(min(self._length, self._total))
+        room, spare = self._room(links)
         given = room[:, links.given - self._width : links.given]
         given[:] = 0
         for i, (first, last, rows) in reversed(list(enumerate(self._blocks()))):
             carry = marks[i - 1] if i else self._code("values").start(x)
             table, places = room[: last - first], last - self._saved[rows]
-            if self._record(x, carry, first, table[::-1])[1] < len(table):
+            if self._record(x, carry, first, table[::-1], spare)[1] < len(table):
                 return np.full((len(weights), size), np.nan)
             for k, weight in enumerate(weights):
                 given[places] = weight[rows]
@@ -104,24 +107,27 @@ class Tape:
     def _unknown(self, *leading: int) -> np.ndarray:
         return np.full((*leading, len(self._saved), self._width), np.nan)
 
-    def _march(
-        self, x: np.ndarray, carry: np.ndarray, stops: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The last carry; and at each stop the link, the root and whether all was solved."""
+    def _march(self, x: np.ndarray, carry: np.ndarray, table: np.ndarray) -> np.ndarray:
+        """Give the last carry. A row has a stop; then the link, root and whether all was solved."""
         links = self._code("values").links
-        table = links.table(len(stops))
-        table[:, 0] = stops
         if self.chain.links.example.system.behaviour.may_hang:
-            return patiently("waiting for a step", lambda: links(x, carry, table)), table[:, 1:]
-        return links(x, carry, table), table[:, 1:]
+            return patiently("waiting for a step", lambda: links(x, carry, table))
+        return links(x, carry, table)
+
+    def _room(self, links: CompiledScan) -> tuple[np.ndarray, np.ndarray]:
+        """A table for a block of these links, and one for its values. New memory is slow."""
+        rows = min(self._length, self._total)
+        return links.table(rows), self._code("values").links.table(rows)
 
     def _record(
-        self, x: np.ndarray, carry: np.ndarray, first: int, table: np.ndarray
+        self, x: np.ndarray, carry: np.ndarray, first: int, table: np.ndarray, spare: np.ndarray
     ) -> tuple[np.ndarray, int]:
         """Write each substep's record. Give the last carry, and how many of them were solved."""
-        numbers, link = np.arange(first, first + len(table)), carry[self.chain.links.link_in_carry]
-        (carry, found), size = self._march(x, carry, numbers + 1), len(link)
-        table[0, :size], table[1:, :size] = link, found[:-1, :size]
-        table[:, size : found.shape[1] - 1] = found[:, size:-1]
-        table[:, found.shape[1] - 1] = numbers
+        found, link = spare[: len(table)], carry[self.chain.links.link_in_carry]
+        size, last = len(link), self.chain.links.records.size - 1
+        table[:, last] = np.arange(first, first + len(table))
+        found[:, 0] = table[:, last] + 1
+        carry = self._march(x, carry, found)
+        table[0, :size], table[1:, :size] = link, found[:-1, 1 : 1 + size]
+        table[:, size:last] = found[:, 1 + size : -1]
         return carry, int(np.count_nonzero(found[:, -1]))
