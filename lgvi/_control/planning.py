@@ -14,8 +14,8 @@ from .._errors import SimulationError, warn_of_accuracy
 from .._mechanics import Force, Model, State
 from .._rules import DiscreteLagrangian
 from . import ipopt
-from .course import first_courses
 from .forces import OfControl
+from .guessing import first_courses
 from .plan import Plan
 from .problem import Aims, OfState, checked_problem
 from .reporting import Report

@@ -1,4 +1,7 @@
-"""Takes a journey on the engine that suits it, under any of JAX's transformations."""
+"""Finds the engine that suits a journey, under any of JAX's transformations."""
+
+from collections.abc import Callable
+from functools import partial
 
 import jax
 
@@ -14,22 +17,31 @@ from .derivatives.primitive import native_march
 from .derivatives.tape import Tape
 from .flow import Journey, by_xla
 
+# Steps times coordinates. In a `scan` or a `vmap`, XLA is done before Python has been called.
+_BRIEF = 32
 
-def travelled(engine: str, point: Point, journey: Journey) -> State:
-    """From a step that fails, q and p are NaN, and so are their derivatives."""
+
+def flow_for(engine: str, point: Point, journey: Journey) -> Callable[[Point], State]:
+    """For points like this. From a step that fails, q and p are NaN, as are their derivatives."""
     require_engine(engine)
-    if engine == "native" or (engine == "auto" and suits_native(point.system)):
+    is_brief = journey.steps * point.system.model.group.dim <= _BRIEF
+    prefers_native = suits_native(point.system) and (_trees.is_concrete(point) or not is_brief)
+    if engine == "native" or (engine == "auto" and prefers_native):
         if not (lack := _out_of_reach(point)):
             chain = chain_for(_trees.Layout(point))
             if not isinstance(code := chain.code("values"), str):
-                return native_march(Tape(chain, journey), point, engine == "native")
+                return partial(native_march, Tape(chain, journey), is_strict=engine == "native")
             lack = code
         if engine == "native":
             raise InputError(
                 f"The native engine does not support {lack}. Do without it, or use engine='jax'."
             )
-    with waiting("compiling the step for jax, and running it"):
-        return by_xla(point.system, point.state, point.step, journey)
+
+    def with_xla(point: Point) -> State:
+        with waiting("compiling the step for jax, and running it"):
+            return by_xla(point.system, point.state, point.step, journey)
+
+    return with_xla
 
 
 def _out_of_reach(point: Point) -> str:

@@ -8,7 +8,7 @@ import numpy as np
 from .. import _trees, checks
 from .._engines.derivatives.links import Point
 from .._engines.flow import Journey
-from .._engines.journeys import travelled
+from .._engines.journeys import flow_for
 from .._engines.system import checked_state, checked_step, checked_system
 from .._engines.transition import transition
 from .._errors import InputError, SimulationError
@@ -75,9 +75,8 @@ def linearize(
     """
     point = _checked(model, state, step, rule, forces)
     journey = Journey(checks.count("steps", steps, least=0))
-    matrix = transition(
-        model, lambda x: travelled(engine, point._replace(state=x), journey), point.state
-    )
+    flow = flow_for(engine, point, journey)
+    matrix = transition(model, lambda x: flow(point._replace(state=x)), point.state)
     if _trees.is_concrete(matrix) and not np.isfinite(matrix).all():
         _states(point, journey, engine)  # raises, with the cause, if a step fails
         raise InputError(
@@ -93,7 +92,7 @@ def _checked(model: Given, state: Given, step: Given, rule: Given, forces: Given
 
 
 def _states(point: Point, journey: Journey, engine: str) -> State:
-    states = travelled(engine, point, journey)
+    states = flow_for(engine, point, journey)(point)
     if not _trees.is_concrete(states) or np.isfinite(_trees.flatten_now(states)).all():
         return states
     run = second_chance(point, journey, engine)

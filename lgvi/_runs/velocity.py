@@ -23,6 +23,8 @@ def velocity(model: Model, state: State) -> Velocity:
     checked_system(model, None, (), saves=False)
     if not (isinstance(state, State) and np.ndim(state.t)):
         state = checked_state(model, state)
+    elif len({np.shape(leaf)[:1] for leaf in jax.tree.leaves(state)}) > 1:
+        raise InputError(f"state has {np.shape(state.t)[0]} times, so q and p need a row for each.")
     v = _velocity(model, state)
     if _trees.is_concrete(v) and not np.isfinite(_trees.flatten_now(v)).all():
         raise InputError(

@@ -143,7 +143,9 @@ def test_a_derivative_is_never_that_of_newer_code():
     push = [1.0]
     forces = [Load(of=lambda t, q, v: push[0] * q**2)]
     _, pull = jax.vjp(
-        lambda q: lgvi.advance(Oscillator(), lgvi.State(0.0, q, 0.0), step=0.1, forces=forces).q,
+        lambda q: (
+            lgvi.advance(Oscillator(), lgvi.State(0.0, q, 0.0), step=0.1, steps=99, forces=forces).q
+        ),
         1.0,
     )
     push[0] = 2.0
