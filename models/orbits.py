@@ -1,10 +1,35 @@
 """What is read off an orbit. The pole is along z."""
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 
 from lgvi.typing import Array, Scalar
 
 from .geometry import Z, dot, norm, unit
+
+
+class OrbitPoint(NamedTuple):
+    """A place on an ellipse in the x–y plane, whose perigee is on the x axis."""
+
+    perigee: Scalar  # radii
+    apogee: Scalar
+    true_anomaly: Scalar
+
+    @property
+    def eccentricity(self) -> Scalar:
+        return (self.apogee - self.perigee) / (self.apogee + self.perigee)
+
+    @property
+    def radius(self) -> Scalar:
+        e = self.eccentricity
+        return self.perigee * ((1 + e) / (1 + e * jnp.cos(self.true_anomaly)))
+
+    def speeds(self) -> tuple[Scalar, Scalar]:
+        """Upwards and ahead, over the circular speed at its radius."""
+        e = self.eccentricity
+        ahead = jnp.sqrt(1 + e * jnp.cos(self.true_anomaly))
+        return e * jnp.sin(self.true_anomaly) / ahead, ahead
 
 
 def apsides(r: Array, v: Array, GM: Scalar) -> tuple[Array, Array]:

@@ -11,11 +11,13 @@ import lgvi
 from lgvi.typing import Array, Configuration, Scalar, Velocity
 
 from .geometry import X, Y, Z, norm, turn_onto
+from .orbits import OrbitPoint
 
 if TYPE_CHECKING:
     from .tethered_spacecraft import TetheredSpacecraft
 
 _LEVEL = np.array([1.0, 1.0, 0.0])  # takes a point into the plane of the orbit
+_POSITIONS = "base_lump", "inner_nodes", "body_lump"
 _ITERATIONS = 100  # each shrinks the error in the strain by about the strain
 
 
@@ -23,7 +25,8 @@ _ITERATIONS = 100  # each shrinks the error in the strain by about the strain
 def tether_start(
     model: "TetheredSpacecraft",
     lengths: Configuration,
-    radius: Scalar,
+    orbit: OrbitPoint,
+    payout_rate: Scalar,
     side: float,
     swing: Array,
     inclination: Scalar,
@@ -32,7 +35,7 @@ def tether_start(
     may_swing: bool,
 ) -> tuple[Configuration, Velocity, Scalar]:
     """q and v, and the largest strain, which means nothing past 1."""
-    base, _, tether, *_ = model.parts()
+    (base, reel, tether, *_), radius = model.parts(), orbit.radius
     in_plane = jnp.cos(swing[0]) * side * X + jnp.sin(swing[0]) * Y
     along = jnp.cos(swing[1]) * in_plane + jnp.sin(swing[1]) * Z
     normal = jnp.cos(swing[1]) * Z - jnp.sin(swing[1]) * in_plane
@@ -57,13 +60,30 @@ def tether_start(
     if start == "equilibrium" or may_swing:
         turning = model.turning(q, _balance(model, q, along)[0] * Z)
         v = jax.tree.map(partial(jnp.where, swing.any() | (start == "equilibrium")), turning, v)
-    cos, sin = jnp.cos(inclination), jnp.sin(inclination)
-    tilt = jnp.array([[1, 0, 0], [0, cos, -sin], [0, sin, cos]])
+    upwards, ahead = orbit.speeds()
+    v = jax.tree.map(lambda x: ahead * x, v)
+    for name in _POSITIONS:
+        climb = upwards * jnp.sqrt(model.gravitational_parameter / radius) * X
+        v[name] += jnp.broadcast_to(climb, v[name].shape)
+    if reel.mode == "free":  # the nodes move apart as the elements lengthen
+        spread = payout_rate * jnp.cumsum(1 + strain)[:, None] / model.elements * along[None]
+        v |= {
+            "inner_nodes": v["inner_nodes"] + spread[:-1],
+            "body_lump": v["body_lump"] + spread[-1],
+        }
+        v |= {reel.coordinate: payout_rate}
+    tilt = _turn_about(X, inclination) @ _turn_about(Z, orbit.true_anomaly)
     v |= {"base_lump": v["base_lump"] + kicks[0], "body_lump": v["body_lump"] + kicks[1]}
-    for name in ("base_lump", "inner_nodes", "body_lump"):
+    for name in _POSITIONS:
         q[name], v[name] = q[name] @ tilt.T, v[name] @ tilt.T
     q |= {name: tilt @ q[name] for name in arms}
     return model.coordinates(q), model.group.zero() | v, jnp.abs(strain).max()
+
+
+def _turn_about(axis: np.ndarray, angle: Scalar) -> Array:
+    """One of the coordinate axes."""
+    along, across = np.outer(axis, axis), np.cross(np.eye(3), axis)
+    return along + jnp.cos(angle) * (np.eye(3) - along) + jnp.sin(angle) * across
 
 
 def _each_in_its_orbit(model: "TetheredSpacecraft", q: Configuration, radius: Scalar) -> Velocity:

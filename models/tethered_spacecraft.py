@@ -3,6 +3,7 @@
 from typing import ClassVar, Literal
 
 import jax
+import numpy as np
 
 import lgvi
 from lgvi import checks
@@ -10,7 +11,7 @@ from lgvi.typing import Array, Configuration, Covector, Given, Scalar, Velocity
 
 from . import orbits
 from .flat_methods import FlatTetherMethods
-from .geometry import AXES, EARTH_GRAVITATIONAL_PARAMETER, EARTH_RADIUS, Y, angles
+from .geometry import AXES, EARTH_GRAVITATIONAL_PARAMETER, EARTH_RADIUS, Y, angles, norm
 from .parts import Body, CentralGravity, ElasticString
 from .string_model import Parts
 from .tether_start import tether_start
@@ -57,7 +58,14 @@ class TetheredSpacecraft(FlatTetherMethods):
             "least altitude of the body, if released now; on escape, from now on",
         ),
         "body_apogee": ("m", "greatest altitude of the body, if released now; infinite on escape"),
-        "altitude": ("m", "height of the circular orbit"),
+        "base_perigee": ("m", "least altitude of the base, if released now"),
+        "base_apogee": ("m", "greatest altitude of the base, if released now"),
+        "base_altitude": ("m", "of the base's centre of mass, over planet_radius"),
+        "body_altitude": ("m", "of the body's centre of mass, over planet_radius"),
+        "altitude": ("m", "height of the circular orbit, or of the perigee"),
+        "apogee_altitude": ("m", "makes the orbit eccentric"),
+        "true_anomaly": ("rad", "how far past the perigee the base starts"),
+        "payout_rate": ("m/s", "of a free reel at the start; the body moves off with it"),
         "direction": ("", "which way the tether points"),
         "base_kick": ("m/s", "added to the base's velocity"),
         "base_position": ("m", "the base's centre of mass"),
@@ -116,14 +124,12 @@ class TetheredSpacecraft(FlatTetherMethods):
         )
         line = body.position(q, reel) - base.position(q, reel)
         in_plane, out_of_plane = orbits.libration(line, r["base"], momentum)
-        perigee, apogee = orbits.apsides(r["body"], velocity["body"], self.gravitational_parameter)
-        return {
-            **shared,
-            "in_plane_angle": in_plane,
-            "out_of_plane_angle": out_of_plane,
-            "body_perigee": perigee - self.planet_radius,
-            "body_apogee": apogee - self.planet_radius,
-        }
+        named = shared | {"in_plane_angle": in_plane, "out_of_plane_angle": out_of_plane}
+        for end in ("body", "base"):
+            perigee, apogee = orbits.apsides(r[end], velocity[end], self.gravitational_parameter)
+            radii = {"perigee": perigee, "apogee": apogee, "altitude": norm(r[end])}
+            named |= {f"{end}_{name}": x - self.planet_radius for name, x in radii.items()}
+        return named
 
     def initial_state(
         self,
@@ -135,20 +141,38 @@ class TetheredSpacecraft(FlatTetherMethods):
         start: Literal["unstretched", "equilibrium"] = "unstretched",
         inclination: float = 0.0,
         swing: Given = (0, 0),
+        apogee_altitude: float | None = None,
+        true_anomaly: float = 0.0,
+        payout_rate: float = 0.0,
     ) -> lgvi.State:
-        """The tether is straight, and the base is at this altitude on the x axis.
+        """The tether is straight, and the base is in an orbit with its perigee on the x axis.
 
         By default it is the paper's start: unstretched, with each part at the circular speed for
         its own radius. In equilibrium, or with any swing, the whole turns at the orbital rate.
         """
-        radius = self.planet_radius + checks.non_negative("altitude", altitude)
+        altitude = checks.non_negative("altitude", altitude)
+        radius = self.planet_radius + altitude
         checks.positive("planet_radius + altitude", radius)
+        top = (
+            altitude
+            if apogee_altitude is None
+            else checks.number("apogee_altitude", apogee_altitude)
+        )
+        need = "be at least altitude, which is the perigee's"
+        checks.require("apogee_altitude", np.greater_equal, need, top, altitude)
+        payout_rate = checks.number("payout_rate", payout_rate)
+        if self.reel != "free":
+            need = f'be 0 while the reel is {self.reel}: set reel = "free" to eject the body'
+            checks.require("payout_rate", lambda rate: rate == 0, need, payout_rate)
         if deployed_length is None and self.reel != "commanded":
             deployed_length = 20e3
         q, v, strain = tether_start(
             self,
             self.parts().reel.placed({}, {"deployed_length": deployed_length}),
-            radius,
+            orbits.OrbitPoint(
+                radius, radius + (top - altitude), angles("true_anomaly", true_anomaly)
+            ),
+            payout_rate,
             side={"down": -1.0, "up": 1.0}[checks.choice("direction", direction, ("down", "up"))],
             swing=(swing := angles("swing", swing, (2,))),
             may_swing=not lgvi.is_off(swing),

@@ -61,6 +61,35 @@ def test_swing_and_inclination_place_the_tether(start):
     )
 
 
+def test_an_eccentric_start_with_an_ejection():
+    model, perigee, apogee, anomaly = Tether(reel="free", elements=2), 190e3, 740e3, 2.0
+    orbit = {"altitude": perigee, "apogee_altitude": apogee, "true_anomaly": anomaly}
+    start = model.initial_state(**orbit, inclination=0.5, deployed_length=2, payout_rate=1.6)
+    run = lgvi.simulate(model, start, step=1e-5, duration=0.01, save_every=1000)
+    seen = {name: values[0] for name, values in run.observables.items()}
+    assert (seen["base_perigee"], seen["base_apogee"]) == pytest.approx((perigee, apogee), abs=5)
+
+    low, high = model.planet_radius + np.array([perigee, apogee])
+    radius = 2 * low * high / (low + high + (high - low) * np.cos(anomaly))
+    way = [np.cos(anomaly), np.sin(anomaly) * np.cos(0.5), np.sin(anomaly) * np.sin(0.5)]
+    np.testing.assert_allclose(seen["base_position"], radius * np.array(way), atol=1e-6)
+    assert seen["base_altitude"] == pytest.approx(radius - model.planet_radius)
+    assert run.observables["base_altitude"][1] > seen["base_altitude"]  # it is past the perigee
+
+    drop = run.observables["base_altitude"] - run.observables["body_altitude"]
+    assert drop[0] == pytest.approx(4) and np.diff(drop) == pytest.approx(0.016, rel=1e-3)
+    assert abs(run.observables["strain"]).max() < 1e-6
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [({"apogee_altitude": 100e3}, "at least altitude"), ({"payout_rate": 1}, 'reel = "free"')],
+)
+def test_a_start_that_cannot_be(options, message):
+    with pytest.raises(lgvi.InputError, match=message):
+        Tether().initial_state(**options)
+
+
 def test_the_orbit_after_release():
     """A body that hangs l below a circular orbit drops to 7·l below it."""
     seen, below = hanging(0).observables, L - OFFSET
