@@ -11,6 +11,7 @@ from .._mechanics.force import Scheduled
 from ..typing import Array, Configuration, Covector, Given, Scalar, Velocity
 
 OfControl = Callable[[Scalar, Configuration, Velocity, Array], Given]
+_ROUNDING = 1e-12  # so that at the start of an interval, its own u holds
 
 
 class SteadyControl(Force):
@@ -37,6 +38,6 @@ class PlannedControl(Scheduled):
         self, moment: Scalar, model: Model, t: Scalar, q: Configuration, v: Velocity
     ) -> Covector:
         count, share = len(self.u), (moment - self.start) / self.duration
-        interval = jnp.clip(jnp.floor(share * count), 0, count - 1).astype(int)
-        is_planned = (share >= 0) & (share <= 1)
+        interval = jnp.clip(jnp.floor(share * count + _ROUNDING), 0, count - 1).astype(int)
+        is_planned = (share >= -_ROUNDING) & (share <= 1 + _ROUNDING)
         return self.law(t, q, v, jnp.where(is_planned, jnp.asarray(self.u)[interval], 0.0))

@@ -86,7 +86,9 @@ def checked_system(
 def has_changed(system: DiscreteSystem) -> bool:
     """Whether the code of a system that saves no states computes something else by now."""
     now = _behaviour_now(system.model, system.rule, system.forces, False)
-    return [key.program for key in now.key] != [key.program for key in system.behaviour.key]
+    pairs = zip(now.key, system.behaviour.key, strict=True)
+    # A bare object stands for code that cannot be seen into, and equals no other.
+    return any(a.program != b.program if type(a.unseen) is object else a != b for a, b in pairs)
 
 
 def _behaviour_now(

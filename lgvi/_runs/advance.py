@@ -75,15 +75,25 @@ def linearize(
     """
     point = _checked(model, state, step, rule, forces)
     journey = Journey(checks.count("steps", steps, least=0))
-    flow = flow_for(engine, point, journey)
-    matrix = transition(model, lambda x: flow(point._replace(state=x)), point.state)
-    if _trees.is_concrete(matrix) and not np.isfinite(matrix).all():
-        _states(point, journey, engine)  # raises, with the cause, if a step fails
-        raise InputError(
-            "These steps have no finite derivative. Either the model has none here, as at the norm "
-            "of a zero vector, or a step is on the verge of failing: take a smaller one."
-        )
-    return matrix
+
+    def by(engine: str) -> jax.Array:
+        flow = flow_for(engine, point, journey)
+        return transition(model, lambda x: flow(point._replace(state=x)), point.state)
+
+    if _is_sound(matrix := by(engine)):
+        return matrix
+    _states(point, journey, engine)  # raises, with the cause, if a step fails
+    if engine == "auto" and _is_sound(matrix := by("jax")):  # with other pivots
+        return matrix
+    raise InputError(
+        "These steps have no finite derivative. Either the model has none here, as at the norm "
+        "of a zero vector, or a step is on the verge of failing: take a smaller one."
+    )
+
+
+def _is_sound(result: _trees.Tree) -> bool:
+    """As far as can be told: under a transformation, a failure has to stay NaN."""
+    return not _trees.is_concrete(result) or bool(np.isfinite(_trees.flatten_now(result)).all())
 
 
 def _checked(model: Given, state: Given, step: Given, rule: Given, forces: Given) -> Point:
@@ -93,7 +103,7 @@ def _checked(model: Given, state: Given, step: Given, rule: Given, forces: Given
 
 def _states(point: Point, journey: Journey, engine: str) -> State:
     states = flow_for(engine, point, journey)(point)
-    if not _trees.is_concrete(states) or np.isfinite(_trees.flatten_now(states)).all():
+    if _is_sound(states):
         return states
     run = second_chance(point, journey, engine)
     return jax.device_put(State(run.t, run.q, run.p) if journey.save_every else run.final)

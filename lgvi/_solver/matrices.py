@@ -1,10 +1,10 @@
 """Newton's linear algebra in plain JAX, which forms and factorises a matrix each time."""
 
 import abc
+from functools import partial
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import lu_factor, lu_solve
 
 from ..typing import Scalar
 from .newton import PIVOT_TOLERANCE, Give, Operator, Terms
@@ -59,10 +59,17 @@ def _softened(function: Operator, give: Give) -> Operator:
 
 def pivoted_solver(A: jax.Array) -> Operator:
     """b ↦ A⁻¹b, or NaN if a pivot has all but cancelled."""
-    lu, pivots = lu_factor(A)
+    lu, _, order = jax.lax.linalg.lu(A)
     subtracted = (jnp.abs(jnp.tril(lu, -1)) * jnp.abs(lu.T)).sum(axis=1)
     sound = jnp.where((jnp.abs(jnp.diag(lu)) > PIVOT_TOLERANCE * subtracted).all(), 1.0, jnp.nan)
-    return lambda b: sound * lu_solve((lu, pivots), b)
+    substituted = partial(jax.lax.linalg.triangular_solve, lu, left_side=True)
+
+    def solve(b: jax.Array) -> jax.Array:
+        """As SciPy's `lu_solve`, in primitives that the native compiler has too."""
+        y = substituted(b[order].reshape(len(b), -1), lower=True, unit_diagonal=True)
+        return sound * substituted(y).reshape(b.shape)
+
+    return solve
 
 
 class Diagonal(Matrices):

@@ -153,6 +153,23 @@ def test_a_derivative_is_never_that_of_newer_code():
         pull(1.0)
 
 
+def test_a_poor_pivot_is_no_failure():
+    class Crossed(lgvi.Model):
+        """Its mass matrix is [[m, 1], [1, m]], and m is 0."""
+
+        mass: float = 0.0
+        group = lgvi.Euclidean(2)
+
+        def lagrangian(self, t, q, v):
+            return self.mass * v @ v / 2 + v[0] * v[1]
+
+    def end(p):
+        return lgvi.advance(Crossed(), lgvi.State(0.0, np.zeros(2), p), step=0.02, steps=50).q
+
+    for mode in jax.jacfwd, jax.jacrev:
+        np.testing.assert_allclose(jax.jit(mode(end))(jnp.ones(2)), [[0, 1], [1, 0]], atol=1e-12)
+
+
 def test_the_velocity_of_a_state_and_of_a_rollout():
     def speeds(mass):
         return lgvi.velocity(Oscillator(mass=mass), lgvi.State(*np.ones((2, 3)), np.arange(3.0)))

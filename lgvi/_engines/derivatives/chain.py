@@ -1,6 +1,7 @@
 """The machine code of a system's links. Each part is compiled when it is first asked for."""
 
 import threading
+from collections.abc import Callable
 from functools import lru_cache
 from typing import Literal, NamedTuple
 
@@ -13,6 +14,7 @@ from ..system import has_changed
 from .links import Links, Varied
 
 Kind = Literal["values", "tangents", "cotangents"]
+_MOST_PIVOTED = 30  # unknowns
 _COMPILING = threading.RLock()  # so that threads wait for one compilation, not each make its own
 
 
@@ -22,9 +24,9 @@ class Programs(NamedTuple):
 
 
 class Chain:
-    def __init__(self, points: Layout) -> None:
+    def __init__(self, points: Layout, algebra: str = "native") -> None:
         with afresh():
-            self.links = Links(points)
+            self.links = Links(points, algebra)
         self._made: dict[tuple[Kind, Varied], Programs | str] = {}
 
     def code(self, kind: Kind, varied: Varied = ()) -> Programs | str:
@@ -34,6 +36,14 @@ class Chain:
                 if (kind, varied) not in self._made:
                     self._made[kind, varied] = self._compiled(kind, varied)
         return self._made[kind, varied]
+
+    def with_pivots(self, kind: Kind, varied: Varied) -> "Chain | None":
+        """One that chooses its pivots by their values, if it is small enough to be compiled so."""
+        if self.links.unknowns > _MOST_PIVOTED or has_changed(self.links.example.system):
+            return None
+        chain = chain_for(self.links.points, "jax")
+        parts = chain.code("values"), chain.code(kind, varied)
+        return None if any(isinstance(part, str) for part in parts) else chain
 
     def require_current(self) -> None:
         """A derivative is derived when it is needed, and must be that of the code that ran."""
@@ -58,4 +68,4 @@ class Chain:
             return str(error)
 
 
-chain_for = lru_cache(maxsize=32)(Chain)
+chain_for: Callable[..., Chain] = lru_cache(maxsize=32)(Chain)

@@ -59,13 +59,18 @@ class Carry(NamedTuple):
 
 
 class Links:
-    """For the points of one layout. In the traces a point is x, and the leaves that vary are y."""
+    """For the points of one layout. In the traces a point is x, and the leaves that vary are y.
 
-    def __init__(self, points: Layout) -> None:
+    `algebra` names the engine whose linear algebra they use.
+    """
+
+    def __init__(self, points: Layout, algebra: str) -> None:
+        self._algebra = algebra
         self.points, self.example = points, points.unflatten(np.ones(points.size))
         state, _, system = self.example
-        integrator = _integrator(system, False)
-        self.substeps, root = len(integrator.shares), np.zeros(integrator.unknown_count(state))
+        integrator = self._integrator(system, False)
+        self.substeps, self.unknowns = len(integrator.shares), integrator.unknown_count(state)
+        root = np.zeros(self.unknowns)
         held = [state.p for force in system.forces if isinstance(force, Held)]
         self._cold = cold = Carry(cold_solver(system.model, system.rule, state), held, root, 0.0)
         self.states, self.links, self.carries = Layout(state), Layout(cold.link), Layout(cold)
@@ -82,7 +87,7 @@ class Links:
         def links(x: jax.Array, flat: jax.Array, stop: jax.Array) -> tuple[jax.Array, jax.Array]:
             carry = jax.lax.while_loop(
                 lambda now: now.solver.end.solved & (now.done < stop[0]),
-                lambda now: _next(self.points.unflatten(x), now, None),
+                lambda now: self._next(self.points.unflatten(x), now, False),
                 self.carries.unflatten(flat),
             )
             return flatten(carry), flatten((carry.link, carry.root, carry.solver.end.solved))
@@ -134,9 +139,28 @@ class Links:
         return _traced(start, *sizes), _traced(links, *sizes, rows.size)
 
     def _first(self, point: Point, differentiable: bool) -> Carry:
-        cold, integrator = self._cold, _integrator(point.system, differentiable)
+        cold, integrator = self._cold, self._integrator(point.system, differentiable)
         solver = cold.solver._replace(end=cold.solver.end._replace(state=point.state))
         return cold._replace(solver=integrator.prime(solver))
+
+    def _next(self, point: Point, now: Carry, is_replay: bool) -> Carry:
+        """After one more substep, whose root a replay already has. The times are `march`'s."""
+        integrator, h = self._integrator(point.system, is_replay), point.step
+        solver, held = integrator.sampled(now.solver)
+        if self.substeps == 1:
+            t_end = point.state.t + (now.done + 1) * h
+        else:
+            steps = jnp.floor((now.done + 0.5) / self.substeps)
+            part = (now.done - steps * self.substeps).astype(int)
+            held = _trees.where(part == 0, held, now.held)
+            t_end = point.state.t + (steps + 1) * h - jnp.asarray(integrator.remaining)[part] * h
+            h = jnp.asarray(integrator.shares)[part] * h
+        known = now.root if is_replay and self._algebra == "native" else None
+        solver, root = integrator.substep(solver, held, h, t_end, known)
+        return Carry(solver, held, root, now.done + 1)
+
+    def _integrator(self, system: DiscreteSystem, differentiable: bool) -> Integrator:
+        return system.integrator(root_finder(self._algebra, differentiable=differentiable))
 
     def _replayed(
         self, point: Point, varied: Varied, record: Record | None = None
@@ -152,7 +176,7 @@ class Links:
             slope = cold.end.slope._replace(q=before.slope)
             end = cold.end._replace(state=before.state, slope=slope, rates=root[: len(cold.trend)])
             now = Carry(cold._replace(end=end), before.held, root, record.number)
-            return _doubles(_next(replaced(point, varied, y), now, root).link)
+            return _doubles(self._next(replaced(point, varied, y), now, True).link)
 
         return first, following
 
@@ -166,26 +190,6 @@ def replaced(tree: Tree, varied: Varied, y: list[jax.Array]) -> Tree:
     (leaves, structure), new = jax.tree.flatten(tree), iter(y)
     pairs = zip(leaves, varied, strict=True)
     return jax.tree.unflatten(structure, [next(new) if is_it else x for x, is_it in pairs])
-
-
-def _integrator(system: DiscreteSystem, differentiable: bool) -> Integrator:
-    return system.integrator(root_finder("native", differentiable=differentiable))
-
-
-def _next(point: Point, now: Carry, known: Array | None) -> Carry:
-    """After one more substep, whose root may be known. The times are those of `march`."""
-    integrator, h = _integrator(point.system, known is not None), point.step
-    solver, held = integrator.sampled(now.solver)
-    if (count := len(integrator.shares)) == 1:
-        t_end = point.state.t + (now.done + 1) * h
-    else:
-        steps = jnp.floor((now.done + 0.5) / count)
-        part = (now.done - steps * count).astype(int)
-        held = _trees.where(part == 0, held, now.held)
-        t_end = point.state.t + (steps + 1) * h - jnp.asarray(integrator.remaining)[part] * h
-        h = jnp.asarray(integrator.shares)[part] * h
-    solver, root = integrator.substep(solver, held, h, t_end, known)
-    return Carry(solver, held, root, now.done + 1)
 
 
 def _doubles(tree: Tree) -> Tree:

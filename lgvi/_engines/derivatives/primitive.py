@@ -11,7 +11,8 @@ have one entry along an axis that only the tangents or cotangents vary along.
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, partial
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -28,6 +29,7 @@ from .chain import Kind
 from .links import Point, Varied, chosen, replaced
 from .tape import Tape
 
+Found = TypeVar("Found", np.ndarray, tuple[np.ndarray, np.ndarray])
 Shape = tuple[int, ...]
 Leaves = Sequence[jax.Array]
 
@@ -90,10 +92,21 @@ def _natively(job: _Job, *operands: Array) -> list[np.ndarray]:
         whole = flat.reshape(*batch, *tape.journey.shape, links.states.size)
         return jax.tree.leaves(links.states.unflatten(whole))
 
+    @cache
+    def spare() -> Tape | None:
+        chain = tape.chain.with_pivots(job.kind, job.varied)
+        return chain and Tape(chain, tape.journey)
+
+    def tried(method: Callable[..., Found], *args: object) -> Found:
+        """As in a run, what fails in the fixed order of pivots gets another chance."""
+        found = method(tape, *args)
+        is_sound = np.isfinite(found[0] if isinstance(found, tuple) else found).all()
+        return found if is_sound or not (other := spare()) else method(other, *args)
+
     if job.kind == "values":
         states, marks = np.empty(saved), np.empty((members, *tape.marks_shape))
         for i, x in enumerate(points):
-            states[i], marks[i] = tape.values(x)
+            states[i], marks[i] = tried(Tape.values, x)
         return [*as_states(states), marks.reshape(batch + tape.marks_shape)]
 
     # The directions that share a point share its records.
@@ -102,7 +115,7 @@ def _natively(job: _Job, *operands: Array) -> list[np.ndarray]:
     if job.kind == "tangents":
         changes, states = _joined(arrays[job.fixed :], job.rank), np.empty(saved)
         for x, group in zip(points, groups, strict=True):
-            states[group] = tape.tangents(job.varied, x, changes[group])
+            states[group] = tried(Tape.tangents, job.varied, x, changes[group])
         return as_states(states)
     weights = _joined(arrays[job.fixed :], job.rank + len(tape.journey.shape)).reshape(saved)
     ends = np.cumsum([math.prod(shape) for shape in job.results])
@@ -111,7 +124,7 @@ def _natively(job: _Job, *operands: Array) -> list[np.ndarray]:
         np.empty((members, ends[-1])),
     )
     for x, own_marks, group in zip(points, marks, groups, strict=True):
-        sums[group] = tape.cotangents(job.varied, x, own_marks, weights[group], ends[-1])
+        sums[group] = tried(Tape.cotangents, job.varied, x, own_marks, weights[group], ends[-1])
     parts = np.split(sums, ends[:-1], axis=1)
     return [part.reshape(batch + shape) for part, shape in zip(parts, job.results, strict=True)]
 
