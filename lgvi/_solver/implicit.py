@@ -45,5 +45,5 @@ def at_root(
 def _solve_linear(
     algebra: Algebra, give: Give, example: jax.Array, J: Operator, b: jax.Array
 ) -> jax.Array:
-    x = algebra.solve_linear(J, b, example, give)
-    return x if give is None else x + algebra.solve_linear(J, b - J(x), example, give)
+    x = algebra.solve_linear(J, b, give, example)
+    return x if give is None else x + algebra.solve_linear(J, b - J(x), give, example)

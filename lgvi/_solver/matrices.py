@@ -21,7 +21,7 @@ class Matrices(abc.ABC):
         return _System(self, jax.jit(equations), give)  # traced once, used twice
 
     def solve_linear(
-        self, J: Operator, b: jax.Array, example: jax.Array, give: Give = None
+        self, J: Operator, b: jax.Array, give: Give = None, example: jax.Array | None = None
     ) -> jax.Array:
         J = _softened(J, give)
         solve, _ = self.factorise(J, jnp.zeros(b.shape))
@@ -84,6 +84,6 @@ class Dense(Matrices):
         return pivoted_solver(J), lambda b: jnp.abs(J) @ b
 
     def solve_linear(
-        self, J: Operator, b: jax.Array, example: jax.Array, give: Give = None
+        self, J: Operator, b: jax.Array, give: Give = None, example: jax.Array | None = None
     ) -> jax.Array:
         return jnp.linalg.solve(jax.jacfwd(_softened(J, give))(jnp.zeros(b.shape)), b)

@@ -62,9 +62,9 @@ class Algebra(Protocol):
         """For unknowns shaped like the example."""
 
     def solve_linear(
-        self, J: Operator, b: jax.Array, example: jax.Array, give: Give = None
+        self, J: Operator, b: jax.Array, give: Give = None, example: jax.Array | None = None
     ) -> jax.Array:
-        """J⁻¹b, in a form that can be transposed, and differentiated again."""
+        """J⁻¹b, shaped like the example, in a form that can be transposed and differentiated."""
 
 
 class Wear(NamedTuple):

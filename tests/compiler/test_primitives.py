@@ -203,7 +203,7 @@ def test_sparse_jacobian_and_its_solve(name):
         (lambda x: jnp.linalg.svdvals(matrix(x)), "svd"),
         (lambda x: jnp.exp(1j * x).real, "complex|'real'"),
         (special.gammaln, "lgamma"),
-        (lambda x: ALGEBRA.solve_linear(lambda y: y * VALUES_ONLY["while"](y), x), "while"),
+        (lambda x: ALGEBRA.system(lambda y: y * VALUES_ONLY["while"](y), x).residual(x), "while"),
     ],
 )
 def test_what_is_lacking_is_named(function, named):

@@ -95,7 +95,7 @@ def _natively(job: _Job, *operands: Array) -> list[np.ndarray]:
     @cache
     def spare() -> Tape | None:
         chain = tape.chain.with_pivots(job.kind, job.varied)
-        return chain and Tape(chain, tape.journey)
+        return Tape(chain, tape.journey) if chain else None
 
     def tried(method: Callable[..., Found], *args: object) -> Found:
         """As in a run, what fails in the fixed order of pivots gets another chance."""

@@ -54,10 +54,16 @@ class SparseAlgebra(NamedTuple):
         return _System(_analyse.bind(y, softened, x, tolerance=self.tolerance, multipliers=count))
 
     def solve_linear(
-        self, J: Operator, b: jax.Array, example: jax.Array, give: jax.Array | None = None
+        self,
+        J: Operator,
+        b: jax.Array,
+        give: jax.Array | None = None,
+        example: jax.Array | None = None,
     ) -> jax.Array:
+        like = b if example is None else example
+
         def solve(J: Operator, b: jax.Array) -> jax.Array:
-            system, zero = self.system(lambda x: J(x) - b, example, give), jnp.zeros(b.shape)
+            system, zero = self.system(lambda x: J(x) - b, like, give), jnp.zeros(b.shape)
             correction, _ = system.linearize(zero, True)
             return system.completed(-correction(system.residual(zero)))
 
