@@ -121,23 +121,23 @@ class FlatMethods(StringModel):
         return jax.jvp(share, (length,), (rate,))[1]
 
     def body_share(self, q: Configuration) -> Scalar:
-        return 1 - self.parts().body.shares(q)[0]
+        return 1 - sum(self.parts().body.shares(q))
 
     def exit_position(self, q: Configuration) -> Array:
-        base, reel, *_ = self.parts()
-        return jax.numpy.asarray(base.position(q, reel))
+        _, reel, string, *_ = self.parts()
+        return jax.numpy.asarray(string.start.position(q, reel))
 
     def exit_motion(self, q: Configuration, v: Velocity) -> tuple[Array, Scalar]:
-        base, reel, *_ = self.parts()
-        return jax.numpy.asarray(base.velocity(q, v, reel)), base.kinetic(q, v)
+        base, reel, string, *_ = self.parts()
+        return jax.numpy.asarray(string.start.velocity(q, v, reel)), base.kinetic(q, v)
 
     def end_position(self, q: Configuration) -> Array:
-        _, reel, _, body, _ = self.parts()
-        return body.position(q, reel)
+        _, reel, string, *_ = self.parts()
+        return string.end.position(q, reel)
 
     def end_motion(self, q: Configuration, v: Velocity) -> tuple[Array, Scalar]:
-        _, reel, _, body, _ = self.parts()
-        return body.velocity(q, v, reel), body.kinetic(q, v)
+        _, reel, string, body, _ = self.parts()
+        return string.end.velocity(q, v, reel), body.kinetic(q, v)
 
     def kinetic_energies(self, q: Configuration, v: Velocity) -> tuple[Scalar, Scalar]:
         base, reel, string, body, _ = self.parts()
@@ -159,7 +159,7 @@ class FlatTetherMethods(FlatMethods):
         return Gravity.acceleration(self.parts().gravity, r)
 
     def base_share(self, q: Configuration) -> Scalar:
-        return self.parts().base.shares(q)[0]
+        return sum(self.parts().base.shares(q))
 
 
 def _with_overrides(

@@ -47,6 +47,8 @@ class Published(lgvi.DiscreteLagrangian):
                 f"The rule 'published' is for the tethered spacecraft, not {type(model).__name__}. "
                 "Use 'verlet', which is the same scheme for any model."
             )
+        if model._loose:
+            raise lgvi.InputError("The rule 'published' is for a whole tether. Use 'verlet'.")
         if model.reel == "commanded":
             raise lgvi.InputError("The rule 'published' has no commanded reel. Use 'verlet'.")
         for method in ("lagrangian", "kinetic_energy", "material_velocities"):

@@ -8,10 +8,11 @@ import jax.numpy as jnp
 
 import lgvi
 from lgvi import checks
-from lgvi.typing import Array, Configuration, Scalar, Velocity
+from lgvi.typing import Array, Configuration, Given, Scalar, Velocity
 
 from .geometry import dot, norm
-from .parts import Assembly, Body, ElasticString, Gravity, Holder, Reel
+from .handover import handed_over
+from .parts import Assembly, Body, Cord, ElasticString, Gravity, Holder, LooseEnd, Reel
 from .profile import checked_profile
 
 Base = TypeVar("Base", bound=Holder, covariant=True)
@@ -44,6 +45,7 @@ class StringModel(Assembly):
     body_mass: float = lgvi.field(check=checks.positive)
     body_inertia: jax.Array = lgvi.field(check=checks.inertia)
     body_center: jax.Array = lgvi.field(check=checks.vector)
+    cut: Literal["none", "base", "body"] = "none"
 
     glossary: ClassVar = {
         "reel": ("", "how the drum turns"),
@@ -64,6 +66,8 @@ class StringModel(Assembly):
         "body_mass": ("kg", "of the body at the end"),
         "body_inertia": ("kg m^2", "about the attachment point: 3 values or a 3x3 matrix"),
         "body_center": ("m", "centre of mass from the attachment point, in the body frame"),
+        "cut": ("", "the end that has let go of the string"),
+        "loose_end": ("m", "where the string was cut"),
         "body_kick": ("m/s", "added to the velocity of the string's end"),
         "start": ("", "how the string lies at first"),
         "stretched_length": ("m", "string off the reel, as stretched"),
@@ -112,10 +116,22 @@ class StringModel(Assembly):
 
     def _body(self, reel: Reel) -> Body:
         mass, inertia, center = self.body_mass, self.body_inertia, self.body_center
-        return Body("body", mass=mass, inertia=inertia, center=center, holds={reel: 0})
+        holds: dict[Cord, Given] = {} if self._loose == "body" else {reel: 0}
+        return Body("body", mass=mass, inertia=inertia, center=center, holds=holds)
+
+    def _string(self, reel: Reel, base: Holder, body: Body) -> ElasticString:
+        holders = {"base": base, "body": body} | {self._loose: LooseEnd("loose_end")}
+        return ElasticString(reel, holders["base"], holders["body"])
+
+    @property
+    def _loose(self) -> str:
+        """The end that is cut, or "". A subclass may have a `cut` that means something else."""
+        return self.cut if isinstance(self.cut, str) and self.cut in ("base", "body") else ""
 
     def exit_tension(self, q: Configuration, v: Velocity) -> Scalar:
         """That of the first element, with the weight and the whirl of its nearer half."""
+        if self._loose == "base":
+            return jnp.zeros(())
         _, reel, string, *_ = self.parts()
         first, span = string.tension(q, v)[0], string.spans(q)[0]
         (start, end), (gravity, share) = string.material_velocities(q, v), self.exit_response(q)
@@ -131,7 +147,7 @@ class StringModel(Assembly):
         at_exit, is_slack = self.exit_tension(q, v), self.compression == "slack"
         return {
             **base.observables(q, v),
-            "tether_end": body.position(q, reel),
+            "tether_end": string.end.position(q, reel),
             "body_attitude": q["body_attitude"],
             "body_angular_velocity": v["body_attitude"],
             "deployed_length": reel.deployed(q),
@@ -145,6 +161,24 @@ class StringModel(Assembly):
             "elastic_energy": string.potential(q),
             **({"highest_frequency": string.taut_frequency(q)} if is_slack else {}),
         }
+
+    def continue_from(self, model: lgvi.Model, state: lgvi.State) -> lgvi.State:
+        """A new mesh or reel keeps the momenta. Other new values keep the bodies' motion."""
+        if not isinstance(model, StringModel) or type(model.parts().base) is not type(
+            self.parts().base
+        ):
+            raise lgvi.InputError(
+                f"{type(self).__name__} can go on only from a model of its own kind, and not from "
+                f"{type(model).__name__}."
+            )
+        return handed_over(self, model, state)
+
+    def _require_whole(self) -> None:
+        if self._loose:
+            raise lgvi.InputError(
+                f'A start is made with the string whole, and this has cut = "{self._loose}". Make '
+                'it with cut = "none", and pass it to the cut model\'s continue_from.'
+            )
 
     def straight(self, q: Configuration, direction: Array, strain: Array) -> Configuration:
         """The coordinates of a string from the exit along a unit vector, with these strains."""

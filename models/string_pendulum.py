@@ -12,7 +12,7 @@ from lgvi.typing import Array, Configuration, Given, Scalar, Velocity
 
 from .flat_methods import FlatMethods
 from .geometry import X, norm, turn_onto, vertical
-from .parts import Anchor, ElasticString, UniformGravity
+from .parts import Anchor, UniformGravity
 from .scenarios import scenario_files
 from .string_model import Parts
 from .views import scenes
@@ -46,7 +46,7 @@ class StringPendulum(FlatMethods):
     def parts(self) -> Parts:
         anchor, reel = Anchor(), self._reel()
         body, gravity = self._body(reel), UniformGravity(self.gravity)
-        return Parts(anchor, reel, ElasticString(reel, anchor, body), body, gravity)
+        return Parts(anchor, reel, self._string(reel, anchor, body), body, gravity)
 
     def exit_response(self, q: Configuration) -> tuple[Array, Scalar]:
         return self.gravity, 1.0
@@ -62,6 +62,7 @@ class StringPendulum(FlatMethods):
         start: Literal["unstretched", "equilibrium"] = "unstretched",
     ) -> lgvi.State:
         """Straight, and at rest but for the kick. By default it is all deployed."""
+        self._require_whole()
         hangs = checks.choice("start", start, ("unstretched", "equilibrium")) == "equilibrium"
         default = -vertical(self.gravity) if hangs else X
         direction = default if direction is None else checks.vector("direction", direction)

@@ -12,7 +12,7 @@ from lgvi.typing import Array, Configuration, Covector, Given, Scalar, Velocity
 from . import orbits
 from .flat_methods import FlatTetherMethods
 from .geometry import AXES, EARTH_GRAVITATIONAL_PARAMETER, EARTH_RADIUS, Y, angles, norm
-from .parts import Body, CentralGravity, ElasticString
+from .parts import Body, CentralGravity, Cord
 from .string_model import Parts
 from .tether_start import tether_start
 
@@ -80,10 +80,11 @@ class TetheredSpacecraft(FlatTetherMethods):
     def parts(self) -> Parts[Body]:
         reel = self._reel(self.drum_mass)
         mass, inertia, point = self.base_mass, self.base_inertia, self.exit_point
-        base = Body("base", mass=mass, inertia=inertia, holds={reel: point}, carries=[reel])
+        holds: dict[Cord, Given] = {} if self._loose == "base" else {reel: point}
+        base = Body("base", mass=mass, inertia=inertia, holds=holds, carries=[reel])
         body = self._body(reel)
         gravity = CentralGravity(self.gravitational_parameter, self.planet_radius, self.j2)
-        return Parts(base, reel, ElasticString(reel, base, body), body, gravity)
+        return Parts(base, reel, self._string(reel, base, body), body, gravity)
 
     def kinetic_energy(self, t: Scalar, q: Configuration, v: Velocity) -> Scalar:
         (base, reel, tether, body, _), (q, v) = self.parts(), self.with_reel(t, q, v)
@@ -112,7 +113,7 @@ class TetheredSpacecraft(FlatTetherMethods):
 
     def observables(self, t: Scalar, q: Configuration, v: Velocity) -> dict[str, Scalar]:
         shared, (q, v) = super().observables(t, q, v), self.with_reel(t, q, v)
-        r, velocity, (base, reel, _, body, _) = (
+        r, velocity, (base, reel, tether, body, _) = (
             self.points(q),
             self.point_velocities(q, v),
             self.parts(),
@@ -122,7 +123,7 @@ class TetheredSpacecraft(FlatTetherMethods):
             + reel.element_mass(q) * velocity["elements"].sum(axis=0)
             + body.mass * velocity["body"]
         )
-        line = body.position(q, reel) - base.position(q, reel)
+        line = tether.end.position(q, reel) - tether.start.position(q, reel)
         in_plane, out_of_plane = orbits.libration(line, r["base"], momentum)
         named = shared | {"in_plane_angle": in_plane, "out_of_plane_angle": out_of_plane}
         for end in ("body", "base"):
@@ -150,6 +151,7 @@ class TetheredSpacecraft(FlatTetherMethods):
         By default it is the paper's start: unstretched, with each part at the circular speed for
         its own radius. In equilibrium, or with any swing, the whole turns at the orbital rate.
         """
+        self._require_whole()
         altitude = checks.non_negative("altitude", altitude)
         radius = self.planet_radius + altitude
         checks.positive("planet_radius + altitude", radius)

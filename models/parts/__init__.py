@@ -4,7 +4,7 @@ from .assembly import Assembly
 from .base import Part
 from .cords import Cord, Reel
 from .gravity import CentralGravity, Gravity, UniformGravity
-from .holders import Anchor, Body, Holder
+from .holders import Anchor, Body, Holder, LooseEnd
 from .string import ElasticString
 
 __all__ = [
@@ -16,6 +16,7 @@ __all__ = [
     "ElasticString",
     "Gravity",
     "Holder",
+    "LooseEnd",
     "Part",
     "Reel",
     "UniformGravity",

@@ -17,7 +17,7 @@ from ..profile import followed
 from .base import Part, summed, virtual_work
 from .cords import Cord, Reel
 from .gravity import Gravity
-from .holders import Body
+from .holders import Body, LooseEnd
 from .string import ElasticString
 
 Value = TypeVar("Value")
@@ -72,6 +72,11 @@ class Assembly(lgvi.MechanicalModel):
         for cord in (part for part in parts if isinstance(part, Cord)):
             if sum(x.cord is cord for x in strings) != 1:
                 raise lgvi.InputError(f"The cord {cord.name!r} must be in just one ElasticString.")
+        for string in strings:
+            if isinstance(string.start, LooseEnd) and string.cord.pays_out:
+                raise lgvi.InputError(
+                    "A string that is cut at its reel cannot pay out: lock the reel."
+                )
         for body in (part for part in parts if isinstance(part, Body)):
             _require_tied(body, strings)
 
@@ -196,7 +201,8 @@ def _require_tied(body: Body, strings: list[ElasticString]) -> None:
             f"on it, and no other: {[cord.name for cord in cords]}."
         )
     reels = [x.cord for x in strings if x.start is body and isinstance(x.cord, Reel)]
-    if set(reels) != set(body.carries):
+    cut_off = {x.cord for x in strings if isinstance(x.start, LooseEnd)}  # the drum stays behind
+    if set(reels) != set(body.carries) - cut_off:
         raise lgvi.InputError(
             f"{body.name}.carries must list the reel of each string that starts on it, and no "
             f"other: {[reel.name for reel in reels]}."

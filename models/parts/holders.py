@@ -1,4 +1,4 @@
-"""What holds the end of a string: a rigid body, or a fixed point."""
+"""What holds the end of a string: a rigid body, a fixed point, or nothing."""
 
 import abc
 from collections.abc import Sequence
@@ -48,6 +48,33 @@ class Anchor(Holder):
 
     def velocity(self, q: Configuration, v: Velocity, cord: Cord) -> Array:
         return np.zeros(3)
+
+
+@dataclass(eq=False)
+class LooseEnd(Holder):
+    """The end of a string that nothing holds."""
+
+    name: str
+
+    def factors(self) -> dict[str, lgvi.LieGroup]:
+        return {self.name: lgvi.Euclidean(3)}
+
+    def placed(self, q: Configuration, given: dict[str, Given]) -> Configuration:
+        if (position := self.key("position")) not in given:
+            raise lgvi.InputError(f"Give {position}, where the string ends.")
+        return {self.name: checks.vector(position, given.pop(position))}
+
+    def position(self, q: Configuration, cord: Cord) -> Array:
+        return q[self.name]
+
+    def velocity(self, q: Configuration, v: Velocity, cord: Cord) -> Array:
+        return v[self.name]
+
+    def mobility(self, q: Configuration, cord: Cord) -> Scalar:
+        return 3 / cord.element_mass(q)
+
+    def turning(self, q: Configuration, spin: Array) -> Velocity:
+        return {self.name: jnp.cross(spin, q[self.name])}
 
 
 @dataclass(eq=False)
