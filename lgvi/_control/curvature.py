@@ -17,9 +17,8 @@ from .._waiting import patiently, waiting
 _COMPILING = "compiling the second derivatives of the step"
 # (engine, fields, place, w) → a vector. The fields are the same at every point.
 Function = Callable[[str, Tree, Tree, jax.Array], jax.Array]
-Evaluate = Callable[
-    [np.ndarray, np.ndarray], np.ndarray
-]  # points, directions → a row for each pair
+# (points, directions) → a row for each pair
+Evaluate = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
 class Expansion:
@@ -92,9 +91,8 @@ class Expansion:
             ) from None
 
         def evaluate(points: np.ndarray, directions: np.ndarray) -> np.ndarray:
-            tables = scan.table(len(points) * len(directions)).reshape(
-                len(points), len(directions), -1
-            )
+            shape = len(points), len(directions)
+            tables = scan.table(shape[0] * shape[1]).reshape(*shape, -1)
             tables[..., : scan.given], carry = directions, np.zeros(1)
             for point, table in zip(points, tables, strict=True):
                 scan(point, carry, table)
@@ -108,6 +106,9 @@ class Expansion:
             every = jax.jit(jax.vmap(along, (None, 0)))
             lowered = every.lower(np.zeros(size), np.eye(self._size))
         run, basis = patiently(_COMPILING, lowered.compile), np.eye(self._size)
-        return lambda points, directions: np.array([run(x, basis) for x in points])[
-            :, : len(directions)
-        ]
+
+        def evaluate(points: np.ndarray, directions: np.ndarray) -> np.ndarray:
+            """The directions are the whole basis, or one that does not matter."""
+            return np.array([run(x, basis) for x in points])[:, : len(directions)]
+
+        return evaluate

@@ -61,7 +61,7 @@ def _bent(problem: Problem, target: State, course: Course) -> Course:
     times, shares = float(problem.start.t) + course.duration * s, s * s * (3 - 2 * s)
     q = _towards(model, target.q, shares, course.q)
     reached, wanted = (_trees.flatten_now(x) for x in (_rows(q, -1), target.q))
-    for i in np.flatnonzero(abs(reached - wanted) > 1e-6 * (1 + abs(reached).max()))[:1]:
+    for i in np.flatnonzero(abs(reached - wanted) > 1e-9 * (1 + abs(reached).max()))[:1]:
         raise InputError(
             f"The target's {_trees.coordinate_names(target.q, 'q')[i]} is {wanted[i]:g}, but no "
             f"motion can change it from {reached[i]:g}, as it is Locked."

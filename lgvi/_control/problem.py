@@ -14,6 +14,7 @@ from .._errors import InputError
 from .._mechanics import Model, State
 from .._mechanics.inspection import as_array, as_scalar, as_velocity, explained, is_boolean
 from .._mechanics.traces import outline, traced
+from .._memory import gigabytes, memory_limit
 from .._numbers import real
 from .._runs.timing import require_known
 from .._tracing.memory import afresh
@@ -23,6 +24,7 @@ from .forces import OfControl
 
 OfState = Callable[[Scalar, Configuration, Velocity], Given]
 At = tuple[Scalar, Configuration, Velocity]
+_BYTES_PER_ENTRY = 200  # of a step's dense block, with its indices and the solver's factors
 _SHORTEST = 1e-6  # of the longest duration, in the place of 0
 
 
@@ -89,8 +91,18 @@ def checked_problem(
     start, steps = checked_state(model, start), checks.count("steps", steps)
     require_known((system, start, target, guess, bounds, duration))
     guess = _controls(model, start, aims, guess, checks.count("intervals", intervals))
+    _require_room(len(guess) * steps, 2 * model.group.dim + guess[0].size + 1)
     bounds = _bounds(bounds, guess.shape)
     return Problem(system, start, target, aims, guess, bounds, _durations(duration), steps)
+
+
+def _require_room(steps: int, variables: int) -> None:
+    if (size := _BYTES_PER_ENTRY * steps * variables**2) > (limit := memory_limit()):
+        raise InputError(
+            f"A plan of {steps:,} steps, each with {variables:,} variables, needs about "
+            f"{gigabytes(size)} of memory, and the limit here is {gigabytes(limit)}. Plan on a "
+            "smaller model, or in fewer and longer steps with an implicit rule."
+        )
 
 
 def _numbers(name: str, function: Callable[..., Given], *args: Tree) -> Tree:

@@ -100,7 +100,10 @@ def test_lanes_take_their_own_branches():
         (lambda x: jnp.dot(x, x, precision="BF16_BF16_F32"), "'dot_general' with precision"),
         (lambda x: jax.random.bits(jax.random.key(x[0].astype(int), impl="rbg")), "'random_seed'"),
         (lambda x: jnp.linalg.eigvalsh(jnp.eye(40) * x[0]), "'eigh' on a 40×40"),
-        (lambda x: ALGEBRA.solve_linear(lambda y: jnp.ldexp(y, 3), x), "'bitcast_convert_type'"),
+        (
+            lambda x: ALGEBRA.system(lambda y: jnp.ldexp(y, 3), x).residual(x),
+            "'bitcast_convert_type'",
+        ),
     ],
 )
 def test_what_would_differ_is_refused(function, named):

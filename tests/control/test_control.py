@@ -135,6 +135,7 @@ def test_ctrl_c_keeps_the_last_iterate(monkeypatch, capsys):
         ({"guess": [0], "force": lambda t, q, v, u: u[0] + u[1]}, "index 1 is out of bounds"),
         ({"guess": [0, 0], "force": lambda *x: x[3][0], "running_cost": None}, "have no effect"),
         ({"guess": np.nan}, "must be finite"),
+        ({"steps": 10**9}, "of memory"),
         ({"target": 1.0}, "must be a State"),
         ({"force": lambda t, q, v: 0}, "positional argument"),
         ({"limits": lambda t, q, v, u: q > 0}, "signed numbers"),

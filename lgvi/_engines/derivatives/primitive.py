@@ -119,10 +119,8 @@ def _natively(job: _Job, *operands: Array) -> list[np.ndarray]:
         return as_states(states)
     weights = _joined(arrays[job.fixed :], job.rank + len(tape.journey.shape)).reshape(saved)
     ends = np.cumsum([math.prod(shape) for shape in job.results])
-    marks, sums = (
-        arrays[count].reshape(len(points), *tape.marks_shape),
-        np.empty((members, ends[-1])),
-    )
+    marks = arrays[count].reshape(len(points), *tape.marks_shape)
+    sums = np.empty((members, ends[-1]))
     for x, own_marks, group in zip(points, marks, groups, strict=True):
         sums[group] = tried(Tape.cotangents, job.varied, x, own_marks, weights[group], ends[-1])
     parts = np.split(sums, ends[:-1], axis=1)
