@@ -24,6 +24,15 @@ def is_concrete(tree: Tree) -> bool:
     return not any(isinstance(leaf, Tracer) for leaf in tree_leaves(tree))
 
 
+def may_be_finite(tree: Tree) -> bool:
+    """Whether its values are finite, or not yet known."""
+    return not is_concrete(tree) or bool(np.isfinite(flatten_now(tree)).all())
+
+
+def doubles(tree: Tree) -> Tree:
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, float), tree)
+
+
 def add(*trees: Tree) -> Tree:
     return jax.tree.map(lambda first, *rest: sum(rest, first), *trees)
 

@@ -8,10 +8,11 @@ import numpy as np
 
 from .. import _trees
 from .._groups import chart_of
+from .._groups.base import between
 from .._mechanics import Model, State, compiled
 from .._solver.roots import root_finder
 from .._solver.saddles import Saddle
-from ..typing import Configuration, Covector, Velocity
+from ..typing import Configuration, Covector
 from .forces import PlannedControl
 from .problem import Problem
 
@@ -44,11 +45,6 @@ def state_sizes(problem: Problem, course: Course) -> np.ndarray:
     return np.append(moves, momenta)
 
 
-def between(model: Model, a: Configuration, b: Configuration) -> Velocity:
-    """The velocity that leads from a to b in unit time."""
-    return model.group.log(model.group.compose(model.group.inverse(a), b))
-
-
 def flat_rows(tree: _trees.Tree) -> np.ndarray:
     """A tree whose leaves share a leading axis, as a matrix."""
     return np.hstack([np.reshape(x, (len(x), x.size // len(x))) for x in jax.tree.leaves(tree)])
@@ -62,6 +58,6 @@ def _displaced(model: Model, q: Configuration, eta: Covector) -> Configuration:
 @compiled
 def _moves_and_masses(model: Model, start: State, q: Configuration) -> tuple[jax.Array, jax.Array]:
     group = model.group
-    moves = jax.vmap(lambda q: _trees.flatten(between(model, start.q, q)))(q)
+    moves = jax.vmap(lambda q: _trees.flatten(between(group, start.q, q)))(q)
     saddle = Saddle(model, root_finder("jax"), (start.t, start.q, group.zero()))
     return jnp.abs(moves).max(axis=0), saddle.masses()

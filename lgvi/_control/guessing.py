@@ -5,17 +5,17 @@ import jax.numpy as jnp
 import numpy as np
 
 from .. import _trees
-from .._engines.derivatives.links import Point
-from .._engines.flow import Journey
+from .._engines.flow import Journey, Point
 from .._engines.journeys import flow_for
 from .._engines.system import checked_system
 from .._errors import InputError
+from .._groups.base import between
 from .._mechanics import Model, State, compiled
 from .._mechanics.constraints import is_constrained, probes
 from .._mechanics.model import scalar_lagrangian
 from .._trees import Tree
 from ..typing import Array, Configuration, Covector, Scalar
-from .course import Course, between, flat_rows
+from .course import Course, flat_rows
 from .problem import Problem
 
 _ASIDE = 0.4  # of the way to the target
@@ -101,7 +101,7 @@ def _with_row(course: Course, row: int, state: State) -> Course:
 @compiled
 def _towards(model: Model, end: Configuration, shares: Array, path: Configuration) -> Configuration:
     """Each point takes its share of what the last one lacks."""
-    group, gap = model.group, between(model, jax.tree.map(lambda x: x[-1], path), end)
+    group, gap = model.group, between(model.group, jax.tree.map(lambda x: x[-1], path), end)
     # A straight line through a constraint's hollow, as through a sphere, has no nearest path.
     uneven = _ASIDE * is_constrained(model) * probes(group.dim)[0] / np.sqrt(group.dim)
     aside = _trees.Layout(gap).unflatten(jnp.sqrt(_trees.dot(gap, gap)) * uneven)
@@ -118,7 +118,7 @@ def _momenta(model: Model, times: Array, path: Configuration) -> Covector:
     """Of moving along it, by differences."""
 
     def momentum(now: Tree, before: Tree, after: Tree) -> Covector:
-        v = _trees.scale(1 / (after[0] - before[0]), between(model, before[1], after[1]))
+        v = _trees.scale(1 / (after[0] - before[0]), between(model.group, before[1], after[1]))
         return jax.grad(scalar_lagrangian, 3)(model, *now, v)
 
     before = jax.tree.map(lambda x: jnp.concatenate([x[:1], x[:-1]]), (times, path))

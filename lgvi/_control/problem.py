@@ -17,13 +17,13 @@ from .._mechanics.traces import outline, traced
 from .._memory import gigabytes, memory_limit
 from .._numbers import real
 from .._runs.timing import require_known
+from .._solver.motion import Point
 from .._tracing.memory import afresh
 from .._trees import Tree
 from ..typing import Array, Configuration, Given, Scalar, Velocity
 from .forces import OfControl
 
 OfState = Callable[[Scalar, Configuration, Velocity], Given]
-At = tuple[Scalar, Configuration, Velocity]
 _BYTES_PER_ENTRY = 200  # of a step's dense block, with its indices and the solver's factors
 _SHORTEST = 1e-6  # of the longest duration, in the place of 0
 
@@ -37,13 +37,13 @@ class Aims(NamedTuple):
     limits: OfControl | None
     target: OfState | None
 
-    def rate(self, at: At, u: Array) -> Scalar:
+    def rate(self, at: Point, u: Array) -> Scalar:
         return as_scalar("running_cost", self.running_cost, *at, u) if self.running_cost else 0.0
 
-    def margins(self, at: At, u: Array) -> Tree:
+    def margins(self, at: Point, u: Array) -> Tree:
         return _numbers("limits", self.limits, *at, u) if self.limits else ()
 
-    def ending(self, at: At) -> tuple[Scalar, Tree]:
+    def ending(self, at: Point) -> tuple[Scalar, Tree]:
         """The final cost, and the miss of a target that is a function."""
         cost = as_scalar("final_cost", self.final_cost, *at) if self.final_cost else 0.0
         return cost, _numbers("target", self.target, *at) if self.target else ()
@@ -138,12 +138,12 @@ def _controls(model: Model, start: State, aims: Aims, given: Given, intervals: i
 def _misfit(model: Model, start: State, aims: Aims, u: np.ndarray) -> str:
     """What goes wrong with the functions for a u of this shape, if anything does."""
 
-    def of_control(at: At, u: Array) -> Tree:
+    def of_control(at: Point, u: Array) -> Tree:
         force = explained("force", aims.force, *at, u)
         load = as_velocity("The result of force", force, model.group.zero())
         return load, aims.rate(at, u), aims.margins(at, u)
 
-    def unused(at: At) -> np.ndarray:
+    def unused(at: Point) -> np.ndarray:
         used = _compiler.sparsity(
             lambda x: _trees.flatten(of_control(at, x.reshape(u.shape))), u.size
         )

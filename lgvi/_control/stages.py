@@ -19,6 +19,7 @@ from .._mechanics import State
 from .._mechanics.constraints import ByConstraint, Constraints, is_constrained
 from .._mechanics.inspection import margins
 from .._solver.integrator import Integrator, SolverState, cold_solver
+from .._solver.motion import Point
 from .._solver.roots import root_finder
 from .._solver.saddles import Saddle
 from .._tracing.memory import afresh
@@ -26,7 +27,7 @@ from .._trees import Tree, flatten
 from ..typing import Array, Configuration, Scalar, Velocity
 from .curvature import Expansion
 from .forces import SteadyControl
-from .problem import At, Problem
+from .problem import Problem
 
 
 class Place(NamedTuple):
@@ -112,7 +113,7 @@ class Stages:
             end=integrator.restarted(solver.end._replace(solved=is_found), state)
         )
 
-    def _margins(self, at: At, u: Array) -> tuple[Tree, dict[str, jax.Array]]:
+    def _margins(self, at: Point, u: Array) -> tuple[Tree, dict[str, jax.Array]]:
         """With those of the model's own limits, at which a run of the plan would stop."""
         return self._problem.aims.margins(at, u), OrderedDict(margins(self._problem.model, *at))
 
@@ -121,5 +122,5 @@ def _integrator(engine: str, system: DiscreteSystem) -> Integrator:
     return system.integrator(root_finder(engine, differentiable=True))
 
 
-def _at(integrator: Integrator, solver: SolverState) -> At:
+def _at(integrator: Integrator, solver: SolverState) -> Point:
     return *solver.end.state[:2], integrator.velocity(solver)[0]

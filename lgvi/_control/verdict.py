@@ -7,10 +7,11 @@ import numpy as np
 
 from .. import _trees
 from .._errors import AccuracyWarning, SimulationError
+from .._groups.base import between
 from .._mechanics import Model, State, compiled
 from .._results import Trajectory
 from .._runs.simulate import simulate
-from .course import Course, between, state_sizes
+from .course import Course, state_sizes
 from .problem import Problem
 from .program import Program
 from .stages import Stages
@@ -66,4 +67,6 @@ def shortfalls(problem: Problem, stages: Stages, planned: Course, run: Trajector
 
 @compiled
 def _gaps(model: Model, a: State, b: State) -> jax.Array:
-    return _trees.flatten((between(model, a.q, b.q), _trees.add(b.p, _trees.scale(-1.0, a.p))))
+    return _trees.flatten(
+        (between(model.group, a.q, b.q), _trees.add(b.p, _trees.scale(-1.0, a.p)))
+    )

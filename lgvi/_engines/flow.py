@@ -19,6 +19,14 @@ from .loop import Clock, LoopInputs, LoopState, cold_carry, march
 from .system import DiscreteSystem
 
 
+class Point(NamedTuple):
+    """All that a march depends on."""
+
+    state: State
+    step: Scalar
+    system: DiscreteSystem
+
+
 class Journey(NamedTuple):
     """How many steps to take, and which of their states to give."""
 

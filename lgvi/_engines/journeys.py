@@ -12,10 +12,9 @@ from .._tracing.memory import is_tracing_a_model
 from .._waiting import waiting
 from .choice import require_engine, suits_native
 from .derivatives.chain import chain_for
-from .derivatives.links import Point
 from .derivatives.primitive import native_march
 from .derivatives.tape import Tape
-from .flow import Journey, by_xla
+from .flow import Journey, Point, by_xla
 
 # Steps times coordinates. In a `scan` or a `vmap`, XLA is done before Python has been called.
 _BRIEF = 32

@@ -205,6 +205,11 @@ def chart_of(group: LieGroup) -> Chart:
     return Chart(group)
 
 
+def between(group: LieGroup, a: Element, b: Element) -> Velocity:
+    """The velocity that leads from a to b in unit time."""
+    return group.log(group.compose(group.inverse(a), b))
+
+
 def is_on_the_group(group: LieGroup, g: Element) -> jax.Array:
     """Whether the rotations within an element are rotations, as nearly as computed ones are."""
     holds = jnp.array(True)

@@ -79,7 +79,7 @@ class Constraints(NamedTuple):
     ) -> tuple[ByConstraint, ByConstraint]:
         """g, and rate·∂g/∂t + G·u."""
         group = self.model.group
-        at, rates = jax.tree.map(lambda x: jnp.asarray(x, float), ((t, group.zero()), (rate, u)))
+        at, rates = _trees.doubles(((t, group.zero()), (rate, u)))
         return jax.jvp(lambda t, eta: self(t, chart_of(group).displace(q, eta)), at, rates)
 
     def rate(self, t: Scalar, q: Configuration, v: Velocity) -> ByConstraint:

@@ -3,11 +3,9 @@
 from collections.abc import Iterable
 
 import jax
-import numpy as np
 
 from .. import _trees, checks
-from .._engines.derivatives.links import Point
-from .._engines.flow import Journey
+from .._engines.flow import Journey, Point
 from .._engines.journeys import flow_for
 from .._engines.system import checked_state, checked_step, checked_system
 from .._engines.transition import transition
@@ -80,20 +78,15 @@ def linearize(
         flow = flow_for(engine, point, journey)
         return transition(model, lambda x: flow(point._replace(state=x)), point.state)
 
-    if _is_sound(matrix := by(engine)):
+    if _trees.may_be_finite(matrix := by(engine)):
         return matrix
     _states(point, journey, engine)  # raises, with the cause, if a step fails
-    if engine == "auto" and _is_sound(matrix := by("jax")):  # with other pivots
+    if engine == "auto" and _trees.may_be_finite(matrix := by("jax")):  # with other pivots
         return matrix
     raise InputError(
         "These steps have no finite derivative. Either the model has none here, as at the norm "
         "of a zero vector, or a step is on the verge of failing: take a smaller one."
     )
-
-
-def _is_sound(result: _trees.Tree) -> bool:
-    """As far as can be told: under a transformation, a failure has to stay NaN."""
-    return not _trees.is_concrete(result) or bool(np.isfinite(_trees.flatten_now(result)).all())
 
 
 def _checked(model: Given, state: Given, step: Given, rule: Given, forces: Given) -> Point:
@@ -103,7 +96,7 @@ def _checked(model: Given, state: Given, step: Given, rule: Given, forces: Given
 
 def _states(point: Point, journey: Journey, engine: str) -> State:
     states = flow_for(engine, point, journey)(point)
-    if _is_sound(states):
+    if _trees.may_be_finite(states):
         return states
     run = second_chance(point, journey, engine)
     return jax.device_put(State(run.t, run.q, run.p) if journey.save_every else run.final)

@@ -9,8 +9,7 @@ import jax
 import numpy as np
 
 from .. import _trees, checks
-from .._engines.derivatives.links import Point
-from .._engines.flow import Journey
+from .._engines.flow import Journey, Point
 from .._engines.prepared import prepared_march
 from .._engines.system import (
     DiscreteSystem,

@@ -26,7 +26,7 @@ def velocity(model: Model, state: State) -> Velocity:
     elif len({np.shape(leaf)[:1] for leaf in jax.tree.leaves(state)}) > 1:
         raise InputError(f"state has {np.shape(state.t)[0]} times, so q and p need a row for each.")
     v = _velocity(model, state)
-    if _trees.is_concrete(v) and not np.isfinite(_trees.flatten_now(v)).all():
+    if not _trees.may_be_finite(v):
         raise InputError(
             f"No velocity of {type(model).__name__} was found for this momentum. Either the state "
             "is not finite, or the mass matrix is singular there."

@@ -40,11 +40,11 @@ class Motion(NamedTuple):
         def near(t: Scalar, eta: Velocity, v: Velocity) -> Tree:
             return function(t, chart_of(group).displace(q, eta), v)
 
-        return jax.jvp(near, *jax.tree.map(_double, ((t, group.zero(), v), rates)))
+        return jax.jvp(near, *_trees.doubles(((t, group.zero(), v), rates)))
 
     def times_mass(self, at: Point, u: Velocity) -> Covector:
         t, q, v = at
-        return jax.jvp(lambda v: self.momentum(t, q, v), *jax.tree.map(_double, ((v,), (u,))))[1]
+        return jax.jvp(lambda v: self.momentum(t, q, v), *_trees.doubles(((v,), (u,))))[1]
 
     def over_mass(self, at: Point, load: Covector) -> Velocity:
         """Along the constraints."""
@@ -100,7 +100,3 @@ class Motion(NamedTuple):
             return self.load
         pull = partial(Constraints(self.model).pull, multipliers=self.reacted(at)[1])
         return lambda t, q, v: _trees.add(self.load(t, q, v), pull(t, q))
-
-
-def _double(x: Scalar) -> jax.Array:
-    return jnp.asarray(x, float)

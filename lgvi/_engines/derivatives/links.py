@@ -17,18 +17,11 @@ from ..._solver.integrator import Integrator, SolverState, cold_solver
 from ..._solver.roots import root_finder
 from ..._trees import Layout, Tree, flatten
 from ...typing import Array, Covector, Scalar
+from ..flow import Point
 from ..system import DiscreteSystem
 
 Varied = tuple[bool, ...]  # for each leaf of a point, whether it has a derivative
 Traces = tuple[ClosedJaxpr, ClosedJaxpr]  # for the start, and for each link after it
-
-
-class Point(NamedTuple):
-    """All that a march depends on."""
-
-    state: State
-    step: Scalar
-    system: DiscreteSystem
 
 
 class Link(NamedTuple):
@@ -168,7 +161,7 @@ class Links:
         """The first link as a function of y; and the recorded one, of y and the link before."""
 
         def first(y: list[jax.Array]) -> Link:
-            return _doubles(self._first(replaced(point, varied, y), True).link)
+            return _trees.doubles(self._first(replaced(point, varied, y), True).link)
 
         def following(y: list[jax.Array], before: Link) -> Link:
             assert record is not None
@@ -176,7 +169,7 @@ class Links:
             slope = cold.end.slope._replace(q=before.slope)
             end = cold.end._replace(state=before.state, slope=slope, rates=root[: len(cold.trend)])
             now = Carry(cold._replace(end=end), before.held, root, record.number)
-            return _doubles(self._next(replaced(point, varied, y), now, True).link)
+            return _trees.doubles(self._next(replaced(point, varied, y), now, True).link)
 
         return first, following
 
@@ -190,10 +183,6 @@ def replaced(tree: Tree, varied: Varied, y: list[jax.Array]) -> Tree:
     (leaves, structure), new = jax.tree.flatten(tree), iter(y)
     pairs = zip(leaves, varied, strict=True)
     return jax.tree.unflatten(structure, [next(new) if is_it else x for x, is_it in pairs])
-
-
-def _doubles(tree: Tree) -> Tree:
-    return jax.tree.map(lambda leaf: jnp.asarray(leaf, float), tree)
 
 
 def _traced(function: Callable[..., Tree], *sizes: int) -> ClosedJaxpr:

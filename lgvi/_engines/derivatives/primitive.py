@@ -24,9 +24,9 @@ from jax.interpreters import ad, batching, mlir
 from ..._errors import InputError
 from ..._mechanics import State
 from ...typing import Array
-from ..flow import by_xla
+from ..flow import Point, by_xla
 from .chain import Kind
-from .links import Point, Varied, chosen, replaced
+from .links import Varied, chosen, replaced
 from .tape import Tape
 
 Found = TypeVar("Found", np.ndarray, tuple[np.ndarray, np.ndarray])

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 
 from ... import _trees
 from ..._groups import chart_of
+from ..._groups.base import between
 from ..._mechanics.model import scalar_lagrangian
 from ..._solver.motion import Motion, Point
 from ..._trees import Flag
@@ -38,7 +39,7 @@ def errors_of(
         x, noise = _trees.flatten(difference), 4 * EPSILON * jnp.abs(_trees.flatten(size))
         return energies(layout.unflatten(scale * (x - jnp.clip(x, -noise, noise))))
 
-    apart = beyond_round_off(group.log(group.compose(group.inverse(q), whole[1])), size, 1 / h)
+    apart = beyond_round_off(between(group, q, whole[1]), size, 1 / h)
     slip, own = beyond_round_off(_trees.add(whole[2], _trees.scale(-1.0, v)), v, 1.0), energies(v)
     return Errors(
         (apart + slip) / (2.0**order - 1) ** 2,
