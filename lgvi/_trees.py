@@ -26,10 +26,10 @@ def is_concrete(tree: Tree) -> bool:
 
 def may_be_finite(tree: Tree) -> bool:
     """Whether its values are finite, or not yet known."""
-    return not is_concrete(tree) or bool(np.isfinite(flatten_now(tree)).all())
+    return not is_concrete(tree) or bool(np.isfinite(flatten_concrete(tree)).all())
 
 
-def doubles(tree: Tree) -> Tree:
+def as_doubles(tree: Tree) -> Tree:
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, float), tree)
 
 
@@ -49,7 +49,7 @@ def where(condition: Scalar | Flag, a: Tree, b: Tree) -> Tree:
     return jax.tree.map(lambda x, y: jnp.where(condition, x, y), a, b)
 
 
-def either(condition: Scalar | Flag, a: Tree, b: Tree) -> Tree:
+def select(condition: Scalar | Flag, a: Tree, b: Tree) -> Tree:
     """`where` for one condition and large trees. XLA compiles nothing for each of their leaves."""
     (leaves, structure), others = jax.tree.flatten(a), tree_leaves(b)
     pairs = {
@@ -82,7 +82,7 @@ def flatten(tree: Tree) -> jax.Array:
     return jnp.concatenate(leaves) if leaves else jnp.zeros(0)
 
 
-def flatten_now(tree: Tree) -> np.ndarray:
+def flatten_concrete(tree: Tree) -> np.ndarray:
     """`flatten` for known values, without the cost of calling JAX."""
     return np.concatenate([(), *tree_leaves(tree)], axis=None, dtype=float)
 

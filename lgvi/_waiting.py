@@ -64,7 +64,7 @@ _spell = _Spell()
 
 
 @contextmanager
-def waiting(purpose: str) -> Iterator[None]:
+def long_task(purpose: str) -> Iterator[None]:
     """Around work that may be long, and that can be dropped at any point with nothing lost."""
     ticket = _spell.enter(purpose)
     try:
@@ -78,12 +78,12 @@ def is_waiting() -> bool:
     return any(thread == threading.get_ident() for *_, thread in list(_spell.open.values()))
 
 
-def patiently(purpose: str, work: Callable[[], Result]) -> Result:
+def run_interruptibly(purpose: str, work: Callable[[], Result]) -> Result:
     """For work in machine code, during which Python would hear no signal.
 
     It goes to another thread, so it must trace no user's code: JAX's settings are by thread.
     """
-    with waiting(purpose):
+    with long_task(purpose):
         if threading.current_thread() is not threading.main_thread():
             return work()
         future: Future[Result] = Future()

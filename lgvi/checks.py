@@ -13,9 +13,9 @@ from typing import Any
 
 import numpy as np
 
-from ._attitudes import COMPUTED, TYPED, matrices, rotations
 from ._errors import InputError
-from ._numbers import real, shown
+from ._inputs.attitudes import COMPUTED, TYPED, matrices, rotations
+from ._inputs.numbers import real, shown
 from ._trees import Tree, is_concrete
 from .typing import Array, Given
 

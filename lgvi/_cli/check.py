@@ -3,13 +3,13 @@
 import argparse
 import sys
 
-from .._engines.system import checked_step
+from .._dynamics.constraints.holonomic import is_constrained
+from .._dynamics.constraints.projection import jacobian, null_space
 from .._errors import InputError, SimulationError
 from .._mechanics import Model, State
-from .._mechanics.assembling import jacobian, null_space
-from .._mechanics.constraints import is_constrained
 from .._plugins.registry import get_model, look_up
-from .._waiting import waiting
+from .._solver.system import checked_step
+from .._waiting import long_task
 from ..testing._neighbourhood import Neighbourhood
 from ..testing._verdicts import Examiner, Verdict
 from .tables import aligned
@@ -42,12 +42,12 @@ def _check(options: argparse.Namespace) -> int:
     step = None if options.step is None else checked_step(options.step)
     worst: dict[str, tuple[Verdict, State]] = {}
     try:
-        with waiting("choosing the states and the step"):
+        with long_task("choosing the states and the step"):
             neighbourhood = Neighbourhood(model, None, step, rule)
             examiner = Examiner(model, step or neighbourhood.suitable_step(), rule)
             states = neighbourhood.samples(_STATES)
         for name in _PROPERTIES:
-            with waiting(f"measuring {name}"):
+            with long_task(f"measuring {name}"):
                 for state in states:
                     for verdict in getattr(examiner, name)(state):
                         earlier = worst.get(verdict.name, (verdict, state))

@@ -10,13 +10,13 @@ from .._errors import InputError
 from .._plugins.registry import entries, model_names
 from .._results.reader import Reader
 from .._results.writer import Writer
-from .._runs.phases.relay import Relay
-from .._runs.problem import plain
-from .._runs.starting import Options
+from .._runs.phases.sequence import Relay
+from .._runs.problem import to_plain_data
+from .._runs.starting import RunOptions
 from .._scenarios import Scenario, parsed, rendered
 from .._scenarios.keys import RUN_KEYS
 from .._studies.reader import is_sweep
-from .outing import Outing, new_progress
+from .command_run import Outing, new_progress
 from .overrides import add_scenario_arguments, chosen_scenario, value_of
 from .summary import as_json, as_text
 from .sweep import add_worker_arguments, resume_sweep
@@ -61,7 +61,7 @@ def _resume(options: argparse.Namespace) -> int:
             f"{options.file} is a single run, so it takes no --workers or --scheduler."
         )
     flags = {key: vars(options)[key] for key in ("duration", "step", "tolerance")}
-    changes = Options(
+    changes = RunOptions(
         **{k: RUN_KEYS[k].converted(f"--{k}", value_of(x)) for k, x in flags.items() if x}
     )
     Reader(options.file).close()  # a file that is no result gets its own message
@@ -70,7 +70,7 @@ def _resume(options: argparse.Namespace) -> int:
             records = {name: part.record for name, part in reader.parts.items()}
             scenario, text = _scenario_of(options.file, reader), reader.record.scenario
             *_, phase = records
-            if phase and changes != Options():
+            if phase and changes != RunOptions():
                 text = rendered(scenario := scenario.changed(phase, changes), text)
             relay, seconds = _compiled(lambda: scenario.resume(records, changes))
             outing = Outing(relay, writer, text)
@@ -92,7 +92,9 @@ def _scenario_of(name: str, reader: Reader) -> Scenario:
         )
     problem = record.problem
     models = model_names(problem["model"]["classes"][0])
-    rules = [entry.name for entry in entries("rule") if plain(entry.value) == problem["rule"]]
+    rules = [
+        entry.name for entry in entries("rule") if to_plain_data(entry.value) == problem["rule"]
+    ]
     if not models or not rules or problem["forces"] or problem["until"] or problem.get("events"):
         raise InputError(
             f"{name} was run from Python, with a model, rule, force, event or until that no plugin "

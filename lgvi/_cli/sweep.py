@@ -15,7 +15,7 @@ from .._figures.saving import save_picture
 from .._files import with_ending
 from .._results.record import Plain
 from .._runs.ensembles.batches import cores
-from .._runs.ensembles.parcels import explained
+from .._runs.ensembles.serialization import explain_executor_error
 from .._runs.progress import Progress
 from .._scenarios import Scenario, parsed
 from .._studies.members import run_members
@@ -114,7 +114,7 @@ def _executor(options: argparse.Namespace) -> Iterator[Executor | int]:
             for ask in (client.run_on_scheduler, client.run):
                 ask(pkgutil.resolve_name, "lgvi:__version__")
         except ImportError as error:
-            raise explained(error) from None
+            raise explain_executor_error(error) from None
         if not client.nthreads():
             print("lgvi: waiting, as the cluster has no workers yet", file=sys.stderr)
         yield client.get_executor(pure=False)

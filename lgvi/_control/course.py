@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from .. import _trees
+from .._dynamics.constraints.kkt import Saddle
 from .._groups import chart_of
 from .._groups.base import between
 from .._mechanics import Model, State, compiled
-from .._solver.roots import root_finder
-from .._solver.saddles import Saddle
+from .._newton.finder import root_finder
 from ..typing import Configuration, Covector
 from .forces import PlannedControl
 from .problem import Problem

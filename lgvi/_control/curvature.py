@@ -10,9 +10,9 @@ from jax.extend.core import jaxpr_as_fun
 
 from .. import _compiler, _trees
 from .._errors import InputError
-from .._tracing.memory import afresh
+from .._tracing.memoization import tracing_user_code
 from .._trees import Layout, Tree
-from .._waiting import patiently, waiting
+from .._waiting import long_task, run_interruptibly
 
 _COMPILING = "compiling the second derivatives of the step"
 # (engine, fields, place, w) → a vector. The fields are the same at every point.
@@ -28,7 +28,7 @@ class Expansion:
         self, function: Function, fields: Tree, place: Tree, size: int, engine: str
     ) -> None:
         self._function, self._size = function, size
-        self._fields, self._fixed = _trees.flatten_now(fields), Layout((fields, place))
+        self._fields, self._fixed = _trees.flatten_concrete(fields), Layout((fields, place))
         self.width = 0  # of its values
         self._evaluate = self._native(engine) or self._with_xla()
 
@@ -76,13 +76,13 @@ class Expansion:
     def _native(self, engine: str) -> Evaluate | None:
         if engine == "jax":
             return None
-        with waiting("deriving the second derivatives of the step"), afresh():
+        with long_task("deriving the second derivatives of the step"), tracing_user_code():
             along, size = self._traced("native")
             trace = jax.make_jaxpr(
                 lambda point, carry, direction: (carry, along(point, direction))
             )(np.zeros(size), np.zeros(1), np.zeros(self._size))
         try:
-            scan = patiently(_COMPILING, partial(_compiler.CompiledScan, trace))
+            scan = run_interruptibly(_COMPILING, partial(_compiler.CompiledScan, trace))
         except _compiler.UnsupportedError as error:
             if engine == "auto":
                 return None
@@ -101,11 +101,11 @@ class Expansion:
         return evaluate
 
     def _with_xla(self) -> Evaluate:
-        with waiting("deriving the second derivatives of the step"), afresh():
+        with long_task("deriving the second derivatives of the step"), tracing_user_code():
             along, size = self._traced("jax")
             every = jax.jit(jax.vmap(along, (None, 0)))
             lowered = every.lower(np.zeros(size), np.eye(self._size))
-        run, basis = patiently(_COMPILING, lowered.compile), np.eye(self._size)
+        run, basis = run_interruptibly(_COMPILING, lowered.compile), np.eye(self._size)
 
         def evaluate(points: np.ndarray, directions: np.ndarray) -> np.ndarray:
             """The directions are the whole basis, or one that does not matter."""

@@ -5,14 +5,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from .. import _trees
-from .._engines.flow import Journey, Point
-from .._engines.journeys import flow_for
-from .._engines.system import checked_system
+from .._derivatives.dispatch import flow_for
+from .._dynamics.constraints.holonomic import is_constrained, probes
+from .._dynamics.lagrangian import scalar_lagrangian
 from .._errors import InputError
 from .._groups.base import between
 from .._mechanics import Model, State, compiled
-from .._mechanics.constraints import is_constrained, probes
-from .._mechanics.model import scalar_lagrangian
+from .._solver.system import checked_system
+from .._stepping.flow import Journey, Point
 from .._trees import Tree
 from ..typing import Array, Configuration, Covector, Scalar
 from .course import Course, flat_rows
@@ -60,7 +60,7 @@ def _bent(problem: Problem, target: State, course: Course) -> Course:
     model, s = problem.model, np.linspace(0, 1, problem.all_steps + 1)
     times, shares = float(problem.start.t) + course.duration * s, s * s * (3 - 2 * s)
     q = _towards(model, target.q, shares, course.q)
-    reached, wanted = (_trees.flatten_now(x) for x in (_rows(q, -1), target.q))
+    reached, wanted = (_trees.flatten_concrete(x) for x in (_rows(q, -1), target.q))
     for i in np.flatnonzero(abs(reached - wanted) > 1e-9 * (1 + abs(reached).max()))[:1]:
         raise InputError(
             f"The target's {_trees.coordinate_names(target.q, 'q')[i]} is {wanted[i]:g}, but no "
@@ -69,7 +69,7 @@ def _bent(problem: Problem, target: State, course: Course) -> Course:
     q = _assembled(model, times, q) if is_constrained(model) else q
     new, old = (flat_rows(_momenta(model, times, path)) for path in (q, course.q))
     p = flat_rows(course.p) + (new - old)
-    p += np.outer(shares, _trees.flatten_now(target.p) - p[-1])
+    p += np.outer(shares, _trees.flatten_concrete(target.p) - p[-1])
     return course._replace(q=q, p=_trees.Layout(target.p).unflatten(p))
 
 

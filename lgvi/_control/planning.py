@@ -8,11 +8,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import checks
-from .._engines.choice import require_engine, suits_native
-from .._engines.system import checked_system
 from .._errors import SimulationError, warn_of_accuracy
 from .._mechanics import Force, Model, State
 from .._rules import DiscreteLagrangian
+from .._solver.system import checked_system
+from .._stepping.cost import require_engine, suits_native
 from . import ipopt
 from .forces import OfControl
 from .guessing import first_courses

@@ -9,16 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from .. import _compiler, _trees, checks
-from .._engines.system import DiscreteSystem, checked_state
+from .._driver.times import require_known
+from .._dynamics.equations import Point
+from .._dynamics.validation import as_array, as_scalar, as_velocity, call_user_code, is_boolean
 from .._errors import InputError
+from .._inputs.numbers import real
 from .._mechanics import Model, State
-from .._mechanics.inspection import as_array, as_scalar, as_velocity, explained, is_boolean
-from .._mechanics.traces import outline, traced
 from .._memory import gigabytes, memory_limit
-from .._numbers import real
-from .._runs.timing import require_known
-from .._solver.motion import Point
-from .._tracing.memory import afresh
+from .._solver.system import DiscreteSystem, checked_state
+from .._tracing.memoization import tracing_user_code
+from .._tracing.traces import abstract_values, trace_function
 from .._trees import Tree
 from ..typing import Array, Configuration, Given, Scalar, Velocity
 from .forces import OfControl
@@ -113,7 +113,7 @@ def _numbers(name: str, function: Callable[..., Given], *args: Tree) -> Tree:
             )
         return as_array(name, value)
 
-    return jax.tree.map(checked, explained(name, function, *args), is_leaf=lambda x: x is None)
+    return jax.tree.map(checked, call_user_code(name, function, *args), is_leaf=lambda x: x is None)
 
 
 def _controls(model: Model, start: State, aims: Aims, given: Given, intervals: int) -> np.ndarray:
@@ -139,7 +139,7 @@ def _misfit(model: Model, start: State, aims: Aims, u: np.ndarray) -> str:
     """What goes wrong with the functions for a u of this shape, if anything does."""
 
     def of_control(at: Point, u: Array) -> Tree:
-        force = explained("force", aims.force, *at, u)
+        force = call_user_code("force", aims.force, *at, u)
         load = as_velocity("The result of force", force, model.group.zero())
         return load, aims.rate(at, u), aims.margins(at, u)
 
@@ -150,9 +150,9 @@ def _misfit(model: Model, start: State, aims: Aims, u: np.ndarray) -> str:
         return np.empty(0 if used is None else u.size - len(np.unique(used[1])))
 
     at = jax.tree.map(lambda x: np.asarray(x, float), tuple(start))
-    traced("final_cost or target", aims.ending, outline(at))
+    trace_function("final_cost or target", aims.ending, abstract_values(at))
     try:
-        traced("force, running_cost or limits", of_control, *outline((at, u)))
+        trace_function("force, running_cost or limits", of_control, *abstract_values((at, u)))
     except (ValueError, TypeError, IndexError) as error:
         return str(error).partition("\n")[0].rstrip(".") + "."
     for name in ("force", "running_cost", "limits"):
@@ -161,7 +161,7 @@ def _misfit(model: Model, start: State, aims: Aims, u: np.ndarray) -> str:
                 getattr(aims, name)(*jax.tree.map(jnp.asarray, at), u.copy())
             except IndexError as error:
                 return f"In {name}, {error}."
-    with afresh():
+    with tracing_user_code():
         idle = jax.eval_shape(unused, at).size
     return f"{idle} of the {u.size} entries of u have no effect." if idle else ""
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._mechanics.constraints import is_constrained
+from .._dynamics.constraints.holonomic import is_constrained
 from .course import Course, displaced, flat_rows, state_sizes
 from .curvature import Expansion
 from .problem import Problem

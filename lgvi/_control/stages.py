@@ -13,16 +13,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from .. import _trees
-from .._engines.system import DiscreteSystem
+from .._dynamics.constraints.holonomic import ByConstraint, Constraints, is_constrained
+from .._dynamics.constraints.kkt import Saddle
+from .._dynamics.equations import Point
+from .._dynamics.validation import limit_margins
 from .._groups import chart_of
 from .._mechanics import State
-from .._mechanics.constraints import ByConstraint, Constraints, is_constrained
-from .._mechanics.inspection import margins
+from .._newton.finder import root_finder
 from .._solver.integrator import Integrator, SolverState, cold_solver
-from .._solver.motion import Point
-from .._solver.roots import root_finder
-from .._solver.saddles import Saddle
-from .._tracing.memory import afresh
+from .._solver.system import DiscreteSystem
+from .._tracing.memoization import tracing_user_code
 from .._trees import Tree, flatten
 from ..typing import Array, Configuration, Scalar, Velocity
 from .curvature import Expansion
@@ -47,7 +47,7 @@ class Stages:
     def __init__(self, problem: Problem, engine: str) -> None:
         self._problem, (_, q, p), u = problem, problem.start, problem.guess[0]
         self._chart, self._x = chart_of(problem.model.group), _trees.Layout((p, p))
-        with afresh():
+        with tracing_user_code():
             at = jax.tree.map(lambda x: np.asarray(x, float), tuple(problem.start))
             own, models = jax.eval_shape(self._margins, at, u)
             _, misses = jax.eval_shape(problem.aims.ending, at)
@@ -115,7 +115,9 @@ class Stages:
 
     def _margins(self, at: Point, u: Array) -> tuple[Tree, dict[str, jax.Array]]:
         """With those of the model's own limits, at which a run of the plan would stop."""
-        return self._problem.aims.margins(at, u), OrderedDict(margins(self._problem.model, *at))
+        return self._problem.aims.margins(at, u), OrderedDict(
+            limit_margins(self._problem.model, *at)
+        )
 
 
 def _integrator(engine: str, system: DiscreteSystem) -> Integrator:

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from .. import _trees
-from .._attitudes import COMPUTED, matrices
 from .._errors import InputError
+from .._inputs.attitudes import COMPUTED, matrices
+from .._inputs.numbers import plain
 from .._memory import gigabytes, memory_limit
-from .._numbers import plain
-from .._tracing.memory import afresh, remembered
+from .._tracing.memoization import memoized_call, tracing_user_code
 from ..typing import Array, Covector, Element, Given, Scalar, Velocity
 from .shapes import shaped_like
 
@@ -62,7 +62,7 @@ class LieGroup(_trees.Settings, abc.ABC):
 
     def zero(self) -> Velocity:
         """The velocity of rest."""
-        return jax.tree.map(lambda leaf: np.zeros(leaf.shape), remembered(_shapes, self))
+        return jax.tree.map(lambda leaf: np.zeros(leaf.shape), memoized_call(_shapes, self))
 
     def chord(self, f: Element) -> tuple[Element, Velocity]:
         """The midpoint of the step from the identity to f, and its displacement seen from there."""
@@ -83,7 +83,7 @@ def require_room(group: LieGroup) -> None:
 
 def _shapes(group: LieGroup) -> Velocity:
     """Of a velocity. Every run asks, and tracing takes a millisecond."""
-    with afresh():
+    with tracing_user_code():
         return jax.eval_shape(lambda: group.log(group.identity()))
 
 

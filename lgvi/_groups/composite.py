@@ -7,9 +7,9 @@ import jax
 import numpy as np
 
 from .. import checks
-from .._attitudes import matrices
 from .._errors import InputError
-from .._numbers import plain
+from .._inputs.attitudes import matrices
+from .._inputs.numbers import plain
 from .._trees import Tree, is_concrete
 from ..typing import Array, Covector, Element, Given, Scalar, Velocity
 from .base import Bends, Chart, LieGroup, chart_of, require_room

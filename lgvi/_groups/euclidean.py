@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .. import checks
-from .._attitudes import doubles
+from .._inputs.attitudes import doubles
 from ..typing import Element, Given, Scalar, Velocity
 from .base import Chart, LieGroup, chart_of, require_room
 

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .. import checks
-from .._attitudes import doubles, poses
+from .._inputs.attitudes import doubles, poses
 from .._trees import is_concrete
 from ..typing import Array, Covector, Element, Given, Scalar, Velocity
 from .base import Bends, Chart, LieGroup, chart_of

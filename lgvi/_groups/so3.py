@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .. import checks
-from .._attitudes import COMPUTED, doubles, rotations
+from .._inputs.attitudes import COMPUTED, doubles, rotations
 from ..typing import Array, Covector, Element, Given, Scalar, Velocity
 from .base import Bends, Chart, LieGroup, chart_of
 from .series import arc_over_opposite, stumpff

@@ -1,12 +1,12 @@
 """What a user subclasses. It knows nothing of time stepping."""
 
-from .compiling import compiled
+from .._backend.functions import compiled
+from .._dynamics.state import State
+from .._fields.parameters import field
+from .._fields.switches import is_off
 from .event import Event
-from .fields import field
 from .force import Force, Held
 from .model import MechanicalModel, Model
-from .state import State
-from .switches import is_off
 
 __all__ = [
     "Event",

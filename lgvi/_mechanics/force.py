@@ -3,8 +3,8 @@
 import abc
 
 from .._errors import InputError
+from .._fields.parameters import Parameters
 from ..typing import Configuration, Covector, Scalar, Velocity
-from .fields import Parameters
 from .model import Model
 
 

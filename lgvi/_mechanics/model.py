@@ -5,23 +5,20 @@ import functools
 from typing import TYPE_CHECKING, ClassVar
 
 import jax
-import jax.numpy as jnp
 
 from .. import checks
+from .._backend.functions import compiled
+from .._dynamics.constraints.holonomic import is_constrained
+from .._dynamics.constraints.projection import assembled
+from .._dynamics.continuation import with_same_motion
+from .._dynamics.state import State, plain_motion
+from .._dynamics.validation import checked_group, checked_lagrangian, require_group
 from .._errors import InputError
+from .._fields.parameters import Parameters
 from .._groups import LieGroup, chart_of
 from .._groups.shapes import shaped_like
-from .._tracing.repeats import without_repeats
+from .._tracing import nonfinite
 from ..typing import Configuration, Covector, Element, Given, Scalar, Velocity
-from . import undefined
-from .arguments import plain_motion
-from .assembling import assembled
-from .compiling import compiled
-from .constraints import is_constrained
-from .continuing import with_same_motion
-from .fields import Parameters
-from .inspection import checked_group, checked_lagrangian, require_group
-from .state import State
 
 
 class Model(Parameters):
@@ -89,8 +86,8 @@ class Model(Parameters):
         except InputError:
             raise InputError(
                 f"The momentum ∂L/∂v of {type(self).__name__} is not finite at this q and v."
-                f"{undefined.origin(_momentum, self, t, q, v)} {undefined.VALUE} "
-                f"{undefined.DERIVATIVE}"
+                f"{nonfinite.origin(_momentum, self, t, q, v)} {nonfinite.VALUE} "
+                f"{nonfinite.DERIVATIVE}"
             ) from None
         return State(t, q, p)
 
@@ -119,10 +116,6 @@ def _phase_point(
 ) -> tuple[Element, Velocity]:
     """q goes through too, which makes JAX arrays of it at no further cost."""
     return q, _momentum(model, t, q, v)
-
-
-def scalar_lagrangian(model: Model, t: Scalar, q: Configuration, v: Velocity) -> jax.Array:
-    return jnp.asarray(without_repeats(model.lagrangian, t, q, v), float)
 
 
 class MechanicalModel(Model):

@@ -7,9 +7,9 @@ import jax
 import numpy as np
 
 from .. import checks
-from .._attitudes import FORMS, checked_order, checked_sequence, is_rigid
-from .._engines.sample import Sample
 from .._errors import InputError, suggestion
+from .._inputs.attitudes import FORMS, checked_order, checked_sequence, is_rigid
+from .._stepping.sample import Sample
 from ..typing import Given
 
 HOLDERS = ("q", "observables")  # the parts of a sample that may have attitudes

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .._engines.sample import Sample
+from .._stepping.sample import Sample
 from .netcdf import distinct_names
 from .record import Record, whole_record
 from .variables import PHASE, Variable, variables

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from .._engines.sample import Sample
+from .._stepping.sample import Sample
 from .variables import assembled, empty_places, places
 
 _MOST_PADDING = 2**27  # entries of one array

@@ -6,8 +6,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .._engines.sample import Sample, joined
 from .._errors import InputError
+from .._stepping.sample import Sample, concatenate_samples
 from .layout import PHASED_VERSION
 from .record import Record, whole_record
 from .stored import SWEEP_FORMAT, StoredFile
@@ -74,7 +74,7 @@ class Part:
     def thinned(self, every: int) -> Sample:
         """But for the end."""
         samples, last = self.samples(every=every), self.count - 1
-        return joined([samples, self.samples(last)]) if last % every else samples
+        return concatenate_samples([samples, self.samples(last)]) if last % every else samples
 
     def occurrences(self) -> dict[str, Sample]:
         """Of each event. A copy made by xarray has none."""

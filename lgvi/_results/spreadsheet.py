@@ -7,8 +7,8 @@ from typing import TextIO
 
 import numpy as np
 
-from .._engines.sample import Sample
 from .._errors import InputError
+from .._stepping.sample import Sample
 from .attitudes import HOLDERS, Form, is_attitude
 from .reader import Part, Reader
 from .variables import Variable, variables

@@ -3,9 +3,9 @@
 import jax
 import numpy as np
 
-from .._engines.sample import Sample
 from .._groups import LieGroup, chart_of
 from .._results.record import Plain
+from .._stepping.sample import Sample
 
 
 class Summary:

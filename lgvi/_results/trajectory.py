@@ -7,10 +7,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._engines.sample import NAMED, Sample
 from .._files import PathLike
 from .._mechanics import State
 from .._results.record import Plain
+from .._stepping.sample import NAMED_PARTS, Sample
 from .._trees import Layout
 from ..typing import Configuration, Covector, Given, Velocity
 from .attitudes import Form, chosen_attitudes
@@ -163,7 +163,9 @@ class Trajectory:
 
 
 def trajectory_of(samples: Sample, record: Record, events: dict[str, Sample]) -> Trajectory:
-    arrays: dict[str, Any] = samples._asdict() | {key: dict(getattr(samples, key)) for key in NAMED}
+    arrays: dict[str, Any] = samples._asdict() | {
+        key: dict(getattr(samples, key)) for key in NAMED_PARTS
+    }
     arrays["_violations"] = arrays.pop("violations")
     arrays["events"] = {name: Occurrences(rows) for name, rows in events.items()}
     steps, (status, reason, engine) = (

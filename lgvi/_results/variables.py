@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from .._engines.sample import NAMED, Sample
 from .._results.record import Glossary
+from .._stepping.sample import NAMED_PARTS, Sample
 from .._trees import Tree
 from .netcdf import legal_name, unit_attributes, without_origin
 
@@ -63,7 +63,7 @@ def variables(
 
 def places(samples: Sample) -> Iterator[tuple[list[str], np.ndarray]]:
     """Each array, with where it is."""
-    for part in (*_COMMON, "q", "v", "p", *NAMED):
+    for part in (*_COMMON, "q", "v", "p", *NAMED_PARTS):
         yield from _leaves([part], getattr(samples, part))
 
 
@@ -103,7 +103,7 @@ def _as_factor(unit: str) -> str:
 
 
 def assembled(places: Iterable[tuple[list[str], Tree]]) -> Sample:
-    parts: dict[str, Any] = {part: OrderedDict() for part in NAMED}
+    parts: dict[str, Any] = {part: OrderedDict() for part in NAMED_PARTS}
     for path, values in places:
         holder = parts
         for key in path[:-1]:

@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING
 import jax
 import numpy as np
 
-from .._engines.sample import Sample, joined
 from .._files import Destination, PathLike
+from .._stepping.sample import Sample, concatenate_samples
 from . import layout
 from .drafts import Draft
 from .netcdf import let_grow
@@ -91,8 +91,10 @@ class Writer:
 
     def flush(self, record: Record, latest: Sample | None = None) -> None:
         """Write to the draft, which nobody sees before it is published."""
-        samples = joined(self._pending if latest is None else [*self._pending, latest])
-        events = {name: joined(blocks) for name, blocks in self._pending_events.items()}
+        samples = concatenate_samples(self._pending if latest is None else [*self._pending, latest])
+        events = {
+            name: concatenate_samples(blocks) for name, blocks in self._pending_events.items()
+        }
         found = variables(samples, record.glossary, ("checkpoint", *["events"] * bool(events)))
         with self._opened() as file:
             run = layout.group_for(file, self._phase)

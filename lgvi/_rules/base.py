@@ -7,8 +7,8 @@ from typing import Any, NamedTuple, TypeAlias
 import jax.numpy as jnp
 
 from .. import _trees
+from .._dynamics.validation import as_scalar, as_velocity
 from .._groups import chart_of
-from .._mechanics.inspection import as_scalar, as_velocity
 from ..typing import Configuration, Covector, Element, Scalar, Velocity
 
 TotalForce = Callable[[Scalar, Configuration, Velocity], Covector]

@@ -8,9 +8,9 @@ import numpy as np
 from numpy.polynomial import Legendre
 
 from .. import _trees, checks
+from .._dynamics.lagrangian import scalar_lagrangian
 from .._errors import InputError
 from .._mechanics import Model
-from .._mechanics.model import scalar_lagrangian
 from ..typing import Array, Configuration, Element, Scalar, Velocity
 from .base import DiscreteLagrangian, Impulses, Path, Scheme, Stages, SuitedModel, TotalForce
 from .quadrature import GaussLegendre, GaussLobatto, Quadrature

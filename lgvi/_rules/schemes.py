@@ -1,8 +1,8 @@
 """Finds the scheme that serves a rule."""
 
+from .._dynamics.constraints.holonomic import is_constrained
 from .._errors import InputError
 from .._mechanics import MechanicalModel, Model
-from .._mechanics.constraints import is_constrained
 from .base import DiscreteLagrangian, Scheme
 from .composition import Composition, substeps
 from .galerkin import Galerkin, GalerkinScheme

@@ -5,14 +5,14 @@ from collections.abc import Iterable
 import jax
 
 from .. import _trees, checks
-from .._engines.flow import Journey, Point
-from .._engines.journeys import flow_for
-from .._engines.system import checked_state, checked_step, checked_system
-from .._engines.transition import transition
+from .._derivatives.dispatch import flow_for
+from .._derivatives.transition import transition
 from .._errors import InputError, SimulationError
 from .._mechanics import Force, Model, State
 from .._results import Trajectory
 from .._rules import DiscreteLagrangian
+from .._solver.system import checked_state, checked_step, checked_system
+from .._stepping.flow import Journey, Point
 from ..typing import Given, Scalar
 from .simulate import simulate
 

@@ -6,11 +6,11 @@ import re
 import jax
 import numpy as np
 
-from .._engines.steering.plan import Plan
-from .._engines.system import DiscreteSystem
 from .._errors import InputError
-from .._mechanics.fields import Parameters
+from .._fields.parameters import Parameters
 from .._results.record import Plain
+from .._solver.system import DiscreteSystem
+from .._stepping.events.triggers import Plan
 
 
 def class_path(cls: type) -> str:
@@ -19,7 +19,7 @@ def class_path(cls: type) -> str:
 
 
 def of_system(system: DiscreteSystem) -> dict[str, Plain]:
-    return plain({"model": system.model, "forces": system.forces, "rule": system.rule})
+    return to_plain_data({"model": system.model, "forces": system.forces, "rule": system.rule})
 
 
 def described(system: DiscreteSystem, plan: Plan) -> dict[str, Plain]:
@@ -29,15 +29,15 @@ def described(system: DiscreteSystem, plan: Plan) -> dict[str, Plain]:
     }
 
 
-def plain(value: object) -> Plain:
+def to_plain_data(value: object) -> Plain:
     if isinstance(value, Parameters):
         fields = {f.name: getattr(value, f.name, None) for f in dataclasses.fields(value)}
         classes = [class_path(c) for c in type(value).__mro__ if issubclass(c, Parameters)]
-        return {"classes": classes, "fields": plain(fields)}
+        return {"classes": classes, "fields": to_plain_data(fields)}
     if isinstance(value, dict):
-        return {str(key): plain(item) for key, item in value.items()}
+        return {str(key): to_plain_data(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [plain(item) for item in value]
+        return [to_plain_data(item) for item in value]
     if isinstance(value, np.ndarray | np.generic | jax.Array):
         return np.asarray(value).tolist()
     if value is None or isinstance(value, bool | int | float | str):

@@ -4,23 +4,23 @@ import math
 
 import numpy as np
 
-from .._engines.steering.course import SNAP
-from .._engines.steering.plan import Stepping
-from .._engines.system import DiscreteSystem
+from .._driver.checkpoint import number, restored, saved_clock, saved_pace, saved_state
+from .._driver.configuration import mark_of
+from .._driver.schedule import Portion, checked_duration, checked_grid
+from .._driver.times import Pace, Times, checked_outputs, checked_pace, require_known
 from .._errors import InputError
 from .._mechanics import State
 from .._results import Checkpoint, Record
+from .._solver.system import DiscreteSystem
+from .._stepping.events.triggers import Stepping
+from .._stepping.state import SNAP
 from . import problem
-from .checkpoint import number, restored, saved_clock, saved_pace, saved_state
-from .grid import Portion, checked_duration, checked_grid
-from .planning import mark_of
 from .run import ActiveRun
-from .starting import Options, launched, set_up
-from .timing import Pace, Times, checked_outputs, checked_pace, require_known
+from .starting import RunOptions, launched, set_up
 
 
 def resumed(
-    record: Record, system: DiscreteSystem, options: Options, portion: Portion | None = None
+    record: Record, system: DiscreteSystem, options: RunOptions, portion: Portion | None = None
 ) -> ActiveRun:
     """Its first sample is the checkpoint's. The options that are not given stay as they were."""
     saved = record.checkpoint
@@ -49,7 +49,7 @@ def resumed(
 
 
 def _next_pace(
-    saved: Checkpoint, system: DiscreteSystem, state: State, options: Options
+    saved: Checkpoint, system: DiscreteSystem, state: State, options: RunOptions
 ) -> tuple[Pace, bool]:
     """With whether it is the saved one. A new step ends a tolerance; a new one keeps its bound."""
     was, step, tolerance = saved_pace(saved), options.step, options.tolerance
@@ -74,7 +74,7 @@ def _next_pace(
     return pace, has_same_code and pace._replace(function=None) == was
 
 
-def _next_portion(record: Record, options: Options, origin: float, now: float) -> Portion:
+def _next_portion(record: Record, options: RunOptions, origin: float, now: float) -> Portion:
     """The last state is saved if the times stop short of a new end."""
     saved, asked = record.checkpoint, number(record.checkpoint, "duration")
     if "whole_duration" in saved:

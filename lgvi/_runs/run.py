@@ -8,19 +8,19 @@ import numpy as np
 
 from .. import _trees
 from .._compiler import Call
-from .._engines.engine import Engine, Reached
-from .._engines.gauges import PERIOD
-from .._engines.loop import LoopState
-from .._engines.sample import KIND, STEPS, TIME, Kind, Sample, is_saved
-from .._engines.steering.course import SNAP
-from .._engines.steering.jumps import instant
-from .._mechanics.inspection import glossary_of
+from .._diagnosis.supervisor import Supervisor
+from .._driver.checkpoint import checkpoint_of
+from .._driver.driver import Driver
+from .._driver.kernel import Engine, Reached
+from .._driver.schedule import Leg, TimeGrid
+from .._dynamics.validation import glossary_of
 from .._results import Checkpoint, Record
+from .._stepping.events.jumps import instant
+from .._stepping.fixed_loop import LoopState
+from .._stepping.monitors import PERIOD
+from .._stepping.sample import KIND, STEPS, TIME, Kind, Sample, is_saved
+from .._stepping.state import SNAP
 from . import problem
-from .checkpoint import checkpoint_of
-from .diagnosis.supervisor import Supervisor
-from .driver import Driver
-from .grid import Leg, TimeGrid
 
 
 class Snapshot(NamedTuple):
@@ -134,7 +134,7 @@ class ActiveRun:
         if self.heritage:
             checkpoint |= {name: np.array(x) for name, x in self.heritage._asdict().items()}
         last = None if is_wanted else self.samples(row)
-        checkpoint["final"] = _trees.flatten_now(last and (last.t, last.q, last.p))
+        checkpoint["final"] = _trees.flatten_concrete(last and (last.t, last.q, last.p))
         glossary = glossary_of(type(self.inputs.system.model))
         ending = status, reason, self.engine.name, checkpoint, tuple(self.warnings)
         return Record(self._problem, glossary, scenario, *ending)

@@ -6,21 +6,21 @@ from typing import Literal
 
 from numpy.typing import ArrayLike
 
-from .._engines.gauges import Watch
-from .._engines.system import DiscreteSystem, checked_system
 from .._errors import AccuracyWarning, InputError, SimulationError
 from .._mechanics import Event, Force, Model, State
 from .._mechanics.event import Condition
 from .._results import Trajectory
 from .._results.trajectory import parts_of
 from .._rules import DiscreteLagrangian
-from .pacing import blocks
+from .._solver.system import DiscreteSystem, checked_system
+from .._stepping.monitors import Watch
+from .execution import blocks
 from .phases.collector import RelayCollector
 from .phases.phase import Phase, in_full, require_no_phases
-from .phases.relay import Relay, resumed_relay, started_relay
+from .phases.sequence import Relay, resumed_relay, started_relay
 from .progress import Progress
 from .resuming import resumed
-from .starting import Options, started
+from .starting import RunOptions, started
 
 
 def simulate(
@@ -69,7 +69,7 @@ def simulate(
     require_no_phases(model)
     with Progress(bool(progress), "steps") as shown:
         system = checked_system(model, rule, forces)
-        options = Options(
+        options = RunOptions(
             duration, step, tolerance, save_every, save_at, None, breakpoints, until, events
         )
         return _collected(Relay(started(system, state, options, engine=engine)), None, shown)
@@ -112,7 +112,7 @@ def resume(
     """
     if not isinstance(run, Trajectory):
         raise InputError(f"run must be a Trajectory, such as lgvi.load(path) gives. Got {run!r}.")
-    options = Options(duration, step, tolerance, 1, save_at, None, breakpoints, until, events)
+    options = RunOptions(duration, step, tolerance, 1, save_at, None, breakpoints, until, events)
     *_, (name, last) = parts_of(run).items()
     with Progress(bool(progress), "steps") as shown:
         if run.phases:
@@ -136,7 +136,7 @@ def simulate_coarsely(
     system: DiscreteSystem, state: State, step: float, steps: int, save_every: int
 ) -> Trajectory:
     """For steps that are long on purpose, and so get no warning."""
-    options = Options(steps * abs(step), step, save_every=save_every)
+    options = RunOptions(steps * abs(step), step, save_every=save_every)
     run = started(system, state, options, watch=Watch.lenient())
     return _collected(Relay(run), None, Progress(False, "steps"))
 

@@ -7,26 +7,14 @@ from typing import NamedTuple
 import numpy as np
 
 from .. import _trees, checks
-from .._engines.engine import get_engine
-from .._engines.gauges import Watch
-from .._engines.loop import Clock, LoopInputs, LoopState, cold_carry
-from .._engines.steering.course import BESIDE, SNAP, Orders
-from .._engines.steering.helm import with_course
-from .._engines.system import DiscreteSystem, checked_state
-from .._errors import InputError
-from .._mechanics import State
-from .._mechanics.assembling import KEPT
-from .._mechanics.constraints import is_constrained
-from .._results import Checkpoint
-from ..typing import Given
-from . import faults
-from .checkpoint import timing_of
-from .driver import Driver
-from .grid import Portion, TimeGrid, checked_duration, checked_grid
-from .planning import mark_of, planned
-from .retries import RetryingEngine
-from .run import ActiveRun
-from .timing import (
+from .._driver import faults
+from .._driver.checkpoint import timing_of
+from .._driver.configuration import mark_of, planned
+from .._driver.driver import Driver
+from .._driver.kernel import get_engine
+from .._driver.retries import RetryingEngine
+from .._driver.schedule import Portion, TimeGrid, checked_duration, checked_grid
+from .._driver.times import (
     Times,
     all_breakpoints,
     checked_outputs,
@@ -34,9 +22,21 @@ from .timing import (
     checked_times,
     require_known,
 )
+from .._dynamics.constraints.holonomic import is_constrained
+from .._dynamics.constraints.projection import KEPT
+from .._errors import InputError
+from .._mechanics import State
+from .._results import Checkpoint
+from .._solver.system import DiscreteSystem, checked_state
+from .._stepping.events.evaluation import with_course
+from .._stepping.fixed_loop import Clock, LoopInputs, LoopState, cold_carry
+from .._stepping.monitors import Watch
+from .._stepping.state import BESIDE, SNAP, Orders
+from ..typing import Given
+from .run import ActiveRun
 
 
-class Options(NamedTuple):
+class RunOptions(NamedTuple):
     """Those of `simulate` that say how a run goes, as they were given."""
 
     duration: Given = None
@@ -50,7 +50,7 @@ class Options(NamedTuple):
     events: Given = None
 
     @classmethod
-    def among(cls, given: Mapping[str, Given]) -> "Options":
+    def among(cls, given: Mapping[str, Given]) -> "RunOptions":
         return cls(**{key: value for key, value in given.items() if key in cls._fields})
 
 
@@ -67,7 +67,7 @@ class Setup(NamedTuple):
 def started(
     system: DiscreteSystem,
     state: State,
-    options: Options,
+    options: RunOptions,
     *,
     engine: str = "auto",
     lanes: int = 1,
@@ -90,7 +90,7 @@ def started(
 
 
 def first_grid(
-    system: DiscreteSystem, start: float, options: Options, portion: Portion | None
+    system: DiscreteSystem, start: float, options: RunOptions, portion: Portion | None
 ) -> TimeGrid:
     """A phase is given its `portion`, in the place of the options for that."""
     pace = checked_pace(system.model, options.step, options.tolerance)
@@ -102,7 +102,7 @@ def first_grid(
     return checked_grid(Clock(start, pace.step, save_every=every), pace, start, portion)
 
 
-def set_up(system: DiscreteSystem, example: State, grid: TimeGrid, options: Options) -> Setup:
+def set_up(system: DiscreteSystem, example: State, grid: TimeGrid, options: RunOptions) -> Setup:
     pace, given = grid.pace, np.zeros(0)
     if options.breakpoints is not None:
         given = checked_times("breakpoints", options.breakpoints, grid.way)

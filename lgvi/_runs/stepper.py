@@ -9,9 +9,12 @@ import jax
 import numpy as np
 
 from .. import _trees, checks
-from .._engines.flow import Journey, Point
-from .._engines.prepared import prepared_march
-from .._engines.system import (
+from .._driver.times import require_known
+from .._errors import InputError, SimulationError
+from .._fields.switches import specialize_like
+from .._mechanics import Force, Model, State
+from .._rules import DiscreteLagrangian
+from .._solver.system import (
     DiscreteSystem,
     as_forces,
     checked_state,
@@ -19,13 +22,10 @@ from .._engines.system import (
     checked_system,
     has_changed,
 )
-from .._errors import InputError, SimulationError
-from .._mechanics import Force, Model, State
-from .._mechanics.switches import switched_like
-from .._rules import DiscreteLagrangian
+from .._stepping.flow import Journey, Point
 from ..typing import Given, Scalar
 from .advance import second_chance
-from .timing import require_known
+from .prepared import prepared_march
 
 _WORK_AT_ONCE = 2**18  # steps times coordinates, after which Ctrl-C is heard
 _DOUBLE = np.dtype(float)
@@ -66,7 +66,7 @@ class Stepper:
         self._march.inputs[0] = self._step
         self._state, self._fields = np.split(self._march.inputs[2:], [ends[-1]])
         self._slots = [self._state[place].reshape(shape) for place, shape in self._places]
-        self._own_fields = self._fields_now = self._fields[:] = _trees.flatten_now(system)
+        self._own_fields = self._fields_now = self._fields[:] = _trees.flatten_concrete(system)
         self._at_once, self._lock = math.ceil(_WORK_AT_ONCE / (group.dim + 1)), threading.Lock()
 
     def __call__(
@@ -104,14 +104,14 @@ class Stepper:
     def _with(self, model: Given, forces: Given) -> tuple[DiscreteSystem, np.ndarray]:
         """The system with other values, and its fields."""
         own = self._system
-        model = switched_like(own.model if model is None else model, own.model)
+        model = specialize_like(own.model if model is None else model, own.model)
         forces = own.forces if forces is None else as_forces(forces)
         if len(forces) == len(own.forces):
-            forces = tuple(map(switched_like, forces, own.forces))
+            forces = tuple(map(specialize_like, forces, own.forces))
             leaves, structure = jax.tree.flatten((model, forces))
             require_known(leaves)
             if (structure, _shapes(leaves)) == self._outline:
-                return own._replace(model=model, forces=forces), _trees.flatten_now(leaves)
+                return own._replace(model=model, forces=forces), _trees.flatten_concrete(leaves)
         raise InputError(
             "A Stepper takes new values of the data fields alone. The classes, the shapes, the "
             "other fields and the number of forces must be those that it was made with, and a "

@@ -5,14 +5,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from .. import _trees
-from .._engines.system import checked_state, checked_system
+from .._dynamics.continuation import velocity_of
 from .._errors import InputError
 from .._mechanics import Model, State, compiled
-from .._mechanics.continuing import velocity_of
+from .._newton.finder import root_finder
 from .._rules import Midpoint
 from .._rules.schemes import scheme_of
-from .._solver.roots import root_finder
 from .._solver.step import ElementaryStep
+from .._solver.system import checked_state, checked_system
 from ..typing import Velocity
 
 

@@ -2,9 +2,17 @@
 
 import numpy as np
 
-from .._attitudes import FORMS, POSE, form_of, from_rotation_vector, is_pose, is_rigid, matrices
 from .._errors import InputError
-from .._numbers import real
+from .._inputs.attitudes import (
+    FORMS,
+    POSE,
+    form_of,
+    from_rotation_vector,
+    is_pose,
+    is_rigid,
+    matrices,
+)
+from .._inputs.numbers import real
 from ..typing import Given
 
 

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from .. import checks
-from .._attitudes import is_rigid, is_scipys, wants_scipys
 from .._errors import InputError
+from .._inputs.attitudes import is_rigid, is_scipys, wants_scipys
 from ..typing import Given
 from .attitudes import as_array, is_in_degrees, turned
 from .keys import REQUIRED, Key

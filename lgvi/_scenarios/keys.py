@@ -8,11 +8,11 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from .._attitudes import is_pose
+from .._dynamics.validation import glossary_of
+from .._fields.parameters import Parameters, declared_types, default_of, resolved_type
+from .._inputs.attitudes import is_pose
+from .._inputs.numbers import plain
 from .._mechanics import Model
-from .._mechanics.fields import Parameters, declared_types, default_of, resolved_type
-from .._mechanics.inspection import glossary_of
-from .._numbers import plain
 from ..typing import Given
 from .values import chosen, converted, number_hint
 

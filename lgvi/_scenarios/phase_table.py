@@ -3,7 +3,7 @@
 import dataclasses
 
 from .._errors import InputError, suggestion
-from .._runs.phases.phase import checked_names, inherited, require_distinct, require_name
+from .._runs.phases.phase import checked_names, inherit_options, require_distinct, require_name
 from ..typing import Given
 from .keys import RUN_KEYS, Key
 from .setting import LISTS, Setting, located
@@ -61,7 +61,7 @@ class PhaseTable:
         sections = {
             "parameters": before.sections["parameters"] | parameters,
             "initial": before.sections["initial"],
-            "run": inherited(before.sections["run"], run),
+            "run": inherit_options(before.sections["run"], run),
         }
         sections["parameters"] = {k: x for k, x in sections["parameters"].items() if x is not None}
         listed: dict[str, str] = {}

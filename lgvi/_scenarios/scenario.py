@@ -3,16 +3,16 @@
 import dataclasses
 import functools
 
-from .._engines.system import DiscreteSystem
 from .._errors import InputError, suggestion
 from .._plugins.registry import get_force
 from .._results import Record
-from .._runs.phases.itinerary import Itinerary
 from .._runs.phases.phase import FullPhase
-from .._runs.phases.rehearsal import rehearse
-from .._runs.phases.relay import Relay, resumed_relay, started_relay, whole_duration
+from .._runs.phases.sequence import Relay, resumed_relay, started_relay, whole_duration
+from .._runs.phases.timeline import Itinerary
+from .._runs.phases.validation import rehearse
 from .._runs.resuming import resumed
-from .._runs.starting import Options, started
+from .._runs.starting import RunOptions, started
+from .._solver.system import DiscreteSystem
 from ..typing import Given
 from .keys import Key
 from .phase_table import PhaseTable, phase_tables
@@ -187,7 +187,7 @@ class Scenario:
         with located(self.name, "[run] "):
             return Relay(started(system, state, options, engine=base.engine, lanes=lanes))
 
-    def resume(self, records: dict[str, Record], changes: Options) -> Relay:
+    def resume(self, records: dict[str, Record], changes: RunOptions) -> Relay:
         """A plain run takes its options from its record, but for the `changes`."""
         if "" not in records:
             phases = self._full_phases()
@@ -199,7 +199,7 @@ class Scenario:
         with located(self.name):
             return Relay(resumed(records[""], system, options))
 
-    def changed(self, phase: str, changes: Options) -> "Scenario":
+    def changed(self, phase: str, changes: RunOptions) -> "Scenario":
         """With a new duration of the whole, and a new step or tolerance from this phase on."""
         scenario, own = self, {"step": changes.step, "tolerance": changes.tolerance}
         if changes.duration is not None:

@@ -8,14 +8,14 @@ from contextlib import contextmanager
 import numpy as np
 
 from .. import checks
-from .._attitudes import matrices
-from .._engines.system import DiscreteSystem, checked_system
+from .._driver.configuration import ObservableEvent
+from .._dynamics.validation import scalar_observable_names
 from .._errors import InputError
+from .._inputs.attitudes import matrices
 from .._mechanics import Model, State
-from .._mechanics.inspection import scalar_names
 from .._plugins.registry import canonical, get_force, get_model, look_up
-from .._runs.planning import Crossing
-from .._runs.starting import Options
+from .._runs.starting import RunOptions
+from .._solver.system import DiscreteSystem, checked_system
 from ..typing import Given
 from .attitudes import with_entry
 from .keys import EVENT_KEYS, REQUIRED, Key, field_keys, keys_of
@@ -172,21 +172,25 @@ class Setting:
             advice = self.drawn_by.advice_on_bounds(fault, keys) if self.drawn_by else ""
             raise InputError(f"{error}{advice}") from None
 
-    def options(self, model: Model) -> Options:
+    def options(self, model: Model) -> RunOptions:
         until, events = None, {}
         for name, value in self.sections["run"].get("until", {}).items():
             with located(self.name, "[run] "):
-                name = chosen("The scalar observable in until", name, scalar_names(model))
-                until = Crossing(name, value)
+                name = chosen(
+                    "The scalar observable in until", name, scalar_observable_names(model)
+                )
+                until = ObservableEvent(name, value)
         for section, name in self.named("events").items():
-            event = Crossing(**self.sections[section])
+            event = ObservableEvent(**self.sections[section])
             with located(self.name):
-                observable = chosen(f"{section}.observable", event.observable, scalar_names(model))
+                observable = chosen(
+                    f"{section}.observable", event.observable, scalar_observable_names(model)
+                )
                 need = "be 1 for rising, -1 for falling or 0 for both"
                 checks.require(f"{section}.direction", lambda x: abs(x) <= 1, need, event.direction)
                 checks.count(f"{section}.direction", event.direction, least=-1)
             events[name] = event._replace(observable=observable)
-        return Options.among(self.sections["run"])._replace(until=until, events=events or None)
+        return RunOptions.among(self.sections["run"])._replace(until=until, events=events or None)
 
 
 def nested(path: list[str], value: Given) -> Given:

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .. import checks
-from .._attitudes import FORMS, POSE, is_rigid
 from .._errors import InputError, suggestion
+from .._inputs.attitudes import FORMS, POSE, is_rigid
 from ..typing import Given
 from .attitudes import as_array, between
 from .draws import drawn

@@ -8,8 +8,8 @@ from typing import Any, Literal
 import jax
 import numpy as np
 
-from .._attitudes import FORMS, POSE, form_of, is_complete, is_pose, rotations, wants_scipys
 from .._errors import InputError, suggestion
+from .._inputs.attitudes import FORMS, POSE, form_of, is_complete, is_pose, rotations, wants_scipys
 from .._plugins.registry import canonical
 from ..typing import Given
 

@@ -10,13 +10,13 @@ from typing import NamedTuple
 import jax
 
 from .. import _trees
+from .._dynamics.constraints.holonomic import ByConstraint, Constraints, is_constrained
+from .._dynamics.constraints.kkt import Saddle
+from .._dynamics.lagrangian import scalar_lagrangian
 from .._mechanics import State
-from .._mechanics.constraints import ByConstraint, Constraints, is_constrained
-from .._mechanics.model import scalar_lagrangian
+from .._newton.iteration import FindRoot, Give
 from .._rules.base import Path, Scheme
 from ..typing import Configuration, Scalar, Velocity
-from .newton import FindRoot, Give
-from .saddles import Saddle
 
 Forces = tuple[ByConstraint, ...]  # the multipliers at a step's start and inner points
 

@@ -9,16 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from .. import _compiler, _trees
+from .._dynamics.constraints.holonomic import Constraints, is_constrained
+from .._dynamics.equations import Motion
+from .._dynamics.validation import as_velocity, call_user_code
 from .._mechanics import Force, Held, Model, State
-from .._mechanics.constraints import Constraints, is_constrained
 from .._mechanics.force import Scheduled
-from .._mechanics.inspection import as_velocity, explained
+from .._newton.iteration import FindRoot, Wear
 from .._rules.base import DiscreteLagrangian, TotalForce
 from .._rules.composition import substeps
 from .._rules.schemes import scheme_of
 from ..typing import Array, Configuration, Covector, Scalar, Velocity
-from .motion import Motion
-from .newton import FindRoot, Wear
 from .step import ElementaryStep, Slope, StepEnd
 
 
@@ -40,7 +40,7 @@ class Term(NamedTuple):
 
     def force(self, t: Scalar, q: Configuration, v: Velocity) -> Velocity:
         with _compiler.keep_nans():
-            value = explained(self.name, self.function, self.model, t, q, v)
+            value = call_user_code(self.name, self.function, self.model, t, q, v)
         return as_velocity(f"The result of {self.name}", value, self.model.group.zero())
 
     def during(self, t_end: Scalar, h: Scalar) -> TotalForce:

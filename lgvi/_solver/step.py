@@ -11,13 +11,13 @@ import jax
 import jax.numpy as jnp
 
 from .. import _trees
+from .._dynamics.lagrangian import scalar_lagrangian
 from .._mechanics import State
-from .._mechanics.model import scalar_lagrangian
+from .._newton.finder import known_root
+from .._newton.iteration import FindRoot, Wear
 from .._rules.base import Impulses, Path, Scheme, Stages, TotalForce
 from ..typing import Array, Configuration, Covector, Scalar, Velocity
 from .bonds import Bonds, Forces
-from .newton import FindRoot, Wear
-from .roots import known_root
 
 
 class Slope(NamedTuple):

@@ -11,8 +11,8 @@ import jax
 from .._errors import InputError
 from .._results.summary import Summary
 from .._runs.ensembles.batches import in_batches
-from .._runs.ensembles.parcels import unloadable
-from .._runs.pacing import blocks
+from .._runs.ensembles.serialization import worker_load_error
+from .._runs.execution import blocks
 from .._runs.phases.collector import RelayCollector
 from .._scenarios import Scenario
 from .writer import Ended
@@ -41,7 +41,7 @@ def _run_batch(
     try:
         members[0].systems()  # the sender could, so a failure is the worker's and not the member's
     except InputError as error:
-        raise unloadable(error) from None
+        raise worker_load_error(error) from None
     ended, going = {}, {}
     for i, member in enumerate(members):
         try:

@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from .._engines.sample import Sample
 from .._errors import InputError
 from .._results.netcdf import FULL_UNIT, legal_name
 from .._results.record import Plain, Record
 from .._results.stored import SWEEP_FORMAT, StoredFile
 from .._results.trajectory import Trajectory, trajectory_of
 from .._results.variables import assembled
+from .._stepping.sample import Sample
 from ..typing import Given
 
 PLAIN_SWEEP, PHASED_SWEEP = 1, 2  # versions of the format

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._engines.sample import Sample
 from .._files import Destination, PathLike
 from .._results.drafts import Draft
 from .._results.layout import versions
@@ -17,6 +16,7 @@ from .._results.stored import SWEEP_FORMAT
 from .._results.trajectory import Trajectory, occurrences_of, samples_of
 from .._results.variables import Variable, empty_places, places, variables
 from .._results.writer import seconds_to_next_commit
+from .._stepping.sample import Sample
 from .reader import ERRORS, OUTCOMES, PHASED_SWEEP, PLAIN_SWEEP
 
 TEXTS = ("status", "reason", "warning", "record")

@@ -69,7 +69,7 @@ def place_of_error(error: BaseException) -> str:
 def _first_own(frames: Iterable[tuple[str, int, str]]) -> str:
     """The frames run outwards. Past lgvi's own lies the call of lgvi, which is not the place."""
     for file, number, function in frames:
-        if file.endswith(("traces.py", "memory.py")) and file.startswith(_LIBRARIES[0]):
+        if file.endswith(("traces.py", "memoization.py")) and file.startswith(_LIBRARIES[0]):
             break
         if not file.startswith(_LIBRARIES) and not file.endswith("contextlib.py"):
             line, name = (

@@ -12,12 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from .. import _trees
-from .._engines.system import checked_step
+from .._backend.functions import compiled
+from .._dynamics.constraints.holonomic import Constraints
+from .._dynamics.lagrangian import scalar_lagrangian
 from .._mechanics import Force, Model, State
-from .._mechanics.compiling import compiled
-from .._mechanics.constraints import Constraints
-from .._mechanics.model import scalar_lagrangian
 from .._solver.integrator import force_terms
+from .._solver.system import checked_step
 from ..typing import Array, Configuration, Covector, Scalar, Velocity
 from ._flow import Path, Rule, path, ratio, without
 from ._measures import flat_generators

@@ -10,15 +10,15 @@ import jax
 import numpy as np
 
 from .. import _trees
-from .._engines.system import checked_state, checked_system
-from .._engines.transition import transition
+from .._backend.functions import compiled
+from .._derivatives.transition import transition
 from .._errors import AccuracyWarning, InputError
 from .._groups import chart_of
 from .._mechanics import Force, Model, State
-from .._mechanics.compiling import compiled
 from .._rules import DiscreteLagrangian
 from .._runs import linearize
 from .._runs.simulate import simulate_coarsely
+from .._solver.system import checked_state, checked_system
 from ..typing import Configuration, Covector, Scalar, Velocity
 
 Rule = DiscreteLagrangian | Callable[[Model, State, Scalar], State] | None
@@ -130,10 +130,10 @@ class Ruler:
         return cls(np.sqrt(inertia), np.asarray(_magnitude(model, q)))
 
     def of_vector(self, v: Velocity) -> float:
-        return float(np.linalg.norm(_trees.flatten_now(v) * self.weights))
+        return float(np.linalg.norm(_trees.flatten_concrete(v) * self.weights))
 
     def of_covector(self, p: Covector) -> float:
-        return float(np.linalg.norm(_trees.flatten_now(p) / self.weights))
+        return float(np.linalg.norm(_trees.flatten_concrete(p) / self.weights))
 
     def distance(self, model: Model, a: Path, b: Path, time: float, via: Path) -> float:
         """Between two states, relative to their size and that of a third on the way.
@@ -141,7 +141,7 @@ class Ruler:
         `time` turns lengths into velocities.
         """
         apart = self.of_vector(_separation(model, a.q, b.q)) / abs(time)
-        apart += self.of_covector(_trees.flatten_now(a.p) - _trees.flatten_now(b.p))
+        apart += self.of_covector(_trees.flatten_concrete(a.p) - _trees.flatten_concrete(b.p))
         speed = max(self.of_covector(point.p) for point in (a, b, via))
         return ratio(apart, speed + self.of_vector(self.magnitude) / abs(time))
 

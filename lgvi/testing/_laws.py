@@ -7,8 +7,8 @@ import jax.numpy as jnp
 
 from .. import _trees
 from .._groups import LieGroup
+from .._inputs.numbers import plain
 from .._mechanics import compiled
-from .._numbers import plain
 from ..typing import Element, Given, Velocity
 
 

@@ -4,11 +4,11 @@ import jax
 import numpy as np
 
 from .. import _trees
+from .._dynamics.constraints.holonomic import Constraints
+from .._dynamics.constraints.projection import RANK, null_space
+from .._dynamics.linearization import Expansion
 from .._groups import chart_of
 from .._mechanics import Model, compiled
-from .._mechanics.assembling import RANK, null_space
-from .._mechanics.constraints import Constraints
-from .._mechanics.dynamics import Expansion
 from ..typing import Array, Configuration, Scalar, Velocity
 from ._flow import Path
 

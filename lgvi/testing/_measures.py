@@ -11,14 +11,14 @@ import jax
 import numpy as np
 
 from .. import _trees
-from .._engines.system import checked_step
+from .._backend.functions import compiled
+from .._dynamics.constraints.holonomic import is_constrained
+from .._dynamics.linearization import Expansion, bracket, expansion
+from .._dynamics.validation import generators
 from .._errors import SimulationError
 from .._groups import chart_of
 from .._mechanics import Model, State
-from .._mechanics.compiling import compiled
-from .._mechanics.constraints import is_constrained
-from .._mechanics.dynamics import Expansion, bracket, expansion
-from .._mechanics.inspection import generators
+from .._solver.system import checked_step
 from ..typing import Configuration, Velocity
 from ._flow import Path, Rule, Ruler, path, ratio, sampled, transition_matrix, unforced
 from ._manifold import tangents
@@ -91,7 +91,10 @@ def momentum_change(
     xi_a, xi_b = (jax.device_get(flat_generators(model, end.q)) for end in (a, b))
     return {
         name: ratio(
-            abs(_trees.flatten_now(b.p) @ xi_b[name] - _trees.flatten_now(a.p) @ xi_a[name]),
+            abs(
+                _trees.flatten_concrete(b.p) @ xi_b[name]
+                - _trees.flatten_concrete(a.p) @ xi_a[name]
+            ),
             size * max(ruler.of_vector(xi_a[name]), ruler.of_vector(xi_b[name])),
         )
         for name in xi_a
@@ -106,7 +109,7 @@ def symmetry_defect(model: Model, state: State) -> dict[str, float]:
 
 def symmetry_defect_at(model: Model, point: Path) -> dict[str, float]:
     local, ruler = local_view(model, point)
-    p = _trees.flatten_now(point.p)
+    p = _trees.flatten_concrete(point.p)
     force_size = _force_size(local, ruler)
     return {
         name: ratio(

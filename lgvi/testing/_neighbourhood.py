@@ -4,11 +4,11 @@ import jax
 import numpy as np
 
 from .. import _trees
-from .._engines.system import checked_step
+from .._backend.functions import compiled
+from .._dynamics.constraints.holonomic import is_constrained
+from .._dynamics.linearization import highest_frequency
 from .._mechanics import Model, State
-from .._mechanics.compiling import compiled
-from .._mechanics.constraints import is_constrained
-from .._mechanics.dynamics import highest_frequency
+from .._solver.system import checked_step
 from ..typing import Configuration, Velocity
 from ._flow import Path, Rule, sampled, unforced
 from ._manifold import swinging_frequency
@@ -45,7 +45,7 @@ class Neighbourhood:
         t, q, v, *_ = self._centre
         layout, (position, velocity) = _trees.Layout(v), coordinates[:-1].reshape(2, -1)
         q = _moved(self._model, q, layout.unflatten(self._reach * position))
-        v = layout.unflatten(_trees.flatten_now(v) + self._speed * velocity)
+        v = layout.unflatten(_trees.flatten_concrete(v) + self._speed * velocity)
         if not is_constrained(self._model):
             return jax.device_get(self._model.state(q, v, t + abs(coordinates[-1])))
         # Constraints may move, and be out of reach a second later.

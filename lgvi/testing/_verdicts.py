@@ -7,8 +7,8 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from .._engines.system import checked_step
 from .._mechanics import Force, Model, State
+from .._solver.system import checked_step
 from . import _measures
 from ._balances import imbalances
 from ._flow import Rule, resolved, sampled, unforced

@@ -12,8 +12,8 @@ import pytest
 import lgvi
 from lgvi import _compiler
 from lgvi._compiler.backend import machine
-from lgvi._engines import engine
-from lgvi._solver.matrices import Dense
+from lgvi._driver import kernel
+from lgvi._newton.dense import Dense
 
 ARM_TOOLS = "aarch64-linux-gnu-gcc", "qemu-aarch64"
 ALGEBRA, DENSE = _compiler.SparseAlgebra(1e-13), Dense()
@@ -170,7 +170,7 @@ def test_the_papers_first_case_on_an_emulated_arm(sources, monkeypatch, tmp_path
     here = lgvi.simulate(model, **options)
     on_arm(monkeypatch)
     monkeypatch.setattr(machine, "MachineCode", Emulated)
-    monkeypatch.setattr(engine, "_compile", engine._compile.__wrapped__)
+    monkeypatch.setattr(kernel, "_compile", kernel._compile.__wrapped__)
     there = lgvi.simulate(model, **options)
     assert (tmp_path / "code.o").exists()
     np.testing.assert_allclose(

@@ -8,16 +8,16 @@ from small_models import Load
 from systems import Oscillator, Puck, StringPendulum, assert_identical
 
 import lgvi
-from lgvi._engines import engine
+from lgvi._driver import kernel
 
 
 @pytest.fixture
 def derived(monkeypatch, tmp_path):
     """A run as a new process would make it, and whether it had to derive the step."""
     monkeypatch.setenv("LGVI_CACHE_DIR", str(tmp_path))
-    monkeypatch.setattr(engine, "_compile", engine._compile.__wrapped__)
-    calls, next_sample = [], engine.next_sample
-    monkeypatch.setattr(engine, "next_sample", lambda *x: calls.append(1) or next_sample(*x))
+    monkeypatch.setattr(kernel, "_compile", kernel._compile.__wrapped__)
+    calls, next_sample = [], kernel.next_sample
+    monkeypatch.setattr(kernel, "next_sample", lambda *x: calls.append(1) or next_sample(*x))
 
     def run(model, start=None, **options):
         calls.clear()

@@ -7,7 +7,7 @@ from scipy.interpolate import PchipInterpolator
 from systems import StringPendulum, Tether, free_body
 
 import lgvi
-from lgvi._runs.retries import RetryingEngine
+from lgvi._driver.retries import RetryingEngine
 from lgvi.testing import energy_imbalance
 from lgvi_models.profile import followed
 

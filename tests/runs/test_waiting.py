@@ -14,7 +14,7 @@ from systems import Oscillator
 
 import lgvi
 from lgvi import _waiting
-from lgvi._engines import engine
+from lgvi._driver import kernel
 from lgvi._runs import progress
 
 MODEL = Oscillator()
@@ -34,10 +34,10 @@ def test_progress_is_shown_only_when_asked_for(capsys):
 
 def test_a_long_wait_says_what_it_is_for_and_a_short_one_does_not(monkeypatch, caplog):
     monkeypatch.setattr(_waiting, "LONG_SECONDS", 0)
-    with _waiting.waiting("blinking"):
+    with _waiting.long_task("blinking"):
         pass
     deadline = time.monotonic() + 30
-    with _waiting.waiting("dawdling"):
+    with _waiting.long_task("dawdling"):
         while "dawdling" not in caplog.text and time.monotonic() < deadline:
             time.sleep(0.01)
     assert caplog.messages == ["lgvi: dawdling ..."]
@@ -55,7 +55,7 @@ def test_a_long_run_without_a_bar_says_once_how_long_it_has_left(monkeypatch, ca
 
 
 def test_a_first_step_that_fails_is_told_without_a_wait_for_jax(monkeypatch):
-    monkeypatch.setattr(engine, "_with_xla", None)
+    monkeypatch.setattr(kernel, "_with_xla", None)
     status, _, err = lgvi_command("run", "tether-release", "--set", "initial.deployed_length=2")
     assert status == 1
     assert "t = 0" in err

@@ -13,7 +13,7 @@ from commands import lgvi_command
 from systems import Oscillator, free_body
 
 import lgvi
-from lgvi._engines import engine
+from lgvi._driver import kernel
 
 SWEEP = ["sweep", "free-rigid-body", "--duration", 1, "--set", "sweep.parameters.mass=[1, 2]"]
 LOOPBACK = {"host": "127.0.0.1", "dashboard_address": None, "worker_dashboard_address": None}
@@ -106,7 +106,7 @@ class Deaf(Executor):
 
 def test_the_caller_hears_once_of_a_fall_back(monkeypatch, tmp_path):
     def get_engine(*arguments):
-        return engine.get_engine(*arguments)[0], "The slower jax engine runs instead."
+        return kernel.get_engine(*arguments)[0], "The slower jax engine runs instead."
 
     monkeypatch.setattr("lgvi._runs.starting.get_engine", get_engine)
     model, state = free_body()

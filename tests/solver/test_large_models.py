@@ -12,8 +12,8 @@ from systems import Chain, flat
 
 import lgvi
 from lgvi._compiler.backend import machine
-from lgvi._solver.banded import Banded, algebra_for
-from lgvi._solver.matrices import Dense
+from lgvi._newton.banded import Banded, algebra_for
+from lgvi._newton.dense import Dense
 
 
 @pytest.mark.parametrize("hub", [False, pytest.param(True, marks=pytest.mark.slow)])

@@ -16,7 +16,7 @@ from small_models import Load
 from systems import Oscillator, StringPendulum, flat
 
 import lgvi
-from lgvi._mechanics import traces
+from lgvi._tracing import traces
 
 STIFFNESS = MASS = 1.0
 HERE = sys.modules[__name__]

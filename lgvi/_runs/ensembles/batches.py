@@ -9,7 +9,7 @@ from queue import Empty, SimpleQueue
 from typing import Any, TypeVar
 
 from ... import _compiler
-from .parcels import Task, explained
+from .serialization import Task, explain_executor_error
 
 Member = TypeVar("Member")
 Result = TypeVar("Result")
@@ -85,7 +85,7 @@ def in_batches(
             else:
                 yield dict(zip(batch, future.result(), strict=True))
         for future in failures:
-            raise explained(future.exception() or CancelledError())
+            raise explain_executor_error(future.exception() or CancelledError())
     finally:
         for future in pending:
             future.cancel()

@@ -11,19 +11,19 @@ from typing import Any, Literal
 from numpy.typing import ArrayLike
 
 from ... import _trees
-from ..._engines.system import DiscreteSystem, checked_state, checked_system
+from ..._dynamics.constraints.projection import KEPT
 from ..._errors import AccuracyWarning, InputError
 from ..._mechanics import Event, Force, Model, State
-from ..._mechanics.assembling import KEPT
 from ..._mechanics.event import Condition
 from ..._results import Trajectory
 from ..._rules import DiscreteLagrangian
+from ..._solver.system import DiscreteSystem, checked_state, checked_system
 from ...typing import Given
-from ..collector import Collector
-from ..pacing import blocks
+from ..execution import blocks
 from ..phases.phase import require_no_phases
 from ..progress import Progress
-from ..starting import Options, started
+from ..sinks import Collector
+from ..starting import RunOptions, started
 from .batches import cores, in_batches
 
 
@@ -78,7 +78,7 @@ def simulate_many(
             f"get_executor(). Got {executor!r}."
         )
     members = _members(models, states, rule, forces)
-    options = Options(
+    options = RunOptions(
         duration, step, tolerance, save_every, save_at, None, breakpoints, until, events
     )
     work = partial(_run_batch, options, engine, len(members))
@@ -125,7 +125,7 @@ def _members(models: Given, states: Given, rule: Given, forces: Given) -> dict[i
 
 
 def _run_batch(
-    options: Options,
+    options: RunOptions,
     engine: str,
     total: int,
     members: list[_Member],

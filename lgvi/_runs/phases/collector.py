@@ -7,8 +7,8 @@ import numpy as np
 
 from ..._results import Trajectory
 from ..._results.trajectory import whole_of
-from ..collector import Collector
-from .relay import Relay
+from ..sinks import Collector
+from .sequence import Relay
 
 
 class RelayCollector:

@@ -4,17 +4,17 @@ from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import NamedTuple
 
-from ..._engines.system import DiscreteSystem, checked_system
 from ..._errors import InputError, suggestion
+from ..._fields.parameters import ArgumentError
 from ..._mechanics import Model
-from ..._mechanics.fields import ArgumentError
 from ..._results.record import of_phase
+from ..._solver.system import DiscreteSystem, checked_system
 from ...typing import Given
-from ..starting import Options
+from ..starting import RunOptions
 
 ENDINGS = ("until", "duration", "ends_at")
 _SAVINGS = ("save_every", "save_at", "save_interval")
-_OPTIONS = (*(x for x in Options._fields if x != "save_interval"), "rule", "forces", "engine")
+_OPTIONS = (*(x for x in RunOptions._fields if x != "save_interval"), "rule", "forces", "engine")
 
 
 class Phase:
@@ -44,7 +44,7 @@ class FullPhase(NamedTuple):
 
     name: str
     system: DiscreteSystem
-    options: Options
+    options: RunOptions
     engine: str
     ends_at: tuple[str, ...]
 
@@ -68,7 +68,7 @@ def require_distinct(names: list[str]) -> None:
         raise InputError(f"Two phases have the name {name!r}. Rename one.")
 
 
-def inherited(before: Mapping[str, Given], own: Mapping[str, Given]) -> dict[str, Given]:
+def inherit_options(before: Mapping[str, Given], own: Mapping[str, Given]) -> dict[str, Given]:
     """A phase's options. One way of saving takes the place of another."""
     dropped = ENDINGS + _SAVINGS * any(own.get(key) is not None for key in _SAVINGS)
     merged = {key: value for key, value in before.items() if key not in dropped} | dict(own)
@@ -91,11 +91,11 @@ def in_full(phases: Given) -> list[FullPhase]:
     require_distinct([phase.name for phase in listed])
     found, given = [], dict[str, Given]()
     for phase in listed:
-        given = inherited(given, phase._options)
+        given = inherit_options(given, phase._options)
         with in_phase(phase.name):
             system = checked_system(phase.model, given.get("rule"), given.get("forces", ()))
             ends_at = checked_names(given.get("ends_at", ()))
-        options, engine = Options.among(given), given.get("engine", "auto")
+        options, engine = RunOptions.among(given), given.get("engine", "auto")
         found.append(FullPhase(phase.name, system, options, engine, ends_at))
     return found
 

@@ -1,0 +1,53 @@
+"""Finds the machine code that another process made for a step, without deriving the step again.
+
+The model, its forces and the events are still traced, so the key is what their code computes now.
+"""
+
+import json
+import re
+from collections import OrderedDict
+
+import numpy as np
+
+from .. import _compiler, _trees
+from .._mechanics import Held, MechanicalModel, State
+from .._rules.verlet import is_separable
+from .._stepping.fixed_loop import LoopInputs
+from .._stepping.sample import NAMED_PARTS, Sample
+
+_NOT_OUR_CLASS = re.compile(r"<class '(?!lgvi\._)[^']*\.")
+
+
+def lasting_key(inputs: LoopInputs) -> str:
+    """All that the step is derived from, but for lgvi's source, which the cache adds to any key.
+
+    It is "" if some of that means nothing in another process.
+    """
+    system, plan = inputs.system, inputs.plan
+    model, traces = system.model, [*system.behaviour.key, *plan.traces]
+    settings = [model.group, system.rule]
+    built_in = repr(_trees.fingerprint(settings))
+    # A user's group or rule, and a derivative or a callback of their own, are not wholly traced.
+    if _NOT_OUR_CLASS.search(built_in) or not all(key.is_lasting for key in traces):
+        return ""
+    kinds = isinstance(model, MechanicalModel), is_separable(model), system.rule.order
+    held = [isinstance(force, Held) for force in system.forces]
+    return repr((built_in, traces, kinds, held, inputs.static_plan and plan.key))
+
+
+def keep(key: str, loop: _compiler.CompiledLoop, sample: _trees.Layout) -> None:
+    example = sample.unflatten(np.zeros(sample.size))
+    shapes = [[(k, x.shape) for k, x in named.items()] for named in example[-len(NAMED_PARTS) :]]
+    loop.keep_as(key, json.dumps(shapes))
+
+
+def recalled(
+    key: str, example: State, lanes: int
+) -> tuple[_compiler.CompiledLoop, _trees.Layout] | None:
+    """The loop, and the layout of its samples."""
+    found = _compiler.CompiledLoop.recalled(key, lanes)
+    if found is None:
+        return None
+    (loop, shapes), (_, q, v) = found, example
+    named = [OrderedDict((k, np.zeros(shape)) for k, shape in x) for x in json.loads(shapes)]
+    return loop, _trees.Layout(Sample._make((0.0, 0.0, q, v, v, 0.0, 0.0, *named)))

@@ -1,0 +1,209 @@
+"""Tries a user's code on abstract values, to turn JAX's long errors into short ones."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .. import _trees
+from .._backend.functions import compiled
+from .._errors import InputError
+from .._fields.switches import specialize
+from .._groups import SE3, SO3, Euclidean, LieGroup, Locked, Sphere, chart_of
+from .._groups.shapes import require_keys
+from .._inputs.dropped_units import without_quantities
+from .._tracing.jaxprs import place_of_error
+from .._tracing.memoization import is_first_look, memoized_call
+from .._tracing.traces import abstract_values, trace_function
+from .._trees import Tree
+from ..typing import Configuration, Given, Scalar, Velocity
+
+if TYPE_CHECKING:
+    from .._mechanics.model import Model
+
+_BUILT_IN = (Euclidean, Locked, SO3, SE3, Sphere)
+
+
+def require_group(model: "Model") -> LieGroup:
+    group = model.group if hasattr(type(model), "group") else vars(model).get("group")
+    if not isinstance(group, LieGroup):
+        raise InputError(
+            f"{type(model).__name__}.group must be a LieGroup instance, as in "
+            f"`group = lgvi.SO3()`. Got {group!r}."
+        )
+    return group
+
+
+def call_user_code(name: str, function: Callable[..., Given], *args: Tree) -> Given:
+    """Call a user's function on traced values."""
+    cause: Exception
+    try:
+        return without_quantities(name, function, *args) if is_first_look.get() else function(*args)
+    except jax.errors.TracerArrayConversionError as error:
+        fault, cause = "calls NumPy on a traced value", error
+        cure = "Use jax.numpy instead: jnp.sin for np.sin, jnp.array for np.array."
+    except jax.errors.TracerBoolConversionError as error:
+        fault, cause = "has a Python `if`, `and`, `or`, `min` or `max` on a traced value", error
+        cure = "Use jnp.where(condition, a, b), jnp.minimum or jnp.maximum instead."
+    except (jax.errors.ConcretizationTypeError, jax.errors.TracerIntegerConversionError) as error:
+        fault, cause = "needs a traced value as a Python number", error
+        cure = "Use jax.numpy in place of `math` and float(), and declare counts as int fields."
+    except jax.errors.NonConcreteBooleanIndexError as error:
+        fault, cause = "indexes with a traced mask", error
+        cure = "Use jnp.where(mask, a, 0) instead."
+    place = place_of_error(cause)
+    raise InputError(
+        f"{name} {fault}{place and f', {place}'}. The time, the state and float fields are traced. "
+        f"{cure}"
+    ) from None
+
+
+def as_scalar(name: str, function: Callable[..., Given], *args: Tree) -> jax.Array:
+    value = as_array(name, call_user_code(name, function, *args))
+    if value.shape:
+        raise InputError(
+            f"{name} must return a scalar, but gave shape {value.shape}. "
+            "Sum its terms with jnp.sum, or use @ for a dot product."
+        )
+    return value
+
+
+def as_velocity(name: str, value: Given, zero: Velocity) -> Velocity:
+    """Give the value the whole shape of a velocity, with zero for the factors it leaves out."""
+    if isinstance(zero, dict):
+        require_keys(name, value, zero, all_of_them=False)
+        return {
+            key: as_velocity(f"{name}[{key!r}]", value[key], part) if key in value else part
+            for key, part in zero.items()
+        }
+    value = as_array(name, value)
+    if value.shape != zero.shape:
+        raise InputError(f"{name} must have a velocity's shape, {zero.shape}. Got {value.shape}.")
+    return value
+
+
+def generators(model: "Model", q: Configuration) -> dict[str, Velocity]:
+    name, zero = f"{type(model).__name__}.symmetries", model.group.zero()
+    named = as_named(name, call_user_code(name, model.symmetries, q))
+    return {key: as_velocity(f"{name}()[{key!r}]", value, zero) for key, value in named.items()}
+
+
+def observables_of(
+    model: "Model", t: Scalar, q: Configuration, v: Velocity
+) -> dict[str, jax.Array]:
+    name = f"{type(model).__name__}.observables"
+    named = as_named(name, call_user_code(name, model.observables, t, q, v))
+    return {key: as_array(f"{name}()[{key!r}]", value) for key, value in named.items()}
+
+
+def limit_margins(model: "Model", t: Scalar, q: Configuration, v: Velocity) -> dict[str, jax.Array]:
+    name = f"{type(model).__name__}.limits"
+    named = as_named(name, call_user_code(name, model.limits, t, q, v))
+    for key, value in named.items():
+        if is_boolean(value):
+            raise InputError(
+                f"{name}()[{key!r}] must be a signed number, not True or False: one that is "
+                "positive inside the limit, such as q[2] in the place of q[2] > 0."
+            )
+    return {key: as_scalar(f"{name}()[{key!r}]", named.get, key) for key in sorted(named)}
+
+
+def is_boolean(value: object) -> bool:
+    return isinstance(value, bool) or getattr(value, "dtype", None) == np.bool_
+
+
+def outputs(model: "Model", offset: jax.Array) -> dict[str, dict[str, Tree]]:
+    """All that a run asks of a model beside its motion."""
+    t, q, v = traced_point(model.group, offset)
+    return {
+        "symmetries": generators(model, q),
+        "observables": observables_of(model, t, q, v),
+        "limits": limit_margins(model, t, q, v),
+    }
+
+
+def scalar_observable_names(model: "Model") -> list[str]:
+    """Of the observables that are single numbers."""
+    trace = trace_function(
+        type(model).__name__, outputs, *abstract_values((specialize(model), 0.0))
+    )
+    return [name for name, x in trace.outputs["observables"].items() if not x.shape]
+
+
+def traced_point(group: LieGroup, offset: jax.Array) -> tuple[Scalar, Configuration, Velocity]:
+    return jax.tree.map(lambda x: x + offset, (0.0, group.identity(), group.zero()))
+
+
+def glossary_of(cls: type) -> dict[str, tuple[str, str]]:
+    merged = {k: v for c in reversed(cls.__mro__) for k, v in vars(c).get("glossary", {}).items()}
+    for name, entry in merged.items():
+        if not isinstance(entry, tuple) or list(map(type, entry)) != [str, str]:
+            raise InputError(f"{cls.__name__}.glossary[{name!r}] must be a pair (unit, meaning).")
+    return merged
+
+
+def as_named(name: str, value: Given) -> dict[str, Given]:
+    if not isinstance(value, dict) or not all(isinstance(key, str) for key in value):
+        raise InputError(f"{name} must return a dict by name. Got a {type(value).__name__}.")
+    return value
+
+
+def as_array(name: str, value: Given) -> jax.Array:
+    if value is None or isinstance(value, dict | str) or jnp.iscomplexobj(jnp.asarray(value)):
+        raise InputError(f"{name} must give real numbers. Got {type(value).__name__}.")
+    return jnp.asarray(value, float)
+
+
+def checked_lagrangian(model: "Model", t: Scalar, q: Configuration, v: Velocity) -> jax.Array:
+    """An `InputError` names the method that is at fault."""
+    name = type(model).__name__
+    try:
+        return as_scalar(f"{name}.lagrangian", model.lagrangian, t, q, v)
+    except (InputError, TypeError):
+        for method, args in {"kinetic_energy": (t, q, v), "potential_energy": (t, q)}.items():
+            if hasattr(model, method):
+                as_scalar(f"{name}.{method}", getattr(model, method), *args)
+        raise
+
+
+def checked_group(model: "Model") -> LieGroup:
+    group = call_user_code(f"{type(model).__name__}.group", require_group, model)
+    for factor in users_factors(group):
+        memoized_call(_obeys_the_laws, factor)
+    return group
+
+
+def users_factors(group: LieGroup) -> list[LieGroup]:
+    return [factor for factor in chart_of(group).factors() if type(factor) not in _BUILT_IN]
+
+
+def _obeys_the_laws(group: LieGroup) -> bool:
+    """A step rests on these identities, and would go wrong in silence without them."""
+    name = type(group).__name__
+    zero = call_user_code(f"{name}.log", group.zero)
+    layout = _trees.Layout(zero)
+    if layout.size != group.dim:
+        raise InputError(f"{name}.dim is {group.dim}, but log gives {layout.size} numbers.")
+
+    def errors(u: Velocity, v: Velocity, zero: Velocity) -> list[jax.Array]:
+        g, rest = group.exp(u), group.inverse(group.exp(u))
+        round_trip = jax.vjp(lambda w: group.log(group.exp(w)), zero)[1](v)[0]
+        conjugate = group.log(group.compose(g, group.compose(group.exp(v), rest)))
+        pairs = [(round_trip, v), (conjugate, group.adjoint(g, v))]
+        return [jnp.abs(_trees.flatten(a) - _trees.flatten(b)).sum() for a, b in pairs]
+
+    u, v = map(layout.unflatten, np.random.default_rng(0).uniform(-0.3, 0.3, (2, layout.size)))
+    with jax.core.eval_context():
+        slope, adjoint = map(float, call_user_code(name, compiled(errors), u, v, zero))
+    if not slope < 1e-9:
+        raise InputError(
+            f"The derivative of {name}.log(exp(v)) at v = 0 must be the identity, but is off by "
+            f"{slope:.2g}. Near a 0/0, use a series, and give the closed form a harmless argument."
+        )
+    if not adjoint < 1e-9:
+        raise InputError(
+            f"{name}.adjoint(g, v) must equal log(g·exp(v)·g⁻¹), but is off by {adjoint:.2g}."
+        )
+    return True

@@ -1,0 +1,1 @@
+"""Declares the fields of models and forces, and makes those classes JAX pytrees."""

@@ -1,0 +1,91 @@
+"""Hands a user's code plain numbers and matrices, in the units of its glossary."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._inputs.attitudes import as_scipys, matrices, wants_scipys
+from .._inputs.numbers import plain
+from .._inputs.units import PACKAGES, packages_of
+from .._trees import Tree
+from ..typing import Given
+
+
+def unit_of(cls: type, name: str) -> str:
+    """By the glossary, or ""."""
+    for owner in cls.__mro__:
+        if name in (glossary := vars(owner).get("glossary", ())):
+            entry = glossary[name]
+            return entry[0] if isinstance(entry, tuple) and isinstance(entry[0], str) else ""
+    return ""
+
+
+def is_array(value: object) -> bool:
+    leaves = jax.tree.leaves(value, is_leaf=lambda item: isinstance(item, dict))
+    numbers = int | float | np.number | np.ndarray | jax.Array
+    return bool(leaves) and all(isinstance(leaf, numbers) for leaf in leaves)
+
+
+def call_plainly(function: Callable[..., Any], converted: dict[str, Tree], given: Given) -> Any:
+    """Code that was written for quantities or Rotations trips over numbers, and then gets those."""
+    try:
+        return function(**converted)
+    except (AttributeError, TypeError, ValueError) as error:
+        tripped = not isinstance(error, ValueError) or packages_of(error) & PACKAGES
+        if not tripped or all(converted[key] is given[key] for key in given):
+            raise
+        return function(**given)
+
+
+def convert_arguments(cls: type, method: str) -> None:
+    """Wrap the method, if the class has one, so that its arguments and defaults are converted."""
+    function = inspect.getattr_static(cls, method, None)
+    if not inspect.isfunction(function) or getattr(function, "_converts", None) is function:
+        return
+    signature = inspect.signature(function)
+    parameters = list(signature.parameters.values())[1:]
+    if not parameters:
+        return
+    defaults = {p.name: p.default for p in parameters if p.default is not p.empty}
+    positions = [p.name for p in parameters if p.kind <= p.POSITIONAL_OR_KEYWORD]
+    keyword_defaults = {
+        p.name: p.default for p in parameters if p.name in defaults and p.kind > p.POSITIONAL_ONLY
+    }
+    wants_array = {name for name, default in defaults.items() if is_array(default)}
+    # Code that expects Rotations composes them with *, which on matrices multiplies the entries.
+    keeps_scipys = {p.name for p in parameters if wants_scipys(p.annotation, p.default)}
+
+    def inherited(self: Any, /, *args: Given, **keywords: Given) -> Any:
+        return getattr(super(cls, self), method)(*args, **keywords)
+
+    target = function if method in vars(cls) else inherited
+
+    @functools.wraps(function)
+    def converting(self: object, /, *args: Given, **keywords: Given) -> Any:
+        names = [*positions, *(f"argument {i + 1}" for i in range(len(positions), len(args)))]
+        given = dict(zip(names, args, strict=False))
+        if given.keys() & keywords.keys():
+            return target(self, *args, **keywords)  # for Python's own error
+
+        def call(**values: Given) -> Any:
+            return target(self, *[values.pop(name) for name in names[: len(args)]], **values)
+
+        def convert(name: str, value: Given) -> Tree:
+            if name in keeps_scipys:
+                return as_scipys(name, value)
+            value = matrices(name, value, wants_array=name in wants_array)
+            return plain(name, value, unit_of(type(self), name))
+
+        given |= keywords
+        converted = {name: convert(name, value) for name, value in given.items()}
+        for name, default in keyword_defaults.items():
+            if name not in given and (value := convert(name, default)) is not default:
+                given[name], converted[name] = default, value
+        return call_plainly(call, converted, given)
+
+    converting._converts = converting  # type: ignore[attr-defined]
+    setattr(cls, method, converting)

@@ -1,0 +1,261 @@
+"""Attitudes and poses as users hold them, turned into matrices. The conventions are SciPy's."""
+
+import functools
+import re
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._errors import InputError, suggestion
+from .._trees import is_concrete
+from ..typing import Array, Given
+from .numbers import SIMPLE, are_rotations, is_container, is_simple, mapped, plain, real, shown
+from .units import as_quantity
+
+FORMS = {  # the keys that each needs, and those that it may have
+    "quaternion": (["order"], []),
+    "rotation_vector": ([], ["degrees"]),
+    "euler": (["sequence"], ["degrees"]),
+}
+POSE = {"attitude", "position"}
+TYPED = 5e-3  # the error in RᵀR of a rotation typed to three decimals, at worst
+COMPUTED = 1e-10  # the error that a long run may leave; it stays, so that a run can go on exactly
+_EXAMPLES = {
+    "quaternion": '{ quaternion = [1, 0, 0, 0], order = "wxyz" }',
+    "rotation_vector": "{ rotation_vector = [0, 0, 0.5] }",
+    "euler": '{ euler = [30, 0, 0], sequence = "ZYX", degrees = true }',
+}
+_AS_DICT = "in Python, as a dict with those keys"
+_SCIPYS = ("Rotation", "RigidTransform")
+_LENGTH_ERROR = 0.02  # of a quaternion that was typed to a digit or two
+_I = np.eye(3)
+_EPSILON = np.cross(_I[:, None], _I[None])  # the Levi-Civita symbol
+
+
+def is_scipys(value: object) -> bool:
+    """Whether it is a `Rotation` or a `RigidTransform`, of which there is none until imported."""
+    transform = sys.modules.get("scipy.spatial.transform")
+    kinds = tuple(getattr(transform, name, ()) for name in _SCIPYS)
+    return isinstance(value, kinds)
+
+
+def wants_scipys(kind: object, default: object) -> bool:
+    """Whether a field or an argument is declared to hold one, by its type or by its default."""
+    text = kind.__name__ if isinstance(kind, type) else str(kind)  # an annotation may be text
+    return text.removesuffix(" | None").rpartition(".")[2] in _SCIPYS or is_scipys(default)
+
+
+def as_scipys(name: str, value: object) -> object:
+    if value is None or is_scipys(value):
+        return value
+    from scipy.spatial import transform
+
+    A = real(name, matrices(name, value))
+    if not is_concrete(A):  # which SciPy cannot hold
+        return A
+    if not is_rigid(A):
+        raise InputError(f"{name} must be an attitude, as in {_EXAMPLES['rotation_vector']}.")
+    return (transform.Rotation if A.shape[-1] == 3 else transform.RigidTransform).from_matrix(A)
+
+
+def form_of(value: object) -> str | None:
+    """The form that a dict means to have, whether or not it is complete."""
+    return next((form for form in FORMS if form in value), None) if type(value) is dict else None
+
+
+def is_pose(value: object) -> bool:
+    return type(value) is dict and value.keys() == POSE
+
+
+def is_rigid(A: Array, tolerance: float = TYPED) -> bool:
+    """Whether the numbers are those of attitudes, or of poses."""
+    if A.shape[-2:] == (4, 4) and np.allclose(A[..., 3, :], np.eye(4)[3]):
+        A = A[..., :3, :3]
+    return are_rotations(A, tolerance)
+
+
+def is_complete(table: dict[str, Given], form: str) -> bool:
+    needed, optional = FORMS[form]
+    return {form, *needed} <= table.keys() <= {form, *needed, *optional}
+
+
+def matrices(name: str, value: Given, *, wants_array: bool = True) -> Given:
+    """With each attitude or pose in it as a matrix, and all else left as it is.
+
+    Where a dict may be wanted, only one that can be nothing but an attitude is taken for one.
+    """
+    if type(value) in SIMPLE or isinstance(value, np.ndarray | jax.Array):
+        return value
+    if is_scipys(value):
+        return value.as_matrix()
+    if (form := form_of(value)) and (wants_array or is_complete(value, form)):
+        return _matrix(name, value, form)
+    if wants_array and is_pose(value):
+        return _pose(name, value)
+    if is_container(value) and not is_simple(value):
+        wants_array = wants_array and not isinstance(value, dict)
+        return mapped(functools.partial(matrices, wants_array=wants_array), name, value)
+    return value
+
+
+def rotations(name: str, value: Given, leading: tuple[int, ...] | None = ()) -> Given:
+    """3×3 matrices with these leading axes, or with any. They may not yet be orthonormal."""
+    value = matrices(name, value)
+    R = None if isinstance(value, dict) else real(name, value, "1")
+    if R is not None and R.shape[-2:] == (3, 3) and leading in (None, R.shape[:-2]):
+        return R
+    wanted = f"have shape {(*(leading or ()), 3, 3)}"
+    if R is not None and R.shape[-2:] == (3, 3):
+        raise InputError(f"{name} must {wanted}. Got shape {R.shape}.")
+    forms = list(FORMS)
+    if R is not None and R.shape[-1:] in ((3,), (4,)) and R.shape != (4, 4):
+        forms = forms[:1] if R.shape[-1] == 4 else forms[1:]
+    raise InputError(
+        f"{name} must {wanted}, be a SciPy Rotation, or say what its numbers are: "
+        f"{' or '.join(map(_EXAMPLES.__getitem__, forms))} ({_AS_DICT}). "
+        f"Got {shown(value) if R is None else f'shape {R.shape}'}."
+    )
+
+
+def poses(name: str, value: Given, leading: tuple[int, ...] = ()) -> Given:
+    """The same for 4×4 matrices."""
+    value, shape = matrices(name, value), (*leading, 4, 4)
+    g = None if isinstance(value, dict) else real(name, value)
+    if g is None or g.shape != shape:
+        raise InputError(
+            f"{name} must have shape {shape}, be a SciPy RigidTransform, or be "
+            f"{{ attitude = ..., position = [x, y, z] }} ({_AS_DICT}). "
+            f"Got {shown(value) if g is None else f'shape {g.shape}'}."
+        )
+    return g
+
+
+def _pose(name: str, table: dict[str, Given]) -> Array:
+    R = rotations(f"{name}['attitude']", table["attitude"], None)
+    x = _rows(f"{name}['position']", table["position"], 3, "m")
+    xp = np if is_concrete((R, x)) else jnp
+    try:
+        leading = np.broadcast_shapes(R.shape[:-2], x.shape[:-1])
+    except ValueError:
+        raise InputError(f"{name} must have as many attitudes as positions, or one.") from None
+    parts = xp.broadcast_to(R, (*leading, 3, 3)), xp.broadcast_to(x[..., None], (*leading, 3, 1))
+    last_row = np.broadcast_to(np.eye(4)[3], (*leading, 1, 4))
+    return xp.concatenate([xp.concatenate(parts, axis=-1), last_row], axis=-2)
+
+
+def _matrix(name: str, table: dict[str, Given], form: str) -> Array:
+    needed, optional = FORMS[form]
+    for key in table.keys() - {form, *needed, *optional}:
+        hint = suggestion(key, [form, *needed, *optional])
+        if key == "position":
+            hint = "A pose is { attitude = ..., position = ... }."
+        raise InputError(f"{name} has the key {key!r}, which does not go with {form}. {hint}")
+    if form == "quaternion":
+        return _from_quaternion(_quaternion(name, table))
+    if form == "rotation_vector":
+        return from_rotation_vector(_radians(name, table, form, 3))
+    sequence = checked_sequence(f"The sequence of {name}", table.get("sequence"), least=1)
+    angles = _radians(name, table, form, len(sequence))
+    is_told = "degrees" in table or _has_unit(table[form])
+    if not is_told and is_concrete(angles) and (np.abs(angles) > 2 * np.pi).any():
+        raise InputError(
+            f"{name} has an Euler angle of more than 2π. Add degrees = true, or degrees = false "
+            "if it is in radians."
+        )
+    axes = [_I["xyz".index(letter)] for letter in sequence.lower()]
+    turns = [_about(axis, angles[..., i, None, None]) for i, axis in enumerate(axes)]
+    return functools.reduce(lambda a, b: a @ b, turns if sequence.isupper() else turns[::-1])
+
+
+def checked_order(name: str, order: object) -> str:
+    if not isinstance(order, str) or order.lower() not in ("wxyz", "xyzw"):
+        raise InputError(
+            f'{name} must be named: "wxyz" if the scalar comes first, or "xyzw" if it comes last. '
+            f"Got {order!r:.80}."
+        )
+    return order.lower()
+
+
+def checked_sequence(name: str, sequence: object, least: int) -> str:
+    pattern = rf"(?!.*(.)\1)([XYZ]{{{least},3}}|[xyz]{{{least},3}})"
+    if not isinstance(sequence, str) or not re.fullmatch(pattern, sequence):
+        raise InputError(
+            f'{name} must name the axes of the turns in order: in capitals, as "ZYX" for yaw, '
+            'pitch and roll, if they move with the body, or as "zyx" if they are fixed in space. '
+            f"No axis follows itself. Got {sequence!r:.80}."
+        )
+    return sequence
+
+
+def _rows(name: str, value: Given, length: int, unit: str) -> Array:
+    rows = real(name, value, unit)
+    if length == 1 and rows.shape[-1:] != (1,):
+        rows = rows[..., None]
+    if rows.shape[-1:] != (length,):
+        raise InputError(f"{name} must have {length} numbers. Got shape {rows.shape}.")
+    if is_concrete(rows) and not np.isfinite(rows).all():
+        raise InputError(f"{name} must be finite. Got {shown(rows)}.")
+    return rows
+
+
+def _has_unit(angles: Given) -> bool:
+    return any(map(as_quantity, jax.tree.leaves(angles)))
+
+
+def _radians(name: str, table: dict[str, Given], form: str, length: int) -> Array:
+    degrees, angles = table.get("degrees", False), table[form]
+    if not isinstance(degrees, bool | np.bool_):
+        raise InputError(f"{name}['degrees'] must be true or false. Got {degrees!r:.80}.")
+    if degrees and _has_unit(angles):
+        raise InputError(f"The angles of {name} have a unit of their own, so leave degrees out.")
+    return _rows(f"{name}[{form!r}]", angles, length, "rad") * (np.pi / 180 if degrees else 1.0)
+
+
+def _quaternion(name: str, table: dict[str, Given]) -> Array:
+    """With the scalar first."""
+    order = checked_order(f"The order of the quaternion of {name}", table.get("order"))
+    numbers = _rows(f"{name}['quaternion']", table["quaternion"], 4, "1")
+    if is_concrete(numbers) and (abs(np.hypot.reduce(numbers, axis=-1) - 1) > _LENGTH_ERROR).any():
+        raise InputError(
+            f"The quaternion of {name} must have length 1: divide it by its norm. "
+            f"Got {shown(numbers)}."
+        )
+    return numbers[..., np.array([order.index(letter) for letter in "wxyz"])]
+
+
+def _identity_like(A: Array) -> np.ndarray:
+    return np.broadcast_to(_I, A.shape)
+
+
+def _from_quaternion(numbers: Array) -> Array:
+    xp = np if is_concrete(numbers) else jnp
+    w, hat = numbers[..., 0, None, None], -xp.tensordot(numbers[..., 1:], _EPSILON, 1)
+    square = (numbers**2).sum(axis=-1)[..., None, None]
+    return _identity_like(hat) + 2 * (w * hat + hat @ hat) / square
+
+
+def from_rotation_vector(vector: Array) -> Array:
+    """Smooth through zero, where a series takes over."""
+    xp = np if is_concrete(vector) else jnp
+    z = (vector**2).sum(axis=-1, keepdims=True) / 4
+    small = z < 1e-4
+    half = xp.sqrt(xp.where(small, 1.0, z))
+    cosine = xp.where(small, 1 - z / 2 * (1 - z / 12 * (1 - z / 30)), xp.cos(half))
+    sinc = xp.where(small, 1 - z / 6 * (1 - z / 20 * (1 - z / 42)), xp.sin(half) / half)
+    return _from_quaternion(xp.concatenate([cosine, sinc * vector / 2], axis=-1))
+
+
+def _about(axis: np.ndarray, angle: Array) -> Array:
+    xp = np if is_concrete(angle) else jnp
+    along = np.outer(axis, axis)
+    parts = np.array([along, _I - along, -_EPSILON @ axis]).reshape(
+        3, *[1] * (angle.ndim - 2), 3, 3
+    )
+    return parts[0] + xp.cos(angle) * parts[1] + xp.sin(angle) * parts[2]
+
+
+def doubles(name: str, value: Given) -> jax.Array:
+    """An argument of a group's method."""
+    return jnp.asarray(plain(name, matrices(name, value)), float)

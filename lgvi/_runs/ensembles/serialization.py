@@ -1,0 +1,112 @@
+"""Carries a task to a worker in another process, and says why if it cannot run there."""
+
+import copyreg
+import dataclasses
+import os
+import pickle
+import uuid
+import weakref
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Generic, TypeVar
+
+from jax.extend.backend import get_backend
+
+from ..._errors import InputError
+
+Result = TypeVar("Result")
+
+_SPAWN = (
+    "This worker was forked from a process in which JAX had started, and JAX would hang in it. "
+    "Spawn the workers: ProcessPoolExecutor(mp_context=multiprocessing.get_context('spawn')), "
+    "under `if __name__ == '__main__':`. Or leave executor out, to run on all cores in threads."
+)
+_SAME_PACKAGES = (
+    "A cluster's scheduler needs lgvi, and each worker needs the same lgvi, plugins and modules of "
+    "your own as this process. Install them there."
+)
+_sent: weakref.WeakValueDictionary[str, "Task[object]"] = weakref.WeakValueDictionary()
+_was_forked_with_jax = False
+
+
+class Task(Generic[Result]):
+    """One object, so that no executor looks into it or rebuilds it. It is packed only if sent."""
+
+    def __init__(self, work: Callable[[], Result]) -> None:
+        self._work, self._parcel = work, b""
+        self._name = uuid.uuid4().hex  # Dask would take tasks with equal contents for one
+        self.refusal: InputError | None = None
+
+    def __call__(self) -> Result:
+        return self._work()
+
+    def __reduce__(self) -> tuple[type["_Parcel"], tuple[str, int, bytes]]:
+        try:
+            self._parcel = self._parcel or _packed(self._work)
+        except InputError as error:
+            self.refusal = error  # an executor may wrap it in an error of its own
+            raise
+        _sent[self._name] = self  # type: ignore[assignment]
+        return _Parcel, (self._name, os.getpid(), self._parcel)
+
+
+@dataclasses.dataclass(repr=False)
+class _Parcel:
+    """It is opened only to be run, so that what goes wrong comes back as the task's error."""
+
+    name: str
+    sender: int
+    content: bytes
+
+    def __call__(self) -> object:
+        if self.sender == os.getpid() and (task := _sent.get(self.name)):
+            return task()  # unpacking at home would replace the methods of a script's classes
+        if _was_forked_with_jax:
+            raise InputError(_SPAWN)
+        try:
+            work = pickle.loads(self.content)
+        except (ImportError, AttributeError) as error:
+            raise worker_load_error(error) from None
+        return work()
+
+
+def _packed(work: Callable[[], object]) -> bytes:
+    """Lambdas, and what a script or a notebook defines, go by value."""
+    import cloudpickle
+
+    try:
+        return cloudpickle.dumps(work)
+    except Exception as error:
+        with suppress(Exception):  # by name, which serves a worker that imports the script
+            return pickle.dumps(work)
+        raise InputError(
+            f"The model or an option cannot be sent to another process: {error}. Define "
+            "what uses that object in a module that the workers can import, or leave executor out."
+        ) from None
+
+
+def worker_load_error(error: Exception) -> InputError:
+    return InputError(f"A worker cannot load its task: {str(error).rstrip('.')}. {_SAME_PACKAGES}")
+
+
+def explain_executor_error(error: BaseException) -> BaseException:
+    """An executor's error, or else what it means."""
+    if isinstance(error, InputError):
+        return error
+    if "No module named 'lgvi" in f"{error} {error.__cause__}":
+        return InputError(f"The cluster cannot import lgvi. {_SAME_PACKAGES}")
+    return error
+
+
+def _note_fork() -> None:
+    global _was_forked_with_jax
+    cache_info = getattr(get_backend, "cache_info", None)  # asking for a backend would start one
+    _was_forked_with_jax = cache_info is None or cache_info().currsize > 0
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_note_fork)
+
+# A class that goes by value takes its fields along, and those know this marker by its identity.
+if pickle.loads(pickle.dumps(dataclasses.MISSING)) is not dataclasses.MISSING:
+    copyreg.pickle(type(dataclasses.MISSING), lambda _: "MISSING")

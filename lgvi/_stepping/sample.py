@@ -1,0 +1,70 @@
+"""What the compiled loop gives of a state."""
+
+import enum
+from collections import OrderedDict
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from .._errors import InputError
+from ..typing import Configuration, Covector, Velocity
+
+NAMED_PARTS = ("momentum", "observables", "reactions", "violations")  # the last parts of a sample
+
+
+class Sample(NamedTuple):
+    """One saved state, or many along a leading axis."""
+
+    steps: np.ndarray
+    t: np.ndarray
+    q: Configuration
+    v: Velocity
+    p: Covector
+    energy: np.ndarray
+    work: np.ndarray
+    momentum: dict[str, np.ndarray]
+    observables: dict[str, np.ndarray]
+    reactions: dict[str, np.ndarray]
+    violations: dict[str, np.ndarray]  # the largest |g| of each constraint
+
+    def rows(self, selection: int | slice | np.ndarray) -> "Sample":
+        return jax.tree.map(lambda values: values[selection], self)
+
+    def like(self, earlier: "Sample") -> "Sample":
+        """With just the named arrays of an earlier one: a model may since have gained some."""
+        parts = {}
+        for part in NAMED_PARTS:
+            now, names = getattr(self, part), getattr(earlier, part)
+            for name in names.keys() - now.keys():
+                raise InputError(
+                    f"The saved run has {name!r} among its {part}, and the model no longer does. "
+                    "Put it back, or start a new run from the saved run's `final` state."
+                )
+            parts[part] = OrderedDict((name, now[name]) for name in names)
+        return self._replace(**parts)  # type: ignore[arg-type]
+
+
+# The columns of a flat row. Between the sample and its kind lies a flag for each named event.
+STEPS, TIME, KIND = Sample._fields.index("steps"), Sample._fields.index("t"), -1
+
+
+class Kind(enum.IntEnum):
+    """Of a row. The first two are at the end of a step."""
+
+    UNSAVED = 0
+    SAVED = 1
+    OUTPUT = 2
+    EVENT = 3
+
+
+def is_saved(rows: np.ndarray) -> np.ndarray:
+    return (rows[:, KIND] == Kind.SAVED) | (rows[:, KIND] == Kind.OUTPUT)
+
+
+def ends_a_step(rows: np.ndarray) -> np.ndarray:
+    return rows[:, KIND] <= Kind.SAVED
+
+
+def concatenate_samples(blocks: list[Sample]) -> Sample:
+    return jax.tree.map(lambda *parts: np.concatenate(parts), *blocks)
