@@ -9,21 +9,14 @@ with collector_paused():
     import jax
 
     from . import checks, joints, typing
+    from ._backend import compiled
     from ._control import Plan, optimal_control
     from ._errors import AccuracyWarning, InputError, SimulationError
+    from ._fields.parameters import field
+    from ._fields.switches import is_off
     from ._figures.animation import animate
     from ._groups import SE3, SO3, Euclidean, LieGroup, Locked, Power, Product, Sphere
-    from ._mechanics import (
-        Event,
-        Force,
-        Held,
-        MechanicalModel,
-        Model,
-        State,
-        compiled,
-        field,
-        is_off,
-    )
+    from ._mechanics import Event, Force, Held, MechanicalModel, Model, State
     from ._plugins.registry import get_force, get_model, hookimpl
     from ._plugins.views import Views
     from ._results import Trajectory

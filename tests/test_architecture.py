@@ -25,7 +25,7 @@ def test_imports_run_one_way():
 
 def test_an_import_the_wrong_way_is_found(tmp_path):
     shutil.copytree(ROOT / "lgvi", tmp_path / "lgvi")
-    (tmp_path / "lgvi" / "_solver" / "wrong.py").write_text("from .._runs import driver\n")
+    (tmp_path / "lgvi" / "_solver" / "wrong.py").write_text("from .._runs import simulate\n")
     done = lint_imports(tmp_path)
     assert done.returncode and "lgvi._solver.wrong" in done.stdout
 

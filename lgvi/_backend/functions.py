@@ -1,4 +1,4 @@
-"""Compiles functions of a model, without ever running code that has since been changed."""
+"""Compiles functions of a model, keyed by what their code computes now, so that none is stale."""
 
 import functools
 from collections.abc import Callable
@@ -6,7 +6,7 @@ from typing import ParamSpec, TypeVar
 
 import jax
 import numpy as np
-from jax.extend.core import jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
 from .. import _compiler, _trees
 from .._fields.parameters import Parameters
@@ -15,19 +15,41 @@ from .._tracing import jaxprs
 from .._tracing.traces import abstract_values, is_traced, trace_function
 from .._trees import Static, Tree
 from .._waiting import run_interruptibly
+from .engines import EngineDispatcher, default_device_is_cpu
+from .programs import FlatFunction, compile_flat_function
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
+OfLeaves = Callable[[list[Tree]], list[jax.Array]]
 
-_COMPILING = "compiling a function of the model"
-_LARGEST_COPIED = 2**21  # entries of an array; XLA has less to copy
+_WHAT = "a function of the model"
+_MAX_COPIED = 2**21  # entries of an array; beyond it XLA is faster, as it copies less
 
 
 def compiled(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """Like `jax.jit`, but it sees a changed global, method or closure, as a run does.
+    """Compile a function as `jax.jit` does, but compile it again when its code has changed.
 
-    Among the arguments, as among a model's fields, floats and arrays are traced. Anything else,
-    such as an int, a bool or a str, is structure.
+    Like a run, it notices a changed global, method or closure. Among the arguments, as among a
+    model's fields, floats and arrays are traced. Anything else, such as an int, a bool or a str,
+    is structure, and a new value of it compiles anew.
+
+    Args:
+        function: Written in `jax.numpy`. It may take models and forces.
+
+    Returns:
+        A function with the same arguments, which returns JAX arrays.
+
+    Raises:
+        InputError: From a call, if the function keeps state or draws random numbers.
+
+    Example:
+        >>> settings = {"stiffness": 2.0}
+        >>> force = lgvi.compiled(lambda q: -settings["stiffness"] * q)
+        >>> float(force(1.5))
+        -3.0
+        >>> settings["stiffness"] = 4.0
+        >>> float(force(1.5))
+        -6.0
     """
 
     def by_keyword(args: tuple[Tree, ...], keywords: dict[str, Tree]) -> Result:
@@ -35,105 +57,103 @@ def compiled(function: Callable[Arguments, Result]) -> Callable[Arguments, Resul
 
     @functools.wraps(function)
     def call(*args: Arguments.args, **keywords: Arguments.kwargs) -> Result:
-        given = _switched(args), keywords
+        given = _specialize_all(args), keywords
         trace = trace_function(_name(function, args), by_keyword, *abstract_values(given))
-        program, values = Static(trace, trace.key), _values(given)
-        native = _trees.is_concrete(values) and _native_value(program)
-        results = native(values) if native else _jitted(program)(*values)
-        return jax.tree.unflatten(jax.tree.structure(trace.outputs), results)
+        program, values = Static(trace, trace.key), _traced_leaves(given)
+        code, _ = _code_of_leaves("auto", program, prefers_native=_trees.is_concrete(values))
+        return jax.tree.unflatten(jax.tree.structure(trace.outputs), code(values))
 
     return call
 
 
-def prepared(
+def compile_partial(
     function: Callable[..., Result], fixed: tuple[Tree, ...], *example: Tree
 ) -> Callable[..., Result]:
-    """`partial(function, *fixed)` as it is now, for known values like the example. It gives NumPy.
+    """Compile `partial(function, *fixed)` as it is now, for concrete values like the example.
 
-    The native compiler takes a fraction of XLA's time, so this suits what runs only a few times.
+    The result returns NumPy arrays. The native compiler takes a fraction of XLA's time, so this
+    suits what runs only a few times.
     """
-    fixed = _switched(fixed)
-    trace = trace_function(_name(function, fixed), function, *abstract_values((*fixed, *example)))
-    run, layout = _native_or_not(Static(trace, trace.key)), _trees.Layout(trace.outputs)
-    leading = _trees.flatten_concrete(_values(fixed))
-    return lambda *args: layout.unflatten(run(_trees.flatten_concrete((leading, args))))
+    program, leading = _trace_partial(function, fixed, *example)
+    (code, _), layout = _flat_code("auto", program), _trees.Layout(program.value.outputs)
+    return lambda *args: layout.unflatten(code(_trees.flatten_concrete((leading, args))))
 
 
 def sparse_jacobian(
     function: Callable[..., Tree], fixed: tuple[Tree, ...], x: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray] | None:
-    """Of the flat `function(*fixed, x)`: values, and their rows and columns, if they can be had."""
-    fixed = _switched(fixed)
-    trace = trace_function(_name(function, fixed), function, *abstract_values((*fixed, x)))
-    run = _native_jacobian(Static(trace, trace.key))
-    return run(x, _trees.flatten_concrete(_values(fixed))) if run else None
+    """Return the Jacobian in x of the flattened `function(*fixed, x)`, in coordinate form.
+
+    That is its values, and their rows and columns. Only the native compiler finds a sparsity
+    pattern, so the result is None where it cannot compile the function.
+    """
+    program, leading = _trace_partial(function, fixed, x)
+    code, _ = _jacobian_code("auto", program)
+    return code(x, leading) if code else None
 
 
-def _switched(args: tuple[Tree, ...]) -> tuple[Tree, ...]:
+def _trace_partial(
+    function: Callable[..., Tree], fixed: tuple[Tree, ...], *example: Tree
+) -> tuple[Static, np.ndarray]:
+    """Return the function's trace as a key, and the values of the fixed arguments as a vector."""
+    fixed = _specialize_all(fixed)
+    trace = trace_function(_name(function, fixed), function, *abstract_values((*fixed, *example)))
+    return Static(trace, trace.key), _trees.flatten_concrete(_traced_leaves(fixed))
+
+
+def _specialize_all(args: tuple[Tree, ...]) -> tuple[Tree, ...]:
     return tuple(specialize(x) if isinstance(x, Parameters) else x for x in args)
 
 
-def _values(args: Tree) -> list[Tree]:
+def _traced_leaves(args: Tree) -> list[Tree]:
     return [x for x in jax.tree.leaves(args) if is_traced(x)]
 
 
 def _name(function: Callable[..., object], args: tuple[Tree, ...]) -> str:
+    """Return what messages call the function: the first model or force that it takes, if any."""
     owners = [type(x).__name__ for x in args if isinstance(x, Parameters)]
     return owners[0] if owners else getattr(function, "__name__", "The function")
 
 
-@functools.lru_cache(maxsize=256)
-def _jitted(program: Static) -> Callable[..., list[jax.Array]]:
-    function, is_warm = jax.jit(jaxpr_as_fun(program.value.jaxpr)), False
+def _build_of_leaves(engine: str, program: Static) -> OfLeaves:
+    jaxpr, key = program.value.jaxpr, program.value.key
+    if engine == "jax":
+        return _jit_interruptibly(jaxpr)
+    # The gain is that another process may have left the machine code in the cache on disk.
+    is_plain = key.is_lasting and not jaxpr.effects and "while" not in jaxprs.primitives(jaxpr)
+    arrays = *jaxpr.in_avals, *jaxpr.out_avals
+    is_small = all(x.dtype == float and x.size <= _MAX_COPIED for x in arrays)
+    if not (is_plain and is_small and default_device_is_cpu()):
+        raise _compiler.UnsupportedError("more than plain arithmetic on small arrays of doubles")
+    code = run_interruptibly(
+        f"compiling {_WHAT}", lambda: _compiler.CompiledFunction(jaxpr, key.program, True)
+    )
+    layout = _trees.Layout(list(jaxpr.out_avals))
+    return lambda values: jax.device_put(layout.unflatten(code(_trees.flatten_concrete(values))))
 
-    def call(*values: Tree) -> list[jax.Array]:
-        nonlocal is_warm
-        if is_warm or not _trees.is_concrete((values, program.value.jaxpr.consts)):
+
+def _jit_interruptibly(jaxpr: ClosedJaxpr) -> OfLeaves:
+    """Return `jax.jit` of the jaxpr, such that Ctrl-C can end the call that compiles it."""
+    function, is_compiled = jax.jit(jaxpr_as_fun(jaxpr)), False
+
+    def call(values: list[Tree]) -> list[jax.Array]:
+        nonlocal is_compiled
+        if is_compiled or not _trees.is_concrete((values, jaxpr.consts)):
             return function(*values)
-        results, is_warm = run_interruptibly(_COMPILING, lambda: function(*values)), True
+        results = run_interruptibly(f"compiling {_WHAT}", lambda: function(*values))
+        is_compiled = True
         return results
 
     return call
 
 
-@functools.lru_cache(maxsize=256)
-def _native_value(program: Static) -> Callable[[list[Tree]], list[jax.Array]] | None:
-    """For plain arithmetic on doubles, whose code another process may have left in the cache."""
-    jaxpr, key = program.value.jaxpr, program.value.key
-    is_plain = key.is_lasting and not jaxpr.effects and "while" not in jaxprs.primitives(jaxpr)
-    arrays = *jaxpr.in_avals, *jaxpr.out_avals
-    suits = all(x.dtype == float and x.size <= _LARGEST_COPIED for x in arrays)
-    if not (is_plain and suits and jax.default_backend() == "cpu"):
+def _build_flat(engine: str, program: Static) -> FlatFunction:
+    return compile_flat_function(engine, program.value.jaxpr, _WHAT)
+
+
+def _build_jacobian(engine: str, program: Static) -> _compiler.CompiledJacobian | None:
+    if engine == "jax":
         return None
-    try:
-        run = run_interruptibly(
-            _COMPILING, lambda: _compiler.CompiledFunction(jaxpr, key.program, True)
-        )
-    except _compiler.UnsupportedError:
-        return None
-    layout = _trees.Layout(list(jaxpr.out_avals))
-    return lambda values: jax.device_put(layout.unflatten(run(_trees.flatten_concrete(values))))
-
-
-@functools.lru_cache(maxsize=64)
-def _native_or_not(program: Static) -> Callable[[np.ndarray], np.ndarray]:
-    jaxpr = program.value.jaxpr
-    inputs = _trees.Layout(list(jaxpr.in_avals))
-
-    def on_vectors(x: jax.Array) -> jax.Array:
-        return _trees.flatten(jaxpr_as_fun(jaxpr)(*inputs.unflatten(x)))
-
-    try:
-        return run_interruptibly(_COMPILING, lambda: _compiler.CompiledFunction(jaxpr))
-    except _compiler.UnsupportedError:
-        run = run_interruptibly(
-            _COMPILING, jax.jit(on_vectors).lower(np.zeros(inputs.size)).compile
-        )
-        return lambda x: np.asarray(run(x))
-
-
-@functools.lru_cache(maxsize=4)
-def _native_jacobian(program: Static) -> _compiler.CompiledJacobian | None:
     *fixed, x = (jaxpr := program.value.jaxpr).in_avals
     others = _trees.Layout(fixed)
 
@@ -141,7 +161,9 @@ def _native_jacobian(program: Static) -> _compiler.CompiledJacobian | None:
         return _trees.flatten(jaxpr_as_fun(jaxpr)(*others.unflatten(flat), x))
 
     closed = jax.make_jaxpr(on_vectors)(np.zeros(x.size), np.zeros(others.size))
-    try:
-        return run_interruptibly(_COMPILING, lambda: _compiler.CompiledJacobian(closed))
-    except _compiler.UnsupportedError:
-        return None
+    return run_interruptibly(f"compiling {_WHAT}", lambda: _compiler.CompiledJacobian(closed))
+
+
+_code_of_leaves = EngineDispatcher(_build_of_leaves, maxsize=512)
+_flat_code = EngineDispatcher(_build_flat, maxsize=64)
+_jacobian_code = EngineDispatcher(_build_jacobian, maxsize=4)

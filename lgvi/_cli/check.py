@@ -3,7 +3,7 @@
 import argparse
 import sys
 
-from .._dynamics.constraints.holonomic import is_constrained
+from .._dynamics.constraints import constraints_of
 from .._dynamics.constraints.projection import jacobian, null_space
 from .._errors import InputError, SimulationError
 from .._mechanics import Model, State
@@ -63,7 +63,7 @@ def _check(options: argparse.Namespace) -> int:
     print(
         f"{options.model}: {examiner.rule!r}, step {examiner.step:g}, worst of {_STATES} states\n"
     )
-    if is_constrained(model):
+    if constraints_of(model):
         G = jacobian(model, *states[0][:2])
         free = null_space(G).shape[1]
         print(f"  {len(G)} constraints of rank {G.shape[1] - free}; degrees of freedom: {free}\n")

@@ -1,19 +1,20 @@
-"""Carries out a command's run, phase by phase: it saves it as it goes, and sums it up."""
+"""Executes the run of a command: it saves and summarises it, and reports its warnings as they come."""
 
 import errno
 import sys
-import threading
-import time
 import warnings
+
+import numpy as np
 
 from .._results import Record
 from .._results.reader import Reader
 from .._results.record import of_phase, whole_record
 from .._results.summary import Summary
 from .._results.writer import Writer
-from .._runs.execution import blocks
-from .._runs.phases.sequence import Relay
+from .._runs.execution import end_phase, run_to_end
+from .._runs.phases.sequence import PhaseSequence
 from .._runs.progress import Progress
+from .._runs.sinks import FileSink, ProgressSink, Sink, SummarySink
 from .interruption import interruption
 
 _NO_SPACE = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
@@ -23,95 +24,90 @@ def new_progress() -> Progress:
     return Progress(sys.stderr.isatty(), "steps", leave=False)
 
 
-class Outing:
-    def __init__(self, relay: Relay, writer: Writer | None, scenario: str) -> None:
-        self.relay, self.writer, self.summary, self._scenario = relay, writer, Summary(), scenario
-        self.compile_seconds = 0.0  # of the later phases
-        self._ended: dict[str, Record] = {}
-        self._notices = {""}
-        self._begin()
+class CommandRun:
+    """A run with the sinks of the command line.
 
-    def _begin(self) -> None:
-        """A phase, or a plain run."""
-        self._run, self._phase = self.relay.run, self.relay.name
-        self.summary.begin(self._phase, self._run.inputs.system.model.group)
-        if self.writer is not None:
-            self.writer.begin(self._phase)
+    Args:
+        sequence: The run, which has taken no step yet.
+        writer: Its result file, if it has one.
+        scenario: The text that the file is to keep.
+        saved: The file as it was, if the run has been resumed from it.
+    """
 
-    def take_up(self, reader: Reader) -> None:
-        """What the file holds from before the checkpoint of a run that has been resumed."""
-        *earlier, (_, last) = reader.parts.items()
-        for (name, part), phase in zip(earlier, self.relay.phases, strict=False):
-            self.summary.begin(name, phase.system.model.group)
-            for samples in part.blocks():
-                self.summary.add(samples)
-            self.summary.add_events(part.occurrences())
-            self.summary.end(part.record.reason)
-            self._ended[name] = part.record
-        self._begin()
-        kept, run = 0, self._run
-        for samples in map(run.earlier, last.blocks()):
-            self.summary.add(samples)
-            kept += len(samples.t)
-        self.summary.add_events(
-            events := {k: run.earlier(x) for k, x in last.occurrences().items()}
-        )
-        assert self.writer is not None
-        self.writer.go_on_from(kept, {name: len(samples.t) for name, samples in events.items()})
+    def __init__(
+        self,
+        sequence: PhaseSequence,
+        writer: Writer | None,
+        scenario: str,
+        saved: Reader | None = None,
+    ) -> None:
+        self.sequence, self.writer, self.summary = sequence, writer, Summary()
+        self._files = [] if writer is None else [FileSink(sequence, writer, scenario)]
+        self._console = _ConsoleSink(sequence)
+        if saved is not None:
+            self._continue_from(saved)
+        self._reports = [SummarySink(sequence, self.summary), self._console]
 
-    def carry_out(self) -> Record:
-        """Give the record of the whole."""
+    def execute(self) -> Record:
+        """Run to the end, and return the record of the whole."""
+        sequence, writer = self.sequence, self.writer
         with new_progress() as progress, interruption() as interrupted:
+            sinks = [*self._files, *self._reports, ProgressSink(sequence, progress)]
             try:
-                while self._goes_on_after_a_phase(progress, interrupted):
-                    self._begin()
-                    progress.restart()
+                try:
+                    run_to_end([(sequence, sinks)], interrupted)
+                except KeyboardInterrupt:  # in a wait, which leaves the run as its last rows did
+                    sequence.run.interrupt()
+                    end_phase(sequence, sinks, interrupted)
             except OSError as error:
-                if self.writer is None:
+                if writer is None:
                     raise
                 cure = "free some space" if error.errno in _NO_SPACE else "see to that"
                 kept = f" It is whole up to its last checkpoint: {cure}, then use lgvi resume."
-                cause = f"{self.writer.path} cannot be written: {error.strerror or error}."
-                self._run.fail(cause + kept * self.writer.has_checkpoint)
-                self._end()
-        return whole_record(self._ended)
+                cause = f"{writer.path} cannot be written: {error.strerror or error}."
+                sequence.run.fail(cause + kept * writer.has_checkpoint)
+                end_phase(sequence, self._reports, interrupted)
+        return whole_record(self._console.records)
 
-    def _goes_on_after_a_phase(self, progress: Progress, interrupted: threading.Event) -> bool:
-        """A phase's end is published with the next one's start, so no file ends between them."""
-        run, writer, goes_on = self._run, self.writer, False
-        if run.notice not in self._notices:
-            self._notices.add(run.notice)
-            warnings.warn(run.notice, stacklevel=1)
-        self.summary.add(run.latest)
-        try:
-            self._step_through(progress, interrupted)
-            began = time.perf_counter()
-            goes_on = self.relay.hand_over(interrupted)
-            self.compile_seconds += time.perf_counter() - began
-        except KeyboardInterrupt:  # in a wait, which leaves the run as it was after its last rows
-            run.interrupt()
-        if writer is not None:
-            (writer.flush if goes_on else writer.commit)(run.record(self._scenario), run.unsaved)
-        self._end()
-        return goes_on
+    def _continue_from(self, saved: Reader) -> None:
+        """Summarise what the file holds from before its checkpoint, and write on from there."""
+        (*earlier, (_, last)), run, summary = saved.parts.items(), self.sequence.run, self.summary
+        for (name, part), phase in zip(earlier, self.sequence.phases, strict=False):
+            summary.begin(name, phase.system.model.group)
+            for samples in part.blocks():
+                summary.add(samples)
+            summary.add_events(part.occurrences())
+            summary.end(part.record.reason)
+            self._console.records[name] = part.record
+        summary.begin(self.sequence.name, run.system.model.group)
+        kept = 0
+        for samples in map(run.continue_samples, last.blocks()):
+            summary.add(samples)
+            kept += len(samples.t)
+        events = {name: run.continue_samples(x) for name, x in last.occurrences().items()}
+        summary.add_events(events)
+        assert self.writer is not None
+        self.writer.go_on_from(kept, {name: len(samples.t) for name, samples in events.items()})
 
-    def _step_through(self, progress: Progress, interrupted: threading.Event) -> None:
-        run, writer, warned = self._run, self.writer, 0
-        for _, rows in blocks([run], interrupted):
-            self.summary.add(samples := run.samples(run.saved(rows)))
-            self.summary.add_events(events := run.occurrences(rows))
-            if writer is not None:
-                writer.append_events(events)
-                writer.append(samples, record := run.record(self._scenario))
-                if writer.commit_is_due and run.status == "running":
-                    writer.commit(record, run.unsaved)
-            for warning in run.warnings[warned:]:
-                print(f"lgvi: warning: {of_phase(self._phase, warning)}", file=sys.stderr)
-            warned = len(run.warnings)
-            if run.status != "failed":
-                progress.update(*run.progress)
 
-    def _end(self) -> None:
-        self.summary.add(self._run.latest)
-        self.summary.end(self._run.reason)
-        self._ended[self._phase] = self._run.record()
+class _ConsoleSink(Sink):
+    """Prints each warning as it comes, and keeps the record of each phase for the last report."""
+
+    def __init__(self, sequence: PhaseSequence) -> None:
+        self.records: dict[str, Record] = {}
+        self._notices_told = 0
+        super().__init__(sequence)
+
+    def begin_phase(self) -> None:
+        for notice in self._sequence.notices[self._notices_told :]:
+            warnings.warn(notice, stacklevel=1)
+        self._notices_told, self._warnings_told = len(self._sequence.notices), 0
+
+    def add(self, rows: np.ndarray) -> None:
+        found = self._sequence.run.warnings
+        for warning in found[self._warnings_told :]:
+            print(f"lgvi: warning: {of_phase(self._sequence.name, warning)}", file=sys.stderr)
+        self._warnings_told = len(found)
+
+    def end_phase(self, is_last: bool) -> None:
+        self.records[self._sequence.name] = self._sequence.run.record()

@@ -1,4 +1,4 @@
-"""`lgvi run` and `lgvi resume`."""
+"""The commands `lgvi run` and `lgvi resume`."""
 
 import argparse
 import sys
@@ -10,13 +10,13 @@ from .._errors import InputError
 from .._plugins.registry import entries, model_names
 from .._results.reader import Reader
 from .._results.writer import Writer
-from .._runs.phases.sequence import Relay
+from .._runs.phases.sequence import PhaseSequence
 from .._runs.problem import to_plain_data
 from .._runs.starting import RunOptions
 from .._scenarios import Scenario, parsed, rendered
 from .._scenarios.keys import RUN_KEYS
 from .._studies.reader import is_sweep
-from .command_run import Outing, new_progress
+from .command_run import CommandRun, new_progress
 from .overrides import add_scenario_arguments, chosen_scenario, value_of
 from .summary import as_json, as_text
 from .sweep import add_worker_arguments, resume_sweep
@@ -49,8 +49,10 @@ def _run(options: argparse.Namespace) -> int:
         writer = None
         if options.output is not None:
             writer = stack.enter_context(Writer(options.output, overwrite=options.overwrite))
-        relay, seconds = _compiled(scenario.start)
-        return _reported(Outing(relay, writer, text), scenario.name, seconds, options.json)
+        sequence, seconds = _timed_start(scenario.start)
+        return _execute_and_report(
+            CommandRun(sequence, writer, text), scenario.name, seconds, options.json
+        )
 
 
 def _resume(options: argparse.Namespace) -> int:
@@ -72,17 +74,18 @@ def _resume(options: argparse.Namespace) -> int:
             *_, phase = records
             if phase and changes != RunOptions():
                 text = rendered(scenario := scenario.changed(phase, changes), text)
-            relay, seconds = _compiled(lambda: scenario.resume(records, changes))
-            outing = Outing(relay, writer, text)
-            outing.take_up(reader)
-        status = _reported(outing, options.file, seconds, options.json)
-    if why := relay.standstill(phase, records[phase]):
+            sequence, seconds = _timed_start(lambda: scenario.resume(records, changes))
+            command = CommandRun(sequence, writer, text, reader)
+        status = _execute_and_report(command, options.file, seconds, options.json)
+    if why := sequence.why_no_progress(phase, records[phase]):
         print(f"lgvi: no step was taken. {why}", file=sys.stderr)
     return status
 
 
 def _scenario_of(name: str, reader: Reader) -> Scenario:
-    """The one in the file. A run saved from Python has none, but may need only registered parts."""
+    """Return the file's scenario. A run saved from Python has none, but one can be made
+    if it needs only registered parts.
+    """
     if (record := reader.record).scenario:
         return Scenario.from_table(name, parsed(name, record.scenario).table)
     if "" not in reader.parts:
@@ -107,26 +110,28 @@ def _scenario_of(name: str, reader: Reader) -> Scenario:
     )
 
 
-def _compiled(start: Callable[[], Relay]) -> tuple[Relay, float]:
+def _timed_start(start: Callable[[], PhaseSequence]) -> tuple[PhaseSequence, float]:
     with new_progress():
         began = time.perf_counter()
         return start(), time.perf_counter() - began
 
 
-def _reported(outing: Outing, name: str, compile_seconds: float, in_json: bool) -> int:
+def _execute_and_report(
+    command: CommandRun, name: str, compile_seconds: float, in_json: bool
+) -> int:
     began = time.perf_counter()
-    record = outing.carry_out()
-    report = outing.summary.report(
+    record = command.execute()
+    report = command.summary.report(
         status=record.status,
         reason=record.reason,
         warnings=list(record.warnings),
         engine=record.engine,
-        compile_seconds=compile_seconds + outing.compile_seconds,
-        run_seconds=time.perf_counter() - began - outing.compile_seconds,
+        compile_seconds=compile_seconds + command.sequence.start_seconds,
+        run_seconds=time.perf_counter() - began - command.sequence.start_seconds,
     )
-    print(as_json(report) if in_json else as_text(name, report, outing.relay.ahead))
+    print(as_json(report) if in_json else as_text(name, report, command.sequence.names_ahead))
     if record.status == "failed":
         print(f"lgvi: error: {record.reason}", file=sys.stderr)
-    elif record.status == "interrupted" and outing.writer is not None:
-        print(f"lgvi: interrupted. To go on: lgvi resume {outing.writer.path}", file=sys.stderr)
+    elif record.status == "interrupted" and command.writer is not None:
+        print(f"lgvi: interrupted. To go on: lgvi resume {command.writer.path}", file=sys.stderr)
     return _EXIT_STATUS[record.status]

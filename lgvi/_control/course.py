@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from .. import _trees
-from .._dynamics.constraints.kkt import Saddle
+from .._backend import compiled
+from .._dynamics.constraints.kkt import mass_diagonal
 from .._groups import chart_of
 from .._groups.base import between
-from .._mechanics import Model, State, compiled
-from .._newton.finder import root_finder
+from .._mechanics import Model, State
 from ..typing import Configuration, Covector
 from .forces import PlannedControl
 from .problem import Problem
@@ -59,5 +59,4 @@ def _displaced(model: Model, q: Configuration, eta: Covector) -> Configuration:
 def _moves_and_masses(model: Model, start: State, q: Configuration) -> tuple[jax.Array, jax.Array]:
     group = model.group
     moves = jax.vmap(lambda q: _trees.flatten(between(group, start.q, q)))(q)
-    saddle = Saddle(model, root_finder("jax"), (start.t, start.q, group.zero()))
-    return jnp.abs(moves).max(axis=0), saddle.masses()
+    return jnp.abs(moves).max(axis=0), mass_diagonal(model, (start.t, start.q, group.zero()))

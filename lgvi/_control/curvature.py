@@ -9,7 +9,7 @@ import numpy as np
 from jax.extend.core import jaxpr_as_fun
 
 from .. import _compiler, _trees
-from .._errors import InputError
+from .._backend import EngineDispatcher
 from .._tracing.memoization import tracing_user_code
 from .._trees import Layout, Tree
 from .._waiting import long_task, run_interruptibly
@@ -30,7 +30,7 @@ class Expansion:
         self._function, self._size = function, size
         self._fields, self._fixed = _trees.flatten_concrete(fields), Layout((fields, place))
         self.width = 0  # of its values
-        self._evaluate = self._native(engine) or self._with_xla()
+        self._evaluate, _ = EngineDispatcher(self._build, maxsize=0)(engine)
 
     def values(self, places: np.ndarray, w: np.ndarray) -> np.ndarray:
         return self._along(np.zeros((1, self._size)), places, w, None)[:, 0, : self.width]
@@ -73,22 +73,16 @@ class Expansion:
 
         return along, split[1] + self.width
 
-    def _native(self, engine: str) -> Evaluate | None:
-        if engine == "jax":
-            return None
+    def _build(self, engine: str) -> Evaluate:
+        return self._native() if engine == "native" else self._with_xla()
+
+    def _native(self) -> Evaluate:
         with long_task("deriving the second derivatives of the step"), tracing_user_code():
             along, size = self._traced("native")
             trace = jax.make_jaxpr(
                 lambda point, carry, direction: (carry, along(point, direction))
             )(np.zeros(size), np.zeros(1), np.zeros(self._size))
-        try:
-            scan = run_interruptibly(_COMPILING, partial(_compiler.CompiledScan, trace))
-        except _compiler.UnsupportedError as error:
-            if engine == "auto":
-                return None
-            raise InputError(
-                f"The native engine does not support {error}. Do without it, or use engine='jax'."
-            ) from None
+        scan = run_interruptibly(_COMPILING, partial(_compiler.CompiledScan, trace))
 
         def evaluate(points: np.ndarray, directions: np.ndarray) -> np.ndarray:
             shape = len(points), len(directions)

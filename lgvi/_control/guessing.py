@@ -5,14 +5,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from .. import _trees
+from .._backend import compiled
 from .._derivatives.dispatch import flow_for
-from .._dynamics.constraints.holonomic import is_constrained, probes
+from .._dynamics.constraints import constraints_of
+from .._dynamics.constraints.function import probes
 from .._dynamics.lagrangian import scalar_lagrangian
 from .._errors import InputError
 from .._groups.base import between
-from .._mechanics import Model, State, compiled
+from .._mechanics import Model, State
 from .._solver.system import checked_system
-from .._stepping.flow import Journey, Point
+from .._stepping.flow import FlowInputs, Horizon
 from .._trees import Tree
 from ..typing import Array, Configuration, Covector, Scalar
 from .course import Course, flat_rows
@@ -49,8 +51,8 @@ def _followed(problem: Problem, course: Course, engine: str) -> tuple[Configurat
     """The motion under its controls, which stays where it is if a step fails."""
     model, forces, *_ = system = problem.system
     system = checked_system(model, system.rule, (*forces, course.force(problem)), saves=False)
-    point = Point(problem.start, course.duration / problem.all_steps, system)
-    states = flow_for(engine, point, Journey(problem.all_steps, 1))(point)
+    inputs = FlowInputs(problem.start, course.duration / problem.all_steps, system)
+    states = flow_for(engine, inputs, Horizon(problem.all_steps, 1))(inputs)
     is_good = np.isfinite(flat_rows(states)).all(axis=1)
     return _rows(tuple(states[1:]), is_good.cumsum() - 1)
 
@@ -66,7 +68,7 @@ def _bent(problem: Problem, target: State, course: Course) -> Course:
             f"The target's {_trees.coordinate_names(target.q, 'q')[i]} is {wanted[i]:g}, but no "
             f"motion can change it from {reached[i]:g}, as it is Locked."
         )
-    q = _assembled(model, times, q) if is_constrained(model) else q
+    q = _assembled(model, times, q) if constraints_of(model) else q
     new, old = (flat_rows(_momenta(model, times, path)) for path in (q, course.q))
     p = flat_rows(course.p) + (new - old)
     p += np.outer(shares, _trees.flatten_concrete(target.p) - p[-1])
@@ -103,7 +105,7 @@ def _towards(model: Model, end: Configuration, shares: Array, path: Configuratio
     """Each point takes its share of what the last one lacks."""
     group, gap = model.group, between(model.group, jax.tree.map(lambda x: x[-1], path), end)
     # A straight line through a constraint's hollow, as through a sphere, has no nearest path.
-    uneven = _ASIDE * is_constrained(model) * probes(group.dim)[0] / np.sqrt(group.dim)
+    uneven = _ASIDE * bool(constraints_of(model)) * probes(group.dim)[0] / np.sqrt(group.dim)
     aside = _trees.Layout(gap).unflatten(jnp.sqrt(_trees.dot(gap, gap)) * uneven)
 
     def bent(share: Scalar, q: Configuration) -> Configuration:

@@ -8,11 +8,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import checks
+from .._backend import require_engine
 from .._errors import SimulationError, warn_of_accuracy
 from .._mechanics import Force, Model, State
 from .._rules import DiscreteLagrangian
 from .._solver.system import checked_system
-from .._stepping.cost import require_engine, suits_native
+from .._stepping.cost import prefers_native
 from . import ipopt
 from .forces import OfControl
 from .guessing import first_courses
@@ -86,7 +87,7 @@ def optimal_control(
     )
     starts = tries_of(first_courses(problem, engine, earlier), earlier is not None, tries)
     stages = Stages(
-        problem, "jax" if engine == "auto" and not suits_native(problem.system) else engine
+        problem, "jax" if engine == "auto" and not prefers_native(problem.system) else engine
     )
     with Report(bool(progress)) as report:
         course, cost, outcome = best_of(problem, stages, starts, most, report)

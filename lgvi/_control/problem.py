@@ -9,14 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from .. import _compiler, _trees, checks
-from .._driver.times import require_known
-from .._dynamics.equations import Point
+from .._driver.times import require_concrete
+from .._dynamics.lagrangian import TangentPoint
+from .._dynamics.state import checked_state
 from .._dynamics.validation import as_array, as_scalar, as_velocity, call_user_code, is_boolean
 from .._errors import InputError
 from .._inputs.numbers import real
 from .._mechanics import Model, State
 from .._memory import gigabytes, memory_limit
-from .._solver.system import DiscreteSystem, checked_state
+from .._solver.system import DiscreteSystem
 from .._tracing.memoization import tracing_user_code
 from .._tracing.traces import abstract_values, trace_function
 from .._trees import Tree
@@ -37,13 +38,13 @@ class Aims(NamedTuple):
     limits: OfControl | None
     target: OfState | None
 
-    def rate(self, at: Point, u: Array) -> Scalar:
+    def rate(self, at: TangentPoint, u: Array) -> Scalar:
         return as_scalar("running_cost", self.running_cost, *at, u) if self.running_cost else 0.0
 
-    def margins(self, at: Point, u: Array) -> Tree:
+    def margins(self, at: TangentPoint, u: Array) -> Tree:
         return _numbers("limits", self.limits, *at, u) if self.limits else ()
 
-    def ending(self, at: Point) -> tuple[Scalar, Tree]:
+    def ending(self, at: TangentPoint) -> tuple[Scalar, Tree]:
         """The final cost, and the miss of a target that is a function."""
         cost = as_scalar("final_cost", self.final_cost, *at) if self.final_cost else 0.0
         return cost, _numbers("target", self.target, *at) if self.target else ()
@@ -89,7 +90,7 @@ def checked_problem(
             own = f"a function of (t, q, v{', u' * (name != 'final_cost')})"
             raise InputError(f"{name} must be {wanted.get(name, own)}. Got {function!r:.80}.")
     start, steps = checked_state(model, start), checks.count("steps", steps)
-    require_known((system, start, target, guess, bounds, duration))
+    require_concrete((system, start, target, guess, bounds, duration))
     guess = _controls(model, start, aims, guess, checks.count("intervals", intervals))
     _require_room(len(guess) * steps, 2 * model.group.dim + guess[0].size + 1)
     bounds = _bounds(bounds, guess.shape)
@@ -138,12 +139,12 @@ def _controls(model: Model, start: State, aims: Aims, given: Given, intervals: i
 def _misfit(model: Model, start: State, aims: Aims, u: np.ndarray) -> str:
     """What goes wrong with the functions for a u of this shape, if anything does."""
 
-    def of_control(at: Point, u: Array) -> Tree:
+    def of_control(at: TangentPoint, u: Array) -> Tree:
         force = call_user_code("force", aims.force, *at, u)
         load = as_velocity("The result of force", force, model.group.zero())
         return load, aims.rate(at, u), aims.margins(at, u)
 
-    def unused(at: Point) -> np.ndarray:
+    def unused(at: TangentPoint) -> np.ndarray:
         used = _compiler.sparsity(
             lambda x: _trees.flatten(of_control(at, x.reshape(u.shape))), u.size
         )

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._dynamics.constraints.holonomic import is_constrained
+from .._dynamics.constraints import constraints_of
 from .course import Course, displaced, flat_rows, state_sizes
 from .curvature import Expansion
 from .problem import Problem
@@ -158,7 +158,7 @@ class Program:
         allowed = abs(bounds[:, self._u]).max(axis=(0, 1))
         self._sizes[self._u] = np.where(allowed > 0, np.minimum(allowed, 10 * needed), 1.0)
         self.bounds = bounds / self._sizes
-        if self._problem.target is not None and is_constrained(self._problem.model):
+        if self._problem.target is not None and constraints_of(self._problem.model):
             implied = _implied(slopes[-1, :, :n] * states)
             self.bounds[:, self._x[-1, implied]] += [[-_NEAR], [_NEAR]]
 

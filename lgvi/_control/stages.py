@@ -5,7 +5,6 @@ A step's variables are w = (x, u, duration), and the end's are w = (x, duration)
 """
 
 from collections import OrderedDict
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -13,18 +12,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from .. import _trees
-from .._dynamics.constraints.holonomic import ByConstraint, Constraints, is_constrained
-from .._dynamics.constraints.kkt import Saddle
-from .._dynamics.equations import Point
+from .._dynamics.lagrangian import TangentPoint
 from .._dynamics.validation import limit_margins
 from .._groups import chart_of
 from .._mechanics import State
-from .._newton.finder import root_finder
+from .._newton import root_finder
 from .._solver.integrator import Integrator, SolverState, cold_solver
 from .._solver.system import DiscreteSystem
 from .._tracing.memoization import tracing_user_code
 from .._trees import Tree, flatten
-from ..typing import Array, Configuration, Scalar, Velocity
+from ..typing import Array, Configuration, Scalar
 from .curvature import Expansion
 from .forces import SteadyControl
 from .problem import Problem
@@ -65,17 +62,13 @@ class Stages:
         (system, origin, count), aims, group = fields, self._problem.aims, self._chart.group
         u, h = w[self._x.size : -1].reshape(self._problem.guess.shape[1:]), w[-1] / count
         forces = *system.forces, SteadyControl(law=aims.force, u=u)
-        integrator = _integrator(engine, system._replace(forces=forces))
+        integrator = _integrator(engine, system := system._replace(forces=forces))
         before = integrator.prime(
-            self._solver(integrator, origin + place.number * h, place.centre, w)
+            self._solver(system, integrator, origin + place.number * h, place.centre, w)
         )
-        after, held = integrator.sampled(before)
-        # In a scan, JAX would forget the roots' own derivatives by the time of the second.
-        for share, remaining in zip(integrator.shares, integrator.remaining, strict=True):
-            t_end = origin + (place.number + 1) * h - remaining * h
-            after, _ = integrator.substep(after, held, share * h, t_end)
+        after = integrator.step(before, h, origin + (place.number + 1) * h, unroll=True)
 
-        ends, (_, q, p) = [_at(integrator, solver) for solver in (before, after)], after.end.state
+        ends, (_, q, p) = [_at(integrator, solver) for solver in (before, after)], after.state
         cost = h / 2 * sum(aims.rate(at, u) for at in ends)
         offset = group.compose(group.inverse(place.next_centre), q)
         found = cost, self._chart.coordinates(offset), p, [self._margins(at, u) for at in ends]
@@ -83,37 +76,30 @@ class Stages:
             (jnp.trace(R, axis1=-2, axis2=-1) - 1) / 2 for R in self._chart.rotations(offset)
         ]
         turn = jax.lax.stop_gradient(flatten(cosines).min(initial=1.0))
-        return flatten((found, turn)) * jnp.where(after.end.solved, 1.0, jnp.nan)
+        return flatten((found, turn)) * jnp.where(after.solved, 1.0, jnp.nan)
 
     def _end(self, engine: str, fields: Tree, centre: Configuration, w: jax.Array) -> jax.Array:
         system, origin, _ = fields
         integrator = _integrator(engine, system)
-        at = _at(integrator, self._solver(integrator, origin + w[-1], centre, w))
+        at = _at(integrator, self._solver(system, integrator, origin + w[-1], centre, w))
         return flatten(self._problem.aims.ending(at))
 
     def _solver(
-        self, integrator: Integrator, t: Scalar, centre: Configuration, w: jax.Array
+        self,
+        system: DiscreteSystem,
+        integrator: Integrator,
+        t: Scalar,
+        centre: Configuration,
+        w: jax.Array,
     ) -> SolverState:
         """From off the constraints a step would leap, so the state is first brought onto them."""
-        (eta, p), (model, _, find_root) = self._x.unflatten(w[: self._x.size]), integrator.motion
-        q, zero = self._chart.displace(centre, eta), model.group.zero()
-        solver = cold_solver(model, self._problem.system.rule, State(t, q, p))
-        if not is_constrained(model):
-            return solver
+        eta, p = self._x.unflatten(w[: self._x.size])
+        q = self._chart.displace(centre, eta)
+        q, is_found = integrator.constraints.project_position(t, q, integrator.find_root)
+        solver = cold_solver(system, State(t, q, p))._replace(solved=is_found)
+        return integrator.restart(solver, solver.state)
 
-        def gaps(u: Velocity) -> ByConstraint:
-            return Constraints(model)(t, self._chart.displace(q, u))
-
-        times_mass = partial(integrator.motion.times_mass, (t, q, zero))
-        move, _, is_found = Saddle(model, find_root, (t, q, zero)).solved(
-            times_mass, zero, gaps, zero, self._chart.magnitude(q)
-        )
-        state = State(t, self._chart.displace(q, move), p)
-        return solver._replace(
-            end=integrator.restarted(solver.end._replace(solved=is_found), state)
-        )
-
-    def _margins(self, at: Point, u: Array) -> tuple[Tree, dict[str, jax.Array]]:
+    def _margins(self, at: TangentPoint, u: Array) -> tuple[Tree, dict[str, jax.Array]]:
         """With those of the model's own limits, at which a run of the plan would stop."""
         return self._problem.aims.margins(at, u), OrderedDict(
             limit_margins(self._problem.model, *at)
@@ -121,8 +107,8 @@ class Stages:
 
 
 def _integrator(engine: str, system: DiscreteSystem) -> Integrator:
-    return system.integrator(root_finder(engine, differentiable=True))
+    return Integrator(system, root_finder(engine, differentiable=True))
 
 
-def _at(integrator: Integrator, solver: SolverState) -> Point:
-    return *solver.end.state[:2], integrator.velocity(solver)[0]
+def _at(integrator: Integrator, solver: SolverState) -> TangentPoint:
+    return *solver.state[:2], integrator.velocity(solver)[0]

@@ -6,9 +6,10 @@ import jax
 import numpy as np
 
 from .. import _trees
+from .._backend import compiled
 from .._errors import AccuracyWarning, SimulationError
 from .._groups.base import between
-from .._mechanics import Model, State, compiled
+from .._mechanics import Model, State
 from .._results import Trajectory
 from .._runs.simulate import simulate
 from .course import Course, state_sizes

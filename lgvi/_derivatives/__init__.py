@@ -1,5 +1,9 @@
-"""The march in machine code, as a function that JAX can transform.
+"""The native flow as a function that JAX can transform, with forward and reverse derivatives.
 
-`links` has the functions of one substep, `chain` compiles them, `tape` runs them along a journey,
-and `primitive` is what JAX sees of that.
+The forward pass records the root of each substep's equations on a tape. The derivative of a substep
+is then that of the same step at its recorded root, by the implicit function theorem, so Newton's
+method is never differentiated. In reverse mode this is the discrete adjoint method.
+
+`substeps` traces one substep and its derivatives, `programs` compiles them, `tape` runs them over
+many steps, and `primitive` is what JAX sees. `dispatch` chooses between all that and XLA.
 """

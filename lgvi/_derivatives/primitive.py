@@ -1,11 +1,11 @@
-"""A tape as a JAX primitive, with its rules. What it lacks goes to XLA, as second derivatives do.
+"""The tape as a JAX primitive, with its rules. What it lacks goes to XLA, as second derivatives do.
 
-    values:      point                       → states, marks
-    tangents:    point, marks, δy            → δstates
-    cotangents:  point, marks, those weights → the weights of y
+    values:      inputs                               → states, checkpoints
+    tangents:    inputs, checkpoints, δy              → δstates
+    cotangents:  inputs, checkpoints, those of states → that of y
 
-Each is given as its leaves, which all have `rank` leading axes from `vmap`. The point and the marks
-have one entry along an axis that only the tangents or cotangents vary along.
+Each is given as its leaves, which all have `rank` leading axes from `vmap`. The inputs and the
+checkpoints have one entry along an axis that only the tangents or cotangents vary along.
 """
 
 import math
@@ -21,167 +21,177 @@ from jax.core import ShapedArray
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from .._errors import InputError
 from .._mechanics import State
-from .._stepping.flow import Point, by_xla
+from .._stepping.flow import FlowInputs, xla_flow
 from ..typing import Array
-from .programs import Kind
-from .substeps import Varied, chosen, replaced
+from .programs import Mode
+from .substeps import Varied, varied_leaves, with_varied_leaves
 from .tape import Tape
 
-Found = TypeVar("Found", np.ndarray, tuple[np.ndarray, np.ndarray])
+Result = TypeVar("Result", np.ndarray, tuple[np.ndarray, np.ndarray])
 Shape = tuple[int, ...]
 Leaves = Sequence[jax.Array]
 
-_march = Primitive("lgvi_march")
-_march.multiple_results = True
+_flow_p = Primitive("lgvi_flow")
+_flow_p.multiple_results = True
 
 
 @dataclass(frozen=True, repr=False)
-class _Job:
+class _Params:
+    """The parameters of the primitive."""
+
     tape: Tape
-    is_strict: bool  # whether the native engine was asked for by name
-    kind: Kind = "values"
+    engine: str  # as it was asked for
+    mode: Mode = "values"
     varied: Varied = ()
     rank: int = 0
 
     def __repr__(self) -> str:
-        return f"{self.kind} of {self.tape.journey.steps} steps"
+        return f"{self.mode} of {self.tape.horizon.steps} steps"
 
     @property
-    def point(self) -> list[Shape]:
-        return self.tape.chain.links.points.shapes
+    def input_shapes(self) -> list[Shape]:
+        return self.tape.functions.inputs.shapes
 
     @property
-    def states(self) -> list[Shape]:
-        return [self.tape.journey.shape + x for x in self.tape.chain.links.states.shapes]
+    def state_shapes(self) -> list[Shape]:
+        return [self.tape.horizon.shape + x for x in self.tape.functions.states.shapes]
 
     @property
-    def results(self) -> list[Shape]:
-        if self.kind == "cotangents":
-            return [shape for shape, is_it in zip(self.point, self.varied, strict=True) if is_it]
-        return self.states + [self.tape.marks_shape] * (self.kind == "values")
+    def result_shapes(self) -> list[Shape]:
+        if self.mode == "cotangents":
+            return [
+                shape
+                for shape, is_varied in zip(self.input_shapes, self.varied, strict=True)
+                if is_varied
+            ]
+        return self.state_shapes + [self.tape.checkpoints_shape] * (self.mode == "values")
 
     @property
-    def fixed(self) -> int:
-        """How many operands it is not linear in."""
-        return len(self.point) + (self.kind != "values")
+    def nonlinear_count(self) -> int:
+        """The number of leading operands that it is not linear in."""
+        return len(self.input_shapes) + (self.mode != "values")
 
     def is_native(self) -> bool:
-        if isinstance(lack := self.tape.chain.code(self.kind, self.varied), str) and self.is_strict:
-            raise InputError(
-                f"The native engine does not support {lack}, which the derivative needs. Write the "
-                "model without it, or use engine='jax'."
-            )
-        return not isinstance(lack, str)
+        return self.tape.programs.code(self.mode, self.varied, self.engine) is not None
 
 
-def native_march(tape: Tape, point: Point, is_strict: bool) -> State:
-    *states, _ = _march.bind(*jax.tree.leaves(point), job=_Job(tape, is_strict))
-    return jax.tree.unflatten(jax.tree.structure(point.state), states)
+def native_flow(tape: Tape, inputs: FlowInputs, engine: str) -> State:
+    """Return the saved states of the flow, in a way that JAX can transform."""
+    *states, _ = _flow_p.bind(*jax.tree.leaves(inputs), params=_Params(tape, engine))
+    return jax.tree.unflatten(jax.tree.structure(inputs.state), states)
 
 
-def _natively(job: _Job, *operands: Array) -> list[np.ndarray]:
-    (tape, links), count = (job.tape, job.tape.chain.links), len(job.point)
+def _run_native(params: _Params, *operands: Array) -> list[np.ndarray]:
+    """Evaluate the primitive by machine code, one member of the batch after another."""
+    tape, layout, count = params.tape, params.tape.functions.states, len(params.input_shapes)
     arrays = [np.asarray(x, float) for x in operands]
-    own, batch = (x.shape[: job.rank] for x in (arrays[0], arrays[-1]))
-    points, members = _joined(arrays[:count], job.rank), math.prod(batch)
-    saved = (members, math.prod(tape.journey.shape), links.states.size)
+    own, batch = (x.shape[: params.rank] for x in (arrays[0], arrays[-1]))
+    x_rows, members = _as_rows(arrays[:count], params.rank), math.prod(batch)
+    saved = (members, math.prod(tape.horizon.shape), layout.size)
 
     def as_states(flat: np.ndarray) -> list[np.ndarray]:
-        whole = flat.reshape(*batch, *tape.journey.shape, links.states.size)
-        return jax.tree.leaves(links.states.unflatten(whole))
+        whole = flat.reshape(*batch, *tape.horizon.shape, layout.size)
+        return jax.tree.leaves(layout.unflatten(whole))
 
     @cache
-    def spare() -> Tape | None:
-        chain = tape.chain.with_pivots(job.kind, job.varied)
-        return Tape(chain, tape.journey) if chain else None
+    def pivoting_tape() -> Tape | None:
+        programs = tape.programs.with_pivoting(params.mode, params.varied)
+        return Tape(programs, tape.horizon) if programs else None
 
-    def tried(method: Callable[..., Found], *args: object) -> Found:
-        """As in a run, what fails in the fixed order of pivots gets another chance."""
+    def with_retry(method: Callable[..., Result], *args: object) -> Result:
+        """Call a method of the tape. As in a run, what fails is with_retry again with pivoting."""
         found = method(tape, *args)
-        is_sound = np.isfinite(found[0] if isinstance(found, tuple) else found).all()
-        return found if is_sound or not (other := spare()) else method(other, *args)
+        is_finite = np.isfinite(found[0] if isinstance(found, tuple) else found).all()
+        return found if is_finite or not (other := pivoting_tape()) else method(other, *args)
 
-    if job.kind == "values":
-        states, marks = np.empty(saved), np.empty((members, *tape.marks_shape))
-        for i, x in enumerate(points):
-            states[i], marks[i] = tried(Tape.values, x)
-        return [*as_states(states), marks.reshape(batch + tape.marks_shape)]
+    if params.mode == "values":
+        states, checkpoints = np.empty(saved), np.empty((members, *tape.checkpoints_shape))
+        for i, x in enumerate(x_rows):
+            states[i], checkpoints[i] = with_retry(Tape.values, x)
+        return [*as_states(states), checkpoints.reshape(batch + tape.checkpoints_shape)]
 
-    # The directions that share a point share its records.
-    owners = np.broadcast_to(np.arange(len(points)).reshape(own), batch).ravel()
-    groups = np.argsort(owners, kind="stable").reshape(len(points), members // max(len(points), 1))
-    if job.kind == "tangents":
-        changes, states = _joined(arrays[job.fixed :], job.rank), np.empty(saved)
-        for x, group in zip(points, groups, strict=True):
-            states[group] = tried(Tape.tangents, job.varied, x, changes[group])
+    # The directions that share their inputs share a tape.
+    owners = np.broadcast_to(np.arange(len(x_rows)).reshape(own), batch).ravel()
+    groups = np.argsort(owners, kind="stable").reshape(len(x_rows), members // max(len(x_rows), 1))
+    if params.mode == "tangents":
+        changes, states = _as_rows(arrays[params.nonlinear_count :], params.rank), np.empty(saved)
+        for x, group in zip(x_rows, groups, strict=True):
+            states[group] = with_retry(Tape.tangents, params.varied, x, changes[group])
         return as_states(states)
-    weights = _joined(arrays[job.fixed :], job.rank + len(tape.journey.shape)).reshape(saved)
-    ends = np.cumsum([math.prod(shape) for shape in job.results])
-    marks = arrays[count].reshape(len(points), *tape.marks_shape)
+    weights = _as_rows(
+        arrays[params.nonlinear_count :], params.rank + len(tape.horizon.shape)
+    ).reshape(saved)
+    ends = np.cumsum([math.prod(shape) for shape in params.result_shapes])
+    checkpoints = arrays[count].reshape(len(x_rows), *tape.checkpoints_shape)
     sums = np.empty((members, ends[-1]))
-    for x, own_marks, group in zip(points, marks, groups, strict=True):
-        sums[group] = tried(Tape.cotangents, job.varied, x, own_marks, weights[group], ends[-1])
+    for x, own_checkpoints, group in zip(x_rows, checkpoints, groups, strict=True):
+        sums[group] = with_retry(
+            Tape.cotangents, params.varied, x, own_checkpoints, weights[group], ends[-1]
+        )
     parts = np.split(sums, ends[:-1], axis=1)
-    return [part.reshape(batch + shape) for part, shape in zip(parts, job.results, strict=True)]
+    return [
+        part.reshape(batch + shape) for part, shape in zip(parts, params.result_shapes, strict=True)
+    ]
 
 
-def _joined(arrays: Sequence[np.ndarray], rank: int) -> np.ndarray:
-    """A flat row for each entry of the leading axes."""
+def _as_rows(arrays: Sequence[np.ndarray], rank: int) -> np.ndarray:
+    """Join leaves into a matrix, with a row for each entry of the leading axes."""
     rows = math.prod(arrays[0].shape[:rank])
     return np.concatenate([x.reshape(rows, math.prod(x.shape[rank:])) for x in arrays], axis=1)
 
 
-def _with_xla(job: _Job, *operands: jax.Array) -> Leaves:
-    """Tangents or cotangents, from the point alone."""
-    chain, count = job.tape.chain, len(job.point)
-    chain.require_current()
+def _run_xla(params: _Params, *operands: jax.Array) -> Leaves:
+    """Compute tangents or cotangents by XLA, from the inputs alone."""
+    count = len(params.input_shapes)
+    params.tape.programs.require_unchanged_code()
 
     def single(leaves: Leaves, vector: Leaves) -> Leaves:
-        point = jax.tree.unflatten(jax.tree.structure(chain.links.example), leaves)
+        inputs = jax.tree.unflatten(jax.tree.structure(params.tape.functions.example), leaves)
 
         def flow(y: list[jax.Array]) -> Leaves:
-            state, step, system = replaced(point, job.varied, y)
-            return jax.tree.leaves(by_xla(system, state, step, job.tape.journey))
+            return jax.tree.leaves(
+                xla_flow(with_varied_leaves(inputs, params.varied, y), params.tape.horizon)
+            )
 
-        if job.kind == "tangents":
-            return jax.jvp(flow, (chosen(point, job.varied),), (list(vector),))[1]
-        return jax.vjp(flow, chosen(point, job.varied))[1](list(vector))[0]
+        if params.mode == "tangents":
+            return jax.jvp(flow, (varied_leaves(inputs, params.varied),), (list(vector),))[1]
+        return jax.vjp(flow, varied_leaves(inputs, params.varied))[1](list(vector))[0]
 
     function: Callable[[Leaves, Leaves], Leaves] = single
-    for _ in range(job.rank):
+    for _ in range(params.rank):
         function = jax.vmap(function)
-    batch = jnp.shape(operands[-1])[: job.rank]
+    batch = jnp.shape(operands[-1])[: params.rank]
     leaves = [
-        jnp.broadcast_to(x, batch + s) for x, s in zip(operands[:count], job.point, strict=True)
+        jnp.broadcast_to(x, batch + s)
+        for x, s in zip(operands[:count], params.input_shapes, strict=True)
     ]
-    return function(leaves, operands[job.fixed :])
+    return function(leaves, operands[params.nonlinear_count :])
 
 
-@_march.def_impl
-def _evaluated(*operands: jax.Array, job: _Job) -> Leaves:
-    if job.is_native():
-        return jax.device_put(_natively(job, *operands))
-    return _with_xla(job, *operands)
+@_flow_p.def_impl
+def _impl(*operands: jax.Array, params: _Params) -> Leaves:
+    if params.is_native():
+        return jax.device_put(_run_native(params, *operands))
+    return _run_xla(params, *operands)
 
 
-@_march.def_abstract_eval
-def _shapes(*operands: ShapedArray, job: _Job) -> list[ShapedArray]:
-    batch = operands[-1].shape[: job.rank]
-    return [ShapedArray(batch + shape, np.dtype(float)) for shape in job.results]
+@_flow_p.def_abstract_eval
+def _abstract_eval(*operands: ShapedArray, params: _Params) -> list[ShapedArray]:
+    batch = operands[-1].shape[: params.rank]
+    return [ShapedArray(batch + shape, np.dtype(float)) for shape in params.result_shapes]
 
 
-def _lowered(
-    context: mlir.LoweringRuleContext, *operands: mlir.ir.Value, job: _Job
+def _lowering_rule(
+    context: mlir.LoweringRuleContext, *operands: mlir.ir.Value, params: _Params
 ) -> Sequence[object]:
-    """`pure_callback` would make JAX arrays of all the operands, at 0.2 ms a call."""
-    if not job.is_native():
-        return mlir.lower_fun(partial(_with_xla, job))(context, *operands)
+    """Emit a bare callback. `pure_callback` would make JAX arrays of the operands, at 0.2 ms."""
+    if not params.is_native():
+        return mlir.lower_fun(partial(_run_xla, params))(context, *operands)
     avals = context.avals_in, context.avals_out
     return mlir.emit_python_callback(
         context,
-        partial(_natively, job),
+        partial(_run_native, params),
         None,
         list(operands),
         *avals,  # type: ignore[arg-type]
@@ -190,51 +200,70 @@ def _lowered(
     )[0]
 
 
-def _batched(
-    operands: Leaves, axes: Sequence[int | None], *, job: _Job
+def _batching_rule(
+    operands: Leaves, axes: Sequence[int | None], *, params: _Params
 ) -> tuple[Leaves, list[int]]:
     size = next(x.shape[a] for x, a in zip(operands, axes, strict=True) if a is not None)
-    shared = job.fixed if all(axis is None for axis in axes[: job.fixed]) else 0
+    shared = (
+        params.nonlinear_count
+        if all(axis is None for axis in axes[: params.nonlinear_count])
+        else 0
+    )
     moved = [
         batching.bdim_at_front(x, axis, 1 if i < shared else size)
         for i, (x, axis) in enumerate(zip(operands, axes, strict=True))
     ]
-    results = _march.bind(*moved, job=replace(job, rank=job.rank + 1))
+    results = _flow_p.bind(*moved, params=replace(params, rank=params.rank + 1))
     return results, [0] * len(results)
 
 
-def _pushed(
-    operands: Leaves, tangents: Leaves, *, job: _Job
+def _jvp_rule(
+    operands: Leaves, tangents: Leaves, *, params: _Params
 ) -> tuple[Leaves, Sequence[jax.Array | ad.Zero]]:
-    results, count = _march.bind(*operands, job=job), len(job.point)
+    results, count = _flow_p.bind(*operands, params=params), len(params.input_shapes)
     moves = [not isinstance(x, ad.Zero) for x in tangents]
-    if job.kind == "values":
+    if params.mode == "values":
         # q and p always vary, so that one program serves whichever of them a caller changes.
-        varied = (moves[0], *[True] * (len(job.states) - 1), *moves[len(job.states) :])
-        dy = [ad.instantiate_zeros(x) for x, is_it in zip(tangents, varied, strict=True) if is_it]
-        linear, marks = replace(job, kind="tangents", varied=varied), results[-1]
-        changes = _march.bind(*operands, marks, *dy, job=linear)
-        return results, [*changes, ad.Zero(jax.typeof(marks))]
+        varied = (
+            moves[0],
+            *[True] * (len(params.state_shapes) - 1),
+            *moves[len(params.state_shapes) :],
+        )
+        dy = [
+            ad.instantiate_zeros(x)
+            for x, is_varied in zip(tangents, varied, strict=True)
+            if is_varied
+        ]
+        linear, checkpoints = replace(params, mode="tangents", varied=varied), results[-1]
+        changes = _flow_p.bind(*operands, checkpoints, *dy, params=linear)
+        return results, [*changes, ad.Zero(jax.typeof(checkpoints))]
     if not any(moves[:count]):
-        vector = map(ad.instantiate_zeros, tangents[job.fixed :])
-        return results, _march.bind(*operands[: job.fixed], *vector, job=job)
-    moves[count] = False  # the marks follow from the point
+        vector = map(ad.instantiate_zeros, tangents[params.nonlinear_count :])
+        return results, _flow_p.bind(*operands[: params.nonlinear_count], *vector, params=params)
+    moves[count] = False  # the checkpoints follow from the inputs
 
     def of_moving(*y: jax.Array) -> Leaves:
-        return _with_xla(job, *replaced(operands, tuple(moves), list(y)))
+        return _run_xla(params, *with_varied_leaves(operands, tuple(moves), list(y)))
 
-    along = [x for x, is_it in zip(tangents, moves, strict=True) if is_it]
-    return results, jax.jvp(of_moving, chosen(operands, tuple(moves)), along)[1]
-
-
-def _transposed(weights: Leaves, *operands: jax.Array, job: _Job) -> list[jax.Array | None]:
-    other = replace(job, kind="cotangents" if job.kind == "tangents" else "tangents")
-    results = _march.bind(*operands[: job.fixed], *map(ad.instantiate_zeros, weights), job=other)
-    pairs = zip(operands[job.fixed :], results, strict=True)
-    return [*[None] * job.fixed, *(x if ad.is_undefined_primal(own) else None for own, x in pairs)]
+    along = [x for x, is_varied in zip(tangents, moves, strict=True) if is_varied]
+    return results, jax.jvp(of_moving, varied_leaves(operands, tuple(moves)), along)[1]
 
 
-mlir.register_lowering(_march, _lowered)  # type: ignore[arg-type]
-batching.primitive_batchers[_march] = _batched
-ad.primitive_jvps[_march] = _pushed
-ad.primitive_transposes[_march] = _transposed
+def _transpose_rule(
+    weights: Leaves, *operands: jax.Array, params: _Params
+) -> list[jax.Array | None]:
+    other = replace(params, mode="cotangents" if params.mode == "tangents" else "tangents")
+    results = _flow_p.bind(
+        *operands[: params.nonlinear_count], *map(ad.instantiate_zeros, weights), params=other
+    )
+    pairs = zip(operands[params.nonlinear_count :], results, strict=True)
+    return [
+        *[None] * params.nonlinear_count,
+        *(x if ad.is_undefined_primal(own) else None for own, x in pairs),
+    ]
+
+
+mlir.register_lowering(_flow_p, _lowering_rule)  # type: ignore[arg-type]
+batching.primitive_batchers[_flow_p] = _batching_rule
+ad.primitive_jvps[_flow_p] = _jvp_rule
+ad.primitive_transposes[_flow_p] = _transpose_rule

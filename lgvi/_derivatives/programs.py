@@ -1,71 +1,76 @@
-"""The machine code of a system's links. Each part is compiled when it is first asked for."""
+"""The machine code of a system's substeps. Each derivative is compiled when it is first needed."""
 
-import threading
 from collections.abc import Callable
-from functools import lru_cache
-from typing import Literal, NamedTuple
+from functools import partial
+from typing import Literal
 
+from .._backend import EngineDispatcher
 from .._compiler import CompiledFunction, CompiledScan, UnsupportedError
 from .._errors import InputError
-from .._solver.system import has_changed
+from .._solver.system import has_code_changed
 from .._tracing.memoization import tracing_user_code
 from .._trees import Layout
 from .._waiting import long_task, run_interruptibly
-from .substeps import Links, Varied
+from .substeps import SubstepFunctions, Traces, Varied
 
-Kind = Literal["values", "tangents", "cotangents"]
-_MOST_PIVOTED = 30  # unknowns
-_COMPILING = threading.RLock()  # so that threads wait for one compilation, not each make its own
+Mode = Literal["values", "tangents", "cotangents"]
+Code = tuple[CompiledFunction, CompiledScan]  # of the start, and of the substeps
 
-
-class Programs(NamedTuple):
-    start: CompiledFunction
-    links: CompiledScan
+_MAX_PIVOTED = 30  # unknowns
 
 
-class Chain:
-    def __init__(self, points: Layout, algebra: str = "native") -> None:
+class TapePrograms:
+    """The code for inputs of one layout. `algebra` names the engine whose solves it uses."""
+
+    def __init__(self, inputs: Layout, algebra: str) -> None:
         with tracing_user_code():
-            self.links = Links(points, algebra)
-        self._made: dict[tuple[Kind, Varied], Programs | str] = {}
+            self.functions = SubstepFunctions(inputs, algebra)
+        self.values = _compile("the step", self.functions.values)
+        self._derivatives = EngineDispatcher(self._build_derivative, maxsize=None)
 
-    def code(self, kind: Kind, varied: Varied = ()) -> Programs | str:
-        """Or else what the compiler lacks."""
-        if (kind, varied) not in self._made:
-            with _COMPILING:
-                if (kind, varied) not in self._made:
-                    self._made[kind, varied] = self._compiled(kind, varied)
-        return self._made[kind, varied]
+    def code(self, mode: Mode, varied: Varied, engine: str = "auto") -> Code | None:
+        """Return the machine code of a mode, or None if XLA has to stand in for it."""
+        return self.values if mode == "values" else self._derivatives(engine, mode, varied)[0]
 
-    def with_pivots(self, kind: Kind, varied: Varied) -> "Chain | None":
-        """One that chooses its pivots by their values, if it is small enough to be compiled so."""
-        if self.links.unknowns > _MOST_PIVOTED or has_changed(self.links.example.system):
+    def with_pivoting(self, mode: Mode, varied: Varied) -> "TapePrograms | None":
+        """Return programs that choose pivots by their values, if the system is small enough."""
+        functions = self.functions
+        if functions.unknown_count > _MAX_PIVOTED or has_code_changed(functions.example.system):
             return None
-        chain = chain_for(self.links.points, "jax")
-        parts = chain.code("values"), chain.code(kind, varied)
-        return None if any(isinstance(part, str) for part in parts) else chain
+        other, _ = tape_programs("auto", functions.inputs, "jax")
+        return other if other and other.code(mode, varied) else None
 
-    def require_current(self) -> None:
-        """A derivative is derived when it is needed, and must be that of the code that ran."""
-        if has_changed(self.links.example.system):
+    def require_unchanged_code(self) -> None:
+        """Refuse to derive a derivative from other code than that which took the steps."""
+        if has_code_changed(self.functions.example.system):
             raise InputError(
                 "The code of the model or of a force has changed since these steps were traced, so "
                 "they cannot be differentiated. Trace them anew, or pass engine='jax'."
             )
 
-    def _compiled(self, kind: Kind, varied: Varied) -> Programs | str:
-        if kind != "values":
-            self.require_current()
-        what = "the step" if kind == "values" else "the derivative of the step"
-        with long_task(f"deriving {what}"), tracing_user_code():
-            start, links = getattr(self.links, kind)(varied)
+    def _build_derivative(self, engine: str, mode: Mode, varied: Varied) -> Code | None:
+        if engine == "jax":
+            return None
+        self.require_unchanged_code()
         try:
-            return run_interruptibly(
-                f"compiling {what} for the native engine",
-                lambda: Programs(CompiledFunction(start), CompiledScan(links)),
+            return _compile(
+                "the derivative of the step", partial(getattr(self.functions, mode), varied)
             )
         except UnsupportedError as error:
-            return str(error)
+            raise UnsupportedError(f"{error}, which the derivative needs") from None
 
 
-chain_for: Callable[..., Chain] = lru_cache(maxsize=32)(Chain)
+def _compile(what: str, trace: Callable[[], Traces]) -> Code:
+    with long_task(f"deriving {what}"), tracing_user_code():
+        start, substeps = trace()
+    return run_interruptibly(
+        f"compiling {what} for the native engine",
+        lambda: (CompiledFunction(start), CompiledScan(substeps)),
+    )
+
+
+def _build(engine: str, inputs: Layout, algebra: str) -> TapePrograms | None:
+    return TapePrograms(inputs, algebra) if engine == "native" else None
+
+
+tape_programs = EngineDispatcher(_build, maxsize=32)

@@ -1,9 +1,10 @@
-"""A march as a chain of substeps: one link, and its derivatives, as functions of flat vectors.
+"""One substep of the flow, and its derivatives, as functions of flat vectors to be compiled.
 
-A link's derivative needs the root of its equations but not Newton's method, so roots are recorded.
+Throughout, x is the flat `FlowInputs`, and y holds those of its leaves that have a derivative.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -12,178 +13,194 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr
 
 from .. import _trees
-from .._mechanics import Held, State
-from .._newton.finder import root_finder
-from .._solver.integrator import Integrator, SolverState, cold_solver
-from .._solver.system import DiscreteSystem
-from .._stepping.flow import Point
+from .._mechanics import State
+from .._newton import root_finder
+from .._solver.integrator import Integrator, cold_solver
+from .._solver.step import SolverState
+from .._stepping.fixed_loop import run_fixed
+from .._stepping.flow import FlowInputs
+from .._stepping.state import Endpoint
 from .._trees import Layout, Tree, flatten
 from ..typing import Array, Covector, Scalar
 
-Varied = tuple[bool, ...]  # for each leaf of a point, whether it has a derivative
-Traces = tuple[ClosedJaxpr, ClosedJaxpr]  # for the start, and for each link after it
+Varied = tuple[bool, ...]  # for each leaf of the inputs, whether it has a derivative
+Traces = tuple[ClosedJaxpr, ClosedJaxpr]  # of the start, and of each substep after it
 
 
-class Link(NamedTuple):
-    """What a substep hands to the next, but for guesses, which have no derivative."""
+class ActiveState(NamedTuple):
+    """The part of a `SolverState` that has a derivative. The guesses have none."""
 
     state: State
-    slope: Covector
-    held: list[Covector]
+    potential_gradient: Covector
+    held_forces: tuple[Covector, ...]
+
+    @classmethod
+    def of(cls, solver: SolverState) -> "ActiveState":
+        return cls(solver.state, solver.potential_gradient.q, solver.held_forces)
 
 
-class Record(NamedTuple):
-    """Of a substep."""
+class SubstepFunctions:
+    """The functions for inputs of one layout. `algebra` names the engine whose solves they use.
 
-    before: Link
-    root: Array
-    number: Scalar
-
-
-class Carry(NamedTuple):
-    solver: SolverState
-    held: list[Covector]
-    root: Array
-    done: Scalar  # substeps
-
-    @property
-    def link(self) -> Link:
-        return Link(self.solver.end.state, self.solver.end.slope.q, self.held)
-
-
-class Links:
-    """For the points of one layout. In the traces a point is x, and the leaves that vary are y.
-
-    `algebra` names the engine whose linear algebra they use.
+    Attributes:
+        checkpoints: The layout of a solver's state with its count of substeps.
+        entries: The layout of an entry of the tape: a substep's active state at its start, its
+            root, and its number.
     """
 
-    def __init__(self, points: Layout, algebra: str) -> None:
-        self._algebra = algebra
-        self.points, self.example = points, points.unflatten(np.ones(points.size))
+    def __init__(self, inputs: Layout, algebra: str) -> None:
+        self._algebra, self.inputs = algebra, inputs
+        self.example: FlowInputs = inputs.unflatten(np.ones(inputs.size))
         state, _, system = self.example
-        integrator = self._integrator(system, False)
-        self.substeps, self.unknowns = len(integrator.shares), integrator.unknown_count(state)
-        root = np.zeros(self.unknowns)
-        held = [state.p for force in system.forces if isinstance(force, Held)]
-        self._cold = cold = Carry(cold_solver(system.model, system.rule, state), held, root, 0.0)
-        self.states, self.links, self.carries = Layout(state), Layout(cold.link), Layout(cold)
-        self.records = Layout(Record(cold.link, root, 0.0))
-        places = self.carries.unflatten(np.arange(self.carries.size))
-        self.link_in_carry = _trees.flatten_concrete(places.link).astype(int)
+        integrator = self._integrator(self.example, False)
+        self.substep_count = integrator.substep_count
+        self.unknown_count = integrator.unknown_count(state)
+        self._cold = cold_solver(system, state)._replace(root=np.zeros(self.unknown_count))
+        self._entry = ActiveState.of(self._cold), self._cold.root, 0.0
+        self.states, self.active_states = Layout(state), Layout(self._entry[0])
+        self.checkpoints, self.entries = Layout((self._cold, 0.0)), Layout(self._entry)
+        indices = self.checkpoints.unflatten(np.arange(self.checkpoints.size))[0]
+        self.active_in_checkpoint = _trees.flatten_concrete(ActiveState.of(indices)).astype(int)
 
-    def values(self, _: Varied) -> Traces:
-        """x → carry; and (x, carry, the substep to stop at) → (carry, (link, root, solved))."""
+    def values(self) -> Traces:
+        """Trace the forward pass.
+
+        The start maps x to a checkpoint. The other maps (x, a checkpoint, a count to stop at) to the
+        checkpoint there, and to the active state, the last root, and whether all was solved.
+        """
 
         def start(x: jax.Array) -> jax.Array:
-            return flatten(self._first(self.points.unflatten(x), False))
+            return flatten((self._start(self.inputs.unflatten(x), False), 0.0))
 
-        def links(x: jax.Array, flat: jax.Array, stop: jax.Array) -> tuple[jax.Array, jax.Array]:
-            carry = jax.lax.while_loop(
-                lambda now: now.solver.end.solved & (now.done < stop[0]),
-                lambda now: self._next(self.points.unflatten(x), now, False),
-                self.carries.unflatten(flat),
+        def substeps(x: jax.Array, flat: jax.Array, stop: jax.Array) -> tuple[jax.Array, jax.Array]:
+            inputs, (solver, count) = self.inputs.unflatten(x), self.checkpoints.unflatten(flat)
+            (solver, *_), count, _ = run_fixed(
+                partial(self._substep, inputs, is_replay=False), Endpoint(solver), count, stop[0]
             )
-            return flatten(carry), flatten((carry.link, carry.root, carry.solver.end.solved))
+            return flatten((solver, count)), flatten(
+                (ActiveState.of(solver), solver.root, solver.solved)
+            )
 
-        size = self.points.size
-        return _traced(start, size), _traced(links, size, self.carries.size, 1)
+        size = self.inputs.size
+        return _trace(start, size), _trace(substeps, size, self.checkpoints.size, 1)
 
     def tangents(self, varied: Varied) -> Traces:
-        """(x, δy) → δlink; and ((x, δy), δlink, record) → (δlink, δstate)."""
-        constants = Layout((self.example, chosen(self.example, varied)))
+        """Trace forward mode.
+
+        The start maps (x, δy) to the active state's tangent. The other maps ((x, δy), that tangent,
+        an entry of the tape) to the next such tangent, and to the state's.
+        """
+        constants = Layout((self.example, varied_leaves(self.example, varied)))
 
         def start(both: jax.Array) -> jax.Array:
-            point, dy = constants.unflatten(both)
-            first, _ = self._replayed(point, varied)
-            return flatten(jax.jvp(first, (chosen(point, varied),), (dy,))[1])
+            inputs, dy = constants.unflatten(both)
+            first = self._start_as_function(inputs, varied)
+            return flatten(jax.jvp(first, (varied_leaves(inputs, varied),), (dy,))[1])
 
-        def links(both: jax.Array, flat: jax.Array, row: jax.Array) -> tuple[jax.Array, jax.Array]:
-            (point, dy), record = constants.unflatten(both), self.records.unflatten(row)
-            _, following = self._replayed(point, varied, record)
-            at, along = (chosen(point, varied), record.before), (dy, self.links.unflatten(flat))
-            _, change = jax.jvp(following, at, along)
-            return flatten(change), flatten(change.state)
+        def substep(
+            both: jax.Array, flat: jax.Array, row: jax.Array
+        ) -> tuple[jax.Array, jax.Array]:
+            (inputs, dy), (before, root, number) = (
+                constants.unflatten(both),
+                self.entries.unflatten(row),
+            )
+            replay = self._substep_as_function(inputs, varied, root, number)
+            at = varied_leaves(inputs, varied), before
+            _, tangent = jax.jvp(replay, at, (dy, self.active_states.unflatten(flat)))
+            return flatten(tangent), flatten(tangent.state)
 
-        size = constants.size
-        return _traced(start, size), _traced(links, size, self.links.size, self.records.size)
+        sizes = constants.size, self.active_states.size, self.entries.size
+        return _trace(start, constants.size), _trace(substep, *sizes)
 
     def cotangents(self, varied: Varied) -> Traces:
-        """(x, sums) → that of y; and (x, sums, (record, that of the state after it)) → sums.
+        """Trace reverse mode, which carries the active state's cotangent and y's sum so far.
 
-        The sums are the cotangent of a link, and what the later links have given to that of y.
+        The start maps (x, those two) to y's whole cotangent. The other maps (x, those two, an entry
+        of the tape with the cotangent of the state after it) to those two before the substep.
         """
-        sums = Layout((self._cold.link, chosen(self.example, varied)))
-        rows = Layout((Record(self._cold.link, self._cold.root, 0.0), self.example.state))
+        adjoints = Layout((self._entry[0], varied_leaves(self.example, varied)))
+        rows = Layout((self._entry, self.example.state))
 
         def start(x: jax.Array, flat: jax.Array) -> jax.Array:
-            point, (after, total) = self.points.unflatten(x), sums.unflatten(flat)
-            first, _ = self._replayed(point, varied)
-            return flatten(_trees.add(total, *jax.vjp(first, chosen(point, varied))[1](after)))
+            inputs, (after, total) = self.inputs.unflatten(x), adjoints.unflatten(flat)
+            _, pull_back = jax.vjp(
+                self._start_as_function(inputs, varied), varied_leaves(inputs, varied)
+            )
+            return flatten(_trees.add(total, *pull_back(after)))
 
-        def links(x: jax.Array, flat: jax.Array, row: jax.Array) -> tuple[jax.Array, jax.Array]:
-            point, (after, total) = self.points.unflatten(x), sums.unflatten(flat)
-            record, weight = rows.unflatten(row)
-            _, following = self._replayed(point, varied, record)
-            _, pull = jax.vjp(following, chosen(point, varied), record.before)
-            share, before = pull(after._replace(state=_trees.add(after.state, weight)))
-            return flatten((before, _trees.add(total, share))), jnp.zeros(1)
+        def substep(x: jax.Array, flat: jax.Array, row: jax.Array) -> tuple[jax.Array, jax.Array]:
+            inputs, (after, total) = self.inputs.unflatten(x), adjoints.unflatten(flat)
+            (start, root, number), weight = rows.unflatten(row)
+            replay = self._substep_as_function(inputs, varied, root, number)
+            _, pull_back = jax.vjp(replay, varied_leaves(inputs, varied), start)
+            of_y, before = pull_back(after._replace(state=_trees.add(after.state, weight)))
+            return flatten((before, _trees.add(total, of_y))), jnp.zeros(1)
 
-        sizes = self.points.size, sums.size
-        return _traced(start, *sizes), _traced(links, *sizes, rows.size)
+        sizes = self.inputs.size, adjoints.size
+        return _trace(start, *sizes), _trace(substep, *sizes, rows.size)
 
-    def _first(self, point: Point, differentiable: bool) -> Carry:
-        cold, integrator = self._cold, self._integrator(point.system, differentiable)
-        solver = cold.solver._replace(end=cold.solver.end._replace(state=point.state))
-        return cold._replace(solver=integrator.prime(solver))
+    def _integrator(self, inputs: FlowInputs, differentiable: bool) -> Integrator:
+        return Integrator(inputs.system, root_finder(self._algebra, differentiable=differentiable))
 
-    def _next(self, point: Point, now: Carry, is_replay: bool) -> Carry:
-        """After one more substep, whose root a replay already has. The times are `march`'s."""
-        integrator, h = self._integrator(point.system, is_replay), point.step
-        solver, held = integrator.sampled(now.solver)
-        if self.substeps == 1:
-            t_end = point.state.t + (now.done + 1) * h
-        else:
-            steps = jnp.floor((now.done + 0.5) / self.substeps)
-            part = (now.done - steps * self.substeps).astype(int)
-            held = _trees.where(part == 0, held, now.held)
-            t_end = point.state.t + (steps + 1) * h - jnp.asarray(integrator.remaining)[part] * h
-            h = jnp.asarray(integrator.shares)[part] * h
-        known = now.root if is_replay and self._algebra == "native" else None
-        solver, root = integrator.substep(solver, held, h, t_end, known)
-        return Carry(solver, held, root, now.done + 1)
+    def _start(self, inputs: FlowInputs, differentiable: bool) -> SolverState:
+        return self._integrator(inputs, differentiable).prime(
+            self._cold._replace(state=inputs.state)
+        )
 
-    def _integrator(self, system: DiscreteSystem, differentiable: bool) -> Integrator:
-        return system.integrator(root_finder(self._algebra, differentiable=differentiable))
+    def _substep(
+        self, inputs: FlowInputs, solver: SolverState, number: Scalar, is_replay: bool
+    ) -> SolverState:
+        """Take the substep with this number in the whole flow. A replay has its root already."""
+        integrator = self._integrator(inputs, is_replay)
+        sampled, steps = integrator.sample_held_forces(solver), number
+        index: int | Array = 0
+        if self.substep_count > 1:
+            steps = jnp.floor((number + 0.5) / self.substep_count)
+            index = (number - steps * self.substep_count).astype(int)
+            held = _trees.where(index == 0, sampled.held_forces, solver.held_forces)
+            sampled = sampled._replace(held_forces=held)
+        has_root = is_replay and self._algebra == "native"
+        return integrator.substep(sampled, inputs.step, inputs.end_time(steps), index, has_root)
 
-    def _replayed(
-        self, point: Point, varied: Varied, record: Record | None = None
-    ) -> tuple[Callable[..., Link], Callable[..., Link]]:
-        """The first link as a function of y; and the recorded one, of y and the link before."""
+    def _start_as_function(self, inputs: FlowInputs, varied: Varied) -> Callable[..., ActiveState]:
+        """Return the first active state as a function of y."""
+        return lambda y: _trees.as_doubles(
+            ActiveState.of(self._start(with_varied_leaves(inputs, varied, y), True))
+        )
 
-        def first(y: list[jax.Array]) -> Link:
-            return _trees.as_doubles(self._first(replaced(point, varied, y), True).link)
+    def _substep_as_function(
+        self, inputs: FlowInputs, varied: Varied, root: jax.Array, number: Scalar
+    ) -> Callable[..., ActiveState]:
+        """Return a recorded substep as a function of y and of the active state before it."""
 
-        def following(y: list[jax.Array], before: Link) -> Link:
-            assert record is not None
-            cold, root = self._cold.solver, record.root
-            slope = cold.end.slope._replace(q=before.slope)
-            end = cold.end._replace(state=before.state, slope=slope, rates=root[: len(cold.trend)])
-            now = Carry(cold._replace(end=end), before.held, root, record.number)
-            return _trees.as_doubles(self._next(replaced(point, varied, y), now, True).link)
+        def replay(y: list[jax.Array], before: ActiveState) -> ActiveState:
+            solver = self._cold._replace(
+                state=before.state,
+                potential_gradient=self._cold.potential_gradient._replace(
+                    q=before.potential_gradient
+                ),
+                held_forces=before.held_forces,
+                unknowns=root[: len(self._cold.unknowns)],
+                root=root,
+            )
+            after = self._substep(with_varied_leaves(inputs, varied, y), solver, number, True)
+            return _trees.as_doubles(ActiveState.of(after))
 
-        return first, following
+        return replay
 
 
-def chosen(tree: Tree, varied: Varied) -> list[jax.Array]:
-    return [leaf for leaf, is_it in zip(jax.tree.leaves(tree), varied, strict=True) if is_it]
+def varied_leaves(tree: Tree, varied: Varied) -> list[jax.Array]:
+    return [
+        leaf for leaf, is_varied in zip(jax.tree.leaves(tree), varied, strict=True) if is_varied
+    ]
 
 
-def replaced(tree: Tree, varied: Varied, y: list[jax.Array]) -> Tree:
-    """The inverse of `chosen`."""
+def with_varied_leaves(tree: Tree, varied: Varied, y: list[jax.Array]) -> Tree:
+    """Return the tree with y in the place of its varied leaves."""
     (leaves, structure), new = jax.tree.flatten(tree), iter(y)
     pairs = zip(leaves, varied, strict=True)
-    return jax.tree.unflatten(structure, [next(new) if is_it else x for x, is_it in pairs])
+    return jax.tree.unflatten(structure, [next(new) if is_varied else x for x, is_varied in pairs])
 
 
-def _traced(function: Callable[..., Tree], *sizes: int) -> ClosedJaxpr:
+def _trace(function: Callable[..., Tree], *sizes: int) -> ClosedJaxpr:
     return jax.make_jaxpr(function)(*map(np.zeros, sizes))

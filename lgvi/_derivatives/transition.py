@@ -1,4 +1,4 @@
-"""The derivative of a map of states, in group coordinates."""
+"""The state-transition matrix of a flow, in the coordinates (η, δp) of (q·exp(η), p + δp)."""
 
 from collections.abc import Callable
 
@@ -6,24 +6,27 @@ import jax
 import jax.numpy as jnp
 
 from .. import _trees
+from .._backend import compiled
 from .._groups import chart_of
-from .._mechanics import Model, State, compiled
+from .._mechanics import Model, State
 from ..typing import Configuration, Covector
 
 Change = tuple[Configuration, Covector]  # many, along a leading axis
 
 
-def transition(model: Model, flow: Callable[[State], State], state: State) -> jax.Array:
-    def pushed(change: Change) -> tuple[State, State]:
+def linearize_flow(model: Model, flow: Callable[[State], State], state: State) -> jax.Array:
+    """Return the derivative of the flow at a state, a square matrix of side 2·dim."""
+
+    def push_forward(change: Change) -> tuple[State, State]:
         return jax.jvp(lambda *x: flow(State(state.t, *x)), tuple(state[1:]), change)
 
-    end, changes = jax.vmap(pushed, out_axes=(None, 0))(_directions(model, state.q))
+    end, changes = jax.vmap(push_forward, out_axes=(None, 0))(_directions(model, state.q))
     return _in_coordinates(model, end.q, tuple(changes[1:]))
 
 
 @compiled
 def _directions(model: Model, q: Configuration) -> Change:
-    """A unit change of each entry of η and of p."""
+    """Return the tangent vectors for a unit change of each entry of η and of p."""
     zero, chart = model.group.zero(), chart_of(model.group)
     eta, dp = _trees.Layout((zero, zero)).unflatten(jnp.eye(2 * model.group.dim))
     along = jax.vmap(

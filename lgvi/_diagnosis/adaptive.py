@@ -4,91 +4,93 @@ import numpy as np
 
 from .._driver import faults
 from .._driver.driver import Driver
-from .._driver.retries import last_length
-from .._dynamics.constraints.holonomic import is_constrained
-from .._dynamics.constraints.projection import furthest
-from .._stepping.events.evaluation import course_of
-from .._stepping.events.triggers import Plan, Stepping, Trigger
-from .._stepping.fixed_loop import LoopState, Status
+from .._driver.retries import last_step_size
+from .._dynamics.constraints import constraints_of
+from .._stepping.config import LoopConfig, StepSource, Trigger
+from .._stepping.state import LoopState, Status
 from .._tracing import nonfinite
 
 _SINGULARITY = "Look for a singularity, such as a collision, and stop short of it by an event."
 
 
-def _culprit(plan: Plan, outcome: LoopState) -> Trigger:
-    return plan.triggers[int(course_of(outcome).cause)]
+def _culprit(config: LoopConfig, outcome: LoopState) -> Trigger:
+    return config.triggers[int(outcome.adaptive_state.cause)]
 
 
-def reason(plan: Plan, outcome: LoopState) -> str:
+def reason(config: LoopConfig, outcome: LoopState) -> str:
     """Why a run has stopped."""
-    name = _culprit(plan, outcome).name
-    return f"{name} piled up" if outcome.status == Status.PILED_UP else name
+    name = _culprit(config, outcome).name
+    return f"{name} piled up" if outcome.status == Status.ZENO else name
 
 
-def undefined_trigger(plan: Plan, outcome: LoopState) -> str:
-    return f"{_culprit(plan, outcome).title} gives NaN at its end. {nonfinite.VALUE}"
+def undefined_trigger(config: LoopConfig, outcome: LoopState) -> str:
+    return f"{_culprit(config, outcome).title} gives NaN at its end. {nonfinite.VALUE}"
 
 
 def failure(driver: Driver, outcome: LoopState) -> str:
-    inputs, plan, value = driver.inputs, driver.inputs.plan, float(course_of(outcome).cause)
+    inputs, config, value = driver.inputs, driver.inputs.config, float(outcome.adaptive_state.cause)
     model = inputs.system.model
     if outcome.status == Status.BAD_JUMP:
-        if value == len(plan.triggers):  # it was a breakpoint
-            name = is_constrained(model) and furthest(model, *outcome.solver.end.state[:2])
+        if value == len(config.triggers):  # it was a breakpoint
+            name = constraints_of(model).most_violated(*outcome.solver.state[:2])
             leap = f"At t = {outcome.t:.10g}, the constraint {name!r} jumps. Make it continuous."
             return leap if name else faults.unmeasured(inputs, outcome)
         return (
-            f"At t = {outcome.t:.10g}, the then of {_culprit(plan, outcome).title} gives no proper "
+            f"At t = {outcome.t:.10g}, the then of {_culprit(config, outcome).title} gives no proper "
             "state. Its q must be finite, with rotations that are exact, and on any constraints. "
             "Its v, the energy and each event's condition must be finite there."
         )
     source = (
         f"{type(model).__name__}.step_size"
-        if plan.stepping == Stepping.MODELS
+        if config.step_source == StepSource.MODEL
         else "the step function"
     )
     opening = f"At t = {driver.carry.t:.10g},"
-    if outcome.status == Status.BAD_LENGTH and plan.stepping in (
-        Stepping.MODELS,
-        Stepping.FUNCTION,
+    if outcome.status == Status.BAD_STEP_SIZE and config.step_source in (
+        StepSource.MODEL,
+        StepSource.FUNCTION,
     ):
         return (
             f"{opening} {source} gives {value:.6g}, and a step must be a positive, finite number. "
             "Keep it within bounds, as with jnp.clip, or stop the run before by an event."
         )
-    here = driver.engine.sample.unflatten(driver.look_ahead(0)[1][0])
-    h, soon = 4 * last_length(inputs, outcome), 1e-4 * float(here.t - inputs.clock.start)
+    here = driver.kernel.first_sample(driver.look_ahead(0)[1])
+    h, soon = 4 * last_step_size(inputs, outcome), 1e-4 * float(here.t - inputs.clock.start)
     if fault := faults.within_step(inputs, h, here) or faults.locked(model, soon, here):
         return f"The step from t = {here.t:.10g} failed: {fault}"
-    if plan.has_tolerance:
+    if config.has_tolerance:
         return (
-            f"{opening} the step has fallen to {course_of(outcome).stride.length:.2g}, and still "
+            f"{opening} the step has fallen to {outcome.adaptive_state.pending.length:.2g}, and still "
             f"fails or misses the tolerance. {_SINGULARITY} If a force jumps there, give the time "
             "as a breakpoint, or smooth it, as jnp.tanh(v / 1e-6) does jnp.sign(v)."
         )
-    asker = 'step="auto"' if plan.stepping == Stepping.ESTIMATED else source
+    asker = 'step="auto"' if config.step_source == StepSource.ESTIMATED else source
     return f"{opening} {asker} asks for {value:.2g}, which the time cannot resolve. {_SINGULARITY}"
 
 
-def leaps(plan: Plan, outcome: LoopState) -> list[str]:
+def leaps(config: LoopConfig, outcome: LoopState) -> list[str]:
     """The first of each trigger's."""
-    if outcome.course is None:
+    if outcome.adaptive is None:
         return []
     return [
         f"{trigger.title[0].upper() + trigger.title[1:] if trigger.is_recorded else trigger.title} "
         f"jumped from {before:.6g} to {after:.6g} where "
         f"{'the run stopped' if trigger.stops else 'it fired'}, and did not pass through zero. "
         "If that is no event, make it continuous."
-        for trigger, before, after in zip(plan.triggers, *outcome.course.leaps, strict=True)
+        for trigger, before, after in zip(
+            config.triggers, *outcome.adaptive.discontinuities, strict=True
+        )
         if not np.isnan(before)
     ]
 
 
-def unarmed(plan: Plan, flat: list[int], outcome: LoopState) -> list[str]:
+def unarmed(config: LoopConfig, flat: list[int], outcome: LoopState) -> list[str]:
     """Of the triggers that were flat at first, in a run that has finished."""
     return [
-        f"{plan.triggers[i].title} was zero at first, and then left zero without a change of sign, "
+        f"{config.triggers[i].title} was zero at first, and then left zero without a change of sign, "
         "so the run did not stop. Give a signed number, such as q[2], or True and False."
         for i in flat
-        if plan.triggers[i].stops and not plan.limits[i] and course_of(outcome).reading.gaps[i] != 0
+        if config.triggers[i].stops
+        and not config.limits[i]
+        and outcome.adaptive_state.values.values[i] != 0
     ]

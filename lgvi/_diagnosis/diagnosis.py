@@ -10,14 +10,15 @@ import numpy as np
 from .. import _trees
 from .._driver import faults
 from .._driver.driver import Driver
-from .._driver.schedule import Leg, TimeGrid
-from .._dynamics.constraints.holonomic import is_constrained
+from .._driver.schedule import Schedule
+from .._dynamics.constraints import constraints_of
 from .._mechanics import Held, MechanicalModel
-from .._solver.integrator import force_terms
-from .._stepping.events.triggers import Stepping
-from .._stepping.fixed_loop import LoopState, Status
-from .._stepping.monitors import DRIFT, Gauges, fair_angle
+from .._solver.forces import force_terms
+from .._stepping.config import StepSource
+from .._stepping.inputs import Segment
+from .._stepping.monitors import MAX_DRIFT, Indicators, resolved_angle
 from .._stepping.sample import Sample
+from .._stepping.state import LoopState, Status
 from .._tracing import nonfinite
 from . import adaptive
 from .replay import AHEAD, BEHIND, Stretch, spins_steadily, usual_motion
@@ -38,25 +39,27 @@ Explanation = Callable[[], str]  # it looks for a cure, so it waits until it is 
 
 
 class Verdict(NamedTuple):
-    bars: Gauges
+    thresholds: Indicators
     warnings: list[str]
     failure: str = ""
 
 
-class Inquiry:
+class Diagnosis:
     """About the step at which a driver stands."""
 
-    def __init__(self, driver: Driver, origin: LoopState, grid: TimeGrid, h: float) -> None:
+    def __init__(self, driver: Driver, origin: LoopState, schedule: Schedule, h: float) -> None:
         """`origin` is the run's carry from at least `BEHIND` steps before, or else its first.
 
         `h` is the length of a step there. Steps that are tried and offered are the clock's.
         """
         self._driver, self._origin = driver, origin
-        self._first: Sample = driver.engine.sample.unflatten(driver.first_row[0])
-        self._system, self._h, self._step = driver.inputs.system, h, driver.inputs.clock.step
-        self._leg = grid.leg(driver.carry, False) if grid.pace.varies else Leg()
-        last_step = driver.steps + max(min(grid.steps_left(driver.carry), _FAR_AHEAD), 0)
-        self._watch = driver.carry.watch
+        self._first: Sample = driver.kernel.first_sample(driver.first_row)
+        self._system, self._h, self._step = driver.inputs.system, h, float(driver.inputs.clock.step)
+        self._segment = (
+            schedule.segment(driver.carry, 0, False) if schedule.stepping.is_adaptive else Segment()
+        )
+        last_step = driver.steps + max(min(schedule.whole_steps_left(driver.carry), _FAR_AHEAD), 0)
+        self._monitor = driver.carry.monitor
         self._begin = max(driver.steps - BEHIND, int(origin.steps))
         self._near, self._far = (
             int(min(driver.steps + ahead, last_step)) - self._begin for ahead in (AHEAD, _FAR_AHEAD)
@@ -64,45 +67,57 @@ class Inquiry:
 
     @cached_property
     def _stretch(self) -> Stretch:
-        return Stretch(self._driver, self._origin, self._begin, self._leg, self._h)
+        return Stretch(self._driver, self._origin, self._begin, self._segment, self._h)
 
     @cached_property
     def _here(self) -> Sample:
-        driver = self._driver
-        return driver.engine.sample.unflatten(
-            driver.branch(driver.carry, driver.inputs.clock).first_row[0]
-        )
+        return self._driver.current_sample()
 
     def verdict(self) -> Verdict:
-        """On the watch's alarm. Each gauge that raised it gets a higher bar."""
-        readings, bars, raised = self._watch.readings, self._watch.bars, self._watch.raised()
+        """On the monitor's alarm. Each gauge that raised it gets a higher bar."""
+        indicators, thresholds, raised = (
+            self._monitor.indicators,
+            self._monitor.thresholds,
+            self._monitor.exceeded(),
+        )
         warnings = []
         if "frequency" in raised:
             found = Stiffness(
-                float(readings.frequency) / abs(self._h), stability_limit(self._system.rule)
+                float(indicators.frequency) / abs(self._h), stability_limit(self._system.rule)
             )
-            bars = bars._replace(frequency=math.inf if found.is_unstable(self._h) else found.limit)
+            thresholds = thresholds._replace(
+                frequency=math.inf if found.is_unstable(self._h) else found.limit
+            )
             if found.is_unstable(self._h):
                 opening = f"The results from t = {self._here.t:.10g} may be false."
                 warnings.append(
                     f"{opening} {found.cause} {self._cure(self._as_step(found.stable_step))}"
                 )
-        if "inertia" in raised:
-            bars = bars._replace(inertia=math.inf)
+        if "negative_mass" in raised:
+            thresholds = thresholds._replace(negative_mass=math.inf)
             warnings.append(self._negative_mass())
-        if suspects := [name for name in raised if name not in ("frequency", "inertia")]:
-            is_known = math.isinf(bars.jolt)  # to be wrong, so only a blow-up is still news
-            is_idle = is_known or (suspects == ["turn"] and not self._is_spinning)
+        if suspects := [name for name in raised if name not in ("frequency", "negative_mass")]:
+            is_known = math.isinf(
+                thresholds.velocity_jump
+            )  # to be wrong, so only a blow-up is still news
+            is_idle = is_known or (suspects == ["rotation"] and not self._is_spinning)
             wrong = None if is_idle else self._too_stiff() or self._too_coarse(suspects)
             if (wrong or is_known) and (failure := self.instability()):
-                return Verdict(bars, [], failure)
+                return Verdict(thresholds, [], failure)
             if wrong or is_known:
-                drift = 100 * max(readings.drift, self._watch.scale)
-                bars = bars._replace(jolt=math.inf, slip=math.inf, turn=math.inf, drift=drift)
+                drift = 100 * max(indicators.energy_drift, self._monitor.motion_scale)
+                thresholds = thresholds._replace(
+                    velocity_jump=math.inf,
+                    energy_jump=math.inf,
+                    rotation=math.inf,
+                    energy_drift=drift,
+                )
             else:
-                bars = bars._replace(**{x: 1.5 * getattr(readings, x) for x in suspects})
+                thresholds = thresholds._replace(
+                    **{x: 1.5 * getattr(indicators, x) for x in suspects}
+                )
             warnings.append(wrong() if wrong else "")
-        return Verdict(bars, list(filter(None, warnings)))
+        return Verdict(thresholds, list(filter(None, warnings)))
 
     def _negative_mass(self) -> str:
         model = self._system.model
@@ -129,29 +144,31 @@ class Inquiry:
         """The usual p·v, or infinity if all the motion is round-off."""
         samples = self._stretch.samples(self._far)
         is_still = self._stretch.is_round_off(samples)
-        return math.inf if is_still else max(float(self._watch.scale), usual_motion(samples))
+        return (
+            math.inf if is_still else max(float(self._monitor.motion_scale), usual_motion(samples))
+        )
 
     def _too_stiff(self) -> Explanation | None:
         """A half step is no test of this, since it may be too long as well."""
         carry, h = self._driver.carry, self._h
         if not force_terms(self._system.model, self._system.forces):
             return None
-        end = carry.solver.end
-        idle = carry._replace(
-            solver=carry.solver._replace(end=end._replace(work=0.0)),
-            watch=carry.watch._replace(due=math.inf),
-        )
-        outcomes = [self._driver.trial(share, idle) for share in (_TINY_SHARE, 1.0)]
+        end = carry.solver
+        idle = carry.with_solver(work=0.0).with_monitor(next_check=math.inf)
+        outcomes = [self._driver.try_fraction(share, idle) for share in (_TINY_SHARE, 1.0)]
         if any(outcome.status != Status.RUNNING for outcome in outcomes):
             return None
-        at_once, over_a_step = (outcome.solver.end.work for outcome in outcomes)
-        lag = _trees.flatten_concrete(self._here.v) - (end.chord + outcomes[1].solver.end.chord) / 2
+        at_once, over_a_step = (outcome.solver.work for outcome in outcomes)
+        lag = (
+            _trees.flatten_concrete(self._here.v)
+            - (end.mean_velocity + outcomes[1].solver.mean_velocity) / 2
+        )
         swing = _trees.flatten_concrete(end.state.p) - _trees.flatten_concrete(
-            outcomes[1].solver.end.state.p
+            outcomes[1].solver.state.p
         )
         flipping = lag @ swing / 2  # twice the kinetic energy of what changes sign
         missed = over_a_step - at_once / _TINY_SHARE
-        if not (missed > _STIFF * flipping > 0 and flipping > DRIFT * self._scale):
+        if not (missed > _STIFF * flipping > 0 and flipping > MAX_DRIFT * self._scale):
             return None
         rate = missed / flipping / abs(h)
         return lambda: (
@@ -162,8 +179,8 @@ class Inquiry:
 
     @property
     def _quiet_time(self) -> float:
-        is_later = self._watch.quiet > self._origin.steps
-        return float(self._watch.quiet_time if is_later else self._origin.t)
+        is_later = self._monitor.last_good_step > self._origin.steps
+        return float(self._monitor.last_good_time if is_later else self._origin.t)
 
     def _as_step(self, length: float) -> float:
         """The clock's step that gives this length here."""
@@ -172,12 +189,14 @@ class Inquiry:
     def _too_coarse(self, suspects: list[str]) -> Explanation | None:
         # With a held force the step is a part of the problem, so a half step differs by right.
         is_digital = any(isinstance(force, Held) for force in self._system.forces)
-        if not (is_digital and suspects == ["jolt"]):
-            error = partial(self._stretch.error, scale=self._watch.scale, turns=self._is_spinning)
+        if not (is_digital and suspects == ["velocity_jump"]):
+            error = partial(
+                self._stretch.error, scale=self._monitor.motion_scale, turns=self._is_spinning
+            )
             near = error(self._near)
             if near.size > _TOLERANCE and error(self._far).size > _TOLERANCE:
                 return lambda: self._unresolved(near.size, near.onset)
-        if "drift" in suspects and self._watch.readings.drift > self._scale:
+        if "energy_drift" in suspects and self._monitor.indicators.energy_drift > self._scale:
             return self._drifted
         return None
 
@@ -187,8 +206,8 @@ class Inquiry:
 
         One that is merely jostled counts by its energy, as any other vibration does.
         """
-        fair = fair_angle(self._system.rule)
-        if self._watch.readings.turn > 2 - 2 * math.cos(min(3 * fair, _GROSS_TURN)):
+        fair = resolved_angle(self._system.rule)
+        if self._monitor.indicators.rotation > 2 - 2 * math.cos(min(3 * fair, _GROSS_TURN)):
             return True
         return spins_steadily(self._driver, 1.2 * fair, _FAR_AHEAD)
 
@@ -203,7 +222,7 @@ class Inquiry:
 
     def _spin(self, at: Sample) -> str:
         angle = abs(self._h) * faults.fastest_spin(self._system.model, at)
-        is_fair = angle <= fair_angle(self._system.rule)
+        is_fair = angle <= resolved_angle(self._system.rule)
         return "" if is_fair else f" A body turns by {angle:.2g} rad in a step."
 
     def _why(self, found: Stiffness) -> str:
@@ -220,11 +239,14 @@ class Inquiry:
     def _onset(self) -> Sample:
         """A sample from just before the stretch goes wrong."""
         count = max(self._near, 1)
-        onset = self._stretch.error(count, self._watch.scale).onset
+        onset = self._stretch.error(count, self._monitor.motion_scale).onset
         return self._stretch.samples(count).rows(max(onset - _LEAD_UP, 0))
 
     def _drifted(self) -> str:
-        error, order = abs(float(self._watch.last - self._watch.first)), self._system.rule.order
+        error, order = (
+            abs(float(self._monitor.last_balance - self._monitor.first_balance)),
+            self._system.rule.order,
+        )
         share = error / self._scale
         step = self._search(self._near)
         step = step and min(step, abs(self._step) * (_STABLE_GOAL / share) ** (1 / order))
@@ -255,11 +277,11 @@ class Inquiry:
                 later = self._stretch.samples(2 * BEHIND, step=step).rows(-1)
                 if stiffness(self._system, self._h, later).is_unstable(self._h):
                     span, goal, stable = min(span, 1000 * abs(step)), _STABLE_GOAL, abs(step)
-        return self._stretch.step_that_works(span, self._watch.scale, step, goal, stable)
+        return self._stretch.step_that_works(span, self._monitor.motion_scale, step, goal, stable)
 
     def _cure(self, step: float | None) -> str:
-        stepping = self._driver.inputs.plan.stepping
-        if stepping == Stepping.ESTIMATED:
+        stepping = self._driver.inputs.config.step_source
+        if stepping == StepSource.ESTIMATED:
             return 'step="auto" cannot foresee this. Give a tolerance, or a step of your own.'
         if step is None:
             return (
@@ -268,9 +290,9 @@ class Inquiry:
             )
         unit = 10 ** (math.floor(math.log10(step)) - 1)
         offer = f"{math.floor(step / unit) * unit:.2g}"
-        if stepping == Stepping.FIXED:
+        if stepping == StepSource.FIXED:
             return f"Take a smaller step than {abs(self._h):.6g}: a step of {offer} should work."
-        if stepping == Stepping.MODELS:
+        if stepping == StepSource.MODEL:
             return (
                 f"The model's step_size is too long here: {offer} times it should work. Give a "
                 f"tolerance, or a fixed step of about {step * abs(self._h):.1g}."
@@ -279,7 +301,7 @@ class Inquiry:
 
     def _stiffness(self) -> Stiffness:
         """The start leads, since a state that has begun to blow up is far stiffer."""
-        if self._driver.inputs.plan.varies:  # the step was another then
+        if self._driver.inputs.config.is_adaptive:  # the step was another then
             return stiffness(self._system, self._h, self._here)
         found = stiffness(self._system, self._h, self._first, self._begun, self._here)
         return (
@@ -296,16 +318,16 @@ class Inquiry:
 
     def unsolved(self, share: float, failed: LoopState) -> str:
         """Why the next step failed."""
-        inputs, h, end = self._driver.inputs, share * self._h, failed.solver.end
+        inputs, h, end = self._driver.inputs, share * self._h, failed.solver
         opening = f"The step from t = {self._here.t:.10g} failed"
         if end.solved:
-            return f"{opening}: {adaptive.undefined_trigger(inputs.plan, failed)}"
+            return f"{opening}: {adaptive.undefined_trigger(inputs.config, failed)}"
         if fault := faults.within_step(inputs, h, self._here):
             return f"{opening}: {fault}"
         found, count = self._stiffness(), self._driver.steps - self._begin + AHEAD
         is_unstable = found.is_unstable(h)
         jump, is_on_it = (
-            ("", False) if is_unstable else faults.jump(inputs, h, self._here, end.chord)
+            ("", False) if is_unstable else faults.jump(inputs, h, self._here, end.mean_velocity)
         )
         step = None if is_on_it else self._search(count, found)
         if jump and step is None:
@@ -327,7 +349,10 @@ class Inquiry:
         near = [name for name in now if then[name] < was[name] / 2]
         near += [name for name in now if now[name] < was[name] / 2]
         found = f" The run was nearing the model's limit {near[0]!r}." if near else ""
-        if is_constrained(system.model) and self._near <= self._driver.steps - self._begin + 1:
+        if (
+            constraints_of(system.model).may_lose_rank
+            and self._near <= self._driver.steps - self._begin + 1
+        ):
             found += " If the constraints lose rank just where the run ends, change its duration."
         if self._h < 0 and force_terms(system.model, system.forces):
             found += " Backwards in time, any damping makes errors grow, which no step cures."

@@ -12,16 +12,18 @@ import jax
 import numpy as np
 
 from .. import _trees
+from .._backend import compiled
 from .._driver.driver import Driver
-from .._driver.schedule import Leg
 from .._driver.times import Times
 from .._groups import chart_of
-from .._mechanics import Model, compiled
-from .._stepping.fixed_loop import Clock, LoopState, Status, cold_carry
+from .._mechanics import Model
+from .._stepping.inputs import Clock, Segment
 from .._stepping.sample import STEPS, Sample, ends_a_step, is_saved
+from .._stepping.sampling import initial_carry
+from .._stepping.state import LoopState, Status
 from ..typing import Array, Element, Scalar
 
-BEHIND, AHEAD = 72, 40  # steps around a reading. They span the period of the watch.
+BEHIND, AHEAD = 72, 40  # steps around a reading. They span the period of the monitor.
 _ROWS = BEHIND + AHEAD + 1
 _ENERGY = 0.3  # how much a relative error of the energy counts, beside one of the position
 _ROUND_OFF = 1e-10
@@ -41,14 +43,21 @@ class Error(NamedTuple):
 class Stretch:
     """The motion from one state on."""
 
-    def __init__(self, driver: Driver, origin: LoopState, begin: int, leg: Leg, h: float) -> None:
+    def __init__(
+        self, driver: Driver, origin: LoopState, begin: int, segment: Segment, h: float
+    ) -> None:
         """`origin` is at or before the step `begin`. `h` is the length of a step there."""
         self._driver, self._model = driver, driver.inputs.system.model
         clock = driver.inputs.clock
         replay = driver.branch(origin, clock._replace(save_every=2.0**53))
-        while replay.steps < begin and replay.advance(begin)[0].status == Status.RUNNING:
+        while replay.steps < begin and replay.advance(Segment(begin))[0].status == Status.RUNNING:
             pass
-        self._start, self.step, self._leg, self._h = _afresh(replay), clock.step, leg, h
+        self._start, self.step, self._segment, self._h = (
+            _afresh(replay),
+            float(clock.step),
+            segment,
+            h,
+        )
         self._runs: dict[tuple[float, int, int], tuple[Sample, bool]] = {}
 
     def samples(self, count: int, halvings: int = 0, step: float = 0.0) -> Sample:
@@ -62,22 +71,24 @@ class Stretch:
         stride = (math.ceil(count / (_ROWS - 1)) | 1) << halvings
         clock = Clock(float(self._start.t), step / 2**halvings, save_every=float(stride))
         last, wanted, outputs = count << halvings, math.inf, None
-        if halvings and not self._driver.inputs.plan.is_regular:  # its steps end elsewhere
+        if halvings and not self._driver.inputs.config.is_uniform:  # its steps end elsewhere
             times = self._run(step, count, 0, deadline)[0].t
             outputs, wanted = Times(math.copysign(1.0, step) * times), len(times)
             clock, last = clock._replace(save_every=0.0), 4 * last
         driver = self._driver.branch(self._start, clock, outputs)
         outcome, blocks, found = driver.carry, [driver.first_row], 1
-        chunk = max(16, int(0.1 * driver.engine.steps_per_second))
+        chunk = max(16, int(0.1 * driver.kernel.steps_per_second))
         chunk = chunk if outputs is None else min(chunk, last // 16 + 2)
-        while outcome.is_short_of(last) and found < wanted and not driver.is_blocked:
+        while outcome.is_short_of(last) and found < wanted and not driver.is_at_end:
             if time.monotonic() > deadline:
                 raise TimeoutError
-            outcome, more = driver.advance(min(last, driver.steps + chunk), self._leg)
+            outcome, more = driver.advance(
+                self._segment._replace(stop=min(last, driver.steps + chunk))
+            )
             blocks.append(more[is_saved(more) & (more[:, STEPS] <= driver.steps)])
             found += len(blocks[-1])
-        is_whole = bool(outcome.status < Status.UNMEASURED) or found >= wanted
-        self._runs[key] = driver.engine.sample.unflatten(np.concatenate(blocks)), is_whole
+        is_whole = bool(outcome.status < Status.NO_VELOCITY) or found >= wanted
+        self._runs[key] = driver.kernel.sample.unflatten(np.concatenate(blocks)), is_whole
         return self._runs[key]
 
     def error(
@@ -109,7 +120,7 @@ class Stretch:
             return np.linalg.norm(vectors * weights, axis=-1)
 
         extent = size(np.cumsum(moves, axis=0)).max() + _ROUND_OFF * size(magnitude)
-        if self._driver.inputs.plan.jumps:  # each row may be at an impact, in one place
+        if self._driver.inputs.config.has_jumps:  # each row may be at an impact, in one place
             extent = max(
                 extent, (size(_flat(fine.v))[:-1] * abs(np.diff(fine.t))).max(initial=0) / 4
             )
@@ -125,7 +136,7 @@ class Stretch:
         if not self.is_round_off(fine):
             # What passes, as at the closest approach of an orbit, is no error of the run.
             gaps, usual = abs(coarse.energy - fine.energy), usual_motion(fine)
-            if not self._driver.inputs.plan.is_regular:  # a row may fall on either side of a jump
+            if not self._driver.inputs.config.is_uniform:  # a row may fall on either side of a jump
                 gaps = abs(coarse.energy - coarse.work - (fine.energy - fine.work))
                 usual = max(usual, _mean_motion(fine))
             lasting = np.median(gaps[-(len(errors) + 3) // 4 :])
@@ -174,9 +185,9 @@ class Stretch:
 
 def _afresh(driver: Driver) -> LoopState:
     """Its carry as that of a first step, with no memory of the solver's."""
-    carry = cold_carry(driver.inputs, driver.carry.solver.end.state)
-    course = driver.carry.course
-    return carry._replace(course=course and course._replace(splits=0.0, is_off_grid=False))
+    old, carry = driver.carry, initial_carry(driver.inputs, driver.carry.solver.state)
+    carry = carry._replace(point=carry.point._replace(v=old.point.v), adaptive=old.adaptive)
+    return carry.with_adaptive(off_grid_steps=0.0, is_off_grid=False)
 
 
 def spins_steadily(driver: Driver, angle: float, count: int) -> bool:
@@ -184,12 +195,12 @@ def spins_steadily(driver: Driver, angle: float, count: int) -> bool:
     group = driver.inputs.system.model.group
     ahead = driver.branch(driver.carry, driver.inputs.clock._replace(save_every=1.0))
     rows, last = ahead.first_row, ahead.steps + count
-    while chart_of(group).rotations(driver.carry.solver.end.state.q):
-        outcome, more = ahead.advance(min(last, ahead.steps + len(rows) + _GLANCE))
+    while chart_of(group).rotations(driver.carry.solver.state.q):
+        outcome, more = ahead.advance(Segment(min(last, ahead.steps + len(rows) + _GLANCE)))
         rows = np.concatenate([rows, more[ends_a_step(more)]])
         if len(rows) < 2:
             break
-        rotations = chart_of(group).rotations(driver.engine.sample.unflatten(rows).q)
+        rotations = chart_of(group).rotations(driver.kernel.sample.unflatten(rows).q)
         turns = np.hstack([_angle(np.diff(R, axis=0)).reshape(len(R) - 1, -1) for R in rotations])
         if not (turns.min(axis=0) > np.maximum(angle, _STEADY * turns.max(axis=0))).any():
             break

@@ -7,10 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._backend import compiled
 from .._dynamics.linearization import highest_frequency, sparse_expansion
 from .._errors import InputError
 from .._groups import Euclidean
-from .._mechanics import MechanicalModel, compiled
+from .._mechanics import MechanicalModel
 from .._rules import DiscreteLagrangian
 from .._solver.system import DiscreteSystem
 from .._stepping.sample import Sample

@@ -1,6 +1,11 @@
-"""All that a run needs in order to go on, as named arrays, which is how result files hold it."""
+"""All that a run needs in order to go on, as named arrays, which is how result files store it.
+
+The keys are a part of the file format, so each is spelt out here, and none is taken from the name of
+a field. An entry that holds a record is its fields in order, flattened.
+"""
 
 import math
+from operator import attrgetter
 
 import numpy as np
 
@@ -8,107 +13,121 @@ from .. import _trees
 from .._errors import InputError
 from .._mechanics import Model, State
 from .._results import Checkpoint
-from .._stepping.events.triggers import Stepping
-from .._stepping.fixed_loop import Clock, LoopState
-from .._stepping.state import Course
+from .._stepping.config import StepSource
+from .._stepping.state import LoopState
 from .._trees import Tree
-from ..typing import Scalar
-from .schedule import TimeGrid
-from .times import Pace
+from .schedule import Schedule
+from .step_options import StepOptions
 
-_OF_THE_COURSE = ("splits", "is_off_grid", "sudden")
-_LISTS_OF_THE_COURSE = ("v", "reading", "memory", "jumped")
+# Each key, with the attribute that it stores
+_OF_THE_SCHEDULE = {
+    "start": "clock.start",
+    "step": "clock.step",
+    "save_every": "clock.save_every",
+    "first": "clock.first",
+    "origin": "origin",
+    "duration": "extent.duration",
+    "saves_last": "extent.saves_last",
+    "stepping": "stepping.source",
+    "tolerance": "stepping.tolerance",
+    "longest": "stepping.max_step",
+}
+_OF_THE_SOLVER = {
+    "work": "work",
+    "slope": "potential_gradient",
+    "rates": "unknowns",
+    "trend": "trend",
+    "warm": "is_warm",
+    "wear": "jacobian_age",
+}
+_OF_THE_EVENTS = {"reading": "values", "jumped": "jump_times"}
+_OF_THE_STEP_CONTROL = {  # these lapse if a run goes on with another step or tolerance
+    "memory": "controller",
+    "splits": "off_grid_steps",
+    "is_off_grid": "is_off_grid",
+    "sudden": "simultaneous_jumps",
+}
+_SCALARS = {"steps", "taken", "now", "t", "work", "warm", "splits", "is_off_grid", "sudden"}
 
 
-def timing_of(grid: TimeGrid, function: float, breakpoints: np.ndarray) -> Checkpoint:
-    """The part that no step changes. `function` stands for what the step function computes."""
-    clock, pace, outputs = grid.clock, grid.pace, grid.outputs
-    numbers = {key: getattr(clock, key) for key in ("start", "step", "save_every", "first")}
-    numbers |= {"origin": grid.origin, "duration": grid.duration, "saves_last": grid.saves_last}
-    numbers |= {key: getattr(pace, key) for key in ("stepping", "tolerance", "longest")}
-    numbers |= {"function": function, "save_interval": outputs.interval if outputs else 0.0}
-    lists = {"save_at": outputs.listed if outputs else np.zeros(0), "breakpoints": breakpoints}
-    checkpoint = {name: np.array(value, float) for name, value in numbers.items()}
-    return checkpoint | {name: grid.way * times for name, times in lists.items()}
-
-
-def checkpoint_of(carry: LoopState, taken: int) -> Checkpoint:
-    """`taken` counts the steps past it too."""
-    end, course = carry.solver.end, carry.course
-    numbers: dict[str, Scalar | _trees.Flag] = {
-        "steps": carry.steps,
-        "t": end.state.t,
-        "work": end.work,
+def schedule_entries(schedule: Schedule, step_function_id: float) -> Checkpoint:
+    """Return the entries that no step changes."""
+    outputs, direction = schedule.extent.outputs, schedule.direction
+    entries = {key: attrgetter(path)(schedule) for key, path in _OF_THE_SCHEDULE.items()} | {
+        "function": step_function_id,
+        "save_interval": outputs.interval if outputs else 0.0,
+        "save_at": direction * outputs.listed if outputs else (),
+        "breakpoints": direction * schedule.given_breakpoints,
     }
-    numbers |= {"warm": carry.solver.warm, "now": carry.t, "taken": taken}
-    numbers |= {key: getattr(course, key, 0.0) for key in _OF_THE_COURSE}
-    vectors = {"q": end.state.q, "p": end.state.p, "slope": end.slope, "rates": end.rates}
-    vectors |= {"trend": carry.solver.trend, "wear": end.wear, "kept": carry.kept}
-    vectors |= {key: getattr(course, key, None) for key in _LISTS_OF_THE_COURSE}
-    checkpoint = {name: np.array(value, float) for name, value in numbers.items()}
-    return checkpoint | {name: _trees.flatten_concrete(value) for name, value in vectors.items()}
+    return {key: np.array(value, float) for key, value in entries.items()}
 
 
-def entry(checkpoint: Checkpoint, name: str, example: Tree = 0.0) -> Tree:
-    """An entry, in the shape of the example."""
-    if not checkpoint:
-        raise InputError(
-            "The result has no checkpoint, which a copy made by xarray leaves out. Resume the "
-            "original, or start a new run from this one's `final` state."
-        )
-    layout, values = _trees.Layout(example), np.ravel(checkpoint.get(name, []))
-    if values.size != layout.size:
-        raise InputError(
-            f"The saved checkpoint does not fit this model: {name} has the wrong size."
-        )
-    return layout.unflatten(values)
+def carry_entries(carry: LoopState, taken: int) -> Checkpoint:
+    """Return the entries of a carry. `taken` also counts the steps of the final segment past it."""
+    t, q, p = carry.solver.state
+    entries = {"steps": carry.steps, "taken": taken, "now": carry.t, "t": t, "q": q, "p": p}
+    entries |= {"v": carry.point.v, "kept": carry.jacobian}
+    entries |= {key: getattr(carry.solver, name) for key, name in _OF_THE_SOLVER.items()}
+    for key, name in (_OF_THE_EVENTS | _OF_THE_STEP_CONTROL).items():
+        absent = 0.0 if key in _SCALARS else None
+        entries[key] = getattr(carry.adaptive, name) if carry.adaptive else absent
+    return {
+        key: np.array(value, float) if key in _SCALARS else _trees.flatten_concrete(value)
+        for key, value in entries.items()
+    }
 
 
-def number(checkpoint: Checkpoint, name: str, default: float | None = None) -> float:
-    """The default is for an entry that an earlier release did not write."""
-    return float(entry(checkpoint, name)) if default is None or name in checkpoint else default
+def restore_carry(checkpoint: Checkpoint, cold: LoopState, keeps_stepping: bool) -> LoopState:
+    """Return the checkpoint's carry, given that of a cold start from its state."""
+    solver = {
+        name: _entry(checkpoint, key, getattr(cold.solver, name))
+        for key, name in _OF_THE_SOLVER.items()
+        if key != "wear" or key in checkpoint  # the first release did not write it
+    }
+    carry = cold.with_solver(**solver)._replace(
+        steps=_entry(checkpoint, "steps"), jacobian=checkpoint.get("kept")
+    )
+    if cold.adaptive is None:
+        return carry
+
+    def stored_or(key: str, fresh: Tree) -> Tree:
+        """Return an entry, unless it does not fit, as when a later release has more limits."""
+        fits = np.size(checkpoint.get(key, [])) == _trees.Layout(fresh).size
+        return _entry(checkpoint, key, fresh) if fits else fresh
+
+    names = _OF_THE_EVENTS | (_OF_THE_STEP_CONTROL if keeps_stepping else {})
+    adaptive = {name: stored_or(key, getattr(cold.adaptive, name)) for key, name in names.items()}
+    carry = carry._replace(point=carry.point._replace(v=stored_or("v", cold.point.v)))
+    return carry.with_adaptive(t=saved_number(checkpoint, "now", float(cold.t)), **adaptive)
 
 
-def saved_clock(checkpoint: Checkpoint) -> Clock:
-    start, step, every = (number(checkpoint, key) for key in ("start", "step", "save_every"))
-    return Clock(start, step, save_every=every, first=number(checkpoint, "first", 0.0))
+def saved_number(checkpoint: Checkpoint, key: str, default: float | None = None) -> float:
+    """Return a scalar entry. The default stands for one that an earlier release did not write."""
+    return float(_entry(checkpoint, key)) if default is None or key in checkpoint else default
 
 
-def saved_pace(checkpoint: Checkpoint) -> Pace:
-    return Pace(
-        Stepping(int(number(checkpoint, "stepping", 0.0))),
-        number(checkpoint, "step"),
-        tolerance=number(checkpoint, "tolerance", 0.0),
-        longest=number(checkpoint, "longest", math.inf),
+def saved_step_options(checkpoint: Checkpoint) -> StepOptions:
+    return StepOptions(
+        StepSource(int(saved_number(checkpoint, "stepping", 0.0))),
+        saved_number(checkpoint, "step"),
+        tolerance=saved_number(checkpoint, "tolerance", 0.0),
+        max_step=saved_number(checkpoint, "longest", math.inf),
     )
 
 
 def saved_state(checkpoint: Checkpoint, model: Model) -> State:
     examples = {"t": 0.0, "q": model.group.identity(), "p": model.group.zero()}
-    return State(**{name: entry(checkpoint, name, example) for name, example in examples.items()})
+    return State(*(_entry(checkpoint, key, example) for key, example in examples.items()))
 
 
-def restored(checkpoint: Checkpoint, cold: LoopState, keeps_pace: bool) -> LoopState:
-    """The carry of the checkpoint, given one for a cold start from its state."""
-    solver, end = cold.solver, cold.solver.end
-    work, slope, rates = (entry(checkpoint, x, getattr(end, x)) for x in ("work", "slope", "rates"))
-    wear = entry(checkpoint, "wear", end.wear) if "wear" in checkpoint else end.wear
-    solver = solver._replace(
-        end=end._replace(work=work, slope=slope, rates=rates, wear=wear),
-        trend=entry(checkpoint, "trend", solver.trend),
-        warm=entry(checkpoint, "warm", False),
-    )
-    course = cold.course and _course(checkpoint, cold.course, keeps_pace)
-    steps = entry(checkpoint, "steps")
-    return cold._replace(solver=solver, steps=steps, course=course, kept=checkpoint.get("kept"))
-
-
-def _course(checkpoint: Checkpoint, cold: Course, keeps_pace: bool) -> Course:
-    """What does not fit is made anew: a later release may have more limits."""
-    names = (*_OF_THE_COURSE, *_LISTS_OF_THE_COURSE) if keeps_pace else ("v", "reading", "jumped")
-    parts = {
-        name: entry(checkpoint, name, getattr(cold, name))
-        for name in names
-        if np.size(checkpoint.get(name, [])) == _trees.Layout(getattr(cold, name)).size
-    }
-    return cold._replace(t=number(checkpoint, "now", float(cold.t)), **parts)
+def _entry(checkpoint: Checkpoint, key: str, example: Tree = 0.0) -> Tree:
+    """Return an entry in the shape of the example."""
+    if not checkpoint:
+        raise InputError(
+            "The result has no checkpoint, which a copy made by xarray leaves out. Resume the "
+            "original, or start a new run from this one's `final` state."
+        )
+    layout, values = _trees.Layout(example), np.ravel(checkpoint.get(key, []))
+    if values.size != layout.size:
+        raise InputError(f"The saved checkpoint does not fit this model: {key} has the wrong size.")
+    return layout.unflatten(values)

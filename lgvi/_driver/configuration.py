@@ -1,27 +1,32 @@
-"""Checks the functions that a user gives to steer a run, and makes a plan of them."""
+"""Checks and traces a run's events and step function, and makes the inputs of its loop."""
 
 import inspect
 import zlib
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from .._dynamics.validation import call_user_code, is_boolean
+from .. import _trees
+from .._dynamics.constraints import constraints_of
 from .._errors import InputError, warn_of_accuracy
+from .._groups import chart_of
 from .._mechanics import Event, Held, Model, State
+from .._mechanics.event import Condition
 from .._solver.system import DiscreteSystem
-from .._stepping.events.triggers import Limit, Observable, Plan, Stepping, Trigger, signed
+from .._stepping.config import LoopConfig, StepSource, Trigger, requested_step
+from .._stepping.events.user_functions import conditions, jump_map, signed_condition
+from .._stepping.inputs import LoopInputs, LoopParameters
 from .._tracing import jaxprs
+from .._tracing.memoization import tracing_user_code
 from .._tracing.traces import Trace, abstract_values, trace_function
-from .._trees import Tree
-from ..typing import Given
-from .times import Pace
+from ..typing import Array, Given, Scalar, Velocity
+from .schedule import Schedule
 
 
 class ObservableEvent(NamedTuple):
-    """An event, or `until`, where an observable crosses a value."""
+    """An event, or `until`, where an observable crosses a value. Scenarios give these."""
 
     observable: str
     value: float = 0.0
@@ -29,82 +34,68 @@ class ObservableEvent(NamedTuple):
     stop: bool = False
 
 
-def planned(
-    system: DiscreteSystem,
-    example: State,
-    pace: Pace,
-    until: Given,
-    events: Given,
-    has_breakpoints: bool,
-) -> tuple[Plan, np.ndarray]:
-    """With the values that its observables cross."""
-    model, limits = system.model, system.behaviour.limits
-    named = _checked_events(events, limits)
-    if until is not None and not (callable(until) or isinstance(until, ObservableEvent)):
-        raise InputError(f"until must be a function of (t, q, v). Got {until!r}.")
-    first = (
-        {}
-        if until is None
-        else {"until": until if isinstance(until, ObservableEvent) else Event(until)}
+def loop_inputs(
+    system: DiscreteSystem, example: State, schedule: Schedule, until: Given, events: Given
+) -> LoopInputs:
+    """Return the inputs of the loop, which is the adaptive one only if the run needs it."""
+    stepping, inputs = schedule.stepping, LoopInputs(system, schedule.clock)
+    triggers, levels = _checked_triggers(until, events, system.code.limits)
+    config = LoopConfig(
+        triggers,
+        stepping.source,
+        stepping.function,
+        has_tolerance=stepping.tolerance > 0,
+        has_breakpoints=schedule.breakpoints.size > 0,
     )
-    triggers = [_trigger(name, event, name in named) for name, event in (first | named).items()]
-    levels = [x.value if isinstance(x, ObservableEvent) else 0.0 for x in (first | named).values()]
-    plan = Plan(
-        (*triggers, *(Trigger(name, Limit(name)) for name in limits)),
-        pace.stepping,
-        pace.function,
-        has_tolerance=pace.tolerance > 0,
-        has_breakpoints=has_breakpoints,
-    )
-    if plan.varies and any(isinstance(force, Held) for force in system.forces):
+    # A step that ends where constraints lose rank is stretched, which a uniform grid cannot do.
+    may_stretch = constraints_of(system.model).may_lose_rank
+    if config.is_uniform and not (triggers or schedule.extent.outputs or may_stretch):
+        return inputs
+    if config.is_adaptive and any(isinstance(force, Held) for force in system.forces):
         raise InputError(
             "A Held force is sampled once a step, so it needs a step that is a number, and no "
             "tolerance. Give its period as the step, or take the force out of Held."
         )
-    for trigger in triggers:
-        _require_three(f"The condition of {trigger.title}", trigger.condition)
-        _require_three(f"The then of {trigger.title}", trigger.then)
-    _require_three("The step function", pace.function)
-    point, traces, reads = abstract_values(example), [], False
-    for trigger, level in zip(triggers, levels, strict=True):
-        if callable(trigger.condition):
-            traces.append(trace := trace_function(trigger.title, _condition, trigger, *point))
-        elif trigger.is_recorded:
-            alone = Plan((trigger,))
-            trace = trace_function(
-                trigger.title, Plan.gaps, alone, *abstract_values((model, [level])), *point
-            )
-        reads |= trigger.is_recorded and _reads_velocity(trace, example)
-        if trigger.then:
-            traces.append(
-                trace_function(f"The then of {trigger.title}", Trigger.jumped, trigger, *point)
-            )
-    if pace.stepping in (Stepping.FUNCTION, Stepping.MODELS):
-        traces.append(_length_trace(model, example, pace.function))
-        plan = plan._replace(step_reads_velocity=_reads_velocity(traces[-1], example))
-    for doubt in dict.fromkeys(doubt for trace in traces for doubt in trace.doubts):
-        warn_of_accuracy(doubt)
-    plan = plan._replace(
-        events_read_velocity=reads,
-        may_hang=any("while" in jaxprs.primitives(trace.jaxpr) for trace in traces),
-        traces=tuple(trace.key for trace in traces),
-    )
-    return plan, np.array([*levels, *[0.0] * len(limits)], float)
+    config = _with_traces(config, system.model, example)
+    parameters = LoopParameters(levels, stepping.tolerance, stepping.max_step)
+    return inputs._replace(parameters=parameters, static_config=_trees.Static(config, config.key))
 
 
-def mark_of(model: Model, example: State, pace: Pace) -> float:
-    """A number for what a step function computes, or 0 if there is none."""
-    if pace.function is None:
+def step_function_id(model: Model, example: State, function: Condition | None) -> float:
+    """Return a checksum of what a step function computes, or 0 if there is none."""
+    if function is None:
         return 0.0
-    return zlib.crc32(str(_length_trace(model, example, pace.function).key.program).encode())
+    return zlib.crc32(str(_trace_step(model, example, function).key.program).encode())
 
 
-def _length_trace(model: Model, example: State, function: Callable[..., Given] | None) -> Trace:
-    name = "The step function" if function else f"{type(model).__name__}.step_size"
-    owner = None if function else model
-    return trace_function(
-        name, Plan.length, Plan(function=function), *abstract_values((owner, *example))
+def until_can_change(inputs: LoopInputs) -> bool:
+    """Return whether the condition of `until` reads anything that the motion can change."""
+    model, group, until = inputs.system.model, inputs.system.model.group, inputs.config.triggers[:1]
+    assert inputs.parameters is not None
+    levels = inputs.parameters.levels
+
+    def condition(t: Scalar, eta: Velocity, v: Velocity) -> Array:
+        return conditions(
+            until, model, levels, t, chart_of(group).displace(group.identity(), eta), v
+        )
+
+    with tracing_user_code():
+        return jaxprs.reads(jax.make_jaxpr(condition)(0.0, group.zero(), group.zero()), slice(None))
+
+
+def _checked_triggers(
+    until: Given, events: Given, limits: list[str]
+) -> tuple[tuple[Trigger, ...], np.ndarray]:
+    """Return `until`, the named events and the limits, with the values that observables cross."""
+    named = _checked_events(events, limits)
+    if until is not None and not (callable(until) or isinstance(until, ObservableEvent)):
+        raise InputError(f"until must be a function of (t, q, v). Got {until!r}.")
+    given = (
+        named if until is None else {"until": Event(until) if callable(until) else until} | named
     )
+    triggers = [_as_trigger(name, event, name in named) for name, event in given.items()]
+    levels = [x.value if isinstance(x, ObservableEvent) else 0.0 for x in given.values()]
+    return (*triggers, *map(Trigger, limits)), np.array(levels + [0.0] * len(limits), float)
 
 
 def _checked_events(events: Given, limits: list[str]) -> dict[str, Event | ObservableEvent]:
@@ -124,32 +115,58 @@ def _checked_events(events: Given, limits: list[str]) -> dict[str, Event | Obser
     return dict(events)
 
 
-def _trigger(name: str, event: Event | ObservableEvent, is_named: bool) -> Trigger:
+def _as_trigger(name: str, event: Event | ObservableEvent, is_named: bool) -> Trigger:
     direction, stops = int(event.direction), bool(event.stop) or not is_named
     if isinstance(event, ObservableEvent):
-        return Trigger(name, Observable(event.observable), direction, stops, None, is_named)
+        return Trigger(name, event.observable, direction, stops, None, is_named)
     return Trigger(name, event.condition, direction, stops, event.then, is_named)
 
 
-def _require_three(name: str, function: object) -> None:
+def _with_traces(config: LoopConfig, model: Model, example: State) -> LoopConfig:
+    """Trace the configuration's functions, and fill in what that shows of them."""
+    for trigger in config.triggers:
+        _require_t_q_v(f"The condition of {trigger.title}", trigger.condition)
+        _require_t_q_v(f"The then of {trigger.title}", trigger.then)
+    _require_t_q_v("The step function", config.step_function)
+    point, traces, reads_velocity = abstract_values(example), [], False
+    for trigger in config.triggers:
+        if callable(trigger.condition):
+            traces.append(trace := trace_function(trigger.title, signed_condition, trigger, *point))
+        elif trigger.is_recorded:  # the model's own key covers its observables
+            owner = abstract_values((model, [0.0]))
+            trace = trace_function(trigger.title, conditions, (trigger,), *owner, *point)
+        reads_velocity |= trigger.is_recorded and _reads_velocity(trace, example)
+        if trigger.then:
+            traces.append(trace_function(f"The then of {trigger.title}", jump_map, trigger, *point))
+    if config.step_source in (StepSource.FUNCTION, StepSource.MODEL):
+        traces.append(_trace_step(model, example, config.step_function))
+        config = config._replace(step_reads_velocity=_reads_velocity(traces[-1], example))
+    for warning in dict.fromkeys(doubt for trace in traces for doubt in trace.doubts):
+        warn_of_accuracy(warning)
+    return config._replace(
+        events_read_velocity=reads_velocity,
+        may_hang=any("while" in jaxprs.primitives(trace.jaxpr) for trace in traces),
+        traces=tuple(trace.key for trace in traces),
+    )
+
+
+def _trace_step(model: Model, example: State, function: Condition | None) -> Trace:
+    name = "The step function" if function else f"{type(model).__name__}.step_size"
+    arguments = abstract_values((None if function else model, *example))
+    return trace_function(name, requested_step, function, *arguments)
+
+
+def _require_t_q_v(name: str, function: object) -> None:
+    if not callable(function):
+        return
     try:
-        signature = inspect.signature(function)  # type: ignore[arg-type]
-    except (TypeError, ValueError):  # it is no function, or does not tell
+        signature = inspect.signature(function)
+    except (TypeError, ValueError):  # it does not tell
         return
     try:
         signature.bind("t", "q", "v")
     except TypeError:
         raise InputError(f"{name} must take (t, q, v), but takes {signature}.") from None
-
-
-def _condition(trigger: Trigger, *point: Tree) -> jax.Array:
-    assert callable(trigger.condition)
-    if trigger.then and is_boolean(call_user_code(trigger.title, trigger.condition, *point)):
-        raise InputError(
-            f"The condition of {trigger.title} must be a signed number, not True or False, since "
-            "it jumps: such as q[2] in the place of q[2] > 0."
-        )
-    return signed(trigger.title, trigger.condition, *point)
 
 
 def _reads_velocity(trace: Trace, example: State) -> bool:

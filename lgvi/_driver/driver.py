@@ -5,110 +5,162 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from .._stepping.fixed_loop import Clock, LoopState, Status
-from .._stepping.sample import STEPS, ends_a_step
-from .kernel import Reached
-from .retries import RetryingEngine
-from .schedule import Leg
+from .._stepping.events.jumps import time_resolution
+from .._stepping.inputs import BREAKPOINT_OFFSET, TIME_TOLERANCE, Clock, LoopInputs, Segment
+from .._stepping.sample import STEPS, Sample, ends_a_step
+from .._stepping.state import LoopState, Status
+from .kernel import Chunk, get_kernel
+from .retries import KernelCaller
+from .schedule import Schedule
 from .times import Times
 
-_LEAD = 1e-6  # a root within this share of a run's first step is the one that it starts on
+_PROBE = 1e-6  # a root within this fraction of a run's first step is the one that it starts on
 
 
 class Driver:
-    """`carry` is always at a whole, good step. Where it pauses changes no result."""
+    """Holds the carry of one run, always at a whole, good step. Where it pauses changes no result.
 
-    def __init__(self, retrying: RetryingEngine, carry: LoopState) -> None:
-        self.retrying, self.engine, self.inputs = retrying, retrying.engine, retrying.inputs
-        self.carry, self.first_row = retrying.measured(*retrying.once(carry, 0))
+    Attributes:
+        first_row: The row of the carry that it began with, as a block of one.
+        notice: Tells the user of a fallback to the jax engine, or is "".
+    """
 
-    def leave_the_roots(self, jumped: Mapping[str, float]) -> None:
-        """A start within round-off of a root is on it, and takes the side that it leaves to.
+    def __init__(self, caller: KernelCaller, carry: LoopState, notice: str = "") -> None:
+        self.caller, self.kernel, self.inputs, self.notice = (
+            caller,
+            caller.kernel,
+            caller.inputs,
+            notice,
+        )
+        self.carry, self.first_row = caller.retry_velocity(*caller.run(carry, 0))
 
-        But an event that jumps stays armed, or a ball that starts on its floor would fall through.
-        One that has just `jumped`, as the phase before ended, keeps the side that it had then.
-        """
-        carry, limits = self.carry, self.inputs.plan.limits
-        if carry.course is None or limits.all() or carry.status != Status.RUNNING:
-            return
-        reading = carry.course.reading
-        unarmed = carry.course._replace(reading=reading._replace(sides=limits * 1.0))
-        led = self.trial(_LEAD, carry._replace(course=unarmed))
-        if led.course and led.status == Status.RUNNING:
-            triggers = self.inputs.plan.triggers
-            armed = np.array([jumped.get(x.name, -x.direction) * bool(x.then) for x in triggers])
-            sides = np.where(armed * (armed * reading.gaps >= 0), armed, led.course.reading.sides)
-            reading = led.course.reading._replace(gaps=reading.gaps, sides=sides)
-            self.carry = carry._replace(course=carry.course._replace(reading=reading))
+    @classmethod
+    def start(
+        cls, inputs: LoopInputs, schedule: Schedule, carry: LoopState, engine: str, lanes: int
+    ) -> "Driver":
+        """Compile the kernel if need be, and return a driver that stands at the carry."""
+        carry = _skip_past_times(schedule, carry) if carry.adaptive else carry
+        kernel, notice = get_kernel(engine, inputs, carry, lanes)
+        caller = KernelCaller(kernel, inputs, schedule.extent.outputs, schedule.breakpoints)
+        return cls(caller, carry, notice)
 
     def branch(self, carry: LoopState, clock: Clock, outputs: Times | None = None) -> "Driver":
-        """Another driver of the same system, which is not watched."""
-        own, inputs = self.retrying, self.inputs._replace(clock=clock)
-        unwatched = carry._replace(
-            watch=carry.watch._replace(due=math.inf, alarm=False),
-            course=carry.course and carry.course._replace(outputs=0.0),
+        """Return another driver of the same system, with no monitor, for a diagnosis."""
+        inputs, own = self.inputs._replace(clock=clock), self.caller
+        caller = KernelCaller(
+            self.kernel, inputs, outputs, own.breakpoints, bool(own.needs_pivoting)
         )
-        engine = RetryingEngine(
-            self.engine, inputs, outputs, own.breakpoints, bool(own.needs_pivots)
-        )
-        return Driver(engine, unwatched)
+        carry = carry.with_monitor(next_check=math.inf, alarm=False)
+        return Driver(caller, carry.with_adaptive(outputs_passed=0.0))
 
     @property
     def steps(self) -> int:
         return int(self.carry.steps)
 
     @property
-    def is_blocked(self) -> bool:
-        """Whether the next step would pass the end of the last leg."""
-        return bool(self.carry.course and self.carry.course.is_blocked)
+    def has_alarm(self) -> bool:
+        return bool(self.carry.monitor.alarm)
 
-    def look_ahead(self, count: int, carry: LoopState | None = None) -> Reached:
-        """The outcome of some more steps, without moving."""
-        return self.retrying.once(carry or self.carry, count)
+    @property
+    def is_at_end(self) -> bool:
+        """Whether the next step would pass the end of the last segment."""
+        return bool(self.carry.adaptive and self.carry.adaptive.is_at_end)
 
-    def trial(self, share: float, carry: LoopState | None = None) -> LoopState:
-        """The same, for a share of one step."""
-        return self.retrying.once(carry or self.carry, 1, Leg(share))[0]
+    def advance(self, segment: Segment, chunk: Chunk | None = None) -> Chunk:
+        """Go towards the segment's stop, and return the outcome and the good rows on the way.
 
-    def advance(self, stop: int, leg: Leg | None = None, ahead: Reached | None = None) -> Reached:
-        """Go towards step `stop`. Give the outcome, and the good rows on the way.
-
-        `ahead` is the engine's answer for those steps, if that is already known.
+        `chunk` is the kernel's result for that segment, if it has already been called.
         """
-        began, single, retrying, leg = (
-            self.carry,
-            stop == self.steps + 1,
-            self.retrying,
-            leg or Leg(),
-        )
-        if single:
-            outcome, rows = retrying.one_step(began, leg)
-        elif ahead:
-            outcome, rows = retrying.measured(*retrying.completed(ahead, leg))
+        began, caller, count = self.carry, self.caller, int(segment.stop) - self.steps
+        if count == 1:
+            outcome, rows = caller.step_with_retries(began, segment)
         else:
-            outcome, rows = retrying.measured(*retrying.once(began, stop - self.steps, leg))
-        if outcome.status == Status.RUNNING:
-            self.carry = outcome if leg.share == 1 or outcome.steps == began.steps else began
-            return outcome, _without_repeats(rows, began)
-        if outcome.status == Status.UNMEASURED:
-            return outcome, rows[:-1]
-        if single:  # a limit may stop the run where it stands
-            return (
-                outcome,
-                rows if outcome.status < Status.UNSOLVED and outcome.t != began.t else rows[:0],
+            chunk = (
+                caller.finish_step(chunk, segment) if chunk else caller.run(began, count, segment)
             )
-        # Keeping the previous Jacobian would slow every step, so go over the chunk again.
+            outcome, rows = caller.retry_velocity(*chunk)
+        if outcome.status == Status.RUNNING:
+            self.carry = outcome if segment.fraction == 1 or outcome.steps == began.steps else began
+            return outcome, _without_repeated_row(rows, began)
+        if outcome.status == Status.NO_VELOCITY:
+            return outcome, rows[:-1]
+        if count == 1:  # a limit may stop the run where it stands
+            has_moved = outcome.status < Status.UNSOLVED and outcome.t != began.t
+            return outcome, rows if has_moved else rows[:0]
+        # The carry from before the last step is wanted. Keeping it would slow every step, as it
+        # holds the Jacobian, so the chunk is taken again, with that step alone at its end.
         blocks: list[np.ndarray] = []
         last, outcome = int(outcome.steps), began
         while outcome.is_short_of(last) and not (
-            outcome.watch.alarm or (blocks and self.is_blocked)
+            outcome.monitor.alarm or (blocks and self.is_at_end)
         ):
-            outcome, rows = self.advance(max(last - 1, self.steps + 1), leg)
+            outcome, rows = self.advance(segment._replace(stop=max(last - 1, self.steps + 1)))
             blocks.append(rows)
         return outcome, np.concatenate(blocks)
 
+    def look_ahead(self, count: int, carry: LoopState | None = None) -> Chunk:
+        """Return the outcome of some more steps, without moving."""
+        return self.caller.run(carry or self.carry, count)
 
-def _without_repeats(rows: np.ndarray, began: LoopState) -> np.ndarray:
-    """A call that ends with no further step shows the last state once more."""
+    def try_fraction(self, fraction: float, carry: LoopState | None = None) -> LoopState:
+        """Return the outcome of a fraction of one step, without moving."""
+        return self.caller.run(carry or self.carry, 1, Segment(fraction=fraction))[0]
+
+    def current_sample(self) -> Sample:
+        return self.kernel.first_sample(self.branch(self.carry, self.inputs.clock).first_row)
+
+    def arm_events(self, known_signs: Mapping[str, float]) -> None:
+        """Give a condition that starts within round-off of a root the sign that it leaves to.
+
+        So the root that a run starts on is no event. But an event that jumps stays armed, or a ball
+        that starts on its floor would fall through. If it has just jumped, as the phase before
+        ended, it keeps its sign from then, which `known_signs` gives by name.
+        """
+        carry, config = self.carry, self.inputs.config
+        if config.limits.all() or carry.status != Status.RUNNING:
+            return
+        start = carry.adaptive_state.values
+        unarmed = carry.with_adaptive(values=start._replace(signs=config.limits * 1.0))
+        if (probe := self.try_fraction(_PROBE, unarmed)).status == Status.RUNNING:
+            ahead = probe.adaptive_state.values
+            armed = np.array(
+                [known_signs.get(x.name, -x.direction) * bool(x.then) for x in config.triggers]
+            )
+            signs = np.where(armed * (armed * start.values >= 0), armed, ahead.signs)
+            self.carry = carry.with_adaptive(
+                values=ahead._replace(values=start.values, signs=signs)
+            )
+
+
+def event_signs(
+    inputs: LoopInputs, carry: LoopState, jumped_at: float | None = None
+) -> dict[str, float]:
+    """Return the sign of each trigger's condition, or only of those that jumped at a given time."""
+    if (adaptive := carry.adaptive) is None:
+        return {}
+    slack = 0.0 if jumped_at is None else float(time_resolution(jumped_at, adaptive.pending.length))
+    rows = zip(inputs.config.triggers, adaptive.jump_times, adaptive.values.signs, strict=True)
+    return {
+        x.name: float(sign)
+        for x, t, sign in rows
+        if jumped_at is None or abs(t - jumped_at) <= slack
+    }
+
+
+def _skip_past_times(schedule: Schedule, carry: LoopState) -> LoopState:
+    """Count the outputs and breakpoints behind a start. One on a breakpoint sees the side ahead."""
+    direction, breakpoints, state = schedule.direction, schedule.breakpoints, carry.solver.state
+    now, slack = direction * float(carry.t), TIME_TOLERANCE * abs(float(carry.t))
+    passed = breakpoints.count_before(math.nextafter(now + slack, math.inf))
+    last = breakpoints.listed[passed - 1] if passed else -math.inf
+    if direction * state.t <= last:
+        t = direction * (last + BREAKPOINT_OFFSET * max(abs(last), 1e-100))
+        carry = carry.with_solver(state=state._replace(t=t), is_warm=False)
+    outputs_passed = (schedule.extent.outputs or Times()).count_before(now - slack)
+    return carry.with_adaptive(outputs_passed=outputs_passed, breakpoints_passed=passed)
+
+
+def _without_repeated_row(rows: np.ndarray, began: LoopState) -> np.ndarray:
+    """Drop the last row if the call ended with no further step, and so gave a state once more."""
     before = rows[-2, STEPS] if len(rows) > 1 and ends_a_step(rows[-2:-1])[0] else began.steps
     return rows[:-1] if rows[-1, STEPS] == before else rows

@@ -8,25 +8,25 @@ import jax
 import numpy as np
 
 from .. import _trees
-from .._backend.functions import prepared
-from .._dynamics.constraints.holonomic import is_constrained
-from .._dynamics.constraints.projection import unmet
+from .._backend import compile_partial
+from .._dynamics.constraints import constraints_of
 from .._dynamics.lagrangian import scalar_lagrangian
 from .._dynamics.linearization import (
-    LARGEST_DENSE,
+    MAX_DENSE_COORDINATES,
     expansion,
     first_derivatives,
     inertia_of,
-    slopes,
+    lagrangian_gradient,
     sparse_expansion,
 )
 from .._dynamics.validation import limit_margins
 from .._groups import chart_of
 from .._mechanics import Force, Model
-from .._solver.integrator import force_terms
-from .._stepping.events.triggers import Plan
-from .._stepping.fixed_loop import LoopInputs, LoopState, Status
+from .._solver.forces import force_terms
+from .._stepping.events.user_functions import conditions
+from .._stepping.inputs import LoopInputs
 from .._stepping.sample import Sample
+from .._stepping.state import LoopState, Status
 from .._tracing import nonfinite
 from .._trees import Tree
 from ..typing import Array, Element, Scalar, Velocity
@@ -37,7 +37,7 @@ _NEARLY_SINGULAR = 1e-2
 
 def at_state(inputs: LoopInputs, carry: LoopState) -> str:
     """Where the velocity is not known."""
-    model, (t, q, _) = inputs.system.model, carry.solver.end.state
+    model, (t, q, _) = inputs.system.model, carry.solver.state
     point = t, q, model.group.zero()
     return _in_lagrangian(model, *point) or _in_mass(model, *point) or _in_events(inputs, *point)
 
@@ -49,7 +49,7 @@ def unmeasured(inputs: LoopInputs, carry: LoopState) -> str:
 
 
 def bad_start(inputs: LoopInputs, carry: LoopState) -> str:
-    gaps = carry.course.reading.gaps if carry.course else ()
+    gaps = carry.adaptive.values.values if carry.adaptive else ()
     if carry.status != Status.RUNNING or np.isnan(gaps).any():
         return unmeasured(inputs, carry)
     for name, excess in passed_limits(inputs, carry).items():
@@ -62,14 +62,14 @@ def bad_start(inputs: LoopInputs, carry: LoopState) -> str:
 
 def passed_limits(inputs: LoopInputs, carry: LoopState) -> dict[str, float]:
     """Those that a start is beyond, and by how much."""
-    gaps = carry.course.reading.gaps if carry.course and carry.status == Status.RUNNING else ()
-    pairs = zip(inputs.plan.triggers, gaps, strict=False)
+    gaps = carry.adaptive.values.values if carry.adaptive and carry.status == Status.RUNNING else ()
+    pairs = zip(inputs.config.triggers, gaps, strict=False)
     return {trigger.name: -gap for trigger, gap in pairs if trigger.is_limit and gap < 0}
 
 
 def within_step(inputs: LoopInputs, h: float, start: Sample) -> str:
     model, forces = inputs.system.model, inputs.system.forces
-    displaced = prepared(_displaced, (model, start.q, start.v), 0.0)
+    displaced = compile_partial(_displaced, (model, start.q, start.v), 0.0)
     for lapse in (0.0, h / 2, h):
         point = start.t + lapse, displaced(lapse), start.v
         cause = _in_lagrangian(model, *point) or ("" if lapse else _in_mass(model, *point))
@@ -80,8 +80,8 @@ def within_step(inputs: LoopInputs, h: float, start: Sample) -> str:
 
 def locked(model: Model, h: float, start: Sample) -> str:
     """By constraints that move with time, and can be met no further."""
-    is_small = model.group.dim <= LARGEST_DENSE
-    if is_small and is_constrained(model) and (name := unmet(model, float(start.t + h), start.q)):
+    is_small = model.group.dim <= MAX_DENSE_COORDINATES
+    if is_small and (name := constraints_of(model).infeasible_near(float(start.t + h), start.q)):
         return (
             f"the mechanism locks. At t = {start.t + h:.10g} no position nearby meets the "
             f"constraint {name!r} along with the others. Stop the run before that, or change what "
@@ -99,7 +99,7 @@ def fastest_spin(model: Model, at: Sample) -> float:
     if not chart_of(model.group).rotations(at.q):
         return 0.0
     lapse = 1e-6 / (abs(_trees.flatten_concrete(at.v)).max() or 1.0)
-    moved = prepared(_displaced, (model, at.q, at.v), 0.0)(lapse)
+    moved = compile_partial(_displaced, (model, at.q, at.v), 0.0)(lapse)
     pairs = zip(*map(chart_of(model.group).rotations, (at.q, moved)), strict=True)
     return max(np.sqrt(((b - a) ** 2).sum(axis=(-2, -1)) / 2).max() for a, b in pairs) / lapse
 
@@ -111,7 +111,7 @@ def _in_lagrangian(model: Model, *point: Tree) -> str:
         place = nonfinite.origin(scalar_lagrangian, model, *point)
         return f"{subject} is not finite.{place} {nonfinite.VALUE}"
     if not _finite(derivatives):
-        place = nonfinite.origin(slopes, model, *point)
+        place = nonfinite.origin(lagrangian_gradient, model, *point)
         return f"a derivative of {subject} is not finite.{place} {nonfinite.DERIVATIVE}"
     return ""
 
@@ -124,7 +124,7 @@ def _in_mass(model: Model, t: Scalar, q: Element, v: Velocity) -> str:
         return f"∂²L/∂v² of {name} is not finite. {nonfinite.DERIVATIVE}"
     sizes = abs(local.mass).max(axis=1).toarray().ravel()
     if sizes.all():
-        if len(sizes) > LARGEST_DENSE:
+        if len(sizes) > MAX_DENSE_COORDINATES:
             return ""
         values, vectors = np.linalg.eigh(local.mass.toarray() / np.sqrt(np.outer(sizes, sizes)))
         weakest = np.argmin(abs(values))
@@ -139,7 +139,7 @@ def _in_mass(model: Model, t: Scalar, q: Element, v: Velocity) -> str:
 
 def _in_forces(model: Model, forces: tuple[Force, ...], *point: Tree) -> str:
     terms = force_terms(model, forces)
-    values = prepared(_loads, (model, forces, *point))() if terms else []
+    values = compile_partial(_loads, (model, forces, *point))() if terms else []
     for i, (term, value) in enumerate(zip(terms, values, strict=True)):
         if not _finite(value):
             place = nonfinite.origin(lambda *args, i=i: _loads(*args)[i], model, forces, *point)
@@ -155,22 +155,24 @@ def _loads(model: Model, forces: tuple[Force, ...], *point: Tree) -> list[jax.Ar
 
 
 def _in_events(inputs: LoopInputs, *point: Tree) -> str:
-    plan, model = inputs.plan, inputs.system.model
-    if inputs.orders and plan.triggers:
-        gaps = prepared(_gaps, (inputs.static_plan, model, inputs.orders.levels, *point))()
+    config, model = inputs.config, inputs.system.model
+    if inputs.parameters and config.triggers:
+        gaps = compile_partial(
+            _gaps, (inputs.static_config, model, inputs.parameters.levels, *point)
+        )()
         for i in np.flatnonzero(np.isnan(gaps))[:1]:
-            return f"{plan.triggers[i].title} gives NaN. {nonfinite.VALUE}"
+            return f"{config.triggers[i].title} gives NaN. {nonfinite.VALUE}"
     return ""
 
 
-def _gaps(plan: _trees.Static, *arguments: Tree) -> jax.Array:
-    return Plan.gaps(plan.value, *arguments)
+def _gaps(config: _trees.Static, *arguments: Tree) -> jax.Array:
+    return conditions(config.value.triggers, *arguments)
 
 
 def limits_at(inputs: LoopInputs, *point: Tree) -> dict[str, jax.Array]:
     return (
-        prepared(limit_margins, (inputs.system.model, *point))()
-        if inputs.system.behaviour.limits
+        compile_partial(limit_margins, (inputs.system.model, *point))()
+        if inputs.system.code.limits
         else {}
     )
 
@@ -192,7 +194,7 @@ def direction(vector: np.ndarray, v: Velocity) -> str:
 
 def negative_inertia(model: Model, at: Sample) -> str:
     """The direction in which the mass matrix is negative."""
-    if model.group.dim > LARGEST_DENSE:  # its alarm came of p·v < 0
+    if model.group.dim > MAX_DENSE_COORDINATES:  # its alarm came of p·v < 0
         shares = _trees.flatten_concrete(at.p) * _trees.flatten_concrete(at.v)
         return _names(shares < shares.min() / 2, at.v) if shares.sum() < 0 else ""
     mass = expansion(model, at.t, at.q, at.v).mass
@@ -222,23 +224,23 @@ def nearly_singular(model: Model, first: Sample, *samples: Sample) -> str:
     )
 
 
-def jump(inputs: LoopInputs, h: float, start: Sample, chord: Array) -> tuple[str, bool]:
-    """A jump in a force, between the velocity and the `chord` that Newton's method ended on.
+def jump(inputs: LoopInputs, h: float, start: Sample, mean_velocity: Array) -> tuple[str, bool]:
+    """A jump in a force, between the velocity and the `mean_velocity` that Newton's method ended on.
 
     With it comes whether the method ended on the jump itself.
     """
     model, forces = inputs.system.model, inputs.system.forces
     terms, v = force_terms(model, forces), _trees.flatten_concrete(start.v)
     names = [f"the force {term.name}" for term in terms]
-    if not _finite(chord):
+    if not _finite(mean_velocity):
         return "", False
-    loads = prepared(_loads_of_step, (model, forces, start.t, start.q, h), v, 0.0)
+    loads = compile_partial(_loads_of_step, (model, forces, start.t, start.q, h), v, 0.0)
 
     def load(i: int, part: float, share: float) -> np.ndarray:
-        return np.asarray(loads(v + share * (chord - v), part)[i])
+        return np.asarray(loads(v + share * (mean_velocity - v), part)[i])
 
     for i, name in enumerate([*names, f"the force ∂L/∂q of {type(model).__name__}"]):
-        for part in (0.5, 1.0) if i == len(terms) or not terms[i].held else ():
+        for part in (0.5, 1.0) if i == len(terms) or not terms[i].is_held else ():
             found = _discontinuity(partial(load, i, part))
             if found is not None:
                 where, sizes = found
@@ -259,7 +261,7 @@ def _loads_of_step(
 ) -> list[jax.Array]:
     v = _trees.Layout(model.group.zero()).unflatten(u)
     point = t + part * h, _displaced(model, q, v, part * h), v
-    return [*_loads(model, forces, *point), slopes(model, *point)[2]]
+    return [*_loads(model, forces, *point), lagrangian_gradient(model, *point)[2]]
 
 
 def _discontinuity(f: Callable[[float], np.ndarray]) -> tuple[float, np.ndarray] | None:

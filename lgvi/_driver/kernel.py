@@ -1,154 +1,108 @@
-"""The two engines. Each compiles the same kernel, once for each structure of problem."""
+"""Compiles the loop of a run, once for each structure of problem, and calls it."""
 
-import functools
-import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
 from .. import _compiler, _trees
-from .._compiler import Call, Outcome
-from .._errors import InputError
-from .._memory import gigabytes, memory_limit
-from .._stepping.cost import require_engine, suits_native
-from .._stepping.fixed_loop import LoopInputs, LoopState
+from .._backend import EngineDispatcher, Loop, compile_loop
+from .._compiler import Call
+from .._stepping.cost import prefers_native
+from .._stepping.inputs import LoopInputs
+from .._stepping.sample import Sample
 from .._stepping.sampling import next_sample
+from .._stepping.state import LoopState
 from .._tracing.memoization import tracing_user_code
 from .._waiting import long_task, run_interruptibly
 from . import kernel_cache
 
-_BLOCK_SIZE = 2**17  # the doubles of samples that one call may give
+_BLOCK_SIZE = 2**17  # the doubles of rows that one call may give
 _LARGE_CARRY = 20_000  # doubles; a model with more may take seconds for a step
-_COMPILING = threading.RLock()  # so that threads wait for one compilation, not each make its own
 
-Reached = tuple[LoopState, np.ndarray]  # where a call ended, and a row for each sample on the way
-Loop = Callable[[Sequence[Call], int], list[Outcome]]
+Chunk = tuple[LoopState, np.ndarray]  # where a call has ended, and the rows on the way
 
 
 @dataclass(eq=False)
-class Engine:
-    name: str
+class Kernel:
+    """The compiled repetition of `next_sample`, which all runs of one structure share."""
+
+    engine: str
     loop: Loop
-    lanes: int
+    lanes: int  # how many runs it takes at once, in the processor's SIMD lanes
     carry: _trees.Layout
     sample: _trees.Layout
     width: int  # of a row
     steps_per_second: float = 0.0  # as last measured
 
-    def __call__(self, call: Call) -> Reached:
-        """Run until the clock's stop, an event, a failure or a full block."""
-        return self.together([call])[0]
-
-    def together(self, calls: Sequence[Call]) -> list[Reached]:
-        """The same for as many runs as the engine has lanes."""
-        outcomes = self.loop(calls, max(1, _BLOCK_SIZE // self.width)) if calls else ()
+    def __call__(self, calls: Sequence[Call]) -> list[Chunk]:
+        """Run each call, one a lane, up to its stop, an alarm, a failure or a full block of rows."""
+        outcomes = self.loop(calls, _max_rows(self.width)) if calls else ()
         return [
-            (self.carry.unflatten(flat)._replace(kept=kept), rows) for flat, rows, kept in outcomes
+            (self.carry.unflatten(flat)._replace(jacobian=jacobian), rows)
+            for flat, rows, jacobian in outcomes
         ]
 
-
-def get_engine(
-    name: str, inputs: LoopInputs, carry: LoopState, lanes: int = 1
-) -> tuple[Engine, str]:
-    """With a notice for the user if it is not the one that "auto" prefers."""
-    notice = ""
-    require_engine(name)
-    layouts = _trees.Layout(inputs), _trees.Layout(carry._replace(kept=None))
-    if name == "native" or (name == "auto" and suits_native(inputs.system)):
-        with _COMPILING:
-            engine = _compile("native", *layouts, lanes)
-        if isinstance(engine, Engine):
-            return engine, notice
-        lack = f"The native engine does not support {engine}"
-        if name == "native":
-            raise InputError(f"{lack}. Write the model without it, or use engine='jax'.")
-        notice = f"{lack}, so the slower jax engine runs instead."
-    with _COMPILING:
-        engine = _compile("jax", *layouts, 1)
-    assert isinstance(engine, Engine)
-    return engine, notice
+    def first_sample(self, rows: np.ndarray) -> Sample:
+        return self.sample.unflatten(rows[0])
 
 
-@functools.lru_cache(maxsize=64)
-def _compile(name: str, inputs: _trees.Layout, carry: _trees.Layout, lanes: int) -> Engine | str:
-    """Give the engine, or else what it lacks."""
-    example = inputs.unflatten(np.zeros(inputs.size))
-    key = kernel_cache.lasting_key(example) if name == "native" else ""
-    solver = carry.unflatten(np.zeros(carry.size)).solver
-    size = _trees.Layout(solver).size
-    try:
-        found = kernel_cache.recalled(key, solver.end.state, lanes) if key else None
-        loop, sample = found or _derived(name, inputs, carry, lanes)
-    except _compiler.UnsupportedError as error:
-        return str(error)
+def get_kernel(
+    engine: str, inputs: LoopInputs, carry: LoopState, lanes: int = 1
+) -> tuple[Kernel, str]:
+    """Return the kernel for these inputs, and a notice for the user if it had to fall back."""
+    layouts = _trees.Layout(inputs), _trees.Layout(carry._replace(jacobian=None))
+    is_native = engine == "auto" and prefers_native(inputs.system)
+    return kernels(engine, *layouts, lanes, prefers_native=is_native)
+
+
+def build_kernel(engine: str, inputs: _trees.Layout, carry: _trees.Layout, lanes: int) -> Kernel:
+    if engine == "jax" and lanes > 1:  # it has no lanes, so one compilation serves any number
+        return kernels(engine, inputs, carry, 1)[0]
+    example, solver = (
+        inputs.unflatten(np.zeros(inputs.size)),
+        carry.unflatten(np.zeros(carry.size)).solver,
+    )
+    key = kernel_cache.key_of(example) if engine == "native" else ""
+    found = kernel_cache.load(key, solver.state, lanes) if key else None
+    loop, sample = found or _derive(engine, inputs, carry, lanes)
     if key and not found and isinstance(loop, _compiler.CompiledLoop):
-        kernel_cache.keep(key, loop, sample)
-    may_hang = example.system.behaviour.may_hang or example.plan.may_hang
-    is_slow = name == "jax" or may_hang or size > _LARGE_CARRY
-    width = sample.size + len(example.plan.recorded) + 1
-    return Engine(name, _interruptible(loop) if is_slow else loop, lanes, carry, sample, width)
+        kernel_cache.store(key, loop, sample)
+    may_hang = example.system.code.may_hang or example.config.may_hang
+    # Other calls are short, and so need no thread of their own for Ctrl-C to be heard.
+    if engine == "jax" or may_hang or _trees.Layout(solver).size > _LARGE_CARRY:
+        loop = _interruptible(loop)
+    width = sample.size + len(example.config.recorded_names) + 1
+    return Kernel(engine, loop, lanes, carry, sample, width)
 
 
-def _derived(
-    name: str, inputs: _trees.Layout, carry: _trees.Layout, lanes: int
+kernels = EngineDispatcher(build_kernel, maxsize=64)
+
+
+def _derive(
+    engine: str, inputs: _trees.Layout, carry: _trees.Layout, lanes: int
 ) -> tuple[Loop, _trees.Layout]:
-    """With the layout of its samples."""
+    """Trace and compile the loop, and return it with the layout of its samples."""
     layouts = []
 
     def body(constants: jax.Array, flat: jax.Array) -> tuple[jax.Array, jax.Array, _trees.Flag]:
-        after, sample, marks, go_on = next_sample(
-            name, inputs.unflatten(constants), carry.unflatten(flat)
+        after, sample, flags, goes_on = next_sample(
+            engine, inputs.unflatten(constants), carry.unflatten(flat)
         )
         layouts.append(_trees.Layout(sample))
-        return _trees.flatten(after), _trees.flatten((sample, marks)), go_on
+        return _trees.flatten(after), _trees.flatten((sample, flags)), goes_on
 
     with long_task("deriving the step"), tracing_user_code():
         jaxpr = jax.make_jaxpr(body)(np.zeros(inputs.size), np.zeros(carry.size))
-    compiler = (
-        functools.partial(_compiler.CompiledLoop, lanes=lanes) if name == "native" else _with_xla
-    )
-    loop = run_interruptibly(f"compiling the step for the {name} engine", lambda: compiler(jaxpr))
-    return loop, layouts[0]
+    max_rows, what = _max_rows(jaxpr.out_avals[1].size), f"the step for the {engine} engine"
+    return compile_loop(engine, jaxpr, lanes, max_rows, what), layouts[0]
+
+
+def _max_rows(width: int) -> int:
+    return max(1, _BLOCK_SIZE // width)
 
 
 def _interruptible(loop: Loop) -> Loop:
-    """The native engine's calls are short without this, unless the model is huge or has a loop."""
     purpose = "waiting for a step. If it never ends, look for a while_loop that does not"
     return lambda calls, rows: run_interruptibly(purpose, lambda: loop(calls, rows))
-
-
-def _require_room(compiled: jax.stages.Compiled) -> None:
-    """Or the system may end the process, with no word of why."""
-    size = getattr(compiled.memory_analysis(), "temp_size_in_bytes", 0)
-    if jax.default_backend() == "cpu" and size > (limit := memory_limit()):
-        raise InputError(
-            f"A step of this model needs {gigabytes(size)} of memory on the jax engine, and the "
-            f"limit here is {gigabytes(limit)}. Give the model fewer elements or bodies."
-        )
-
-
-def _with_xla(jaxpr: ClosedJaxpr) -> Loop:
-    body, width = jaxpr_as_fun(jaxpr), jaxpr.out_avals[1].size
-    max_rows = max(1, min(1024, _BLOCK_SIZE // width))  # each call clears them all
-
-    def repeat(constants: jax.Array, carry: jax.Array) -> _trees.Tree:
-        def record(now: _trees.Tree) -> _trees.Tree:
-            carry, rows, count, _ = now
-            carry, row, go_on = body(constants, carry)
-            return carry, rows.at[count].set(row), count + 1, go_on & (count + 1 < max_rows)
-
-        start = carry, jnp.zeros((max_rows, width)), 0, True
-        return jax.lax.while_loop(lambda now: now[-1], record, start)[:-1]
-
-    compiled = jax.jit(repeat).lower(*(np.zeros(aval.shape) for aval in jaxpr.in_avals)).compile()
-    _require_room(compiled)
-
-    def run(call: Call) -> Outcome:
-        carry, rows, count = map(np.asarray, compiled(call.constants, call.carry))
-        return Outcome(carry, rows[:count])
-
-    return lambda calls, _: list(map(run, calls))

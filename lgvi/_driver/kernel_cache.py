@@ -1,4 +1,4 @@
-"""Finds the machine code that another process made for a step, without deriving the step again.
+"""Finds on disk the kernel that another process compiled, without deriving the step again.
 
 The model, its forces and the events are still traced, so the key is what their code computes now.
 """
@@ -12,19 +12,19 @@ import numpy as np
 from .. import _compiler, _trees
 from .._mechanics import Held, MechanicalModel, State
 from .._rules.verlet import is_separable
-from .._stepping.fixed_loop import LoopInputs
+from .._stepping.inputs import LoopInputs
 from .._stepping.sample import NAMED_PARTS, Sample
 
 _NOT_OUR_CLASS = re.compile(r"<class '(?!lgvi\._)[^']*\.")
 
 
-def lasting_key(inputs: LoopInputs) -> str:
-    """All that the step is derived from, but for lgvi's source, which the cache adds to any key.
+def key_of(inputs: LoopInputs) -> str:
+    """Describe all that the kernel is derived from, but lgvi's source, which the cache adds.
 
-    It is "" if some of that means nothing in another process.
+    The key is "" if some of that means nothing in another process.
     """
-    system, plan = inputs.system, inputs.plan
-    model, traces = system.model, [*system.behaviour.key, *plan.traces]
+    system, config = inputs.system, inputs.config
+    model, traces = system.model, [*system.code.key, *config.traces]
     settings = [model.group, system.rule]
     built_in = repr(_trees.fingerprint(settings))
     # A user's group or rule, and a derivative or a callback of their own, are not wholly traced.
@@ -32,19 +32,19 @@ def lasting_key(inputs: LoopInputs) -> str:
         return ""
     kinds = isinstance(model, MechanicalModel), is_separable(model), system.rule.order
     held = [isinstance(force, Held) for force in system.forces]
-    return repr((built_in, traces, kinds, held, inputs.static_plan and plan.key))
+    return repr((built_in, traces, kinds, held, inputs.static_config and config.key))
 
 
-def keep(key: str, loop: _compiler.CompiledLoop, sample: _trees.Layout) -> None:
+def store(key: str, loop: _compiler.CompiledLoop, sample: _trees.Layout) -> None:
     example = sample.unflatten(np.zeros(sample.size))
     shapes = [[(k, x.shape) for k, x in named.items()] for named in example[-len(NAMED_PARTS) :]]
     loop.keep_as(key, json.dumps(shapes))
 
 
-def recalled(
+def load(
     key: str, example: State, lanes: int
 ) -> tuple[_compiler.CompiledLoop, _trees.Layout] | None:
-    """The loop, and the layout of its samples."""
+    """Return the stored loop and the layout of its samples, if they are in the cache."""
     found = _compiler.CompiledLoop.recalled(key, lanes)
     if found is None:
         return None

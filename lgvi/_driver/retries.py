@@ -1,4 +1,4 @@
-"""Calls an engine for one run, and gives a step that fails its second chances."""
+"""Calls the kernel for one run, and tries a step that fails in other ways."""
 
 import math
 
@@ -6,143 +6,175 @@ import numpy as np
 
 from .. import _trees
 from .._compiler import Call
-from .._dynamics.constraints.holonomic import is_constrained
-from .._newton.iteration import Wear
-from .._stepping.fixed_loop import LoopInputs, LoopState, Status
-from .._stepping.sample import KIND, Kind, Sample
-from .._stepping.state import BREAKPOINTS, OUTPUTS, Phase
+from .._dynamics.constraints import constraints_of
+from .._newton import JacobianAge
+from .._stepping.inputs import BREAKPOINT_WINDOW, OUTPUT_WINDOW, LoopInputs, Segment
+from .._stepping.sample import KIND, RowKind, Sample
+from .._stepping.state import Action, LoopState, Status
 from ..typing import Scalar
 from . import faults
-from .kernel import Engine, Reached, get_engine
-from .schedule import Leg
+from .kernel import Chunk, Kernel, get_kernel
 from .times import Times
 
-_LARGEST_RETRIED = 3000  # unknowns; pivots chosen by their values may need dense matrices
+_MAX_PIVOTED = 3000  # unknowns; pivots chosen by their values may need dense matrices
 _SMALL = 30  # unknowns that XLA compiles in a few seconds
 _STRETCHES = 1.4, 1.23, 1.67, 3.3, 9.7
-_TINY_SHARE = 2.0**-20
+_TINY_FRACTION = 2.0**-20
+_UNLIMITED = Segment()
 
 
-class RetryingEngine:
+class KernelCaller:
+    """A kernel with the constants of one run. It keeps no carry.
+
+    Attributes:
+        needs_pivoting: Whether the jax engine has solved what the native one could not, or None if
+            that has yet to be found out.
+    """
+
     def __init__(
         self,
-        engine: Engine,
+        kernel: Kernel,
         inputs: LoopInputs,
         outputs: Times | None,
         breakpoints: Times,
-        needs_pivots: bool | None = None,
+        needs_pivoting: bool | None = None,
     ) -> None:
-        """`needs_pivots` is whether the jax engine solves what this one cannot, if it is known."""
-        self.engine, self.inputs, self.needs_pivots = engine, inputs, needs_pivots
+        self.kernel, self.inputs, self.needs_pivoting = kernel, inputs, needs_pivoting
         self._outputs, self.breakpoints = outputs or Times(), breakpoints
-        self._fields = _trees.flatten_concrete(inputs.system)
+        self._fixed = _trees.flatten_concrete((inputs.system, inputs.clock))
 
-    def call_for(self, carry: LoopState, stop: Scalar, leg: Leg) -> Call:
-        """What an engine needs to go on to a step."""
-        clock, orders = self.inputs.clock._replace(stop=float(stop), share=leg.share), None
-        if self.inputs.orders and carry.course:
-            orders = self.inputs.orders._replace(
-                end=leg.end,
-                closes=leg.closes,
-                outputs=self._outputs.window(float(carry.course.outputs), OUTPUTS),
-                breakpoints=self.breakpoints.window(float(carry.course.breakpoints), BREAKPOINTS),
+    def arguments(self, carry: LoopState, segment: Segment) -> Call:
+        """Flatten the inputs and the carry, with the windows of times that lie ahead."""
+        parameters = self.inputs.parameters
+        if parameters and (adaptive := carry.adaptive):
+            parameters = parameters._replace(
+                outputs=self._outputs.window(float(adaptive.outputs_passed), OUTPUT_WINDOW),
+                breakpoints=self.breakpoints.window(
+                    float(adaptive.breakpoints_passed), BREAKPOINT_WINDOW
+                ),
             )
-        constants = _trees.flatten_concrete((self._fields, np.array(clock), orders))
-        return Call(constants, _trees.flatten_concrete(carry[:-1]), carry.kept)
+        constants = _trees.flatten_concrete((self._fixed, np.array(segment, float), parameters))
+        return Call(constants, _trees.flatten_concrete(carry[:-1]), carry.jacobian)
 
-    def once(
-        self, carry: LoopState, count: int, leg: Leg | None = None, engine: Engine | None = None
-    ) -> Reached:
-        """Up to so many steps, with no second chance."""
-        leg, engine = leg or Leg(), engine or self.engine
-        outcome, rows = engine(self.call_for(carry, carry.steps + count, leg))
-        if outcome.status == Status.OVERSHOT:
-            outcome, rows = engine(self.call_for(carry, outcome.steps - 1, leg))
-        return self.completed((outcome, rows), leg, engine)
+    def run(
+        self,
+        carry: LoopState,
+        count: int,
+        segment: Segment = _UNLIMITED,
+        kernel: Kernel | None = None,
+    ) -> Chunk:
+        """Take up to `count` steps, with no retry. With none, the one row is the carry's own."""
+        chunk = self._call(carry, carry.steps + count, segment, kernel)
+        if chunk[0].status == Status.OVERSHOT:
+            chunk = self._call(carry, chunk[0].steps - 1, segment, kernel)
+        return self.finish_step(chunk, segment, kernel)
 
-    def completed(self, reached: Reached, leg: Leg, engine: Engine | None = None) -> Reached:
-        """On to the end of a step, if a full block has cut the call short within one."""
-        carry, blocks = reached[0], [reached[1]]
+    def finish_step(self, chunk: Chunk, segment: Segment, kernel: Kernel | None = None) -> Chunk:
+        """Go on to the end of a step, if a full block of rows has ended the call within one."""
+        carry, blocks = chunk[0], [chunk[1]]
         while (
-            carry.course and carry.status < Status.UNMEASURED and blocks[-1][-1, KIND] > Kind.SAVED
+            carry.adaptive
+            and carry.status < Status.NO_VELOCITY
+            and blocks[-1][-1, KIND] > RowKind.SAVED
         ):
-            stop = carry.steps + (carry.course.phase != Phase.STEP)
-            carry, rows = (engine or self.engine)(self.call_for(carry, stop, leg))
+            stop = carry.steps + (carry.adaptive.action != Action.STEP)
+            carry, rows = self._call(carry, stop, segment, kernel)
             blocks.append(rows.copy())
         return carry, np.concatenate(blocks)  # a view would keep the whole block alive
 
-    def one_step(self, carry: LoopState, leg: Leg) -> Reached:
-        """A step that fails is tried from the velocity, from rest, and with other pivots."""
-        outcome, rows = self.once(carry, 1, leg)
-        if outcome.status != Status.UNSOLVED:
-            return self.measured(outcome, rows)
+    def _call(
+        self, carry: LoopState, stop: Scalar, segment: Segment, kernel: Kernel | None
+    ) -> Chunk:
+        return (kernel or self.kernel)([self.arguments(carry, segment._replace(stop=float(stop)))])[
+            0
+        ]
+
+    def step_with_retries(self, carry: LoopState, segment: Segment) -> Chunk:
+        """Take one step. If it fails, try other lengths, then other guesses, then other pivots."""
+        failed, rows = self.run(carry, 1, segment)
+        if failed.status != Status.UNSOLVED:
+            return self.retry_velocity(failed, rows)
         for stretch in _STRETCHES:
-            if (stretched := self._stretched(carry, leg, stretch)) is not None:
-                return self.measured(*stretched)
-        solver, rest = carry.solver, np.zeros_like(carry.solver.trend)
-        here = self.engine.sample.unflatten(self.measured(*self.once(carry, 0))[1][0])
-        velocity = np.append(_trees.flatten_concrete(here.v), rest)[: len(rest)]
-        for guess in (velocity, rest):
-            end = solver.end._replace(rates=guess, wear=Wear())
-            cold = carry._replace(solver=solver._replace(end=end, trend=rest, warm=False))
-            again, rows = self.once(cold, 1, leg)
+            if (chunk := self._stretched_step(carry, segment, stretch)) is not None:
+                return self.retry_velocity(*chunk)
+        here = self.kernel.first_sample(self.retry_velocity(*self.run(carry, 0))[1])
+        rest = np.zeros_like(carry.solver.trend)
+        for guess in (np.append(_trees.flatten_concrete(here.v), rest)[: len(rest)], rest):
+            cold = carry.with_solver(
+                unknowns=guess, trend=rest, jacobian_age=JacobianAge(), is_warm=False
+            )
+            again, rows = self.run(cold, 1, segment)
             if again.status != Status.UNSOLVED:
-                return self.measured(again, rows)
-        if self._may_use_pivots(carry) and (
-            self.needs_pivots or self._is_pivot(carry, outcome, here, leg.share)
+                return self.retry_velocity(again, rows)
+        if self._may_pivot(carry) and (
+            self.needs_pivoting or self._suspects_pivot(carry, failed, here, segment.fraction)
         ):
-            again, rows = self._with_jax(cold, 1, leg)
+            again, rows = self._run_with_pivoting(cold, 1, segment)
             if again.status != Status.UNSOLVED:
-                self.needs_pivots = True
-                return self.measured(again, rows)
-        return outcome, rows
+                self.needs_pivoting = True
+                return self.retry_velocity(again, rows)
+        return failed, rows
 
-    def _stretched(self, carry: LoopState, leg: Leg, stretch: float) -> Reached | None:
-        """Constraints may lose rank just where a step ends. A longer one passes over the place."""
-        clock, course = self.inputs.clock, carry.course
-        if course is None or leg.share != 1 or not is_constrained(self.inputs.system.model):
-            return None
-        h, varies = last_length(self.inputs, carry), self.inputs.plan.varies
-        share = 1 / stretch if varies else stretch
-        point = self.breakpoints.window(float(course.breakpoints), 1).times[0]
-        has_room = leg.end - (carry.steps - clock.first - course.splits) >= stretch + 0.01
-        if not varies and not (
-            has_room and point > math.copysign(1, h) * course.t + (stretch + 1) * abs(h)
-        ):
-            return None
-        outcome, rows = self.once(carry, 1, leg._replace(share=share))
-        if outcome.course is None or outcome.status >= Status.UNSOLVED:
-            return None
-        splits = outcome.course.splits - max(math.floor(share) - 1, 0)  # it may pass grid times
-        course = outcome.course._replace(is_off_grid=not varies, splits=splits)
-        return outcome._replace(course=course), rows
-
-    def measured(self, outcome: LoopState, rows: np.ndarray) -> Reached:
-        """The same last chance, for the velocity of the last sample."""
-        is_lost = outcome.status != Status.UNMEASURED or not self._may_use_pivots(outcome)
-        if is_lost or (not self.needs_pivots and faults.at_state(self.inputs, outcome)):
+    def retry_velocity(self, outcome: LoopState, rows: np.ndarray) -> Chunk:
+        """If the last row's velocity was not found, look for it again with other pivots."""
+        if outcome.status != Status.NO_VELOCITY or not self._may_pivot(outcome):
             return outcome, rows
-        again, row = self._with_jax(outcome._replace(status=float(Status.RUNNING)), 0)
-        self.needs_pivots = self.needs_pivots or bool(again.status == Status.RUNNING) or None
-        return again._replace(kept=outcome.kept), np.concatenate([rows[:-1], row])
+        if not self.needs_pivoting and faults.at_state(self.inputs, outcome):
+            return outcome, rows
+        again, row = self._run_with_pivoting(outcome._replace(status=float(Status.RUNNING)), 0)
+        self.needs_pivoting = self.needs_pivoting or bool(again.status == Status.RUNNING) or None
+        return again._replace(jacobian=outcome.jacobian), np.concatenate([rows[:-1], row])
 
-    def _may_use_pivots(self, carry: LoopState) -> bool:
-        is_possible = self.engine.name != "jax" and self.needs_pivots is not False
-        return is_possible and carry.solver.trend.size <= _LARGEST_RETRIED
+    def _stretched_step(self, carry: LoopState, segment: Segment, stretch: float) -> Chunk | None:
+        """Try a step of another length, since constraints may lose rank just where this one ends."""
+        inputs, adaptive = self.inputs, carry.adaptive
+        if (
+            not adaptive
+            or segment.fraction != 1
+            or not constraints_of(inputs.system.model).may_lose_rank
+        ):
+            return None
+        h, is_adaptive = last_step_size(inputs, carry), inputs.config.is_adaptive
+        next_breakpoint = self.breakpoints.window(float(adaptive.breakpoints_passed), 1).times[0]
+        has_room = segment.end - carry.grid_index(inputs.clock) >= stretch + 0.01
+        has_room &= next_breakpoint > math.copysign(1, h) * carry.t + (stretch + 1) * abs(h)
+        if not (is_adaptive or has_room):
+            return None
+        fraction = 1 / stretch if is_adaptive else stretch
+        outcome, rows = self.run(carry, 1, segment._replace(fraction=fraction))
+        if outcome.status >= Status.UNSOLVED:
+            return None
+        skipped = max(math.floor(fraction) - 1, 0)  # points of the grid
+        off_grid_steps = outcome.adaptive_state.off_grid_steps - skipped
+        return outcome.with_adaptive(
+            is_off_grid=not is_adaptive, off_grid_steps=off_grid_steps
+        ), rows
 
-    def _is_pivot(self, carry: LoopState, failed: LoopState, here: Sample, share: float) -> bool:
-        """Whether a poor pivot is likely enough to be worth the wait for XLA."""
-        is_singular = np.isnan(failed.solver.end.residual) and failed.solver.trend.size <= _SMALL
-        if not is_singular and self.once(carry, 1, Leg(_TINY_SHARE))[0].status != Status.UNSOLVED:
+    def _may_pivot(self, carry: LoopState) -> bool:
+        is_possible = self.kernel.engine != "jax" and self.needs_pivoting is not False
+        return is_possible and carry.solver.trend.size <= _MAX_PIVOTED
+
+    def _suspects_pivot(
+        self, carry: LoopState, failed: LoopState, here: Sample, fraction: float
+    ) -> bool:
+        """Return whether a poor pivot is likely enough to be worth the wait for XLA."""
+        is_singular = np.isnan(failed.solver.residual) and failed.solver.trend.size <= _SMALL
+        tiny = Segment(fraction=_TINY_FRACTION)
+        if not is_singular and self.run(carry, 1, tiny)[0].status != Status.UNSOLVED:
             return False
-        return not faults.within_step(self.inputs, share * last_length(self.inputs, failed), here)
+        return not faults.within_step(
+            self.inputs, fraction * last_step_size(self.inputs, failed), here
+        )
 
-    def _with_jax(self, carry: LoopState, count: int, leg: Leg | None = None) -> Reached:
-        return self.once(carry, count, leg, get_engine("jax", self.inputs, carry)[0])
+    def _run_with_pivoting(
+        self, carry: LoopState, count: int, segment: Segment = _UNLIMITED
+    ) -> Chunk:
+        """Run on the jax engine, which chooses pivots by their values and not in a fixed order."""
+        return self.run(carry, count, segment, get_kernel("jax", self.inputs, carry)[0])
 
 
-def last_length(inputs: LoopInputs, carry: LoopState) -> float:
-    """Of the last step that was tried, with its sign."""
-    if carry.course is None or not inputs.plan.varies:
-        return inputs.clock.step
-    return math.copysign(carry.course.stride.length or 1e-9, inputs.clock.step)
+def last_step_size(inputs: LoopInputs, carry: LoopState) -> float:
+    """Return the length of the last step that was tried, with its sign."""
+    if not inputs.config.is_adaptive:
+        return float(inputs.clock.step)
+    return math.copysign(carry.adaptive_state.pending.length or 1e-9, inputs.clock.step)

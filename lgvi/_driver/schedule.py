@@ -1,121 +1,155 @@
-"""The times of a run: where it ends, and how it gets there."""
+"""The times of a run: where it ends, what it saves, and how far each call of the kernel may go.
+
+The last step may be shorter than the others, so a longer run would not take it. The checkpoint of a
+run is therefore from before that final segment.
+"""
 
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from .. import checks
 from .._errors import InputError
-from .._stepping.fixed_loop import Clock, LoopState
-from .._stepping.state import SNAP
+from .._solver.system import DiscreteSystem
+from .._stepping.inputs import TIME_TOLERANCE, Clock, Segment
+from .._stepping.monitors import CHECK_PERIOD
+from .._stepping.state import LoopState
 from ..typing import Given
-from .times import Pace, Times, require_known
+from .step_options import StepOptions
+from .times import Times, all_breakpoints, checked_times, require_concrete
 
 MAX_SAMPLES = 10**9
 _MAX_STEPS = 2**53  # the count is a double
 
 
-class Leg(NamedTuple):
-    """How far a call of the engine may go. By default it has no end."""
+class Extent(NamedTuple):
+    """How long a run lasts, and the times that it saves."""
 
-    share: float = 1.0
-    end: float = math.inf  # as in `Orders`
-    closes: bool = False
-
-
-class TimeGrid(NamedTuple):
-    clock: Clock
-    pace: Pace
-    origin: float  # the first time. The clock starts later if the run has changed its step.
     duration: float  # infinite for a phase that only a trigger ends
-    span: float  # in steps from the clock's start, if they are fixed
     outputs: Times | None
-    saves_last: bool  # whether it is saved, though the run finish and it be no output
+    saves_last: bool  # whether the last state of a finished run is saved though it is no output
+
+
+class Schedule(NamedTuple):
+    clock: Clock
+    stepping: StepOptions
+    origin: float  # the first time. The clock starts later if the run has changed its step.
+    extent: Extent
+    span: float  # in steps from the clock's start, if they are fixed
+    given_breakpoints: np.ndarray
+    breakpoints: Times  # with the model's and the forces' own
 
     @property
-    def way(self) -> float:
-        return math.copysign(1.0, self.clock.step)
+    def direction(self) -> float:
+        return self.stepping.direction
 
     @property
     def end_time(self) -> float:
-        return self.origin + self.way * self.duration
+        return self.origin + self.direction * self.extent.duration
 
     @property
     def total_samples(self) -> int | None:
-        """If it is known, but for those that events and breakpoints add."""
-        if self.duration == math.inf:
+        """The number of saved states, if it is known, but for those of events and breakpoints."""
+        duration, outputs, saves_last = self.extent
+        if duration == math.inf:
             return None
-        if self.outputs is not None:
-            return self.outputs.size + self.saves_last
-        return None if self.pace.varies else 1 + math.ceil(self.span / self.clock.save_every)
+        if outputs is not None:
+            return outputs.size + saves_last
+        return (
+            None if self.stepping.is_adaptive else 1 + math.ceil(self.span / self.clock.save_every)
+        )
 
-    def ticks(self, carry: LoopState) -> float:
-        """The fixed steps since the clock's start."""
-        return float(carry.steps - self.clock.first - (carry.course.splits if carry.course else 0))
+    def whole_steps_left(self, carry: LoopState) -> float:
+        """Return how many there are if they are fixed, and else infinity."""
+        if not math.isfinite(self.span):
+            return math.inf
+        return math.floor(self.span) - float(carry.grid_index(self.clock))
 
-    def steps_left(self, carry: LoopState) -> float:
-        """The whole ones, if they are fixed."""
-        return math.floor(self.span) - self.ticks(carry) if math.isfinite(self.span) else math.inf
+    def steps_left(self, carry: LoopState) -> int:
+        """Return how many fixed steps are left, with a shorter last one."""
+        return max(math.ceil(self.span - carry.grid_index(self.clock)), 0)
 
-    def leg(self, carry: LoopState, is_closing: bool) -> Leg:
-        if carry.course is None:
-            return Leg(self.span % 1 if is_closing else 1.0)
-        return Leg(1.0, self.way * self.end_time if self.pace.varies else self.span, is_closing)
+    def needs_final_segment(self, carry: LoopState) -> bool:
+        """Return whether no whole step is left."""
+        if self.stepping.is_adaptive:
+            return bool(carry.adaptive_state.is_at_end)
+        return self.whole_steps_left(carry) <= 0
 
-    def must_close(self, carry: LoopState) -> bool:
-        """Whether no whole step is left. What follows is not a part of a longer run."""
-        if self.pace.varies:
-            return bool(carry.course and carry.course.is_blocked)
-        return self.steps_left(carry) <= 0
+    def segment(self, carry: LoopState, count: int, is_final: bool) -> Segment:
+        """Return the limits for up to `count` more steps.
 
-    def is_reached(self, carry: LoopState) -> bool:
-        if self.duration == math.inf:
+        They end at a check of the monitor if they can, so that an unstable run can be cut back.
+        """
+        stop = int(carry.steps) + count
+        stop -= stop % CHECK_PERIOD if count > CHECK_PERIOD else 0
+        if carry.adaptive is None:
+            stop = min(stop, int(carry.steps) + max(int(self.whole_steps_left(carry)), 1))
+            return Segment(stop, self.span % 1 if is_final else 1.0)
+        end = self.direction * self.end_time if self.stepping.is_adaptive else self.span
+        return Segment(stop, 1.0, end, is_final)
+
+    def is_finished(self, carry: LoopState) -> bool:
+        is_adaptive = self.stepping.is_adaptive
+        if self.extent.duration == math.inf:
             return False
-        if not self.pace.varies and self.ticks(carry) >= self.span:
+        if not is_adaptive and carry.grid_index(self.clock) >= self.span:
             return True
-        if carry.course is None or not (self.pace.varies or self.steps_left(carry) <= 0):
+        if carry.adaptive is None or not (is_adaptive or self.whole_steps_left(carry) <= 0):
             return False
-        end = self.end_time if self.pace.varies else self.clock.start + self.span * self.clock.step
-        return self.way * (end - float(carry.t)) <= SNAP * abs(end)
+        end = self.end_time if is_adaptive else float(self.clock.time(self.span))
+        return self.direction * (end - float(carry.t)) <= TIME_TOLERANCE * abs(end)
 
-
-class Portion(NamedTuple):
-    """How long a run lasts, and the times that it saves, as checked."""
-
-    duration: float
-    outputs: Times | None
-    saves_last: bool
+    def next_output(self, carry: LoopState) -> np.ndarray:
+        """Return the first output time that has not been passed, in an array that may be empty."""
+        outputs = self.extent.outputs or Times()
+        return self.direction * outputs.part(int(carry.adaptive_state.outputs_passed), 1)
 
 
 def checked_duration(duration: Given) -> float:
-    require_known(duration := checks.number("duration", duration, unit="s"))
+    require_concrete(duration := checks.number("duration", duration, unit="s"))
     if duration < 0:
         raise InputError(f"duration is {duration:g}. To run backwards, make step negative.")
     return duration
 
 
-def checked_grid(clock: Clock, pace: Pace, origin: float, portion: Portion) -> TimeGrid:
-    duration, outputs, saves_last = portion
-    clock = clock._replace(save_every=0.0) if outputs else clock
-    left = max(duration - abs(clock.start - origin), 0.0)
-    span = math.nan if pace.varies else _span(clock, left)
-    grid = TimeGrid(clock, pace, origin, duration, span, outputs, saves_last)
-    if (grid.total_samples or 0) > MAX_SAMPLES:
-        cure = "save_every" if outputs is None else "save_interval"
+def checked_schedule(
+    system: DiscreteSystem,
+    stepping: StepOptions,
+    origin: float,
+    extent: Extent,
+    breakpoints: Given,
+    save_every: float,
+    clock_start: float,
+    steps_before_clock: float = 0.0,
+) -> Schedule:
+    """Return the schedule of a run, whose grid of steps may begin later than the run itself."""
+    every = 0.0 if extent.outputs else save_every
+    clock = Clock(clock_start, stepping.step, every, steps_before_clock)
+    left = max(extent.duration - abs(clock_start - origin), 0.0)
+    span = math.nan if stepping.is_adaptive else _span(clock_start, abs(stepping.step), every, left)
+    given = np.zeros(0)
+    if breakpoints is not None:
+        given = checked_times("breakpoints", breakpoints, stepping.direction)
+    times = all_breakpoints(system, given, origin, stepping.direction)
+    schedule = Schedule(clock, stepping, origin, extent, span, given, times)
+    if (schedule.total_samples or 0) > MAX_SAMPLES:
+        cure = "save_every" if extent.outputs is None else "save_interval"
         raise InputError(
-            f"This would save {grid.total_samples:.3g} samples, and the limit is "
+            f"This would save {schedule.total_samples:.3g} samples, and the limit is "
             f"{MAX_SAMPLES:.0e}. Raise {cure}, or shorten the duration."
         )
-    return grid
+    return schedule
 
 
-def _span(clock: Clock, duration: float) -> float:
+def _span(start: float, step: float, save_every: float, duration: float) -> float:
+    """Return the duration in steps, as a whole number if it is one to round-off."""
     if duration == math.inf:
         return duration
-    start, step = clock.start, abs(clock.step)
     ratio, resolution = duration / step, math.ulp(abs(start) + duration)
     if ratio >= _MAX_STEPS:
         raise InputError(f"duration / step is {ratio:.3g} steps, which is too many to count.")
-    if 0 < min(step * (clock.save_every or 1), duration) < 2 * resolution:
+    if 0 < min(step * (save_every or 1), duration) < 2 * resolution:
         raise InputError(
             f"Near t = {start:.10g} the time is kept only to {resolution:.1g}, which cannot "
             "tell the saved states apart. Count the time from a later origin."

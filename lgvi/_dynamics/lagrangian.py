@@ -1,13 +1,99 @@
-"""A model's Lagrangian."""
+"""A Lagrangian L(t, q, v) on a Lie group, and its Legendre transform.
 
-from typing import Any as Model
+The velocity is left-trivialised, v = q⁻¹q̇, and so is the momentum. The Legendre transform is
+p = ∂L/∂v, the energy is p·v − L, and the mass matrix is M = ∂²L/∂v².
+"""
+
+from collections.abc import Callable
+from typing import Protocol
 
 import jax
 import jax.numpy as jnp
 
+from .. import _trees
+from .._groups import LieGroup, chart_of
+from .._newton import FindRoot
 from .._tracing.repeats import without_repeats
-from ..typing import Configuration, Scalar, Velocity
+from .._trees import Tree
+from ..typing import Array, Configuration, Covector, Scalar, Velocity
+
+TangentPoint = tuple[Scalar, Configuration, Velocity]  # (t, q, v)
 
 
-def scalar_lagrangian(model: Model, t: Scalar, q: Configuration, v: Velocity) -> jax.Array:
+class LagrangianSystem(Protocol):
+    """The members of `lgvi.Model` that this layer calls."""
+
+    @property
+    def group(self) -> LieGroup: ...
+
+    def lagrangian(self, t: Scalar, q: Configuration, v: Velocity) -> Scalar: ...
+
+    def symmetries(self, q: Configuration) -> dict[str, Velocity]: ...
+
+    def observables(self, t: Scalar, q: Configuration, v: Velocity) -> dict[str, Scalar]: ...
+
+    def limits(self, t: Scalar, q: Configuration, v: Velocity) -> dict[str, Scalar]: ...
+
+    def constraints(self, t: Scalar, q: Configuration) -> dict[str, Scalar]: ...
+
+
+def scalar_lagrangian(
+    model: LagrangianSystem, t: Scalar, q: Configuration, v: Velocity
+) -> jax.Array:
+    """Evaluate L as a double, with its common subexpressions eliminated."""
     return jnp.asarray(without_repeats(model.lagrangian, t, q, v), float)
+
+
+def legendre_transform(
+    model: LagrangianSystem, t: Scalar, q: Configuration, v: Velocity
+) -> Covector:
+    """Return the momentum p = ∂L/∂v."""
+    return jax.grad(scalar_lagrangian, 3)(model, t, q, v)
+
+
+def inverse_legendre_transform(
+    model: LagrangianSystem,
+    t: Scalar,
+    q: Configuration,
+    p: Covector,
+    guess: Array,
+    find_root: FindRoot,
+) -> tuple[Velocity, jax.Array]:
+    """Solve p = ∂L/∂v for v from a flat guess, and say whether the solve converged."""
+    layout = _trees.Layout(p)
+
+    def residual(v: jax.Array) -> jax.Array:
+        momentum = legendre_transform(model, t, q, layout.unflatten(v))
+        return _trees.flatten(momentum) - _trees.flatten(p)
+
+    # It reuses no Jacobian, or the result would depend on which states were saved before.
+    root = find_root(residual, layout.regrouped(guess), jnp.zeros(layout.size), None)
+    return layout.unflatten(root.x), root.converged
+
+
+def total_energy(model: LagrangianSystem, t: Scalar, q: Configuration, v: Velocity) -> Scalar:
+    return _trees.dot(legendre_transform(model, t, q, v), v) - scalar_lagrangian(model, t, q, v)
+
+
+def mass_product(model: LagrangianSystem, at: TangentPoint, u: Velocity) -> Covector:
+    """Return M·u, without forming M."""
+    t, q, v = at
+    point, direction = _trees.as_doubles(((v,), (u,)))
+    return jax.jvp(lambda v: legendre_transform(model, t, q, v), point, direction)[1]
+
+
+def jvp(
+    group: LieGroup, function: Callable[..., Tree], at: TangentPoint, rates: TangentPoint
+) -> tuple[Tree, Tree]:
+    """Return a function of (t, q, v), and its derivative along (ṫ, q⁻¹q̇, v̇) = `rates`."""
+    t, q, v = at
+
+    def in_chart(t: Scalar, eta: Velocity, v: Velocity) -> Tree:
+        return function(t, chart_of(group).displace(q, eta), v)
+
+    return jax.jvp(in_chart, *_trees.as_doubles(((t, group.zero(), v), rates)))
+
+
+def bracket(group: LieGroup, a: Velocity, b: Velocity) -> Velocity:
+    """Return the Lie bracket [a, b], as the derivative of Ad."""
+    return jax.jvp(lambda x: group.adjoint(chart_of(group).retract(x), b), (group.zero(),), (a,))[1]

@@ -1,4 +1,9 @@
-"""The continuous motion near a state, from which scales and frequencies are read."""
+"""Linearises the continuous equations of motion about a point, for scales and frequencies.
+
+In the coordinates η, for q·exp(η), and δp, with δv = M⁻¹(δp − B·η) and forces left out,
+
+    η̇ = δv − ad_v η,    δṗ = ad*_δv p + ad*_v δp + Bᵀ·δv − K·η.
+"""
 
 import math
 from collections.abc import Callable
@@ -10,42 +15,37 @@ import jax.numpy as jnp
 import numpy as np
 
 from .. import _trees
-from .._backend.functions import prepared, sparse_jacobian
-from .._groups import LieGroup, chart_of
-from .._mechanics.model import Model
+from .._backend.functions import compile_partial, sparse_jacobian
+from .._groups import chart_of
 from .._trees import Tree
 from ..typing import Configuration, Scalar, Velocity
-from .lagrangian import scalar_lagrangian
+from .lagrangian import LagrangianSystem, bracket, scalar_lagrangian
 
 Matrix = Any  # NumPy's, or SciPy's sparse one, which is slow to import
 _ITERATIONS = 200  # even, since η and p trade places at each
-LARGEST_DENSE = 2000  # coordinates of a model whose matrices are formed in full
+MAX_DENSE_COORDINATES = 2000  # coordinates of a model whose matrices are formed in full
 _SMALL = 200  # coordinates, for which the full matrices are the quicker to get
 
 
-def bracket(group: LieGroup, a: Velocity, b: Velocity) -> Velocity:
-    """[a, b], the derivative of Ad."""
-    return jax.jvp(lambda x: group.adjoint(chart_of(group).retract(x), b), (group.zero(),), (a,))[1]
-
-
 class Expansion(NamedTuple):
-    """The Lagrangian about a point, in flat coordinates: η for q·exp(η), and v."""
+    """The Lagrangian to second order about a point, in flat coordinates: η for q·exp(η), and v."""
 
     value: np.ndarray
     rate: np.ndarray  # ∂L/∂t
     force: np.ndarray  # ∂L/∂η
-    stiffness: Matrix  # −∂force/∂η
-    coupling: Matrix  # ∂p/∂η
-    mass: Matrix  # ∂p/∂v
-    turning: Matrix  # η ↦ [v, η]
-    twisting: Matrix  # p·[eᵢ, eⱼ]
+    stiffness: Matrix  # K = −∂force/∂η
+    coupling: Matrix  # B = ∂p/∂η
+    mass: Matrix  # M = ∂p/∂v
+    ad_velocity: Matrix  # ad_v, which is η ↦ [v, η]
+    ad_momentum: Matrix  # p·[eᵢ, eⱼ], the Lie–Poisson tensor up to its sign
 
 
-def expansion(model: Model, t: Scalar, q: Configuration, v: Velocity) -> Expansion:
+def expansion(model: LagrangianSystem, t: Scalar, q: Configuration, v: Velocity) -> Expansion:
+    """Expand the Lagrangian at a concrete point, with dense matrices."""
     size, along = model.group.dim, _columns(model, t, q, v)
     (value, rate, force, _), _ = along(np.zeros(2 * size))
     columns = [along(np.eye(1, 2 * size, i)[0])[1] for i in range(2 * size)]
-    softness, of_p, turning, twisting = (
+    of_force, of_p, ad_velocity, ad_momentum = (
         np.reshape([column[k] for column in columns], (2 * size, size)).T for k in range(4)
     )
     of_eta = slice(size)
@@ -53,50 +53,54 @@ def expansion(model: Model, t: Scalar, q: Configuration, v: Velocity) -> Expansi
         value,
         rate,
         force,
-        stiffness=-softness[:, of_eta],
+        stiffness=-of_force[:, of_eta],
         coupling=of_p[:, of_eta],
         mass=of_p[:, size:],
-        turning=turning[:, of_eta],
-        twisting=twisting[:, of_eta],
+        ad_velocity=ad_velocity[:, of_eta],
+        ad_momentum=ad_momentum[:, of_eta],
     )
 
 
-def sparse_expansion(model: Model, t: Scalar, q: Configuration, v: Velocity) -> Expansion | None:
-    """The same with SciPy's sparse matrices. None if the model is too large for its pattern."""
+def sparse_expansion(
+    model: LagrangianSystem, t: Scalar, q: Configuration, v: Velocity
+) -> Expansion | None:
+    """Expand it with sparse matrices, or return None for a large model with no known pattern."""
     from scipy import sparse
 
     size, point = model.group.dim, (model, float(t), q, v)
-    entries = sparse_jacobian(_changes, point, np.zeros(2 * size)) if size > _SMALL else None
+    entries = sparse_jacobian(_expanded_terms, point, np.zeros(2 * size)) if size > _SMALL else None
     if entries is None:
-        local = expansion(*point) if size <= LARGEST_DENSE else None
+        local = expansion(*point) if size <= MAX_DENSE_COORDINATES else None
         return local and Expansion._make((*local[:3], *map(sparse.csc_array, local[3:])))
     matrix = sparse.csc_array((entries[0], tuple(entries[1])), (4 * size, 2 * size))
-    softness, of_p, turning, twisting = (matrix[k * size : (k + 1) * size] for k in range(4))
-    blocks = -softness[:, :size], of_p[:, :size], of_p[:, size:], turning[:, :size]
-    return Expansion._make((*first_derivatives(*point)[:3], *blocks, twisting[:, :size]))
+    of_force, of_p, ad_velocity, ad_momentum = (matrix[k * size : (k + 1) * size] for k in range(4))
+    blocks = -of_force[:, :size], of_p[:, :size], of_p[:, size:], ad_velocity[:, :size]
+    return Expansion._make((*first_derivatives(*point)[:3], *blocks, ad_momentum[:, :size]))
 
 
-def inertia_of(model: Model, t: Scalar, q: Configuration, v: Velocity, i: int) -> float:
-    """An entry of the mass matrix's diagonal."""
+def inertia_of(model: LagrangianSystem, t: Scalar, q: Configuration, v: Velocity, i: int) -> float:
+    """Return entry i of the mass matrix's diagonal."""
     size = model.group.dim
     return float(_columns(model, t, q, v)(np.eye(1, 2 * size, size + i)[0])[1][1][i])
 
 
 def first_derivatives(
-    model: Model, t: Scalar, q: Configuration, v: Velocity
+    model: LagrangianSystem, t: Scalar, q: Configuration, v: Velocity
 ) -> tuple[np.ndarray, ...]:
-    """`slopes` of known values, at no cost of compiling beyond that of `expansion`."""
+    """Evaluate `lagrangian_gradient` at a concrete point, with the code that `expansion` compiles."""
     return _columns(model, t, q, v)(np.zeros(2 * model.group.dim))[0]
 
 
 def _columns(
-    model: Model, t: Scalar, q: Configuration, v: Velocity
+    model: LagrangianSystem, t: Scalar, q: Configuration, v: Velocity
 ) -> Callable[[np.ndarray], Tree]:
-    return prepared(_column, (model, float(t), q, v), np.zeros(2 * model.group.dim))
+    return compile_partial(_column, (model, float(t), q, v), np.zeros(2 * model.group.dim))
 
 
-def slopes(model: Model, t: Scalar, q: Configuration, v: Velocity) -> tuple[jax.Array, ...]:
-    """L, ∂L/∂t, and flat ∂L/∂η and ∂L/∂v."""
+def lagrangian_gradient(
+    model: LagrangianSystem, t: Scalar, q: Configuration, v: Velocity
+) -> tuple[jax.Array, ...]:
+    """Return L, ∂L/∂t, and the flat ∂L/∂η and ∂L/∂v."""
     layout = _trees.Layout(v)
 
     def L(t: Scalar, eta: jax.Array, u: jax.Array) -> jax.Array:
@@ -107,24 +111,28 @@ def slopes(model: Model, t: Scalar, q: Configuration, v: Velocity) -> tuple[jax.
     return value, *rest
 
 
-def _column(model: Model, t: Scalar, q: Configuration, v: Velocity, direction: jax.Array) -> Tree:
-    """The first derivatives, and the second ones along a direction."""
-    changes = jax.jvp(partial(_changes, model, t, q, v), (0 * direction,), (direction,))[1]
-    return slopes(model, t, q, v), changes
+def _column(
+    model: LagrangianSystem, t: Scalar, q: Configuration, v: Velocity, direction: jax.Array
+) -> Tree:
+    """Return the first derivatives, and the second ones along a direction."""
+    changes = jax.jvp(partial(_expanded_terms, model, t, q, v), (0 * direction,), (direction,))[1]
+    return lagrangian_gradient(model, t, q, v), changes
 
 
-def _changes(model: Model, t: Scalar, q: Configuration, v: Velocity, shift: jax.Array) -> Tree:
-    """What the matrices of an `Expansion` are the derivatives of, in the shift (η, δv)."""
+def _expanded_terms(
+    model: LagrangianSystem, t: Scalar, q: Configuration, v: Velocity, shift: jax.Array
+) -> Tree:
+    """Return the vectors whose Jacobians in the shift (η, δv) are the matrices of an expansion."""
     group, layout = model.group, _trees.Layout(v)
     eta, dv = map(layout.unflatten, jnp.split(shift, 2))
-    p = layout.unflatten(slopes(model, t, q, v)[3])
-    moved = slopes(model, t, chart_of(group).displace(q, eta), _trees.add(v, dv))
-    twisting = jax.grad(lambda a: _trees.dot(p, bracket(group, a, eta)))(group.zero())
-    return *moved[2:], _trees.flatten(bracket(group, v, eta)), _trees.flatten(twisting)
+    p = layout.unflatten(lagrangian_gradient(model, t, q, v)[3])
+    moved = lagrangian_gradient(model, t, chart_of(group).displace(q, eta), _trees.add(v, dv))
+    ad_momentum = jax.grad(lambda a: _trees.dot(p, bracket(group, a, eta)))(group.zero())
+    return *moved[2:], _trees.flatten(bracket(group, v, eta)), _trees.flatten(ad_momentum)
 
 
 def highest_frequency(local: Expansion | None) -> float:
-    """The spectral radius, in rad/s, of the linearised equations of motion, forces left out.
+    """Estimate the spectral radius of the linearised equations of motion, in rad/s.
 
     It is the mean growth under the power method, good to about 1%, which spares a large model the
     cost of all its eigenvalues.
@@ -134,20 +142,19 @@ def highest_frequency(local: Expansion | None) -> float:
 
     if local is None:
         return math.nan
-    K, B, M, turning, twisting = matrices = list(map(sparse.csc_array, local[3:]))
+    K, B, M, ad_velocity, ad_momentum = matrices = list(map(sparse.csc_array, local[3:]))
     if not all(np.isfinite(part).all() for part in (*local[:3], *(x.data for x in matrices))):
         return math.nan
     try:
         mass = splu(M)
     except RuntimeError:  # singular
         return math.nan
-    of_dv, of_dp = (twisting + B).T, turning.T
+    of_dv, of_dp = (ad_momentum + B).T, ad_velocity.T
     y, growths = np.random.default_rng(0).normal(size=(2, M.shape[0])), []
     for _ in range(2 * _ITERATIONS):
-        # With δv = M⁻¹(δp − Bη): η̇ = δv − [v, η], and ṗ = ad*_v p + ∂L/∂η.
         eta, dp = y
         dv = mass.solve(dp - B @ eta)
-        y = np.array([dv - turning @ eta, of_dv @ dv - K @ eta + of_dp @ dp])
+        y = np.array([dv - ad_velocity @ eta, of_dv @ dv - K @ eta + of_dp @ dp])
         size = abs(y).max()
         if not 0 < size < math.inf:
             return float(size)

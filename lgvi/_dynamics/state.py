@@ -1,38 +1,106 @@
-"""A point of phase space, at a time."""
+"""States in phase space: checking one that a user gives, and finding its velocity."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
+from .. import _trees, checks
+from .._backend import compiled
+from .._errors import InputError
 from .._fields.arguments import unit_of
-from .._groups import SE3, SO3, LieGroup, Power, Product
+from .._groups import SE3, SO3, LieGroup, Power, Product, chart_of
+from .._groups.shapes import shaped_like
 from .._inputs.numbers import SIMPLE, plain
+from .._newton import root_finder
 from .._trees import Tree
-from ..typing import Configuration, Covector, Given, Scalar
+from ..typing import Configuration, Covector, Given, Scalar, Velocity
+from .constraints import constraints_of
+from .constraints.projection import INPUT_TOLERANCE
+from .lagrangian import LagrangianSystem, inverse_legendre_transform
 
 _POSE_RATES = ", ".join(["rad/s"] * 3 + ["m/s"] * 3)
 
 
 class State(NamedTuple):
-    """The time, the configuration, and the momentum in the body frame. See `Model.state`."""
+    """A point of phase space at a time. Make one from a velocity with `Model.state`.
+
+    Attributes:
+        t: The time.
+        q: The configuration, an element of the model's group.
+        p: The momentum in the body frame, which is the Legendre transform ∂L/∂v of the velocity.
+
+    Example:
+        >>> body = lgvi.get_model("rigid-body")(inertia=[1, 2, 3])
+        >>> t, q, p = body.state(np.eye(3), [1, 1, 1])
+        >>> p.tolist()
+        [1.0, 2.0, 3.0]
+    """
 
     t: Scalar
     q: Configuration
     p: Covector
 
 
-def plain_motion(model: Any, name: str, value: Given, *, rate: bool = False) -> Tree:
-    """A configuration, or with `rate` a velocity, in the units of the group and the glossary."""
+def checked_state(
+    model: LagrangianSystem, state: Given, tolerance: float = INPUT_TOLERANCE
+) -> State:
+    """Return a state as arrays, on the group and within `tolerance` of the constraints."""
+    if not isinstance(state, State):
+        raise InputError(
+            f"state must be a State: use model.state(q, v). Got {type(state).__name__}."
+        )
+    state = State(
+        checks.number("state.t", state.t, unit="s"),
+        chart_of(model.group).checked("state.q", plain_motion(model, "state.q", state.q)),
+        shaped_like("state.p", state.p, model.group.zero()),
+    )
+    constraints_of(model).require_satisfied(state.t, state.q, tolerance)
+    return state
+
+
+def velocity_of(model: LagrangianSystem, state: State) -> Velocity:
+    """Invert the Legendre transform of one state, or of states along a leading axis."""
+    if not (isinstance(state, State) and np.ndim(state.t)):
+        state = checked_state(model, state)
+    elif len({np.shape(leaf)[:1] for leaf in jax.tree.leaves(state)}) > 1:
+        raise InputError(f"state has {np.shape(state.t)[0]} times, so q and p need a row for each.")
+    v = _velocity_or_nan(model, state)
+    if not _trees.may_be_finite(v):
+        raise InputError(
+            f"No velocity of {type(model).__name__} was found for this momentum. Either the state "
+            "is not finite, or the mass matrix is singular there."
+        )
+    return v
+
+
+@compiled
+def _velocity_or_nan(model: LagrangianSystem, state: State) -> Velocity:
+    find_root, guess = root_finder("jax", differentiable=True), np.zeros(model.group.dim)
+
+    def invert(state: State) -> Velocity:
+        if jnp.ndim(state.t):  # under vmap, two of jaxlib's batched LUs can wait for each other
+            return jax.lax.map(invert, state)
+        v, is_found = inverse_legendre_transform(
+            model, *checked_state(model, state), guess, find_root
+        )
+        return _trees.scale(jnp.where(is_found, 1.0, jnp.nan), v)
+
+    return invert(state)
+
+
+def plain_motion(model: LagrangianSystem, name: str, value: Given, *, rate: bool = False) -> Tree:
+    """Convert a configuration, or with `rate` a velocity, to plain numbers in the model's units."""
     if all(type(leaf) in SIMPLE or _is_bare(leaf) for leaf in jax.tree.leaves(value)):
         return value
 
-    def converted(group: LieGroup, key: str, name: str, value: Given) -> Tree:
+    def convert(group: LieGroup, key: str, name: str, value: Given) -> Tree:
         if isinstance(group, Power):
-            return converted(group.group, key, name, value)
+            return convert(group.group, key, name, value)
         if isinstance(group, Product) and isinstance(value, dict):
             parts = {k: (g, k, f"{name}[{k!r}]") for k, g in group.factors.items()}
-            return {k: converted(*parts[k], x) if k in parts else x for k, x in value.items()}
+            return {k: convert(*parts[k], x) if k in parts else x for k, x in value.items()}
         if isinstance(group, SO3 | SE3):
             unit = "rad/s" if isinstance(group, SO3) else _POSE_RATES
             return plain(name, value, unit) if rate else value
@@ -41,7 +109,7 @@ def plain_motion(model: Any, name: str, value: Given, *, rate: bool = False) -> 
             unit = ", ".join(f"{part}/s" for part in unit.split(", "))
         return plain(name, value, unit)
 
-    return converted(model.group, "q", name, value)
+    return convert(model.group, "q", name, value)
 
 
 def _is_bare(leaf: object) -> bool:

@@ -1,7 +1,6 @@
-"""Tries a user's code on abstract values, to turn JAX's long errors into short ones."""
+"""Calls a model's methods, checks their results, and turns JAX's long errors into short ones."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +9,7 @@ import numpy as np
 from .. import _trees
 from .._backend.functions import compiled
 from .._errors import InputError
+from .._fields.parameters import Parameters
 from .._fields.switches import specialize
 from .._groups import SE3, SO3, Euclidean, LieGroup, Locked, Sphere, chart_of
 from .._groups.shapes import require_keys
@@ -19,14 +19,12 @@ from .._tracing.memoization import is_first_look, memoized_call
 from .._tracing.traces import abstract_values, trace_function
 from .._trees import Tree
 from ..typing import Configuration, Given, Scalar, Velocity
-
-if TYPE_CHECKING:
-    from .._mechanics.model import Model
+from .lagrangian import LagrangianSystem
 
 _BUILT_IN = (Euclidean, Locked, SO3, SE3, Sphere)
 
 
-def require_group(model: "Model") -> LieGroup:
+def require_group(model: LagrangianSystem) -> LieGroup:
     group = model.group if hasattr(type(model), "group") else vars(model).get("group")
     if not isinstance(group, LieGroup):
         raise InputError(
@@ -37,7 +35,7 @@ def require_group(model: "Model") -> LieGroup:
 
 
 def call_user_code(name: str, function: Callable[..., Given], *args: Tree) -> Given:
-    """Call a user's function on traced values."""
+    """Call a user's function on traced values. If JAX cannot trace it, say why under this name."""
     cause: Exception
     try:
         return without_quantities(name, function, *args) if is_first_look.get() else function(*args)
@@ -61,6 +59,7 @@ def call_user_code(name: str, function: Callable[..., Given], *args: Tree) -> Gi
 
 
 def as_scalar(name: str, function: Callable[..., Given], *args: Tree) -> jax.Array:
+    """Call a user's function, and refuse a result that is not one real number."""
     value = as_array(name, call_user_code(name, function, *args))
     if value.shape:
         raise InputError(
@@ -84,21 +83,25 @@ def as_velocity(name: str, value: Given, zero: Velocity) -> Velocity:
     return value
 
 
-def generators(model: "Model", q: Configuration) -> dict[str, Velocity]:
+def generators(model: LagrangianSystem, q: Configuration) -> dict[str, Velocity]:
+    """Return the infinitesimal generator ξ(q) of each symmetry. Its momentum map is p·ξ(q)."""
     name, zero = f"{type(model).__name__}.symmetries", model.group.zero()
     named = as_named(name, call_user_code(name, model.symmetries, q))
     return {key: as_velocity(f"{name}()[{key!r}]", value, zero) for key, value in named.items()}
 
 
 def observables_of(
-    model: "Model", t: Scalar, q: Configuration, v: Velocity
+    model: LagrangianSystem, t: Scalar, q: Configuration, v: Velocity
 ) -> dict[str, jax.Array]:
     name = f"{type(model).__name__}.observables"
     named = as_named(name, call_user_code(name, model.observables, t, q, v))
     return {key: as_array(f"{name}()[{key!r}]", value) for key, value in named.items()}
 
 
-def limit_margins(model: "Model", t: Scalar, q: Configuration, v: Velocity) -> dict[str, jax.Array]:
+def limit_margins(
+    model: LagrangianSystem, t: Scalar, q: Configuration, v: Velocity
+) -> dict[str, jax.Array]:
+    """Return how far inside each of the model's limits the point is, sorted by name."""
     name = f"{type(model).__name__}.limits"
     named = as_named(name, call_user_code(name, model.limits, t, q, v))
     for key, value in named.items():
@@ -114,8 +117,8 @@ def is_boolean(value: object) -> bool:
     return isinstance(value, bool) or getattr(value, "dtype", None) == np.bool_
 
 
-def outputs(model: "Model", offset: jax.Array) -> dict[str, dict[str, Tree]]:
-    """All that a run asks of a model beside its motion."""
+def model_outputs(model: LagrangianSystem, offset: jax.Array) -> dict[str, dict[str, Tree]]:
+    """Evaluate all that a run asks of a model beside its motion, so that it can be traced."""
     t, q, v = traced_point(model.group, offset)
     return {
         "symmetries": generators(model, q),
@@ -124,19 +127,21 @@ def outputs(model: "Model", offset: jax.Array) -> dict[str, dict[str, Tree]]:
     }
 
 
-def scalar_observable_names(model: "Model") -> list[str]:
-    """Of the observables that are single numbers."""
+def scalar_observable_names(model: Parameters) -> list[str]:
+    """Return the names of the observables that are single numbers."""
     trace = trace_function(
-        type(model).__name__, outputs, *abstract_values((specialize(model), 0.0))
+        type(model).__name__, model_outputs, *abstract_values((specialize(model), 0.0))
     )
     return [name for name, x in trace.outputs["observables"].items() if not x.shape]
 
 
 def traced_point(group: LieGroup, offset: jax.Array) -> tuple[Scalar, Configuration, Velocity]:
+    """Return a (t, q, v) of the right shapes, all of which depends on one traced number."""
     return jax.tree.map(lambda x: x + offset, (0.0, group.identity(), group.zero()))
 
 
 def glossary_of(cls: type) -> dict[str, tuple[str, str]]:
+    """Return the units and meanings that a class and its bases declare."""
     merged = {k: v for c in reversed(cls.__mro__) for k, v in vars(c).get("glossary", {}).items()}
     for name, entry in merged.items():
         if not isinstance(entry, tuple) or list(map(type, entry)) != [str, str]:
@@ -156,8 +161,10 @@ def as_array(name: str, value: Given) -> jax.Array:
     return jnp.asarray(value, float)
 
 
-def checked_lagrangian(model: "Model", t: Scalar, q: Configuration, v: Velocity) -> jax.Array:
-    """An `InputError` names the method that is at fault."""
+def checked_lagrangian(
+    model: LagrangianSystem, t: Scalar, q: Configuration, v: Velocity
+) -> jax.Array:
+    """Evaluate the Lagrangian. An `InputError` names the method that is at fault."""
     name = type(model).__name__
     try:
         return as_scalar(f"{name}.lagrangian", model.lagrangian, t, q, v)
@@ -168,19 +175,19 @@ def checked_lagrangian(model: "Model", t: Scalar, q: Configuration, v: Velocity)
         raise
 
 
-def checked_group(model: "Model") -> LieGroup:
+def checked_group(model: LagrangianSystem) -> LieGroup:
     group = call_user_code(f"{type(model).__name__}.group", require_group, model)
-    for factor in users_factors(group):
-        memoized_call(_obeys_the_laws, factor)
+    for factor in user_defined_factors(group):
+        memoized_call(_check_group_laws, factor)
     return group
 
 
-def users_factors(group: LieGroup) -> list[LieGroup]:
+def user_defined_factors(group: LieGroup) -> list[LieGroup]:
     return [factor for factor in chart_of(group).factors() if type(factor) not in _BUILT_IN]
 
 
-def _obeys_the_laws(group: LieGroup) -> bool:
-    """A step rests on these identities, and would go wrong in silence without them."""
+def _check_group_laws(group: LieGroup) -> bool:
+    """Check the identities of exp, log and Ad, without which a step would be wrong in silence."""
     name = type(group).__name__
     zero = call_user_code(f"{name}.log", group.zero)
     layout = _trees.Layout(zero)

@@ -1,4 +1,4 @@
-"""Something that happens in a run where a function of the state changes sign."""
+"""Events: changes of sign of a function of the state, which a run locates by root finding."""
 
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
@@ -16,14 +16,25 @@ Jump = Callable[[Scalar, Configuration, Velocity], tuple[Given, Given]]
 class Event:
     """A change of sign of `condition(t, q, v)`, which a run records in `events`.
 
-    The seam of an angle that wraps round is none. Nor is the zero that a run starts on, unless the
-    event jumps, and is crossed in its direction.
+    The jump of an angle that wraps round is no event. Nor is a zero that the run starts on, unless
+    the event has a `then`, and the zero is crossed in its direction.
 
     Attributes:
-        condition: A signed number. Or a truth, which rises where it becomes true.
+        condition: Returns a signed number. Or a boolean, which rises where it becomes true.
         direction: 1 for only where it rises, and −1 for only where it falls.
         stop: Whether the run ends there, with the event's name as its `reason`.
-        then: Gives the (q, v) that the run goes on from. The change of energy counts as work.
+        then: The jump map. It takes (t, q, v) and returns the (q, v) that the run goes on from.
+            The change of energy counts as work.
+
+    Raises:
+        InputError: If an attribute is not of its kind.
+
+    Example:
+        >>> body = lgvi.get_model("rigid-body")()
+        >>> alarm = lgvi.Event(lambda t, q, v: t - 0.25, stop=True)
+        >>> run = lgvi.simulate(body, body.initial_state(), step=0.1, duration=1, events={"a": alarm})
+        >>> run.reason, round(float(run.t[-1]), 12)
+        ('a', 0.25)
     """
 
     condition: Condition

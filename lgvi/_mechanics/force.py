@@ -1,4 +1,4 @@
-"""Non-conservative forces."""
+"""Non-conservative forces, which enter a step by the discrete Lagrange–d'Alembert principle."""
 
 import abc
 
@@ -9,11 +9,29 @@ from .model import Model
 
 
 class Force(Parameters):
-    """A forcing term. Its fields follow the same rules as a model's."""
+    """A non-conservative force, to be listed in a run's `forces`.
+
+    A subclass gives `__call__`. It may also give `breakpoints`, the times at which it jumps, so that
+    a step ends on each. Its fields follow the same rules as a model's.
+
+    Raises:
+        InputError: If a field is missing or unknown, or its value fails its check.
+
+    Example:
+        >>> class Torque(lgvi.Force):
+        ...     size: float = 1.0
+        ...
+        ...     def __call__(self, model, t, q, v):
+        ...         return jnp.array([0.0, 0.0, self.size])
+        >>> body = lgvi.get_model("rigid-body")()
+        >>> end = lgvi.advance(body, body.initial_state(), step=0.1, steps=10, forces=[Torque()])
+        >>> round(float(end.p[2]), 2)
+        1.0
+    """
 
     @abc.abstractmethod
     def __call__(self, model: Model, t: Scalar, q: Configuration, v: Velocity) -> Covector:
-        """The force in the body frame, with the shape of v, so that its power is force·v.
+        """Return the force in the body frame, with the shape of v, so that its power is force·v.
 
         On a `Product` it may leave out the factors that it does not touch.
         """
@@ -24,6 +42,21 @@ class Held(Force):
 
     This is a digital controller's zero-order hold. It has to be an item of `forces` itself, as
     only the solver knows where a step starts.
+
+    Args:
+        force: The force to sample.
+
+    Raises:
+        InputError: If that is no `Force`.
+
+    Example:
+        >>> class Ramp(lgvi.Force):
+        ...     def __call__(self, model, t, q, v):
+        ...         return jnp.array([0.0, 0.0, t])
+        >>> body = lgvi.get_model("rigid-body")()
+        >>> end = lgvi.advance(body, body.initial_state(), step=0.1, forces=[lgvi.Held(Ramp())])
+        >>> float(abs(end.p[2]))  # the ramp was zero at the start of the step
+        0.0
     """
 
     force: Force
@@ -34,6 +67,7 @@ class Held(Force):
         super().__init__(force=force)
 
     def __call__(self, model: Model, t: Scalar, q: Configuration, v: Velocity) -> Covector:
+        """Raise an `InputError`, since only the solver can evaluate a held force."""
         raise InputError(
             "A Held force cannot be called by another force, which would lose the hold. "
             "List it in forces, or wrap the outer force in Held."
@@ -47,7 +81,7 @@ class Scheduled(Force):
     def as_at(
         self, moment: Scalar, model: Model, t: Scalar, q: Configuration, v: Velocity
     ) -> Covector:
-        """By the law that holds at that moment."""
+        """Return the force at (t, q, v) by the law that holds at the time `moment`."""
 
     def __call__(self, model: Model, t: Scalar, q: Configuration, v: Velocity) -> Covector:
         return self.as_at(t, model, t, q, v)

@@ -1,4 +1,4 @@
-"""Models: a group and a Lagrangian."""
+"""The base classes of models: a Lie group, and a Lagrangian on it."""
 
 import abc
 import functools
@@ -7,11 +7,10 @@ from typing import TYPE_CHECKING, ClassVar
 import jax
 
 from .. import checks
-from .._backend.functions import compiled
-from .._dynamics.constraints.holonomic import is_constrained
-from .._dynamics.constraints.projection import assembled
-from .._dynamics.continuation import with_same_motion
-from .._dynamics.state import State, plain_motion
+from .._backend import compiled
+from .._dynamics.constraints import constraints_of
+from .._dynamics.continuation import have_equal_fields, require_same_coordinates
+from .._dynamics.state import State, plain_motion, velocity_of
 from .._dynamics.validation import checked_group, checked_lagrangian, require_group
 from .._errors import InputError
 from .._fields.parameters import Parameters
@@ -22,14 +21,45 @@ from ..typing import Configuration, Covector, Element, Given, Scalar, Velocity
 
 
 class Model(Parameters):
-    """A Lagrangian on a Lie group.
+    """A Lagrangian system on a Lie group.
 
     Annotated class attributes are the model's fields, given by keyword and frozen. Floats and
     arrays are data: a new value never recompiles, and `jax.grad` reaches it. Fields declared
     `int`, `bool` or `str` are structure.
 
-    A subclass sets `group`, as an attribute or a property, and writes its methods in `jax.numpy`.
-    They take the time t, an element q, and the velocity v = q⁻¹q̇ in the body frame.
+    A subclass writes its methods in `jax.numpy`. They take the time t, an element q of the group,
+    and the velocity v = q⁻¹q̇ in the body frame. These are all its hooks, of which only the first
+    two are required:
+
+    - `group`: The configuration space, a `LieGroup`, as an attribute or a property.
+    - `lagrangian(t, q, v)`: The Lagrangian.
+    - `force(t, q, v)`: A non-conservative force.
+    - `symmetries(q)`: The generators of symmetries, whose momentum maps a run reports.
+    - `observables(t, q, v)`: Arrays to save. A scalar named `highest_frequency`, in rad/s, is also
+      checked against the step.
+    - `limits(t, q, v)`: Scalars that stop a run where they turn negative.
+    - `constraints(t, q)`: Holonomic constraints.
+    - `step_size(t, q, v)`: The length of step that `step="auto"` takes.
+    - `breakpoints`: Times on which a step must end, as an attribute, a property or a method.
+    - `initial_state(...)`: Where scenarios and checks start.
+    - `continue_from(model, state)`: The state in which a phase starts.
+    - `glossary`: The unit and the meaning of each name.
+    - `__post_init__()`: Checks that involve several fields.
+
+    Raises:
+        InputError: If a field is missing or unknown, or its value fails its check.
+
+    Example:
+        >>> class Oscillator(lgvi.Model):
+        ...     stiffness: float = 4.0
+        ...     group = lgvi.Euclidean()
+        ...
+        ...     def lagrangian(self, t, q, v):
+        ...         return (v**2 - self.stiffness * q**2) / 2
+        >>> model = Oscillator()
+        >>> run = lgvi.simulate(model, model.state(1, 0), step=1e-3, duration=np.pi / 2)
+        >>> round(float(run.q[-1]), 6)  # half a period
+        -1.0
     """
 
     # The unit and meaning of each field, argument of initial_state, observable, symmetry and
@@ -43,69 +73,104 @@ class Model(Parameters):
 
     @abc.abstractmethod
     def lagrangian(self, t: Scalar, q: Configuration, v: Velocity) -> Scalar:
-        """A scalar."""
+        """Return the Lagrangian L(t, q, v), a scalar."""
 
     def force(self, t: Scalar, q: Configuration, v: Velocity) -> Covector:
-        """The model's own non-conservative force. It may leave out factors of a `Product`."""
+        """Return the model's own non-conservative force, for the Lagrange–d'Alembert principle.
+
+        It is in the body frame and shaped like v, but may leave out factors of a `Product`.
+        """
         return self.group.zero()
 
     def symmetries(self, q: Configuration) -> dict[str, Velocity]:
-        """The velocity that each symmetry generates at q. Each gives a momentum map."""
+        """Return the velocity ξ(q) that each symmetry generates at q, by name.
+
+        By Noether's theorem, each gives a conserved momentum map p·ξ(q).
+        """
         return {}
 
     def observables(self, t: Scalar, q: Configuration, v: Velocity) -> dict[str, Scalar]:
-        """Arrays by name, to be saved with a run."""
+        """Return arrays by name, which are saved with each state of a run."""
         return {}
 
     def limits(self, t: Scalar, q: Configuration, v: Velocity) -> dict[str, Scalar]:
-        """Scalars that must not turn negative. A run stops at the first, and gives its name."""
+        """Return scalars by name that must not turn negative. A run stops at the first that does."""
         return {}
 
     def constraints(self, t: Scalar, q: Configuration) -> dict[str, Scalar]:
-        """Arrays by name that must stay zero. They may be redundant."""
+        """Return arrays by name that must stay zero. They may be redundant."""
         return {}
 
     def state(self, q: Given, v: Given, t: Given = 0.0, project: bool = False) -> State:
-        """The state with this configuration and velocity: its momentum is ∂L/∂v.
+        """Make the state with this configuration and velocity, on the constraints.
 
-        They are brought onto the constraints. Unless `project` is set, they must be right to
-        about three decimals.
+        Args:
+            q: An element of the group. Attitudes may be in any form, and numbers may have units.
+            v: The velocity in the body frame.
+            t: The time.
+            project: Whether q and v are a rough guess, to be brought onto the constraints from any
+                distance. Otherwise they must be right to about three decimals.
+
+        Returns:
+            The state, whose momentum is the Legendre transform ∂L/∂v.
+
+        Raises:
+            InputError: If a value does not fit the group or the constraints, or the Lagrangian
+                cannot be evaluated there.
         """
         group = require_group(self)
         q, v = plain_motion(self, "q", q), plain_motion(self, "v", v, rate=True)
-        t, q, v = (
-            checks.number("t", t, unit="s"),
-            chart_of(group).checked("q", q),
-            shaped_like("v", v, group.zero()),
-        )
-        if is_constrained(self):
-            q, v = assembled(self, t, q, v, bool(project))
+        t = checks.number("t", t, unit="s")
+        q, v = chart_of(group).checked("q", q), shaped_like("v", v, group.zero())
+        q, v = constraints_of(self).project_state(t, q, v, bool(project))
         q, p = _phase_point(self, t, q, v)
         try:
             shaped_like("p", p, v)
         except InputError:
             raise InputError(
                 f"The momentum ∂L/∂v of {type(self).__name__} is not finite at this q and v."
-                f"{nonfinite.origin(_momentum, self, t, q, v)} {nonfinite.VALUE} "
+                f"{nonfinite.origin(_checked_momentum, self, t, q, v)} {nonfinite.VALUE} "
                 f"{nonfinite.DERIVATIVE}"
             ) from None
         return State(t, q, p)
 
     def initial_state(self) -> State:
-        """Where scenarios and checks start. An override's keyword arguments all have defaults."""
+        """Return the state in which scenarios and checks start: by default, rest at the identity.
+
+        An override may take keyword arguments, all with defaults, which a scenario can then set.
+        """
         group = require_group(self)
-        options = {"project": True} if is_constrained(self) else {}
+        options = {"project": True} if constraints_of(self) else {}  # an override may lack it
         return self.state(group.identity(), group.zero(), **options)
 
     def continue_from(self, model: "Model", state: State) -> State:
-        """The state in which a phase starts, from the model and the last state of the one before.
+        """Return the state in which a phase with this model starts.
 
         By default it keeps q and v. An override must keep the time.
+
+        Args:
+            model: The model of the phase before.
+            state: That phase's last state.
+
+        Raises:
+            InputError: If this model cannot take q and v as they are.
         """
-        return with_same_motion(self, model, state)
+        if have_equal_fields(self, model):
+            return state
+        if not isinstance(model, Model):
+            raise InputError(f"continue_from needs a model and its state. Got {model!r}.")
+        require_same_coordinates(self, model, require_group(self), require_group(model))
+        v = velocity_of(model, state)
+        try:
+            return self.state(state.q, v, state.t)
+        except InputError as error:
+            raise InputError(
+                f"{type(self).__name__} cannot take q and v as they are. Give it a method "
+                f"continue_from(model, state), which makes its state. Here, {error}"
+            ) from None
 
 
-def _momentum(model: Model, t: Scalar, q: Configuration, v: Velocity) -> Covector:
+def _checked_momentum(model: Model, t: Scalar, q: Configuration, v: Velocity) -> Covector:
     checked_group(model)
     return jax.grad(functools.partial(checked_lagrangian, model), 2)(t, q, v)
 
@@ -114,20 +179,38 @@ def _momentum(model: Model, t: Scalar, q: Configuration, v: Velocity) -> Covecto
 def _phase_point(
     model: Model, t: Scalar, q: Configuration, v: Velocity
 ) -> tuple[Element, Velocity]:
-    """q goes through too, which makes JAX arrays of it at no further cost."""
-    return q, _momentum(model, t, q, v)
+    """Return (q, p). Passing q through makes JAX arrays of it at no further cost."""
+    return q, _checked_momentum(model, t, q, v)
 
 
 class MechanicalModel(Model):
-    """A model whose Lagrangian is its kinetic energy less its potential energy."""
+    """A model whose Lagrangian is its kinetic energy less its potential energy.
+
+    A subclass gives `group`, `kinetic_energy` and `potential_energy`, and may give any other hook
+    of `Model`. Its default rule is `Verlet`, which is explicit in the potential.
+
+    Example:
+        >>> class Ball(lgvi.MechanicalModel):
+        ...     group = lgvi.Euclidean()
+        ...
+        ...     def kinetic_energy(self, t, q, v):
+        ...         return v**2 / 2
+        ...
+        ...     def potential_energy(self, t, q):
+        ...         return 10 * q
+        >>> run = lgvi.simulate(Ball(), Ball().state(0, 0), step=0.1, duration=1)
+        >>> round(float(run.q[-1]), 9)
+        -5.0
+    """
 
     @abc.abstractmethod
     def kinetic_energy(self, t: Scalar, q: Configuration, v: Velocity) -> Scalar:
-        """A scalar."""
+        """Return the kinetic energy T(t, q, v), a scalar."""
 
     @abc.abstractmethod
     def potential_energy(self, t: Scalar, q: Configuration) -> Scalar:
-        """A scalar."""
+        """Return the potential energy V(t, q), a scalar."""
 
     def lagrangian(self, t: Scalar, q: Configuration, v: Velocity) -> Scalar:
+        """Return T − V."""
         return self.kinetic_energy(t, q, v) - self.potential_energy(t, q)

@@ -1,7 +1,9 @@
-"""Jacobians that are banded but for a few dense rows and columns, at a cost linear in their size.
+"""Factorises bordered banded Jacobians for the jax engine, at a cost linear in their size.
 
-J = | A  B |    A is block tridiagonal, once the unknowns are put in a good order.
+J = | A  B |    A is block tridiagonal, in the reverse Cuthill–McKee order.
     | C  D |    The border B, C, D is thin: a string's has just its reel.
+
+A is factorised by block LU, and the border is eliminated by its Schur complement D − C·A⁻¹·B.
 """
 
 import jax
@@ -11,16 +13,16 @@ import numpy as np
 from .. import _compiler
 from .._errors import InputError
 from .._trees import Tree
-from .dense import Dense, Diagonal, Matrices, pivoted_solver
+from .dense import Dense, Diagonal, JaxAlgebra, pivoted_solver
 from .iteration import Operator
 
 _ALWAYS_DENSE = 100  # unknowns
-_MOST_DENSE = 10_000
+_MAX_DENSE = 10_000
 _BORDER_DEGREE = 4  # times the median number of couplings
 
 
-def algebra_for(equations: Operator, example: jax.Array) -> Matrices:
-    """Diagonal or banded where the equations prove to be, and that is worth while."""
+def algebra_for(equations: Operator, example: jax.Array) -> JaxAlgebra:
+    """Choose diagonal, banded or dense linear algebra by the sparsity of the Jacobian."""
     size = example.size
     if size > _ALWAYS_DENSE and (pattern := _compiler.sparsity(equations, size)) is not None:
         if np.array_equal(*pattern):
@@ -28,27 +30,27 @@ def algebra_for(equations: Operator, example: jax.Array) -> Matrices:
         banded = Banded(pattern, size)
         if 2 * (banded.width + len(banded.border)) < size / 3:
             return banded
-    if size > _MOST_DENSE:
+    if size > _MAX_DENSE:
         raise InputError(
-            f"The jax engine takes at most {_MOST_DENSE:,} unknowns a step unless they form a "
+            f"The jax engine takes at most {_MAX_DENSE:,} unknowns a step unless they form a "
             f"band, and this has {size:,}. Use a smaller model, or a rule of lower order."
         )
     return Dense()
 
 
-class Banded(Matrices):
+class Banded(JaxAlgebra):
     def __init__(self, pattern: np.ndarray, size: int) -> None:
-        """The pattern is the rows of the entries, and their columns."""
+        """Order the unknowns. The pattern holds the rows of the nonzeros, and their columns."""
         from scipy import sparse
         from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-        links = sparse.csr_array((np.ones(pattern.shape[1]), tuple(pattern)), (size, size))
-        links = links + links.T + sparse.eye_array(size)
-        degrees = np.diff(links.indptr)
+        adjacency = sparse.csr_array((np.ones(pattern.shape[1]), tuple(pattern)), (size, size))
+        adjacency = adjacency + adjacency.T + sparse.eye_array(size)
+        degrees = np.diff(adjacency.indptr)
         is_border = degrees > max(_BORDER_DEGREE * np.median(degrees), np.sqrt(size), 32)
         inner, self.border = np.flatnonzero(~is_border), np.flatnonzero(is_border)
-        self.inner = inner[reverse_cuthill_mckee(links[inner][:, inner], symmetric_mode=True)]
-        rows, columns = links[self.inner][:, self.inner].nonzero()
+        self.inner = inner[reverse_cuthill_mckee(adjacency[inner][:, inner], symmetric_mode=True)]
+        rows, columns = adjacency[self.inner][:, self.inner].nonzero()
         self.width = max(1, int(abs(rows - columns).max()))
 
     def factorise(self, function: Operator, x: jax.Array) -> tuple[Operator, Operator]:
@@ -58,7 +60,7 @@ class Banded(Matrices):
             response = jax.vmap(solve_band, -1, -1)(B)
             solve_border = pivoted_solver(D - jnp.tensordot(C, response, 2))
 
-        def joined(inner: jax.Array, border: jax.Array) -> jax.Array:
+        def join(inner: jax.Array, border: jax.Array) -> jax.Array:
             return jnp.concatenate([inner.ravel()[: len(self.inner)], border])[restore]
 
         def solve(b: jax.Array) -> jax.Array:
@@ -66,13 +68,13 @@ class Banded(Matrices):
             if len(self.border):
                 border = solve_border(border - jnp.tensordot(C, inner, 2))
                 inner -= response @ border
-            return joined(inner, border)
+            return join(inner, border)
 
         def bound(b: jax.Array) -> jax.Array:
             inner, border = self._blocks(b), b[self.border]
             padded = jnp.pad(inner, ((1, 1), (0, 0)))
             beside = jnp.stack([padded[:-2], inner, padded[2:]])
-            return joined(
+            return join(
                 jnp.einsum("skij,skj->ki", jnp.abs(A), beside) + jnp.abs(B) @ border,
                 jnp.tensordot(jnp.abs(C), inner, 2) + jnp.abs(D) @ border,
             )
@@ -80,13 +82,13 @@ class Banded(Matrices):
         return solve, bound
 
     def _blocks(self, b: jax.Array) -> jax.Array:
-        """The inner entries along the first axis, in blocks, with zeros to fill the last."""
+        """Split the band's entries of b into blocks, and pad the last with zeros."""
         spare = -len(self.inner) % self.width
         padded = jnp.pad(b[self.inner], [(0, spare), *[(0, 0)] * (b.ndim - 1)])
         return padded.reshape(len(padded) // self.width, self.width, *b.shape[1:])
 
     def _parts(self, function: Operator, x: jax.Array) -> tuple[jax.Array, ...]:
-        """A as its three diagonals of blocks, then B, C and D."""
+        """Return A as its three diagonals of blocks, then B, C and D."""
         # Columns that are further apart than the band is wide share one directional derivative.
         w, count, colours = self.width, len(self.inner), 2 * self.width + 1
         seeds = np.zeros((colours + len(self.border), x.size))
@@ -107,7 +109,7 @@ class Banded(Matrices):
 
 
 def _block_solver(A: jax.Array) -> Operator:
-    """Block LU, which pivots within each block."""
+    """Factorise a block tridiagonal matrix, with pivoting within blocks, and return its solve."""
     below, diagonal, above = A
 
     def eliminate(gain: jax.Array, blocks: Tree) -> tuple[jax.Array, Tree]:

@@ -1,4 +1,4 @@
-"""Newton's linear algebra in plain JAX, which forms and factorises a matrix each time."""
+"""The jax engine's linear algebra, which forms and factorises a new Jacobian for each round."""
 
 import abc
 from functools import partial
@@ -7,35 +7,45 @@ import jax
 import jax.numpy as jnp
 
 from ..typing import Scalar
-from .iteration import PIVOT_TOLERANCE, Give, Operator, Terms
+from .iteration import PIVOT_TOLERANCE, Operator, Regularization, TermSizes
 
 
-class Matrices(abc.ABC):
-    """An `Algebra`."""
+class JaxAlgebra(abc.ABC):
+    """A `LinearAlgebra` in plain JAX. Each subclass factorises Jacobians of one structure."""
 
     @abc.abstractmethod
     def factorise(self, function: Operator, x: jax.Array) -> tuple[Operator, Operator]:
-        """The maps b ↦ J⁻¹b and b ↦ |J|b, for the function's Jacobian J at x."""
+        """Return the maps b ↦ J⁻¹b and b ↦ |J|b, for the function's Jacobian J at x."""
 
-    def system(self, equations: Operator, example: jax.Array, give: Give = None) -> "_System":
-        return _System(self, jax.jit(equations), give)  # traced once, used twice
+    def system(
+        self, equations: Operator, example: jax.Array, regularization: Regularization = None
+    ) -> "_JaxSystem":
+        return _JaxSystem(self, jax.jit(equations), regularization)  # traced once, used twice
 
     def solve_linear(
-        self, J: Operator, b: jax.Array, give: Give = None, example: jax.Array | None = None
+        self,
+        J: Operator,
+        b: jax.Array,
+        regularization: Regularization = None,
+        example: jax.Array | None = None,
     ) -> jax.Array:
-        J = _softened(J, give)
+        J = _regularize(J, regularization)
         solve, _ = self.factorise(J, jnp.zeros(b.shape))
         return jax.lax.custom_linear_solve(
             J, b, lambda _, b: solve(b), lambda _, b: jax.vjp(solve, b)[1](b)[0]
         )
 
 
-class _System:
-    def __init__(self, matrices: Matrices, equations: Operator, give: Give) -> None:
-        self._matrices, self._equations, self._give = matrices, equations, give
+class _JaxSystem:
+    """A `NonlinearSystem` with no explicit unknowns."""
+
+    def __init__(
+        self, algebra: JaxAlgebra, equations: Operator, regularization: Regularization
+    ) -> None:
+        self._algebra, self._equations, self._regularization = algebra, equations, regularization
 
     def refresh_cost(self) -> float:
-        return 1.0  # it is never kept
+        return 1.0  # no Jacobian is reused
 
     def unsolved(self, x: jax.Array) -> jax.Array:
         return x
@@ -46,44 +56,52 @@ class _System:
     def residual(self, x: jax.Array) -> jax.Array:
         return self._equations(x)
 
-    def linearize(self, x: jax.Array, refresh: Scalar) -> tuple[Operator, Terms]:
-        solve, bound = self._matrices.factorise(_softened(self._equations, self._give), x)
+    def linearize(self, x: jax.Array, refresh: Scalar) -> tuple[Operator, TermSizes]:
+        solve, bound = self._algebra.factorise(
+            _regularize(self._equations, self._regularization), x
+        )
         return solve, lambda x, slack: bound(jnp.abs(x) + slack)
 
 
-def _softened(function: Operator, give: Give) -> Operator:
-    if give is None:
+def _regularize(function: Operator, regularization: Regularization) -> Operator:
+    if regularization is None:
         return function
-    return lambda x: function(x) - jnp.pad(give, (len(x) - len(give), 0)) * x
+    return lambda x: function(x) - jnp.pad(regularization, (len(x) - len(regularization), 0)) * x
 
 
 def pivoted_solver(A: jax.Array) -> Operator:
-    """b ↦ A⁻¹b, or NaN if a pivot has all but cancelled."""
+    """Factorise A with partial pivoting, and return b ↦ A⁻¹b, which is NaN if A is singular."""
     lu, _, order = jax.lax.linalg.lu(A)
     subtracted = (jnp.abs(jnp.tril(lu, -1)) * jnp.abs(lu.T)).sum(axis=1)
-    sound = jnp.where((jnp.abs(jnp.diag(lu)) > PIVOT_TOLERANCE * subtracted).all(), 1.0, jnp.nan)
-    substituted = partial(jax.lax.linalg.triangular_solve, lu, left_side=True)
+    one_or_nan = jnp.where(
+        (jnp.abs(jnp.diag(lu)) > PIVOT_TOLERANCE * subtracted).all(), 1.0, jnp.nan
+    )
+    substitute = partial(jax.lax.linalg.triangular_solve, lu, left_side=True)
 
     def solve(b: jax.Array) -> jax.Array:
-        """As SciPy's `lu_solve`, in primitives that the native compiler has too."""
-        y = substituted(b[order].reshape(len(b), -1), lower=True, unit_diagonal=True)
-        return sound * substituted(y).reshape(b.shape)
+        """Substitute as SciPy's `lu_solve` does, in primitives that the native compiler has too."""
+        y = substitute(b[order].reshape(len(b), -1), lower=True, unit_diagonal=True)
+        return one_or_nan * substitute(y).reshape(b.shape)
 
     return solve
 
 
-class Diagonal(Matrices):
+class Diagonal(JaxAlgebra):
     def factorise(self, function: Operator, x: jax.Array) -> tuple[Operator, Operator]:
         J = jax.jvp(function, (x,), (jnp.ones(x.shape),))[1]
         return lambda b: b / jnp.where(J == 0, jnp.nan, J), lambda b: jnp.abs(J) * b
 
 
-class Dense(Matrices):
+class Dense(JaxAlgebra):
     def factorise(self, function: Operator, x: jax.Array) -> tuple[Operator, Operator]:
         J = jax.jacfwd(function)(x)
         return pivoted_solver(J), lambda b: jnp.abs(J) @ b
 
     def solve_linear(
-        self, J: Operator, b: jax.Array, give: Give = None, example: jax.Array | None = None
+        self,
+        J: Operator,
+        b: jax.Array,
+        regularization: Regularization = None,
+        example: jax.Array | None = None,
     ) -> jax.Array:
-        return jnp.linalg.solve(jax.jacfwd(_softened(J, give))(jnp.zeros(b.shape)), b)
+        return jnp.linalg.solve(jax.jacfwd(_regularize(J, regularization))(jnp.zeros(b.shape)), b)

@@ -1,4 +1,4 @@
-"""The derivative of a root, by the implicit function theorem: dx = −J⁻¹·∂r."""
+"""Differentiates a root by the implicit function theorem, dx = −J⁻¹·∂r, not through iterations."""
 
 from functools import partial
 
@@ -7,43 +7,60 @@ import jax.numpy as jnp
 
 from ..typing import Array
 from . import iteration
-from .iteration import Algebra, Give, Operator, Root, Wear
+from .iteration import JacobianAge, LinearAlgebra, Operator, Regularization, Root
 
 
 def find_root(
-    algebra: Algebra,
+    algebra: LinearAlgebra,
     equations: Operator,
     guess: jax.Array,
     magnitude: jax.Array,
-    wear: Wear | None,
-    give: Give = None,
+    jacobian_age: JacobianAge | None,
+    regularization: Regularization = None,
 ) -> Root:
-    """Newton's method, with derivatives in all that `equations` closes over. It is not unrolled."""
+    """Solve as `iteration.find_root` does, with derivatives in all that `equations` closes over."""
 
     def solve(equations: Operator, guess: jax.Array) -> tuple[jax.Array, jax.Array]:
-        root = iteration.find_root(algebra, equations, guess, magnitude, None, give)
+        root = iteration.find_root(algebra, equations, guess, magnitude, None, regularization)
         return root.x, jnp.array([root.converged, root.residual], float)
 
-    guess, magnitude, give = jax.lax.stop_gradient((guess, magnitude, give))
+    guess, magnitude, regularization = jax.lax.stop_gradient((guess, magnitude, regularization))
     x, (converged, residual) = jax.lax.custom_root(
-        equations, guess, solve, partial(_solve_linear, algebra, give, guess), has_aux=True
+        equations,
+        guess,
+        solve,
+        partial(_solve_linear, algebra, regularization, guess),
+        has_aux=True,
     )
-    return Root(x, x, converged != 0, residual, wear)
+    return Root(x, x, converged != 0, residual, jacobian_age)
 
 
-def at_root(
-    algebra: Algebra, equations: Operator, x: Array, example: jax.Array, give: Give = None
+def differentiate_root(
+    algebra: LinearAlgebra,
+    equations: Operator,
+    x: Array,
+    example: jax.Array,
+    regularization: Regularization = None,
 ) -> Root:
-    """The same derivatives, of a root that was found before."""
-    x, example, give = jax.lax.stop_gradient((x, example, give))
-    solve_linear = partial(_solve_linear, algebra, give, example)
-    regrouped = jnp.where(True, x, example)  # the native compiler then cuts the two alike
+    """Attach those derivatives to a root x that was found before."""
+    x, example, regularization = jax.lax.stop_gradient((x, example, regularization))
+    solve_linear = partial(_solve_linear, algebra, regularization, example)
+    regrouped = jnp.where(True, x, example)  # the native compiler then splits the two alike
     root = jax.lax.custom_root(equations, regrouped, lambda _, x: x, solve_linear)
     return Root(root, root, jnp.array(True), jnp.zeros(()), None)
 
 
 def _solve_linear(
-    algebra: Algebra, give: Give, example: jax.Array, J: Operator, b: jax.Array
+    algebra: LinearAlgebra,
+    regularization: Regularization,
+    example: jax.Array,
+    J: Operator,
+    b: jax.Array,
 ) -> jax.Array:
-    x = algebra.solve_linear(J, b, give, example)
-    return x if give is None else x + algebra.solve_linear(J, b - J(x), give, example)
+    """Solve J·x = b. One step of iterative refinement removes the error of regularisation."""
+    x = algebra.solve_linear(J, b, regularization, example)
+    return (
+        x
+        if regularization is None
+        else x + algebra.solve_linear(J, b - J(x), regularization, example)
+    )

@@ -1,6 +1,6 @@
 """Finds the scheme that serves a rule."""
 
-from .._dynamics.constraints.holonomic import is_constrained
+from .._dynamics.constraints import constraints_of
 from .._errors import InputError
 from .._mechanics import MechanicalModel, Model
 from .base import DiscreteLagrangian, Scheme
@@ -24,7 +24,10 @@ def scheme_of(rule: DiscreteLagrangian, model: Model) -> Scheme:
 def require_suited(rule: DiscreteLagrangian, model: Model) -> None:
     while isinstance(rule, Composition):
         rule = rule.rule
-    if type(rule).__call__ not in _SCHEMES and rule.order > 2 and is_constrained(model):
+    if (
+        type(rule).__call__ not in _SCHEMES
+        and rule.order > constraints_of(model).max_endpoint_order
+    ):
         raise InputError(
             f"{rule!r} declares order {rule.order}, but under constraints a rule of your own has "
             "order 2 at most, as they hold only at its ends. Use Galerkin or Composition."

@@ -1,11 +1,10 @@
-"""Runs: the order of steps, events, saving, phases and ensembles, but not how one is solved."""
+"""What users call to integrate: runs, phases, ensembles, and the flow as a JAX function."""
 
-from .advance import advance, linearize, rollout
+from .advance import advance, linearize, rollout, velocity
 from .ensembles.ensemble import simulate_many
 from .phases.phase import Phase
 from .simulate import resume, simulate, simulate_phases
 from .stepper import Stepper
-from .velocity import velocity
 
 __all__ = [
     "Phase",

@@ -1,4 +1,4 @@
-"""The integrator as pure JAX functions, and its state-transition matrix."""
+"""The integrator as pure JAX functions: its flow, its state-transition matrix, and the velocity."""
 
 from collections.abc import Iterable
 
@@ -6,14 +6,15 @@ import jax
 
 from .. import _trees, checks
 from .._derivatives.dispatch import flow_for
-from .._derivatives.transition import transition
+from .._derivatives.transition import linearize_flow
+from .._dynamics.state import checked_state, velocity_of
 from .._errors import InputError, SimulationError
 from .._mechanics import Force, Model, State
 from .._results import Trajectory
 from .._rules import DiscreteLagrangian
-from .._solver.system import checked_state, checked_step, checked_system
-from .._stepping.flow import Journey, Point
-from ..typing import Given, Scalar
+from .._solver.system import checked_step, checked_system
+from .._stepping.flow import FlowInputs, Horizon
+from ..typing import Given, Scalar, Velocity
 from .simulate import simulate
 
 
@@ -27,14 +28,37 @@ def advance(
     forces: Iterable[Force] = (),
     engine: str = "auto",
 ) -> State:
-    """The state after some steps. `jit`, `vmap`, `grad` and `jacfwd` all work through it.
+    """Take some steps from a state. `jit`, `vmap`, `grad` and `jacfwd` all work through this.
 
-    Derivatives reach the state, the step, and the fields of the model and of the forces. Under a
-    JAX transformation a step that fails gives NaN, in the state and in its derivatives; outside
-    one it raises `SimulationError`.
+    Derivatives reach the state, the step, and the fields of the model and of the forces. It does not
+    watch the accuracy of the steps, nor the model's limits.
+
+    Args:
+        model: What to integrate.
+        state: Where to start.
+        step: The time step. A negative one runs backwards.
+        steps: How many to take.
+        rule: `Verlet()` by default for a `MechanicalModel`, and `Midpoint()` otherwise.
+        forces: Added to the model's own.
+        engine: "native", "jax", or "auto" for whichever suits the model.
+
+    Returns:
+        The last state. Under a JAX transformation, a step that fails gives NaN in it and in its
+        derivatives.
+
+    Raises:
+        InputError: If an argument or the model is at fault.
+        SimulationError: If a step fails outside any JAX transformation.
+
+    Example:
+        >>> body = lgvi.get_model("rigid-body")()
+        >>> start = body.state(np.eye(3), [0, 0, 1])
+        >>> end = lgvi.advance(body, start, step=0.01, steps=100)
+        >>> round(float(end.q[0, 0]), 3)  # cos 1
+        0.54
     """
-    journey = Journey(checks.count("steps", steps, least=0))
-    return _states(_checked(model, state, step, rule, forces), journey, engine)
+    horizon = Horizon(checks.count("steps", steps, least=0))
+    return _flow(_checked_inputs(model, state, step, rule, forces), horizon, engine)
 
 
 def rollout(
@@ -48,12 +72,27 @@ def rollout(
     forces: Iterable[Force] = (),
     engine: str = "auto",
 ) -> State:
-    """As `advance`, but a `State` with a leading axis of time.
+    """Take steps as `advance` does, and return the states on the way as well.
 
-    It has the start, the state after every `save_every` steps, and the end.
+    Args:
+        model, state, step, steps, rule, forces, engine: As in `advance`.
+        save_every: The steps between the states that are returned.
+
+    Returns:
+        A `State` with a leading axis of time. It has the start, the state after every `save_every`
+        steps, and the end.
+
+    Raises:
+        InputError: If an argument or the model is at fault.
+        SimulationError: If a step fails outside any JAX transformation.
+
+    Example:
+        >>> body = lgvi.get_model("rigid-body")()
+        >>> lgvi.rollout(body, body.initial_state(), step=0.5, steps=5, save_every=2).t.tolist()
+        [0.0, 1.0, 2.0, 2.5]
     """
-    journey = Journey(checks.count("steps", steps, least=0), checks.count("save_every", save_every))
-    return _states(_checked(model, state, step, rule, forces), journey, engine)
+    horizon = Horizon(checks.count("steps", steps, least=0), checks.count("save_every", save_every))
+    return _flow(_checked_inputs(model, state, step, rule, forces), horizon, engine)
 
 
 def linearize(
@@ -66,22 +105,37 @@ def linearize(
     forces: Iterable[Force] = (),
     engine: str = "auto",
 ) -> jax.Array:
-    """The derivative of `advance` in group coordinates: a square matrix of side 2·dim.
+    """Return the state-transition matrix: the derivative of `advance` in group coordinates.
 
-    It maps (η, δp) at the start to (η, δp) at the end, where a nearby state is (q·exp(η), p + δp).
-    Each half is flattened as by `jax.flatten_util.ravel_pytree`, which sorts factors by name.
+    Args:
+        model, state, step, steps, rule, forces, engine: As in `advance`.
+
+    Returns:
+        A square matrix of side 2·dim. It maps (η, δp) at the start to (η, δp) at the end, where a
+        nearby state is (q·exp(η), p + δp). Each half is flattened as by
+        `jax.flatten_util.ravel_pytree`, which sorts factors by name.
+
+    Raises:
+        InputError: If an argument or the model is at fault, or the derivative is not finite.
+        SimulationError: If a step fails outside any JAX transformation.
+
+    Example:
+        >>> body = lgvi.get_model("rigid-body")(inertia=[2, 2, 2])
+        >>> A = lgvi.linearize(body, body.initial_state(), step=0.1, steps=10)
+        >>> A.shape, round(float(A[0, 3]), 9)  # at rest, η = t·δp/J
+        ((6, 6), 0.5)
     """
-    point = _checked(model, state, step, rule, forces)
-    journey = Journey(checks.count("steps", steps, least=0))
+    inputs = _checked_inputs(model, state, step, rule, forces)
+    horizon = Horizon(checks.count("steps", steps, least=0))
 
-    def by(engine: str) -> jax.Array:
-        flow = flow_for(engine, point, journey)
-        return transition(model, lambda x: flow(point._replace(state=x)), point.state)
+    def on(engine: str) -> jax.Array:
+        flow = flow_for(engine, inputs, horizon)
+        return linearize_flow(model, lambda x: flow(inputs._replace(state=x)), inputs.state)
 
-    if _trees.may_be_finite(matrix := by(engine)):
+    if _trees.may_be_finite(matrix := on(engine)):
         return matrix
-    _states(point, journey, engine)  # raises, with the cause, if a step fails
-    if engine == "auto" and _trees.may_be_finite(matrix := by("jax")):  # with other pivots
+    _flow(inputs, horizon, engine)  # raises, with the cause, if a step fails
+    if engine == "auto" and _trees.may_be_finite(matrix := on("jax")):  # with other pivots
         return matrix
     raise InputError(
         "These steps have no finite derivative. Either the model has none here, as at the norm "
@@ -89,24 +143,49 @@ def linearize(
     )
 
 
-def _checked(model: Given, state: Given, step: Given, rule: Given, forces: Given) -> Point:
+def velocity(model: Model, state: State) -> Velocity:
+    """Invert the Legendre transform: find the v for which p = ∂L/∂v. Derivatives go through this.
+
+    Args:
+        model: Whose Lagrangian it is.
+        state: One state, or those of a `rollout`.
+
+    Returns:
+        The velocity in the body frame, with any leading axis of the state. Under a JAX
+        transformation it is NaN where there is none.
+
+    Raises:
+        InputError: If an argument is at fault, or no velocity gives this momentum.
+
+    Example:
+        >>> body = lgvi.get_model("rigid-body")(inertia=[2, 2, 2])
+        >>> lgvi.velocity(body, lgvi.State(0.0, np.eye(3), np.array([2.0, 4.0, 6.0]))).tolist()
+        [1.0, 2.0, 3.0]
+    """
+    checked_system(model, None, (), saves=False)
+    return velocity_of(model, state)
+
+
+def _checked_inputs(
+    model: Given, state: Given, step: Given, rule: Given, forces: Given
+) -> FlowInputs:
     system = checked_system(model, rule, forces, saves=False)
-    return Point(checked_state(model, state), checked_step(step), system)
+    return FlowInputs(checked_state(model, state), checked_step(step), system)
 
 
-def _states(point: Point, journey: Journey, engine: str) -> State:
-    states = flow_for(engine, point, journey)(point)
+def _flow(inputs: FlowInputs, horizon: Horizon, engine: str) -> State:
+    states = flow_for(engine, inputs, horizon)(inputs)
     if _trees.may_be_finite(states):
         return states
-    run = second_chance(point, journey, engine)
-    return jax.device_put(State(run.t, run.q, run.p) if journey.save_every else run.final)
+    run = retry_as_run(inputs, horizon, engine)
+    return jax.device_put(State(run.t, run.q, run.p) if horizon.save_every else run.final)
 
 
-def second_chance(point: Point, journey: Journey, engine: str) -> Trajectory:
-    """A run tries a step that fails in other ways, and says why if they fail too."""
-    (state, step, system), every = point, journey.save_every or max(journey.steps, 1)
+def retry_as_run(inputs: FlowInputs, horizon: Horizon, engine: str) -> Trajectory:
+    """Take the steps again by `simulate`, which retries one that fails, or else says why it does."""
+    (state, step, system), every = inputs, horizon.save_every or max(horizon.steps, 1)
     options: Given = {"rule": system.rule, "forces": system.forces, "engine": engine}
-    duration = journey.steps * abs(h := float(step))
+    duration = horizon.steps * abs(h := float(step))
     run = simulate(system.model, state, step=h, duration=duration, save_every=every, **options)
     if run.status != "finished":
         raise SimulationError(
@@ -114,7 +193,7 @@ def second_chance(point: Point, journey: Journey, engine: str) -> Trajectory:
             "Take fewer steps, or use simulate, which stops at a limit.",
             run,
         )
-    if journey.save_every and len(run.t) != len(journey.saved):
+    if horizon.save_every and len(run.t) != len(horizon.saved_steps):
         raise SimulationError(
             "A step failed, and a run gets by only with steps of other lengths. Take a smaller "
             "step, or use simulate.",

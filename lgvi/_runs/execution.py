@@ -1,4 +1,4 @@
-"""Drives runs in chunks of steps, side by side where their engine has lanes."""
+"""The one loop over phases, which runs each in chunks of steps and hands the rows to sinks."""
 
 import math
 import threading
@@ -7,43 +7,68 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from .run import ActiveRun
+from .phases.sequence import PhaseSequence
+from .run import Run
+from .sinks import Sink
 
 _CHUNK_SECONDS = 0.1  # how often control comes back to Python, for progress and Ctrl-C
-_FIRST_CHUNK_SECONDS = 0.02  # at the engine's last pace, which was that of another problem
-_SHORTEST_CHUNK = 8
+_FIRST_CHUNK_SECONDS = 0.02  # at the kernel's last speed, which was that of another problem
+_MIN_CHUNK = 8
 
 
-def blocks(
-    runs: Sequence[ActiveRun], interrupted: threading.Event | None = None
-) -> Iterator[tuple[int, np.ndarray]]:
-    """Give a run's number with the rows of its next samples. Its last come once it has ended."""
-    for engine in dict.fromkeys(run.engine for run in runs):
-        numbers = [i for i, run in enumerate(runs) if run.engine is engine]
-        for first in range(0, len(numbers), engine.lanes):
-            together = {i: runs[i] for i in numbers[first : first + engine.lanes]}
-            yield from _side_by_side(together, interrupted or threading.Event())
+def run_to_end(
+    jobs: Sequence[tuple[PhaseSequence, Sequence[Sink]]], interrupted: threading.Event | None = None
+) -> None:
+    """Run each sequence through all its phases, into its sinks.
+
+    Runs that share a kernel go side by side in its lanes. Once `interrupted` is set, each ends after
+    its present chunk.
+    """
+    interrupted = interrupted or threading.Event()
+    while jobs:
+        for kernel in dict.fromkeys(sequence.run.kernel for sequence, _ in jobs):
+            sharing = [
+                (sequence.run, sinks) for sequence, sinks in jobs if sequence.run.kernel is kernel
+            ]
+            for first in range(0, len(sharing), kernel.lanes):
+                sinks_of = dict(sharing[first : first + kernel.lanes])
+                for run, rows in _chunks(list(sinks_of), interrupted):
+                    for sink in sinks_of[run]:
+                        sink.add(rows)
+        jobs = [job for job in jobs if end_phase(*job, interrupted)]
 
 
-def _side_by_side(
-    runs: dict[int, ActiveRun], interrupted: threading.Event
-) -> Iterator[tuple[int, np.ndarray]]:
-    engine = next(iter(runs.values())).engine
-    chunk = max(_SHORTEST_CHUNK, _FIRST_CHUNK_SECONDS * engine.steps_per_second)
-    for i, run in runs.items():
-        yield i, run.begin()
-    while runs := {i: run for i, run in runs.items() if run.status == "running"}:
+def end_phase(sequence: PhaseSequence, sinks: Sequence[Sink], interrupted: threading.Event) -> bool:
+    """Close the phase that has ended, begin the next if it is due, and return whether one began."""
+    following = sequence.start_next_phase(interrupted)
+    for sink in sinks:
+        sink.end_phase(is_last=following is None)
+    if following is None:
+        return False
+    sequence.move_on(following)
+    for sink in sinks:
+        sink.begin_phase()
+    return True
+
+
+def _chunks(runs: list[Run], interrupted: threading.Event) -> Iterator[tuple[Run, np.ndarray]]:
+    """Advance runs of one kernel until all have ended, and yield each one's new rows."""
+    kernel = runs[0].kernel
+    size = max(_MIN_CHUNK, _FIRST_CHUNK_SECONDS * kernel.steps_per_second)
+    for run in runs:
+        yield run, run.first_rows()
+    while runs := [run for run in runs if run.status == "running"]:
         if interrupted.is_set():
-            for i, run in runs.items():
+            for run in runs:
                 run.interrupt()
-                yield i, np.empty((0, engine.width))
             return
-        count, began = math.ceil(chunk), time.perf_counter()
-        calls = {i: call for i, run in runs.items() if (call := run.call_for(count))}
-        reached = dict(zip(calls, engine.together(list(calls.values())), strict=True))
-        taken = max((int(reached[i][0].steps) - runs[i].steps for i in calls), default=0)
-        if taken:
-            engine.steps_per_second = taken / (time.perf_counter() - began + 1e-9)
-            chunk = max(2, min(16 * chunk, _CHUNK_SECONDS * engine.steps_per_second))
-        for i, run in runs.items():
-            yield i, run.advance(count, reached.get(i))
+        count, began = math.ceil(size), time.perf_counter()
+        calls = {run: call for run in runs if (call := run.kernel_call(count))}
+        chunks = dict(zip(calls, kernel(list(calls.values())), strict=True))
+        if taken := max(
+            (int(carry.steps) - run.steps for run, (carry, _) in chunks.items()), default=0
+        ):
+            kernel.steps_per_second = taken / (time.perf_counter() - began + 1e-9)
+            size = max(2, min(16 * size, _CHUNK_SECONDS * kernel.steps_per_second))
+        for run in runs:
+            yield run, run.advance(count, chunks.get(run))

@@ -10,11 +10,11 @@ from .._errors import InputError
 from .._fields.parameters import Parameters
 from .._results.record import Plain
 from .._solver.system import DiscreteSystem
-from .._stepping.events.triggers import Plan
+from .._stepping.config import LoopConfig
 
 
 def class_path(cls: type) -> str:
-    """It is only ever compared, never imported."""
+    """Return the dotted name of a class. It is only ever compared, never imported."""
     return f"{cls.__module__}.{cls.__qualname__}"
 
 
@@ -22,14 +22,15 @@ def of_system(system: DiscreteSystem) -> dict[str, Plain]:
     return to_plain_data({"model": system.model, "forces": system.forces, "rule": system.rule})
 
 
-def described(system: DiscreteSystem, plan: Plan) -> dict[str, Plain]:
+def described(system: DiscreteSystem, config: LoopConfig) -> dict[str, Plain]:
     return of_system(system) | {
-        "until": any(not (x.is_limit or x.is_recorded) for x in plan.triggers),
-        "events": sorted(plan.recorded),
+        "until": any(not (x.is_limit or x.is_recorded) for x in config.triggers),
+        "events": sorted(config.recorded_names),
     }
 
 
 def to_plain_data(value: object) -> Plain:
+    """Convert a value to what JSON can hold. A model or a force becomes its classes and fields."""
     if isinstance(value, Parameters):
         fields = {f.name: getattr(value, f.name, None) for f in dataclasses.fields(value)}
         classes = [class_path(c) for c in type(value).__mro__ if issubclass(c, Parameters)]
@@ -46,7 +47,10 @@ def to_plain_data(value: object) -> Plain:
 
 
 def require_same(stored: Plain, given: Plain, name: str = "") -> None:
-    """Fields that only one side has are passed over, since a later release may add some."""
+    """Refuse a problem that differs from the stored one.
+
+    Fields that only one side has are passed over, since a later release may add some.
+    """
     if isinstance(stored, dict) and isinstance(given, dict):
         for key in stored.keys() & given.keys():
             if key == "classes":  # a class may move between modules

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 
 
 def _has_size() -> bool:
-    """A pseudo-terminal may have none, and tqdm would then find no room for a bar."""
+    """Return whether the terminal has a size. A pseudo-terminal may not, and tqdm needs one."""
     try:
         return all(os.get_terminal_size(sys.stderr.fileno()))
     except (OSError, ValueError, AttributeError):  # no terminal
@@ -30,6 +30,8 @@ def new_bar(unit: str, leave: bool = True) -> "tqdm":
 
 
 class Progress:
+    """The progress of steps or of members, on standard error."""
+
     def __init__(self, has_bar: bool, unit: str, *, leave: bool = True) -> None:
         self._unit, self._has_spoken, self._opened = unit, False, time.monotonic()
         self._first: tuple[float, int] | None = None
@@ -46,11 +48,11 @@ class Progress:
             self._bar.close()
 
     def restart(self) -> None:
-        """For a new phase, which has a pace of its own."""
+        """Measure the speed anew, as for a new phase."""
         self._first = None
 
     def update(self, done: int, total: int | None, t: float | None = None) -> None:
-        """The total is None if it is not known."""
+        """Show how much is done. The total is None if it is not known."""
         now, is_first = time.monotonic(), self._first is None
         began, before = self._first = self._first or (now, done)
         if (bar := self._bar) is not None:

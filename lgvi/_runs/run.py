@@ -1,4 +1,4 @@
-"""A run in progress: how far it has come, and which of its samples are saved."""
+"""A run in progress, or one phase of it: how far it has come, and which of its rows are saved."""
 
 import functools
 import math
@@ -9,17 +9,15 @@ import numpy as np
 from .. import _trees
 from .._compiler import Call
 from .._diagnosis.supervisor import Supervisor
-from .._driver.checkpoint import checkpoint_of
-from .._driver.driver import Driver
-from .._driver.kernel import Engine, Reached
-from .._driver.schedule import Leg, TimeGrid
+from .._driver.checkpoint import carry_entries, saved_number
+from .._driver.driver import Driver, event_signs
+from .._driver.kernel import Chunk
+from .._driver.schedule import Schedule
 from .._dynamics.validation import glossary_of
 from .._results import Checkpoint, Record
-from .._stepping.events.jumps import instant
-from .._stepping.fixed_loop import LoopState
-from .._stepping.monitors import PERIOD
-from .._stepping.sample import KIND, STEPS, TIME, Kind, Sample, is_saved
-from .._stepping.state import SNAP
+from .._stepping.inputs import TIME_TOLERANCE, Segment
+from .._stepping.sample import KIND, STEPS, TIME, RowKind, Sample, is_saved
+from .._stepping.state import LoopState
 from . import problem
 
 
@@ -30,35 +28,121 @@ class Snapshot(NamedTuple):
     carry: LoopState  # at the last whole step
     status: str
     reason: str
-    is_wanted: bool  # whether that row ends the result
+    saves_row: bool  # whether that row ends the result
 
 
-class Heritage(NamedTuple):
-    """What a phase takes over from the run that it is a part of. Checkpoints hold these names."""
+class PhaseOffsets(NamedTuple):
+    """Where a phase lies in the whole run."""
 
     whole_origin: float
     whole_duration: float  # infinite if the phases alone end it
     steps_before: float = 0.0
     work_before: float = 0.0  # with the change of energy that began this phase
 
+    def entries(self) -> Checkpoint:
+        return dict(zip(_OFFSET_KEYS, map(np.array, self), strict=True))
 
-class ActiveRun:
-    """`starting` makes one, and `pacing.blocks` moves it on."""
+    @classmethod
+    def saved_in(cls, checkpoint: Checkpoint) -> "PhaseOffsets":
+        return cls._make(saved_number(checkpoint, key) for key in _OFFSET_KEYS)
 
-    def __init__(
-        self, driver: Driver, grid: TimeGrid, timing: Checkpoint, notice: str, fault: str
-    ) -> None:
-        self._driver, self.grid, self._timing, self.notice = driver, grid, timing, notice
-        self.engine, self.inputs = driver.engine, driver.inputs
-        self._checkpoint, self._latest = driver.carry, driver.first_row
-        self._is_closing, self._wants_latest = False, True
-        self._saved_before: Sample | None = None
-        self.heritage: Heritage | None = None
-        self._course = driver.carry.course  # where it has come to, whole step or not
-        self._supervisor = Supervisor(driver, grid)
-        self.warnings = self._supervisor.warnings  # all that may be wrong with the results
-        self._problem = problem.described(self.inputs.system, self.inputs.plan)
-        self.status, self.reason = "failed" if fault else "running", fault
+
+_OFFSET_KEYS = "whole_origin", "whole_duration", "steps_before", "work_before"  # in result files
+
+
+class Run:
+    """One model's run. `starting` or `resuming` makes it, and `execution` moves it on.
+
+    Attributes:
+        status: "running", or how it has ended, as in a `Trajectory`.
+        reason: Why it has failed or stopped.
+        warnings: All that may be wrong with its results.
+        notice: Tells the user of a fallback to the jax engine, or is "".
+        offsets: Its place in the whole, if it is a phase.
+    """
+
+    def __init__(self, driver: Driver, schedule: Schedule, fixed_entries: Checkpoint) -> None:
+        self._driver, self.schedule, self._fixed_entries = driver, schedule, fixed_entries
+        self.kernel, self.notice = driver.kernel, driver.notice
+        self.system, self.config = driver.inputs.system, driver.inputs.config
+        self._supervisor = Supervisor(driver, schedule)
+        self._problem = problem.described(self.system, self.config)
+        self._checkpoint = self._outcome = (
+            driver.carry
+        )  # the latter may be past the last whole step
+        self._latest, self._saves_latest, self._is_final = driver.first_row, True, False
+        self._earlier_layout: Sample | None = None
+        self.status, self.reason, self.warnings = "running", "", self._supervisor.warnings
+        self.offsets: PhaseOffsets | None = None
+
+    # Moving on
+
+    def first_rows(self) -> np.ndarray:
+        """Return the first row if it is saved. A run with no time to cover finishes here."""
+        if self.status == "running" and self.schedule.is_finished(self._driver.carry):
+            return self._accept(self._driver.carry, self._latest)
+        return self._latest[is_saved(self._latest)]
+
+    def kernel_call(self, count: int) -> Call | None:
+        """Return the kernel's part of `advance(count)`, if it can share a call with other runs."""
+        driver, segment = self._driver, self._next_segment(count)
+        is_plain = segment.stop > driver.steps + 1 and not driver.has_alarm
+        return driver.caller.arguments(driver.carry, segment) if is_plain else None
+
+    def advance(self, count: int, chunk: Chunk | None) -> np.ndarray:
+        """Take up to `count` steps, and return the rows that are saved or have an event.
+
+        `chunk` is the result of `kernel_call(count)`, if there was one. The run's own state changes
+        only at the end, so an interruption within this loses nothing.
+        """
+        if self._driver.has_alarm:  # at the start
+            self._supervisor.settle()
+            return self._latest[:0]
+        return self._accept(*self._driver.advance(self._next_segment(count), chunk))
+
+    def fail(self, reason: str) -> None:
+        self.status, self.reason = "failed", reason
+
+    def interrupt(self) -> None:
+        self.status, self.reason = "interrupted", ""
+
+    def _next_segment(self, count: int) -> Segment:
+        self._is_final = self._is_final or self.schedule.needs_final_segment(self._driver.carry)
+        return self.schedule.segment(self._driver.carry, count, self._is_final)
+
+    def _accept(self, outcome: LoopState, rows: np.ndarray) -> np.ndarray:
+        """Have a chunk reviewed, update the status, and return the rows that are to be kept."""
+        status, reason = self._supervisor.ending(outcome, self._is_final)
+        self._outcome = outcome
+        if status == "unstable":
+            rows = self._noteworthy(rows[rows[:, STEPS] <= self._supervisor.last_good_step])
+            status = "failed"
+        elif not self._is_final:
+            self._checkpoint = self._driver.carry
+        states = np.flatnonzero(rows[:, KIND] != RowKind.EVENT)[-1:]
+        latest = rows[states[0] : states[0] + 1] if len(states) else self._latest
+        if status == "finished":
+            rows = self._with_exact_end(outcome, rows, latest)
+        self._latest, self.status, self.reason = latest, status, reason
+        return self._noteworthy(rows)
+
+    def _with_exact_end(self, outcome: LoopState, rows: np.ndarray, last: np.ndarray) -> np.ndarray:
+        """Give the last row the very time asked for, as steps add up to it only within round-off."""
+        schedule, (_, outputs, saves_last) = self.schedule, self.schedule.extent
+        if outputs is None:
+            last[0, TIME] = schedule.end_time
+            return rows
+        for time in schedule.next_output(outcome):
+            last[0, TIME], last[0, KIND] = time, RowKind.SAVED
+            rows = rows if len(rows) else last
+        if outputs.interval or not is_saved(last)[0]:
+            last[0, TIME] = schedule.end_time
+        end = schedule.direction * schedule.end_time
+        is_an_output = outputs.count_before(end - 4 * TIME_TOLERANCE * abs(end)) < outputs.size
+        self._saves_latest = bool(is_saved(last)[0]) or (saves_last and not is_an_output)
+        return rows
+
+    # Where it stands
 
     @property
     def steps(self) -> int:
@@ -70,20 +154,18 @@ class ActiveRun:
 
     @property
     def progress(self) -> tuple[int, int | None, float]:
-        """The steps so far, with any earlier phases'; those that it will come to; and the time."""
-        before = int(self.heritage.steps_before) if self.heritage else 0
-        total = None if self.grid.duration == math.inf else before + self._expected_steps()
-        return before + self.steps, total, self.t
-
-    def _expected_steps(self) -> int:
-        """In all, at the pace so far."""
-        grid, carry = self.grid, self._driver.carry
-        if not grid.pace.varies:
-            return self.steps + max(math.ceil(grid.span - grid.ticks(carry)), 0) * (
+        """The steps so far, with any earlier phases'; an estimate of their total; and the time."""
+        schedule, before = self.schedule, int(self.offsets.steps_before) if self.offsets else 0
+        duration, done = schedule.extent.duration, abs(self.t - schedule.origin)
+        if duration == math.inf:
+            return before + self.steps, None, self.t
+        if schedule.stepping.is_adaptive:
+            total = math.ceil(min(self.steps * duration / done, 1e18)) if done else 1
+        else:
+            total = self.steps + schedule.steps_left(self._driver.carry) * (
                 self.status == "running"
             )
-        done = abs(self.t - grid.origin)
-        return math.ceil(min(self.steps * grid.duration / done, 1e18)) if done else 1
+        return before + self.steps, before + total, self.t
 
     @property
     def latest(self) -> Sample:
@@ -91,134 +173,66 @@ class ActiveRun:
         return self.samples(self._latest)
 
     @property
-    def just_jumped(self) -> dict[str, float]:
-        """The events whose jump is the last thing that happened, with the side that each is on."""
-        if (course := self._course) is None:
-            return {}
-        slack = float(instant(self.t, course.stride.length))
-        triggers = zip(self.inputs.plan.triggers, course.jumped, course.reading.sides, strict=True)
-        return {x.name: float(side) for x, t, side in triggers if abs(t - self.t) <= slack}
-
-    def samples(self, rows: np.ndarray) -> Sample:
-        found = self.engine.sample.unflatten(rows)
-        if self.heritage:
-            *_, steps, work = self.heritage
-            found = found._replace(steps=found.steps + steps, work=found.work + work)
-        return found if self._saved_before is None else found.like(self._saved_before)
-
-    def saved(self, rows: np.ndarray) -> np.ndarray:
-        return _those(rows, is_saved(rows))
-
-    def eventful(self, rows: np.ndarray) -> np.ndarray:
-        flags = rows.T[self.engine.sample.size : KIND] != 0
-        return _those(rows, functools.reduce(np.logical_or, flags, np.zeros(len(rows), bool)))
-
-    def occurrences(self, rows: np.ndarray) -> dict[str, Sample]:
-        """Of each named event among some rows."""
-        columns = enumerate(self.inputs.plan.recorded, self.engine.sample.size)
-        return {name: self.samples(_those(rows, rows[:, i] != 0)) for i, name in columns}
+    def unsaved(self) -> Sample | None:
+        """The last good sample, if it ends the result but is not among the saved rows so far."""
+        return self.latest if self._saves_latest and not is_saved(self._latest)[0] else None
 
     @property
-    def unsaved(self) -> Sample | None:
-        """The latest, if it ends the result but is not among the blocks so far."""
-        return self.latest if self._wants_latest and not is_saved(self._latest)[0] else None
+    def signs_after_jumps(self) -> dict[str, float]:
+        """The sign of each event whose jump is the last thing that has happened."""
+        return event_signs(self._driver.inputs, self._outcome, jumped_at=self.t)
 
     @property
     def snapshot(self) -> Snapshot:
         status = "interrupted" if self.status == "running" else self.status
-        return Snapshot(self._latest, self._checkpoint, status, self.reason, self._wants_latest)
+        return Snapshot(self._latest, self._checkpoint, status, self.reason, self._saves_latest)
 
     def record(self, scenario: str = "", snapshot: Snapshot | None = None) -> Record:
-        row, carry, status, reason, is_wanted = snapshot or self.snapshot
-        checkpoint = self._timing | checkpoint_of(carry, int(row[0, STEPS]))
-        if self.heritage:
-            checkpoint |= {name: np.array(x) for name, x in self.heritage._asdict().items()}
-        last = None if is_wanted else self.samples(row)
+        """Return all that a result holds beside its samples, as of now or of a snapshot."""
+        row, carry, status, reason, saves_row = snapshot or self.snapshot
+        checkpoint = self._fixed_entries | carry_entries(carry, int(row[0, STEPS]))
+        checkpoint |= self.offsets.entries() if self.offsets else {}
+        last = None if saves_row else self.samples(row)
         checkpoint["final"] = _trees.flatten_concrete(last and (last.t, last.q, last.p))
-        glossary = glossary_of(type(self.inputs.system.model))
-        ending = status, reason, self.engine.name, checkpoint, tuple(self.warnings)
+        glossary = glossary_of(type(self.system.model))
+        ending = status, reason, self.kernel.engine, checkpoint, tuple(self.warnings)
         return Record(self._problem, glossary, scenario, *ending)
 
-    def earlier(self, samples: Sample) -> Sample:
-        """Those of a saved run's samples that come before this one's, which will be like them."""
-        self._saved_before = samples.rows(slice(0))
+    # Reading its rows
+
+    def samples(self, rows: np.ndarray) -> Sample:
+        """Unpack rows, with their steps and work counted from the start of the whole run."""
+        found = self.kernel.sample.unflatten(rows)
+        if self.offsets:
+            *_, steps, work = self.offsets
+            found = found._replace(steps=found.steps + steps, work=found.work + work)
+        return found if self._earlier_layout is None else found.like(self._earlier_layout)
+
+    def saved_rows(self, rows: np.ndarray) -> np.ndarray:
+        return _select(rows, is_saved(rows))
+
+    def event_rows(self, rows: np.ndarray) -> np.ndarray:
+        return _select_flagged(rows, rows.T[self.kernel.sample.size : KIND])
+
+    def occurrences(self, rows: np.ndarray) -> dict[str, Sample]:
+        """Return the samples of each named event among some rows."""
+        columns = enumerate(self.config.recorded_names, self.kernel.sample.size)
+        return {name: self.samples(_select(rows, rows[:, i] != 0)) for i, name in columns}
+
+    def continue_samples(self, samples: Sample) -> Sample:
+        """Return those of a saved run's samples that precede this one's, which will match them."""
+        self._earlier_layout = samples.rows(slice(0))
         first = self.latest.steps[0]  # a mismatch shows here, before any step
         return samples.rows(samples.steps < first)
 
-    def fail(self, reason: str) -> None:
-        self.status, self.reason = "failed", reason
-
-    def interrupt(self) -> None:
-        self.status, self.reason = "interrupted", ""
-
-    def begin(self) -> np.ndarray:
-        """The first row, if it is saved."""
-        if self.status == "running" and self.grid.is_reached(self._driver.carry):
-            return self._kept(self._driver.carry, self._latest)
-        return self._latest[is_saved(self._latest)]
-
-    def _chunk(self, count: int) -> tuple[int, Leg]:
-        """It ends at a reading of the watch if it can, so that an unstable run can be cut back."""
-        driver, grid = self._driver, self.grid
-        self._is_closing = self._is_closing or grid.must_close(driver.carry)
-        stop = driver.steps + count
-        stop -= stop % PERIOD if count > PERIOD else 0
-        if driver.carry.course is None:
-            stop = min(stop, driver.steps + max(int(grid.steps_left(driver.carry)), 1))
-        return stop, grid.leg(driver.carry, self._is_closing)
-
-    def call_for(self, count: int) -> Call | None:
-        """The engine's part of `advance(count)`, if several runs can share it."""
-        driver, (stop, leg) = self._driver, self._chunk(count)
-        is_plain = stop > driver.steps + 1 and not driver.carry.watch.alarm
-        return driver.retrying.call_for(driver.carry, stop, leg) if is_plain else None
-
-    def advance(self, count: int, ahead: Reached | None) -> np.ndarray:
-        """Take up to this many steps, and give the rows that are saved or have an event.
-
-        The run's own state changes only at the end, so an interruption within it loses nothing.
-        """
-        driver = self._driver
-        if driver.carry.watch.alarm:  # at the start
-            self._supervisor.settle(driver.carry.watch)
-            return self._latest[:0]
-        return self._kept(*driver.advance(*self._chunk(count), ahead))
-
-    def _kept(self, outcome: LoopState, rows: np.ndarray) -> np.ndarray:
-        status, reason = self._supervisor.ending(outcome, self._is_closing)
-        carry, self._course = self._driver.carry, outcome.course
-        if status == "unstable":
-            rows, status = _noted(rows[rows[:, STEPS] <= carry.watch.quiet], self.engine), "failed"
-        elif not self._is_closing:
-            self._checkpoint = carry
-        states = np.flatnonzero(rows[:, KIND] != Kind.EVENT)[-1:]
-        latest = rows[states[0] : states[0] + 1] if len(states) else self._latest
-        if status == "finished":
-            rows = self._finished(outcome, rows, latest)
-        self._latest, self.status, self.reason = latest, status, reason
-        return _noted(rows, self.engine)
-
-    def _finished(self, outcome: LoopState, rows: np.ndarray, last: np.ndarray) -> np.ndarray:
-        """The last row gets the very time asked for, as steps add up only within round-off."""
-        grid, outputs = self.grid, self.grid.outputs
-        if outputs is None or outcome.course is None:
-            last[0, TIME] = grid.end_time
-            return rows
-        for time in outputs.part(int(outcome.course.outputs), 1):
-            last[0, TIME], last[0, KIND] = grid.way * time, Kind.SAVED
-            rows = rows if len(rows) else last
-        if outputs.interval or not is_saved(last)[0]:
-            last[0, TIME] = grid.end_time
-        end = grid.way * grid.end_time
-        has_end = outputs.before(end - 4 * SNAP * abs(end)) < outputs.size
-        self._wants_latest = bool(is_saved(last)[0]) or (grid.saves_last and not has_end)
-        return rows
+    def _noteworthy(self, rows: np.ndarray) -> np.ndarray:
+        """Return the rows that are saved, or have an event."""
+        return _select_flagged(rows, rows.T[self.kernel.sample.size :])
 
 
-def _noted(rows: np.ndarray, engine: Engine) -> np.ndarray:
-    """Those that are saved, or have an event."""
-    return _those(rows, functools.reduce(np.logical_or, rows.T[engine.sample.size :] != 0))
+def _select_flagged(rows: np.ndarray, flags: np.ndarray) -> np.ndarray:
+    return _select(rows, functools.reduce(np.logical_or, flags != 0, np.zeros(len(rows), bool)))
 
 
-def _those(rows: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+def _select(rows: np.ndarray, wanted: np.ndarray) -> np.ndarray:
     return rows if wanted.all() else rows.compress(wanted, axis=0)

@@ -1,4 +1,4 @@
-"""A whole run, kept in memory."""
+"""Runs that are kept in memory: `simulate`, `simulate_phases` and `resume`."""
 
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
@@ -13,14 +13,13 @@ from .._results import Trajectory
 from .._results.trajectory import parts_of
 from .._rules import DiscreteLagrangian
 from .._solver.system import DiscreteSystem, checked_system
-from .._stepping.monitors import Watch
-from .execution import blocks
-from .phases.collector import RelayCollector
-from .phases.phase import Phase, in_full, require_no_phases
-from .phases.sequence import Relay, resumed_relay, started_relay
+from .execution import run_to_end
+from .phases.phase import Phase, require_no_phases, resolve_phases
+from .phases.sequence import PhaseSequence
 from .progress import Progress
-from .resuming import resumed
-from .starting import RunOptions, started
+from .resuming import resume_run
+from .sinks import MemorySink, ProgressSink
+from .starting import RunOptions, start_run
 
 
 def simulate(
@@ -43,6 +42,8 @@ def simulate(
     """Integrate a model from a state.
 
     Args:
+        model: What to integrate.
+        state: Where to start, as from `model.state(q, v)`.
         step: The time step; a negative one runs backwards. Or a function of (t, q, v) that gives
             the length wanted there, which is applied reversibly. Or "auto", for the model's
             `step_size`, or else a step that resolves its fastest motion.
@@ -58,6 +59,9 @@ def simulate(
         engine: "native", "jax", or "auto" for whichever suits the model, which is mostly native.
         progress: Whether to show a bar, in a terminal or a notebook.
 
+    Returns:
+        The saved states, with their energy, momentum maps and observables.
+
     Warns:
         AccuracyWarning: If the step does not resolve the motion, with the time and a cure.
 
@@ -65,14 +69,24 @@ def simulate(
         InputError: If an argument or the model is at fault.
         SimulationError: If the run cannot go on. Its `trajectory` is the good part, and so is that
             of a `KeyboardInterrupt`.
+
+    Example:
+        >>> body = lgvi.get_model("rigid-body")()
+        >>> run = lgvi.simulate(body, body.state(np.eye(3), [0.5, -0.5, 0.4]), step=0.01, duration=1)
+        >>> run.q.shape
+        (101, 3, 3)
+        >>> bool(np.ptp(run.momentum["vertical"]) < 1e-14)  # the discrete Noether theorem
+        True
     """
     require_no_phases(model)
-    with Progress(bool(progress), "steps") as shown:
+    with Progress(bool(progress), "steps") as bar:
         system = checked_system(model, rule, forces)
         options = RunOptions(
             duration, step, tolerance, save_every, save_at, None, breakpoints, until, events
         )
-        return _collected(Relay(started(system, state, options, engine=engine)), None, shown)
+        return _run_in_memory(
+            PhaseSequence(start_run(system, state, options, engine=engine)), None, bar
+        )
 
 
 def simulate_phases(
@@ -80,11 +94,36 @@ def simulate_phases(
 ) -> Trajectory:
     """Run each phase from where the last ended, by its model's `continue_from`.
 
-    A limit, or an event that stops, ends the whole run unless the phase has it in `ends_at`. So
-    does `duration`, which counts from the first state. Errors and warnings are as in `simulate`.
+    A limit, or an event that stops, ends the whole run unless the phase has it in `ends_at`.
+
+    Args:
+        phases: In their order. All are checked before the first step.
+        state: Where the first starts.
+        duration: Ends the whole run, counted from the first state.
+        progress: Whether to show a bar.
+
+    Returns:
+        The whole run, whose `phases` has the trajectory of each phase that began.
+
+    Raises:
+        InputError: If an argument or any phase is at fault.
+        SimulationError: If the run cannot go on, as in `simulate`.
+
+    Example:
+        >>> RigidBody = lgvi.get_model("rigid-body")
+        >>> light, heavy = RigidBody(inertia=[1, 1, 1]), RigidBody(inertia=[2, 2, 2])
+        >>> phases = [
+        ...     lgvi.Phase("light", light, step=0.01, duration=1),
+        ...     lgvi.Phase("heavy", heavy, duration=2),
+        ... ]
+        >>> run = lgvi.simulate_phases(phases, light.state(np.eye(3), [0, 0, 1]))
+        >>> float(run.t[-1]), round(float(run.work[-1]), 9)  # v is kept, so the energy doubles
+        (3.0, 0.5)
     """
-    with Progress(bool(progress), "steps") as shown:
-        return _collected(started_relay(in_full(phases), state, duration), None, shown)
+    with Progress(bool(progress), "steps") as bar:
+        return _run_in_memory(
+            PhaseSequence.start(resolve_phases(phases), state, duration), None, bar
+        )
 
 
 def resume(
@@ -102,32 +141,53 @@ def resume(
     save_at: ArrayLike | None = None,
     progress: bool = False,
 ) -> Trajectory:
-    """Go on with a run, to the bit as if it had never paused, and give the whole of it.
+    """Go on with a run, to the bit as if it had never paused, and return the whole of it.
 
     A result holds no code, so pass the model, rule, forces, `events`, `until` and a step function
     again. `duration` is the total from the first state, by default the one first asked for. A new
     `step` or `tolerance` holds from the last whole step on, and so do `breakpoints` and `save_at`.
 
-    For a run in phases, pass the phases in the place of the model, with the options in them.
+    Args:
+        run: From `simulate`, `simulate_phases` or `load`.
+        model: The run's model. For a run in phases, the phases, with the options in them.
+        duration, rule, forces, step, tolerance, events, until, breakpoints, save_at, progress: As in
+            `simulate`.
+
+    Returns:
+        The run from its first state to its new end.
+
+    Raises:
+        InputError: If this is not the saved run's problem, or an option is at fault.
+        SimulationError: If the run cannot go on, as in `simulate`.
+
+    Example:
+        >>> body = lgvi.get_model("rigid-body")()
+        >>> first = lgvi.simulate(body, body.initial_state(), step=0.5, duration=1)
+        >>> lgvi.resume(first, body, duration=2).t.tolist()
+        [0.0, 0.5, 1.0, 1.5, 2.0]
     """
     if not isinstance(run, Trajectory):
         raise InputError(f"run must be a Trajectory, such as lgvi.load(path) gives. Got {run!r}.")
     options = RunOptions(duration, step, tolerance, 1, save_at, None, breakpoints, until, events)
     *_, (name, last) = parts_of(run).items()
-    with Progress(bool(progress), "steps") as shown:
+    with Progress(bool(progress), "steps") as bar:
         if run.phases:
             given = options._asdict() | {"rule": rule, "forces": forces or None}
             for key in given.keys() - {"duration", "save_every"}:
                 if given[key] is not None:
                     raise InputError(f"This run has phases, so give {key} to one of them.")
             records = {key: phase._record for key, phase in run.phases.items()}
-            relay = resumed_relay(records, in_full(model), duration)
+            sequence = PhaseSequence.resume(records, resolve_phases(model), duration)
         else:
             require_no_phases(model)
-            relay = Relay(resumed(run._record, checked_system(model, rule, forces), options))
-        whole = _collected(relay, run, shown)
+            sequence = PhaseSequence(
+                resume_run(run._record, checked_system(model, rule, forces), options)
+            )
+        whole = _run_in_memory(sequence, run, bar)
     is_stopped = duration is not None and whole.status == "stopped"
-    if (is_stopped or relay.ahead) and (why := relay.standstill(name, last._record)):
+    if (is_stopped or sequence.names_ahead) and (
+        why := sequence.why_no_progress(name, last._record)
+    ):
         warnings.warn(why, stacklevel=2)
     return whole
 
@@ -135,37 +195,34 @@ def resume(
 def simulate_coarsely(
     system: DiscreteSystem, state: State, step: float, steps: int, save_every: int
 ) -> Trajectory:
-    """For steps that are long on purpose, and so get no warning."""
+    """Run with steps that are long on purpose, and so get no warning."""
     options = RunOptions(steps * abs(step), step, save_every=save_every)
-    run = started(system, state, options, watch=Watch.lenient())
-    return _collected(Relay(run), None, Progress(False, "steps"))
+    run = start_run(system, state, options, is_coarse=True)
+    return _run_in_memory(PhaseSequence(run), None, Progress(False, "steps"))
 
 
-def _collected(relay: Relay, earlier: Trajectory | None, progress: Progress) -> Trajectory:
-    if notice := relay.run.notice:
+def _run_in_memory(
+    sequence: PhaseSequence, earlier: Trajectory | None, progress: Progress
+) -> Trajectory:
+    """Run to the end, and turn the outcome into a result, warnings or an error."""
+    known = len(sequence.notices)
+    for notice in sequence.notices:
         warnings.warn(notice, stacklevel=3)
-    collector, notices = RelayCollector(relay, earlier), {"", notice}
-    later: list[Warning] = []
+    memory = MemorySink(sequence, earlier)
     try:
-        while True:
-            for _, rows in blocks([run := relay.run]):
-                collector.add(rows)
-                if run.status != "failed":
-                    progress.update(*run.progress)
-            if not collector.hand_over():
-                break
-            progress.restart()
-            later += [UserWarning(x) for x in {relay.run.notice} - notices]
-            notices.add(relay.run.notice)
+        run_to_end([(sequence, [memory, ProgressSink(sequence, progress)])])
     except KeyboardInterrupt as interrupt:
-        interrupt.trajectory = collector.trajectory()  # type: ignore[attr-defined]
+        interrupt.trajectory = memory.trajectory()  # type: ignore[attr-defined]
         raise
-    trajectory = collector.trajectory()
+    trajectory = memory.trajectory()
     if trajectory.status == "failed":
         before = "\nBefore that: " * bool(trajectory.warnings) + "\n".join(trajectory.warnings)
         raise SimulationError(trajectory.reason + before, trajectory)
-    for doubt in (*later, *map(AccuracyWarning, trajectory.warnings)):
+    for warning in (
+        *map(UserWarning, sequence.notices[known:]),
+        *map(AccuracyWarning, trajectory.warnings),
+    ):
         # So that it is not lost where warnings are errors
-        doubt.trajectory = trajectory  # type: ignore[attr-defined]
-        warnings.warn(doubt, stacklevel=3)
+        warning.trajectory = trajectory  # type: ignore[attr-defined]
+        warnings.warn(warning, stacklevel=3)
     return trajectory

@@ -1,5 +1,6 @@
-"""Gathers the samples of a run in memory."""
+"""Where the rows of a run go: to memory, a file, a summary, or a progress bar."""
 
+import abc
 import math
 
 import numpy as np
@@ -7,9 +8,13 @@ import numpy as np
 from .._errors import InputError
 from .._results import Trajectory
 from .._results.reader import MAX_BYTES_IN_MEMORY
-from .._results.trajectory import occurrences_of, samples_of, trajectory_of
+from .._results.summary import Summary
+from .._results.trajectory import occurrences_of, samples_of, trajectory_of, whole_of
+from .._results.writer import Writer
 from .._stepping.sample import STEPS, Sample, concatenate_samples
-from .run import ActiveRun
+from .phases.sequence import PhaseSequence
+from .progress import Progress
+from .run import Run
 
 _TOO_MANY = (
     f"The saved states would take over {MAX_BYTES_IN_MEMORY // 2**30} GiB of memory. "
@@ -17,54 +22,175 @@ _TOO_MANY = (
 )
 
 
-class Collector:
-    """It keeps about `most` saved states, and the last, in one of so many `shares` of memory."""
+class Sink(abc.ABC):
+    """Receives the rows of a sequence's current run. It begins the first phase when it is made."""
+
+    def __init__(self, sequence: PhaseSequence) -> None:
+        self._sequence = sequence
+        self.begin_phase()
+
+    def begin_phase(self) -> None:  # noqa: B027
+        """Prepare for the rows of the sequence's current phase."""
+
+    @abc.abstractmethod
+    def add(self, rows: np.ndarray) -> None:
+        """Take the next rows, each of which is saved or has an event."""
+
+    def end_phase(self, is_last: bool) -> None:  # noqa: B027
+        """Finish the current phase, whose run has its final status."""
+
+
+class MemorySink(Sink):
+    """Gathers a `Trajectory`. Ctrl-C may come at any point, so each update is one assignment.
+
+    Args:
+        sequence: The run to gather.
+        earlier: The result that it has been resumed from.
+        max_samples: About how many saved states to keep, evenly spread, beside the last.
+        shares: How many such results must fit in memory together.
+    """
 
     def __init__(
         self,
-        run: ActiveRun,
+        sequence: PhaseSequence,
         earlier: Trajectory | None = None,
         *,
-        most: float = math.inf,
+        max_samples: float = math.inf,
         shares: int = 1,
-        may_refuse: bool = True,
     ) -> None:
-        self._run, self._most, total = run, most, run.grid.total_samples or 0
-        self._earlier = run.earlier(samples_of(earlier)) if earlier else None
-        named = occurrences_of(earlier) if earlier else {}
-        self._earlier_events = {name: run.earlier(x) for name, x in named.items()}
-        self._every, self._count = max(math.ceil(total / most), 1), 0
-        self._room = MAX_BYTES_IN_MEMORY // (8 * run.engine.width * shares)
-        may_stop = any(x.stops for x in run.inputs.plan.triggers if not x.is_limit)
-        if total > self._every * self._room and may_refuse and not may_stop:
-            raise InputError(_TOO_MANY)
-        none = np.empty((0, run.engine.width))
-        self._blocks, self._events, self._snapshot = [none], [none], run.snapshot
+        self._sequence, phases = sequence, len(sequence.phases) or 1
+        self._limits = max_samples / phases, shares * phases
+        ended = dict(earlier.phases) if earlier else {}
+        current = _PhaseBuffer(sequence.run, ended.pop(sequence.name, earlier), *self._limits)
+        current.require_room()
+        self._phases = ended, sequence.name, current
+
+    def begin_phase(self) -> None:
+        ended, name, last = self._phases
+        current = _PhaseBuffer(self._sequence.run, None, *self._limits)
+        self._phases = ended | {name: last.trajectory()}, self._sequence.name, current
 
     def add(self, rows: np.ndarray) -> None:
-        saved, eventful = self._run.saved(rows), self._run.eventful(rows)
-        kept = saved[-self._count % self._every :: self._every]
-        self._blocks.append(kept if self._every == 1 else kept.copy())
-        self._count, self._room = self._count + len(saved), self._room - len(kept) - len(eventful)
-        while self._count > 2 * self._most * self._every:  # where their number was not known
-            self._blocks, self._every = [np.concatenate(self._blocks)[::2]], 2 * self._every
-        self._events.append(eventful)
-        if self._room < 0:
-            self._run.fail(_TOO_MANY)
-        self._snapshot = self._run.snapshot  # in one statement, as Ctrl-C may come at any point
+        self._phases[2].add(rows)
+
+    def end_phase(self, is_last: bool) -> None:
+        self._phases[2].snapshot = self._sequence.run.snapshot
 
     def trajectory(self) -> Trajectory:
-        """Up to the last `add`."""
-        run, last = self._run, self._snapshot.row
+        """Return all that has been gathered. Between two phases, the run counts as interrupted."""
+        ended, name, current = self._phases
+        if name != self._sequence.name or self._sequence.has_next_phase:
+            current.snapshot = current.snapshot._replace(status="interrupted", reason="")
+        return whole_of(ended | {name: current.trajectory()})
+
+
+class _PhaseBuffer:
+    """The rows of one phase in memory, and a snapshot of the run that matches them."""
+
+    def __init__(
+        self, run: Run, earlier: Trajectory | None, max_samples: float, shares: int
+    ) -> None:
+        self._run, self._max_samples, self._total = (
+            run,
+            max_samples,
+            run.schedule.total_samples or 0,
+        )
+        self._earlier = run.continue_samples(samples_of(earlier)) if earlier else None
+        events = occurrences_of(earlier) if earlier else {}
+        self._earlier_events = {name: run.continue_samples(x) for name, x in events.items()}
+        self._every, self._count = max(math.ceil(self._total / max_samples), 1), 0
+        self._room = MAX_BYTES_IN_MEMORY // (8 * run.kernel.width * shares)  # in rows
+        empty = np.empty((0, run.kernel.width))
+        self._blocks, self._events, self.snapshot = [empty], [empty], run.snapshot
+
+    def require_room(self) -> None:
+        """Refuse a run that is sure to save more than fits."""
+        may_stop = any(x.stops for x in self._run.config.triggers if not x.is_limit)
+        if self._total > self._every * self._room and not may_stop:
+            raise InputError(_TOO_MANY)
+
+    def add(self, rows: np.ndarray) -> None:
+        saved, events = self._run.saved_rows(rows), self._run.event_rows(rows)
+        kept = saved[-self._count % self._every :: self._every]
+        self._blocks.append(kept if self._every == 1 else kept.copy())
+        self._count, self._room = self._count + len(saved), self._room - len(kept) - len(events)
+        while self._count > 2 * self._max_samples * self._every:  # where their number was not known
+            self._blocks, self._every = [np.concatenate(self._blocks)[::2]], 2 * self._every
+        self._events.append(events)
+        if self._room < 0:
+            self._run.fail(_TOO_MANY)
+        self.snapshot = self._run.snapshot
+
+    def trajectory(self) -> Trajectory:
+        run, last = self._run, self.snapshot.row
         rows = [rows[: np.searchsorted(rows[:, STEPS], last[0, STEPS])] for rows in self._blocks]
-        samples = run.samples(np.concatenate([*rows, last[: self._snapshot.is_wanted]]))
+        samples = run.samples(np.concatenate([*rows, last[: self.snapshot.saves_row]]))
         events = run.occurrences(np.concatenate(self._events))
         return trajectory_of(
-            _after(self._earlier, samples),
-            run.record(snapshot=self._snapshot),
-            {name: _after(self._earlier_events.get(name), x) for name, x in events.items()},
+            _prepend(self._earlier, samples),
+            run.record(snapshot=self.snapshot),
+            {name: _prepend(self._earlier_events.get(name), x) for name, x in events.items()},
         )
 
 
-def _after(earlier: Sample | None, samples: Sample) -> Sample:
+def _prepend(earlier: Sample | None, samples: Sample) -> Sample:
     return samples if earlier is None else concatenate_samples([earlier, samples])
+
+
+class FileSink(Sink):
+    """Writes a result file as the run goes, with a checkpoint from time to time."""
+
+    def __init__(self, sequence: PhaseSequence, writer: Writer, scenario: str) -> None:
+        self._writer, self._scenario = writer, scenario
+        super().__init__(sequence)
+
+    def begin_phase(self) -> None:
+        self._writer.begin(self._sequence.name)
+
+    def add(self, rows: np.ndarray) -> None:
+        run, writer = self._sequence.run, self._writer
+        writer.append_events(run.occurrences(rows))
+        writer.append(run.samples(run.saved_rows(rows)), record := run.record(self._scenario))
+        if writer.commit_is_due and run.status == "running":
+            writer.commit(record, run.unsaved)
+
+    def end_phase(self, is_last: bool) -> None:
+        """Write the phase's end. It is published with the next one's start, so no file ends between."""
+        run, write = self._sequence.run, self._writer.commit if is_last else self._writer.flush
+        write(run.record(self._scenario), run.unsaved)
+
+
+class SummarySink(Sink):
+    """Adds each sample to a `Summary`, with the first and the last state even if they are unsaved."""
+
+    def __init__(self, sequence: PhaseSequence, summary: Summary) -> None:
+        self.summary = summary
+        super().__init__(sequence)
+
+    def begin_phase(self) -> None:
+        self.summary.begin(self._sequence.name, self._sequence.run.system.model.group)
+        self.summary.add(self._sequence.run.latest)
+
+    def add(self, rows: np.ndarray) -> None:
+        run = self._sequence.run
+        self.summary.add(run.samples(run.saved_rows(rows)))
+        self.summary.add_events(run.occurrences(rows))
+
+    def end_phase(self, is_last: bool) -> None:
+        self.summary.add(self._sequence.run.latest)
+        self.summary.end(self._sequence.run.reason)
+
+
+class ProgressSink(Sink):
+    """Shows how far the run has come."""
+
+    def __init__(self, sequence: PhaseSequence, progress: Progress) -> None:
+        self._progress = progress
+        super().__init__(sequence)
+
+    def begin_phase(self) -> None:
+        self._progress.restart()
+
+    def add(self, rows: np.ndarray) -> None:
+        if self._sequence.run.status != "failed":
+            self._progress.update(*self._sequence.run.progress)

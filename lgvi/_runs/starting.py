@@ -1,43 +1,28 @@
-"""Sets a run going from a state."""
+"""Starts a run from a state."""
 
-import math
 from collections.abc import Mapping
 from typing import NamedTuple
 
-import numpy as np
-
-from .. import _trees, checks
+from .. import checks
 from .._driver import faults
-from .._driver.checkpoint import timing_of
-from .._driver.configuration import mark_of, planned
+from .._driver.checkpoint import schedule_entries
+from .._driver.configuration import loop_inputs, step_function_id
 from .._driver.driver import Driver
-from .._driver.kernel import get_engine
-from .._driver.retries import RetryingEngine
-from .._driver.schedule import Portion, TimeGrid, checked_duration, checked_grid
-from .._driver.times import (
-    Times,
-    all_breakpoints,
-    checked_outputs,
-    checked_pace,
-    checked_times,
-    require_known,
-)
-from .._dynamics.constraints.holonomic import is_constrained
-from .._dynamics.constraints.projection import KEPT
+from .._driver.schedule import Extent, Schedule, checked_duration, checked_schedule
+from .._driver.step_options import checked_step_options
+from .._driver.times import checked_outputs, require_concrete
+from .._dynamics.constraints.projection import RUN_TOLERANCE
+from .._dynamics.state import checked_state
 from .._errors import InputError
 from .._mechanics import State
-from .._results import Checkpoint
-from .._solver.system import DiscreteSystem, checked_state
-from .._stepping.events.evaluation import with_course
-from .._stepping.fixed_loop import Clock, LoopInputs, LoopState, cold_carry
-from .._stepping.monitors import Watch
-from .._stepping.state import BESIDE, SNAP, Orders
+from .._solver.system import DiscreteSystem
+from .._stepping.sampling import initial_carry
 from ..typing import Given
-from .run import ActiveRun
+from .run import Run
 
 
 class RunOptions(NamedTuple):
-    """Those of `simulate` that say how a run goes, as they were given."""
+    """The options of `simulate` that say how a run goes, as they were given."""
 
     duration: Given = None
     step: Given = None
@@ -54,17 +39,7 @@ class RunOptions(NamedTuple):
         return cls(**{key: value for key, value in given.items() if key in cls._fields})
 
 
-class Setup(NamedTuple):
-    inputs: LoopInputs
-    grid: TimeGrid
-    breakpoints: Times
-    timing: Checkpoint
-
-    def carry(self, state: State) -> LoopState:
-        return with_course(self.inputs, cold_carry(self.inputs, state))
-
-
-def started(
+def start_run(
     system: DiscreteSystem,
     state: State,
     options: RunOptions,
@@ -72,93 +47,71 @@ def started(
     engine: str = "auto",
     lanes: int = 1,
     is_member: bool = False,
-    watch: Watch | None = None,
-    portion: Portion | None = None,
-    before: ActiveRun | None = None,
-) -> ActiveRun:
-    """A member of an ensemble has a checked state, and fails where a lone run would be refused.
+    is_coarse: bool = False,
+    extent: Extent | None = None,
+    previous: Run | None = None,
+) -> Run:
+    """Check the options, compile the kernel if need be, and return a run that has taken no step.
 
-    A later phase has the run `before` it.
+    Args:
+        system: What to integrate.
+        state: Where to start.
+        options: How to step, and what to save.
+        engine: As in `simulate`.
+        lanes: How many runs will share the kernel's calls.
+        is_member: Whether it is one of an ensemble, whose state is checked already, and which fails
+            where a lone run would be refused.
+        is_coarse: Whether its steps are long on purpose, and so get no warning.
+        extent: That of a phase, in the place of the options for its duration and output times.
+        previous: The phase before it.
     """
-    state = state if is_member else checked_state(system.model, state, KEPT)
-    require_known((system, state))
-    setup = set_up(system, state, first_grid(system, float(state.t), options, portion), options)
-    carry = setup.carry(state)
-    carry = carry._replace(watch=watch or carry.watch)
-    jumped = before.just_jumped if before else None
-    return launched(setup, carry, engine, lanes, is_member, jumped)
-
-
-def first_grid(
-    system: DiscreteSystem, start: float, options: RunOptions, portion: Portion | None
-) -> TimeGrid:
-    """A phase is given its `portion`, in the place of the options for that."""
-    pace = checked_pace(system.model, options.step, options.tolerance)
-    if portion is None:
-        duration, way = checked_duration(options.duration), math.copysign(1.0, pace.step)
-        outputs = checked_outputs(options.save_at, options.save_interval, start, duration, way)
-        portion = Portion(duration, outputs, options.save_at is None)
-    every = float(checks.count("save_every", options.save_every))
-    return checked_grid(Clock(start, pace.step, save_every=every), pace, start, portion)
-
-
-def set_up(system: DiscreteSystem, example: State, grid: TimeGrid, options: RunOptions) -> Setup:
-    pace, given = grid.pace, np.zeros(0)
-    if options.breakpoints is not None:
-        given = checked_times("breakpoints", options.breakpoints, grid.way)
-    breakpoints = all_breakpoints(system, given, grid.origin, grid.way)
-    inputs = LoopInputs(system, grid.clock)
-    has_triggers = (
-        options.until is not None or options.events is not None or system.behaviour.limits
+    state = state if is_member else checked_state(system.model, state, RUN_TOLERANCE)
+    require_concrete((system, state))
+    schedule = first_schedule(system, float(state.t), options, extent)
+    inputs = loop_inputs(system, state, schedule, options.until, options.events)
+    carry = initial_carry(inputs, state, is_coarse=is_coarse)
+    driver = Driver.start(inputs, schedule, carry, engine, lanes)
+    return launch(
+        driver, schedule, state, is_member, previous.signs_after_jumps if previous else None
     )
-    # A step that ends where constraints lose rank is stretched, which a plain run cannot do.
-    is_steered = bool(grid.outputs) or is_constrained(system.model)
-    if is_steered or has_triggers or pace.varies or breakpoints.size:
-        plan, levels = planned(
-            system, example, pace, options.until, options.events, breakpoints.size > 0
+
+
+def first_schedule(
+    system: DiscreteSystem, start: float, options: RunOptions, extent: Extent | None
+) -> Schedule:
+    stepping = checked_step_options(system.model, options.step, options.tolerance)
+    if extent is None:
+        duration, times = (
+            checked_duration(options.duration),
+            (options.save_at, options.save_interval),
         )
-        if is_steered or plan.triggers or not plan.is_regular:
-            orders = Orders(levels, pace.tolerance, pace.longest)
-            inputs = LoopInputs(system, grid.clock, _trees.Static(plan, plan.key), orders)
-    return Setup(
-        inputs, grid, breakpoints, timing_of(grid, mark_of(system.model, example, pace), given)
-    )
+        outputs = checked_outputs(*times, start, duration, stepping.direction)
+        extent = Extent(duration, outputs, options.save_at is None)
+    every = float(checks.count("save_every", options.save_every))
+    return checked_schedule(system, stepping, start, extent, options.breakpoints, every, start)
 
 
-def _placed(setup: Setup, carry: LoopState) -> LoopState:
-    """Among the outputs and the breakpoints. A start on a breakpoint sees the side ahead."""
-    if (course := carry.course) is None:
-        return carry
-    way, outputs, solver = setup.grid.way, setup.grid.outputs or Times(), carry.solver
-    now, snap = way * float(course.t), SNAP * abs(float(course.t))
-    behind = setup.breakpoints.before(math.nextafter(now + snap, math.inf))
-    last, end = setup.breakpoints.listed[behind - 1] if behind else -math.inf, solver.end
-    if way * end.state.t <= last:
-        t = way * (last + BESIDE * max(abs(last), 1e-100))
-        solver = solver._replace(end=end._replace(state=end.state._replace(t=t)), warm=False)
-    course = course._replace(outputs=outputs.before(now - snap), breakpoints=behind)
-    return carry._replace(solver=solver, course=course)
-
-
-def launched(
-    setup: Setup,
-    carry: LoopState,
-    name: str,
-    lanes: int = 1,
+def launch(
+    driver: Driver,
+    schedule: Schedule,
+    state: State,
     may_fail: bool = False,
-    jumped: Mapping[str, float] | None = None,
-) -> ActiveRun:
-    """A start that another phase led to has what `jumped` there, and stops if past a limit."""
-    inputs, grid, breakpoints, timing = setup
-    carry = _placed(setup, carry)
-    engine, notice = get_engine(name, inputs, carry, lanes)
-    driver = Driver(RetryingEngine(engine, inputs, grid.outputs, breakpoints), carry)
-    limit = "" if jumped is None else next(iter(faults.passed_limits(inputs, driver.carry)), "")
-    if (fault := "" if limit else faults.bad_start(inputs, driver.carry)) and not may_fail:
+    known_signs: Mapping[str, float] | None = None,
+) -> Run:
+    """Check where the driver stands, and make a run of it.
+
+    Only a phase has `known_signs`, as `Driver.arm_events` takes them. If it starts past a limit it
+    stops there, since the phase before has led to that state. Any other run is refused, or with
+    `may_fail` it fails.
+    """
+    inputs, carry = driver.inputs, driver.carry
+    limit = "" if known_signs is None else next(iter(faults.passed_limits(inputs, carry)), "")
+    if (fault := "" if limit else faults.bad_start(inputs, carry)) and not may_fail:
         raise InputError(fault)
-    if not carry.steps:
-        driver.leave_the_roots(jumped or {})
-    run = ActiveRun(driver, grid, timing, notice, fault)
-    if limit:
-        run.status, run.reason = "stopped", limit
+    if not driver.steps:
+        driver.arm_events(known_signs or {})
+    function_id = step_function_id(inputs.system.model, state, schedule.stepping.function)
+    run = Run(driver, schedule, schedule_entries(schedule, function_id))
+    if fault or limit:
+        run.status, run.reason = "failed" if fault else "stopped", fault or limit
     return run

@@ -4,28 +4,34 @@ import math
 import threading
 import warnings
 from collections.abc import Iterable
+from functools import partial
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from .. import _trees, checks
-from .._driver.times import require_known
+from .._backend import EngineDispatcher, FlatFunction, compile_flat_function
+from .._driver.times import require_concrete
+from .._dynamics.state import checked_state
 from .._errors import InputError, SimulationError
 from .._fields.switches import specialize_like
+from .._groups.base import is_on_the_group
 from .._mechanics import Force, Model, State
 from .._rules import DiscreteLagrangian
 from .._solver.system import (
     DiscreteSystem,
     as_forces,
-    checked_state,
     checked_step,
     checked_system,
-    has_changed,
+    has_code_changed,
 )
-from .._stepping.flow import Journey, Point
+from .._stepping.cost import prefers_native
+from .._stepping.flow import FlowInputs, Horizon, final_state
+from .._tracing.memoization import tracing_user_code
+from .._waiting import long_task, run_interruptibly
 from ..typing import Given, Scalar
-from .advance import second_chance
-from .prepared import prepared_march
+from .advance import retry_as_run
 
 _WORK_AT_ONCE = 2**18  # steps times coordinates, after which Ctrl-C is heard
 _DOUBLE = np.dtype(float)
@@ -36,6 +42,20 @@ class Stepper:
 
     It runs the code as it was when it was made, whatever global or method has changed since. Like
     `advance`, it does not watch the accuracy of the steps, nor the model's limits.
+
+    Args:
+        model, step, rule, forces: As in `advance`.
+
+    Raises:
+        InputError: If an argument or the model is at fault.
+
+    Example:
+        >>> body = lgvi.get_model("rigid-body")()
+        >>> stepper, state = lgvi.Stepper(body, step=0.01), body.state(np.eye(3), [0, 0, 1])
+        >>> for _ in range(100):
+        ...     state = stepper(state)
+        >>> round(float(state.q[0, 0]), 3)  # cos 1
+        0.54
     """
 
     def __init__(
@@ -48,13 +68,17 @@ class Stepper:
     ) -> None:
         self._system = system = checked_system(model, rule, forces, saves=False)
         self._step, group = checked_step(step), model.group
-        require_known((system, self._step))
+        require_concrete((system, self._step))
         fields, structure = jax.tree.flatten((system.model, system.forces))
-        self._outline = structure, _shapes(fields)
+        self._signature = structure, _shapes(fields)
         example = State(0.0, group.identity(), group.zero())
-        self._march = prepared_march(system, example)
-        if self._march.notice:
-            warnings.warn(self._march.notice, stacklevel=2)
+        layout = _trees.Layout((0.0, 0.0, example, system))
+        code, notice = _flows("auto", layout, prefers_native=prefers_native(system))
+        if notice:
+            warnings.warn(notice, stacklevel=2)
+        self._inputs, self._outputs, self._run = code.in_place()
+        if system.code.may_hang or notice:
+            self._run = partial(run_interruptibly, "waiting for a step", self._run)
 
         self._structure: Given = jax.tree.structure(example)
         leaves = jax.tree.leaves(example)
@@ -63,8 +87,8 @@ class Stepper:
             (slice(end - np.size(leaf), end), np.shape(leaf))
             for leaf, end in zip(leaves, ends, strict=True)
         ]
-        self._march.inputs[0] = self._step
-        self._state, self._fields = np.split(self._march.inputs[2:], [ends[-1]])
+        self._inputs[0] = self._step
+        self._state, self._fields = np.split(self._inputs[2:], [ends[-1]])
         self._slots = [self._state[place].reshape(shape) for place, shape in self._places]
         self._own_fields = self._fields_now = self._fields[:] = _trees.flatten_concrete(system)
         self._at_once, self._lock = math.ceil(_WORK_AT_ONCE / (group.dim + 1)), threading.Lock()
@@ -77,40 +101,51 @@ class Stepper:
         model: Model | None = None,
         forces: Iterable[Force] | None = None,
     ) -> State:
-        """The state after some steps, as NumPy arrays.
+        """Take some steps from a state.
 
-        `model` and `forces` give other values of the data fields, for this call alone.
+        Args:
+            state: Where to start.
+            steps: How many to take.
+            model: One with other values of the data fields, for this call alone.
+            forces: The same for the forces.
+
+        Returns:
+            The last state, as NumPy arrays.
+
+        Raises:
+            InputError: If an argument is at fault, or differs from the first in more than values.
+            SimulationError: If a step fails.
         """
         if type(steps) is not int or steps < 0:
             steps = checks.count("steps", steps, least=0)
         system, fields = self._system, self._own_fields
         if model is not None or forces is not None:
-            system, fields = self._with(model, forces)
-        if (end := self._marched(state, steps, fields)) is not None:
+            system, fields = self._with_values(model, forces)
+        if (end := self._try_steps(state, steps, fields)) is not None:
             return end
 
-        require_known(state)
+        require_concrete(state)
         state = jax.tree.map(np.asarray, checked_state(system.model, state))
-        if (end := self._marched(state, steps, fields)) is not None:
+        if (end := self._try_steps(state, steps, fields)) is not None:
             return end
-        if has_changed(system):
+        if has_code_changed(system):
             raise SimulationError(
                 f"A step after t = {state.t:.10g} failed. The code has changed since this Stepper "
                 "was made, so the cause cannot be found: make a new one, or take a smaller step."
             )
-        run = second_chance(Point(state, self._step, system), Journey(steps), "auto")
+        run = retry_as_run(FlowInputs(state, self._step, system), Horizon(steps), "auto")
         return jax.tree.map(np.asarray, run.final)
 
-    def _with(self, model: Given, forces: Given) -> tuple[DiscreteSystem, np.ndarray]:
-        """The system with other values, and its fields."""
+    def _with_values(self, model: Given, forces: Given) -> tuple[DiscreteSystem, np.ndarray]:
+        """Return the system with these values, and the values as a vector."""
         own = self._system
         model = specialize_like(own.model if model is None else model, own.model)
         forces = own.forces if forces is None else as_forces(forces)
         if len(forces) == len(own.forces):
             forces = tuple(map(specialize_like, forces, own.forces))
             leaves, structure = jax.tree.flatten((model, forces))
-            require_known(leaves)
-            if (structure, _shapes(leaves)) == self._outline:
+            require_concrete(leaves)
+            if (structure, _shapes(leaves)) == self._signature:
                 return own._replace(model=model, forces=forces), _trees.flatten_concrete(leaves)
         raise InputError(
             "A Stepper takes new values of the data fields alone. The classes, the shapes, the "
@@ -118,13 +153,13 @@ class Stepper:
             "switch that was zero must stay so. For others, make a new Stepper."
         )
 
-    def _marched(self, state: State, steps: int, fields: np.ndarray) -> State | None:
-        """None if the state is not as a Stepper gives it, or if a step fails."""
+    def _try_steps(self, state: State, steps: int, fields: np.ndarray) -> State | None:
+        """Take the steps, or return None if the state needs converting or a step fails."""
         try:
             leaves = self._structure.flatten_up_to(state)
         except (TypeError, ValueError):
             return None
-        inputs, outputs, run, _ = self._march
+        inputs, outputs, run = self._inputs, self._outputs, self._run
         with self._lock:
             for slot, leaf in zip(self._slots, leaves, strict=True):
                 if type(leaf) is np.ndarray or _is_plain(leaf):
@@ -149,10 +184,27 @@ class Stepper:
         )
 
 
+def _build_flow(engine: str, layout: _trees.Layout) -> FlatFunction:
+    """Compile the map from (step, steps, state, system) to whether all went well, and the state."""
+
+    def flow(flat: jax.Array) -> jax.Array:
+        step, steps, state, system = layout.unflatten(flat)
+        end, is_good = final_state(engine, FlowInputs(state, step, system), steps)
+        is_good &= is_on_the_group(system.model.group, state.q)
+        return _trees.flatten((is_good & jnp.isfinite(_trees.flatten(end).sum()), end))
+
+    with long_task("deriving the step"), tracing_user_code():
+        jaxpr = jax.make_jaxpr(flow)(np.zeros(layout.size))
+    return compile_flat_function(engine, jaxpr, f"the step for the {engine} engine")
+
+
+_flows = EngineDispatcher(_build_flow, maxsize=16)
+
+
 def _shapes(leaves: list[Scalar]) -> list[tuple[int, ...]]:
     return [getattr(leaf, "shape", ()) for leaf in leaves]
 
 
 def _is_plain(leaf: object) -> bool:
-    """A subclass of NumPy's arrays may have a unit or a mask."""
+    """Return whether a leaf is bare numbers. A subclass of NumPy's may have a unit or a mask."""
     return type(leaf) is np.float64 or (isinstance(leaf, jax.Array) and _trees.is_concrete(leaf))

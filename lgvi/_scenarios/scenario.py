@@ -6,12 +6,12 @@ import functools
 from .._errors import InputError, suggestion
 from .._plugins.registry import get_force
 from .._results import Record
-from .._runs.phases.phase import FullPhase
-from .._runs.phases.sequence import Relay, resumed_relay, started_relay, whole_duration
-from .._runs.phases.timeline import Itinerary
-from .._runs.phases.validation import rehearse
-from .._runs.resuming import resumed
-from .._runs.starting import RunOptions, started
+from .._runs.phases.phase import ResolvedPhase
+from .._runs.phases.sequence import PhaseSequence
+from .._runs.phases.timeline import Timeline, optional_duration
+from .._runs.phases.validation import validate_phases
+from .._runs.resuming import resume_run
+from .._runs.starting import RunOptions, start_run
 from .._solver.system import DiscreteSystem
 from ..typing import Given
 from .keys import Key
@@ -156,10 +156,12 @@ class Scenario:
             return [self.base.system()]
         return [_system_of(*pair) for pair in self._each_phase()]
 
-    def _full_phases(self) -> list[FullPhase]:
+    def _resolved_phases(self) -> list[ResolvedPhase]:
         self._require_complete()
         return [
-            FullPhase(phase.name, system, full.options(system.model), full.engine, phase.ends_at)
+            ResolvedPhase(
+                phase.name, system, full.options(system.model), full.engine, phase.ends_at
+            )
             for (phase, full), system in zip(self._each_phase(), self.systems(), strict=True)
         ]
 
@@ -170,34 +172,34 @@ class Scenario:
     def rehearse(self) -> None:
         """Refuse phases that could not be run, as `start` would, but with nothing compiled."""
         if self.phases:
-            phases = self._full_phases()
+            phases = self._resolved_phases()
             start = float(self.settings[0].state(phases[0].system.model).t)
             with located(self.name):
-                rehearse(Itinerary(phases, start, whole_duration(self._duration)))
+                validate_phases(Timeline(phases, start, optional_duration(self._duration)))
 
-    def start(self, lanes: int = 1) -> Relay:
+    def start(self, lanes: int = 1) -> PhaseSequence:
         if self.phases:
-            phases = self._full_phases()
+            phases = self._resolved_phases()
             state = self.settings[0].state(phases[0].system.model)
             with located(self.name):
-                return started_relay(phases, state, self._duration, lanes)
+                return PhaseSequence.start(phases, state, self._duration, lanes)
         self._require_complete()
         system, base = self.base.system(), self.base
         state, options = base.state(system.model), base.options(system.model)
         with located(self.name, "[run] "):
-            return Relay(started(system, state, options, engine=base.engine, lanes=lanes))
+            return PhaseSequence(start_run(system, state, options, engine=base.engine, lanes=lanes))
 
-    def resume(self, records: dict[str, Record], changes: RunOptions) -> Relay:
+    def resume(self, records: dict[str, Record], changes: RunOptions) -> PhaseSequence:
         """A plain run takes its options from its record, but for the `changes`."""
         if "" not in records:
-            phases = self._full_phases()
+            phases = self._resolved_phases()
             with located(self.name):
-                return resumed_relay(records, phases, self._duration)
+                return PhaseSequence.resume(records, phases, self._duration)
         system = self.base.system()
         own = self.base.options(system.model)
         options = changes._replace(until=own.until, events=own.events)
         with located(self.name):
-            return Relay(resumed(records[""], system, options))
+            return PhaseSequence(resume_run(records[""], system, options))
 
     def changed(self, phase: str, changes: RunOptions) -> "Scenario":
         """With a new duration of the whole, and a new step or tolerance from this phase on."""

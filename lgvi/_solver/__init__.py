@@ -1,1 +1,1 @@
-"""One discrete Euler–Lagrange step. It knows no particular group, model or rule."""
+"""One step of the variational integrator. It knows no particular group, model or rule."""

@@ -1,152 +1,155 @@
-"""A whole step of any rule: its forces, its substeps, and the guess that it starts from."""
-
-from collections.abc import Callable, Sequence
-from functools import partial
-from typing import NamedTuple
+"""A whole step of any rule: its forces, its substeps, and the guess that Newton's method gets."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .. import _compiler, _trees
-from .._dynamics.constraints.holonomic import Constraints, is_constrained
-from .._dynamics.equations import Motion
-from .._dynamics.validation import as_velocity, call_user_code
-from .._mechanics import Force, Held, Model, State
-from .._mechanics.force import Scheduled
-from .._newton.iteration import FindRoot, Wear
-from .._rules.base import DiscreteLagrangian, TotalForce
+from .. import _trees
+from .._dynamics.equations import EquationsOfMotion
+from .._dynamics.lagrangian import inverse_legendre_transform
+from .._mechanics import Held, State
+from .._newton import FindRoot
 from .._rules.composition import substeps
 from .._rules.schemes import scheme_of
 from ..typing import Array, Configuration, Covector, Scalar, Velocity
-from .step import ElementaryStep, Slope, StepEnd
+from .forces import force_terms
+from .step import ElementaryStep, PotentialGradient, SolverState
+from .system import DiscreteSystem
 
 
-class SolverState(NamedTuple):
-    """All that a run needs in order to go on exactly as if it had never paused."""
-
-    end: StepEnd
-    trend: Array  # how the unknowns changed over the last step
-    warm: _trees.Flag  # whether there was a last step
-
-
-class Term(NamedTuple):
-    """One force on a model, which gives the whole shape of a velocity."""
-
-    name: str
-    model: Model
-    function: Callable[..., Covector]
-    held: bool = False
-
-    def force(self, t: Scalar, q: Configuration, v: Velocity) -> Velocity:
-        with _compiler.keep_nans():
-            value = call_user_code(self.name, self.function, self.model, t, q, v)
-        return as_velocity(f"The result of {self.name}", value, self.model.group.zero())
-
-    def during(self, t_end: Scalar, h: Scalar) -> TotalForce:
-        """A schedule's entry lasts the whole step, though another begins at its end."""
-        if isinstance(self.function, Scheduled):
-            return self._replace(function=partial(self.function.as_at, t_end - h / 2)).force
-        return self.force
-
-
-def force_terms(model: Model, forces: Sequence[Force]) -> list[Term]:
-    """The model's own force, if it has one, and then the others."""
-    terms = []
-    if type(model).force is not Model.force:
-        terms.append(Term(f"{type(model).__name__}.force", model, type(model).force))
-    for force in forces:
-        inner = force.force if isinstance(force, Held) else force
-        terms.append(Term(type(inner).__name__, model, inner, isinstance(force, Held)))
-    return terms
-
-
-def cold_solver(model: Model, rule: DiscreteLagrangian, state: State) -> SolverState:
-    """Before a first step, but for the slope, which `Integrator.prime` fills in."""
-    rates = np.zeros(model.group.dim * (1 + scheme_of(rule, model).stage_count))
-    slope = Slope(np.zeros(()), model.group.zero())
-    end = StepEnd(state, 0.0, slope, rates, rates[: model.group.dim], Wear(), True, 0.0)
-    return SolverState(end, rates, False)
+def cold_solver(system: DiscreteSystem, state: State) -> SolverState:
+    """Return the solver's state before a first step. `Integrator.prime` must complete it."""
+    group, stage_count = system.model.group, scheme_of(system.rule, system.model).stage_count
+    zeros, gradient = np.zeros(group.dim * (1 + stage_count)), np.zeros(())
+    held = tuple(group.zero() for force in system.forces if isinstance(force, Held))
+    return SolverState(
+        state,
+        0.0,
+        PotentialGradient(gradient, group.zero()),
+        zeros,
+        zeros,
+        zeros[: group.dim],
+        held,
+    )
 
 
 class Integrator:
-    """A model, its forces and a rule, with a way to solve equations."""
+    """The variational integrator of a system, with one engine's way to solve equations.
 
-    def __init__(
-        self, model: Model, forces: Sequence[Force], rule: DiscreteLagrangian, find_root: FindRoot
-    ) -> None:
-        self.shares, self._dim = np.array(substeps(rule)[1]), model.group.dim
-        self.remaining = np.append(1 - np.cumsum(self.shares[:-1]), 0.0)  # after each substep
-        self._elementary = ElementaryStep(scheme_of(rule, model), find_root)
-        self._terms = force_terms(model, forces)
-        self.motion = Motion(model, [term.force for term in self._terms], find_root)
+    Attributes:
+        equations: The system's continuous equations of motion.
+        substep_count: How many substeps make a step: 1, unless the rule is a composition.
+    """
 
-    def prime(self, solver: SolverState, v: Velocity | None = None) -> SolverState:
-        """Make a cold state ready for its first step. `v` is its velocity, if that is known."""
-        end = solver.end
-        (t, q, p), rates = end.state, end.rates
-        slope = _trees.where(solver.warm, end.slope, self._elementary.slope(t, q))
-        # A force may be undefined at rest, or have a root there that is not the motion's.
-        if not _trees.is_concrete([term.force(t, q, p) for term in self._terms]):
-            if v is None:
-                v = jax.lax.stop_gradient(self.velocity(jax.lax.stop_gradient(solver))[0])
-            guess = jnp.zeros(len(rates)).at[: self._dim].set(_trees.flatten(v))
-            rates = jnp.where(solver.warm | (rates != 0).any(), rates, guess)
-        return solver._replace(end=end._replace(slope=slope, rates=rates))
+    def __init__(self, system: DiscreteSystem, find_root: FindRoot) -> None:
+        self.model, self.find_root = system.model, find_root
+        self._terms = force_terms(system.model, system.forces)
+        self.equations = EquationsOfMotion(self.model, [x.force for x in self._terms], find_root)
+        self.constraints = self.equations.constraints
+        scheme = scheme_of(system.rule, self.model)
+        self._elementary = ElementaryStep(scheme, self.constraints, find_root)
+        self._node_count = 1 + scheme.stage_count
+        # For each substep, its fraction of the step, and the fraction that is left after it
+        fractions = np.array(substeps(system.rule)[1])
+        self._substeps = np.stack([fractions, np.append(1 - np.cumsum(fractions[:-1]), 0.0)], 1)
+        self.substep_count = len(fractions)
 
-    def velocity(self, solver: SolverState) -> tuple[Velocity, jax.Array]:
-        """The velocity that belongs to the momentum, and whether it could be found."""
-        return self._elementary.velocity(solver.end.state, solver.end.rates)
+    def step(
+        self, solver: SolverState, h: Scalar, t_end: Scalar, *, unroll: bool = False
+    ) -> SolverState:
+        """Take one step of length h, which ends at the time `t_end`.
 
-    def unknown_count(self, example: State) -> int:
-        """In a substep's equations."""
-        model, count = self.motion.model, self._dim
-        if is_constrained(model):
-            count += _trees.Layout(jax.eval_shape(Constraints(model).__call__, *example[:2])).size
-        return count * (1 + self._elementary.scheme.stage_count)
+        Second derivatives need `unroll`, since JAX forgets a root's own derivative in a `scan`.
+        """
+        solver = self.sample_held_forces(solver)
+        if unroll or self.substep_count == 1:
+            for index in range(self.substep_count):
+                solver = self.substep(solver, h, t_end, index)
+            return solver
 
-    def restarted(self, end: StepEnd, state: State) -> StepEnd:
-        """At a state that no step has led to. Its velocity is brought onto the constraints."""
-        end = end._replace(state=state, slope=self._elementary.slope(state.t, state.q))
-        return self._elementary.projected(end) if is_constrained(self.motion.model) else end
+        def substep(now: SolverState, timing: Array) -> tuple[SolverState, None]:
+            return self._substep(now, h, t_end, *timing), None
 
-    def step(self, solver: SolverState, h: Scalar, t_end: Scalar) -> SolverState:
-        solver, held = self.sampled(solver)
-        if len(self.shares) == 1:
-            return self.substep(solver, held, h, t_end)[0]
-
-        def substep(end: StepEnd, part: tuple[Scalar, Scalar]) -> tuple[StepEnd, None]:
-            (share, remaining), now = part, solver._replace(end=end)
-            return self.substep(now, held, share * h, t_end - remaining * h)[0].end, None
-
-        after = jax.lax.scan(substep, solver.end, (self.shares, self.remaining))[0]
-        return SolverState(after, jnp.zeros_like(solver.trend), jnp.array(True))
-
-    def sampled(self, solver: SolverState) -> tuple[SolverState, list[Covector]]:
-        """With the values of the `Held` forces, for the step that starts here."""
-        if not any(term.held for term in self._terms):
-            return solver, []
-        end, (v, found) = solver.end, self.velocity(solver)
-        held = [term.force(end.state.t, end.state.q, v) for term in self._terms if term.held]
-        return solver._replace(end=end._replace(solved=end.solved & found)), held
+        return jax.lax.scan(substep, solver, self._substeps)[0]
 
     def substep(
         self,
         solver: SolverState,
-        held: Sequence[Covector],
         h: Scalar,
         t_end: Scalar,
-        known: Array | None = None,
-    ) -> tuple[SolverState, jax.Array]:
-        """A whole step, unless the rule is a composition; and the root of its equations."""
-        before, acting = solver.end, [term for term in self._terms if not term.held]
+        index: int | Array,
+        is_replay: bool = False,
+    ) -> SolverState:
+        """Take one substep of that step, with the held forces as they were last sampled."""
+        table = self._substeps if isinstance(index, int) else jnp.asarray(self._substeps)
+        fraction, remaining = table[index]
+        return self._substep(solver, h, t_end, fraction, remaining, is_replay)
 
-        def total(t: Scalar, q: Configuration, v: Velocity) -> Velocity:
-            return _trees.add(*held, *(term.during(t_end, h)(t, q, v) for term in acting))
+    def _substep(
+        self,
+        before: SolverState,
+        h: Scalar,
+        t_end: Scalar,
+        fraction: Scalar,
+        remaining: Scalar,
+        is_replay: bool = False,
+    ) -> SolverState:
+        is_whole_step, guess = self.substep_count == 1, before.unknowns
+        if is_whole_step:  # equal steps follow each other, so the guess can be extrapolated
+            guess = _trees.add(*map(self._elementary.layout.regrouped, (guess, before.trend)))
+        else:
+            h, t_end = fraction * h, t_end - remaining * h
 
-        force, guess = total if self._terms else None, before.rates
-        if len(self.shares) == 1:
-            guess = _trees.add(*map(self._elementary.unknowns.regrouped, (guess, solver.trend)))
-        after, root = self._elementary.step(before, force, h, t_end, guess, known)
-        trend = jnp.where(solver.warm & (after.rates != 0), after.rates - before.rates, 0.0)
-        return SolverState(after, trend, jnp.array(True)), root
+        def total_force(t: Scalar, q: Configuration, v: Velocity) -> Covector:
+            acting = (x.during_step(h, t_end)(t, q, v) for x in self._terms if not x.is_held)
+            return _trees.add(*before.held_forces, *acting)
+
+        force = total_force if self._terms else None
+        after = self._elementary.solve(before, force, h, t_end, guess, is_replay)
+        if is_whole_step:
+            has_trend = before.is_warm & (after.unknowns != 0)
+            after = after._replace(
+                trend=jnp.where(has_trend, after.unknowns - before.unknowns, 0.0)
+            )
+        return after._replace(is_warm=jnp.array(True))
+
+    def sample_held_forces(self, solver: SolverState) -> SolverState:
+        """Evaluate the `Held` forces for the step that starts here."""
+        if not solver.held_forces:
+            return solver
+        (t, q, _), (v, found) = solver.state, self.velocity(solver)
+        held = tuple(term.force(t, q, v) for term in self._terms if term.is_held)
+        return solver._replace(held_forces=held, solved=solver.solved & found)
+
+    def velocity(self, solver: SolverState) -> tuple[Velocity, jax.Array]:
+        """Return the velocity that belongs to the momentum, and whether it could be found."""
+        guess = solver.unknowns[: self.model.group.dim]
+        return inverse_legendre_transform(self.model, *solver.state, guess, self.find_root)
+
+    def prime(self, solver: SolverState, v: Velocity | None = None) -> SolverState:
+        """Make a cold state ready for its first step. `v` is its velocity, if that is known."""
+        (t, q, p), guess, is_warm = solver.state, solver.unknowns, solver.is_warm
+        gradient = self._elementary.potential_gradient(t, q)
+        gradient = _trees.where(is_warm, solver.potential_gradient, gradient)
+        # A force may be undefined at rest, or have a root there that is not the motion's.
+        if not _trees.is_concrete([term.force(t, q, p) for term in self._terms]):
+            if v is None:
+                v = jax.lax.stop_gradient(self.velocity(jax.lax.stop_gradient(solver))[0])
+            guess = jnp.where(is_warm | (guess != 0).any(), guess, self.guess_from(v))
+        return solver._replace(potential_gradient=gradient, unknowns=guess)
+
+    def guess_from(self, v: Velocity) -> jax.Array:
+        """Return the guess of a step's unknowns that a velocity gives."""
+        flat = _trees.flatten(v)
+        return jnp.zeros(self._elementary.layout.size).at[: len(flat)].set(flat)
+
+    def restart(self, solver: SolverState, state: State) -> SolverState:
+        """Move to a state that no step has led to, and project its velocity onto the constraints."""
+        gradient = self._elementary.potential_gradient(state.t, state.q)
+        moved = solver._replace(state=state, potential_gradient=gradient)
+        return self._elementary.project_momentum(moved)
+
+    def unknown_count(self, example: State) -> int:
+        """Return the size of a substep's equations, with the multipliers."""
+        multipliers = _trees.Layout(jax.eval_shape(self.constraints.values, *example[:2]))
+        return (self.model.group.dim + multipliers.size) * self._node_count

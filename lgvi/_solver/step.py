@@ -1,162 +1,184 @@
-"""The discrete Euler–Lagrange step, in momentum form.
+"""The forced discrete Euler–Lagrange equations of one step, in position–momentum form.
 
-From (q, p), solve p + D₁L_d + F⁻ = 0 for the increment f, and set q′ = q·f. Then p′ = D₂L_d + F⁺,
-which is computed in the equal form Ad*_f(p + ∂L_d/∂q + F⁻) + F⁺, with ∂/∂q taken at fixed f.
-That form adds only small terms to p, so what Newton's method leaves over cannot build up in it.
+A step from (q, p) to (q·f, p′) is given by the two discrete Legendre transforms of the discrete
+Lagrangian L_d, with the discrete forces F⁻ and F⁺ of the Lagrange–d'Alembert principle (Marsden and
+West, Acta Numerica 10, 2001, sections 1.5 and 3.2):
+
+    p = −D₁L_d − F⁻,    which Newton's method solves for the increment f,
+    p′ = D₂L_d + F⁺.
+
+The second is computed in the equal form Ad*_f(p + ∂L_d/∂q + F⁻) + F⁺, with ∂/∂q taken at fixed f.
+That form adds only small terms to p, so the residual of Newton's method cannot build up in it, and
+the momentum maps of the discrete Noether theorem are kept to round-off.
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from .. import _trees
-from .._dynamics.lagrangian import scalar_lagrangian
+from .._dynamics.constraints import Constraints
+from .._dynamics.constraints.base import StepMultipliers
 from .._mechanics import State
-from .._newton.finder import known_root
-from .._newton.iteration import FindRoot, Wear
+from .._newton import FindRoot, JacobianAge, known_root
 from .._rules.base import Impulses, Path, Scheme, Stages, TotalForce
+from .._trees import Flag
 from ..typing import Array, Configuration, Covector, Scalar, Velocity
-from .bonds import Bonds, Forces
 
 
-class Slope(NamedTuple):
-    """The derivatives of the scheme's end potential."""
+class PotentialGradient(NamedTuple):
+    """The derivatives of `Scheme.end_potential`. Checkpoints store the fields in this order."""
 
     t: Scalar
     q: Covector
 
 
-class StepEnd(NamedTuple):
+class SolverState(NamedTuple):
     """A state, and all else that one step hands to the next."""
 
     state: State
-    work: Scalar
-    slope: Slope
-    rates: Array  # the step's unknowns: its increment and stages over h, or 0 if no guess helps
-    chord: Array  # its increment over h, flat
-    wear: Wear | None
-    solved: _trees.Flag
-    residual: Scalar
+    work: Scalar  # what the forces have done so far, less ∫∂L/∂t dt
+    potential_gradient: PotentialGradient  # one step's end serves the next one's start
+    unknowns: Array  # the last increment and stages, over h; 0 where they need no guess
+    trend: Array  # how the unknowns changed over the last step
+    mean_velocity: Array  # the last increment over h, flat
+    held_forces: tuple[Covector, ...] = ()  # the last sample of each `Held` force
+    jacobian_age: JacobianAge | None = JacobianAge()
+    is_warm: Flag = False  # whether a step has led here, so that the guesses mean something
+    solved: Flag = True  # whether every step so far has been
+    residual: Scalar = 0.0  # of the last solve, or of the first that failed
+    root: Array | None = None  # the last solution with its multipliers, if that is to be recorded
 
 
-class ElementaryStep(NamedTuple):
-    """Takes steps of one rule that is not a composition."""
+class ElementaryStep:
+    """Takes the steps of a rule that is not a composition."""
 
-    scheme: Scheme
-    find_root: FindRoot
+    def __init__(self, scheme: Scheme, constraints: Constraints, find_root: FindRoot) -> None:
+        self._scheme, self._constraints, self._find_root = scheme, constraints, find_root
+        self._zero = zero = scheme.model.group.zero()
+        self.layout = _trees.Layout((zero, (zero,) * scheme.stage_count))  # increment and stages
 
-    @property
-    def unknowns(self) -> _trees.Layout:
-        zero = self.scheme.model.group.zero()
-        return _trees.Layout((zero, (zero,) * self.scheme.stage_count))
-
-    def slope(self, t: Scalar, q: Configuration) -> Slope:
-        scheme = self.scheme
+    def potential_gradient(self, t: Scalar, q: Configuration) -> PotentialGradient:
+        scheme = self._scheme
 
         def potential(t: Scalar, eta: Velocity) -> jax.Array:
             return jnp.asarray(scheme.end_potential(t, scheme.chart.displace(q, eta)), float)
 
-        return Slope(*jax.grad(potential, (0, 1))(t, scheme.model.group.zero()))
+        return PotentialGradient(*jax.grad(potential, (0, 1))(t, self._zero))
 
-    def velocity(self, state: State, rates: Array) -> tuple[Velocity, jax.Array]:
-        """Invert p = ∂L/∂v, starting from the last step's mean velocity. Say whether it worked."""
-        model, layout = self.scheme.model, _trees.Layout(state.p)
-
-        def mismatch(v: jax.Array) -> jax.Array:
-            p = jax.grad(scalar_lagrangian, 3)(model, state.t, state.q, layout.unflatten(v))
-            return _trees.flatten(p) - _trees.flatten(state.p)
-
-        # It keeps no Jacobian, or the result would depend on which states were saved before.
-        root = self.find_root(
-            mismatch, layout.regrouped(rates[: layout.size]), jnp.zeros(layout.size), None
-        )
-        return layout.unflatten(root.x), root.converged
-
-    def step(
+    def solve(
         self,
-        end: StepEnd,
+        before: SolverState,
         force: TotalForce | None,
         h: Scalar,
         t_end: Scalar,
         guess: Array,
-        known: Array | None = None,
-    ) -> tuple[StepEnd, jax.Array]:
-        """With the root of its equations. If that is `known`, they are only differentiated."""
-        scheme, chart, group = self.scheme, self.scheme.chart, self.scheme.model.group
-        (t, q, p), zero, layout = end.state, group.zero(), self.unknowns
-        bonds = Bonds(scheme, self.find_root)
-        v = layout.unflatten(guess)[0]
-        multipliers, give = bonds.unknowns(h, (t, q, v))
-        p = _trees.add(p, _trees.scale(-h / 2, end.slope.q))
+        is_replay: bool = False,
+    ) -> SolverState:
+        """Solve one discrete Euler–Lagrange step, and return the new state.
 
-        def impulses(x: Velocity, stages: Stages) -> Impulses:
-            if force is None:
-                return Impulses(zero, zero, (), 0.0)
-            return scheme.impulses(force, Path(t, h, q, x, stages))
+        Args:
+            before: Where the step starts.
+            force: The sum of all forces, if there are any.
+            h: The length of the step.
+            t_end: The time at its end, which is given so that no round-off builds up in it.
+            guess: Of the increment and the stages, over h.
+            is_replay: Whether `before.root` already solves this step, so that only its derivatives
+                are wanted.
+        """
+        scheme, constraints, layout, zero = self._scheme, self._constraints, self.layout, self._zero
+        (t, q, p), chart, group = before.state, scheme.chart, scheme.model.group
+        at_start, node_count = (t, q, layout.unflatten(guess)[0]), 1 + scheme.stage_count
+        multiplier_layout, regularization = constraints.step_unknowns(h, at_start, node_count)
+        p = _trees.add(p, _trees.scale(-h / 2, before.potential_gradient.q))
 
-        def action(
-            t: Scalar, eta: Velocity, x: Velocity, stages: Stages, forces: Forces
-        ) -> jax.Array:
-            path = Path(t, h, chart.displace(q, eta), x, stages)
-            return jnp.asarray(scheme.action(path), float) + bonds.work(forces, zero, path)
-
-        def unpacked(unknowns: jax.Array) -> tuple[Velocity, Stages, Forces]:
+        def unpack(unknowns: jax.Array) -> tuple[Path, StepMultipliers]:
             x, stages = layout.unflatten(h * unknowns[: layout.size])
-            return x, stages, multipliers.unflatten(unknowns[layout.size :])
+            return Path(t, h, q, x, stages), multiplier_layout.unflatten(unknowns[layout.size :])
+
+        def impulses(path: Path) -> Impulses:
+            return Impulses(zero, zero, (), 0.0) if force is None else scheme.impulses(force, path)
 
         def equations(unknowns: jax.Array) -> jax.Array:
-            x, stages, forces = unpacked(unknowns)
+            """Return p + D₁L_d + F⁻, the action's gradient in the stages, and the constraints."""
+            path, multipliers = unpack(unknowns)
 
-            def with_end_fixed(eta: Velocity, stages: Stages) -> jax.Array:
-                path = Path(t, h, q, x, stages)
-                free = jnp.asarray(scheme.action_from(eta, path), float)
-                return free + bonds.work(forces, eta, path)
+            def action_with_end_fixed(eta: Velocity, stages: Stages) -> jax.Array:
+                varied = path._replace(stages=stages)
+                free = jnp.asarray(scheme.action_from(eta, varied), float)
+                return free + constraints.virtual_work(h, multipliers, self._nodes(eta, varied))
 
-            d_start, d_stages = jax.grad(with_end_fixed, (0, 1))(zero, stages)
-            F = impulses(x, stages)
+            d_start, d_stages = jax.grad(action_with_end_fixed, (0, 1))(zero, path.stages)
+            F = impulses(path)
             d_stages = _trees.add(d_stages, F.stages) if F.stages else d_stages
 
             # Adding this multiple of the stages' equations leaves the root alone. It keeps the
             # stages still as q turns, so their error cannot swamp a fast body's small torques.
-            def turned(eta: Velocity) -> jax.Array:
+            def counter_rotation(eta: Velocity) -> jax.Array:
                 back = chart.retract(_trees.scale(-1.0, eta))
-                return _trees.dot(d_stages, tuple(group.adjoint(back, s) for s in stages))
+                return _trees.dot(d_stages, tuple(group.adjoint(back, s) for s in path.stages))
 
-            balance = _trees.add(p, F.start, d_start, jax.grad(turned)(zero)), d_stages
-            gaps = bonds.gaps(Path(t, h, q, x, stages), t_end) if forces else []
-            return _trees.flatten((balance, _trees.scale(-1.0, gaps)))
+            balance = _trees.add(p, F.start, d_start, jax.grad(counter_rotation)(zero))
+            violations = constraints.residuals(self._later_nodes(path, t_end))
+            return _trees.flatten((balance, d_stages, _trees.scale(-1.0, violations)))
 
-        magnitude = _trees.flatten((chart.magnitude(q),) * (1 + scheme.stage_count))
-        guess, magnitude = layout.regrouped(guess), magnitude * (1 / jnp.abs(h))
-        if multipliers.size:
-            none = multipliers.regrouped(jnp.zeros(multipliers.size))
-            guess, magnitude = (jnp.concatenate([x, none]) for x in (guess, magnitude))
-        if known is None:
-            root = self.find_root(equations, guess, magnitude, end.wear, give)
+        magnitude = _trees.flatten((chart.magnitude(q),) * node_count) * (1 / jnp.abs(h))
+        zeros = multiplier_layout.regrouped(jnp.zeros(multiplier_layout.size))
+        guess, magnitude = (
+            jnp.concatenate([x, zeros]) for x in (layout.regrouped(guess), magnitude)
+        )
+        if is_replay:
+            assert before.root is not None
+            root = known_root(equations, before.root, guess, regularization)
         else:
-            root = known_root(equations, known, guess, give)
+            root = self._find_root(equations, guess, magnitude, before.jacobian_age, regularization)
+        path, multipliers = unpack(root.x)
 
-        x, stages, forces = unpacked(root.x)
-        d_t, d_q = jax.grad(action, (0, 1))(t, zero, x, stages, forces)
-        F = impulses(x, stages)
-        q_end = chart.displace(q, x)
-        slope = self.slope(t_end, q_end)
-        p_end = chart.transport(x, _trees.add(p, _trees.add(d_q, F.start)))
-        p_end = _trees.add(p_end, _trees.add(F.end, _trees.scale(-h / 2, slope.q)))
-        work = end.work + (F.work - d_t + h / 2 * (end.slope.t + slope.t))
+        def action(t: Scalar, eta: Velocity) -> jax.Array:
+            moved = path._replace(t=t, q=chart.displace(q, eta))
+            free = jnp.asarray(scheme.action(moved), float)
+            return free + constraints.virtual_work(h, multipliers, self._nodes(zero, moved))
 
-        solved = end.solved & root.converged & jnp.isfinite(_trees.flatten(p_end).sum())
-        if forces and known is None:
-            solved &= ~bonds.starts_singular(*jax.lax.stop_gradient((forces, h, State(t, q, p), v)))
-        residual = jnp.where(end.solved, root.residual, end.residual)
-        state, chord = State(t_end, q_end, p_end), root.x[: group.dim]
-        rates = root.x[: layout.size] if forces else root.iterated
-        end = StepEnd(state, work, slope, rates, chord, root.wear, solved, residual)
-        return self.projected(end) if forces else end, root.x
+        (d_t, d_q), F = jax.grad(action, (0, 1))(t, zero), impulses(path)
+        q_end = chart.displace(q, path.x)
+        gradient = self.potential_gradient(t_end, q_end)
+        p_end = chart.transport(path.x, _trees.add(p, _trees.add(d_q, F.start)))
+        p_end = _trees.add(p_end, _trees.add(F.end, _trees.scale(-h / 2, gradient.q)))
 
-    def projected(self, end: StepEnd) -> StepEnd:
-        """With the velocity brought onto the constraints."""
-        guess = _trees.Layout(end.state.p).unflatten(end.chord)
-        state, work, solved = Bonds(self.scheme, self.find_root).projected(end.state, guess)
-        return end._replace(state=state, work=end.work + work, solved=end.solved & solved)
+        solved = before.solved & root.converged & jnp.isfinite(_trees.flatten(p_end).sum())
+        if not is_replay:
+            solved &= constraints.keeps_rank(h, multipliers, at_start, p, self._find_root)
+        after = before._replace(
+            state=State(t_end, q_end, p_end),
+            work=before.work + (F.work - d_t + h / 2 * (before.potential_gradient.t + gradient.t)),
+            potential_gradient=gradient,
+            # The next step's constraints are scaled at its guess, so they need all of it.
+            unknowns=root.x[: layout.size] if multipliers else root.implicit,
+            mean_velocity=root.x[: group.dim],
+            jacobian_age=root.jacobian_age,
+            solved=solved,
+            residual=jnp.where(before.solved, root.residual, before.residual),
+            root=None if before.root is None else root.x,
+        )
+        return self.project_momentum(after)
+
+    def project_momentum(self, solver: SolverState) -> SolverState:
+        """Bring the velocity onto the constraints, and add the work of that impulse."""
+        (t, q, p), constraints = solver.state, self._constraints
+        guess = _trees.Layout(p).unflatten(solver.mean_velocity)
+        p, work, solved = constraints.project_momentum((t, q, guess), p, self._find_root)
+        return solver._replace(
+            state=State(t, q, p), work=solver.work + work, solved=solver.solved & solved
+        )
+
+    def _nodes(self, eta: Velocity, path: Path) -> Iterator[tuple[Scalar, Configuration]]:
+        """Yield the points where constraint forces act, with q moved as in `Scheme.action_from`."""
+        yield path.t, self._scheme.chart.displace(path.q, eta)
+        yield from self._scheme.inner_points(eta, path)
+
+    def _later_nodes(self, path: Path, t_end: Scalar) -> Iterator[tuple[Scalar, Configuration]]:
+        """Yield the points where constraints are enforced."""
+        yield from self._scheme.inner_points(self._zero, path)
+        yield t_end, self._scheme.chart.displace(path.q, path.x)

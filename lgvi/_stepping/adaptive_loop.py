@@ -1,232 +1,218 @@
-"""The loop of a steered run. Each turn takes one trial, and acts on what that shows.
+"""The one loop for steps that adapt, or that end on events, output times or breakpoints.
 
-step ──► check ──► search for events ──► output ──► move on
-  ▲        │              ▲ │             ▲ │
-  └────────┘              └─┘             └─┘
+Each iteration computes one trial, and acts on what it shows. A new step stays pending while it
+passes through these actions, of which any but the first and the last may be left out:
+
+    STEP ──► ESTIMATE_ERROR ──► FIND_ROOT ──► OUTPUT ──► COMMIT
+      ▲            │ rejected     ▲    │       ▲   │
+      └────────────┘              └────┘       └───┘
+
+The controller proposes the step and judges its error. `events` searches it for the first event,
+and cuts it short at one that stops or jumps. Committing makes its end the start of the next.
 """
 
-from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from .. import _trees
-from .._solver.integrator import SolverState
+from .._newton import JacobianAge
+from .._solver.step import SolverState
 from .._trees import Flag
 from ..typing import Array, Scalar
-from .controllers.base import Aim, aimed, ticks_of
-from .controllers.error_estimate import errors_of
-from .controllers.tolerance import Verdict
-from .events import jumps, root_finding
-from .events.evaluation import Helm, course_of
-from .events.location import Scan, scanned
-from .fixed_loop import LoopState, Status
-from .sample import Kind
-from .state import SNAP, Course, Phase, Point, Search, Stride
-from .trial import Exchange, Trial, tried, with_wear
+from .controllers import initial_controller, propose_step
+from .events import apply_events, locate_events
+from .inputs import TIME_TOLERANCE, LoopContext, LoopInputs
+from .sample import RowKind
+from .state import (
+    Action,
+    AdaptiveState,
+    Bracket,
+    EventValues,
+    LoopState,
+    PendingStep,
+    Status,
+    StepProposal,
+    Trial,
+)
+from .trial import take_trial
 
 
-class Halt(NamedTuple):
-    """The state that the loop has halted to show."""
+class OutputPoint(NamedTuple):
+    """The state at which the loop has paused, which becomes a row of its output."""
 
     solver: SolverState
     t: Scalar
     steps: Scalar
-    kind: Scalar
-    fired: Array  # by trigger
+    kind: Scalar  # a `RowKind`
+    fired: Array  # for each trigger, whether it fires there
 
 
-class _Journey(NamedTuple):
-    base: Point
-    course: Course
-    steps: Scalar
-    status: Scalar
-    aside: Halt  # the last trial, if its kind is OUTPUT or EVENT
-
-    @property
-    def goes_on(self) -> Flag:
-        is_due = self.course.is_unshown | self.course.is_blocked | (self.aside.kind > 0)
-        return (self.status == Status.RUNNING) & jnp.logical_not(is_due)
-
-
-def travel(
-    helm: Helm, exchange: Exchange, carry: LoopState, last: Scalar
-) -> tuple[LoopState, Halt]:
-    """Go on until there is something to show, or up to the step `last`."""
-    course = course_of(carry)
-    is_there = (course.phase == Phase.STEP) & (carry.steps >= last)
-    start = _Journey(
-        Point(carry.solver, carry.tally, course.v),
-        course._replace(v=None, is_blocked=False, is_unshown=course.is_unshown | is_there),
-        carry.steps,
-        carry.status,
-        Halt(carry.solver, course.t, carry.steps, 0.0, course.stride.fired),
+def with_adaptive_state(inputs: LoopInputs, carry: LoopState) -> LoopState:
+    """Add what this loop needs to the carry of a cold start. What is not yet known is NaN."""
+    config, group, t = inputs.config, inputs.system.model.group, carry.solver.state.t
+    unknown, zeros = np.full(len(config.triggers), np.nan), np.zeros(len(config.triggers))
+    values, controller = EventValues(0.0, unknown, zeros, zeros), initial_controller(config, group)
+    point = carry.point._replace(
+        v=None if config.is_uniform else _trees.scale(np.nan, group.zero())
     )
-    (solver, tally, v), course, steps, status, aside = jax.lax.while_loop(
-        lambda now: now.goes_on, lambda now: _turn(helm, exchange, now, last), start
+    bracket = Bracket(values, values, zeros)
+    pending = PendingStep(t, t, point, values, JacobianAge(), controller, bracket, zeros != 0)
+    adaptive = AdaptiveState(t, values, controller, pending, unknown, np.array([unknown] * 2))
+    return carry._replace(point=point, adaptive=adaptive)
+
+
+def run_adaptive(
+    context: LoopContext, carry: LoopState, last: Scalar
+) -> tuple[LoopState, OutputPoint]:
+    """Iterate until a row of output is due, or up to the step number `last`."""
+    adaptive = carry.adaptive_state
+    is_there = (adaptive.action == Action.STEP) & (carry.steps >= last)
+    start = carry.with_adaptive(is_at_end=False, is_row_due=adaptive.is_row_due | is_there)
+    nothing = OutputPoint(carry.solver, adaptive.t, carry.steps, 0.0, adaptive.pending.fired)
+
+    def goes_on(now: tuple[LoopState, OutputPoint]) -> Flag:
+        adaptive = now[0].adaptive_state
+        pauses = adaptive.is_row_due | adaptive.is_at_end | (now[1].kind > 0)
+        return (now[0].status == Status.RUNNING) & jnp.logical_not(pauses)
+
+    carry, within_step = jax.lax.while_loop(
+        goes_on, lambda now: _iterate(context, now[0], last), (start, nothing)
     )
-
-    has_failed, output = status >= Status.UNSOLVED, helm.orders.outputs(course.outputs)
-    is_aside = jnp.logical_and(aside.kind > 0, status < Status.UNSOLVED)
-    is_output = ~(is_aside | has_failed) & helm.has_reached(output, course.t)
-    t = jnp.where(is_output, helm.way * output, course.t)
-    kind = 1.0 * (is_output | _is_counted(helm, course, steps))
-    course = course._replace(
-        v=v, outputs=course.outputs + is_output, is_unshown=is_aside & course.is_unshown
-    )
-    # What Newton's method ended on tells why it failed.
-    lost = {x: getattr(aside.solver.end, x) for x in ("solved", "residual", "chord")}
-    end = _trees.where(status == Status.UNSOLVED, solver.end._replace(**lost), solver.end)
-    after = LoopState(solver._replace(end=end), steps, status, tally, carry.watch, course)
-    return after, _trees.select(is_aside, aside, Halt(solver, t, steps, kind, course.stride.fired))
+    return _choose_output(context, carry, within_step)
 
 
-def _is_counted(helm: Helm, course: Course, steps: Scalar) -> Flag:
-    """Whether `save_every` picks the step. Saved states keep to a fixed grid, unless all are."""
-    is_picked = helm.clock.saves(ticks_of(helm, course, steps))
-    return (helm.clock.save_every == 1) | (is_picked & jnp.logical_not(course.is_off_grid))
+def can_go_on(context: LoopContext, carry: LoopState) -> Flag:
+    """Return whether this call of the kernel has more rows to give."""
+    adaptive, parameters = carry.adaptive_state, context.parameters
+    needs_times = parameters.outputs.is_exhausted(adaptive.outputs_passed)
+    needs_times |= parameters.breakpoints.is_exhausted(adaptive.breakpoints_passed)
+    is_free = jnp.logical_not(adaptive.is_at_end | needs_times)
+    return (is_free & carry.is_short_of(context.segment.stop)) | adaptive.is_row_due
 
 
-def _turn(helm: Helm, exchange: Exchange, now: _Journey, last: Scalar) -> _Journey:
-    (base, course, steps, _, _), plan, phase = now, helm.plan, now.course.phase
-    aim, is_next = aimed(helm, base, course, steps, last), phase == Phase.STEP
-    status = jnp.where(is_next, aim.status, float(Status.RUNNING))
-    is_step = is_next & jnp.logical_not(aim.is_blocked) & (status == Status.RUNNING)
-    trial = tried(helm, exchange, base, course, aim, is_step, ticks_of(helm, course, steps))
-    steps += jnp.where(is_step, trial.taken - 1, 0.0)
-    course = _begun(course, aim, trial, is_step)._replace(
-        outputs=course.outputs + (phase == Phase.OUTPUT),
-        is_blocked=is_next & aim.is_blocked,
-        cause=jnp.where(status == Status.RUNNING, course.cause, aim.wanted),
+def _iterate(context: LoopContext, carry: LoopState, last: Scalar) -> tuple[LoopState, OutputPoint]:
+    """Compute one trial and act on it. The output point has a kind if it is to be a row."""
+    adaptive = carry.adaptive_state
+    action, wants_step = adaptive.action, adaptive.action == Action.STEP
+
+    proposal = propose_step(context, carry, last)
+    status: Scalar = jnp.where(wants_step, proposal.status, float(Status.RUNNING))
+    is_step = wants_step & jnp.logical_not(proposal.is_past_end) & (status == Status.RUNNING)
+    trial = take_trial(context, carry, proposal, is_step)
+    steps = carry.steps + jnp.where(is_step, trial.steps - 1, 0.0)  # all but the last are committed
+    adaptive = _trees.select(is_step, _begin_step(adaptive, proposal, trial), adaptive)._replace(
+        action=jnp.where(wants_step & ~is_step, float(Action.STEP), float(Action.COMMIT)),
+        outputs_passed=adaptive.outputs_passed + (action == Action.OUTPUT),
+        is_at_end=wants_step & proposal.is_past_end,
+        cause=jnp.where(status == Status.RUNNING, adaptive.cause, proposal.wanted),
     )
 
-    is_taken, is_sound = is_step, trial.is_sound
-    following = jnp.where(is_next & ~is_step, float(Phase.STEP), float(Phase.SETTLED))
-    if plan.has_tolerance:
-        is_judged = (phase == Phase.CHECK) | (is_step & jnp.logical_not(is_sound))
-        is_taken, is_hopeless, control = _judged(helm, course, trial, is_judged)
-        status = jnp.where(is_hopeless, float(Status.TOO_SHORT), status)
-        memory = _trees.select(is_judged & jnp.logical_not(is_taken), control, course.memory)
-        course = course._replace(memory=memory, next_memory=control)
-        following = jnp.where(is_step, float(Phase.CHECK), following)
-        following = jnp.where(is_judged & jnp.logical_not(is_taken), float(Phase.STEP), following)
-        is_sound |= is_judged
-    status = jnp.where(is_sound, status, float(Status.UNSOLVED))
+    controller = adaptive.controller
+    adaptive, is_accepted, verdict = controller.review(context, adaptive, trial, action, is_step)
+    status = jnp.where(verdict == Status.RUNNING, status, verdict)
+    adaptive, status, fired = locate_events(context, adaptive, trial, action, is_accepted, status)
 
-    scan = Scan(course.stride, course.leaps, following, plan.limits & False)
-    if plan.triggers:
-        is_clear = root_finding.is_clear(plan, course.reading, course.stride.reading)
-        if plan.glides:
-            has_overshot = is_sound & (trial.taken > 1) & jnp.logical_not(is_clear)
-            status = jnp.where(has_overshot, float(Status.OVERSHOT), status)
-            is_clear |= has_overshot
-        is_begun = (phase == Phase.SEARCH) | (phase == Phase.RESCAN)
-        scan = _trees.only_if(
-            is_sound & (is_begun | (is_taken & jnp.logical_not(is_clear))),
-            lambda scan, _: scanned(helm, course, scan, trial.last, is_taken),
-            scan,
-        )
-        culprit = jnp.argmax(jnp.isnan(trial.last.gaps))
-        course = course._replace(cause=jnp.where(is_sound, course.cause, culprit))
-    stride, is_cut = scan.stride, (scan.fired & scan.stride.fired).any()
-    has_output = helm.orders.outputs(course.outputs) < helm.way * stride.t - SNAP * jnp.abs(
-        stride.t
-    )
-    course = course._replace(
-        stride=stride,
-        ahead=_trees.select(is_step | is_cut, trial.end, course.ahead),
-        leaps=scan.leaps,
-        phase=jnp.where((scan.phase == Phase.SETTLED) & has_output, 1.0 * Phase.OUTPUT, scan.phase),
+    pending = adaptive.pending
+    is_cut = (fired & pending.fired).any()
+    end_time = context.direction * pending.t - TIME_TOLERANCE * jnp.abs(pending.t)
+    has_output = context.parameters.outputs.at(adaptive.outputs_passed) < end_time
+    outputs_first = (adaptive.action == Action.COMMIT) & has_output
+    adaptive = adaptive._replace(
+        pending=pending._replace(end=_trees.select(is_cut, trial.end, pending.end)),
+        action=jnp.where(outputs_first, float(Action.OUTPUT), adaptive.action),
     )
 
-    shown = scan.fired & plan.mask(lambda trigger: trigger.is_recorded)
-    kind = jnp.where(shown.any(), float(Kind.EVENT), float(Kind.OUTPUT) * (phase == Phase.OUTPUT))
-    t = jnp.where(is_cut, stride.t, trial.end.solver.end.state.t)
-    aside = Halt(trial.end.solver, t, steps, kind, shown)
-    now = _moved_on(helm, _Journey(trial.start, course, steps, status, aside), last)
-    return now._replace(steps=jnp.where(now.status >= Status.UNSOLVED, steps + 1, now.steps))
+    recorded = fired & context.config.mask(lambda trigger: trigger.is_recorded)
+    kind = float(RowKind.OUTPUT) * (action == Action.OUTPUT)
+    kind = jnp.where(recorded.any(), float(RowKind.EVENT), kind)
+    t = jnp.where(is_cut, pending.t, trial.end.solver.state.t)
+    carry = carry._replace(point=trial.start, steps=steps, status=status, adaptive=adaptive)
+    carry = _commit(context, carry, last)
+    counted = jnp.where(
+        carry.status >= Status.UNSOLVED, steps + 1, carry.steps
+    )  # with a failed one
+    return carry._replace(steps=counted), OutputPoint(trial.end.solver, t, steps, kind, recorded)
 
 
-def _begun(course: Course, aim: Aim, trial: Trial, is_step: Flag) -> Course:
-    """With the stride of a new step, if the trial is one."""
-    (first, last), end, is_lone = (trial.first, trial.last), trial.end.solver.end, trial.taken == 1
-    stride = Stride(
-        jnp.where(is_lone, aim.t, end.state.t),
-        end.state.t,
-        last,
-        end.wear,
-        jnp.abs(aim.h),
-        aim.ends_on_grid,
-        aim.ends_on_breakpoint,
-        aim.is_short,
-        Search(first, last, 0.0, 0.0, jnp.zeros(last.rates.shape)),
-        course.stride.fired & False,
+def _begin_step(adaptive: AdaptiveState, proposal: StepProposal, trial: Trial) -> AdaptiveState:
+    """Make the trial the pending step."""
+    end, is_alone = trial.end.solver, trial.steps == 1
+    pending = PendingStep(
+        t=jnp.where(is_alone, proposal.t, end.state.t),
+        state_time=end.state.t,
+        end=trial.end,
+        values=trial.last,
+        jacobian_age=end.jacobian_age,
+        controller=proposal.controller,
+        bracket=Bracket(trial.first, trial.last, jnp.zeros(trial.last.rates.shape)),
+        fired=adaptive.pending.fired & False,
+        length=jnp.abs(proposal.h),
+        ends_on_grid=proposal.ends_on_grid,
+        ends_on_breakpoint=proposal.ends_on_breakpoint,
+        is_short=proposal.is_short,
     )
-    t = jnp.where(is_lone, course.t, trial.start.solver.end.state.t)
-    begun = course._replace(t=t, reading=first, stride=stride, next_memory=aim.memory)
-    return _trees.select(is_step, begun, course)
+    t = jnp.where(is_alone, adaptive.t, trial.start.solver.state.t)
+    return adaptive._replace(t=t, values=trial.first, pending=pending)
 
 
-def _judged(helm: Helm, course: Course, trial: Trial, is_wanted: Flag) -> Verdict:
-    def judged(verdict: Verdict, one: Scalar) -> Verdict:
-        start, end, whole = (
-            _trees.scale(one, (*x.solver.end.state[:2], x.v))
-            for x in (trial.start, course.ahead, trial.end)
-        )
-        order, h = helm.inputs.system.rule.order, course.stride.length
-        work = course.ahead.solver.end.work - trial.start.solver.end.work
-        errors = errors_of(helm.integrator.motion, order, h, start, end, whole, work)
-        return verdict.control.judged(
-            errors, order, helm.orders.tolerance, end[0], h, trial.is_sound
-        )
+def _commit(context: LoopContext, carry: LoopState, last: Scalar) -> LoopState:
+    """Move on to the end of the pending step, if nothing is left to do within it."""
+    adaptive, parameters, steps = carry.adaptive_state, context.parameters, carry.steps + 1
+    pending = adaptive.pending
+    is_due = (adaptive.action == Action.COMMIT) & (carry.status == Status.RUNNING)
+    state = pending.end.solver.state._replace(t=pending.state_time)
+    end = pending.end.with_solver(state=state, jacobian_age=pending.jacobian_age)
+    point = _trees.select(is_due, end, carry.point)
+    point, after_events, status = apply_events(context, adaptive, point, is_due)
 
-    return _trees.only_if(is_wanted, judged, Verdict(False, False, course.next_memory))
-
-
-def _moved_on(helm: Helm, now: _Journey, last: Scalar) -> _Journey:
-    """To the end of the stride, if that is settled."""
-    plan, orders, course, stride = helm.plan, helm.orders, now.course, now.course.stride
-    moves, steps = (course.phase == Phase.SETTLED) & (now.status == Status.RUNNING), now.steps + 1
-    solver, memory = with_wear(course.ahead, stride.wear).solver, course.next_memory
-    end = solver.end._replace(state=solver.end.state._replace(t=stride.beside))
-    base = _trees.select(moves, course.ahead._replace(solver=solver._replace(end=end)), now.base)
-    restart = jumps.Restart(base, stride.reading, stride.fired & False, True)
-    if plan.jumps or plan.has_breakpoints:
-        restart = _trees.only_if(
-            moves & jumps.is_wanted(helm, stride), partial(jumps.restarted, helm, stride), restart
-        )
-    if plan.varies:
-        memory = _trees.select(stride.is_short, memory.after_a_short_step(course.memory), memory)
-    piled, sudden = jumps.piled_up(helm, course)
-    status, cause = _ending(helm, stride.fired, piled, restart)
-    moved = course._replace(
-        t=stride.t,
-        reading=restart.reading,
-        memory=memory,
-        jumped=jumps.noted(helm, stride, course.jumped),
-        stride=stride._replace(fired=restart.stops),
-        phase=float(Phase.STEP),
-        splits=course.splits + jnp.logical_not(stride.ends_on_grid),
-        is_off_grid=jnp.logical_not(stride.ends_on_grid),
-        breakpoints=course.breakpoints + stride.ends_on_breakpoint,
-        sudden=sudden,
-        cause=cause,
+    shortened = pending.controller.after_short_step(adaptive.controller)
+    is_off_grid = jnp.logical_not(pending.ends_on_grid)
+    after_step = after_events._replace(
+        t=pending.t,
+        controller=_trees.select(pending.is_short, shortened, pending.controller),
+        action=float(Action.STEP),
+        off_grid_steps=adaptive.off_grid_steps + is_off_grid,
+        is_off_grid=is_off_grid,
+        breakpoints_passed=adaptive.breakpoints_passed + pending.ends_on_breakpoint,
     )
-    is_due = (status != Status.RUNNING) | (steps >= last) | _is_counted(helm, moved, steps)
-    is_due |= helm.has_reached(orders.outputs(course.outputs), stride.t)
-    is_due |= orders.breakpoints.is_spent(moved.breakpoints)
-    after = now._replace(course=moved._replace(is_unshown=is_due), steps=steps, status=status)
-    return _trees.select(moves, after, now)._replace(base=restart.point)
+    after = carry._replace(steps=steps, status=status, adaptive=after_step)
+    pauses = (status != Status.RUNNING) | (steps >= last) | _is_saved_step(context, after)
+    pauses |= context.has_reached(parameters.outputs.at(adaptive.outputs_passed), pending.t)
+    pauses |= parameters.breakpoints.is_exhausted(after_step.breakpoints_passed)
+    return _trees.select(is_due, after.with_adaptive(is_row_due=pauses), carry)._replace(
+        point=point
+    )
 
 
-def _ending(
-    helm: Helm, fired: Array, piled: Array, restart: jumps.Restart
-) -> tuple[Scalar, Scalar]:
-    """The status at the end of the stride, and the trigger that is its cause."""
-    stops = restart.stops | (fired & helm.plan.mask(lambda trigger: trigger.stops))
-    status = jnp.where(piled.any(), float(Status.PILED_UP), float(Status.RUNNING))
-    status = jnp.where(stops.any(), float(Status.STOPPED), status)
-    culprits = jnp.where(restart.is_sound, jnp.where(stops.any(), stops, piled), fired)
-    first = jnp.argmax(jnp.append(culprits, True))
-    return jnp.where(restart.is_sound, status, float(Status.BAD_JUMP)), 1.0 * first
+def _is_saved_step(context: LoopContext, carry: LoopState) -> Flag:
+    """Return whether `save_every` picks the step. Unless it picks all, they keep to the grid."""
+    clock, is_on_grid = context.clock, jnp.logical_not(carry.adaptive_state.is_off_grid)
+    return (clock.save_every == 1) | (clock.saves(carry.grid_index(clock)) & is_on_grid)
+
+
+def _choose_output(
+    context: LoopContext, carry: LoopState, within_step: OutputPoint
+) -> tuple[LoopState, OutputPoint]:
+    """Give the last trial as the output if it is an event or an output time, or else the state."""
+    adaptive, has_failed = carry.adaptive_state, carry.status >= Status.UNSOLVED
+    is_within = jnp.logical_and(within_step.kind > 0, ~has_failed)
+    next_output = context.parameters.outputs.at(adaptive.outputs_passed)
+    is_output = ~(is_within | has_failed) & context.has_reached(next_output, adaptive.t)
+    t = jnp.where(is_output, context.direction * next_output, adaptive.t)
+    kind = float(RowKind.SAVED) * (is_output | _is_saved_step(context, carry))
+    at_end = OutputPoint(carry.solver, t, carry.steps, kind, adaptive.pending.fired)
+
+    # What Newton's method ended on tells the diagnosis why it failed.
+    lost = within_step.solver
+    failed = carry.solver._replace(
+        solved=lost.solved, residual=lost.residual, mean_velocity=lost.mean_velocity
+    )
+    solver = _trees.where(carry.status == Status.UNSOLVED, failed, carry.solver)
+    carry = carry._replace(point=carry.point._replace(solver=solver)).with_adaptive(
+        outputs_passed=adaptive.outputs_passed + is_output,
+        is_row_due=is_within & adaptive.is_row_due,
+    )
+    return carry, _trees.select(is_within, within_step, at_end)

@@ -1,137 +1,83 @@
-"""The loop over steps of one length. Plain runs, a `Stepper` and XLA's derivatives use `march`."""
+"""The one loop over steps of equal length. Every step of every run and derivative is taken here."""
 
-import enum
 import math
+from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
-from .. import _trees
-from .._mechanics import State
-from .._solver.integrator import Integrator, SolverState, cold_solver
-from .._solver.system import DiscreteSystem
-from .._trees import Flag
+from .._solver.step import SolverState
+from .._trees import Flag, Tree
 from ..typing import Scalar
-from .events.triggers import Plan
-from .monitors import Tally, Watch
-from .state import Course, Orders
+from .state import Endpoint
+
+TakeStep = Callable[[SolverState, Scalar], SolverState]  # given the number of steps before it
+# (the step's start, its end, the notes so far) → (its end, the new notes, whether to go on)
+Observer = Callable[[Endpoint, Endpoint, Tree], tuple[Endpoint, Tree, Flag]]
+_Carry = tuple[Endpoint, Scalar, Tree, Flag | None]
 
 
-class Status(enum.IntEnum):
-    """From UNSOLVED on, the last step has failed, and the loop's state holds nothing of use."""
-
-    RUNNING = 0
-    STOPPED = 1  # by a trigger
-    PILED_UP = 2  # a trigger's jumps have
-    UNMEASURED = 3  # the step is good, but gives no finite velocity and energy
-    UNSOLVED = 4
-    BAD_LENGTH = 5  # what the step function gave is no positive number
-    TOO_SHORT = 6  # the time cannot resolve the step that is wanted
-    BAD_JUMP = 7
-    OVERSHOT = 8  # it needs a closer look, for which it must be the first of a call
-
-
-class Clock(NamedTuple):
-    """Step `first` + k ends at start + k·step, so no round-off builds up in the time.
-
-    Where the length varies, `step` is a factor of it, which has the sign of the run's way.
-    """
-
-    start: float
-    step: float
-    share: float = 1.0  # of a step that is taken: less than 1 to end a run, or for a trial
-    save_every: float = 1.0  # 0 if no step is saved for its number
-    stop: float = 0.0  # the step at which to pause
-    first: float = 0.0
-
-    def steps_to_save(self, ticks: Scalar) -> Scalar:
-        every = self.save_every
-        return jnp.where(every > 0, (jnp.floor(ticks / every) + 1) * every - ticks, jnp.inf)
-
-    def saves(self, ticks: Scalar) -> Flag:
-        return (self.save_every > 0) & (
-            jnp.floor(ticks / self.save_every) * self.save_every == ticks
-        )
-
-
-class LoopInputs(NamedTuple):
-    """What stays the same from step to step. A plain run has neither a plan nor orders."""
-
-    system: DiscreteSystem
-    clock: Clock
-    static_plan: _trees.Static | None = None
-    orders: Orders | None = None
-
-    @property
-    def plan(self) -> Plan:
-        return Plan() if self.static_plan is None else self.static_plan.value
-
-
-class LoopState(NamedTuple):
-    """What each step hands to the next. A variable that holds one is a `carry`, as in JAX."""
-
-    solver: SolverState
-    steps: Scalar
-    status: Scalar
-    tally: Tally
-    watch: Watch
-    course: Course | None = None
-    kept: np.ndarray | None = None  # the engine's factorised Jacobian, which the loop does not see
-
-    @property
-    def t(self) -> Scalar:
-        return self.solver.end.state.t if self.course is None else self.course.t
-
-    def is_short_of(self, last: Scalar) -> Flag:
-        return (self.status == float(Status.RUNNING)) & (self.steps < last)
-
-
-def cold_carry(inputs: LoopInputs, state: State) -> LoopState:
-    system = inputs.system
-    solver = cold_solver(system.model, system.rule, state)
-    watch = Watch.of_the_mass() if inputs.plan.has_tolerance else Watch.of(system)
-    return LoopState(
-        solver, 0.0, float(Status.RUNNING), Tally(), watch._replace(quiet_time=state.t)
-    )
-
-
-def march(
-    inputs: LoopInputs,
-    integrator: Integrator,
-    carry: LoopState,
+def run_fixed(
+    take_step: TakeStep,
+    start: Endpoint,
+    first: Scalar,
     last: Scalar,
-    most: int | None = None,
-) -> LoopState:
-    """Take steps up to the number `last`, or a failure.
+    *,
+    observer: Observer | None = None,
+    notes: Tree = None,
+    max_steps: int | None = None,
+) -> tuple[Endpoint, Scalar, Tree]:
+    """Take steps until their count, which begins at `first`, reaches `last`, or one fails.
 
-    Given the `most` steps that this can be, the march also has a derivative in reverse mode.
+    Args:
+        take_step: Takes the step that follows a given count.
+        start: Where the steps start.
+        first: The count there.
+        last: The count to stop at.
+        observer: Looks at each step, as for events, and may end the loop early.
+        notes: The observer's initial state.
+        max_steps: A static bound on the steps, which gives the loop a reverse-mode derivative.
+
+    Returns:
+        Where the steps ended, their count, and the observer's notes.
     """
-    clock, goes_on = inputs.clock, partial(LoopState.is_short_of, last=last)
 
-    def step(now: LoopState) -> LoopState:
-        t_end = clock.start + (now.steps - clock.first + clock.share) * clock.step
-        solver = integrator.step(now.solver, clock.share * clock.step, t_end)
-        status = jnp.where(solver.end.solved, now.status, float(Status.UNSOLVED))
-        tally = now.tally and now.tally.after(now.solver.end, solver.end)
-        return LoopState(solver, now.steps + 1, status, tally, now.watch)
+    def goes_on(carry: _Carry) -> Flag:
+        point, count, _, is_allowed = carry
+        is_due = point.solver.solved & (count < last)
+        return is_due if is_allowed is None else is_due & is_allowed
 
-    if most is None:
-        return jax.lax.while_loop(goes_on, step, carry)
+    def step(carry: _Carry) -> _Carry:
+        before, count, notes, is_allowed = carry
+        after = before.advance_to(take_step(before.solver, count))
+        if observer:
+            after, notes, is_allowed = observer(before, after, notes)
+        return after, count + 1, notes, is_allowed
 
-    # Reverse mode keeps only the carry at the start of each of √most blocks, and of each step in
-    # the block that it is working on.
-    length = math.isqrt(max(most - 1, 0)) + 1
+    carry: _Carry = start, first, notes, True if observer else None
+    if max_steps is None:
+        return jax.lax.while_loop(goes_on, step, carry)[:3]
+    return _bounded_while_loop(goes_on, step, carry, max_steps)[:3]
+
+
+def _bounded_while_loop(
+    goes_on: Callable[[Tree], Flag], step: Callable[[Tree], Tree], carry: Tree, max_steps: int
+) -> Tree:
+    """Do what `while_loop` does, with two levels of checkpointing for reverse mode.
+
+    That keeps only the carry at the start of each of √max_steps blocks, and of each step in the
+    block that it is working on.
+    """
+    length = math.isqrt(max(max_steps - 1, 0)) + 1
 
     @partial(jax.checkpoint, prevent_cse=False)
-    def one_step(now: LoopState, _: None) -> tuple[LoopState, None]:
+    def one_step(now: Tree, _: None) -> tuple[Tree, None]:
         return jax.lax.cond(goes_on(now), step, lambda now: now, now), None
 
     @partial(jax.checkpoint, prevent_cse=False)
-    def block(now: LoopState, _: None) -> tuple[LoopState, None]:
+    def block(now: Tree, _: None) -> tuple[Tree, None]:
         return jax.lax.scan(one_step, now, length=length)
 
     carry = jax.tree.map(lambda leaf: jnp.array(leaf, jnp.result_type(leaf)), carry)
-    return jax.lax.scan(block, carry, length=math.ceil(most / length))[0]
+    return jax.lax.scan(block, carry, length=math.ceil(max_steps / length))[0]

@@ -1,6 +1,8 @@
-"""Gauges that the compiled loop reads as it goes. They raise a suspicion, which `inquiry` settles.
+"""Cheap indicators of an inaccurate or unstable run, which the compiled loop evaluates as it goes.
 
-They are read at fixed steps, so nothing depends on which states are saved or where a run pauses.
+One that passes its threshold raises an alarm and pauses the loop, and `_diagnosis` then finds out
+whether the run is wrong. They are evaluated at fixed step numbers, so nothing depends on which
+states are saved or on where a run pauses.
 """
 
 import math
@@ -16,156 +18,168 @@ from .._dynamics.validation import observables_of
 from .._groups import chart_of
 from .._mechanics import Model
 from .._rules import DiscreteLagrangian
-from .._solver.step import StepEnd
+from .._solver.step import SolverState
 from .._solver.system import DiscreteSystem
-from ..typing import Scalar, Velocity
+from ..typing import Configuration, Scalar, Velocity
 
-PERIOD = 64  # steps between readings, once past those at 0, 1, 2, 4, ...
-DRIFT = 0.1  # the largest error in the energy, as a share of the mean of p·v
-_SLIP = 0.02  # the same, between two readings
-_SURGE = 100  # how much the mean of p·v is trusted to grow between them
-_SETTLED = 16  # steps, after which a motion from rest grows more slowly than that
+CHECK_PERIOD = 64  # steps between checks, once past those at 0, 1, 2, 4, ...
+MAX_DRIFT = 0.1  # the largest error in the energy, as a fraction of the mean of p·v
+_MAX_ENERGY_JUMP = 0.02  # the same, between two checks
+_MAX_GROWTH = 100  # how much the mean of p·v is trusted to grow between them
+_STARTUP_STEPS = 16  # after which a motion from rest grows more slowly than that
 _ROUND_OFF = 1e-11
-_LARGEST_TALLIED, _STRIDE = 24, 15  # a model with more coordinates is tallied every 15th step
-_LARGEST_FACTORISED = 12  # coordinates
+_MAX_DENSE_SAMPLING, _SAMPLING_PERIOD = 24, 15  # with more coordinates, every 15th step is summed
+_MAX_FACTORISED = 12  # coordinates
 
 
-class Gauges(NamedTuple):
-    """The first three are energies, scaled so that they are suspect once above p·v."""
+class Indicators(NamedTuple):
+    """The first three are energies, scaled so that they are suspect once above p·v, and else 0."""
 
-    jolt: Scalar  # how much the velocity changes in a step
-    slip: Scalar  # how much energy and work have parted since the last reading
-    drift: Scalar  # the same since the start, less the work that has passed through
-    turn: Scalar  # |F − I|² for the rotation F that a body makes in a step
-    frequency: Scalar  # h times the model's own observable `highest_frequency`
-    inertia: Scalar  # 1 if the mass matrix may not be positive definite
-
-
-class Tally(NamedTuple):
-    """What each step adds to."""
-
-    jolt: Scalar = 0.0  # the largest |Δp·Δv| since the last reading
-    motion: Scalar = 0.0  # Σ|p·v|
-    turnover: Scalar = 0.0  # Σ|work of a step|
-    steps: Scalar = 0.0
-
-    def after(self, before: StepEnd, now: StepEnd) -> "Tally":
-        def summed(
-            sums: tuple[Scalar, Scalar], one: Scalar, steps: Scalar
-        ) -> tuple[Scalar, Scalar]:
-            p, p_before = one * _trees.flatten(now.state.p), _trees.flatten(before.state.p)
-            jolt = jnp.abs((p - p_before) @ (one * now.chord - before.chord))
-            is_largest = (self.steps > 0) & (jolt > sums[0])
-            return jnp.where(is_largest, jolt, sums[0]), sums[1] + steps * jnp.abs(p @ now.chord)
-
-        sums = self.jolt, self.motion
-        if now.chord.size <= _LARGEST_TALLIED:
-            sums = summed(sums, 1.0, 1.0)
-        else:
-            stride = jnp.where(self.steps < _SETTLED, 1.0, _STRIDE)
-            is_due = self.steps == stride * jnp.floor(self.steps / stride)
-            sums = _trees.only_if(is_due, partial(summed, steps=stride), sums)
-        jolt, motion = sums
-        return Tally(jolt, motion, self.turnover + jnp.abs(now.work - before.work), self.steps + 1)
+    velocity_jump: Scalar = 0.0  # how much the velocity changes in a step
+    energy_jump: Scalar = 0.0  # how much energy less work has changed since the last check
+    energy_drift: Scalar = 0.0  # the same since the start, less the work that has passed through
+    rotation: Scalar = 0.0  # |F − I|²/2 for the rotation F that a body makes in a step
+    frequency: Scalar = 0.0  # h times the model's own observable `highest_frequency`
+    negative_mass: Scalar = 0.0  # 1 if the mass matrix may not be positive definite
 
 
-class Watch(NamedTuple):
-    bars: Gauges  # the levels that have been looked into, and found harmless
-    readings: Gauges = Gauges(*[0.0] * 6)
-    alarm: Scalar = False
-    due: Scalar = 0.0  # the step of the next reading
-    quiet: Scalar = 0.0  # the step of the last one without an alarm
-    scale: Scalar = 0.0  # the largest mean of |p·v| so far
-    first: Scalar = 0.0  # energy less work, at the start
-    last: Scalar = 0.0  # and at the last reading
-    quiet_time: Scalar = 0.0
-
-    @classmethod
-    def of(cls, system: DiscreteSystem) -> "Watch":
-        turn = 2 - 2 * math.cos(fair_angle(system.rule))
-        return cls(Gauges(0.0, 0.0, 0.0, turn, frequency=1.0, inertia=0.0))
-
-    @classmethod
-    def lenient(cls) -> "Watch":
-        """For a step that is known to be coarse. Only a blow-up is news."""
-        return cls(Gauges(*[math.inf] * len(Gauges._fields))._replace(drift=0.0))
-
-    @classmethod
-    def of_the_mass(cls) -> "Watch":
-        """For steps whose error is under control."""
-        return cls(Gauges(*[math.inf] * len(Gauges._fields))._replace(inertia=0.0))
-
-    def raised(self) -> list[str]:
-        """The gauges that sound the alarm."""
-        return [name for name, x, bar in zip(Gauges._fields, *self[1::-1], strict=True) if x > bar]
+_NEVER = Indicators(*[math.inf] * len(Indicators._fields))
+ONLY_BLOW_UP = _NEVER._replace(energy_drift=0.0)  # thresholds for steps that are coarse on purpose
+ONLY_MASS = _NEVER._replace(negative_mass=0.0)  # and for steps whose error is under control
 
 
-def fair_angle(rule: DiscreteLagrangian) -> float:
-    """The phase, or the turn, of one step at which the rule is off by up to 1%."""
+def default_thresholds(rule: DiscreteLagrangian) -> Indicators:
+    return Indicators(rotation=2 - 2 * math.cos(resolved_angle(rule)), frequency=1.0)
+
+
+def resolved_angle(rule: DiscreteLagrangian) -> float:
+    """Return the phase, or the rotation, of one step at which the rule is off by up to 1%."""
     return 0.25 if rule.order < 4 else min(0.2 * rule.order, 2.4)
 
 
-def read(
-    system: DiscreteSystem,
-    watch: Watch,
-    tally: Tally,
-    steps: Scalar,
-    h: Scalar,
-    end: StepEnd,
-    v: Velocity,
-    energy: Scalar,
-) -> Watch:
-    model, group, (t, q, p) = system.model, system.model.group, end.state
-    is_first, count = tally.steps == 0, jnp.maximum(tally.steps, 1)
-    imbalance, pv = energy - end.work, _trees.dot(p, v)
-    first, last = (jnp.where(is_first, imbalance, x) for x in (watch.first, watch.last))
-    scale = jnp.maximum(watch.scale, tally.motion / count)
+class StepStatistics(NamedTuple):
+    """Running sums that every step adds to."""
 
-    # From rest the velocity doubles in the second step, and that is no jolt.
-    angle = min(fair_angle(system.rule), 1.5) + 2.2 / count
-    increment = _trees.Layout(v).unflatten(h * end.chord)
-    along_geodesic = _trees.dot(p, chart_of(group).geodesic(increment)) / h
-    lag = jnp.abs(pv - along_geodesic)
-    # On a turn by θ the chart and the geodesic part by θ²/12, and elsewhere not at all.
-    turning = 12 * jnp.abs(_trees.dot(p, increment) / h - along_geodesic)
-    jolts = tally.jolt / (2 * angle**2), 2 * lag / angle, turning / fair_angle(system.rule) ** 2
-    noise = _ROUND_OFF * (jnp.abs(energy) + jnp.abs(end.work))
-    energies = jnp.array(
-        [
-            jnp.max(jnp.array(jolts)) - noise,
-            (jnp.abs(imbalance - last) - noise) / _SLIP,
-            (jnp.abs(imbalance - first) - tally.turnover - 100 * noise) / DRIFT,
-        ]
-    )
-    # A blow-up since the last reading must not raise the level that it is held against.
-    usual = jnp.maximum(scale, jnp.abs(pv))
-    before = jnp.where(tally.steps > _SETTLED, jnp.minimum(usual, _SURGE * watch.scale), usual)
-    is_large = ~is_first & (energies > jnp.array([usual, before, usual]))
-    turns = [
-        3 - jnp.trace(F, axis1=-2, axis2=-1)
-        for F in chart_of(group).rotations(chart_of(group).retract(increment))
-    ]
-    frequency = (
-        observables_of(model, t, q, v)["highest_frequency"] if system.behaviour.has_frequency else 0
-    )
-    jolt, slip, drift = jnp.where(is_large, energies, 0.0)
-    readings = Gauges(
-        jolt,
-        slip,
-        drift,
-        turn=jnp.max(_trees.flatten(turns), initial=0.0),
-        frequency=jnp.abs(h) * frequency,
-        inertia=jnp.where(_may_lack_inertia(model, t, q, v, pv), 1.0, 0.0),
-    )
-    alarm = (jnp.array(readings) > jnp.array(watch.bars)).any()
-    due = jnp.where(steps < PERIOD, jnp.maximum(2 * steps, 1), (steps // PERIOD + 1) * PERIOD)
-    quiet, quiet_time = _trees.where(alarm, (watch.quiet, watch.quiet_time), (steps, t))
-    return Watch(watch.bars, readings, alarm, due, quiet, scale, first, imbalance, quiet_time)
+    velocity_jump: Scalar = 0.0  # the largest |Δp·Δv| since the last check
+    motion: Scalar = 0.0  # Σ|p·v|
+    absolute_work: Scalar = 0.0  # Σ|work of a step|
+    steps: Scalar = 0.0
+
+    def add_step(self, before: SolverState, after: SolverState) -> "StepStatistics":
+        def add(sums: tuple[Scalar, Scalar], one: Scalar, steps: Scalar) -> tuple[Scalar, Scalar]:
+            p, p_before = one * _trees.flatten(after.state.p), _trees.flatten(before.state.p)
+            jump = jnp.abs((p - p_before) @ (one * after.mean_velocity - before.mean_velocity))
+            largest = jnp.where((self.steps > 0) & (jump > sums[0]), jump, sums[0])
+            return largest, sums[1] + steps * jnp.abs(p @ after.mean_velocity)
+
+        sums = self.velocity_jump, self.motion
+        if after.mean_velocity.size <= _MAX_DENSE_SAMPLING:
+            sums = add(sums, 1.0, 1.0)
+        else:
+            period = jnp.where(self.steps < _STARTUP_STEPS, 1.0, _SAMPLING_PERIOD)
+            is_due = self.steps == period * jnp.floor(self.steps / period)
+            sums = _trees.only_if(is_due, partial(add, steps=period), sums)
+        work = self.absolute_work + jnp.abs(after.work - before.work)
+        return StepStatistics(sums[0], sums[1], work, self.steps + 1)
 
 
-def _may_lack_inertia(model: Model, t: Scalar, q: object, v: Velocity, pv: Scalar) -> Scalar:
+class Monitor(NamedTuple):
+    """The indicators at the last check, and what they are compared with."""
+
+    thresholds: Indicators  # each is raised once a diagnosis has found its alarm harmless
+    indicators: Indicators = Indicators()
+    alarm: Scalar = False
+    next_check: Scalar = 0.0  # a step number
+    last_good_step: Scalar = 0.0  # that of the last check without an alarm
+    last_good_time: Scalar = 0.0
+    motion_scale: Scalar = 0.0  # the largest mean of |p·v| so far
+    first_balance: Scalar = 0.0  # energy less work, at the start
+    last_balance: Scalar = 0.0  # and at the last check
+
+    def exceeded(self) -> list[str]:
+        """Return the names of the indicators that raise the alarm."""
+        rows = zip(Indicators._fields, self.indicators, self.thresholds, strict=True)
+        return [name for name, value, threshold in rows if value > threshold]
+
+    def check(
+        self,
+        system: DiscreteSystem,
+        statistics: StepStatistics,
+        steps: Scalar,
+        h: Scalar,
+        solver: SolverState,
+        v: Velocity,
+        energy: Scalar,
+    ) -> "Monitor":
+        """Evaluate the indicators after a step of length h, whose end has this v and energy."""
+        model, chart, (t, q, p) = system.model, chart_of(system.model.group), solver.state
+        is_first, count = statistics.steps == 0, jnp.maximum(statistics.steps, 1)
+        balance, pv = energy - solver.work, _trees.dot(p, v)
+        first, last = _trees.where(
+            is_first, (balance,) * 2, (self.first_balance, self.last_balance)
+        )
+        scale = jnp.maximum(self.motion_scale, statistics.motion / count)
+
+        # From rest the velocity doubles in the second step, and that is harmless.
+        resolved = resolved_angle(system.rule)
+        angle = min(resolved, 1.5) + 2.2 / count
+        increment = _trees.Layout(v).unflatten(h * solver.mean_velocity)
+        along_geodesic = _trees.dot(p, chart.geodesic(increment)) / h
+        lag = jnp.abs(pv - along_geodesic)
+        # On a turn by θ the chart and the geodesic part by θ²/12, and elsewhere not at all.
+        turning = 12 * jnp.abs(_trees.dot(p, increment) / h - along_geodesic)
+        jumps = statistics.velocity_jump / (2 * angle**2), 2 * lag / angle, turning / resolved**2
+        noise = _ROUND_OFF * (jnp.abs(energy) + jnp.abs(solver.work))
+        energies = jnp.array(
+            [
+                jnp.max(jnp.array(jumps)) - noise,
+                (jnp.abs(balance - last) - noise) / _MAX_ENERGY_JUMP,
+                (jnp.abs(balance - first) - statistics.absolute_work - 100 * noise) / MAX_DRIFT,
+            ]
+        )
+        # A blow-up since the last check must not raise the level that it is compared with.
+        usual = jnp.maximum(scale, jnp.abs(pv))
+        trusted = jnp.minimum(usual, _MAX_GROWTH * self.motion_scale)
+        before = jnp.where(statistics.steps > _STARTUP_STEPS, trusted, usual)
+        is_large = ~is_first & (energies > jnp.array([usual, before, usual]))
+        velocity_jump, energy_jump, energy_drift = jnp.where(is_large, energies, 0.0)
+
+        rotations = chart.rotations(chart.retract(increment))
+        turns = [3 - jnp.trace(F, axis1=-2, axis2=-1) for F in rotations]
+        observables = observables_of(model, t, q, v) if system.code.has_frequency else {}
+        indicators = Indicators(
+            velocity_jump,
+            energy_jump,
+            energy_drift,
+            rotation=jnp.max(_trees.flatten(turns), initial=0.0),
+            frequency=jnp.abs(h) * observables.get("highest_frequency", 0),
+            negative_mass=jnp.where(_may_have_negative_mass(model, t, q, v, pv), 1.0, 0.0),
+        )
+        alarm = (jnp.array(indicators) > jnp.array(self.thresholds)).any()
+        periodic = (steps // CHECK_PERIOD + 1) * CHECK_PERIOD
+        next_check = jnp.where(steps < CHECK_PERIOD, jnp.maximum(2 * steps, 1), periodic)
+        good_step, good_time = _trees.where(
+            alarm, (self.last_good_step, self.last_good_time), (steps, t)
+        )
+        return Monitor(
+            self.thresholds,
+            indicators,
+            alarm,
+            next_check,
+            good_step,
+            good_time,
+            scale,
+            first,
+            balance,
+        )
+
+
+def _may_have_negative_mass(
+    model: Model, t: Scalar, q: Configuration, v: Velocity, pv: Scalar
+) -> Scalar:
+    """Test the pivots of a small model's mass matrix, and only the sign of p·v in a large one."""
     layout = _trees.Layout(v)
-    if not 0 < layout.size <= _LARGEST_FACTORISED:
+    if not 0 < layout.size <= _MAX_FACTORISED:
         return pv < 0
 
     def momentum(u: jax.Array) -> jax.Array:

@@ -1,4 +1,4 @@
-"""What the compiled loop gives of a state."""
+"""The output of the compiled loop: a flat row for each sample, with flags for events and saving."""
 
 import enum
 from collections import OrderedDict
@@ -23,7 +23,7 @@ class Sample(NamedTuple):
     p: Covector
     energy: np.ndarray
     work: np.ndarray
-    momentum: dict[str, np.ndarray]
+    momentum: dict[str, np.ndarray]  # the momentum map of each symmetry
     observables: dict[str, np.ndarray]
     reactions: dict[str, np.ndarray]
     violations: dict[str, np.ndarray]  # the largest |g| of each constraint
@@ -32,7 +32,7 @@ class Sample(NamedTuple):
         return jax.tree.map(lambda values: values[selection], self)
 
     def like(self, earlier: "Sample") -> "Sample":
-        """With just the named arrays of an earlier one: a model may since have gained some."""
+        """Keep just the named arrays that an earlier sample has: a model may since have gained some."""
         parts = {}
         for part in NAMED_PARTS:
             now, names = getattr(self, part), getattr(earlier, part)
@@ -49,8 +49,8 @@ class Sample(NamedTuple):
 STEPS, TIME, KIND = Sample._fields.index("steps"), Sample._fields.index("t"), -1
 
 
-class Kind(enum.IntEnum):
-    """Of a row. The first two are at the end of a step."""
+class RowKind(enum.IntEnum):
+    """Why a row was given. The first two kinds are at the end of a step, and the others within one."""
 
     UNSAVED = 0
     SAVED = 1
@@ -59,11 +59,11 @@ class Kind(enum.IntEnum):
 
 
 def is_saved(rows: np.ndarray) -> np.ndarray:
-    return (rows[:, KIND] == Kind.SAVED) | (rows[:, KIND] == Kind.OUTPUT)
+    return (rows[:, KIND] == RowKind.SAVED) | (rows[:, KIND] == RowKind.OUTPUT)
 
 
 def ends_a_step(rows: np.ndarray) -> np.ndarray:
-    return rows[:, KIND] <= Kind.SAVED
+    return rows[:, KIND] <= RowKind.SAVED
 
 
 def concatenate_samples(blocks: list[Sample]) -> Sample:

@@ -1,116 +1,149 @@
-"""What an engine repeats: go on to the next state that is to be shown, and measure it."""
+"""The body of a run's kernel: step on to the next row of output, and measure the state there.
+
+The engine repeats `next_sample`, and records each row. On the way to a row, the steps pause at each
+check of the monitor.
+"""
 
 from collections import OrderedDict
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .. import _compiler, _trees
-from .._dynamics.constraints.holonomic import Constraints, is_constrained, is_of_a_sphere
-from .._dynamics.equations import Motion, Point
+from .. import _trees
+from .._dynamics.constraints.function import is_sphere_constraint
 from .._dynamics.lagrangian import scalar_lagrangian
 from .._dynamics.validation import generators, observables_of
-from .._newton.finder import root_finder
+from .._mechanics import State
+from .._solver.integrator import cold_solver
+from .._solver.step import SolverState
 from .._trees import Flag
 from ..typing import Array, Scalar, Velocity
-from .adaptive_loop import Halt, travel
-from .events.evaluation import Helm, course_of
-from .fixed_loop import LoopInputs, LoopState, Status, march
-from .monitors import read
-from .sample import Kind, Sample
+from .adaptive_loop import OutputPoint, can_go_on, run_adaptive, with_adaptive_state
+from .events.evaluation import prime_adaptive_state
+from .fixed_loop import run_fixed
+from .inputs import LoopContext, LoopInputs
+from .monitors import ONLY_BLOW_UP, ONLY_MASS, Monitor, StepStatistics, default_thresholds
+from .sample import RowKind, Sample
+from .state import Endpoint, LoopState, Status
+
+# The carry; the adaptive loop's output point; the velocity and energy there; and whether to go on
+_Pause = tuple[LoopState, OutputPoint | None, Velocity, Scalar, Flag]
 
 
-class _Measured(NamedTuple):
-    carry: LoopState
-    halt: Halt | None  # of a run that is steered
-    v: Velocity
-    energy: Scalar
-    goes_on: Flag
+def initial_carry(inputs: LoopInputs, state: State, *, is_coarse: bool = False) -> LoopState:
+    """Return the carry of a cold start. If its steps are coarse on purpose, few alarms are set."""
+    usual = ONLY_MASS if inputs.config.has_tolerance else default_thresholds(inputs.system.rule)
+    monitor = Monitor(ONLY_BLOW_UP if is_coarse else usual, last_good_time=state.t)
+    point = Endpoint(cold_solver(inputs.system, state), StepStatistics())
+    carry = LoopState(point, 0.0, float(Status.RUNNING), monitor)
+    return carry if inputs.static_config is None else with_adaptive_state(inputs, carry)
 
 
 def next_sample(
     engine: str, inputs: LoopInputs, carry: LoopState
 ) -> tuple[LoopState, Sample, Array, Flag]:
-    """Give the carry at the next row; its sample; its marks; and whether to go on.
+    """Step on to the next row of output. A cold carry is primed by a call that takes no step.
 
-    The marks say which events fire there, and last what `Kind` of row it is.
+    Returns:
+        The carry there; the row's sample; its flags, one for each named event and then its
+        `RowKind`; and whether this call of the kernel goes on.
     """
-    model, clock, plan = inputs.system.model, inputs.clock, inputs.plan
-    integrator = inputs.system.integrator(root_finder(engine))
-    helm, is_steered = Helm(inputs, integrator), carry.course is not None
-    exchange = _compiler.exchange_jacobians if engine == "native" else lambda wanted: None
-    target = jnp.minimum(carry.steps + clock.steps_to_save(carry.steps - clock.first), clock.stop)
+    context = LoopContext(inputs, engine)
+    clock, stop = context.clock, context.segment.stop
+    next_save = jnp.minimum(carry.steps + clock.steps_to_next_save(carry.steps - clock.first), stop)
+    output = carry.adaptive and OutputPoint(carry.solver, 0.0, 0.0, 0.0, context.config.limits)
+    start: _Pause = carry, output, context.model.group.zero(), 0.0, True
+    carry, output, v, energy, _ = jax.lax.while_loop(
+        lambda pause: pause[-1],
+        lambda pause: _run_to_next_check(context, pause[0], next_save),
+        start,
+    )
 
-    def to_next_reading(before: _Measured) -> _Measured:
-        watch, halt = before.carry.watch, None
-        unwatched = before.carry._replace(watch=None)  # type: ignore[arg-type]
-        if is_steered:
-            now, halt = travel(helm, exchange, unwatched, jnp.minimum(clock.stop, watch.due))
-        else:
-            now = march(inputs, integrator, unwatched, jnp.minimum(target, watch.due))
-        solver = (halt or now).solver
-        end, (v, found) = solver.end, integrator.velocity(solver)
-        t, q, p = end.state
-        energy = _trees.dot(p, v) - scalar_lagrangian(model, t, q, v)
-        unmeasured = (now.status == float(Status.RUNNING)) & ~(found & jnp.isfinite(energy))
-        status = jnp.where(unmeasured, float(Status.UNMEASURED), now.status)
-        now = now._replace(status=status)
-
-        is_due = (status == float(Status.RUNNING)) & (now.steps >= watch.due)
-        goes_on = now.is_short_of(target)
-        h: Scalar = clock.step
-        if halt:
-            course = course_of(now)
-            is_due &= halt.kind < Kind.OUTPUT
-            goes_on = _may_go_on(helm, now) & (halt.kind == Kind.UNSAVED)
-            h = helm.way * course.stride.length if plan.varies else h
-        fresh = read(inputs.system, watch, now.tally, now.steps, h, end, v, energy)
-        tally = now.tally._replace(jolt=jnp.where(is_due, 0.0, now.tally.jolt))
-        now = now._replace(tally=tally, watch=_trees.where(is_due, fresh, watch))
-        return _Measured(now, halt, v, energy, jnp.where(now.watch.alarm, False, goes_on))
-
-    halt = Halt(carry.solver, 0.0, 0.0, 0.0, plan.limits) if is_steered else None
-    start = _Measured(carry, halt, model.group.zero(), 0.0, True)
-    carry, halt, v, energy, _ = jax.lax.while_loop(lambda now: now.goes_on, to_next_reading, start)
-
-    end = (halt or carry).solver.end
-    (t, q, p), steps = end.state, (halt or carry).steps
-    # A plain dict would come back from JAX sorted.
-    momenta = OrderedDict((name, _trees.dot(p, xi)) for name, xi in generators(model, q).items())
-    observables = OrderedDict(observables_of(model, t, q, v))
-    held = _of_constraints(integrator.motion, (t, q, v))
-    t = halt.t if halt else t
-    sample = Sample._make((steps, t, q, v, p, energy, end.work, momenta, observables, *held))
-    primed = integrator.prime((halt or carry).solver, v)
-    if halt:
-        # From the state that is shown, as in a plain run, so that the two round alike.
-        is_cold = ~carry.solver.warm & (halt.kind < Kind.OUTPUT) & (carry.status < Status.UNSOLVED)
-        carry = carry._replace(solver=_trees.select(is_cold, primed, carry.solver))
-        recorded = np.flatnonzero(plan.mask(lambda trigger: trigger.is_recorded))
-        marks = _trees.flatten([halt.fired[recorded], halt.kind])
-        carry, goes_on = helm.primed(carry, v), _may_go_on(helm, carry)
+    shown = output or carry
+    sample = _measure(context, shown.solver, shown.t, shown.steps, v, energy)
+    primed = context.integrator.prime(shown.solver, v)
+    if output:
+        # It is primed from the output point, as in the fixed-step loop, so the two round alike.
+        is_cold = ~carry.solver.is_warm & (output.kind < RowKind.OUTPUT)
+        primed = _trees.select(is_cold & (carry.status < Status.UNSOLVED), primed, carry.solver)
+        recorded = np.flatnonzero(context.config.mask(lambda trigger: trigger.is_recorded))
+        flags = _trees.flatten([output.fired[recorded], output.kind])
+        carry, goes_on = prime_adaptive_state(context, carry, v), can_go_on(context, carry)
     else:
-        marks = _trees.flatten(clock.saves(steps - clock.first))
-        carry, goes_on = carry._replace(solver=primed), carry.is_short_of(clock.stop)
-    return carry, sample, marks, jnp.where(carry.watch.alarm, False, goes_on)
+        flags, goes_on = (
+            _trees.flatten(clock.saves(carry.grid_index(clock))),
+            carry.is_short_of(stop),
+        )
+    carry = carry._replace(point=carry.point._replace(solver=primed))
+    return carry, sample, flags, jnp.where(carry.monitor.alarm, False, goes_on)
 
 
-def _of_constraints(motion: Motion, at: Point) -> list[OrderedDict[str, jax.Array]]:
-    """The reactions, and the violations."""
-    gaps = Constraints(motion.model)(*at[:2]) if is_constrained(motion.model) else {}
-    own = [name for name in gaps if not is_of_a_sphere(name)]
-    multipliers = motion.reacted(at)[1] if own else {}
-    return [
-        OrderedDict((name, multipliers[name]) for name in own),
-        OrderedDict((name, jnp.abs(g).max(initial=0.0)) for name, g in gaps.items()),
-    ]
+def _run_to_next_check(context: LoopContext, carry: LoopState, next_save: Scalar) -> _Pause:
+    """Step until a row or a check of the monitor is due, and make that check."""
+    monitor, output = carry.monitor, None
+    carry = carry._replace(monitor=None)  # type: ignore[arg-type]  # the loops need not carry it
+    if carry.adaptive:
+        last = jnp.minimum(context.segment.stop, monitor.next_check)
+        carry, output = run_adaptive(context, carry, last)
+    else:
+        carry = _run_on_grid(context, carry, jnp.minimum(next_save, monitor.next_check))
+
+    solver = (output or carry).solver
+    (t, q, p), (v, found) = solver.state, context.integrator.velocity(solver)
+    energy = _trees.dot(p, v) - scalar_lagrangian(context.model, t, q, v)
+    is_lost = (carry.status == float(Status.RUNNING)) & ~(found & jnp.isfinite(energy))
+    carry = carry._replace(status=jnp.where(is_lost, float(Status.NO_VELOCITY), carry.status))
+
+    is_due = (carry.status == float(Status.RUNNING)) & (carry.steps >= monitor.next_check)
+    h, goes_on = context.clock.step, carry.is_short_of(next_save)
+    if output:
+        is_due &= output.kind < RowKind.OUTPUT
+        goes_on = can_go_on(context, carry) & (output.kind == RowKind.UNSAVED)
+        if context.config.is_adaptive:
+            h = context.direction * carry.adaptive_state.pending.length
+    statistics = carry.point.statistics
+    assert statistics is not None
+    checked = monitor.check(context.system, statistics, carry.steps, h, solver, v, energy)
+    statistics = statistics._replace(velocity_jump=jnp.where(is_due, 0.0, statistics.velocity_jump))
+    carry = carry._replace(
+        point=carry.point._replace(statistics=statistics),
+        monitor=_trees.where(is_due, checked, monitor),
+    )
+    return carry, output, v, energy, jnp.where(carry.monitor.alarm, False, goes_on)
 
 
-def _may_go_on(helm: Helm, carry: LoopState) -> Flag:
-    course, orders = course_of(carry), helm.orders
-    is_spent = orders.outputs.is_spent(course.outputs)
-    is_spent |= orders.breakpoints.is_spent(course.breakpoints)
-    is_free = jnp.logical_not(course.is_blocked | is_spent)
-    return (is_free & carry.is_short_of(helm.clock.stop)) | course.is_unshown
+def _run_on_grid(context: LoopContext, carry: LoopState, last: Scalar) -> LoopState:
+    """Take the steps of a run that has no use for the adaptive loop, up to the number `last`."""
+    clock, fraction = context.clock, context.segment.fraction
+
+    def take_step(solver: SolverState, count: Scalar) -> SolverState:
+        t_end = clock.time(count - clock.first + fraction)
+        return context.integrator.step(solver, fraction * clock.step, t_end)
+
+    last = jnp.where(carry.status == float(Status.RUNNING), last, carry.steps)
+    point, steps, _ = run_fixed(take_step, carry.point, carry.steps, last)
+    status = jnp.where(point.solver.solved, carry.status, float(Status.UNSOLVED))
+    return carry._replace(point=point, steps=steps, status=status)
+
+
+def _measure(
+    context: LoopContext,
+    solver: SolverState,
+    time: Scalar,
+    steps: Scalar,
+    v: Velocity,
+    energy: Scalar,
+) -> Sample:
+    """Return all that is saved of a state. Its dicts are ordered, as JAX would sort plain ones."""
+    (t, q, p), model, integrator = solver.state, context.model, context.integrator
+    violations = integrator.constraints.values(t, q)
+    reacting = [name for name in violations if not is_sphere_constraint(name)]
+    multipliers = integrator.equations.reactions((t, q, v)) if reacting else {}
+    named = (
+        OrderedDict((name, _trees.dot(p, xi)) for name, xi in generators(model, q).items()),
+        OrderedDict(observables_of(model, t, q, v)),
+        OrderedDict((name, multipliers[name]) for name in reacting),
+        OrderedDict((name, jnp.abs(g).max(initial=0.0)) for name, g in violations.items()),
+    )
+    return Sample._make((steps, time, q, v, p, energy, solver.work, *named))

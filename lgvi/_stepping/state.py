@@ -1,116 +1,224 @@
-"""The numbers that steer a run: those that it is given, and those that it carries."""
+"""What the loops carry from one step to the next, and the interface of step-size controllers."""
 
+import abc
 import enum
-import math
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
 
-from .._newton.iteration import Wear
-from .._solver.integrator import SolverState
+from .._newton import JacobianAge
+from .._solver.step import SolverState
 from .._trees import Flag, Tree
 from ..typing import Array, Scalar, Velocity
-from .monitors import Tally
-
-EPSILON = float(np.finfo(float).eps)
-SNAP = 16 * EPSILON  # times that differ by less than this share are the same
-BESIDE = 4 * EPSILON  # how far from a breakpoint the steps on either side of it keep
-OUTPUTS, BREAKPOINTS = 512, 32  # in a window
+from .inputs import BREAKPOINT_OFFSET, Clock, LoopContext
+from .monitors import Monitor, StepStatistics
 
 
-class Window(NamedTuple):
-    """A part of a list of times, which are negated if the run goes backwards."""
+class Status(enum.IntEnum):
+    """Why the loop has ended. From UNSOLVED on, the last step has failed and is of no use."""
 
-    times: Array  # infinite past the list's end
-    first: Scalar = 0.0
-
-    def __call__(self, number: Scalar) -> Scalar:
-        return jnp.asarray(self.times)[jnp.asarray(number - self.first).astype(int)]
-
-    def is_spent(self, number: Scalar) -> Flag:
-        return number - self.first >= len(self.times) - 2
-
-
-class Orders(NamedTuple):
-    levels: Array  # that the observables of triggers cross
-    tolerance: float = 0.0
-    longest: float = math.inf  # of steps with a tolerance
-    end: float = math.inf  # in fixed steps from the clock's start; or else a time, as in a window
-    closes: float = 0.0  # whether a step may be shortened to reach it
-    outputs: Window = Window(np.full(OUTPUTS, math.inf))
-    breakpoints: Window = Window(np.full(BREAKPOINTS, math.inf))
+    RUNNING = 0
+    STOPPED = 1  # by a trigger
+    ZENO = 2  # an event's jumps have accumulated
+    NO_VELOCITY = 3  # the step is good, but gives no finite velocity and energy
+    UNSOLVED = 4
+    BAD_STEP_SIZE = 5  # what the step function gave is no positive number
+    STEP_TOO_SMALL = 6  # the time cannot resolve the step that is wanted
+    BAD_JUMP = 7
+    OVERSHOT = 8  # it may have crossed a limit, and must be taken again as the first of a call
 
 
-class Reading(NamedTuple):
-    """The conditions of all triggers, at some way into a step."""
+class Action(enum.IntEnum):
+    """What the adaptive loop does next."""
 
-    at: Scalar
-    gaps: Array  # NaN before they are known
-    rates: Array  # along the run, whichever way it goes
-    sides: Array  # ±1, or 0 for one that has not left zero. On a root, it is the side ahead.
+    STEP = 0  # take a new step
+    ESTIMATE_ERROR = 1  # take the pending step again in one piece, to compare with its two halves
+    FIND_ROOT = 2  # take a part of it, to narrow the bracket of an event
+    OUTPUT = 3  # take a part of it, to an output time
+    RESCAN = 4  # take nothing, and search the rest of it after an event that was only recorded
+    COMMIT = 5  # move on to its end. No iteration begins with this.
 
 
-class Point(NamedTuple):
+class Endpoint(NamedTuple):
     """Where a step, or a part of one, ends."""
 
     solver: SolverState
-    tally: Tally
-    v: Velocity | None  # if anything but a reading needs it
+    statistics: StepStatistics | None = None
+    v: Velocity | None = None  # only where jumps, breakpoints or the controller need it
+
+    def advance_to(self, solver: SolverState) -> "Endpoint":
+        statistics = self.statistics and self.statistics.add_step(self.solver, solver)
+        return Endpoint(solver, statistics)
+
+    def with_solver(self, **changes: Tree) -> "Endpoint":
+        return self._replace(solver=self.solver._replace(**changes))
 
 
-class Phase(enum.IntEnum):
-    """What the next turn tries."""
+class EventValues(NamedTuple):
+    """The conditions of all triggers at one point. Checkpoints store the fields in this order."""
 
-    STEP = 0
-    CHECK = 1  # the step in one piece, to tell the error of its halves
-    SEARCH = 2  # a part of it, to find an event
-    OUTPUT = 3  # a part of it, to be saved
-    RESCAN = 4  # nothing: it looks on from an event
-    SETTLED = 5  # no turn begins in this: the run moves on at once
+    offset: Scalar  # how far into the step the point is
+    values: Array  # NaN before they are known
+    rates: Array  # along the run, whichever way it goes
+    signs: Array  # ±1, or 0 for one that has not left zero. On a root, it is the sign just after.
 
 
-class Search(NamedTuple):
-    """No event is left before `low`, and one may lie before `high`."""
+class Bracket(NamedTuple):
+    """A part of a step such that no event is left before `low`, and one may lie before `high`."""
 
-    low: Reading
-    high: Reading
-    aim: Scalar  # where to try next
-    trials: Scalar
-    steepest: Array  # the largest rates that the trials have met
+    low: EventValues
+    high: EventValues
+    max_rates: Array  # the largest that the trials have met
+    next_offset: Scalar = 0.0  # where to try next
+    trials: Scalar = 0.0
 
 
-class Stride(NamedTuple):
-    """A step that has been taken, but that the run has yet to move on by."""
+class PendingStep(NamedTuple):
+    """A step that has been computed, but that an error estimate or an event may still change."""
 
     t: Scalar  # where it ends
-    beside: Scalar  # the state's own time, which keeps off a breakpoint
-    reading: Reading
-    wear: Wear | None
-    length: Scalar  # as planned
-    ends_on_grid: Flag
-    ends_on_breakpoint: Flag
-    is_short: Flag  # whether it is less than was wanted
-    search: Search
+    state_time: Scalar  # the same, but just short of a breakpoint
+    end: Endpoint
+    values: EventValues  # at its end
+    jacobian_age: JacobianAge | None  # after the step itself, not after any trial of a part
+    controller: "StepController"  # as it will be at its end
+    bracket: Bracket
     fired: Array  # the triggers that end it
+    length: Scalar = 0.0  # as proposed
+    ends_on_grid: Flag = False
+    ends_on_breakpoint: Flag = False
+    is_short: Flag = False  # whether it is less than the controller wanted
 
 
-class Course(NamedTuple):
-    t: Scalar
-    v: Velocity | None
-    reading: Reading
-    memory: Tree  # of the way of stepping
-    jumped: Array  # when each trigger last did
-    leaps: Array  # the values around each one's first change of sign that was no root
-    stride: Stride
-    ahead: Point  # where the stride ends
-    next_memory: Tree  # and the memory there
-    phase: Scalar = float(Phase.STEP)
-    splits: Scalar = 0.0  # the steps that have ended off a fixed grid
+class AdaptiveState(NamedTuple):
+    """What the adaptive loop carries, beside the last committed `Endpoint`."""
+
+    t: Scalar  # of that endpoint, whose state's own time keeps off a breakpoint
+    values: EventValues
+    controller: "StepController"
+    pending: PendingStep
+    jump_times: Array  # when each trigger last jumped
+    discontinuities: Array  # the values around each trigger's first change of sign without a root
+    action: Scalar = float(Action.STEP)
+    off_grid_steps: Scalar = 0.0  # those that have ended between two points of a fixed grid
     is_off_grid: Flag = False
-    outputs: Scalar = 0.0  # how many lie behind
-    breakpoints: Scalar = 0.0
-    sudden: Scalar = 0.0  # the jumps in a row that have come at once
-    is_unshown: Flag = False  # whether the state has yet to get the row that is due
-    is_blocked: Flag = False  # whether the next step would pass the end
-    cause: Scalar = 0.0  # the trigger that ended the run, or the length that did
+    outputs_passed: Scalar = 0.0
+    breakpoints_passed: Scalar = 0.0
+    simultaneous_jumps: Scalar = 0.0  # the jumps in a row that no time has separated
+    is_row_due: Flag = False  # whether the committed state has yet to be given as a row
+    is_at_end: Flag = False  # whether the next step would pass the end of the segment
+    cause: Scalar = 0.0  # the index of the trigger that ended the run, or the step size that did
+
+
+class LoopState(NamedTuple):
+    """All that a run hands from step to step. A variable that holds one is a `carry`, as in JAX."""
+
+    point: Endpoint
+    steps: Scalar
+    status: Scalar
+    monitor: Monitor
+    adaptive: AdaptiveState | None = None
+    jacobian: np.ndarray | None = None  # the native engine's factors, which the loop does not see
+
+    @property
+    def solver(self) -> SolverState:
+        return self.point.solver
+
+    @property
+    def t(self) -> Scalar:
+        return self.solver.state.t if self.adaptive is None else self.adaptive.t
+
+    @property
+    def adaptive_state(self) -> AdaptiveState:
+        """The adaptive state, for code that runs only where there is one."""
+        assert self.adaptive is not None
+        return self.adaptive
+
+    def with_solver(self, **changes: Tree) -> "LoopState":
+        return self._replace(point=self.point.with_solver(**changes))
+
+    def with_adaptive(self, **changes: Tree) -> "LoopState":
+        return self._replace(adaptive=self.adaptive and self.adaptive._replace(**changes))
+
+    def with_monitor(self, **changes: Tree) -> "LoopState":
+        return self._replace(monitor=self.monitor._replace(**changes))
+
+    def grid_index(self, clock: Clock) -> Scalar:
+        """Return the index of the last point of a fixed grid that has been reached."""
+        index = self.steps - clock.first
+        return index if self.adaptive is None else index - self.adaptive.off_grid_steps
+
+    def is_short_of(self, last: Scalar) -> Flag:
+        """Return whether the run goes on, and has taken fewer steps than this."""
+        return (self.status == float(Status.RUNNING)) & (self.steps < last)
+
+
+class StepProposal(NamedTuple):
+    """The step that a controller wants next."""
+
+    h: Scalar
+    t: Scalar  # where it ends
+    controller: "StepController"  # as it will be there
+    repeats: Scalar = 1.0  # how many such steps in a row are sure to meet no time of note
+    ends_on_grid: Flag = True
+    ends_on_breakpoint: Flag = False
+    is_short: Flag = False
+    is_past_end: Flag = False  # whether it would pass the end of the segment, and is not taken
+    status: Scalar = float(Status.RUNNING)
+    wanted: Scalar = 0.0  # the length before any shortening
+
+    @property
+    def state_time(self) -> Scalar:
+        """The time that the state gets. Just short of a breakpoint, it sees that side's force."""
+        size = jnp.maximum(jnp.abs(self.t), jnp.abs(self.h))
+        offset = BREAKPOINT_OFFSET * jnp.sign(self.h) * size
+        return jnp.where(self.ends_on_breakpoint, self.t - offset, self.t)
+
+
+class Trial(NamedTuple):
+    """The step, or the part of one, that an iteration of the adaptive loop has computed."""
+
+    start: Endpoint
+    first: EventValues
+    end: Endpoint
+    last: EventValues
+    steps: Scalar  # in a row, of which it is the last
+
+    @property
+    def succeeded(self) -> Flag:
+        return self.end.solver.solved & ~jnp.isnan(self.last.values).any()
+
+
+class StepController(abc.ABC):
+    """A step-size controller, as a pytree of its own state.
+
+    Attributes:
+        pieces: How many equal steps of the integrator make one of the controller's.
+    """
+
+    pieces = 1.0
+
+    @abc.abstractmethod
+    def propose(self, context: LoopContext, carry: LoopState, last: Scalar) -> StepProposal:
+        """Return the next step. Any repeats of it must end by the step number `last`."""
+
+    def review(
+        self,
+        context: LoopContext,
+        adaptive: AdaptiveState,
+        trial: Trial,
+        action: Scalar,
+        is_step: Flag,
+    ) -> tuple[AdaptiveState, Flag, Scalar]:
+        """Judge the trial that `action` has made. By default, every new step is accepted.
+
+        Returns:
+            The state with the next action, whether the pending step is accepted now, and a `Status`.
+        """
+        status = jnp.where(trial.succeeded, float(Status.RUNNING), float(Status.UNSOLVED))
+        return adaptive, is_step, status
+
+    def after_short_step(self, before: Self) -> Self:
+        """Return the state to go on with if the step was cut short, as by an event."""
+        return self

@@ -1,147 +1,120 @@
-"""Takes the one trial of a turn, from the last whole step.
+"""Computes the one trial of an iteration of the adaptive loop, from the last committed step.
 
-A trial is the next step, or one that checks it, or a part of it that finds an event or gives
-output. All go through the same code, so the step is compiled once. Those that are not the step
-are taken aside, with a Jacobian of their own, and leave no trace in the motion.
+A trial is the next step, or an auxiliary one: the pending step again, to estimate its error, or a
+part of it, to find an event or to reach an output time. So dense output comes from the integrator
+itself, and not from an interpolant. All trials go through the same code, so the step is compiled
+once. Auxiliary ones use a Jacobian of their own, and leave no trace in the motion.
 """
 
-from collections.abc import Callable
-from typing import NamedTuple
-
-import jax
 import jax.numpy as jnp
 
-from .. import _trees
-from .._newton.iteration import Wear
-from .._solver.integrator import SolverState
+from .. import _compiler, _trees
+from .._newton import JacobianAge
+from .._solver.step import SolverState
 from .._trees import Flag
 from ..typing import Scalar
-from .controllers.base import Aim
-from .events import root_finding
-from .events.evaluation import Helm, is_near
-from .state import Course, Phase, Point, Reading
+from .events import evaluation, root_finding
+from .fixed_loop import run_fixed
+from .inputs import LoopContext
+from .state import Action, Endpoint, EventValues, LoopState, StepProposal, Trial
 
-Exchange = Callable[[Flag], None]  # of the kept Jacobians, for a spare set
-
-
-class Trial(NamedTuple):
-    """The last of some steps in a row."""
-
-    start: Point
-    first: Reading
-    end: Point
-    last: Reading
-    taken: Scalar  # how many
-
-    @property
-    def is_sound(self) -> Flag:
-        return self.end.solver.end.solved & ~jnp.isnan(self.last.gaps).any()
+_Notes = tuple[Endpoint | None, EventValues, EventValues]  # a step's start, and values at its ends
 
 
-def tried(
-    helm: Helm,
-    exchange: Exchange,
-    base: Point,
-    course: Course,
-    aim: Aim,
-    is_step: Flag,
-    ticks: Scalar,
+def take_trial(
+    context: LoopContext, carry: LoopState, proposal: StepProposal, is_step: Flag
 ) -> Trial:
-    """With none to take, it is the base."""
-    h, t_end = _trees.where(is_step, (aim.h, aim.beside()), _aside(helm, base, course))
-    phase, wear = course.phase, base.solver.end.wear
-    is_aside = (phase >= Phase.CHECK) & (phase <= Phase.OUTPUT) & (h != 0)
-    start, first = with_wear(base, _trees.where(is_aside, Wear(), wear)), course.reading
+    """Take the proposed step if `is_step`, or else any auxiliary trial that the action asks for.
 
-    exchange(is_aside)
-    if helm.plan.varies:
-        pieces = jnp.where(helm.plan.has_tolerance & (phase != Phase.CHECK), 2.0, 1.0)
-        solver = _in_pieces(helm, start.solver, h / pieces, t_end, pieces * (is_step | is_aside))
-        trial = Trial(base, first, *helm.measured(base, first, solver, h / pieces), 1.0)
-    else:
-        count = jnp.where(is_step, aim.run, 1.0 * is_aside)
-        row = _gliding if helm.plan.glides else _in_a_row
-        trial = row(helm, Trial(start, first, start, first, 0.0), h, t_end, count, ticks)
-        own = _trees.where(is_aside, wear, trial.start.solver.end.wear)
-        trial = trial._replace(start=with_wear(trial.start, own))
-    exchange(is_aside)
-    return trial._replace(
-        first=trial.first._replace(at=0.0), last=trial.last._replace(at=jnp.abs(h))
-    )
-
-
-def with_wear(point: Point, wear: Wear | None) -> Point:
-    return point._replace(solver=point.solver._replace(end=point.solver.end._replace(wear=wear)))
-
-
-def _aside(helm: Helm, base: Point, course: Course) -> tuple[Scalar, Scalar]:
-    """The length of a trial that is not the step, and where it ends."""
-    stride, t = course.stride, base.solver.end.state.t
-    part = jnp.where(course.phase == Phase.SEARCH, stride.search.aim, stride.length)
-    t_end = jnp.where(part == stride.length, stride.beside, t + helm.way * part)
-    output = helm.way * helm.orders.outputs(course.outputs)
-    return _trees.where(
-        course.phase == Phase.OUTPUT, (output - t, output), (helm.way * part, t_end)
-    )
-
-
-def _in_pieces(
-    helm: Helm, solver: SolverState, piece: Scalar, t_end: Scalar, count: Scalar
-) -> SolverState:
-    def step(now: tuple[SolverState, Scalar]) -> tuple[SolverState, Scalar]:
-        left = now[1] - 1
-        return helm.integrator.step(now[0], piece, t_end - left * piece), left
-
-    return jax.lax.while_loop(lambda x: (x[1] > 0) & x[0].end.solved, step, (solver, count))[0]
-
-
-def _in_a_row(
-    helm: Helm, none: Trial, h: Scalar, t_end: Scalar, count: Scalar, ticks: Scalar
-) -> Trial:
-    """Steps of one length share much, so they have a loop of their own until one is of note."""
-    clock, sides = helm.clock, none.first.sides
-
-    def step(now: tuple[Trial, Flag]) -> tuple[Trial, Flag]:
-        *_, start, first, taken = now[0]
-        on_grid = clock.start + (ticks + taken + 1) * clock.step
-        solver = helm.integrator.step(start.solver, h, jnp.where(count == 1, t_end, on_grid))
-        first = first._replace(at=0.0, sides=sides)
-        end, last = helm.measured(start, first, solver, h)
-        goes_on = (
-            solver.end.solved & (taken + 1 < count) & root_finding.is_clear(helm.plan, first, last)
-        )
-        return Trial(start, first, end, last, taken + 1), goes_on
-
-    start: tuple[Trial, Flag] = none, count > 0
-    trial = jax.lax.while_loop(lambda now: now[1], step, start)[0]
-    return trial._replace(
-        first=trial.first._replace(sides=sides), last=trial.last._replace(sides=sides)
-    )
-
-
-def _gliding(
-    helm: Helm, none: Trial, h: Scalar, t_end: Scalar, count: Scalar, ticks: Scalar
-) -> Trial:
-    """The same without a copy of each step's start, which would add half to a large model's step.
-
-    So it ends as a limit comes near, and only a step that is taken alone can be looked into.
+    If neither is due, the trial ends where it starts.
     """
-    clock, sides = helm.clock, none.first.sides
-    Glide = tuple[Point, Reading, Reading, Scalar, Flag]
+    action, age = carry.adaptive_state.action, carry.solver.jacobian_age
+    auxiliary = _auxiliary_step(context, carry)
+    h, t_end = _trees.where(is_step, (proposal.h, proposal.state_time), auxiliary)
+    is_auxiliary = (action >= Action.ESTIMATE_ERROR) & (action <= Action.OUTPUT) & (h != 0)
+    own = carry.with_solver(jacobian_age=_trees.where(is_auxiliary, JacobianAge(), age))
 
-    def step(now: Glide) -> Glide:
-        start, _, first, taken, _ = now
-        on_grid = clock.start + (ticks + taken + 1) * clock.step
-        solver = helm.integrator.step(start.solver, h, jnp.where(count == 1, t_end, on_grid))
-        first = first._replace(at=0.0, sides=sides)
-        last = helm.glance(first, solver, h)[0]
-        is_far = root_finding.is_clear(helm.plan, first, last) & ~is_near(first, last)
-        end = Point(solver, start.tally.after(start.solver.end, solver.end), None)
-        goes_on = jnp.logical_and(solver.end.solved, (taken + 1 < count) & is_far)
-        return end, first, last, taken + 1, goes_on
+    _swap_jacobians(context, is_auxiliary)
+    if context.config.is_adaptive:
+        trial = _step_in_pieces(context, own, h, t_end, is_step | is_auxiliary)
+    else:
+        count = jnp.where(is_step, proposal.repeats, 1.0 * is_auxiliary)
+        trial = _steps_on_grid(context, own, h, t_end, count)
+    _swap_jacobians(context, is_auxiliary)
+    age = _trees.where(is_auxiliary, age, trial.start.solver.jacobian_age)
+    return trial._replace(
+        start=trial.start.with_solver(jacobian_age=age),
+        first=trial.first._replace(offset=0.0),
+        last=trial.last._replace(offset=jnp.abs(h)),
+    )
 
-    start: Glide = none.end, none.first, none.last, 0.0, count > 0
-    end, first, last, taken, _ = jax.lax.while_loop(lambda now: now[-1], step, start)
-    rates = jnp.where(taken > 0, helm.sharpened(first, last, end.solver, h), last.rates)
-    first, last = first._replace(sides=sides), last._replace(rates=rates, sides=sides)
-    return Trial(none.start, first, end, last, taken)
+
+def _swap_jacobians(context: LoopContext, is_wanted: Flag) -> None:
+    if context.engine == "native":  # the jax engine reuses none
+        _compiler.exchange_jacobians(is_wanted)
+
+
+def _auxiliary_step(context: LoopContext, carry: LoopState) -> tuple[Scalar, Scalar]:
+    """Return the length of the auxiliary trial that the action asks for, and where it ends."""
+    adaptive, direction, t = carry.adaptive_state, context.direction, carry.solver.state.t
+    action, pending = adaptive.action, adaptive.pending
+    length = jnp.where(action == Action.FIND_ROOT, pending.bracket.next_offset, pending.length)
+    t_end = jnp.where(length == pending.length, pending.state_time, t + direction * length)
+    output = direction * context.parameters.outputs.at(adaptive.outputs_passed)
+    return _trees.where(action == Action.OUTPUT, (output - t, output), (direction * length, t_end))
+
+
+def _step_in_pieces(
+    context: LoopContext, carry: LoopState, h: Scalar, t_end: Scalar, is_due: Flag
+) -> Trial:
+    """Take one step in as many pieces as the controller has it, or in one for an error estimate."""
+    start, adaptive = carry.point, carry.adaptive_state
+    pieces = jnp.where(adaptive.action == Action.ESTIMATE_ERROR, 1.0, adaptive.controller.pieces)
+    piece = h / pieces
+
+    def take_piece(solver: SolverState, count: Scalar) -> SolverState:
+        return context.integrator.step(solver, piece, t_end - (pieces - count - 1) * piece)
+
+    solver = run_fixed(take_piece, Endpoint(start.solver), 0.0, pieces * is_due)[0].solver
+    end, last = evaluation.evaluate(
+        context, start, adaptive.values, start.advance_to(solver), piece
+    )
+    return Trial(start, adaptive.values, end, last, 1.0)
+
+
+def _steps_on_grid(
+    context: LoopContext, carry: LoopState, h: Scalar, t_end: Scalar, count: Scalar
+) -> Trial:
+    """Take up to `count` steps in a row, and stop after one that may hold an event.
+
+    Looking into that step needs its start, and a copy of each step's start adds half to the cost of
+    a large model's step. So where the only triggers are limits, which seldom come without warning,
+    none is kept. The steps then stop as a limit comes near, and go on one at a time.
+    """
+    config, clock, values = context.config, context.clock, carry.adaptive_state.values
+    index, keeps_starts = carry.grid_index(clock), not config.has_only_limits
+
+    def take_step(solver: SolverState, taken: Scalar) -> SolverState:
+        on_grid = clock.time(index + taken + 1)
+        return context.integrator.step(solver, h, jnp.where(count == 1, t_end, on_grid))
+
+    def look_for_events(
+        start: Endpoint, end: Endpoint, notes: _Notes
+    ) -> tuple[Endpoint, _Notes, Flag]:
+        first = notes[-1]._replace(offset=0.0, signs=values.signs)
+        if keeps_starts:
+            end, last = evaluation.evaluate(context, start, first, end, h)
+            return end, (start, first, last), root_finding.is_clear(config, first, last)
+        last = evaluation.with_mean_rates(context, first, end.solver, h)[0]
+        is_far = jnp.logical_not(evaluation.is_near_zero(first, last))
+        return end, (None, first, last), is_far & root_finding.is_clear(config, first, last)
+
+    notes: _Notes = carry.point if keeps_starts else None, values, values
+    end, taken, (start, first, last) = run_fixed(
+        take_step, carry.point, 0.0, count, observer=look_for_events, notes=notes
+    )
+    if not keeps_starts:
+        rates = evaluation.refine_rates(context, first, last, end.solver, h)
+        start, last = carry.point, last._replace(rates=jnp.where(taken > 0, rates, last.rates))
+    first, last = (x._replace(signs=values.signs) for x in (first, last))
+    return Trial(start, first, end, last, taken)

@@ -12,11 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from .. import _trees
-from .._backend.functions import compiled
-from .._dynamics.constraints.holonomic import Constraints
+from .._backend import compiled
+from .._dynamics.constraints.function import ConstraintFunction
 from .._dynamics.lagrangian import scalar_lagrangian
 from .._mechanics import Force, Model, State
-from .._solver.integrator import force_terms
+from .._solver.forces import force_terms
 from .._solver.system import checked_step
 from ..typing import Array, Configuration, Covector, Scalar, Velocity
 from ._flow import Path, Rule, path, ratio, without
@@ -83,7 +83,7 @@ def _ledgers(model: Model, forces: tuple[Force, ...], points: Path) -> Any:
         F = _trees.flatten(_trees.add(model.group.zero(), *terms))
         L, rate = jax.value_and_grad(scalar_lagrangian, 1)(model, t, q, v)
         if reactions:  # a constraint that moves does work
-            moving = Constraints(model).rate(t, q, model.group.zero())
+            moving = ConstraintFunction(model).rate(t, q, model.group.zero())
             rate += _trees.dot(reactions, {name: moving[name] for name in reactions})
         v, p = _trees.flatten(v), _trees.flatten(p)
 

@@ -10,15 +10,16 @@ import jax
 import numpy as np
 
 from .. import _trees
-from .._backend.functions import compiled
-from .._derivatives.transition import transition
+from .._backend import compiled
+from .._derivatives.transition import linearize_flow
+from .._dynamics.state import checked_state
 from .._errors import AccuracyWarning, InputError
 from .._groups import chart_of
 from .._mechanics import Force, Model, State
 from .._rules import DiscreteLagrangian
 from .._runs import linearize
 from .._runs.simulate import simulate_coarsely
-from .._solver.system import checked_state, checked_system
+from .._solver.system import checked_system
 from ..typing import Configuration, Covector, Scalar, Velocity
 
 Rule = DiscreteLagrangian | Callable[[Model, State, Scalar], State] | None
@@ -113,7 +114,7 @@ def _foreign_transition(
     def flow(state: State) -> State:
         return jax.lax.fori_loop(0, steps, lambda _, now: rule(model, now, step), state)
 
-    return transition(model, flow, state)
+    return linearize_flow(model, flow, state)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 
 from .. import _trees
+from .._backend import compiled
 from .._groups import LieGroup
 from .._inputs.numbers import plain
-from .._mechanics import compiled
 from ..typing import Element, Given, Velocity
 
 

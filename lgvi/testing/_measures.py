@@ -11,9 +11,10 @@ import jax
 import numpy as np
 
 from .. import _trees
-from .._backend.functions import compiled
-from .._dynamics.constraints.holonomic import is_constrained
-from .._dynamics.linearization import Expansion, bracket, expansion
+from .._backend import compiled
+from .._dynamics.constraints import constraints_of
+from .._dynamics.lagrangian import bracket
+from .._dynamics.linearization import Expansion, expansion
 from .._dynamics.validation import generators
 from .._errors import SimulationError
 from .._groups import chart_of
@@ -39,7 +40,7 @@ def _force_size(local: Expansion, ruler: Ruler) -> float:
 
 def _conditioning(local: Expansion, ruler: Ruler, step: float) -> float:
     """A body on SE(3) that flies many times its own size in a step magnifies round-off."""
-    return 1 + abs(step * local.twisting / np.outer(ruler.weights, ruler.weights)).max() ** 2
+    return 1 + abs(step * local.ad_momentum / np.outer(ruler.weights, ruler.weights)).max() ** 2
 
 
 def symplectic_defect(
@@ -61,7 +62,7 @@ def symplectic_defect(
     before, after = (_canonical_form(local) * np.outer(units, units) for local in (first, last))
     size = (abs(A.T) @ abs(after) @ abs(A)).max() * _conditioning(first, ruler, step)
     defect = A.T @ after @ A - before
-    if is_constrained(model):
+    if constraints_of(model):
         along = np.linalg.qr(tangents(model, ends.at(0), first) / units[:, None])[0]
         defect = along.T @ defect @ along
     return ratio(abs(defect).max(initial=0.0), size)
@@ -70,7 +71,7 @@ def symplectic_defect(
 def _canonical_form(local: Expansion) -> np.ndarray:
     """ω = η₁·δp₂ − η₂·δp₁ + p·[η₁, η₂], since the momentum is in the body frame."""
     identity = np.eye(len(local.mass))
-    return np.block([[local.twisting, identity], [-identity, 0 * identity]])
+    return np.block([[local.ad_momentum, identity], [-identity, 0 * identity]])
 
 
 @compiled

@@ -4,8 +4,8 @@ import jax
 import numpy as np
 
 from .. import _trees
-from .._backend.functions import compiled
-from .._dynamics.constraints.holonomic import is_constrained
+from .._backend import compiled
+from .._dynamics.constraints import constraints_of
 from .._dynamics.linearization import highest_frequency
 from .._mechanics import Model, State
 from .._solver.system import checked_step
@@ -37,7 +37,7 @@ class Neighbourhood:
         )
         frequencies = np.sqrt(abs(np.diag(local.stiffness))) / ruler.weights
         self._reach = self._speed / np.maximum(frequencies, 2 * self._speed)
-        if is_constrained(model):  # near enough to be assembled on the same branch
+        if constraints_of(model):  # near enough to be assembled on the same branch
             self._reach = np.minimum(self._reach, 0.1 * ruler.magnitude.max())
         self.size = 2 * model.group.dim + 1
 
@@ -46,7 +46,7 @@ class Neighbourhood:
         layout, (position, velocity) = _trees.Layout(v), coordinates[:-1].reshape(2, -1)
         q = _moved(self._model, q, layout.unflatten(self._reach * position))
         v = layout.unflatten(_trees.flatten_concrete(v) + self._speed * velocity)
-        if not is_constrained(self._model):
+        if not constraints_of(self._model):
             return jax.device_get(self._model.state(q, v, t + abs(coordinates[-1])))
         # Constraints may move, and be out of reach a second later.
         return jax.device_get(self._model.state(q, v, t, project=True))
@@ -65,7 +65,7 @@ class Neighbourhood:
 
 def _frequency(model: Model, point: Path) -> float:
     local = local_view(model, point)[0]
-    added = swinging_frequency(model, point, local) if is_constrained(model) else 0.0
+    added = swinging_frequency(model, point, local) if constraints_of(model) else 0.0
     return highest_frequency(local) + added
 
 

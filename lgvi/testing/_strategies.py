@@ -4,8 +4,9 @@ import numpy as np
 from hypothesis import strategies as st
 
 from .. import _trees, checks
+from .._backend import compiled
 from .._groups import LieGroup
-from .._mechanics import Model, State, compiled
+from .._mechanics import Model, State
 from ..typing import Element, Velocity
 from ._neighbourhood import Neighbourhood
 

@@ -170,7 +170,7 @@ def test_the_papers_first_case_on_an_emulated_arm(sources, monkeypatch, tmp_path
     here = lgvi.simulate(model, **options)
     on_arm(monkeypatch)
     monkeypatch.setattr(machine, "MachineCode", Emulated)
-    monkeypatch.setattr(kernel, "_compile", kernel._compile.__wrapped__)
+    monkeypatch.setattr(kernel.kernels, "cache", kernel.kernels.cache.__wrapped__)
     there = lgvi.simulate(model, **options)
     assert (tmp_path / "code.o").exists()
     np.testing.assert_allclose(

@@ -16,7 +16,6 @@ import lgvi
 from lgvi import _compiler
 from lgvi._compiler import graph, limits
 from lgvi._compiler.backend import codegen
-from lgvi._driver import kernel
 
 LIMIT = 100_000
 
@@ -111,7 +110,7 @@ def test_a_model_falls_back_with_no_large_graph_built(built):
 
 
 def test_the_jax_engine_refuses_what_it_has_no_memory_for(monkeypatch):
-    monkeypatch.setattr(kernel, "memory_limit", lambda: 10**8)
+    monkeypatch.setattr("lgvi._backend.programs.memory_limit", lambda: 10**8)
     model, q, v = large.cluster(5000)
     with pytest.raises(lgvi.InputError, match=r"needs \S+ GB .* limit here is 0\.1 GB"):
         lgvi.simulate(model, model.state(q, v), step=1e-3, duration=1, engine="jax")

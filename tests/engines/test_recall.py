@@ -15,7 +15,7 @@ from lgvi._driver import kernel
 def derived(monkeypatch, tmp_path):
     """A run as a new process would make it, and whether it had to derive the step."""
     monkeypatch.setenv("LGVI_CACHE_DIR", str(tmp_path))
-    monkeypatch.setattr(kernel, "_compile", kernel._compile.__wrapped__)
+    monkeypatch.setattr(kernel.kernels, "cache", kernel.kernels.cache.__wrapped__)
     calls, next_sample = [], kernel.next_sample
     monkeypatch.setattr(kernel, "next_sample", lambda *x: calls.append(1) or next_sample(*x))
 

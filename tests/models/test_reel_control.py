@@ -7,7 +7,7 @@ from scipy.interpolate import PchipInterpolator
 from systems import StringPendulum, Tether, free_body
 
 import lgvi
-from lgvi._driver.retries import RetryingEngine
+from lgvi._driver.retries import KernelCaller
 from lgvi.testing import energy_imbalance
 from lgvi_models.profile import followed
 
@@ -61,7 +61,7 @@ def test_a_brake_slips_drags_and_holds():
 
 
 def test_a_very_stiff_brake_grips_without_the_jax_engine(monkeypatch):
-    monkeypatch.delattr(RetryingEngine, "_with_jax")
+    monkeypatch.delattr(KernelCaller, "_run_with_pivoting")
     model = StringPendulum(**STIFF | {"linear_density": 1e-6}, reel="free")
     q = model.initial_state(deployed_length=1, start="equilibrium").q
     start = model.state(q, model.group.zero() | {"deployed_length": 1, "body_lump": [0, 0, -1]})

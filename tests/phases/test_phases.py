@@ -276,7 +276,7 @@ def test_ctrl_c_between_phases_loses_nothing():
     ],
 )
 def test_a_late_fault_is_refused_before_the_first_step(model, options, message, monkeypatch):
-    monkeypatch.delattr("lgvi._runs.starting.launched")
+    monkeypatch.delattr("lgvi._driver.driver.Driver.start")
     phases = [Phase("early", Beads(), step=0.1, duration=1), Phase("late", model, **options)]
     with pytest.raises(lgvi.InputError, match=f"Phase 'late': {message}"):
         lgvi.simulate_phases(phases, lgvi.State(0.0, np.ones(2), np.ones(2)))

@@ -175,7 +175,7 @@ def test_a_draw_is_about_the_phases_own_value():
 )
 @pytest.mark.parametrize("command", ["run", "sweep"])
 def test_a_late_fault_is_refused_before_the_first_step(late, message, command, monkeypatch):
-    monkeypatch.delattr("lgvi._runs.starting.launched")
+    monkeypatch.delattr("lgvi._driver.driver.Driver.start")
     Path("s.toml").write_text(
         'model = "string-pendulum"\nparameters.elements = 2\nrun.step = 1e-3\n'
         "sweep.run.step = [1e-3, 2e-3]\n"

@@ -79,7 +79,7 @@ def test_new_values_neither_compile_nor_leak():
         return tracemalloc.get_traced_memory()[0]
 
     compilations = []
-    before = kernel._compile.cache_info().misses
+    before = kernel.kernels.cache.cache_info().misses
     sweep(range(2))
     jax.monitoring.register_event_duration_secs_listener(
         lambda event, *_, **__: "compile" in event and compilations.append(event)
@@ -88,7 +88,7 @@ def test_new_values_neither_compile_nor_leak():
     first, second = sweep(range(100)), sweep(range(100, 200))
     tracemalloc.stop()
     jax.monitoring.clear_event_listeners()
-    assert kernel._compile.cache_info().misses == before + 1
+    assert kernel.kernels.cache.cache_info().misses == before + 1
     assert not compilations
     assert second - first < 100_000
 

@@ -14,7 +14,6 @@ from systems import Oscillator
 
 import lgvi
 from lgvi import _waiting
-from lgvi._driver import kernel
 from lgvi._runs import progress
 
 MODEL = Oscillator()
@@ -55,7 +54,7 @@ def test_a_long_run_without_a_bar_says_once_how_long_it_has_left(monkeypatch, ca
 
 
 def test_a_first_step_that_fails_is_told_without_a_wait_for_jax(monkeypatch):
-    monkeypatch.setattr(kernel, "_with_xla", None)
+    monkeypatch.setattr("lgvi._backend.programs._compile_xla_loop", None)
     status, _, err = lgvi_command("run", "tether-release", "--set", "initial.deployed_length=2")
     assert status == 1
     assert "t = 0" in err

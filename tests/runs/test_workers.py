@@ -105,10 +105,10 @@ class Deaf(Executor):
 
 
 def test_the_caller_hears_once_of_a_fall_back(monkeypatch, tmp_path):
-    def get_engine(*arguments):
-        return kernel.get_engine(*arguments)[0], "The slower jax engine runs instead."
+    def get_kernel(*arguments):
+        return kernel.get_kernel(*arguments)[0], "The slower jax engine runs instead."
 
-    monkeypatch.setattr("lgvi._runs.starting.get_engine", get_engine)
+    monkeypatch.setattr("lgvi._driver.driver.get_kernel", get_kernel)
     model, state = free_body()
     with pytest.warns(UserWarning, match="slower jax engine") as heard:
         lgvi.simulate_many([model] * 9, [state] * 9, step=0.1, duration=1, executor=Deaf())

@@ -173,9 +173,9 @@ def test_a_mesh_can_be_swept_and_extremes_use_every_saved_state():
 
 def test_members_with_an_until_share_one_compilation():
     until = ["--set", "run.until={pitch=0}", "--set", "sweep.parameters.mass=[1, 2, 3]"]
-    before = kernel._compile.cache_info().misses
+    before = kernel.kernels.cache.cache_info().misses
     assert report_of("sweep", "gravity-gradient", *until)["statuses"] == {"stopped": 3}
-    assert kernel._compile.cache_info().misses == before + 1
+    assert kernel.kernels.cache.cache_info().misses == before + 1
 
 
 def test_mixing_members_that_met_until_with_others_is_warned_of():

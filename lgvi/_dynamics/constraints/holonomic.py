@@ -1,121 +1,143 @@
-"""A model's constraints g(t, q) = 0, with those of its spheres, and their first derivatives G."""
+"""Holonomic constraints g(t, q) = 0, enforced by Lagrange multipliers.
 
-import inspect
-from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple
+In a step, g = 0 holds at the rule's inner nodes and at the end. The multipliers act at the start
+and at the inner nodes, and a last impulse puts the new momentum on the hidden constraint ġ = 0.
+For `Verlet` that is RATTLE (Andersen, J. Comput. Phys. 52, 1983). For the general case see Marsden
+and West, Acta Numerica 10 (2001), section 3.5.
+"""
+
+from functools import partial
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from ... import _trees
-from ..._errors import InputError
-from ..._groups import Sphere, chart_of
-from ...typing import Array, Configuration, Covector, Scalar, Velocity
-from ..validation import as_array, as_named, call_user_code, is_boolean, require_group
-
-if TYPE_CHECKING:
-    from ..._mechanics.model import Model
-
-ByConstraint = dict[str, jax.Array]
-_OF_A_SPHERE = "unit length of q"
-_PROBES = 3
+from ..._groups import chart_of
+from ..._newton import FindRoot, Regularization
+from ..._trees import Flag
+from ...typing import Configuration, Covector, Scalar, Velocity
+from ..lagrangian import LagrangianSystem, TangentPoint, jvp, legendre_transform, mass_product
+from . import projection
+from .base import ByConstraint, Constraints, Load, Nodes, StepMultipliers
+from .function import ConstraintFunction
+from .kkt import KKTSystem
 
 
-def _method(model: "Model") -> Callable[..., object] | None:
-    """A field of this name is the model's own affair."""
-    method = None if "constraints" in vars(model) else model.constraints
-    is_inherited = getattr(method, "__qualname__", "") == "Model.constraints"
-    return method if callable(method) and not is_inherited else None
+class HolonomicConstraints(Constraints):
+    """The constraints of a model with a method `constraints`, or with `Sphere` factors."""
 
+    may_lose_rank = True
+    max_endpoint_order = 2
 
-def _own(model: "Model") -> Callable[..., object] | None:
-    return None if misfit_method(model) else _method(model)
+    def __init__(self, model: LagrangianSystem) -> None:
+        super().__init__(model)
+        self._g = ConstraintFunction(model)
 
+    def __bool__(self) -> bool:
+        return True
 
-def misfit_method(model: "Model") -> str:
-    """A warning, if it has a method of this name with other arguments, which is passed over."""
-    if (method := _method(model)) is None:
-        return ""
-    try:
-        inspect.signature(method).bind("t", "q")
-    except TypeError:
-        return (
-            f"{type(model).__name__}.constraints does not take (t, q), so it constrains nothing. "
-            "Give it those arguments, or another name."
-        )
-    return ""
+    def values(self, t: Scalar, q: Configuration) -> ByConstraint:
+        return self._g(t, q)
 
+    def force(self, t: Scalar, q: Configuration, multipliers: ByConstraint) -> Covector:
+        return self._g.force(t, q, multipliers)
 
-def is_constrained(model: "Model") -> bool:
-    factors = chart_of(require_group(model)).factors()
-    return _own(model) is not None or any(isinstance(factor, Sphere) for factor in factors)
+    def project_state(
+        self, t: Scalar, q: Configuration, v: Velocity, is_rough: bool
+    ) -> tuple[Configuration, Velocity]:
+        return projection.project_state(self.model, t, q, v, is_rough)
 
+    def require_satisfied(self, t: Scalar, q: Configuration, tolerance: float) -> None:
+        projection.require_satisfied(self.model, t, q, tolerance)
 
-def is_of_a_sphere(name: str) -> bool:
-    return name.startswith(_OF_A_SPHERE)
+    def most_violated(self, t: Scalar, q: Configuration) -> str:
+        return projection.most_violated(self.model, t, q)
 
+    def infeasible_near(self, t: float, q: Configuration) -> str:
+        return self.most_violated(t, projection.gauss_newton(self.model, t, q))
 
-class Constraints(NamedTuple):
-    """Multipliers are shaped like the constraints, by name."""
+    def solve_mass(self, at: TangentPoint, load: Covector, find_root: FindRoot) -> Velocity:
+        return self._solve_linear(at, load, find_root)[0]
 
-    model: "Model"
+    def acceleration(self, at: TangentPoint, load: Load, find_root: FindRoot) -> Velocity:
+        return self._solve_linear(at, load(*at), find_root, self._bias(at))[0]
 
-    def __call__(self, t: Scalar, q: Configuration) -> ByConstraint:
-        title, own = f"{type(self.model).__name__}.constraints", _own(self.model)
-        named = as_named(title, call_user_code(title, own, t, q)) if own else {}
-        for name, value in named.items():
-            if is_boolean(value):
-                raise InputError(
-                    f"{title}()[{name!r}] must be numbers that stay zero, not True or False: "
-                    "write a - b for a == b."
-                )
-        found = {name: as_array(f"{title}()[{name!r}]", value) for name, value in named.items()}
-        spheres = chart_of(self.model.group).constraints(q)
-        return found | {_OF_A_SPHERE + place: jnp.asarray(x) for place, x in spheres.items()}
+    def reactions(self, at: TangentPoint, load: Load, find_root: FindRoot) -> ByConstraint:
+        return self._solve_linear(at, load(*at), find_root, self._bias(at))[1]
 
-    def changed(
-        self, t: Scalar, q: Configuration, rate: Scalar, u: Velocity
-    ) -> tuple[ByConstraint, ByConstraint]:
-        """g, and rate·∂g/∂t + G·u."""
+    def _bias(self, at: TangentPoint) -> ByConstraint:
+        """Return g̈ − G·v̇, the part of g̈ that does not depend on the acceleration."""
         group = self.model.group
-        at, rates = _trees.as_doubles(((t, group.zero()), (rate, u)))
-        return jax.jvp(lambda t, eta: self(t, chart_of(group).displace(q, eta)), at, rates)
+        return jvp(group, self._g.rate, at, (1.0, at[2], group.zero()))[1]
 
-    def rate(self, t: Scalar, q: Configuration, v: Velocity) -> ByConstraint:
-        """ġ, which must be zero too."""
-        return self.changed(t, q, 1.0, v)[1]
-
-    def pull(self, t: Scalar, q: Configuration, multipliers: ByConstraint) -> Covector:
-        """Gᵀλ."""
-        group = self.model.group
-
-        def work(eta: Velocity) -> jax.Array:
-            return _trees.dot(multipliers, self(t, chart_of(group).displace(q, eta)))
-
-        return jax.grad(work)(group.zero())
-
-    def squares(self, t: Scalar, q: Configuration, sizes: Array) -> ByConstraint:
-        """About Σⱼ(Gᵢⱼ·sizeⱼ)² for each row, from a few products with G."""
-        layout = _trees.Layout(self.model.group.zero())
-        moves = [
-            self.changed(t, q, 0.0, layout.unflatten(x * sizes))[1] for x in probes(len(sizes))
-        ]
-        return jax.tree.map(lambda *parts: sum(x * x for x in parts) / _PROBES, *moves)
-
-    def distances(self, t: Scalar, q: Configuration, gaps: ByConstraint) -> ByConstraint:
-        """About how far q is from closing each gap, in the units of a velocity times a second."""
-        squares = self.squares(t, q, np.ones(self.model.group.dim))
-        return jax.tree.map(
-            lambda g, x: jnp.where(
-                g == 0, 0.0, jnp.abs(g) / jnp.sqrt(x + 1e-6 * x.max(initial=0.0))
-            ),
-            gaps,
-            squares,
+    def _solve_linear(
+        self, at: TangentPoint, load: Covector, find_root: FindRoot, *bias: ByConstraint
+    ) -> tuple[Velocity, ByConstraint, jax.Array]:
+        """Solve M·u = load + Gᵀλ subject to G·u + bias = 0."""
+        return KKTSystem(self.model, at).solve(
+            partial(mass_product, self.model, at),
+            load,
+            lambda u: _trees.add(self._g.jvp(*at[:2], 0.0, u)[1], *bias),
+            self.model.group.zero(),
+            find_root,
         )
 
+    def step_unknowns(
+        self, h: Scalar, at: TangentPoint, count: int
+    ) -> tuple[_trees.Layout, Regularization]:
+        diagonals = (_trees.scale(h * h, KKTSystem(self.model, at).regularization),) * count
+        return _trees.Layout(diagonals), _trees.flatten(diagonals)
 
-def probes(size: int) -> np.ndarray:
-    """Rows of numbers near ±1, so uneven that no sum of them cancels in all."""
-    numbers = np.random.default_rng(0).uniform(-0.5, 0.5, (_PROBES, size))
-    return numbers + np.sign(numbers) * 0.75
+    def virtual_work(self, h: Scalar, multipliers: StepMultipliers, nodes: Nodes) -> Scalar:
+        return h * _trees.dot(list(multipliers), self.residuals(nodes))
+
+    def residuals(self, nodes: Nodes) -> list[ByConstraint]:
+        return [self._g(t, q) for t, q in nodes]
+
+    def keeps_rank(
+        self,
+        h: Scalar,
+        multipliers: StepMultipliers,
+        at: TangentPoint,
+        p: Covector,
+        find_root: FindRoot,
+    ) -> Flag:
+        h, multipliers, at, p = jax.lax.stop_gradient((h, multipliers, at, p))
+        scaled = _trees.scale(h, multipliers[0])
+        impulse = self._g.force(*at[:2], scaled)
+        seems_singular = KKTSystem(self.model, at).is_singular(scaled, impulse, p)
+
+        # Newton's method may also leave large multipliers on redundant constraints. A projection
+        # that undoes their impulse does not, and so tells the two cases apart.
+        def is_singular(_: jax.Array, one: Scalar) -> jax.Array:
+            kicked = _trees.add(p, _trees.scale(one, impulse))
+            return jnp.logical_not(self.project_momentum(at, kicked, find_root)[2])
+
+        return ~_trees.only_if(seems_singular, is_singular, seems_singular)
+
+    def project_momentum(
+        self, at: TangentPoint, p: Covector, find_root: FindRoot
+    ) -> tuple[Covector, Scalar, Flag]:
+        (t, q, guess), g, system = at, self._g, KKTSystem(self.model, at)
+        momentum = partial(legendre_transform, self.model, t, q)
+        _, mu, solved = system.solve(momentum, p, partial(g.rate, t, q), guess, find_root)
+        impulse, work = g.force(t, q, mu), -_trees.dot(mu, g.rate(t, q, self.model.group.zero()))
+        return _trees.add(p, impulse), work, solved & ~system.is_singular(mu, impulse, p)
+
+    def project_position(
+        self, t: Scalar, q: Configuration, find_root: FindRoot
+    ) -> tuple[Configuration, Flag]:
+        chart, zero = chart_of(self.model.group), self.model.group.zero()
+        move, _, solved = KKTSystem(self.model, (t, q, zero)).solve(
+            partial(mass_product, self.model, (t, q, zero)),
+            zero,
+            lambda u: self._g(t, chart.displace(q, u)),
+            zero,
+            find_root,
+            chart.magnitude(q),
+        )
+        return chart.displace(q, move), solved
+
+    def holds_at(self, t: Scalar, q: Configuration) -> Flag:
+        distances = _trees.flatten(self._g.distances(t, q, self._g(t, q)))
+        return (distances <= projection.RUN_TOLERANCE * jnp.abs(_trees.flatten(q)).max()).all()

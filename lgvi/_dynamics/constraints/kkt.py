@@ -1,81 +1,92 @@
-"""Equations in a velocity or an acceleration, with the multipliers that hold it to constraints."""
+"""Solves for a velocity or an acceleration u together with its Lagrange multipliers λ.
+
+    momentum(u) − Gᵀλ = load,    residuals(u) = 0.
+
+Where both are linear this is the KKT system [M, −Gᵀ; −G, 0]. Redundant constraints make it
+singular, so the Jacobian's zero block is regularised. The equations themselves are not.
+"""
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from ... import _trees
-from ..._mechanics import Model
-from ..._newton.iteration import GIVE, FindRoot
-from ...typing import Configuration, Covector, Scalar, Velocity
-from ..lagrangian import scalar_lagrangian
-from .holonomic import ByConstraint, Constraints, probes
+from ..._newton import REGULARIZATION, FindRoot
+from ...typing import Covector, Velocity
+from ..lagrangian import LagrangianSystem, TangentPoint, legendre_transform
+from .base import ByConstraint
+from .function import ConstraintFunction, probes
 
 _CANCELLING = 2e-5
-_FEEBLE = 1e-4  # a row of less than this share of its array's largest is taken to be so large
+_MIN_ROW_SCALE = 1e-4  # relative to the mean of the rows of its array
 
 
-class Saddle(NamedTuple):
-    model: Model
-    find_root: FindRoot
-    at: tuple[Scalar, Configuration, Velocity]
+def mass_diagonal(model: LagrangianSystem, at: TangentPoint) -> jax.Array:
+    """Estimate the diagonal of the mass matrix, from a few products with it."""
+    (t, q, v), layout = at, _trees.Layout(at[2])
 
-    def masses(self) -> jax.Array:
-        """About the diagonal of the mass matrix."""
-        (t, q, v), layout = self.at, _trees.Layout(self.at[2])
+    def momentum(u: jax.Array) -> jax.Array:
+        return _trees.flatten(legendre_transform(model, t, q, layout.unflatten(u)))
 
-        def momentum(u: jax.Array) -> jax.Array:
-            return _trees.flatten(
-                jax.grad(scalar_lagrangian, 3)(self.model, t, q, layout.unflatten(u))
-            )
+    times_mass = jax.linearize(momentum, _trees.flatten(v))[1]
+    rows = [times_mass(x) ** 2 for x in probes(layout.size)]
+    masses = jnp.sqrt(sum(rows) / len(rows))
+    return masses + 1e-14 * masses.max()
 
-        times_mass = jax.linearize(momentum, _trees.flatten(v))[1]
-        rows = [times_mass(x) ** 2 for x in probes(layout.size)]
-        masses = jnp.sqrt(sum(rows) / len(rows))
-        return masses + 1e-14 * masses.max()
 
-    def give(self) -> ByConstraint:
-        """It goes with the diagonal of G·M⁻¹·Gᵀ, so that units and masses do not matter."""
-        squares = Constraints(self.model).squares(*self.at[:2], jax.lax.rsqrt(self.masses()))
-        sizes = jax.tree.map(lambda x: x + _FEEBLE * x.sum() / max(x.size, 1), squares)
-        return jax.tree.map(lambda x: GIVE * jnp.where(x > 0, x, 1.0), sizes)
+class KKTSystem:
+    """The system at one point (t, q, v).
 
-    def is_singular(self, multipliers: ByConstraint, pull: Covector, p: Covector) -> jax.Array:
-        """Whether large multipliers all but cancel, as where the constraints are losing rank.
+    Attributes:
+        regularization: It is proportional to the diagonal of G·M⁻¹·Gᵀ, so that units and masses do
+            not matter.
+    """
 
-        Round-off then sets the direction in which the motion may go on.
-        """
-        each = _trees.dot(jax.tree.map(jnp.square, multipliers), self.give()) / GIVE
-        together, motion = ((_trees.flatten(x) ** 2 / self.masses()).sum() for x in (pull, p))
-        return (each > motion) & (each * _CANCELLING**2 > together)
+    def __init__(self, model: LagrangianSystem, at: TangentPoint) -> None:
+        self._g, self._at, self._masses = ConstraintFunction(model), at, mass_diagonal(model, at)
+        norms = self._g.squared_row_norms(*at[:2], jax.lax.rsqrt(self._masses))
+        sizes = jax.tree.map(lambda x: x + _MIN_ROW_SCALE * x.sum() / max(x.size, 1), norms)
+        self.regularization: ByConstraint = jax.tree.map(
+            lambda x: REGULARIZATION * jnp.where(x > 0, x, 1.0), sizes
+        )
 
-    def solved(
+    def solve(
         self,
         momentum: Callable[[Velocity], Covector],
         load: Covector,
-        gaps: Callable[[Velocity], ByConstraint],
+        residuals: Callable[[Velocity], ByConstraint],
         guess: Velocity,
-        beside: Velocity = None,
+        find_root: FindRoot,
+        magnitude: Velocity = None,
     ) -> tuple[Velocity, ByConstraint, jax.Array]:
-        """The u and λ for which momentum(u) = load + Gᵀλ and gaps(u) = 0; and whether it worked.
+        """Return u, λ, and whether Newton's method converged.
 
-        The gaps may add u to numbers of the sizes `beside`, which rounds it.
+        `magnitude` is the size of the numbers that `residuals` adds u to, if it does.
         """
-        give = self.give()
-        layout, none = _trees.Layout((guess, give)), jax.tree.map(jnp.zeros_like, give)
+        layout = _trees.Layout((guess, self.regularization))
+        zeros = jax.tree.map(jnp.zeros_like, self.regularization)
 
         def equations(x: jax.Array) -> jax.Array:
             u, multipliers = layout.unflatten(x)
-            loads = _trees.add(load, Constraints(self.model).pull(*self.at[:2], multipliers))
+            loads = _trees.add(load, self._g.force(*self._at[:2], multipliers))
             return _trees.flatten(
-                _trees.add((momentum(u), none), _trees.scale(-1.0, (loads, gaps(u))))
+                _trees.add((momentum(u), zeros), _trees.scale(-1.0, (loads, residuals(u))))
             )
 
-        sizes = _trees.flatten(load) / self.masses() if beside is None else _trees.flatten(beside)
-        magnitude = jnp.append(sizes, _trees.flatten(none))
-        start = layout.regrouped(_trees.flatten((guess, none)))
-        root = self.find_root(equations, start, jnp.abs(magnitude), None, _trees.flatten(give))
+        sizes = _trees.flatten(load) / self._masses if magnitude is None else magnitude
+        start = layout.regrouped(_trees.flatten((guess, zeros)))
+        sizes, diagonal = jnp.abs(_trees.flatten((sizes, zeros))), self.regularization
+        root = find_root(equations, start, sizes, None, _trees.flatten(diagonal))
         u, multipliers = layout.unflatten(root.x)
         return u, multipliers, root.converged
+
+    def is_singular(self, multipliers: ByConstraint, impulse: Covector, p: Covector) -> jax.Array:
+        """Return whether large multipliers all but cancel in their impulse, as where G loses rank.
+
+        Round-off then sets the direction in which the motion goes on.
+        """
+        squares = jax.tree.map(jnp.square, multipliers)
+        each = _trees.dot(squares, self.regularization) / REGULARIZATION
+        together, motion = ((_trees.flatten(x) ** 2 / self._masses).sum() for x in (impulse, p))
+        return (each > motion) & (each * _CANCELLING**2 > together)

@@ -1,6 +1,8 @@
-"""Brings a start onto its constraints, by the least change, with the method of Gauss and Newton."""
+"""Projects a user's state onto holonomic constraints by the least change.
 
-from typing import TYPE_CHECKING
+The position is found by the Gauss–Newton method with a backtracking line search, and the velocity
+by linear least squares. Both take minimum-norm solutions, so constraints may be redundant.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -11,57 +13,61 @@ from ..._backend.functions import compiled
 from ..._errors import InputError
 from ..._groups import chart_of
 from ...typing import Array, Configuration, Scalar, Velocity
-from .holonomic import ByConstraint, Constraints, probes
+from ..lagrangian import LagrangianSystem
+from .base import ByConstraint
+from .function import ConstraintFunction, probes
 
-if TYPE_CHECKING:
-    from ..._mechanics.model import Model
-
-TYPED, KEPT = 3e-3, 1e-7  # how far off a start may be that is typed, and one that is run
-_ROUND_OFF, _MET = 2e-15, 1e-11
-RANK = 1e-9  # a singular value below this share of the largest is zero
-_MOST_ROUNDS, _TRACED_ROUNDS, _ATTEMPTS = 100, 4, 3
-_LARGEST = 15_000  # coordinates, as G is a full matrix here
+INPUT_TOLERANCE = 3e-3  # how far off the constraints a state that was typed in may be
+RUN_TOLERANCE = 1e-7  # how far off one that a run starts from may be
+_ROUND_OFF, _SATISFIED = 2e-15, 1e-11
+RANK_TOLERANCE = 1e-9  # a singular value below this fraction of the largest is zero
+_MAX_ITERATIONS, _TRACED_ITERATIONS, _ATTEMPTS = 100, 4, 3
+_MAX_COORDINATES = 15_000  # coordinates, as G is a full matrix here
 _ROUGH = "Correct it, or pass project=True to model.state, which assembles a rough guess."
 
 
-def assembled(
-    model: "Model", t: Scalar, q: Configuration, v: Velocity, is_rough: bool
+def project_state(
+    model: LagrangianSystem, t: Scalar, q: Configuration, v: Velocity, is_rough: bool
 ) -> tuple[Configuration, Velocity]:
+    """Return (q, v) on g = 0 and ġ = 0. Traced values get a fixed number of iterations."""
     if not _trees.is_concrete((model, t, q, v)):
-        for _ in range(_TRACED_ROUNDS * (1 + 3 * is_rough)):
-            g, _, G = _linearised(model, t, q, v)
-            q = _moved(model, q, -_least_traced(G, g))
-        _, rates, G = _linearised(model, t, q, v)
-        return q, _less(v, _least_traced(G, rates))
+        for _ in range(_TRACED_ITERATIONS * (1 + 3 * is_rough)):
+            g, _, G = _linearize(model, t, q, v)
+            q = _displace(model, q, -_traced_least_squares(G, g))
+        _, rates, G = _linearize(model, t, q, v)
+        return q, _subtract(v, _traced_least_squares(G, rates))
 
-    size, (name, off), _ = _size(model, q), *_worst(model, t, q, v)
+    size, (name, off), _ = _size(model, q), *_largest_violations(model, t, q, v)
     if _ROUND_OFF * size < off:
-        start, q = q, _position(model, t, q, v)
+        start, q = q, _project_position(model, t, q, v)
         moved = abs(np.asarray(_separation(model, start, q))).max()
-        if not is_rough and moved > _allowance(size, TYPED):
+        if not is_rough and moved > _allowed_distance(size, INPUT_TOLERANCE):
             raise InputError(f"q is off the constraint {name!r}, by about {moved:.2g}. {_ROUGH}")
-    _require_slopes(model, t, q)
-    speed, (name, off) = abs(_trees.flatten_concrete(v)).max(initial=0.0), _worst(model, t, q, v)[1]
+    _require_gradients(model, t, q)
+    speed, (name, off) = (
+        abs(_trees.flatten_concrete(v)).max(initial=0.0),
+        _largest_violations(model, t, q, v)[1],
+    )
     if off > _ROUND_OFF * speed:
-        _, rates, G = _linearised(model, t, q, v)
-        change = _least(np.asarray(G), np.asarray(rates))
-        v = _less(v, change)
-        unmet, left = _worst(model, t, q, v)[1]
-        if left > 1e3 * _MET * max(speed, abs(change).max()):
+        _, rates, G = _linearize(model, t, q, v)
+        change = _least_squares(np.asarray(G), np.asarray(rates))
+        v = _subtract(v, change)
+        unmet, left = _largest_violations(model, t, q, v)[1]
+        if left > 1e3 * _SATISFIED * max(speed, abs(change).max()):
             raise InputError(
                 f"No velocity keeps the constraint {unmet!r} along with the others. They "
                 "contradict each other, or the mechanism is locked here."
             )
-        if not is_rough and abs(change).max() > TYPED * speed:
+        if not is_rough and abs(change).max() > INPUT_TOLERANCE * speed:
             by = abs(change).max()
             raise InputError(f"v would break the constraint {name!r}, by about {by:.2g}. {_ROUGH}")
     return q, v
 
 
-def _require_slopes(model: "Model", t: Scalar, q: Configuration) -> None:
-    """A constraint acts through its gradient, which a square or a norm lacks at zero."""
-    nearby = _moved(model, q, 1e-2 * min(_size(model, q), 1.0) * probes(model.group.dim)[0])
-    here, there = (jax.device_get(_steepness(model, t, x)) for x in (q, nearby))
+def _require_gradients(model: LagrangianSystem, t: Scalar, q: Configuration) -> None:
+    """Refuse a constraint whose gradient vanishes at q, as that of a square or a norm does."""
+    nearby = _displace(model, q, 1e-2 * min(_size(model, q), 1.0) * probes(model.group.dim)[0])
+    here, there = (jax.device_get(_squared_gradients(model, t, x)) for x in (q, nearby))
     for name, slope in here.items():
         if not slope >= 1e-8 * there[name] and there[name] > 1e-20:
             raise InputError(
@@ -70,55 +76,54 @@ def _require_slopes(model: "Model", t: Scalar, q: Configuration) -> None:
             )
 
 
-def require_assembled(model: "Model", t: Scalar, q: Configuration, share: float) -> None:
-    """Of a state that may have been put together by hand, or made for other fields."""
+def require_satisfied(
+    model: LagrangianSystem, t: Scalar, q: Configuration, tolerance: float
+) -> None:
+    """Refuse a q off the constraints, as in a state built by hand or for other fields."""
     if _trees.is_concrete((model, t, q)):
-        name, off = _worst(model, t, q, model.group.zero())[0]
-        if off > _allowance(_size(model, q), share):
+        name, off = _largest_violations(model, t, q, model.group.zero())[0]
+        if off > _allowed_distance(_size(model, q), tolerance):
             raise InputError(
                 f"state.q is off the constraint {name!r}, by about {off:.2g}. Make the state with "
                 "this model's state(q, v), which mends it."
             )
 
 
-def unmet(model: "Model", t: float, q: Configuration) -> str:
-    """The constraint that no position near q meets at that time, or ""."""
-    return furthest(model, t, _descended(model, t, q, model.group.zero()))
+def most_violated(model: LagrangianSystem, t: Scalar, q: Configuration) -> str:
+    """Return the name of the constraint that q is furthest from, or "" if it meets them all."""
+    name, off = _largest_violations(model, t, q, model.group.zero())[0]
+    return name if off > _SATISFIED * _size(model, q) else ""
 
 
-def furthest(model: "Model", t: Scalar, q: Configuration) -> str:
-    """The constraint that q is furthest from, or "" if it meets them all."""
-    name, off = _worst(model, t, q, model.group.zero())[0]
-    return name if off > _MET * _size(model, q) else ""
-
-
-def jacobian(model: "Model", t: Scalar, q: Configuration) -> np.ndarray:
-    return np.asarray(_linearised(model, t, q, model.group.zero())[2])
+def jacobian(model: LagrangianSystem, t: Scalar, q: Configuration) -> np.ndarray:
+    return np.asarray(_linearize(model, t, q, model.group.zero())[2])
 
 
 def null_space(G: np.ndarray) -> np.ndarray:
-    """Orthonormal columns: the directions that the constraints leave free."""
-    _, values, rows = np.linalg.svd(_normalised(G)[0])
-    return rows[(values > RANK * values.max(initial=0.0)).sum() :].T
+    """Return orthonormal columns that span the directions which the constraints leave free."""
+    _, values, rows = np.linalg.svd(_normalize_rows(G)[0])
+    return rows[(values > RANK_TOLERANCE * values.max(initial=0.0)).sum() :].T
 
 
-def _allowance(size: float, share: float) -> float:
-    """So many decimals; more of them in a small model, and fewer in a large one."""
-    return share * max(min(size, 1.0), 3e-3 * min(size, 1e4)) + 1e-13 * size
+def _allowed_distance(size: float, tolerance: float) -> float:
+    """Return the distance that is allowed. It is less in a small model, and more in a large one."""
+    return tolerance * max(min(size, 1.0), 3e-3 * min(size, 1e4)) + 1e-13 * size
 
 
-def _size(model: "Model", q: Configuration) -> float:
+def _size(model: LagrangianSystem, q: Configuration) -> float:
     return abs(_trees.flatten_concrete(q)).max(initial=0.0) or 1.0
 
 
-def _position(model: "Model", t: Scalar, q: Configuration, v: Velocity) -> Configuration:
-    """A guess at which the gaps have no slope, such as a rod of no length, is shaken."""
+def _project_position(
+    model: LagrangianSystem, t: Scalar, q: Configuration, v: Velocity
+) -> Configuration:
+    """Solve g = 0 near q. A guess at which G vanishes, as for a rod of no length, is perturbed."""
     size, best = _size(model, q), (np.inf, "")
     for attempt in range(_ATTEMPTS):
-        shake = 0.1 * attempt * min(size, 1.0) * probes(model.group.dim)[attempt]
-        found = _descended(model, t, _moved(model, q, shake) if attempt else q, v)
-        name, off = _worst(model, t, found, v)[0]
-        if off <= _MET * max(size, _size(model, found)):
+        perturbation = 0.1 * attempt * min(size, 1.0) * probes(model.group.dim)[attempt]
+        found = gauss_newton(model, t, _displace(model, q, perturbation) if attempt else q)
+        name, off = _largest_violations(model, t, found, v)[0]
+        if off <= _SATISFIED * max(size, _size(model, found)):
             return found
         best = min(best, (off, name)) if best[1] else (off, name)
     raise InputError(
@@ -127,17 +132,20 @@ def _position(model: "Model", t: Scalar, q: Configuration, v: Velocity) -> Confi
     )
 
 
-def _descended(model: "Model", t: Scalar, q: Configuration, v: Velocity) -> Configuration:
-    """Until the gaps shrink no further."""
-    for _ in range(_MOST_ROUNDS):
-        g, _, G = map(np.asarray, _linearised(model, t, q, v))
+def gauss_newton(model: LagrangianSystem, t: Scalar, q: Configuration) -> Configuration:
+    """Move q by Gauss–Newton steps until the residuals shrink no further."""
+    v = model.group.zero()
+    for _ in range(_MAX_ITERATIONS):
+        g, _, G = map(np.asarray, _linearize(model, t, q, v))
         if not (np.isfinite(g).all() and np.isfinite(G).all()):
             return q
-        move, weights = -_least(G, g), _normalised(G)[1]
-        for share in 0.5 ** np.arange(12):
-            trial = _moved(model, q, share * move)
-            gaps = _trees.flatten_concrete(_misfits(model, t, trial, v)[0])
-            if np.linalg.norm(gaps * weights) < (1 - share / 10) * np.linalg.norm(g * weights):
+        move, weights = -_least_squares(G, g), _normalize_rows(G)[1]
+        for fraction in 0.5 ** np.arange(12):
+            trial = _displace(model, q, fraction * move)
+            residuals = _trees.flatten_concrete(_violations(model, t, trial, v)[0])
+            if np.linalg.norm(residuals * weights) < (1 - fraction / 10) * np.linalg.norm(
+                g * weights
+            ):
                 break
         else:
             return q
@@ -147,31 +155,33 @@ def _descended(model: "Model", t: Scalar, q: Configuration, v: Velocity) -> Conf
     return q
 
 
-def _normalised(G: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """With the factor of each row. One that is mere round-off stays small."""
+def _normalize_rows(G: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return G with rows of unit length, and their factors. A row of mere round-off stays small."""
     lengths = np.linalg.norm(G, axis=1)
     weights = 1 / np.maximum(lengths, 1e-6 * lengths.max(initial=0.0) or 1.0)
     return G * weights[:, None], weights
 
 
-def _least(G: np.ndarray, gaps: np.ndarray) -> np.ndarray:
-    rows, weights = _normalised(G)
-    return np.linalg.lstsq(rows, gaps * weights, rcond=RANK)[0]
+def _least_squares(G: np.ndarray, residuals: np.ndarray) -> np.ndarray:
+    rows, weights = _normalize_rows(G)
+    return np.linalg.lstsq(rows, residuals * weights, rcond=RANK_TOLERANCE)[0]
 
 
-def _least_traced(G: jax.Array, gaps: jax.Array) -> jax.Array:
+def _traced_least_squares(G: jax.Array, residuals: jax.Array) -> jax.Array:
     S = G @ G.T
-    return G.T @ jnp.linalg.solve(S + 1e-13 * jnp.diag(jnp.diag(S) + 1e-6 * S.max()), gaps)
+    return G.T @ jnp.linalg.solve(S + 1e-13 * jnp.diag(jnp.diag(S) + 1e-6 * S.max()), residuals)
 
 
-def _less(v: Velocity, change: Array) -> Velocity:
+def _subtract(v: Velocity, change: Array) -> Velocity:
     return _trees.add(v, _trees.Layout(v).unflatten(-change))
 
 
-def _worst(model: "Model", t: Scalar, q: Configuration, v: Velocity) -> list[tuple[str, float]]:
-    """The constraint that q is furthest from, with how far; and the same for v."""
+def _largest_violations(
+    model: LagrangianSystem, t: Scalar, q: Configuration, v: Velocity
+) -> list[tuple[str, float]]:
+    """Return the constraint that q is furthest from, with the distance; and the same for v."""
     found = []
-    for distances in jax.device_get(_misfits(model, t, q, v)[1:]):
+    for distances in jax.device_get(_violations(model, t, q, v)[1:]):
         sizes = {
             name: np.nan_to_num(x, nan=np.inf).max(initial=0.0) for name, x in distances.items()
         }
@@ -180,36 +190,43 @@ def _worst(model: "Model", t: Scalar, q: Configuration, v: Velocity) -> list[tup
 
 
 @compiled
-def _misfits(model: "Model", t: Scalar, q: Configuration, v: Velocity) -> list[ByConstraint]:
-    constraints = Constraints(model)
-    g, rates = constraints.changed(t, q, 1.0, v)
+def _violations(
+    model: LagrangianSystem, t: Scalar, q: Configuration, v: Velocity
+) -> list[ByConstraint]:
+    """Return g, and the distances of q and of v from each constraint."""
+    constraints = ConstraintFunction(model)
+    g, rates = constraints.jvp(t, q, 1.0, v)
     return [g, constraints.distances(t, q, g), constraints.distances(t, q, rates)]
 
 
 @compiled
-def _steepness(model: "Model", t: Scalar, q: Configuration) -> ByConstraint:
-    return jax.tree.map(jnp.sum, Constraints(model).squares(t, q, np.ones(model.group.dim)))
+def _squared_gradients(model: LagrangianSystem, t: Scalar, q: Configuration) -> ByConstraint:
+    return jax.tree.map(
+        jnp.sum, ConstraintFunction(model).squared_row_norms(t, q, np.ones(model.group.dim))
+    )
 
 
 @compiled
-def _linearised(model: "Model", t: Scalar, q: Configuration, v: Velocity) -> list[jax.Array]:
-    """Flat g, ġ and G."""
-    constraints, layout = Constraints(model), _trees.Layout(model.group.zero())
-    if layout.size > _LARGEST:
+def _linearize(
+    model: LagrangianSystem, t: Scalar, q: Configuration, v: Velocity
+) -> list[jax.Array]:
+    """Return g and ġ as vectors, and G as a matrix."""
+    constraints, layout = ConstraintFunction(model), _trees.Layout(model.group.zero())
+    if layout.size > _MAX_COORDINATES:
         raise InputError(
             f"{type(model).__name__} has {layout.size:,} coordinates, and a start can be mended "
-            f"only up to {_LARGEST:,}. Give q and v that meet the constraints to round-off."
+            f"only up to {_MAX_COORDINATES:,}. Give q and v that meet the constraints to round-off."
         )
-    G = jax.jacfwd(lambda u: _trees.flatten(constraints.changed(t, q, 0.0, layout.unflatten(u))[1]))
-    return [*map(_trees.flatten, constraints.changed(t, q, 1.0, v)), G(jnp.zeros(layout.size))]
+    G = jax.jacfwd(lambda u: _trees.flatten(constraints.jvp(t, q, 0.0, layout.unflatten(u))[1]))
+    return [*map(_trees.flatten, constraints.jvp(t, q, 1.0, v)), G(jnp.zeros(layout.size))]
 
 
 @compiled
-def _moved(model: "Model", q: Configuration, eta: Array) -> Configuration:
+def _displace(model: LagrangianSystem, q: Configuration, eta: Array) -> Configuration:
     return chart_of(model.group).displace(q, _trees.Layout(model.group.zero()).unflatten(eta))
 
 
 @compiled
-def _separation(model: "Model", a: Configuration, b: Configuration) -> jax.Array:
+def _separation(model: LagrangianSystem, a: Configuration, b: Configuration) -> jax.Array:
     group = model.group
     return _trees.flatten(group.log(group.compose(group.inverse(a), b)))

@@ -6,7 +6,7 @@ from collections.abc import Callable, Generator, Hashable, Sequence
 from concurrent.futures import CancelledError, Executor, Future, ThreadPoolExecutor
 from functools import partial
 from queue import Empty, SimpleQueue
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from ... import _compiler
 from .serialization import Task, explain_executor_error
@@ -15,7 +15,7 @@ Member = TypeVar("Member")
 Result = TypeVar("Result")
 
 _BATCH = 8  # members of one task: the most lanes that a processor has
-_FEWEST_IN_LANES = 3  # a step in lanes costs about two without
+_MIN_IN_LANES = 3  # a step in lanes costs about two without
 _POLL_SECONDS = 0.05
 
 
@@ -31,11 +31,11 @@ def _in_lanes(
     share_lanes: bool,
     interrupted: threading.Event | None,
 ) -> Sequence[Result]:
-    """Only the worker knows how many lanes its processor has."""
+    """Do the work with the lanes of the worker's processor, which only the worker knows."""
     return work(members, _compiler.processor().lanes if share_lanes else 1, interrupted)
 
 
-def _submitted(pool: Executor, task: Task[Result]) -> Future[Result]:
+def _submit(pool: Executor, task: Task[Result]) -> Future[Result]:
     try:
         return pool.submit(task)
     except Exception:
@@ -51,7 +51,7 @@ def in_batches(
     executor: Executor | int,
     interrupted: threading.Event,
 ) -> Generator[dict[int, Result], None, None]:
-    """Give `work(members, lanes, interrupted)` by member, as batches end; and {} while none does.
+    """Yield `work(members, lanes, interrupted)` by member, as batches end; and {} while none does.
 
     Members of one kind can share lanes. An `executor` that is a number is that many threads. Once
     interrupted, batches that have not ended are abandoned, and those threads stop at once.
@@ -61,17 +61,17 @@ def in_batches(
         kinds.setdefault(kind(member), []).append(number)
     pool = ThreadPoolExecutor(executor) if isinstance(executor, int) else executor
     cancelled = None if pool is executor else threading.Event()
-    pending: dict[Future[Any], list[int]] = {}
-    done: SimpleQueue[Future[Any]] = SimpleQueue()
-    failures: list[Future[Any]] = []
+    pending: dict[Future[Sequence[Result]], list[int]] = {}
+    done: SimpleQueue[Future[Sequence[Result]]] = SimpleQueue()
+    failures: list[Future[Sequence[Result]]] = []
     tasks: list[Task[Sequence[Result]]] = []  # kept, for an executor that runs them in this process
     try:
         for numbers in kinds.values():
             for first in range(0, len(numbers), _BATCH):
-                batch, in_lanes = numbers[first : first + _BATCH], len(numbers) >= _FEWEST_IN_LANES
+                batch, in_lanes = numbers[first : first + _BATCH], len(numbers) >= _MIN_IN_LANES
                 job = partial(_in_lanes, work, [members[i] for i in batch], in_lanes, cancelled)
                 tasks.append(Task(job))
-                pending[future := _submitted(pool, tasks[-1])] = batch
+                pending[future := _submit(pool, tasks[-1])] = batch
                 future.add_done_callback(done.put)
         while pending and not ((failures or interrupted.is_set()) and done.empty()):
             try:

@@ -1,4 +1,4 @@
-"""Many runs at once."""
+"""Runs many models at once, each to the bit as it would run alone."""
 
 import threading
 import warnings
@@ -6,24 +6,26 @@ from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import Executor
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, Literal
+from typing import Literal
 
 from numpy.typing import ArrayLike
 
 from ... import _trees
-from ..._dynamics.constraints.projection import KEPT
+from ..._dynamics.constraints.projection import RUN_TOLERANCE
+from ..._dynamics.state import checked_state
 from ..._errors import AccuracyWarning, InputError
 from ..._mechanics import Event, Force, Model, State
 from ..._mechanics.event import Condition
 from ..._results import Trajectory
 from ..._rules import DiscreteLagrangian
-from ..._solver.system import DiscreteSystem, checked_state, checked_system
+from ..._solver.system import DiscreteSystem, checked_system
 from ...typing import Given
-from ..execution import blocks
+from ..execution import run_to_end
 from ..phases.phase import require_no_phases
+from ..phases.sequence import PhaseSequence
 from ..progress import Progress
-from ..sinks import Collector
-from ..starting import RunOptions, started
+from ..sinks import MemorySink
+from ..starting import RunOptions, start_run
 from .batches import cores, in_batches
 
 
@@ -36,11 +38,16 @@ class _Member:
         return _trees.Layout((self.system, self.state))
 
     def __reduce__(self) -> tuple[Callable[..., "_Member"], tuple[object, ...]]:
-        """A system's key to compiled code means nothing in another process, which makes its own."""
-        return _arrived, (self.system.model, self.system.rule, self.system.forces, self.state)
+        """Leave out the system's key to compiled code, which another process must make anew."""
+        return _unpickle_member, (
+            self.system.model,
+            self.system.rule,
+            self.system.forces,
+            self.state,
+        )
 
 
-def _arrived(
+def _unpickle_member(
     model: Model, rule: DiscreteLagrangian, forces: tuple[Force, ...], state: State
 ) -> _Member:
     return _Member(checked_system(model, rule, forces), state)
@@ -66,11 +73,30 @@ def simulate_many(
 ) -> list[Trajectory]:
     """`simulate` each model from its state, to the bit as it would run alone.
 
-    A member that fails raises nothing: look at each trajectory's `status` and `reason`. Members run
-    in the processor's SIMD lanes, and in batches on all its cores, or else on the `executor`.
+    Members run in the processor's SIMD lanes, and in batches on all its cores.
 
-    Any exception that ends the call, `KeyboardInterrupt` too, has the attribute `trajectories`,
-    with None for the members that had not ended.
+    Args:
+        models: One for each member.
+        states: One for each member.
+        step, duration, rule, forces, tolerance, events, until, breakpoints, save_every, save_at,
+            engine, progress: As in `simulate`, for all members.
+        executor: Runs the batches instead, such as a process pool or a Dask cluster.
+
+    Returns:
+        A trajectory for each member. One that fails raises nothing: look at its `status` and its
+        `reason`.
+
+    Raises:
+        InputError: If an argument or a model is at fault, or a worker cannot run its batch. Any
+            exception that ends the runs, `KeyboardInterrupt` too, has the attribute `trajectories`,
+            with None for the members that had not ended.
+
+    Example:
+        >>> body = lgvi.get_model("rigid-body")(inertia=[2, 2, 2])
+        >>> starts = [body.state(np.eye(3), [0, 0, spin]) for spin in (1, 2)]
+        >>> runs = lgvi.simulate_many([body, body], starts, step=0.01, duration=1)
+        >>> [round(float(run.energy[-1]), 9) for run in runs]
+        [1.0, 4.0]
     """
     if executor is not None and not isinstance(executor, Executor):
         raise InputError(
@@ -82,20 +108,20 @@ def simulate_many(
         duration, step, tolerance, save_every, save_at, None, breakpoints, until, events
     )
     work = partial(_run_batch, options, engine, len(members))
-    trajectories: list[Any] = [None] * len(members)
+    trajectories: list[Given] = [None] * len(members)
     notices, count, shown = {""}, 0, Progress(bool(progress), "members")
     try:
         for ended in in_batches(
             work, members, _Member.kind, executor or cores(), threading.Event()
         ):
-            for number, (trajectory, _, _) in ended.items():
+            for number, (trajectory, _) in ended.items():
                 trajectories[number] = trajectory
             shown.update(count := count + len(ended), len(members))
-            for number, (_, warning, notice) in ended.items():
+            for number, (trajectory, notice) in ended.items():
                 if notice not in notices:
                     notices.add(notice)
                     warnings.warn(notice, stacklevel=2)
-                if warning:
+                if warning := "\n".join(trajectory.warnings):
                     warnings.warn(f"Member {number}: {warning}", AccuracyWarning, stacklevel=2)
     except BaseException as error:
         error.trajectories = trajectories  # type: ignore[attr-defined]
@@ -116,7 +142,10 @@ def _members(models: Given, states: Given, rule: Given, forces: Given) -> dict[i
     for number, (model, state) in enumerate(zip(models, states, strict=True)):
         require_no_phases(model)
         try:
-            members[number] = checked_system(model, rule, forces), checked_state(model, state, KEPT)
+            members[number] = (
+                checked_system(model, rule, forces),
+                checked_state(model, state, RUN_TOLERANCE),
+            )
         except InputError as error:
             raise InputError(f"Member {number}: {error}") from None
     if not _trees.is_concrete(members):
@@ -131,15 +160,14 @@ def _run_batch(
     members: list[_Member],
     lanes: int,
     interrupted: threading.Event | None,
-) -> list[tuple[Trajectory, str, str]]:
+) -> list[tuple[Trajectory, str]]:
+    """Run some of the `total` members side by side, and return each result with any notice."""
     runs = [
-        started(m.system, m.state, options, engine=engine, lanes=lanes, is_member=True)
+        start_run(m.system, m.state, options, engine=engine, lanes=lanes, is_member=True)
         for m in members
     ]
-    collectors = [Collector(run, shares=total) for run in runs]
-    for i, rows in blocks(runs, interrupted):
-        collectors[i].add(rows)
-    return [
-        (kept.trajectory(), "\n".join(run.warnings), run.notice)
-        for kept, run in zip(collectors, runs, strict=True)
+    jobs = [
+        (sequence, [MemorySink(sequence, shares=total)]) for sequence in map(PhaseSequence, runs)
     ]
+    run_to_end(jobs, interrupted)
+    return [(memory.trajectory(), sequence.run.notice) for sequence, (memory,) in jobs]

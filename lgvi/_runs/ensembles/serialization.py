@@ -1,4 +1,4 @@
-"""Carries a task to a worker in another process, and says why if it cannot run there."""
+"""Serialises a task for a worker in another process, and says why if it cannot run there."""
 
 import copyreg
 import dataclasses
@@ -30,29 +30,29 @@ _was_forked_with_jax = False
 
 
 class Task(Generic[Result]):
-    """One object, so that no executor looks into it or rebuilds it. It is packed only if sent."""
+    """Wraps some work, so that no executor looks into it. It is serialised only if it is sent."""
 
     def __init__(self, work: Callable[[], Result]) -> None:
-        self._work, self._parcel = work, b""
+        self._work, self._payload = work, b""
         self._name = uuid.uuid4().hex  # Dask would take tasks with equal contents for one
         self.refusal: InputError | None = None
 
     def __call__(self) -> Result:
         return self._work()
 
-    def __reduce__(self) -> tuple[type["_Parcel"], tuple[str, int, bytes]]:
+    def __reduce__(self) -> tuple[type["_SerializedTask"], tuple[str, int, bytes]]:
         try:
-            self._parcel = self._parcel or _packed(self._work)
+            self._payload = self._payload or _serialize(self._work)
         except InputError as error:
             self.refusal = error  # an executor may wrap it in an error of its own
             raise
         _sent[self._name] = self  # type: ignore[assignment]
-        return _Parcel, (self._name, os.getpid(), self._parcel)
+        return _SerializedTask, (self._name, os.getpid(), self._payload)
 
 
 @dataclasses.dataclass(repr=False)
-class _Parcel:
-    """It is opened only to be run, so that what goes wrong comes back as the task's error."""
+class _SerializedTask:
+    """A task in transit. It is loaded only when run, so a failure comes back as the task's error."""
 
     name: str
     sender: int
@@ -60,7 +60,7 @@ class _Parcel:
 
     def __call__(self) -> object:
         if self.sender == os.getpid() and (task := _sent.get(self.name)):
-            return task()  # unpacking at home would replace the methods of a script's classes
+            return task()  # loading in the sender would replace the methods of a script's classes
         if _was_forked_with_jax:
             raise InputError(_SPAWN)
         try:
@@ -70,8 +70,8 @@ class _Parcel:
         return work()
 
 
-def _packed(work: Callable[[], object]) -> bytes:
-    """Lambdas, and what a script or a notebook defines, go by value."""
+def _serialize(work: Callable[[], object]) -> bytes:
+    """Pickle the work. Lambdas, and what a script or a notebook defines, go by value."""
     import cloudpickle
 
     try:
@@ -90,7 +90,7 @@ def worker_load_error(error: Exception) -> InputError:
 
 
 def explain_executor_error(error: BaseException) -> BaseException:
-    """An executor's error, or else what it means."""
+    """Return a clearer error in the place of an executor's, if its cause is known."""
     if isinstance(error, InputError):
         return error
     if "No module named 'lgvi" in f"{error} {error.__cause__}":

@@ -1,4 +1,4 @@
-"""A phase as it is given, and with what it takes from the one before."""
+"""A phase as a user gives it, and as it is once it has inherited options from the one before."""
 
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
@@ -23,6 +23,18 @@ class Phase:
     It takes the options of `simulate`, but for `progress`. Those that it does not give stay as in
     the phase before, and None takes one back. It ends by its own `duration`, counted from its
     start; by its `until`; or by `ends_at`, the names of limits or of events that stop.
+
+    Args:
+        name: A line of text, different for each phase of a run.
+        model: The phase's model, whose `continue_from` makes its first state.
+        **options: Those of `simulate`, and `ends_at`.
+
+    Raises:
+        InputError: If the name is no line of text, or an option is unknown.
+
+    Example:
+        >>> lgvi.Phase("coast", lgvi.get_model("rigid-body")(), step=0.1, duration=60)
+        <Phase 'coast' of RigidBody: step, duration>
     """
 
     def __init__(self, name: str, model: Model, **options: Given) -> None:
@@ -39,8 +51,8 @@ class Phase:
         return f"<Phase {self.name!r} of {type(self.model).__name__}: {', '.join(self._options)}>"
 
 
-class FullPhase(NamedTuple):
-    """With all that it needs to run."""
+class ResolvedPhase(NamedTuple):
+    """A phase with its checked system, and all its options, inherited ones too."""
 
     name: str
     system: DiscreteSystem
@@ -69,7 +81,7 @@ def require_distinct(names: list[str]) -> None:
 
 
 def inherit_options(before: Mapping[str, Given], own: Mapping[str, Given]) -> dict[str, Given]:
-    """A phase's options. One way of saving takes the place of another."""
+    """Return a phase's options. Endings are not inherited, and one way of saving replaces another."""
     dropped = ENDINGS + _SAVINGS * any(own.get(key) is not None for key in _SAVINGS)
     merged = {key: value for key, value in before.items() if key not in dropped} | dict(own)
     return {key: value for key, value in merged.items() if value is not None}
@@ -77,13 +89,14 @@ def inherit_options(before: Mapping[str, Given], own: Mapping[str, Given]) -> di
 
 @contextmanager
 def in_phase(name: str) -> Iterator[None]:
+    """Put the name of a phase before the message of any `InputError`."""
     try:
         yield
     except InputError as error:
         raise InputError(of_phase(name, str(error))) from None
 
 
-def in_full(phases: Given) -> list[FullPhase]:
+def resolve_phases(phases: Given) -> list[ResolvedPhase]:
     form = 'a list such as [lgvi.Phase("rise", model, step=0.01, duration=1), ...]'
     listed = list(phases) if isinstance(phases, Iterable) else []
     if not listed or not all(isinstance(phase, Phase) for phase in listed):
@@ -96,7 +109,7 @@ def in_full(phases: Given) -> list[FullPhase]:
             system = checked_system(phase.model, given.get("rule"), given.get("forces", ()))
             ends_at = checked_names(given.get("ends_at", ()))
         options, engine = RunOptions.among(given), given.get("engine", "auto")
-        found.append(FullPhase(phase.name, system, options, engine, ends_at))
+        found.append(ResolvedPhase(phase.name, system, options, engine, ends_at))
     return found
 
 

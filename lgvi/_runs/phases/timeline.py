@@ -1,57 +1,64 @@
-"""The phases of a run, and the times that they share."""
+"""The phases of a run in time: how long each may last, and which of the output times it saves."""
 
 import math
 from typing import NamedTuple
 
 import numpy as np
 
-from ..._driver.schedule import Portion, checked_duration
-from ..._driver.times import checked_outputs, checked_pace, checked_times
-from ..._stepping.state import SNAP
-from .phase import FullPhase
+from ..._driver.schedule import Extent, checked_duration
+from ..._driver.step_options import checked_step_options
+from ..._driver.times import checked_outputs, checked_times
+from ..._stepping.inputs import TIME_TOLERANCE
+from ...typing import Given
+from .phase import ResolvedPhase
 
 
-class Itinerary(NamedTuple):
-    phases: list[FullPhase]
+class Timeline(NamedTuple):
+    phases: list[ResolvedPhase]
     origin: float
     duration: float  # of the whole, at most
 
-    def way_of(self, number: int) -> float:
+    def direction(self, number: int) -> float:
+        """Return 1 if this phase goes forwards in time, and −1 if backwards."""
         _, system, options, *_ = self.phases[number]
-        return math.copysign(1.0, checked_pace(system.model, options.step, options.tolerance).step)
+        return checked_step_options(system.model, options.step, options.tolerance).direction
 
     def time_left(self, t: float) -> float:
-        """Round-off is none."""
+        """Return how much of the whole duration is left at t, or 0 if that is only round-off."""
         left = self.duration - abs(t - self.origin)
-        return left if left > 4 * SNAP * (abs(t) + abs(self.origin)) else 0.0
+        return left if left > 4 * TIME_TOLERANCE * (abs(t) + abs(self.origin)) else 0.0
 
-    def portion(self, number: int, start: float) -> Portion:
-        """Of the phase that starts then. Every phase saves its end, but for a last with times."""
-        options, way = self.phases[number].options, self.way_of(number)
-        duration = min(own_duration(self.phases[number]), self.time_left(start))
-        whole = self.origin, self._longest, way
-        times = checked_outputs(options.save_at, options.save_interval, *whole)
-        times = times and times.within(way * start, way * start + duration)
+    def extent(self, number: int, start: float) -> Extent:
+        """Return the extent of a phase that starts then. Each saves its end, but a last with times."""
+        options, direction = self.phases[number].options, self.direction(number)
+        duration = min(optional_duration(options.duration), self.time_left(start))
+        longest = min(
+            self.duration, sum(optional_duration(x.options.duration) for x in self.phases)
+        )
+        times = checked_outputs(
+            options.save_at, options.save_interval, self.origin, longest, direction
+        )
+        times = times and times.within(direction * start, direction * start + duration)
         is_last = number == len(self.phases) - 1
-        return Portion(duration, times, not (is_last and times and len(times.listed)))
+        return Extent(duration, times, not (is_last and times and len(times.listed)))
 
-    def stray_times(self, number: int, start: float) -> list[str]:
-        """Warnings of times that the phase brings itself, but that lie before its start."""
-        way, found = self.way_of(number), []
+    def warnings_of_past_times(self, number: int, start: float) -> list[str]:
+        """Return warnings of times that a phase itself gives, but that lie before its start."""
+        direction, found = self.direction(number), []
         for key in ("save_at", "breakpoints"):
             given = (getattr(phase.options, key) for phase in self.phases[number - 1 : number + 1])
-            kept, times = (checked_times(key, [] if x is None else x, way) for x in given)
-            for time in np.setdiff1d(times[times < way * start - SNAP * abs(start)], kept)[:1]:
+            inherited, times = (
+                checked_times(key, [] if x is None else x, direction) for x in given
+            )
+            past = times[times < direction * start - TIME_TOLERANCE * abs(start)]
+            for time in np.setdiff1d(past, inherited)[:1]:
                 found.append(
-                    f"{key} has {way * time:.10g}, which is passed over, as the phase began at "
+                    f"{key} has {direction * time:.10g}, which is passed over, as the phase began at "
                     f"t = {start:.10g}. Give times of the whole run."
                 )
         return found
 
-    @property
-    def _longest(self) -> float:
-        return min(self.duration, sum(map(own_duration, self.phases)))
 
-
-def own_duration(phase: FullPhase) -> float:
-    return math.inf if phase.options.duration is None else checked_duration(phase.options.duration)
+def optional_duration(duration: Given) -> float:
+    """Return a checked duration, or infinity for None."""
+    return math.inf if duration is None else checked_duration(duration)

@@ -1,1 +1,40 @@
-"""Steps that adapt, meet events and breakpoints, and give output between them."""
+"""Step-size controllers, each behind the interface `StepController`.
+
+- `FixedController` serves a step that is a number.
+- `ReversibleController` serves a step function, and `step="auto"` if the model has a `step_size`.
+- `EstimatedController` serves `step="auto"` for any other model.
+- `ToleranceController` serves a tolerance.
+"""
+
+import jax.numpy as jnp
+
+from ..._groups import LieGroup
+from ...typing import Scalar
+from ..config import LoopConfig, StepSource
+from ..inputs import LoopContext
+from ..state import LoopState, StepController, StepProposal
+from .estimated import EstimatedController
+from .fixed import FixedController
+from .reversible import ReversibleController
+from .tolerance import ToleranceController
+
+
+def initial_controller(config: LoopConfig, group: LieGroup) -> StepController:
+    if config.has_tolerance:
+        return ToleranceController.initial(group.dim)
+    if config.step_source == StepSource.ESTIMATED:
+        return EstimatedController.initial(group.dim)
+    return FixedController() if config.step_source == StepSource.FIXED else ReversibleController()
+
+
+def propose_step(context: LoopContext, carry: LoopState, last: Scalar) -> StepProposal:
+    """Return the controller's next step, or the fraction of it that the segment asks for."""
+    proposal = carry.adaptive_state.controller.propose(context, carry, last)
+    fraction = context.segment.fraction
+    h, is_partial = fraction * proposal.h, jnp.not_equal(fraction, 1)
+    return proposal._replace(
+        h=h,
+        t=jnp.where(is_partial, carry.t + h, proposal.t),
+        repeats=jnp.where(is_partial, 1.0, proposal.repeats),
+        ends_on_breakpoint=proposal.ends_on_breakpoint & ~is_partial,
+    )

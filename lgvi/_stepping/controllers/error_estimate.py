@@ -1,6 +1,8 @@
-"""The error of a step that was taken in two halves, and checked against one whole.
+"""Estimates the local error by step doubling: two half steps are compared with one whole.
 
-Each coordinate's error and motion are weighed as kinetic energies, so no unit or origin enters.
+For a rule of order r, the error of the halves is their difference from the whole, over 2ʳ − 1
+(Hairer, Nørsett and Wanner, Solving Ordinary Differential Equations I, section II.4). Each
+coordinate's error and motion are measured as kinetic energies, so no unit or origin enters.
 """
 
 from typing import NamedTuple
@@ -9,56 +11,70 @@ import jax
 import jax.numpy as jnp
 
 from ... import _trees
-from ..._dynamics.equations import Motion, Point
-from ..._dynamics.lagrangian import scalar_lagrangian
+from ..._dynamics.lagrangian import (
+    TangentPoint,
+    legendre_transform,
+    mass_product,
+    scalar_lagrangian,
+    total_energy,
+)
 from ..._groups import chart_of
 from ..._groups.base import between
+from ..._mechanics import Model
 from ..._trees import Flag
 from ...typing import Array, Scalar, Velocity
-from ..state import EPSILON
+from ..inputs import EPSILON
 
 
-class Errors(NamedTuple):
-    each: Array  # of the halves, as a velocity, squared and times the mass
-    motion: Array  # the same of the velocity itself
-    imbalance: Scalar  # of the energy, which shows a contact that lies outside all the nodes
-    is_credible: Flag  # whether the two agree on the size of the motion
+class ErrorEstimate(NamedTuple):
+    errors: Array  # of each coordinate, as a velocity, squared and times the mass
+    motion: Array  # the same measure of the velocity itself
+    energy_error: Scalar  # which shows a contact that lies outside all the quadrature nodes
+    is_credible: Flag  # whether the halves and the whole agree on the size of the motion
     is_still: Flag  # whether q moves by little more than its round-off
 
 
-def errors_of(
-    motion: Motion, order: int, h: Scalar, start: Point, halves: Point, whole: Point, work: Scalar
-) -> Errors:
-    group, (_, q, v) = motion.model.group, halves
+def estimate_error(
+    model: Model,
+    order: int,
+    h: Scalar,
+    start: TangentPoint,
+    halves: TangentPoint,
+    whole: TangentPoint,
+    work: Scalar,
+) -> ErrorEstimate:
+    """Compare the ends of the two ways to take a step. `work` is that done along the halves."""
+    group, (_, q, v) = model.group, halves
     layout, size = _trees.Layout(v), chart_of(group).magnitude(q)
 
     def energies(u: Velocity) -> Array:
-        return jnp.abs(_trees.flatten(u) * _trees.flatten(motion.times_mass(halves, u)))
+        return jnp.abs(_trees.flatten(u) * _trees.flatten(mass_product(model, halves, u)))
 
     def beyond_round_off(difference: Velocity, size: Velocity, scale: Scalar) -> Array:
         x, noise = _trees.flatten(difference), 4 * EPSILON * jnp.abs(_trees.flatten(size))
         return energies(layout.unflatten(scale * (x - jnp.clip(x, -noise, noise))))
 
-    apart = beyond_round_off(between(group, q, whole[1]), size, 1 / h)
-    slip, own = beyond_round_off(_trees.add(whole[2], _trees.scale(-1.0, v)), v, 1.0), energies(v)
-    return Errors(
-        (apart + slip) / (2.0**order - 1) ** 2,
-        own,
-        _imbalance(motion, start, halves, work),
-        is_credible=slip.sum() <= 4 * jnp.minimum(own.sum(), energies(whole[2]).sum()),
-        is_still=h * h * own.sum() <= (1e3 * EPSILON) ** 2 * energies(size).sum(),
+    of_q = beyond_round_off(between(group, q, whole[1]), size, 1 / h)
+    of_v = beyond_round_off(_trees.add(whole[2], _trees.scale(-1.0, v)), v, 1.0)
+    motion = energies(v)
+    return ErrorEstimate(
+        (of_q + of_v) / (2.0**order - 1) ** 2,
+        motion,
+        _energy_error(model, start, halves, work),
+        is_credible=of_v.sum() <= 4 * jnp.minimum(motion.sum(), energies(whole[2]).sum()),
+        is_still=h * h * motion.sum() <= (1e3 * EPSILON) ** 2 * energies(size).sum(),
     )
 
 
-def _imbalance(motion: Motion, start: Point, end: Point, work: Scalar) -> Scalar:
-    """The change of energy less the work, beyond round-off."""
-    (t, q, v), model, chart = end, motion.model, chart_of(motion.model.group)
-    L, slope = jax.value_and_grad(lambda x: scalar_lagrangian(model, t, chart.displace(q, x), v))(
-        model.group.zero()
-    )
-    pv = _trees.dot(motion.momentum(*end), v)
-    terms = jnp.abs(_trees.flatten(slope)) @ _trees.flatten(chart.magnitude(q))
+def _energy_error(model: Model, start: TangentPoint, end: TangentPoint, work: Scalar) -> Scalar:
+    """Return by how much more than round-off the change of energy differs from the work."""
+    (t, q, v), chart = end, chart_of(model.group)
+    L, gradient = jax.value_and_grad(
+        lambda x: scalar_lagrangian(model, t, chart.displace(q, x), v)
+    )(model.group.zero())
+    pv = _trees.dot(legendre_transform(model, *end), v)
+    terms = jnp.abs(_trees.flatten(gradient)) @ _trees.flatten(chart.magnitude(q))
     noise = 64 * EPSILON * (jnp.abs(L) + jnp.abs(pv) + terms)
-    # As 1 − cos q is for a tiny q, it may be too coarse to change at all.
+    # As 1 − cos q is for a tiny q, L may be too coarse to change at all.
     is_flat = scalar_lagrangian(model, t, start[1], v) == L
-    return jnp.where(is_flat, 0.0, jnp.abs(pv - L - motion.energy(*start) - work) - noise)
+    return jnp.where(is_flat, 0.0, jnp.abs(pv - L - total_energy(model, *start) - work) - noise)

@@ -1,94 +1,160 @@
-"""Steps whose length keeps each coordinate's error within a share of its own motion."""
+"""Steps that keep each coordinate's local error within a fraction of its own motion.
 
-from typing import NamedTuple
+Each step is taken in two halves, and then whole, for `error_estimate`. If it passes, the run goes
+on from the halves. The next length is h·safety·(allowed error/error)^(1/order), rounded down to one
+of eight lengths in each octave, so that round-off does not change the choice.
+"""
 
+from dataclasses import dataclass, replace
+from typing import Self
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from ... import _trees
+from ..._dynamics.lagrangian import TangentPoint
 from ..._trees import Flag
 from ...typing import Array, Scalar
-from ..state import EPSILON
-from .error_estimate import Errors
+from ..config import StepSource, requested_step
+from ..inputs import EPSILON, LoopContext
+from ..state import Action, AdaptiveState, Status, Trial
+from .base import VariableController
+from .error_estimate import ErrorEstimate, estimate_error
 
-SHORTEST = 64 * EPSILON  # of the time
-_RUNGS = 8  # lengths in an octave. On a ladder, round-off does not change the choice.
-_NEGLIGIBLE = 1e-12  # an error in any coordinate, as a share of the whole motion
-_ENERGY = 30.0  # tolerances, which a smooth motion stays well within
+_MIN_STEP = 64 * EPSILON  # as a fraction of the time
+_LEVELS = 8  # lengths in an octave
+_NEGLIGIBLE = 1e-12  # an error in any coordinate, as a fraction of the whole motion
+_ENERGY_TOLERANCES = 30.0  # which the energy error of a smooth motion stays well within
 _INSTANT = 1e-10  # of the time so far. What the energy changes by in that is round-off.
-_TINY, _MOST_STRAIN = 1e-4, 200  # as where the motion sticks on a jump in a force
-_SAFETY, _LEAST_FACTOR, _MOST_FACTOR = 0.9, 0.2, 4.2
+_TINY, _MAX_FAILURES = 1e-4, 200  # as where the motion sticks on a jump in a force
+_SAFETY, _MIN_FACTOR, _MAX_FACTOR = 0.9, 0.2, 4.2
 
 
-class Verdict(NamedTuple):
-    passes: Flag
-    is_hopeless: Flag  # it failed, and no shorter step can be taken
-    control: "Control"
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class ToleranceController(VariableController):
+    """Accepts or rejects each step by its error. Checkpoints store the fields in this order."""
 
-
-class Control(NamedTuple):
-    moved: Array  # ∫|v·Mv| dt of each coordinate
+    integrated_motion: Array  # ∫|v·Mv| dt of each coordinate
     elapsed: Scalar = 0.0
-    peak: Scalar = 0.0  # the largest v·Mv that a step has met
-    noise: Scalar = 0.0  # of the energy
-    longest: Scalar = 0.0  # of the steps
-    strain: Scalar = 0.0  # the trials with no solution since the steps became tiny beside that
-    rung: Scalar = -10.0 * _RUNGS
-    ceiling: Scalar = 1000.0 * _RUNGS  # it keeps off a length at which Newton's method failed
+    peak_motion: Scalar = 0.0  # the largest v·Mv that a step has met
+    energy_noise: Scalar = 0.0
+    longest: Scalar = 0.0  # of the steps so far
+    failures: Scalar = 0.0  # the trials with no solution since the steps became tiny beside that
+    level: Scalar = -10.0 * _LEVELS  # the next length is 2^(level/8)
+    max_level: Scalar = 1000.0 * _LEVELS  # it keeps off a length at which Newton's method failed
+
+    pieces = 2.0
 
     @classmethod
-    def of(cls, size: int) -> "Control":
+    def initial(cls, size: int) -> Self:
         return cls(np.zeros(size))
 
-    def wanted(self, t: Scalar) -> Scalar:
-        return jnp.maximum(jnp.exp2(self.rung / _RUNGS), SHORTEST * jnp.abs(t))
+    def step_size(self, context: LoopContext, at: TangentPoint, t: Scalar) -> tuple[Scalar, Self]:
+        h = jnp.maximum(jnp.exp2(self.level / _LEVELS), _MIN_STEP * jnp.abs(t))
+        h, config = jnp.minimum(h, context.parameters.max_step), context.config
+        if config.step_source in (StepSource.FUNCTION, StepSource.MODEL):
+            h = jnp.minimum(h, requested_step(config.step_function, context.model, *at))
+        return h, self
 
-    def after_a_short_step(self, before: "Control") -> "Control":
-        """It tells little of a longer one."""
-        return self._replace(rung=before.rung)
+    def after_short_step(self, before: Self) -> Self:
+        """Keep the earlier length, since a short step tells little about a longer one."""
+        return replace(self, level=before.level)
 
-    def judged(
-        self, errors: Errors, order: int, tolerance: Scalar, t: Scalar, h: Scalar, is_sound: Flag
-    ) -> Verdict:
-        is_shortest = h <= jnp.maximum(2 * SHORTEST * jnp.abs(t), 1e-100)
-        now = self._scaled(errors, h, is_shortest, is_sound)
-        excess = now._excess(errors, order, tolerance)
-        is_sound &= ~jnp.isnan(excess)
+    def review(
+        self,
+        context: LoopContext,
+        adaptive: AdaptiveState,
+        trial: Trial,
+        action: Scalar,
+        is_step: Flag,
+    ) -> tuple[AdaptiveState, Flag, Scalar]:
+        """Ask for an error estimate after a new step, and then accept or reject that step."""
+        pending = adaptive.pending
+        is_judged = (action == Action.ESTIMATE_ERROR) | (is_step & jnp.logical_not(trial.succeeded))
+
+        def judge(verdict: tuple[Flag, Flag, Self], one: Scalar) -> tuple[Flag, Flag, Self]:
+            start, halves, whole = (
+                _trees.scale(one, (*x.solver.state[:2], x.v))
+                for x in (trial.start, pending.end, trial.end)
+            )
+            order, h = context.system.rule.order, pending.length
+            work = pending.end.solver.work - trial.start.solver.work
+            estimate = estimate_error(context.model, order, h, start, halves, whole, work)
+            tolerance = context.parameters.tolerance
+            return verdict[2]._judge(estimate, order, tolerance, halves[0], h, trial.succeeded)
+
+        passes, gives_up, after = _trees.only_if(
+            is_judged, judge, (False, False, pending.controller)
+        )
+        is_rejected = is_judged & jnp.logical_not(passes)
+        action = jnp.where(is_step, float(Action.ESTIMATE_ERROR), adaptive.action)
+        adaptive = adaptive._replace(
+            controller=_trees.select(is_rejected, after, self),
+            pending=pending._replace(controller=after),
+            action=jnp.where(is_rejected, float(Action.STEP), action),
+        )
+        status = jnp.where(gives_up, float(Status.STEP_TOO_SMALL), float(Status.RUNNING))
+        return (
+            adaptive,
+            passes,
+            jnp.where(trial.succeeded | is_judged, status, float(Status.UNSOLVED)),
+        )
+
+    def _judge(
+        self,
+        estimate: ErrorEstimate,
+        order: int,
+        tolerance: Scalar,
+        t: Scalar,
+        h: Scalar,
+        solved: Flag,
+    ) -> tuple[Flag, Flag, Self]:
+        """Return whether the step passes, whether it fails with no shorter one left, and the state."""
+        is_shortest = h <= jnp.maximum(2 * _MIN_STEP * jnp.abs(t), 1e-100)
+        now = self._with_scales_of(estimate, h, is_shortest, solved)
+        excess = now._excess(estimate, order, tolerance)
+        solved &= ~jnp.isnan(excess)
         # Where a force jumps, a coordinate at rest has an error like its motion at any length.
-        is_slight = errors.each.sum() <= jnp.maximum(tolerance, _NEGLIGIBLE) ** 2 * now.peak
-        passes = is_sound & ((excess <= 1) | (is_shortest & is_slight))
+        slight = jnp.maximum(tolerance, _NEGLIGIBLE) ** 2 * now.peak_motion
+        passes = solved & ((excess <= 1) | (is_shortest & (estimate.errors.sum() <= slight)))
 
-        taken = now._replace(
-            peak=jnp.maximum(now.peak, errors.motion.sum()), longest=jnp.maximum(now.longest, h)
-        )
-        now = _trees.where(passes, taken, now._replace(moved=self.moved, elapsed=self.elapsed))
-        factor = jnp.where(is_sound, _SAFETY * excess ** (-0.5 / order), 0.5)
-        rung = jnp.floor(_RUNGS * jnp.log2(h * jnp.clip(factor, _LEAST_FACTOR, _MOST_FACTOR)))
-        ceiling = jnp.where(is_sound, self.ceiling + 1 / _RUNGS, rung + _RUNGS / 2)
-        strain = jnp.where(h < _TINY * now.longest, self.strain + jnp.logical_not(is_sound), 0.0)
-        now = now._replace(
-            rung=jnp.minimum(rung, jnp.floor(ceiling)), ceiling=ceiling, strain=strain
-        )
-        return Verdict(passes, (is_shortest | (strain > _MOST_STRAIN)) & ~passes, now)
+        peak = jnp.maximum(now.peak_motion, estimate.motion.sum())
+        accepted = replace(now, peak_motion=peak, longest=jnp.maximum(now.longest, h))
+        rejected = replace(now, integrated_motion=self.integrated_motion, elapsed=self.elapsed)
+        now = _trees.where(passes, accepted, rejected)
+        factor = jnp.where(solved, _SAFETY * excess ** (-0.5 / order), 0.5)
+        level = jnp.floor(_LEVELS * jnp.log2(h * jnp.clip(factor, _MIN_FACTOR, _MAX_FACTOR)))
+        max_level = jnp.where(solved, self.max_level + 1 / _LEVELS, level + _LEVELS / 2)
+        failures = jnp.where(h < _TINY * now.longest, self.failures + jnp.logical_not(solved), 0.0)
+        level = jnp.minimum(level, jnp.floor(max_level))
+        now = replace(now, level=level, max_level=max_level, failures=failures)
+        return passes, (is_shortest | (failures > _MAX_FAILURES)) & ~passes, now
 
-    def _scaled(self, errors: Errors, h: Scalar, is_shortest: Flag, is_sound: Flag) -> "Control":
-        """With the scales that a trial is held against."""
+    def _with_scales_of(
+        self, estimate: ErrorEstimate, h: Scalar, is_shortest: Flag, solved: Flag
+    ) -> Self:
+        """Add a trial's motion to the scales that its error is compared with."""
         elapsed = self.elapsed + h
-        is_noise = is_sound & (is_shortest | errors.is_still | (h <= _INSTANT * elapsed))
+        is_noise = solved & (is_shortest | estimate.is_still | (h <= _INSTANT * elapsed))
+        noise = jnp.maximum(self.energy_noise, 4 * estimate.energy_error)
         # A trial that fails may have blown up. But at rest there is no other scale.
-        is_first = is_sound & errors.is_credible & (self.peak == 0)
-        return self._replace(
-            moved=self.moved + h * errors.motion,
+        is_first = solved & estimate.is_credible & (self.peak_motion == 0)
+        return replace(
+            self,
+            integrated_motion=self.integrated_motion + h * estimate.motion,
             elapsed=elapsed,
-            peak=jnp.where(is_first, errors.motion.sum(), self.peak),
-            noise=jnp.where(is_noise, jnp.maximum(self.noise, 4 * errors.imbalance), self.noise),
+            peak_motion=jnp.where(is_first, estimate.motion.sum(), self.peak_motion),
+            energy_noise=jnp.where(is_noise, noise, self.energy_noise),
         )
 
-    def _excess(self, errors: Errors, order: int, tolerance: Scalar) -> Scalar:
-        """The square of the largest error over what is allowed."""
-        mean, slight = self.moved / self.elapsed, jnp.minimum(tolerance, _NEGLIGIBLE)
-        allowed = tolerance**2 * jnp.maximum(errors.motion, mean) + slight**2 * self.peak
-        excess = jnp.max(jnp.where(errors.each == 0, 0.0, errors.each / allowed), initial=0.0)
-        energy = tolerance * jnp.maximum(errors.motion.sum(), mean.sum()) + slight * self.peak
-        has_missed = errors.imbalance > _ENERGY * energy + self.noise
+    def _excess(self, estimate: ErrorEstimate, order: int, tolerance: Scalar) -> Scalar:
+        """Return the square of the largest ratio of an error to what is allowed."""
+        errors, motion, peak = estimate.errors, estimate.motion, self.peak_motion
+        mean, slight = self.integrated_motion / self.elapsed, jnp.minimum(tolerance, _NEGLIGIBLE)
+        allowed = tolerance**2 * jnp.maximum(motion, mean) + slight**2 * peak
+        excess = jnp.max(jnp.where(errors == 0, 0.0, errors / allowed), initial=0.0)
+        energy = tolerance * jnp.maximum(motion.sum(), mean.sum()) + slight * peak
+        has_missed = estimate.energy_error > _ENERGY_TOLERANCES * energy + self.energy_noise
         return jnp.where(has_missed, jnp.maximum(excess, 4.0**order), excess)

@@ -1,161 +1,123 @@
-"""All that a turn of the steered loop consults, and the measurements that it can make."""
+"""Evaluates the triggers' conditions and their rates at the end of a step.
+
+Named events always get exact rates. `until` and limits get the mean rates over the step, which cost
+nothing, until one of them comes near zero.
+"""
 
 from functools import partial
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.extend.core import jaxpr_as_fun
 
 from ... import _trees
+from ..._dynamics.lagrangian import TangentPoint, jvp
 from ..._groups import chart_of
-from ..._newton.iteration import Wear
-from ..._solver.integrator import Integrator, SolverState
+from ..._solver.step import SolverState
 from ..._tracing import jaxprs
-from ..._trees import Flag, Tree
-from ...typing import Array, Configuration, Scalar, Velocity
-from ..controllers.estimated import Density, Estimate
-from ..controllers.tolerance import Control
-from ..fixed_loop import Clock, LoopInputs, LoopState
-from ..state import SNAP, Course, Orders, Point, Reading, Search, Stride
-from .triggers import Plan, Stepping
+from ..._trees import Flag
+from ...typing import Array, Scalar, Velocity
+from ..inputs import LoopContext
+from ..state import Endpoint, EventValues, LoopState
+from .user_functions import conditions
 
 _NEAR = 8.0  # steps from zero, at a condition's present rate
 
 
-class Helm(NamedTuple):
-    inputs: LoopInputs
-    integrator: Integrator
-
-    @property
-    def plan(self) -> Plan:
-        return self.inputs.plan
-
-    @property
-    def clock(self) -> Clock:
-        return self.inputs.clock
-
-    @property
-    def orders(self) -> Orders:
-        assert self.inputs.orders is not None
-        return self.inputs.orders
-
-    @property
-    def way(self) -> Scalar:
-        """1 forwards in time, and −1 backwards."""
-        return jnp.sign(self.clock.step)
-
-    def read(
-        self, t: Scalar, q: Configuration, v: Velocity, acceleration: Velocity
-    ) -> tuple[Array, Array]:
-        """The triggers' conditions, and their rates."""
-        gaps = partial(self.plan.gaps, self.inputs.system.model, self.orders.levels)
-        try:
-            values, rates = self.integrator.motion.changed(gaps, (t, q, v), (1.0, v, acceleration))
-        except (TypeError, ValueError, NotImplementedError):  # as of a callback, which has none
-            values, rates = gaps(t, q, v), jnp.zeros(len(self.plan.triggers))
-        return values, self.way * rates
-
-    def has_reached(self, time: Scalar, t: Scalar) -> Flag:
-        """Whether t is at or past a time of a window."""
-        return time <= self.way * t + SNAP * jnp.abs(t)
-
-    def measured(
-        self, before: Point, first: Reading, solver: SolverState, h: Scalar
-    ) -> tuple[Point, Reading]:
-        """Where a solver has come to, by a last piece of length h. The sides stay as they were."""
-        (t, q, _), v, gaps, rates = solver.end.state, None, first.gaps, first.rates
-        if self.plan.recorded or before.v is not None:
-            v = self.integrator.velocity(solver)[0]
-            gaps, rates = self.read(t, q, v, self._acceleration(solver, v, h))
-        elif self.plan.triggers:
-            rough, known = self.glance(first, solver, h)
-            gaps, rates = rough.gaps, self.sharpened(first, rough, solver, h, known)
-        tally = before.tally.after(before.solver.end, solver.end)
-        point = Point(solver, tally, None if before.v is None else v)
-        return point, Reading(jnp.abs(h), gaps, rates, first.sides)
-
-    def glance(
-        self, first: Reading, solver: SolverState, h: Scalar
-    ) -> tuple[Reading, Velocity | None]:
-        """At `until` and limits, with mean rates, which cost nothing; and v, if they read it."""
-        t, q, p = solver.end.state
-        condition = partial(self.plan.gaps, self.inputs.system.model, self.orders.levels, t, q)
-        trace = jax.make_jaxpr(condition)(p)
-        v = self.integrator.velocity(solver)[0] if jaxprs.reads(trace, slice(None)) else None
-        (gaps,) = jaxpr_as_fun(trace)(*jax.tree.leaves(p if v is None else v))
-        return Reading(jnp.abs(h), gaps, (gaps - first.gaps) * (1 / jnp.abs(h)), first.sides), v
-
-    def sharpened(
-        self,
-        first: Reading,
-        last: Reading,
-        solver: SolverState,
-        h: Scalar,
-        v: Velocity | None = None,
-    ) -> Array:
-        """Near zero, the exact rates take the place of those."""
-
-        def exact(_: Array, one: Scalar) -> Array:
-            end = solver.end._replace(state=_trees.scale(one, solver.end.state))
-            own = self.integrator.velocity(solver._replace(end=end))[0] if v is None else v
-            return self.read(*end.state[:2], own, self._acceleration(solver, own, h))[1]
-
-        return _trees.only_if(is_near(first, last), exact, last.rates)
-
-    def _acceleration(self, solver: SolverState, v: Velocity, h: Scalar) -> Velocity:
-        """Unless a named event depends on it, the step's own estimate will do."""
-        t, q, _ = solver.end.state
-        if self.plan.events_read_velocity:
-            return self.integrator.motion.acceleration((t, q, v))
-        increment = _trees.Layout(v).unflatten(h * solver.end.chord)
-        mean = _trees.scale(1 / h, chart_of(self.inputs.system.model.group).geodesic(increment))
-        return _trees.scale(2 / h, _trees.add(v, _trees.scale(-1.0, mean)))
-
-    def primed(self, carry: LoopState, v: Velocity) -> LoopState:
-        """A cold carry gets its velocity and its reading."""
-        course, (t, q, _) = course_of(carry), carry.solver.end.state
-        reading = course.reading
-        if self.plan.triggers:
-            gaps, rates = self.read(t, q, v, self.inputs.system.model.group.zero())
-            fresh = Reading(0.0, gaps, rates, jnp.where(self.plan.limits, 1.0, jnp.sign(gaps)))
-            reading = _trees.where(jnp.isnan(reading.gaps).any(), fresh, reading)
-        if course.v is not None:
-            is_cold = jnp.isnan(_trees.flatten(course.v)[:1]).any()
-            course = course._replace(v=_trees.where(is_cold, v, course.v))
-        return carry._replace(course=course._replace(reading=reading))
+def values_and_rates(
+    context: LoopContext, at: TangentPoint, acceleration: Velocity
+) -> tuple[Array, Array]:
+    """Return the conditions at a point, and their rates along the run."""
+    triggers, model = context.config.triggers, context.model
+    function = partial(conditions, triggers, model, context.parameters.levels)
+    try:
+        values, rates = jvp(model.group, function, at, (1.0, at[2], acceleration))
+    except (TypeError, ValueError, NotImplementedError):  # a callback has no derivative
+        values, rates = function(*at), jnp.zeros(len(triggers))
+    return values, context.direction * rates
 
 
-def is_near(first: Reading, last: Reading) -> Flag:
-    reach = _NEAR * last.at * (jnp.abs(last.rates) + jnp.abs(first.rates))
-    return (jnp.abs(last.gaps) <= reach).any()
+def evaluate(
+    context: LoopContext, start: Endpoint, first: EventValues, end: Endpoint, h: Scalar
+) -> tuple[Endpoint, EventValues]:
+    """Evaluate the conditions at the end of a step of length h. The signs stay those of `first`.
+
+    Returns:
+        The end, with its velocity if the start has one, and the conditions there.
+    """
+    solver, v, values, rates = end.solver, None, first.values, first.rates
+    if context.config.recorded_names or start.v is not None:
+        v = context.integrator.velocity(solver)[0]
+        values, rates = _exact_values(context, solver, v, h)
+    elif context.config.triggers:
+        rough, known = with_mean_rates(context, first, solver, h)
+        values, rates = rough.values, refine_rates(context, first, rough, solver, h, known)
+    end = end._replace(v=None if start.v is None else v)
+    return end, EventValues(jnp.abs(h), values, rates, first.signs)
 
 
-def course_of(carry: LoopState) -> Course:
-    assert carry.course is not None
-    return carry.course
+def with_mean_rates(
+    context: LoopContext, first: EventValues, solver: SolverState, h: Scalar
+) -> tuple[EventValues, Velocity | None]:
+    """Return the conditions with their mean rates over the step, and v if they had to find it."""
+    (t, q, p), levels = solver.state, context.parameters.levels
+    trace = jax.make_jaxpr(
+        partial(conditions, context.config.triggers, context.model, levels, t, q)
+    )(p)
+    v = context.integrator.velocity(solver)[0] if jaxprs.reads(trace, slice(None)) else None
+    (values,) = jaxpr_as_fun(trace)(*jax.tree.leaves(p if v is None else v))
+    return EventValues(
+        jnp.abs(h), values, (values - first.values) * (1 / jnp.abs(h)), first.signs
+    ), v
 
 
-def with_course(inputs: LoopInputs, carry: LoopState) -> LoopState:
-    """A cold carry, for a run that is steered."""
-    if inputs.static_plan is None:
-        return carry
-    plan, group, t = inputs.plan, inputs.system.model.group, carry.solver.end.state.t
-    unknown, none = np.full(len(plan.triggers), np.nan), np.zeros(len(plan.triggers))
-    reading, memory = Reading(0.0, unknown, none, none), _memory(plan, group.dim)
-    v = None if plan.is_regular else _trees.scale(np.nan, group.zero())
-    search, ahead = Search(reading, reading, 0.0, 0.0, none), Point(carry.solver, carry.tally, v)
-    stride = Stride(t, t, reading, Wear(), 0.0, False, False, False, search, none != 0)
-    leaps = np.array([unknown, unknown])
-    return carry._replace(
-        course=Course(t, v, reading, memory, unknown, leaps, stride, ahead, memory)
+def refine_rates(
+    context: LoopContext,
+    first: EventValues,
+    last: EventValues,
+    solver: SolverState,
+    h: Scalar,
+    v: Velocity | None = None,
+) -> Array:
+    """Return exact rates in the place of the mean ones, if any condition is near zero."""
+
+    def exact_rates(_: Array, one: Scalar) -> Array:
+        inside = solver._replace(state=_trees.scale(one, solver.state))
+        velocity = context.integrator.velocity(inside)[0] if v is None else v
+        return _exact_values(context, inside, velocity, h)[1]
+
+    return _trees.only_if(is_near_zero(first, last), exact_rates, last.rates)
+
+
+def is_near_zero(first: EventValues, last: EventValues) -> Flag:
+    reach = _NEAR * last.offset * (jnp.abs(last.rates) + jnp.abs(first.rates))
+    return (jnp.abs(last.values) <= reach).any()
+
+
+def _exact_values(
+    context: LoopContext, solver: SolverState, v: Velocity, h: Scalar
+) -> tuple[Array, Array]:
+    """Return the conditions and rates. Unless a named event reads v, a rough v̇ will do for them."""
+    at = solver.state.t, solver.state.q, v
+    if context.config.events_read_velocity:
+        return values_and_rates(context, at, context.integrator.equations.acceleration(at))
+    increment = _trees.Layout(v).unflatten(h * solver.mean_velocity)
+    mean = _trees.scale(1 / h, chart_of(context.model.group).geodesic(increment))
+    return values_and_rates(
+        context, at, _trees.scale(2 / h, _trees.add(v, _trees.scale(-1.0, mean)))
     )
 
 
-def _memory(plan: Plan, size: int) -> Tree:
-    if plan.has_tolerance:
-        return Control.of(size)
-    if plan.stepping == Stepping.FIXED:
-        return None
-    return Estimate.of(size) if plan.stepping == Stepping.ESTIMATED else Density()
+def prime_adaptive_state(context: LoopContext, carry: LoopState, v: Velocity) -> LoopState:
+    """Fill in the conditions and the velocity of a cold start, which are NaN until then."""
+    config, (t, q, _), known = context.config, carry.solver.state, carry.adaptive_state.values
+    if config.triggers:
+        values, rates = values_and_rates(context, (t, q, v), context.model.group.zero())
+        fresh = EventValues(0.0, values, rates, jnp.where(config.limits, 1.0, jnp.sign(values)))
+        carry = carry.with_adaptive(
+            values=_trees.where(jnp.isnan(known.values).any(), fresh, known)
+        )
+    if carry.point.v is None:
+        return carry
+    is_cold = jnp.isnan(_trees.flatten(carry.point.v)[:1]).any()
+    return carry._replace(point=carry.point._replace(v=_trees.where(is_cold, v, carry.point.v)))

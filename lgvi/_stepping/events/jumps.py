@@ -1,131 +1,160 @@
-"""What happens between two steps: an event's jump, or the passing of a breakpoint."""
+"""What happens between two steps: an event's jump, the passing of a breakpoint, or a stop.
 
-from typing import NamedTuple
+A jump maps (q, v), and the Legendre transform gives the new momentum. The change of energy counts
+as work. Jumps that accumulate in finite time, which is Zeno behaviour, stop the run.
+"""
 
 import jax.numpy as jnp
 
 from ... import _trees
-from ..._dynamics.constraints.holonomic import Constraints, is_constrained
-from ..._dynamics.constraints.projection import KEPT
+from ..._dynamics.lagrangian import TangentPoint, legendre_transform, total_energy
 from ..._groups.base import is_on_the_group
 from ..._mechanics import State
 from ..._trees import Flag
 from ...typing import Array, Scalar
-from ..state import BESIDE, SNAP, Course, Point, Reading, Stride
+from ..inputs import BREAKPOINT_OFFSET, TIME_TOLERANCE, LoopContext
+from ..state import AdaptiveState, Endpoint, EventValues, PendingStep, Status
 from . import root_finding
-from .evaluation import Helm
+from .evaluation import values_and_rates
+from .user_functions import jump_map
 
-_MOST_AT_ONCE = 200
+_MAX_SIMULTANEOUS = 200  # jumps of several events that take turns, as in a corner
 
-
-class Restart(NamedTuple):
-    point: Point
-    reading: Reading
-    stops: Array  # the triggers that it carried across zero, and that end the run
-    is_sound: Flag
+# The new point; the conditions there; the triggers that the jump has carried across zero, and that
+# stop the run; and whether the new state is valid
+_Restart = tuple[Endpoint, EventValues, Array, Flag]
 
 
-def restarted(helm: Helm, stride: Stride, now: Restart, one: Scalar) -> Restart:
-    """The change of energy counts as work. All of it is to depend on `one`: see `only_if`."""
-    plan, integrator, motion = helm.plan, helm.integrator, helm.integrator.motion
-    point, reading, stops, _ = now
-    solver, end = point.solver, point.solver.end
-    t, q, p, v = _trees.scale(one, (*end.state, point.v))
-    before, jumps = motion.energy(t, q, v), _jumping(helm, stride).any()
-    between = {}  # the state just after each jump
-    if plan.jumps:
-        for i, trigger in enumerate(plan.triggers):
-            if trigger.then:
-                q, v = _trees.where(stride.fired[i], trigger.jumped(t, q, v), (q, v))
-                between[i] = q, v
-        p, chord = _trees.where(jumps, motion.momentum(t, q, v), p), _trees.flatten(v)
-        guess = jnp.zeros(len(end.rates)).at[: len(chord)].set(chord)
-        end = end._replace(rates=jnp.where(jumps, guess, end.rates), chord=chord)
-        solver = solver._replace(trend=jnp.where(jumps, 0.0, solver.trend))
-    if plan.has_breakpoints:
-        beyond = stride.t + helm.way * BESIDE * jnp.maximum(jnp.abs(stride.t), stride.length)
-        t = jnp.where(stride.ends_on_breakpoint, beyond, t)
-        v = integrator.velocity(solver._replace(end=end._replace(state=State(t, q, p))))[0]
-    end, work, is_sound = integrator.restarted(end, State(t, q, p)), end.work, jnp.array(True)
-    if is_constrained(motion.model):
-        p, v = end.state.p, integrator.velocity(solver._replace(end=end))[0]
-        constraints = Constraints(motion.model)
-        off = _trees.flatten(constraints.distances(t, q, constraints(t, q)))
-        is_sound &= end.solved & (off <= KEPT * jnp.abs(_trees.flatten(q)).max()).all()
-    end = end._replace(work=work + (motion.energy(t, q, v) - before))
+def apply_events(
+    context: LoopContext, adaptive: AdaptiveState, end: Endpoint, is_due: Flag
+) -> tuple[Endpoint, AdaptiveState, Scalar]:
+    """Apply what ends the pending step to its `end`, if that step `is_due` to be committed.
 
-    is_sound &= jnp.isfinite(end.work + _trees.flatten((q, p)).sum())
-    if plan.triggers:
-        is_exact = plan.events_read_velocity
-        a = motion.acceleration((t, q, v)) if is_exact else motion.model.group.zero()
-        gaps, rates = helm.read(t, q, v, a)
-        after = reading._replace(gaps=gaps, rates=rates)
-        own = jnp.asarray(rates)
-        for i, point_then in list(between.items())[:-1]:
-            own = own.at[i].set(helm.read(t, *point_then, a)[1][i])
-        stops = root_finding.crossed(plan, reading, after) & root_finding.counts(plan, reading)
-        stops &= plan.mask(lambda trigger: trigger.stops) & ~stride.fired
-        reading = after._replace(
-            sides=jnp.where(jumps, _sides(helm, stride, reading, after, own), reading.sides)
+    Returns:
+        The point that the run goes on from, the state of its events, and its `Status`.
+    """
+    config, pending = context.config, adaptive.pending
+    jumping = _jumping(context, pending)
+    restart: _Restart = end, pending.values, pending.fired & False, True
+    if config.has_jumps or config.has_breakpoints:
+        restart = _trees.only_if(
+            is_due & (jumping.any() | pending.ends_on_breakpoint),
+            lambda now, one: _restart(context, pending, now, one),
+            restart,
         )
-        is_sound &= ~jnp.isnan(gaps).any()
-    is_sound &= ~jumps | is_on_the_group(motion.model.group, q)
-    return Restart(Point(solver._replace(end=end), point.tally, v), reading, stops, is_sound)
+    point, values, carried_across, is_valid = restart
 
-
-def _jumping(helm: Helm, stride: Stride) -> Array:
-    return stride.fired & helm.plan.mask(lambda trigger: trigger.then)
-
-
-def is_wanted(helm: Helm, stride: Stride) -> Flag:
-    return _jumping(helm, stride).any() | stride.ends_on_breakpoint
-
-
-def _sides(helm: Helm, stride: Stride, before: Reading, after: Reading, own: Array) -> Array:
-    """One that is left on its root goes back, unless its rate carries it on.
-
-    If its `own` jump turned it back and a later one undid that, as in a corner, it fires again.
-    """
-    came_from, fine = stride.search.low.sides, root_finding.RESOLUTION * stride.length
-    is_on_root = jnp.abs(after.gaps) <= 4 * (jnp.abs(before.gaps) + fine * jnp.abs(before.rates))
-    on_root = jnp.where(
-        (came_from * after.rates < 0) & (came_from * own < 0), -came_from, came_from
+    accumulating, simultaneous = _detect_zeno(context, adaptive)
+    stops = carried_across | (pending.fired & config.mask(lambda trigger: trigger.stops))
+    status = jnp.where(accumulating.any(), float(Status.ZENO), float(Status.RUNNING))
+    status = jnp.where(stops.any(), float(Status.STOPPED), status)
+    causes = jnp.where(is_valid, jnp.where(stops.any(), stops, accumulating), pending.fired)
+    adaptive = adaptive._replace(
+        values=values,
+        pending=pending._replace(fired=carried_across),
+        jump_times=jnp.where(jumping, pending.t, adaptive.jump_times),
+        simultaneous_jumps=simultaneous,
+        cause=1.0 * jnp.argmax(jnp.append(causes, True)),  # past the triggers for a breakpoint
     )
-    others = jnp.where(
-        after.gaps == before.gaps, before.sides, root_finding.side_of(helm.plan, after)
-    )
-    return jnp.where(stride.fired & is_on_root & ~helm.plan.limits, on_root, others)
+    return point, adaptive, jnp.where(is_valid, status, float(Status.BAD_JUMP))
 
 
-def piled_up(helm: Helm, course: Course) -> tuple[Array, Scalar]:
-    """The triggers whose jumps have; and how many jumps in a row have come at once.
+def time_resolution(t: Scalar, step: Scalar) -> Scalar:
+    """Return how far apart two events may be, in a step of this length, and count as one time."""
+    return 4 * TIME_TOLERANCE * jnp.abs(t) + 64 * root_finding.RESOLUTION * step
 
-    Several may take turns for a while, as in a corner.
+
+def _jumping(context: LoopContext, pending: PendingStep) -> Array:
+    return pending.fired & context.config.mask(lambda trigger: trigger.then)
+
+
+def _restart(context: LoopContext, pending: PendingStep, now: _Restart, one: Scalar) -> _Restart:
+    """Apply the jumps in order, and cross a breakpoint. It all depends on `one`: see `only_if`."""
+    config, model, integrator = context.config, context.model, context.integrator
+    point, values, carried_across, _ = now
+    solver, jumps = point.solver, _jumping(context, pending).any()
+    t, q, p, v = _trees.scale(one, (*solver.state, point.v))
+    energy, work = total_energy(model, t, q, v), solver.work
+
+    after_each = {}  # the (q, v) just after each jump, by trigger
+    for i, trigger in enumerate(config.triggers):
+        if trigger.then:
+            q, v = after_each[i] = _trees.where(
+                pending.fired[i], jump_map(trigger, t, q, v), (q, v)
+            )
+    if after_each:
+        p = _trees.where(jumps, legendre_transform(model, t, q, v), p)
+        solver = solver._replace(
+            unknowns=jnp.where(jumps, integrator.guess_from(v), solver.unknowns),
+            trend=jnp.where(jumps, 0.0, solver.trend),
+            mean_velocity=_trees.flatten(v),
+        )
+    if config.has_breakpoints:
+        size = jnp.maximum(jnp.abs(pending.t), pending.length)
+        beyond = pending.t + context.direction * BREAKPOINT_OFFSET * size
+        t = jnp.where(pending.ends_on_breakpoint, beyond, t)
+        v = integrator.velocity(solver._replace(state=State(t, q, p)))[0]
+    solver = integrator.restart(solver, State(t, q, p))
+    if solver.state.p is not p:  # constraints have projected it
+        p, v = solver.state.p, integrator.velocity(solver)[0]
+    solver = solver._replace(work=work + (total_energy(model, t, q, v) - energy))
+
+    is_valid = solver.solved & integrator.constraints.holds_at(t, q)
+    is_valid &= jnp.isfinite(solver.work + _trees.flatten((q, p)).sum())
+    is_valid &= ~jumps | is_on_the_group(model.group, q)
+    if config.triggers:
+        values, carried_across = _values_after(context, pending, values, (t, q, v), after_each)
+        is_valid &= ~jnp.isnan(values.values).any()
+    return Endpoint(solver, point.statistics, v), values, carried_across, is_valid
+
+
+def _values_after(
+    context: LoopContext,
+    pending: PendingStep,
+    before: EventValues,
+    at: TangentPoint,
+    after_each: dict[int, _trees.Tree],
+) -> tuple[EventValues, Array]:
+    """Return the conditions after the jumps, and the stopping triggers that those have crossed.
+
+    An event that is left on its root returns to the sign that it came from, unless its rate carries
+    it on. If its own jump turned it back and a later one undid that, as in a corner, it fires again.
     """
-    stride, jumped = course.stride, course.jumped
-    sudden, is_latest = _too_soon(helm, stride, jumped), helm.way * jumped >= _latest(helm, jumped)
-    count = jnp.where(sudden.any(), course.sudden + 1, 0.0)
+    config, acceleration = context.config, context.model.group.zero()
+    if config.events_read_velocity:
+        acceleration = context.integrator.equations.acceleration(at)
+    values, rates = values_and_rates(context, at, acceleration)
+    after, own_rates = before._replace(values=values, rates=rates), jnp.asarray(rates)
+    for i, (q, v) in list(after_each.items())[:-1]:
+        own_rates = own_rates.at[i].set(
+            values_and_rates(context, (at[0], q, v), acceleration)[1][i]
+        )
+
+    came_from, fine = pending.bracket.low.signs, root_finding.RESOLUTION * pending.length
+    is_on_root = jnp.abs(values) <= 4 * (jnp.abs(before.values) + fine * jnp.abs(before.rates))
+    passes_through = (came_from * rates < 0) & (came_from * own_rates < 0)
+    signs = jnp.where(
+        pending.fired & is_on_root & ~config.limits,
+        jnp.where(passes_through, -came_from, came_from),
+        jnp.where(values == before.values, before.signs, root_finding.signs_at(config, after)),
+    )
+    signs = jnp.where(_jumping(context, pending).any(), signs, before.signs)
+    stopping = config.mask(lambda trigger: trigger.stops) & ~pending.fired
+    return after._replace(signs=signs), root_finding.has_fired(config, before, after) & stopping
+
+
+def _detect_zeno(context: LoopContext, adaptive: AdaptiveState) -> tuple[Array, Scalar]:
+    """Return the triggers whose jumps have accumulated, and the simultaneous jumps in a row.
+
+    A trigger's jumps accumulate once they come too close for the time, or for its own condition, to
+    resolve. Several triggers may take turns at that for a while, as in a corner.
+    """
+    pending, times = adaptive.pending, context.direction * adaptive.jump_times
+    interval, (_, values, rates, _) = jnp.abs(pending.t - adaptive.jump_times), pending.values
+    is_instant = interval <= time_resolution(pending.t, pending.length)
+    is_shallow = (interval <= pending.length) & (jnp.abs(rates) * interval <= 64 * jnp.abs(values))
+    too_soon = _jumping(context, pending) & (is_instant | is_shallow)
+    count = jnp.where(too_soon.any(), adaptive.simultaneous_jumps + 1, 0.0)
+    is_latest = times >= jnp.max(jnp.where(jnp.isnan(times), -jnp.inf, times), initial=-jnp.inf)
     is_alone = is_latest & (is_latest.sum() == 1)
-    return sudden & (is_alone | (count > _MOST_AT_ONCE)), count
-
-
-def _latest(helm: Helm, jumped: Array) -> Scalar:
-    return jnp.max(jnp.where(jnp.isnan(jumped), -jnp.inf, helm.way * jumped), initial=-jnp.inf)
-
-
-def instant(t: Scalar, step: Scalar) -> Scalar:
-    """How far apart two times may be, in a step of this length, and still be one."""
-    return 4 * SNAP * jnp.abs(t) + 64 * root_finding.RESOLUTION * step
-
-
-def _too_soon(helm: Helm, stride: Stride, jumped: Array) -> Array:
-    """The triggers that jump again too soon for the time, or their own condition, to resolve."""
-    t, (_, gaps, rates, _) = stride.t, stride.reading
-    interval, step = jnp.abs(t - jumped), stride.length
-    is_sudden = interval <= instant(t, step)
-    is_shallow = (interval <= step) & (jnp.abs(rates) * interval <= 64 * jnp.abs(gaps))
-    return _jumping(helm, stride) & (is_sudden | is_shallow)
-
-
-def noted(helm: Helm, stride: Stride, jumped: Array) -> Array:
-    return jnp.where(_jumping(helm, stride), stride.t, jumped)
+    return too_soon & (is_alone | (count > _MAX_SIMULTANEOUS)), count

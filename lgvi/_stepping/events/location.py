@@ -1,60 +1,111 @@
-"""Goes over a step for its events, a trial at a time, and ends it at one that stops or jumps."""
-
-from typing import NamedTuple
+"""Searches the pending step for events, a trial at a time, and ends it at one that stops or jumps."""
 
 import jax.numpy as jnp
 
 from ... import _trees
 from ..._trees import Flag
 from ...typing import Array, Scalar
-from ..state import EPSILON, SNAP, Course, Phase, Reading, Stride
+from ..inputs import EPSILON, TIME_TOLERANCE, LoopContext
+from ..state import Action, AdaptiveState, EventValues, PendingStep, Status, Trial
 from . import root_finding
-from .evaluation import Helm
+
+# The pending step, the discontinuities, the next action, and the triggers that fire at the trial
+_Found = tuple[PendingStep, Array, Scalar, Array]
 
 
-class Scan(NamedTuple):
-    stride: Stride
-    leaps: Array
-    phase: Scalar  # the next
-    fired: Array  # the triggers that do where the trial ends
+def locate_events(
+    context: LoopContext,
+    adaptive: AdaptiveState,
+    trial: Trial,
+    action: Scalar,
+    is_accepted: Flag,
+    status: Scalar,
+) -> tuple[AdaptiveState, Scalar, Array]:
+    """Begin or go on with the search, given the trial that `action` has made.
 
+    It begins when the pending step `is_accepted`, unless a quick test shows it to hold no event.
 
-def scanned(helm: Helm, course: Course, scan: Scan, trial: Reading, is_whole: Flag) -> Scan:
-    """With what a trial has shown. The step `is_whole` if nothing of it has been looked at."""
-    plan, stride, is_search = helm.plan, scan.stride, course.phase == Phase.SEARCH
-    narrowed = root_finding.narrowed(plan, stride.search, trial, stride.reading)
-    search = _trees.where(is_search, narrowed, stride.search)
-    aim, is_open, settled = root_finding.found(plan, search, stride.length, is_whole)
-    is_hit = settled.any() & (aim == trial.at) & (is_search | (course.phase == Phase.STEP))
+    Returns:
+        The state with the next action, the status, and the triggers that fire where the trial ends.
+    """
+    config, none_fired = context.config, context.config.limits & False
+    if not config.triggers:
+        return adaptive, status, none_fired
+    solved = status != Status.UNSOLVED
+    is_clear = root_finding.is_clear(config, adaptive.values, adaptive.pending.values)
+    if config.has_only_limits:  # the start of the last of several steps has not been kept
+        has_overshot = solved & (trial.steps > 1) & jnp.logical_not(is_clear)
+        status = jnp.where(has_overshot, float(Status.OVERSHOT), status)
+        is_clear |= has_overshot
+    has_begun = (action == Action.FIND_ROOT) | (action == Action.RESCAN)
+    is_due = solved & (has_begun | (is_accepted & jnp.logical_not(is_clear)))
 
-    leaps, wraps = root_finding.leapt(course.reading, search, stride.reading)
-    fired = is_hit & settled & ~(wraps & ~plan.limits)
-    is_news = fired & leaps & ~plan.limits & jnp.isnan(scan.leaps[0])
-    around = jnp.where(is_news, jnp.array([search.low.gaps, search.high.gaps]), scan.leaps)
+    def search(found: _Found, _: Scalar) -> _Found:
+        return _search(context, adaptive, found, trial.last, action, is_accepted)
 
-    ends = (fired & plan.mask(lambda trigger: trigger.stops or trigger.then)).any()
-    beyond, goes_on = root_finding.passed(plan, search.low, search.high), is_hit & ~ends
-    onward = search._replace(low=beyond, high=stride.reading, trials=0.0)
-    stride = stride._replace(
-        reading=_trees.where(is_open & ~ends, stride.reading, beyond),
-        search=_trees.where(goes_on, onward, search)._replace(aim=aim),
-        fired=fired & ends,
+    # The search does not touch the step's end point, which is large, so that stays out of it.
+    pending = adaptive.pending._replace(end=None)  # type: ignore[arg-type]
+    found = pending, adaptive.discontinuities, adaptive.action, none_fired
+    pending, discontinuities, next_action, fired = _trees.only_if(is_due, search, found)
+    adaptive = adaptive._replace(
+        pending=pending._replace(end=adaptive.pending.end),
+        discontinuities=discontinuities,
+        action=next_action,
+        cause=jnp.where(solved, adaptive.cause, jnp.argmax(jnp.isnan(trial.last.values))),
     )
-    phase = jnp.where(goes_on, float(Phase.RESCAN), float(Phase.SEARCH))
-    phase = jnp.where(is_open & ~ends, phase, float(Phase.SETTLED))
-    return Scan(_trees.where(ends, _cut(helm, stride, course.t), stride), around, phase, fired)
+    return adaptive, status, fired
 
 
-def _cut(helm: Helm, stride: Stride, began: Scalar) -> Stride:
-    """The step, ended where the search has. Its time moves on, however short it is."""
-    part, way = stride.search.aim, helm.way
-    slack = 2 * root_finding.RESOLUTION * stride.length + SNAP * jnp.abs(stride.t)
-    is_all = (stride.length - part <= slack) & (part > 0)
-    t = began + way * jnp.where(part > 0, jnp.maximum(part, EPSILON * jnp.abs(began)), 0.0)
-    return stride._replace(
-        t=jnp.where(is_all, stride.t, t),
-        beside=jnp.where(is_all, stride.beside, t),
-        ends_on_grid=stride.ends_on_grid & (is_all | helm.plan.varies),
-        ends_on_breakpoint=stride.ends_on_breakpoint & is_all,
-        is_short=stride.is_short | ~is_all,
+def _search(
+    context: LoopContext,
+    adaptive: AdaptiveState,
+    found: _Found,
+    trial: EventValues,
+    action: Scalar,
+    is_whole: Flag,
+) -> _Found:
+    """Narrow the bracket by a trial. The step `is_whole` if nothing of it has been looked at."""
+    (pending, discontinuities, *_), config = found, context.config
+    is_narrowing = action == Action.FIND_ROOT
+    narrowed = root_finding.narrow(config, pending.bracket, trial, pending.values)
+    bracket = _trees.where(is_narrowing, narrowed, pending.bracket)
+    offset, is_open, converged = root_finding.next_trial(config, bracket, pending.length, is_whole)
+    is_hit = converged.any() & (offset == trial.offset) & (is_narrowing | (action == Action.STEP))
+
+    jumps, wraps = root_finding.discontinuities(adaptive.values, bracket, pending.values)
+    fired = is_hit & converged & ~(wraps & ~config.limits)
+    is_first_jump = fired & jumps & ~config.limits & jnp.isnan(discontinuities[0])
+    around = jnp.array([bracket.low.values, bracket.high.values])
+
+    ends_step = (fired & config.mask(lambda trigger: trigger.stops or trigger.then)).any()
+    beyond = root_finding.with_new_signs(config, bracket.low, bracket.high)
+    goes_past, goes_on = is_hit & ~ends_step, is_open & ~ends_step
+    rest = bracket._replace(low=beyond, high=pending.values, trials=0.0)
+    pending = pending._replace(
+        values=_trees.where(goes_on, pending.values, beyond),
+        bracket=_trees.where(goes_past, rest, bracket)._replace(next_offset=offset),
+        fired=fired & ends_step,
+    )
+    action = jnp.where(goes_past, float(Action.RESCAN), float(Action.FIND_ROOT))
+    return (
+        _trees.where(ends_step, _cut_at_root(context, pending, adaptive.t), pending),
+        jnp.where(is_first_jump, around, discontinuities),
+        jnp.where(goes_on, action, float(Action.COMMIT)),
+        fired,
+    )
+
+
+def _cut_at_root(context: LoopContext, pending: PendingStep, start: Scalar) -> PendingStep:
+    """End the step where the search has converged. Its time moves on, however short it is."""
+    offset = pending.bracket.next_offset
+    slack = 2 * root_finding.RESOLUTION * pending.length + TIME_TOLERANCE * jnp.abs(pending.t)
+    is_all = (pending.length - offset <= slack) & (offset > 0)
+    length = jnp.where(offset > 0, jnp.maximum(offset, EPSILON * jnp.abs(start)), 0.0)
+    t = start + context.direction * length
+    return pending._replace(
+        t=jnp.where(is_all, pending.t, t),
+        state_time=jnp.where(is_all, pending.state_time, t),
+        ends_on_grid=pending.ends_on_grid & (is_all | context.config.is_adaptive),
+        ends_on_breakpoint=pending.ends_on_breakpoint & is_all,
+        is_short=pending.is_short | ~is_all,
     )

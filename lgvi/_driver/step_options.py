@@ -1,0 +1,58 @@
+"""Checks the options `step` and `tolerance`, which choose a run's step-size controller."""
+
+import math
+from typing import NamedTuple
+
+from .. import checks
+from .._errors import InputError
+from .._fields.parameters import ArgumentError
+from .._mechanics import Model
+from .._mechanics.event import Condition
+from .._solver.system import checked_step
+from .._stepping.config import StepSource
+from ..typing import Given
+from .times import require_concrete
+
+_MIN_TOLERANCE = 1e-14
+_FORMS = 'a number of seconds, a function of (t, q, v), or "auto"'
+
+
+class StepOptions(NamedTuple):
+    source: StepSource
+    step: float  # or the direction of the run, ±1, where the length varies
+    function: Condition | None = None
+    tolerance: float = 0.0
+    max_step: float = math.inf
+
+    @property
+    def is_adaptive(self) -> bool:
+        return self.tolerance > 0 or self.source != StepSource.FIXED
+
+    @property
+    def direction(self) -> float:
+        return math.copysign(1.0, self.step)
+
+
+def checked_step_options(model: Model, step: Given, tolerance: Given) -> StepOptions:
+    if step is None and tolerance is None:
+        raise ArgumentError(f"Give step, which is {_FORMS}; or give tolerance.")
+    if callable(step):
+        options = StepOptions(StepSource.FUNCTION, 1.0, step)
+    elif isinstance(step, str):
+        if step != "auto":
+            raise InputError(f"step must be {_FORMS}. Got {step!r}.")
+        has_method = callable(getattr(model, "step_size", None))  # a field may have that name
+        options = StepOptions(StepSource.MODEL if has_method else StepSource.ESTIMATED, 1.0)
+    else:
+        require_concrete(step := math.inf if step is None else checked_step(step))
+        options = StepOptions(StepSource.FIXED, step)
+    if tolerance is None:
+        return options
+    require_concrete(tolerance := checks.number("tolerance", tolerance, unit="1"))
+    if not _MIN_TOLERANCE <= tolerance < 1:
+        why = "round-off is larger than that" if 0 < tolerance < 1 else "it is a relative error"
+        raise InputError(
+            f"tolerance is {tolerance:g}, but {why}. Give one from {_MIN_TOLERANCE:g} to below 1."
+        )
+    max_step = abs(options.step) if options.source == StepSource.FIXED else math.inf
+    return options._replace(step=options.direction, tolerance=tolerance, max_step=max_step)

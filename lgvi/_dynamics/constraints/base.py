@@ -1,0 +1,133 @@
+"""The interface of constraints, and its implementation for a model that has none."""
+
+import math
+from collections.abc import Callable, Iterable
+
+import jax
+import jax.numpy as jnp
+
+from ... import _trees
+from ..._newton import FindRoot, Regularization
+from ..._trees import Flag
+from ...typing import Configuration, Covector, Scalar, Velocity
+from ..lagrangian import LagrangianSystem, TangentPoint, mass_product
+
+ByConstraint = dict[str, jax.Array]  # values or Lagrange multipliers, by a constraint's name
+StepMultipliers = tuple[ByConstraint, ...]  # at a step's start, and at each of its inner nodes
+Nodes = Iterable[tuple[Scalar, Configuration]]  # lazy, so that none is traced unless it is needed
+Load = Callable[[Scalar, Configuration, Velocity], Covector]
+
+
+class Constraints:
+    """The constraints of an unconstrained model. Each other kind is a subclass.
+
+    An instance is false if it constrains nothing. G is the constraints' Jacobian, and M the mass.
+
+    Attributes:
+        may_lose_rank: Whether a step can fail only because it ends where G is singular.
+        max_endpoint_order: The highest order of a rule that enforces them only at a step's ends.
+    """
+
+    may_lose_rank = False
+    max_endpoint_order: float = math.inf
+
+    def __init__(self, model: LagrangianSystem) -> None:
+        self.model = model
+
+    def __bool__(self) -> bool:
+        return False
+
+    def values(self, t: Scalar, q: Configuration) -> ByConstraint:
+        """Return the quantities that must stay zero."""
+        return {}
+
+    def force(self, t: Scalar, q: Configuration, multipliers: ByConstraint) -> Covector:
+        """Return the constraint force Gᵀλ."""
+        return self.model.group.zero()
+
+    # States that a user gives
+
+    def project_state(
+        self, t: Scalar, q: Configuration, v: Velocity, is_rough: bool
+    ) -> tuple[Configuration, Velocity]:
+        """Return the nearest admissible (q, v). Unless it `is_rough`, one far off is refused."""
+        return q, v
+
+    def require_satisfied(self, t: Scalar, q: Configuration, tolerance: float) -> None:
+        """Raise an `InputError` if a concrete q is off by more than this relative tolerance."""
+
+    def most_violated(self, t: Scalar, q: Configuration) -> str:
+        """Return the name of the constraint that q is furthest from, or "" if it meets them all."""
+        return ""
+
+    def infeasible_near(self, t: float, q: Configuration) -> str:
+        """Return the name of a constraint that no position near q meets at time t, or ""."""
+        return ""
+
+    # The continuous motion
+
+    def solve_mass(self, at: TangentPoint, load: Covector, find_root: FindRoot) -> Velocity:
+        """Solve M·u = load subject to G·u = 0."""
+        layout = _trees.Layout(load)
+
+        def residual(u: jax.Array) -> jax.Array:
+            product = mass_product(self.model, at, layout.unflatten(u))
+            return _trees.flatten(product) - _trees.flatten(load)
+
+        zero = jnp.zeros(layout.size)
+        return layout.unflatten(find_root(residual, layout.regrouped(zero), zero, None).x)
+
+    def acceleration(self, at: TangentPoint, load: Load, find_root: FindRoot) -> Velocity:
+        """Return the v̇ for which M·v̇ = load + Gᵀλ and the constraints go on holding."""
+        return self.solve_mass(at, load(*at), find_root)
+
+    def reactions(self, at: TangentPoint, load: Load, find_root: FindRoot) -> ByConstraint:
+        """Return the multipliers λ of that acceleration."""
+        return {}
+
+    # The discrete step
+
+    def step_unknowns(
+        self, h: Scalar, at: TangentPoint, count: int
+    ) -> tuple[_trees.Layout, Regularization]:
+        """Return the layout of the multipliers at `count` nodes, and their regularisation."""
+        return _trees.Layout(()), None
+
+    def virtual_work(self, h: Scalar, multipliers: StepMultipliers, nodes: Nodes) -> Scalar:
+        """Return a number whose variation with the nodes is the virtual work over a step."""
+        return 0.0
+
+    def residuals(self, nodes: Nodes) -> list[ByConstraint]:
+        """Return the equations that determine a step's multipliers."""
+        return []
+
+    def keeps_rank(
+        self,
+        h: Scalar,
+        multipliers: StepMultipliers,
+        at: TangentPoint,
+        p: Covector,
+        find_root: FindRoot,
+    ) -> Flag:
+        """Return whether G has its usual rank where a step with these multipliers starts."""
+        return True
+
+    def project_momentum(
+        self, at: TangentPoint, p: Covector, find_root: FindRoot
+    ) -> tuple[Covector, Scalar, Flag]:
+        """Apply the impulse Gᵀμ that makes the velocity admissible. That of `at` is a guess.
+
+        Returns:
+            The new momentum, the work of the impulse, and whether it was found.
+        """
+        return p, 0.0, True
+
+    def project_position(
+        self, t: Scalar, q: Configuration, find_root: FindRoot
+    ) -> tuple[Configuration, Flag]:
+        """Return the nearest admissible q in the metric of the mass, and whether it was found."""
+        return q, True
+
+    def holds_at(self, t: Scalar, q: Configuration) -> Flag:
+        """Return whether a traced q is close enough to the constraints for a run to go on."""
+        return True

@@ -1,0 +1,43 @@
+"""Lists the forces on a model, each as a function that gives a covector of the full shape."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import NamedTuple
+
+from .. import _compiler
+from .._dynamics.validation import as_velocity, call_user_code
+from .._mechanics import Force, Held, Model
+from .._mechanics.force import Scheduled
+from .._rules.base import TotalForce
+from ..typing import Configuration, Covector, Scalar, Velocity
+
+
+class ForceTerm(NamedTuple):
+    """One force on a model, with the name that messages give it."""
+
+    name: str
+    model: Model
+    function: Callable[..., Covector]
+    is_held: bool = False
+
+    def force(self, t: Scalar, q: Configuration, v: Velocity) -> Covector:
+        with _compiler.keep_nans():
+            value = call_user_code(self.name, self.function, self.model, t, q, v)
+        return as_velocity(f"The result of {self.name}", value, self.model.group.zero())
+
+    def during_step(self, h: Scalar, t_end: Scalar) -> TotalForce:
+        """Return the force for one step. A `Scheduled` one keeps to one law, up to the very end."""
+        if isinstance(self.function, Scheduled):
+            return self._replace(function=partial(self.function.as_at, t_end - h / 2)).force
+        return self.force
+
+
+def force_terms(model: Model, forces: Sequence[Force]) -> list[ForceTerm]:
+    """Return the model's own force, if it has one, and then the others."""
+    terms = []
+    if type(model).force is not Model.force:
+        terms.append(ForceTerm(f"{type(model).__name__}.force", model, type(model).force))
+    for force in forces:
+        inner = force.force if isinstance(force, Held) else force
+        terms.append(ForceTerm(type(inner).__name__, model, inner, isinstance(force, Held)))
+    return terms

@@ -1,0 +1,116 @@
+"""What is compiled into a run's loop: its event functions, and its kind of step-size control."""
+
+import enum
+from collections.abc import Callable, Hashable
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from .._dynamics.validation import as_scalar
+from .._mechanics import Model
+from .._mechanics.event import Condition, Jump
+from .._tracing.traces import TraceKey
+from ..typing import Configuration, Scalar, Velocity
+
+
+class StepSource(enum.IntEnum):
+    """What sets the length of a step, or its upper bound under a tolerance.
+
+    Checkpoints store these numbers.
+    """
+
+    FIXED = 0
+    FUNCTION = 1  # the user's function of (t, q, v)
+    MODEL = 2  # the model's method `step_size`
+    ESTIMATED = 3  # an estimate of the model's highest frequency
+
+
+class Trigger(NamedTuple):
+    """Any function whose change of sign a run looks for: a named event, `until`, or a limit.
+
+    The condition is a function of (t, q, v), the name of an observable, or None for the model's
+    limit of the trigger's name. The last two hold no model, so they need no new compilation for
+    new fields.
+    """
+
+    name: str
+    condition: Condition | str | None = None
+    direction: int = 0
+    stops: bool = True
+    then: Jump | None = None
+    is_recorded: bool = False  # as a named event is
+
+    @property
+    def is_limit(self) -> bool:
+        return self.condition is None
+
+    @property
+    def title(self) -> str:
+        """What messages call it."""
+        if self.is_limit:
+            return f"the model's limit {self.name!r}"
+        return f"the event {self.name!r}" if self.is_recorded else self.name
+
+
+class LoopConfig(NamedTuple):
+    """The static configuration of the adaptive loop. A change to it compiles anew."""
+
+    triggers: tuple[Trigger, ...] = ()
+    step_source: StepSource = StepSource.FIXED
+    step_function: Condition | None = None
+    has_tolerance: bool = False
+    has_breakpoints: bool = False
+    events_read_velocity: bool = False
+    step_reads_velocity: bool = False
+    may_hang: bool = False  # whether one of its functions has a `while_loop`
+    traces: tuple[TraceKey, ...] = ()  # of its functions
+
+    @property
+    def key(self) -> Hashable:
+        """Its identity, by what its functions compute, as they may be new objects in each run."""
+        triggers = [
+            x._replace(condition=callable(x.condition) or x.condition, then=bool(x.then))  # type: ignore[arg-type]
+            for x in self.triggers
+        ]
+        return self._replace(triggers=tuple(triggers), step_function=None)
+
+    @property
+    def is_adaptive(self) -> bool:
+        """Whether the length of a step varies by itself."""
+        return self.has_tolerance or self.step_source != StepSource.FIXED
+
+    @property
+    def has_jumps(self) -> bool:
+        return any(trigger.then for trigger in self.triggers)
+
+    @property
+    def is_uniform(self) -> bool:
+        """Whether all steps but the last have one length."""
+        return not (self.is_adaptive or self.has_jumps or self.has_breakpoints)
+
+    @property
+    def has_only_limits(self) -> bool:
+        """Whether the steps are uniform, and limits are the only triggers."""
+        return self.is_uniform and bool(self.triggers) and bool(self.limits.all())
+
+    @property
+    def recorded_names(self) -> list[str]:
+        return [trigger.name for trigger in self.triggers if trigger.is_recorded]
+
+    @property
+    def limits(self) -> np.ndarray:
+        """For each trigger, whether it is a limit."""
+        return self.mask(lambda trigger: trigger.is_limit)
+
+    def mask(self, holds: Callable[[Trigger], object]) -> np.ndarray:
+        return np.array([bool(holds(trigger)) for trigger in self.triggers], bool)
+
+
+def requested_step(
+    function: Condition | None, model: Model, t: Scalar, q: Configuration, v: Velocity
+) -> jax.Array:
+    """Return the length that the user's step function asks for, or else the model's `step_size`."""
+    if function is not None:
+        return as_scalar("The step function", function, t, q, v)
+    return as_scalar(f"{type(model).__name__}.step_size", model.step_size, t, q, v)  # type: ignore[attr-defined]

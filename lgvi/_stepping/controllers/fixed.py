@@ -1,0 +1,63 @@
+"""Steps on a uniform grid. After an event or a breakpoint has split one, the next ends on it."""
+
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+
+from ...typing import Scalar
+from ..inputs import TIME_TOLERANCE, LoopContext
+from ..state import LoopState, StepController, StepProposal
+from .base import end_on_breakpoint
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class FixedController(StepController):
+    """Proposes the steps of the run's clock, many at a time where nothing can come between them."""
+
+    def propose(self, context: LoopContext, carry: LoopState, last: Scalar) -> StepProposal:
+        clock, segment, adaptive = context.clock, context.segment, carry.adaptive_state
+        index, state_time = carry.grid_index(clock), carry.solver.state.t
+        fraction = jnp.minimum(1.0, segment.end - index)
+        t = clock.time(index + fraction)
+        is_behind = context.direction * (t - carry.t) <= TIME_TOLERANCE * jnp.abs(t)
+        is_past_end = (fraction <= 0) | (adaptive.is_off_grid & is_behind)
+        # After a breakpoint on the grid, the state is just beside it.
+        is_on_grid = jnp.logical_not(adaptive.is_off_grid) & (state_time == carry.t)
+        proposal = StepProposal(
+            fraction * clock.step,
+            t,
+            self,
+            repeats=jnp.where(is_on_grid, _undisturbed_steps(context, carry, last), 1.0),
+            ends_on_grid=fraction == 1,
+            ends_on_breakpoint=jnp.array(False),
+            is_past_end=is_past_end | ((fraction < 1) & (segment.is_final == 0)),
+        )
+        proposal = end_on_breakpoint(context, carry, proposal)
+        is_regular = is_on_grid & ~proposal.ends_on_breakpoint
+        return proposal._replace(
+            h=jnp.where(is_regular, proposal.h, proposal.state_time - state_time)
+        )
+
+
+def _undisturbed_steps(context: LoopContext, carry: LoopState, last: Scalar) -> Scalar:
+    """Return how many steps can follow each other before a save, an output time or a breakpoint."""
+    clock, parameters, adaptive = context.clock, context.parameters, carry.adaptive_state
+
+    def steps_to(time: Scalar) -> Scalar:
+        """Count the steps to the end of the one that holds this time, or to one before."""
+        room = time - context.direction * carry.t - 4 * TIME_TOLERANCE * jnp.abs(carry.t)
+        return jnp.ceil(room * ((1 - 1e-6) / jnp.abs(clock.step)))
+
+    index = carry.grid_index(clock)
+    bounds = [
+        last - carry.steps,
+        clock.steps_to_next_save(index),
+        jnp.floor(context.segment.end - index),
+        # Where no step's start is kept, the step that holds an output must be taken alone.
+        steps_to(parameters.outputs.at(adaptive.outputs_passed)) - context.config.has_only_limits,
+    ]
+    if context.config.has_breakpoints:
+        bounds.append(steps_to(parameters.breakpoints.at(adaptive.breakpoints_passed)) - 1)
+    return jnp.maximum(jnp.array(bounds).min(), 1.0)
