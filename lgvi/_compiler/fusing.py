@@ -17,11 +17,8 @@ def fuse_products(
             best = None
             for side, product in enumerate(node.args):
                 is_beside = product.op == "mul" and product.shape == node.shape
-                if (
-                    is_beside
-                    and home(product) is home(node)
-                    and (best is None or uses[product] == 1)
-                ):
+                is_local = is_beside and home(product) is home(node)
+                if is_local and (best is None or uses[product] == 1):
                     best = side
             if best is not None:
                 product, other = node.args[best], node.args[1 - best]

@@ -275,9 +275,8 @@ class Graph:
         for i, (variable, start) in enumerate(zip(loop.variables, loop.starts, strict=True)):
             if i > 0 and loop.updates[i] is variable:
                 # It never changes, so what depends on it alone can leave the loop.
-                variable.op = (
-                    "alias" if start.shape == variable.shape and start.numbers is None else "copy"
-                )
+                is_alias = start.shape == variable.shape and start.numbers is None
+                variable.op = "alias" if is_alias else "copy"
                 variable.args = (start,)
                 continue
             self.carried[variable] = loop, i

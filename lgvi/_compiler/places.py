@@ -1,6 +1,7 @@
 """Where the entries of one array lie in another."""
 
 import hashlib
+import math
 from collections.abc import Sequence
 from operator import add, mul
 from typing import NamedTuple
@@ -101,6 +102,15 @@ class View(NamedTuple):
 
 def dot(a: Sequence[int], b: Sequence[int]) -> int:
     return sum(map(mul, a, b))
+
+
+def row_major_strides(shape: Sequence[int]) -> Index:
+    return tuple(math.prod(shape[a + 1 :]) for a in range(len(shape)))
+
+
+def common_prefix_length(a: Sequence[object], b: Sequence[object]) -> int:
+    mismatches = (i for i, (x, y) in enumerate(zip(a, b, strict=False)) if x != y)
+    return next(mismatches, min(len(a), len(b)))
 
 
 class Numbers:

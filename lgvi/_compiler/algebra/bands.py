@@ -53,9 +53,8 @@ def _factorisation(order: int, patterns: tuple[Pattern, ...], care: Care) -> Rec
         fill = _product(g, below, dict(zip(gains, carry, strict=True)))
         pivot = diagonal | {at: diagonal.get(at, g.zero) - x for at, x in fill.items()}
         factors = factorise(g, _rows(order, pivot), care, {}, _rows(order, diagonal))
-        units = ({i: g.one if i == j else g.zero for i in range(order)} for j in range(order))
-        columns = [factors.solve(g, unit) for unit in units]
-        inverse = {(i, j): columns[j][i] for i, j in _square(order)}
+        rows = factors.inverted(g, range(order)).rows
+        inverse = {(i, j): rows[i][j] for i, j in _square(order)}
         up = _product(g, inverse, above)
         return [*(up.get(at, g.zero) for at in gains), *inverse.values()]
 

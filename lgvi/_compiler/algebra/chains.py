@@ -51,10 +51,8 @@ class _Survey:
             shifts, middle = self._place[columns] - rows, len(rows) // 2
             q, shift = int(owners[middle]), int(shifts[middle])
             odd = rows[(owners >= 0) & ((owners != q) | (shifts != shift))]
-            first, stop = (
-                odd[odd < middle].max(initial=-1) + 1,
-                odd[odd > middle].min(initial=len(rows)),
-            )
+            first = odd[odd < middle].max(initial=-1) + 1
+            stop = odd[odd > middle].min(initial=len(rows))
             if stop - first < len(rows) / 2:
                 self._give_up(p, owners)
                 continue
@@ -83,15 +81,13 @@ class _Survey:
         """Where links reach further than the next, several are taken as one."""
         if not all(self._regular[p] for p in offsets):
             return []
-        reach = max(
-            (
-                abs(s + offsets[q] - offsets[p])
-                for p in offsets
-                for q, shifts in self._shifts[p].items()
-                for s in shifts
-            ),
-            default=0,
+        distances = (
+            abs(s + offsets[q] - offsets[p])
+            for p in offsets
+            for q, shifts in self._shifts[p].items()
+            for s in shifts
         )
+        reach = max(distances, default=0)
         first = max(offsets[p] + self._regular[p][0] for p in offsets)
         stop = min(offsets[p] + self._regular[p][-1] + 1 for p in offsets)
         width = max(reach, 1)

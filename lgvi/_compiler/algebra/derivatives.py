@@ -105,9 +105,8 @@ def jacobian(g: Graph, y: Blocks, x: Blocks) -> Matrix:
     nodes = dependents(y.cells.flat, seeds, avoiding=PREDICATES)
     derivation = _Derivation(g, x.size, seeds)
     if not derivation.carry_through(nodes, gives_up=x.size >= ranges.SHORTEST):
-        derivation = _Derivation(
-            g, x.size, {k: derivation.dense(k.shape, seed) for k, seed in seeds.items()}
-        )
+        seeds = {node: derivation.dense(node.shape, seed) for node, seed in seeds.items()}
+        derivation = _Derivation(g, x.size, seeds)
         derivation.carry_through(nodes, gives_up=False)
     rows = {r: derivation.of(node, extent([r])).gradient() for (r,), node in y.items()}
     has_sums = any(gradients.extra_of(key) for row in rows.values() for key in row)
@@ -188,10 +187,8 @@ class _Derivation:
             case "look_up", (position, vector):
                 return self._of_look_up(node, position, vector)
             case "entry", (eigh, _):
-                slopes = eigen.slopes(g, node)
-                return self._across(
-                    node, eigh.args[0].args, lambda *d: g.total(map(mul, slopes, d))
-                )
+                slopes, entries = eigen.slopes(g, node), eigh.args[0].args
+                return self._across(node, entries, lambda *d: g.total(map(mul, slopes, d)))
         (factor, base), *others = (
             _Multiple(slope(g, node, *node.args) * own.factor, own.base)
             for arg, slope in zip(node.args, _PARTIALS[node.op], strict=True)
@@ -208,11 +205,9 @@ class _Derivation:
 
     def _of_array_operation(self, node: Node) -> Gradient:
         if node.op in ("join", "whole"):
-            own = (
-                self.of(x, place.shape).gradient()
-                for place, x in zip(node.detail, node.args, strict=True)
-            )
-            return gradients.of_join(self._g, node.shape, zip(node.detail, own, strict=True))
+            pairs = zip(node.detail, node.args, strict=True)
+            parts = [(place, self.of(x, place.shape).gradient()) for place, x in pairs]
+            return gradients.of_join(self._g, node.shape, parts)
         if node.op == "output":  # of a running sum, since no other sweep is a user's
             ((terms,), (_, backwards)) = node.args[0].args, node.args[0].detail
             ((key, d),) = self.dense(node.shape, self.of(terms, node.shape).gradient()).items()

@@ -73,13 +73,9 @@ class Equations:
                     tangled.add(node)
                 is_tangled = is_tangled or not _is_linear(node, varying)
                 pending += [(arg, is_tangled) for arg in node.args]
-        found = np.zeros(self.size + 1, bool)
-        for r in (
-            *(r for r in self._y if r not in plain),
-            *(r for r in self._x if self._x[r] in tangled),
-        ):
-            found[ranges.as_slice(r)] = True
-        return found
+        iterated = [r for r in self._y if r not in plain]
+        iterated += [r for r in self._x if self._x[r] in tangled]
+        return ranges.to_mask(iterated, self.size + 1)
 
     def _spans_of(self, strand: range) -> list[range]:
         """The whole of it, if its unknowns are all iterated or all linear."""
@@ -98,11 +94,9 @@ class Equations:
                 elif self._is_iterated[columns].any():
                     meets[ranges.as_slice(r)] = True
         late = np.flatnonzero((meets | self._is_iterated)[:-1]).tolist()
-        return (
-            {i: ITERATED if self._is_iterated[i] else BORDERING for i in late}
-            if len(late) <= _LARGEST_DENSE
-            else {}
-        )
+        if len(late) > _LARGEST_DENSE:
+            return {}
+        return {i: ITERATED if self._is_iterated[i] else BORDERING for i in late}
 
     def _jacobian_cost(self) -> float:
         """The work of a Jacobian, over that of the iterated equations and their solve."""

@@ -166,9 +166,9 @@ def dense(g: Graph, gradient: Gradient, shape: Shape, numbers: np.ndarray) -> No
 
     lone = {int(numbers[key]): d for key, d in gradient.items() if isinstance(key, int)}
     is_full = len(lone) >= ranges.SHORTEST
-    terms = (
-        [rows_of({range(j, j + 1): lone.get(j, g.zero) for j in range(size)})] if is_full else []
-    )
+    terms = []
+    if is_full:
+        terms.append(rows_of({range(j, j + 1): lone.get(j, g.zero) for j in range(size)}))
     for key, d in gradient.items():
         if isinstance(key, int) and is_full:
             continue
@@ -176,9 +176,8 @@ def dense(g: Graph, gradient: Gradient, shape: Shape, numbers: np.ndarray) -> No
         columns = numbers[np.reshape(key, (1,) * rank) if isinstance(key, int) else key.array]
         is_line = len(extra) == 1 and columns.size == extra[0] == len(columns)
         if is_line and (r := ranges.as_range(columns.ravel())):
-            terms.append(
-                rows_of({r: d} | dict.fromkeys(filter(None, ranges.complement(r, size)), g.zero))
-            )
+            gaps = filter(None, ranges.complement(r, size))
+            terms.append(rows_of({r: d} | dict.fromkeys(gaps, g.zero)))
             continue
         full, k = (*extra, size, *shape), len(extra)
         others = [a for a in range(len(full)) if a != k]

@@ -67,10 +67,8 @@ class Dense(NamedTuple):
     def solve(self, g: Graph, b: Pieces) -> Pieces:
         size = sum(map(len, self.rows))
         column = joined((size,), [(View.box(r), b[row]) for row, r in _stacked(self.rows).items()])
-        x = (
-            summed(self.inverse * spread(column, (size, size), [0]), (size, size), 0)
-            * self.soundness
-        )
+        terms = self.inverse * spread(column, (size, size), [0])
+        x = summed(terms, (size, size), 0) * self.soundness
         order = np.sort(np.concatenate([ranges.indices(r) for r in self.rows]))
         return {r: gathered(x, np.searchsorted(order, r).reshape(extent([r]))) for r in self.rows}
 
@@ -108,12 +106,9 @@ def solver_of(g: Graph, matrix: Matrix, size: int, care: Care, late: Mapping[int
     found = [
         sorted(x, key=lambda r: r[0] >= care.first_multiplier) for x in chains_in(matrix, size)
     ]
-    is_inner, is_border = np.zeros((2, size + 1), bool)
-    for r in (r for members in found for r in members):
-        is_inner[ranges.as_slice(r)] = True
+    is_inner = ranges.to_mask((r for members in found for r in members), size + 1)
     rows = _outside(matrix, is_inner)
-    for r in rows:
-        is_border[ranges.as_slice(r)] = True
+    is_border = ranges.to_mask(rows, size + 1)
     chains = [_chain(g, matrix, members, is_border, care) for members in found]
 
     couplings = {r: _reaching(gradient, is_inner) for r, gradient in rows.items()}
@@ -167,9 +162,8 @@ def _chain(g: Graph, matrix: Matrix, members: Members, is_border: np.ndarray, ca
                 k = is_inside.argmax()
                 shift, at = int(link[columns[k]] - k), (m, int(member[columns[k]]))
                 is_read = (links + shift >= 0) & (links + shift < length)
-                entry = g.select(
-                    g.numbers(is_inside if d.shape else is_inside | ~is_read), d, g.zero
-                )
+                mask = is_inside if d.shape else is_inside | ~is_read
+                entry = g.select(g.numbers(mask), d, g.zero)
                 blocks[1 + shift][at] = blocks[1 + shift].get(at, g.zero) + entry
     care = care._replace(first_multiplier=sum(r[0] < care.first_multiplier for r in members))
     chain = Chain(members, band_factors(g, len(members), length, blocks, care), {})
@@ -191,9 +185,8 @@ def _border(
     scalars = unrolled(matrix, is_border)
     before = scalars if original == matrix else unrolled(original, is_border)
     factors = factorise(g, scalars, care, late, before)
-    is_small = (
-        size <= _SMALLEST_DENSE and 0 < list(late.values()).count(ITERATED) <= _LARGEST_INVERTED
-    )
+    iterated = list(late.values()).count(ITERATED)
+    is_small = size <= _SMALLEST_DENSE and 0 < iterated <= _LARGEST_INVERTED
     return Sparse(list(matrix), factors.inverted(g, sorted(scalars)) if is_small else factors)
 
 

@@ -16,7 +16,7 @@ from ...typing import Given
 from ..graph import Graph, array
 from ..limits import require_room
 from ..nodes import Node, Shape
-from ..places import Index, View, dot
+from ..places import Index, View, dot, row_major_strides
 from . import ranges
 from .ranges import Axis, common, singles
 from .views import Parts, joined, viewed
@@ -42,7 +42,7 @@ class Blocks:
         """From a function of each cell's ranges."""
         counts = tuple(map(len, axes))
         require_room(math.prod(counts))
-        return cls(axes, array([cell(*box) for box in _boxes(axes)], counts))
+        return cls(axes, array([cell(*box) for box in itertools.product(*axes)], counts))
 
     @classmethod
     def fresh(cls, g: Graph, op: str, axes: Sequence[Axis]) -> "Blocks":
@@ -85,7 +85,7 @@ class Blocks:
         return cls.filled(axes, lambda *box: g.numbers(View.box(*box).of(values)))
 
     def items(self) -> Iterator[tuple[tuple[range, ...], Node]]:
-        return zip(_boxes(self.axes), self.cells.flat, strict=True)
+        return zip(itertools.product(*self.axes), self.cells.flat, strict=True)
 
     def numbers(self) -> np.ndarray | None:
         """Its doubles or words, if they are known."""
@@ -179,7 +179,7 @@ class Blocks:
 
     def parts(self) -> Parts:
         """Where each cell lies in the flattened array."""
-        strides = [math.prod(self.shape[a + 1 :]) for a in range(self.ndim)]
+        strides = row_major_strides(self.shape)
 
         def flat(index: Index) -> Index:
             return (dot(index, strides),)
@@ -201,10 +201,6 @@ class Blocks:
 def extent(box: Sequence[range]) -> Shape:
     """The shape of a cell."""
     return tuple(len(r) for r in box if len(r) > 1)
-
-
-def _boxes(axes: Sequence[Axis]) -> Iterator[tuple[range, ...]]:
-    return itertools.product(*axes)
 
 
 def _between_zeros(values: np.ndarray, axis: int) -> Axis:

@@ -29,23 +29,13 @@ class ArrayLoop:
         self, flag: Node, updates: Sequence[Blocks], turns: Node | None = None
     ) -> list[Blocks]:
         """Give the arrays after the loop."""
-        loop, pairs = self.loop, zip(self.variables, updates, strict=True)
-        axes = [shared_axes(pair) for pair in pairs]
-        after, before = (
-            [
-                node
-                for x, cuts in zip(arrays, axes, strict=True)
-                for node in x.refined(cuts).cells.flat
-            ]
-            for arrays in (updates, self._starts)
-        )
+        loop = self.loop
+        axes = [shared_axes(pair) for pair in zip(self.variables, updates, strict=True)]
+        after, before = _flatten(updates, axes), _flatten(self._starts, axes)
         for start in before:
             _make_older(start, loop.variables[0].index)
-        parts = [
-            node
-            for x, cuts in zip(self.variables, axes, strict=True)
-            for node in self._split(x, cuts)
-        ]
+        pairs = zip(self.variables, axes, strict=True)
+        parts = [node for x, cuts in pairs for node in self._split(x, cuts)]
         loop.starts, loop.variables = [loop.starts[0], *before], [loop.variables[0], *parts]
         return _on_axes(axes, self._g.close_loop(loop, [flag, *after], turns)[1:])
 
@@ -74,13 +64,16 @@ class ArrayLoop:
         return parts
 
 
+def _flatten(arrays: Sequence[Blocks], axes: Sequence[Sequence[ranges.Axis]]) -> list[Node]:
+    """List the blocks of all the arrays, refined to these partitions."""
+    return [node for x in map(Blocks.refined, arrays, axes) for node in x.cells.flat]
+
+
 def _on_axes(axes: Sequence[Sequence[ranges.Axis]], nodes: Sequence[Node]) -> list[Blocks]:
-    arrays, first = [], 0
+    arrays, rest = [], iter(nodes)
     for cuts in axes:
         counts = tuple(map(len, cuts))
-        arrays.append(
-            Blocks(cuts, array(nodes[first : (first := first + math.prod(counts))], counts))
-        )
+        arrays.append(Blocks(cuts, array([next(rest) for _ in range(math.prod(counts))], counts)))
     return arrays
 
 

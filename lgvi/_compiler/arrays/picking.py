@@ -8,7 +8,7 @@ import numpy as np
 from ..graph import Graph
 from ..limits import require_entries
 from ..nodes import Node
-from ..places import View
+from ..places import View, row_major_strides
 from . import ranges
 from .blocks import Blocks, extent, mapped
 from .ranges import Axis
@@ -36,7 +36,7 @@ def pick(x: Blocks, positions: np.ndarray) -> Node:
     for k in touched:
         at = np.unravel_index(k, x.cells.shape)
         shape = extent([axis[i] for axis, i in zip(x.axes, at, strict=True)])
-        steps = tuple((math.prod(shape[a + 1 :]),) for a in range(len(shape)))
+        steps = tuple((stride,) for stride in row_major_strides(shape))
         parts.append((View(shape, (size,), steps), x.cells[at]))
         starts[k], size = size, size + math.prod(shape)
     return gathered(joined((size,), parts), np.where(holes, -1, starts[owners] + places))

@@ -3,7 +3,7 @@
 import functools
 import itertools
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from operator import attrgetter
 
 import numpy as np
@@ -111,6 +111,14 @@ def as_slice(r: range) -> slice:
     return slice(r.start, r.stop if r.stop >= 0 else None, r.step)
 
 
+def to_mask(ranges: Iterable[range], size: int) -> np.ndarray:
+    """Return a boolean array of this size that is true in the ranges."""
+    mask = np.zeros(size, bool)
+    for r in ranges:
+        mask[as_slice(r)] = True
+    return mask
+
+
 @functools.lru_cache(maxsize=64)
 def _by_start(axis: Axis) -> tuple[dict[int, int], list[int]]:
     lone = {r[0]: k for k, r in enumerate(axis) if len(r) == 1}
@@ -136,16 +144,12 @@ def labels(axis: Axis) -> np.ndarray:
     return table
 
 
-def rest(taken: Iterable[range], size: int) -> list[range]:
+def rest(taken: Collection[range], size: int) -> list[range]:
     """What these ranges leave of an axis of this size, in few ranges."""
-    is_free, steps = np.ones(size, bool), [1]
-    for r in taken:
-        is_free[as_slice(r)] = False
-        steps += [r.step] * (len(r) > 1)
-    period, found = math.lcm(*steps), []
+    is_free, found = ~to_mask(taken, size), []
+    period = math.lcm(*(r.step for r in taken if len(r) > 1))
     for first in range(min(period, size)):
-        edges = first + period * np.flatnonzero(
-            np.diff(is_free[first::period], prepend=0, append=0)
-        )
+        changes = np.diff(is_free[first::period], prepend=0, append=0)
+        edges = first + period * np.flatnonzero(changes)
         found += [range(start, stop, period) for start, stop in edges.reshape(-1, 2).tolist()]
     return found

@@ -8,7 +8,7 @@ import numpy as np
 from ..graph import array
 from ..limits import require_room
 from ..nodes import Node, Shape
-from ..places import View
+from ..places import View, common_prefix_length
 from . import ranges
 from .blocks import Blocks, extent
 from .ranges import Axis, common, singles
@@ -69,9 +69,8 @@ def padded(x: Blocks, axis: int, target: range, size: int, filler: Node) -> Bloc
         cuts = [*x.axes[:axis], ranges.whole(len(r)), *x.axes[axis + 1 :]]
         return Blocks.filled(cuts, lambda *_: filler)
 
-    return interleaved(
-        axis, [(target, x), *((r, filling(r)) for r in ranges.complement(target, size))]
-    )
+    gaps = [(r, filling(r)) for r in ranges.complement(target, size)]
+    return interleaved(axis, [(target, x), *gaps])
 
 
 def reshaped(x: Blocks, shape: Shape) -> Blocks:
@@ -81,8 +80,8 @@ def reshaped(x: Blocks, shape: Shape) -> Blocks:
         axes = ranges.natural(shape)
         return Blocks(axes, array([], tuple(map(len, axes))))
     x, wanted = _with_axes(x, [n for n in x.shape if n != 1]), [n for n in shape if n != 1]
-    first = _agreeing(x.shape, wanted)
-    tail = _agreeing(x.shape[first:][::-1], wanted[first:][::-1])
+    first = common_prefix_length(x.shape, wanted)
+    tail = common_prefix_length(x.shape[first:][::-1], wanted[first:][::-1])
     long = [a for a in range(first, x.ndim - tail) if len(x.axes[a]) < x.shape[a]]
     *others, _ = sorted(long, key=x.shape.__getitem__) or [0]
     if any(x.shape[a] > _WIDE for a in others):
@@ -94,12 +93,6 @@ def reshaped(x: Blocks, shape: Shape) -> Blocks:
     for inner in wanted[first + 1 : len(wanted) - tail][::-1]:
         x = _split(x, first, inner)
     return _with_axes(x, shape)
-
-
-def _agreeing(a: Sequence[int], b: Sequence[int]) -> int:
-    return next(
-        (i for i, (m, n) in enumerate(zip(a, b, strict=False)) if m != n), min(len(a), len(b))
-    )
 
 
 def _with_axes(x: Blocks, shape: Sequence[int]) -> Blocks:

@@ -33,9 +33,8 @@ def _reduced(
         if not x.is_unrolled:
             alike = defaultdict(list)
             box = {a: x.axes[a][i] for a, i in zip(kept, at, strict=True)}
-            for cuts, node in zip(
-                itertools.product(*(x.axes[a] for a in axes)), nodes, strict=True
-            ):
+            boxes = itertools.product(*(x.axes[a] for a in axes))
+            for cuts, node in zip(boxes, nodes, strict=True):
                 box.update(zip(axes, cuts, strict=True))
                 alike[tuple((a, len(box[a])) for a in sorted(box) if len(box[a]) > 1)].append(node)
             nodes = []
@@ -58,18 +57,15 @@ def reduced(x: Blocks, axes: Sequence[int], combine: Combine, empty: Node) -> Bl
 
     def along(node: Node, shape: Shape, axis: int) -> Node:
         def window(node: Node, r: range) -> Node:
-            return viewed(
-                node, View.box(*(r if a == axis else range(n) for a, n in enumerate(shape)))
-            )
+            box = (r if a == axis else range(n) for a, n in enumerate(shape))
+            return viewed(node, View.box(*box))
 
         odd, size = [], shape[axis]
         while size >= 16:
             half = size // 2
             odd += [window(node, range(size - 1, size))] * (size % 2)
-            node, size = (
-                combine(window(node, range(half)), window(node, range(half, 2 * half))),
-                half,
-            )
+            node = combine(window(node, range(half)), window(node, range(half, 2 * half)))
+            size = half
         return among([*(window(node, range(i, i + 1)) for i in range(size)), *odd])
 
     def among(nodes: list[Node]) -> Node:

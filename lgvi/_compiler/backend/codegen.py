@@ -20,7 +20,7 @@ from ..limits import TooLargeError
 from ..nodes import Node
 from . import inverses
 from .access import Simd
-from .instructions import vector_type
+from .instructions import Instructions
 from .memory import Memory, in_place_updates
 from .nests import Context, Nest
 from .passes import Piece, is_in_step, operations_of, steps_of
@@ -78,15 +78,12 @@ class _Module:
 
         self._pieces: list[Piece] = []
         self._last_call = 0
-        self._main = ["%cursor = alloca ptr", "store ptr %rows, ptr %cursor"]
+        self._code = Instructions(self._header, simd.lanes)
+        self._main, self._emit = self._code.lines, self._code.emit
+        self._main += ["%cursor = alloca ptr", "store ptr %rows, ptr %cursor"]
         zero = self._address("%work", memory.zero)
-        self._main.append(f"store {vector_type(self._lanes)} zeroinitializer, ptr {zero}, align 8")
+        self._main.append(f"store {self._code.T} zeroinitializer, ptr {zero}, align 8")
         self._block(None)
-
-    def _emit(self, instruction: str) -> str:
-        name = f"%v{len(self._main)}"
-        self._main.append(f"{name} = {instruction}")
-        return name
 
     def _address(self, base: str, slot: int) -> str:
         return self._emit(f"getelementptr double, ptr {base}, i64 {slot * self._lanes}")
@@ -161,8 +158,7 @@ class _Module:
         if not self._kept:
             return
         self._spare = self._spare or self._memory.reserve(self._kept)
-        kind, mask = vector_type(self._lanes), self._held(flag)
-        choice = "i1" if self._lanes == 1 else f"<{self._lanes} x i1>"
+        kind, mask = self._code.T, self._held(flag)
         starts = [self._address("%work", slot) for slot in (self._first_kept, self._spare)]
         wanted = self._any(flag)
         self._main += [f"br i1 {wanted}, label %{name}, label %{name}.end", f"{name}:"]
@@ -171,7 +167,7 @@ class _Module:
         places = [self._emit(f"getelementptr double, ptr {x}, i64 {i}") for x in starts]
         values = [self._emit(f"load {kind}, ptr {place}, align 8") for place in places]
         for place, own, other in zip(places, values, values[::-1], strict=True):
-            new = self._emit(f"select {choice} {mask}, {kind} {other}, {kind} {own}")
+            new = self._code.select(mask, other, own)
             self._main.append(f"store {kind} {new}, ptr {place}, align 8")
         self._main.append(f"%{name}.next = add i64 {i}, {self._lanes}")
         more = self._emit(f"icmp ult i64 %{name}.next, {self._kept * self._lanes}")
@@ -199,16 +195,11 @@ class _Module:
             self._main.append(f"call void @{routine}({arguments})")
 
     def _held(self, slot: int) -> str:
-        kind, address = vector_type(self._lanes), self._address("%work", slot)
-        value = self._emit(f"load {kind}, ptr {address}, align 8")
-        return self._emit(f"fcmp une {kind} {value}, zeroinitializer")
+        value = self._emit(f"load {self._code.T}, ptr {self._address('%work', slot)}, align 8")
+        return self._code.operation("ne", [value, "zeroinitializer"])
 
     def _any(self, slot: int) -> str:
-        lanes, held = self._lanes, self._held(slot)
-        if lanes == 1:
-            return held
-        bits = self._emit(f"bitcast <{lanes} x i1> {held} to i{lanes}")
-        return self._emit(f"icmp ne i{lanes} {bits}, 0")
+        return self._code.any(self._held(slot))
 
     def _own(self, node: Node) -> str:
         return self._address("%work", self._slot(node))
@@ -242,13 +233,8 @@ class _Module:
         for i, piece in enumerate(self._pieces):
             lines.append(f"define internal void @piece{i}(ptr %work) #0 {{")
             lines += [*Nest(piece, self._context).lines(), "ret void", "}"]
-        lines += [
-            "define void @run(ptr %work, ptr %rows, ptr %print) #0 {",
-            *self._main,
-            "ret void",
-            "}",
-        ]
-        lines.append("attributes #0 = { noinline nounwind }")
+        lines.append("define void @run(ptr %work, ptr %rows, ptr %print) #0 {")
+        lines += [*self._main, "ret void", "}", "attributes #0 = { noinline nounwind }"]
         lines += map(_table, self._memory.tables, self._memory.tables.values())
         operations = sum(operations_of(node) for piece in self._pieces for node in piece.nodes)
         return Source("\n".join([*self._header, *lines]), operations, self._memory.size, self._kept)

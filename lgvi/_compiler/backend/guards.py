@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 
 from ..libraries import LIBM
 from ..nodes import Node
+from ..places import common_prefix_length
 
 Side = tuple[Node, bool]  # a condition, and its value
 Guard = tuple[Side, ...]  # from the outermost in
@@ -36,5 +37,4 @@ def guards_of(nodes: Sequence[Node], is_needed: Callable[[Node], bool]) -> dict[
 def _shared(a: Guard, b: Guard) -> Guard:
     if a is b or not a or not b:
         return a and b
-    pairs = enumerate(zip(a, b, strict=False))
-    return a[: next((i for i, (x, y) in pairs if x != y), min(len(a), len(b)))]
+    return a[: common_prefix_length(a, b)]

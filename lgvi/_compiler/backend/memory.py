@@ -8,8 +8,8 @@ import numpy as np
 
 from .. import eigen
 from ..graph import Graph, Loop
-from ..nodes import Node, Shape
-from ..places import Index, View, dot
+from ..nodes import Node
+from ..places import Index, View, dot, row_major_strides
 from .passes import Piece, Step, is_in_step
 from .schedule import Home, Schedule
 
@@ -25,10 +25,6 @@ class Place(NamedTuple):
     def seen_through(self, view: View) -> "Place":
         strides = tuple(dot(step, self.strides) for step in view.steps)
         return Place(self.memory, self.offset + dot(view.corner, self.strides), strides)
-
-
-def _packed(shape: Shape) -> Index:
-    return tuple(int(np.prod(shape[a + 1 :])) for a in range(len(shape)))
 
 
 class Memory:
@@ -50,7 +46,7 @@ class Memory:
     def pin(self, nodes: Iterable[Node]) -> None:
         """Lay these out first, with no gaps."""
         for node in nodes:
-            self._places[node] = Place(WORK, self.size, _packed(node.shape))
+            self._places[node] = Place(WORK, self.size, row_major_strides(node.shape))
             self.size += node.size
         self.zero = self.reserve(1)
 
@@ -88,11 +84,13 @@ class Memory:
             case "entry":
                 return Place(WORK, self.place(node.args[0]).offset + int(node.args[1].value or 0))
             case "numbers":
-                return Place(self.table(node.detail.array), 0, _packed(node.shape))
+                return Place(self.table(node.detail.array), 0, row_major_strides(node.shape))
             case "table":
                 return Place(WORK, self.reserve(len(node.args)), (1,))
         order = eigen.order_of(node) if node.op in eigen.OPERATIONS else 0
-        return Place(WORK, self.reserve(order * (order + 1) or node.size), _packed(node.shape))
+        return Place(
+            WORK, self.reserve(order * (order + 1) or node.size), row_major_strides(node.shape)
+        )
 
 
 def in_place_updates(

@@ -67,11 +67,9 @@ def _cheaper_than_memory(nodes: list[Node]) -> set[Node]:
 
     for node in nodes:
         is_cheap = len(node.shape) > 1 and is_entrywise(node) and node.op not in COSTS
-        if (
-            is_cheap
-            and node not in stored
-            and (total := sum(map(cost, node.args))) < _MOST_REPEATED
-        ):
+        if not is_cheap or node in stored:
+            continue
+        if (total := sum(map(cost, node.args))) < _MOST_REPEATED:
             costs[node] = total + 1
     return set(costs)
 
@@ -84,9 +82,8 @@ def _follows(node: Node, arg: Node) -> bool:
 def _uses(graph: Graph, outputs: list[Node]) -> tuple[Counter[Node], dict[Loop, list[int]]]:
     """How often each node is needed, and the live variables. On the way, take the aliases out."""
     for loop in graph.loops.values():
-        loop.starts, loop.updates = (
-            list(map(Node.resolved, x)) for x in (loop.starts, loop.updates)
-        )
+        loop.starts = [node.resolved() for node in loop.starts]
+        loop.updates = [node.resolved() for node in loop.updates]
     live: dict[Loop, list[int]] = defaultdict(list)
     uses, pending = Counter[Node](), list(outputs)
     while pending:

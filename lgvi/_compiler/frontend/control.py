@@ -75,15 +75,9 @@ class ControlFlow:
             if not params["cond_jaxpr"].out_avals[0].shape:
                 return after
             going = flags(carry)  # under vmap, each member stops by itself
-            return [
-                cellwise(
-                    partial(choose, g),
-                    reshaped(going, (*going.shape, *[1] * (old.ndim - going.ndim))),
-                    old,
-                    new,
-                )
-                for old, new in zip(carry, after, strict=True)
-            ]
+            masks = (reshaped(going, going.shape + (1,) * (x.ndim - going.ndim)) for x in carry)
+            triples = zip(masks, carry, after, strict=True)
+            return [cellwise(partial(choose, g), *operands) for operands in triples]
 
         return _while_loop(g, goes_on, body, args[last:])
 

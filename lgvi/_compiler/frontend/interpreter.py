@@ -71,9 +71,8 @@ def _evaluate(
     before = graph.absorbs_zeros, graph.keeps_signs
     try:
         for equation in jaxpr.eqns:
-            is_signed = equation.primitive.name not in _CONTROL and not graph.signed.isdisjoint(
-                equation.outvars
-            )
+            is_control = equation.primitive.name in _CONTROL
+            is_signed = not is_control and not graph.signed.isdisjoint(equation.outvars)
             starts_from_zero = is_signed and is_sum(equation)
             graph.keeps_signs = is_signed and not starts_from_zero
             graph.absorbs_zeros = before[0] and not (graph.keeps_signs or keeps_nans(equation))

@@ -12,15 +12,9 @@ from ...graph import Graph, array
 from ...limits import UnsupportedError
 from ...nodes import Node
 from .adapters import Rule, constants, entrywise
-from .integers import Integers
+from .integers import Integers, is_boolean
 
-_BITWISE = (
-    "shift_left",
-    "shift_right_logical",
-    "shift_right_arithmetic",
-    "population_count",
-    "clz",
-)
+_SHIFTS = ("shift_left", "shift_right_logical", "shift_right_arithmetic")
 
 
 def each(function: Callable[..., Node], *arrays: np.ndarray) -> np.ndarray:
@@ -58,7 +52,7 @@ def converted(g: Graph, x: np.ndarray, source: np.dtype, target: np.dtype) -> np
         is_zero = partial(g.apply, "ieq", g.word(0))
         if source.kind == "f":
             return each(lambda a: g.apply("ne", a, g.zero), x)
-        return each(lambda a: a.args[0] if _is_boolean(a) else g.apply("not", is_zero(a)), x)
+        return each(lambda a: a.args[0] if is_boolean(a) else g.apply("not", is_zero(a)), x)
     if target.kind == "f":
         if source.kind in "bf":
             return each(g.single, x)
@@ -68,10 +62,6 @@ def converted(g: Graph, x: np.ndarray, source: np.dtype, target: np.dtype) -> np
     if source.kind == "f":
         return each(Integers(g, target).from_float, x)
     return x if np.can_cast(source, target) else each(Integers(g, target).wrapped, x)
-
-
-def _is_boolean(word: Node) -> bool:
-    return word.op == "select" and (word.args[1].value, word.args[2].value) == (1, 0)
 
 
 def as_doubles(g: Graph, equation: JaxprEqn, i: int, x: np.ndarray) -> np.ndarray:
@@ -144,7 +134,7 @@ def position_among(g: Graph, equation: JaxprEqn, which: np.ndarray, count: int) 
     if count != 2 or operand_type(equation).kind == "b":
         return position
     return each(
-        lambda a, word: a if _is_boolean(word) else g.apply("lt", g.zero, a), position, which
+        lambda a, word: a if is_boolean(word) else g.apply("lt", g.zero, a), position, which
     )
 
 
@@ -154,7 +144,7 @@ def _select_n(g: Graph, equation: JaxprEqn, which: np.ndarray, *cases: np.ndarra
 
 RULES = entrywise(
     {
-        **dict.fromkeys([*FLOATS, *BOOLEANS, *_BITWISE], _elementwise),
+        **dict.fromkeys([*FLOATS, *BOOLEANS, *_SHIFTS, "population_count", "clz"], _elementwise),
         "add": _arithmetic(operator.add),
         "mul": _arithmetic(operator.mul),
         "div": _arithmetic(operator.truediv),

@@ -16,6 +16,7 @@ from ...floats import clamp
 from ...graph import Graph
 from ...limits import require_entries
 from ...nodes import Node, Shape
+from ...places import row_major_strides
 from ..calls import holds_while, shape_of
 from .adapters import Evaluate, Rule, constants
 from .elementwise import as_doubles, lacking, result_type, scalar
@@ -34,7 +35,7 @@ class _Windows(NamedTuple):
 
         The batch's axes come first, and then the window's.
         """
-        strides = [math.prod(self.shape[a + 1 :]) for a in range(len(self.shape))]
+        strides = row_major_strides(self.shape)
         corner, inside = uniform(g.zero, self.batch), uniform(g.one, self.batch)
         for a, start in self.starts.items():
             last, stride = g.constant(float(self.shape[a] - self.window[a])), float(strides[a])
@@ -145,9 +146,8 @@ def _gather(g: Graph, equation: JaxprEqn, x: Blocks, indices: Blocks) -> Blocks:
 def _scatter(merger: Callable[[Graph, JaxprEqn], Merge]) -> Rule:
     def rule(g: Graph, equation: JaxprEqn, x: Blocks, indices: Blocks, updates: Blocks) -> Blocks:
         axes, merge = equation.params["dimension_numbers"], merger(g, equation)
-        batch = dict(
-            zip(axes.operand_batching_dims, axes.scatter_indices_batching_dims, strict=True)
-        )
+        pairs = zip(axes.operand_batching_dims, axes.scatter_indices_batching_dims, strict=True)
+        batch = dict(pairs)
         sizes = (updates.shape[axis] for axis in axes.update_window_dims)
         collapsed = (*axes.inserted_window_dims, *batch)
         window = [1 if axis in collapsed else next(sizes) for axis in range(x.ndim)]

@@ -9,6 +9,11 @@ from ...nodes import Node
 from ...operations import WORD_BITS
 
 
+def is_boolean(word: Node) -> bool:
+    """Return whether the word is a converted boolean, which is then its first argument."""
+    return word.op == "select" and (word.args[1].value, word.args[2].value) == (1, 0)
+
+
 class Integers:
     """The arithmetic of one dtype. It wraps round, and is defined everywhere, as XLA's is."""
 
@@ -72,7 +77,7 @@ class Integers:
 
     def to_float(self, x: Node, single: bool = False) -> Node:
         g = self._g
-        if x.op == "select" and (x.args[1].value, x.args[2].value) == (1, 0):
+        if is_boolean(x):
             return x.args[0]  # it was a boolean, as the index of a `cond` is
         source = "unsigned" if self._range.max >= 2**63 else "signed"
         return g.apply(f"single_from_{source}" if single else f"from_{source}", x)

@@ -27,9 +27,8 @@ def deliver(printers: Sequence[JaxprEqn], values: np.ndarray) -> None:
     for variable in equation.invars:
         shape, dtype = variable.aval.shape, variable.aval.dtype  # type: ignore[attr-defined]
         part = values[first : (first := first + math.prod(shape))].copy()
-        operands.append(
-            (part.view(np.int64) if dtype.kind in "iu" else part).astype(dtype).reshape(shape)
-        )
+        part = part.view(np.int64) if dtype.kind in "iu" else part
+        operands.append(part.astype(dtype).reshape(shape))
     equation.primitive.impl(*operands, **equation.params)
 
 

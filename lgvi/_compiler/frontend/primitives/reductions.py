@@ -63,9 +63,8 @@ def _arg_extreme(comparison: str) -> Rule:
     """The first extreme, or the first NaN."""
 
     def rule(g: Graph, equation: JaxprEqn, x: Blocks) -> Blocks:
-        beats, equal = (
-            scalar(g, equation, op, operand_type(equation)) for op in (comparison, "eq")
-        )
+        beats = scalar(g, equation, comparison, operand_type(equation))
+        equal = scalar(g, equation, "eq", operand_type(equation))
 
         def position(row: list[Node]) -> Node:
             best, where = row[0], g.word(0)
@@ -86,14 +85,12 @@ def _cumulative(name: str) -> Rule:
         is_long = len(x.axes[axis]) < x.shape[axis]
         if is_long and name == "add" and result_type(equation) == np.float64 and not g.keeps_signs:
             return _running_sums(x, axis, equation.params["reverse"])
-        combine, x = (
-            partial(each, scalar(g, equation, name, result_type(equation))),
-            x.unrolled_along(axis),
-        )
+        combine = partial(each, scalar(g, equation, name, result_type(equation)))
+        x = x.unrolled_along(axis)
         totals = list(itertools.accumulate(np.moveaxis(x.cells, axis, 0)[::order, None], combine))
-        return (
-            Blocks(x.axes, np.moveaxis(np.concatenate(totals)[::order], 0, axis)) if totals else x
-        )
+        if not totals:
+            return x
+        return Blocks(x.axes, np.moveaxis(np.concatenate(totals)[::order], 0, axis))
 
     return rule
 
@@ -106,9 +103,8 @@ def _running_sums(x: Blocks, axis: int, backwards: bool) -> Blocks:
         totals = running_sum(terms.node(), extent([box[a] for a in order]), backwards)
         return spread(totals, extent(box), [long.index(a) for a in order if a in long])
 
-    return Blocks.filled(
-        [(range(n),) if a == axis else x.axes[a] for a, n in enumerate(x.shape)], cell
-    )
+    axes = [(range(n),) if a == axis else x.axes[a] for a, n in enumerate(x.shape)]
+    return Blocks.filled(axes, cell)
 
 
 def _sort(g: Graph, equation: JaxprEqn, *operands: Blocks) -> list[Blocks]:

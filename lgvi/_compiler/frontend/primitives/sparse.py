@@ -89,10 +89,8 @@ class _System:
     def linearize(
         self, x: jax.Array, refresh: Scalar
     ) -> tuple[Callable[..., jax.Array], Callable[..., jax.Array]]:
-        linear = _linearize.bind(self._equations, x, refresh)
-        return partial(_use.bind, linear, method="solve"), partial(
-            _use.bind, linear, method="terms"
-        )
+        call = partial(_use.bind, _linearize.bind(self._equations, x, refresh))
+        return partial(call, method="solve"), partial(call, method="terms")
 
 
 def _analyse_rule(g: Graph, equation: JaxprEqn, y: Blocks, softened: Blocks, x: Blocks) -> Blocks:
