@@ -1,17 +1,17 @@
 """A small compiler from JAX functions to machine code. It knows no mechanics.
 
-    jaxpr --frontend--> graph --algebra--> with its solves --backend--> machine code
+    jaxpr --frontend--> SSA graph --algebra--> graph with sparse solves --backend--> machine code
 
-A long axis of an array stays one node of the graph, and becomes a loop. A short one is unrolled.
-Slices, pads and transposes cost nothing, and structural zeros vanish. `graph` says where the
-results may differ from XLA's.
+A long axis of an array stays one node of the graph, and becomes a loop. A short one is unrolled
+into scalars. Slices, pads and transposes cost nothing, and structural zeros are folded away.
+`graph` says where the results may differ from XLA's.
 """
 
 from .backend.machine import processor
-from .frontend.interpreter import keep_nans
+from .frontend.lowering import keep_nans
 from .frontend.primitives.sparse import SparseAlgebra, exchange_jacobians
+from .jacobians import CompiledJacobian, sparsity
 from .limits import TooLargeError, UnsupportedError
-from .pattern import CompiledJacobian, sparsity
 from .program import Call, CompiledFunction, CompiledLoop, CompiledScan, Outcome, compile_function
 
 __all__ = [

@@ -1,9 +1,10 @@
-"""A graph of operations that folds constants and never repeats a node.
+"""The SSA graph, with constant folding and common subexpression elimination by hash-consing.
 
-`operations` says what a value is. Arithmetic is IEEE's, though a product and a sum may fuse, and a
-power may round otherwise. One larger liberty is how sparsity is found: a constant zero is absorbed.
-So 0·x and 0/x are 0 even where JAX gives NaN, and a zero may lose its sign. The interpreter
-withdraws that liberty where it is asked to keep NaNs, and where `signs` finds that a sign matters.
+`operations` defines the values. Arithmetic is IEEE's, except that a product and a sum may be
+contracted, and a power may round differently. Sparsity comes from one unsafe simplification: a
+constant zero is absorbing. So 0·x and 0/x are 0 even where JAX gives NaN, and a zero may lose its
+sign. Lowering turns this off in code that is marked to propagate NaNs, and where
+`frontend.signed_zeros` finds that a sign matters.
 """
 
 from __future__ import annotations
@@ -20,79 +21,91 @@ from jax.extend.core import JaxprEqn, Var
 
 from .._memory import collector_paused
 from . import limits
-from .limits import require_room
+from .indexing_maps import ArrayKey
+from .limits import check_nodes
 from .nodes import Node, Shape
-from .operations import PREDICATES, folded, folded_arrays, signed
-from .places import Numbers
+from .operations import PREDICATES, fold_arrays, fold_scalars, signed
 
-_FAIR_SAMPLE = 100_000  # nodes, from which to tell how many a long job will make
-_NOMINAL = {"add", "sub", "mul", "div", "neg", "fabs", "sqrt", "pow", "log"}
+_GROWTH_SAMPLE = 100_000  # nodes to build before extrapolating the size of a long job
+_NOMINAL_OPS = {"add", "sub", "mul", "div", "neg", "fabs", "sqrt", "pow", "log"}
 
 Item = TypeVar("Item")
 
 
 @dataclass(eq=False)
 class Loop:
-    """`variables = starts; while variables[0]: read(fed); emit(row); variables = updates`.
+    """A while loop, whose variables are its φ-nodes. The first variable is the condition.
 
-    In a loop that `keeps`, only the flag has a start: the rest stay as they were last time.
+        variables = starts
+        while variables[0]: read(input_row); write(output_row); variables = updates
+
+    In a `persistent` loop only the condition is initialised. The other variables keep the values
+    that the last execution left in them.
     """
 
     starts: Sequence[Node]
     variables: Sequence[Node]
     updates: Sequence[Node] = field(default_factory=list)
-    row: Sequence[Node] = field(default_factory=list)  # one array, if it records any
-    keeps: bool = False
+    # The array that each iteration records, if any.
+    output_row: Sequence[Node] = field(default_factory=list)
+    persistent: bool = False
     effects: Sequence[Node] = field(default_factory=list)
-    fed: Node | None = None  # a variable that each turn reads from where its row is about to go
+    # A variable that each iteration loads from the table, just before its output row.
+    input_row: Node | None = None
 
 
 class Graph:
-    """Makes the nodes of one program."""
+    """The builder and owner of the nodes of one program."""
 
     def __init__(self) -> None:
         self.nodes: list[Node] = []
         self.absorbs_zeros, self.keeps_signs = True, False
         self.unrolls_scans = True  # so that they can be differentiated
-        self.room = limits.MAX_NODES
-        self.signed: set[Var] = set()  # the variables of the jaxpr that keep their signs
-        self.effects: list[Node] = []  # of the block being built: prints, and loops with prints
-        self.printers: list[JaxprEqn] = []
+        self.max_nodes = limits.MAX_NODES
+        self.signed_vars: set[Var] = set()  # the jaxpr's variables whose signed zeros matter
+        self.effects: list[Node] = []  # the current block's prints, and loops that print
+        self.print_equations: list[JaxprEqn] = []
         self.loops: dict[Node, Loop] = {}
-        self.carried: dict[Node, tuple[Loop, int]] = {}  # by a loop's variable, and by its result
-        self.views: dict[Node, list[Node]] = defaultdict(list)  # of each variable
-        self.nominal: dict[Node, float] = {}  # what comes of x − x, unless x is not finite
+        # The loop and position of each loop variable and loop result.
+        self.carried: dict[Node, tuple[Loop, int]] = {}
+        self.views: dict[Node, list[Node]] = defaultdict(list)  # the views of each loop variable
+        # The values of x − x and of what is computed from it, if x is finite.
+        self.nominal: dict[Node, float] = {}
         self._constants: dict[object, Node] = {}
-        self._known: dict[str, dict[Hashable, Node]] = defaultdict(dict)
+        self._interned: dict[str, dict[Hashable, Node]] = defaultdict(dict)
         self.zero, self.one = self.constant(0.0), self.constant(1.0)
-        self.guard = self.one  # whether JAX would run the code that is being built
+        self.guard = self.one  # the condition under which JAX would run the current code
 
     def clear(self) -> None:
-        """Let go of the nodes, which refer back to the graph. Other threads get turns between."""
+        """Break the reference cycles with the nodes, in batches so that other threads can run."""
         tables = self._constants, self.nominal, self.loops, self.carried, self.views, self.effects
         for table in tables:
             table.clear()
-        for known in self._known.values():
-            while known:
-                known.popitem()
+        for interned in self._interned.values():
+            while interned:
+                interned.popitem()
         while self.nodes:
-            del self.nodes[-_FAIR_SAMPLE:]
+            del self.nodes[-_GROWTH_SAMPLE:]
 
-    def paced(self, items: Sequence[Item], tapering: bool = False) -> Iterator[Item]:
-        """Go through a long job, and give up as soon as its pace shows that it will not fit."""
+    def budgeted(self, items: Sequence[Item], tapering: bool = False) -> Iterator[Item]:
+        """Yield the items, and raise `TooLargeError` once the growth so far predicts an overflow.
+
+        In a `tapering` job, later items make fewer nodes than earlier ones.
+        """
         first = checked = len(self.nodes)
         for done, item in enumerate(items):
-            if len(self.nodes) > checked + _FAIR_SAMPLE:
+            if len(self.nodes) > checked + _GROWTH_SAMPLE:
                 checked = len(self.nodes)
                 if done > 1:  # the first may have made what all the others share
                     rest = (checked - first) / done * (len(items) - done)
-                    require_room(checked + rest / (3 if tapering else 1.5))
+                    check_nodes(checked + rest / (3 if tapering else 1.5))
             yield item
 
     def constant(self, value: float) -> Node:
         return self._constant(value or repr(value), value)  # 0.0 equals -0.0
 
     def word(self, value: int) -> Node:
+        """Return the integer constant with these low 64 bits."""
         return self._constant((signed(value),), signed(value))
 
     def _constant(self, key: Hashable, value: float) -> Node:
@@ -102,78 +115,86 @@ class Graph:
             node.value = value
         return node
 
-    def uniform(self, numbers: np.ndarray) -> Node | None:
-        """The constant that all these doubles, or words, are equal to."""
-        bits = numbers.view(np.int64)
+    def as_uniform(self, data: np.ndarray) -> Node | None:
+        """Return the scalar constant that all the entries equal bit for bit, or None."""
+        bits = data.view(np.int64)
         if bits.flat[0] != bits.flat[-1] or (bits != bits.flat[0]).any():
             return None
-        value = numbers.flat[0].item()
+        value = data.flat[0].item()
         return self.word(value) if isinstance(value, int) else self.constant(value)
 
-    def numbers(self, values: np.ndarray) -> Node:
-        """A constant array. Integers become words, and the rest doubles."""
+    def constant_array(self, values: np.ndarray) -> Node:
+        """Return a constant array. Integers become words, and the rest become doubles."""
         values = np.asarray(values, np.int64 if values.dtype.kind in "iu" else float, order="C")
-        if (node := self.uniform(values)) is None:
-            node = self.shaped("numbers", (), values.shape, Numbers(values))
-            node.numbers = values
+        if (node := self.as_uniform(values)) is None:
+            node = self.array_op("constant_array", (), values.shape, ArrayKey(values))
+            node.data = values
         return node
 
     def fresh(self, op: str, *args: Node, shape: Shape = ()) -> Node:
-        """A node that is distinct from every other."""
+        """Return a new node, which is never merged with an equal one."""
         return Node(self, op, args, shape)
 
-    def shaped(self, op: str, args: Sequence[Node], shape: Shape, detail: Hashable = None) -> Node:
-        """An operation that does not go entry by entry."""
-        known, key = self._known[op], (*args, shape, detail)
-        if key not in known:
-            known[key] = Node(self, op, tuple(args), shape, detail)
+    def array_op(
+        self, op: str, args: Sequence[Node], shape: Shape, params: Hashable = None
+    ) -> Node:
+        """Return the unique node of an operation that is not elementwise."""
+        interned, key = self._interned[op], (*args, shape, params)
+        if key not in interned:
+            interned[key] = Node(self, op, tuple(args), shape, params)
             if op == "view" and args[0].op == "variable":
-                self.views[args[0]].append(known[key])
-        return known[key]
+                self.views[args[0]].append(interned[key])
+        return interned[key]
 
     def intern(self, op: str, *args: Node) -> Node:
-        known = self._known[op]
-        node = known.get(args)
+        """Return the unique node of an elementwise operation, without simplifying it."""
+        interned = self._interned[op]
+        node = interned.get(args)
         if node is None:
             shape: Shape = ()
             for arg in args:
                 if len(arg.shape) > len(shape):
                     shape = arg.shape
-            node = known[args] = self._array(op, args, shape) if shape else Node(self, op, args)
-            if self.nominal and op in _NOMINAL:
+            node = self._new_array_node(op, args, shape) if shape else Node(self, op, args)
+            interned[args] = node
+            if self.nominal and op in _NOMINAL_OPS:
                 values = [self.nominal.get(arg, arg.value) for arg in args]
                 if None not in values:
-                    self.nominal[node] = folded(op, *values)  # type: ignore[arg-type]
+                    self.nominal[node] = fold_scalars(op, *values)  # type: ignore[arg-type]
         return node
 
-    def _array(self, op: str, args: tuple[Node, ...], shape: Shape) -> Node:
-        """A known matrix, such as a mask, is still computed: that takes less room than a table."""
-        operands = [x for arg in args if (x := arg.known) is not None]
-        numbers = folded_arrays(op, shape, operands) if len(operands) == len(args) else None
-        if numbers is not None and (len(shape) == 1 or self.uniform(numbers)):
-            return self.numbers(numbers)
+    def _new_array_node(self, op: str, args: tuple[Node, ...], shape: Shape) -> Node:
+        """Make an elementwise array node, and fold it if its operands are known.
+
+        A known matrix, such as a mask, is still computed at run time, which takes less memory than
+        a table.
+        """
+        operands = [x for arg in args if (x := arg.known_value) is not None]
+        data = fold_arrays(op, shape, operands) if len(operands) == len(args) else None
+        if data is not None and (len(shape) == 1 or self.as_uniform(data)):
+            return self.constant_array(data)
         node = Node(self, op, args, shape)
-        node.numbers = numbers
+        node.data = data
         return node
 
-    def less_itself(self, x: Node) -> Node:
-        """Not 0, as x may be infinite. But a zero will not absorb its reciprocal."""
+    def subtract_self(self, x: Node) -> Node:
+        """Return x − x, which is not 0 if x is infinite. A zero will not absorb its reciprocal."""
         node = self.apply("sub", x, x)
         self.nominal[node] = 0.0 if node.value is None else node.value
         return node
 
     def apply(self, op: str, *args: Node) -> Node:
-        """Any operation that has no operator on `Node` and no method here."""
+        """Fold or build an operation that has no operator on `Node` and no method here."""
         values = [arg.value for arg in args]
         if None not in values:
-            value = folded(op, *values)  # type: ignore[arg-type]
+            value = fold_scalars(op, *values)  # type: ignore[arg-type]
             return self.word(value) if isinstance(value, int) else self.constant(value)
         if op in ("and", "or") and values != [None, None]:
-            known, other = args if values[0] is not None else args[::-1]
-            return other if bool(known.value) == (op == "and") else known
+            constant, other = args if values[0] is not None else args[::-1]
+            return other if bool(constant.value) == (op == "and") else constant
         return self.intern(op, *args)
 
-    def single(self, x: Node) -> Node:
+    def to_single(self, x: Node) -> Node:
         """Round to the nearest float32."""
         return x if x.op == "single" or x.op in PREDICATES else self.apply("single", x)
 
@@ -185,7 +206,7 @@ class Graph:
         return self.intern("select", condition, if_true, if_false)
 
     def take(self, position: Node, entries: Sequence[Node]) -> Node:
-        """`entries[position]`, with the position clamped to the table."""
+        """Return `entries[position]`, with the position clamped to the table."""
         if position.value is not None:
             return entries[int(min(len(entries) - 1, max(0, position.value)))]
         if all(entry is entries[0] for entry in entries):
@@ -198,13 +219,14 @@ class Graph:
             return chosen
         return self.intern("take", position, self.intern("table", *entries))
 
-    def total(self, terms: Iterable[Node]) -> Node:
+    def sum(self, terms: Iterable[Node]) -> Node:
+        """Add the terms pairwise, leaving out constant zeros."""
         return reduce_pairwise(operator.add, [t for t in terms if t.value != 0], self.zero)
 
-    def rebuilt(self, node: Node, args: Sequence[Node]) -> Node:
-        """The node's operation, which goes entry by entry, on other arguments."""
+    def rebuild(self, node: Node, args: Sequence[Node]) -> Node:
+        """Apply an elementwise node's operation to other arguments, and simplify the result."""
         match node.op:
-            case "add" | "sub" | "mul" | "div" if _is_as_written(node):
+            case "add" | "sub" | "mul" | "div" if _is_unsimplified(node):
                 return self.apply(node.op, *args)
             case "alias" | "copy":
                 return args[0]
@@ -216,29 +238,30 @@ class Graph:
                 return self.select(*args)
             case "take":
                 return self.take(args[0], args[1].args)
-            case "table" | "eigh" | "eigh_upper" | "entry":
+            case "table" | "eigh" | "eigh_upper" | "eigh_entry":
                 return self.intern(node.op, *args)
         return self.apply(node.op, *args)
 
-    def kept(self, refresh: Node, nodes: Iterable[Node]) -> dict[Node, Node]:
-        """For each node, the value that it had when `refresh` last held; NaN before that."""
-        nodes = [node for node in dict.fromkeys(nodes) if node.known is None]
+    def persist(self, refresh: Node, nodes: Iterable[Node]) -> dict[Node, Node]:
+        """Map each node to the value that it had when `refresh` last held, or NaN before that."""
+        nodes = [node for node in dict.fromkeys(nodes) if node.known_value is None]
         loop = self.open_loop([refresh, *[self.zero] * len(nodes)], [(), *(x.shape for x in nodes)])
-        loop.keeps = True
+        loop.persistent = True
         return dict(zip(nodes, self.close_loop(loop, [self.zero, *nodes])[1:], strict=True))
 
-    def exchange(self, wanted: Node) -> None:
-        """Trade all the kept values for a spare set, before any loop that is built later."""
+    def swap_persistent(self, wanted: Node) -> None:
+        """Swap all persistent values with a spare set if `wanted`, before any loop built later."""
         table = self.intern("table", self.apply("and", self.guard, wanted))
-        self.effects.append(self.fresh("exchange", table, *self.effects[-1:]))
+        self.effects.append(self.fresh("swap", table, *self.effects[-1:]))
 
     def print(self, guard: Node, message: Sequence[Node]) -> None:
-        """It depends on the effect before it, and so comes after it."""
+        """Add a print. It depends on the previous effect, which keeps the effects in order."""
         table = self.intern("table", guard, *message)
         self.effects.append(self.fresh("print", table, *self.effects[-1:]))
 
     @contextmanager
-    def only_if(self, condition: Node) -> Iterator[None]:
+    def guarded_by(self, condition: Node) -> Iterator[None]:
+        """Build code whose loops and prints run only if `condition` holds."""
         before, self.guard = self.guard, self.apply("and", self.guard, condition)
         try:
             yield
@@ -246,7 +269,8 @@ class Graph:
             self.guard = before
 
     @contextmanager
-    def inside(self, loop: Loop) -> Iterator[None]:
+    def loop_body(self, loop: Loop) -> Iterator[None]:
+        """Build the body of a loop, and collect its effects."""
         guard, effects = self.guard, self.effects
         self.guard, self.effects = loop.variables[0], effects[-1:]
         try:
@@ -256,58 +280,63 @@ class Graph:
             self.guard, self.effects = guard, effects
 
     def open_loop(self, starts: Sequence[Node], shapes: Iterable[Shape]) -> Loop:
+        """Start a loop, with a new variable of each shape."""
         return Loop(starts, [self.fresh("variable", shape=shape) for shape in shapes])
 
     def close_loop(
-        self, loop: Loop, updates: Sequence[Node], turns: Node | None = None
+        self, loop: Loop, updates: Sequence[Node], entered: Node | None = None
     ) -> list[Node]:
-        """Give the values of the variables after the loop. `turns` is its first flag, unguarded."""
+        """Finish a loop, and return the values of its variables after it.
+
+        `entered` is the initial condition without the enclosing guard.
+        """
         # Variables are overwritten in place, so one that feeds another is copied first.
         loop.updates = [
             self.fresh("copy", update, shape=update.shape)
-            if update is not own and _lies_in_a_variable(update)
+            if update is not own and _aliases_loop_variable(update)
             else update
-            for update, own in zip(map(Node.resolved, updates), loop.variables, strict=True)
+            for update, own in zip(map(Node.resolve, updates), loop.variables, strict=True)
         ]
         node = self.fresh("loop", *loop.starts, *loop.updates, *loop.effects)
         self.loops[node] = loop
         results = list(loop.starts)
         for i, (variable, start) in enumerate(zip(loop.variables, loop.starts, strict=True)):
             if i > 0 and loop.updates[i] is variable:
-                # It never changes, so what depends on it alone can leave the loop.
-                is_alias = start.shape == variable.shape and start.numbers is None
+                # The variable is invariant, so what depends on it alone can be hoisted.
+                is_alias = start.shape == variable.shape and start.data is None
                 variable.op = "alias" if is_alias else "copy"
                 variable.args = (start,)
                 continue
             self.carried[variable] = loop, i
             if loop.updates[i].value is not None and i > 0:
-                results[i] = self.select(turns or loop.starts[0], loop.updates[i], start)
+                results[i] = self.select(entered or loop.starts[0], loop.updates[i], start)
             else:
                 results[i] = self.fresh("result", node, shape=variable.shape)
                 self.carried[results[i]] = loop, i
-        if loop.fed:
-            self.carried[loop.fed] = loop, len(loop.variables)
-            loop.starts, loop.updates = [*loop.starts, self.zero], [*loop.updates, loop.fed]
-            loop.variables = [*loop.variables, loop.fed]
+        if loop.input_row:
+            self.carried[loop.input_row] = loop, len(loop.variables)
+            loop.starts, loop.updates = [*loop.starts, self.zero], [*loop.updates, loop.input_row]
+            loop.variables = [*loop.variables, loop.input_row]
         if loop.effects:
             self.effects.append(results[0])
         return results
 
 
-def _lies_in_a_variable(node: Node) -> bool:
+def _aliases_loop_variable(node: Node) -> bool:
     while node.op in ("view", "alias"):
         node = node.args[0]
-    return node.op in ("variable", "whole")
+    return node.op in ("variable", "split")
 
 
-def _is_as_written(node: Node) -> bool:
-    """Whether it holds a zero that would have vanished, had its sign or a NaN not mattered."""
+def _is_unsimplified(node: Node) -> bool:
+    """Return whether the node has a zero that was not folded, because a sign or a NaN mattered."""
     a, b = node.args
     return a.value == 0 or b.value == 0 or (a is b and node.op == "sub")
 
 
 @contextmanager
 def new_graph() -> Iterator[Graph]:
+    """Yield an empty graph, with the garbage collector paused, and free it afterwards."""
     with collector_paused():
         graph = Graph()
         try:
@@ -317,12 +346,16 @@ def new_graph() -> Iterator[Graph]:
 
 
 def array(nodes: Sequence[object], shape: Shape | None = None) -> np.ndarray:
+    """Return a NumPy object array of these nodes."""
     result = np.fromiter(nodes, dtype=object, count=len(nodes))
     return result if shape is None else result.reshape(shape)
 
 
 def reduce_pairwise(combine: Callable[[Node, Node], Node], terms: list[Node], empty: Node) -> Node:
-    """Fold one half onto the other: it rounds less than a chain, and each fold is a loop."""
+    """Reduce by combining one half of the terms with the other, repeatedly.
+
+    This rounds less than a sequential reduction, and each halving is a loop.
+    """
     while len(terms) > 1:
         half = len(terms) // 2
         terms = [*map(combine, terms[:half], terms[half:]), *terms[2 * half :]]

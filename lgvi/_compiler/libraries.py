@@ -1,6 +1,7 @@
-"""The functions that machine code calls, each bound by name to one library.
+"""Resolves the external functions that machine code calls, each in one named library.
 
-A process may hold several C runtimes, as is usual on Windows, and a search of it would find any.
+A process may hold several C runtimes, as is usual on Windows, and a global symbol search could find
+any of them.
 """
 
 import contextlib
@@ -14,10 +15,10 @@ LIBM = {
     **dict.fromkeys(("sinh", "cosh", "tanh", "asinh", "acosh", "atanh"), 1),
     **dict.fromkeys(("exp", "exp2", "expm1", "log", "log2", "log1p"), 1),
     **dict.fromkeys(("atan2", "pow", "fmod"), 2),
-}  # with the number of arguments
-_LAPACK = EIGENSOLVER, FACTORISER, INVERTER = "lgvi_dsyevd", "lgvi_dgetrf", "lgvi_dgetri"
+}  # each name with its number of arguments
+_LAPACK = SYEVD, GETRF, GETRI = "lgvi_dsyevd", "lgvi_dgetrf", "lgvi_dgetri"
 # LLVM calls these of its own accord, where the processor has no instruction for the job.
-_IMPLIED = ("floor", "ceil", "trunc", "rint", "sqrt", "fma", "sincos", "memcpy", "memset")
+_LIBCALLS = ("floor", "ceil", "trunc", "rint", "sqrt", "fma", "sincos", "memcpy", "memset")
 _RUNTIMES = {"win32": "ucrtbase", "darwin": "/usr/lib/libSystem.B.dylib"}
 
 
@@ -30,27 +31,27 @@ def _runtime(platform: str) -> ctypes.CDLL:
     return ctypes.CDLL(None)  # without glibc, the C library that Python itself is linked to
 
 
-def addresses(code: bytes) -> dict[str, int]:
-    """Where to find the functions that some object code names."""
+def resolve_symbols(code: bytes) -> dict[str, int]:
+    """Return the address of each external function that the object code names."""
     runtime, found = _runtime(sys.platform), {}
-    for name in (*LIBM, *_IMPLIED):
+    for name in (*LIBM, *_LIBCALLS):
         if name.encode() in code and hasattr(runtime, name):
             found[name] = ctypes.cast(getattr(runtime, name), ctypes.c_void_p).value or 0
-    return found | {x: _lapack(x.removeprefix("lgvi_")) for x in _LAPACK if x.encode() in code}
+    return found | {x: _lapack_address(x) for x in _LAPACK if x.encode() in code}
 
 
 @functools.cache
-def mathematical(name: str) -> Callable[..., float]:
-    """The very function that the code would call, so that a constant folds to the same bits."""
+def libm_function(name: str) -> Callable[..., float]:
+    """Return the C function that the code would call, so that constants fold to the same bits."""
     signature = ctypes.PYFUNCTYPE(*[ctypes.c_double] * (1 + LIBM[name]))
-    return signature(addresses(name.encode())[name])
+    return signature(resolve_symbols(name.encode())[name])
 
 
-def _lapack(name: str) -> int:
-    """SciPy's, which is the one that JAX calls."""
+def _lapack_address(name: str) -> int:
+    """Return the address of a routine in SciPy's LAPACK, which is the one that JAX calls."""
     from scipy.linalg import cython_lapack
 
-    capsule, api = cython_lapack.__pyx_capi__[name], ctypes.pythonapi
+    capsule, api = cython_lapack.__pyx_capi__[name.removeprefix("lgvi_")], ctypes.pythonapi
     label = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(("PyCapsule_GetName", api))
     pointer = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)
     return pointer(("PyCapsule_GetPointer", api))(capsule, label(capsule))

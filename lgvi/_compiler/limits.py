@@ -1,10 +1,10 @@
-"""What the compiler refuses."""
+"""The compiler's limits on size, and the errors with which it refuses a program."""
 
 from .._memory import memory_limit
 
-_BYTES_PER_NODE = 1500  # with what LLVM needs for it
+_BYTES_PER_NODE = 1500  # including what LLVM needs for it
 MAX_NODES = min(8_000_000, memory_limit() // _BYTES_PER_NODE)  # minutes of compilation
-MAX_ENTRIES = 2**25  # of an array of indices, or of a matrix whose pattern is worked out
+MAX_ENTRIES = 2**25  # in an array of indices, or in a matrix whose pattern is computed
 
 
 class UnsupportedError(Exception):
@@ -12,14 +12,14 @@ class UnsupportedError(Exception):
 
 
 class TooLargeError(UnsupportedError):
-    """The program would not fit."""
+    """The program exceeds a limit on its size or its memory."""
 
 
-def require_room(nodes: float, room: int = 0) -> None:
-    if nodes > (room := room or MAX_NODES):
-        raise TooLargeError(f"{nodes:,.0f} separate operations or more (its limit is {room:,})")
+def check_nodes(nodes: float, limit: int = 0) -> None:
+    if nodes > (limit := limit or MAX_NODES):
+        raise TooLargeError(f"{nodes:,.0f} separate operations or more (its limit is {limit:,})")
 
 
-def require_entries(count: int) -> None:
+def check_entries(count: int) -> None:
     if count > MAX_ENTRIES:
         raise TooLargeError(f"a matrix of {count:,} entries (its limit is {MAX_ENTRIES:,})")

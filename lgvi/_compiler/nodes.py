@@ -1,7 +1,18 @@
-"""A node of the graph, whose operators simplify as they go.
+"""The node of the SSA graph, whose operators fold constants and simplify algebraically.
 
-A node is a scalar, or an array of one operation on like operands. It stands for any array that it
-can be broadcast to along leading axes, so a scalar serves for a uniform array.
+A node is a scalar or an array. It stands for any array that it can be broadcast to along leading
+axes, so a scalar serves for a uniform array.
+
+Most operations are the elementwise ones of `operations`. These are the others:
+
+    constant, constant_array, input   the leaves
+    view, concat, gather, sum         array operations, with static index maps or an axis
+    table, take, dynamic_gather       a table of scalars, and reads at run-time positions
+    loop, variable, result            a while loop, its φ-nodes, and their values after it
+    split, alias, copy                a loop variable that became several, or proved invariant
+    sweep, sweep_output               a recurrence along an axis, and one of its outputs
+    inverse, eigh, eigh_entry         calls of LAPACK, and one entry of the eigensolver's result
+    print, swap                       the effects
 """
 
 from __future__ import annotations
@@ -12,7 +23,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..typing import Given
-from .limits import require_room
+from .limits import check_nodes
 
 if TYPE_CHECKING:
     from .graph import Graph
@@ -21,30 +32,35 @@ Shape = tuple[int, ...]
 
 
 class Node:
-    """Its operators let NumPy do the work on arrays of nodes."""
+    """One SSA value: the operation `op`, applied to the nodes `args` and to static `params`.
 
-    __slots__ = ("args", "detail", "graph", "index", "numbers", "op", "shape", "value")
+    It overloads the arithmetic operators, so that NumPy can compute with object arrays of nodes.
+    """
+
+    __slots__ = ("args", "data", "graph", "index", "op", "params", "shape", "value")
 
     def __init__(
-        self, graph: Graph, op: str, args: tuple[Node, ...], shape: Shape = (), detail: Given = None
+        self, graph: Graph, op: str, args: tuple[Node, ...], shape: Shape = (), params: Given = None
     ) -> None:
-        self.graph, self.op, self.args, self.shape, self.detail = graph, op, args, shape, detail
-        self.value: float | None = None  # of a constant scalar
-        self.numbers: np.ndarray | None = None  # of an array that is known already
-        self.index: float = len(graph.nodes)  # a node is younger than its arguments
+        self.graph, self.op, self.args, self.shape, self.params = graph, op, args, shape, params
+        self.value: float | None = None  # the value of a constant scalar
+        self.data: np.ndarray | None = None  # the value of an array that is known at compile time
+        self.index: float = len(graph.nodes)  # a topological order: arguments come first
         graph.nodes.append(self)
-        if self.index > graph.room:
-            require_room(self.index, graph.room)
+        if self.index > graph.max_nodes:
+            check_nodes(self.index, graph.max_nodes)
 
     @property
     def size(self) -> int:
         return math.prod(self.shape)
 
     @property
-    def known(self) -> np.ndarray | None:
-        return self.numbers if self.value is None else np.asarray(self.value)
+    def known_value(self) -> np.ndarray | None:
+        """Return the scalar or array value, if it is known at compile time."""
+        return self.data if self.value is None else np.asarray(self.value)
 
-    def resolved(self) -> Node:
+    def resolve(self) -> Node:
+        """Return the node at the end of a chain of aliases."""
         node = self
         while node.op == "alias":
             node = node.args[0]
@@ -62,10 +78,10 @@ class Node:
         for zero, term in ((a.value, b), (b.value, a)):
             if zero == 0 and (math.copysign(1, zero) < 0 or not a.graph.keeps_signs):
                 return term  # x + −0 is x, even where x is −0
-        if a.op == b.op == "sum" and (a.args[0].shape, a.detail) == (b.args[0].shape, b.detail):
+        if a.op == b.op == "sum" and (a.args[0].shape, a.params) == (b.args[0].shape, b.params):
             terms = a.args[0] + b.args[0]  # one sum costs half as much as two
             if terms.shape == a.args[0].shape:
-                return a.graph.shaped("sum", [terms], a.shape, a.detail)
+                return a.graph.array_op("sum", [terms], a.shape, a.params)
         if b.op == "neg":
             return a - b.args[0]
         if a.op == "neg":
@@ -85,9 +101,9 @@ class Node:
 
     def __mul__(self, other: Node) -> Node:
         if self.value is not None:
-            return other._scaled(self.value)
+            return other._scale(self.value)
         if other.value is not None:
-            return self._scaled(other.value)
+            return self._scale(other.value)
         if self.op == "neg":
             return -(self.args[0] * other)
         if other.op == "neg":
@@ -97,13 +113,13 @@ class Node:
 
     def __truediv__(self, other: Node) -> Node:
         if other.value is not None and _is_power_of_two(other.value):
-            return self._scaled(1 / other.value)
+            return self._scale(1 / other.value)
         if self.value == 0 and other.value is None and self.graph.absorbs_zeros:
             return self if self.graph.nominal.get(other) != 0 else self.graph.constant(math.nan)
         # Division is slow, and the derivatives of roots repeat it: 0.5/√x, and (1/√x)/x.
         one = self.graph.one
         if self.value is not None and self is not one and _is_power_of_two(self.value):
-            return (one / other)._scaled(self.value)
+            return (one / other)._scale(self.value)
         if self.op == "div" and self.args[0] is one and not self.graph.keeps_signs:
             root = self.args[1]
             if root.op == "sqrt" and root.args[0] is other:
@@ -113,7 +129,8 @@ class Node:
     def __abs__(self) -> Node:
         return self.graph.apply("fabs", self.args[0] if self.op == "neg" else self)
 
-    def _scaled(self, factor: float) -> Node:
+    def _scale(self, factor: float) -> Node:
+        """Multiply by a constant, and pull a negative sign outside."""
         graph = self.graph
         if self.value is not None:
             return graph.constant(factor * self.value)
@@ -122,15 +139,15 @@ class Node:
         if factor == 0 and graph.absorbs_zeros:
             return graph.constant(0.0 if math.isfinite(graph.nominal.get(self, 0)) else math.nan)
         if factor < 0:
-            return -self._scaled(-factor)
+            return -self._scale(-factor)
         if self.op == "neg":
-            return -self.args[0]._scaled(factor)
+            return -self.args[0]._scale(factor)
         inner = self.args[0].value if self.op == "mul" else None
         if inner is not None and (_is_power_of_two(factor) or _is_power_of_two(inner)):
-            return self.args[1]._scaled(factor * inner)
+            return self.args[1]._scale(factor * inner)
         return graph.intern("mul", graph.constant(factor), self)
 
 
 def _is_power_of_two(value: float) -> bool:
-    """Scaling by such a number is exact, so it may be moved about."""
+    """Return whether `value` is a moderate power of two, so that scaling by it is exact."""
     return abs(math.frexp(value)[0]) == 0.5 and 1e-20 < abs(value) < 1e20

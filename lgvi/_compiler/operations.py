@@ -1,7 +1,7 @@
-"""The graph's operations on single values, and their values on constants.
+"""The scalar operations of the graph, and their constant folding.
 
-A value is 64 bits. Most are doubles, with 0 and 1 for the booleans. An integer of any width is a
-word: the same bits read in two's complement. A constant word is a Python `int`.
+A value has 64 bits. Most are doubles, with 0 and 1 for the booleans. An integer of any width is a
+word: the same bits, read in two's complement. A constant word is a Python `int`.
 """
 
 import math
@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .libraries import LIBM, mathematical
+from .libraries import LIBM, libm_function
 
 WORD_BITS = 64
 
@@ -25,32 +25,37 @@ def signed(word: int) -> int:
     return unsigned(word + 2 ** (WORD_BITS - 1)) - 2 ** (WORD_BITS - 1)
 
 
-def bytes_of(value: float) -> bytes:
+def to_bytes(value: float) -> bytes:
+    """Return the big-endian bytes of a word or a double."""
     return struct.pack(">q" if isinstance(value, int) else ">d", value)
 
 
-def _quotient(a: int, b: int) -> int:
+def _truncated_quotient(a: int, b: int) -> int:
     return abs(a) // abs(b) * (1 if (a < 0) == (b < 0) else -1)
 
 
-def _saturated(x: float, low: int, high: int) -> int:
+def _saturate(x: float, low: int, high: int) -> int:
     return 0 if math.isnan(x) else int(min(max(x, low), high))
 
 
 class WordOperation(NamedTuple):
-    """The signature has a letter for each operand and the result: word, double, single or flag."""
+    """An operation that takes or returns words.
+
+    The signature has a letter for each operand and one for the result: w for a word, d for a
+    double, s for a single, and f for a flag.
+    """
 
     signature: str
-    instruction: str  # LLVM's, or with an @ its intrinsic
+    instruction: str  # an LLVM instruction, or an intrinsic if it starts with @
     evaluate: Callable[..., float]
 
 
 # A divisor is never 0 or −1, and a shift is by less than 64.
-WORDS = {
+WORD_OPS = {
     "iadd": WordOperation("www", "add", operator.add),
     "isub": WordOperation("www", "sub", operator.sub),
     "imul": WordOperation("www", "mul", operator.mul),
-    "sdiv": WordOperation("www", "sdiv", _quotient),
+    "sdiv": WordOperation("www", "sdiv", _truncated_quotient),
     "udiv": WordOperation("www", "udiv", lambda a, b: unsigned(a) // unsigned(b)),
     "iand": WordOperation("www", "and", operator.and_),
     "ior": WordOperation("www", "or", operator.or_),
@@ -58,7 +63,7 @@ WORDS = {
     "shl": WordOperation("www", "shl", operator.lshift),
     "ashr": WordOperation("www", "ashr", operator.rshift),
     "lshr": WordOperation("www", "lshr", lambda a, b: unsigned(a) >> b),
-    "ones": WordOperation("ww", "@ctpop", lambda a: unsigned(a).bit_count()),
+    "popcount": WordOperation("ww", "@ctpop", lambda a: unsigned(a).bit_count()),
     "ieq": WordOperation("wwf", "icmp eq", operator.eq),
     "slt": WordOperation("wwf", "icmp slt", operator.lt),
     "ult": WordOperation("wwf", "icmp ult", lambda a, b: unsigned(a) < unsigned(b)),
@@ -68,8 +73,8 @@ WORDS = {
     "single_from_unsigned": WordOperation(
         "ws", "uitofp", lambda a: np.uint64(unsigned(a)).astype("f4")
     ),
-    "to_signed": WordOperation("dw", "@fptosi.sat", lambda x: _saturated(x, -(2**63), 2**63 - 1)),
-    "to_unsigned": WordOperation("dw", "@fptoui.sat", lambda x: _saturated(x, 0, 2**64 - 1)),
+    "to_signed": WordOperation("dw", "@fptosi.sat", lambda x: _saturate(x, -(2**63), 2**63 - 1)),
+    "to_unsigned": WordOperation("dw", "@fptoui.sat", lambda x: _saturate(x, 0, 2**64 - 1)),
     "double_bits": WordOperation("dw", "bitcast", lambda x: int(np.float64(x).view("i8"))),
     "single_bits": WordOperation("sw", "bitcast", lambda x: int(np.float32(x).view("u4"))),
     "as_double": WordOperation("wd", "bitcast", lambda a: np.int64(a).view("f8")),
@@ -78,65 +83,72 @@ WORDS = {
 
 
 def _maximum(a: float, b: float) -> float:
-    """NaN wins, and 0 is above −0."""
+    """Return the IEEE maximum, which propagates NaN and orders 0 above −0."""
     return a if a > b or a != a or (a == b and math.copysign(1, a) > 0) else b
 
 
-_TESTS: dict[str, Callable[..., float]] = {
+_BOOLEAN_OPS: dict[str, Callable[..., float]] = {
     **{name: getattr(operator, name) for name in ("lt", "le", "eq", "ne")},
     **{name: getattr(np, f"logical_{name}") for name in ("and", "or", "not")},
 }
-PREDICATES = {*_TESTS, *(name for name, op in WORDS.items() if op.signature[-1] == "f")}
-_DOUBLES: dict[str, Callable[..., float]] = {
-    **_TESTS,
+PREDICATES = {*_BOOLEAN_OPS, *(name for name, op in WORD_OPS.items() if op.signature[-1] == "f")}
+_DOUBLE_OPS: dict[str, Callable[..., float]] = {
+    **_BOOLEAN_OPS,
     **{name: getattr(np, name) for name in ("sqrt", "fabs", "floor", "ceil", "trunc", "rint")},
     **{name: getattr(operator, name) for name in ("add", "sub", "mul", "neg")},
     "maximum": _maximum,
     "minimum": lambda a, b: -_maximum(-a, -b),
     "div": np.divide,
     "single": lambda x: float(np.float32(x)),
-    "frozen": float,  # the same value, with no derivative
+    "stop_gradient": float,  # the identity, with a zero derivative
 }
 
 
-def folded(op: str, *values: float) -> float:
-    """What the operation gives at run time."""
+def fold_scalars(op: str, *values: float) -> float:
+    """Evaluate an operation on constants, to the same bits as at run time."""
     if op in LIBM:
-        return mathematical(op)(*values)
+        return libm_function(op)(*values)
     with np.errstate(all="ignore"):
-        if op not in WORDS:
-            return float(_DOUBLES[op](*values))
-        result = WORDS[op].evaluate(*values)
-        return signed(int(result)) if WORDS[op].signature[-1] == "w" else float(result)
+        if op not in WORD_OPS:
+            return float(_DOUBLE_OPS[op](*values))
+        result = WORD_OPS[op].evaluate(*values)
+        return signed(int(result)) if WORD_OPS[op].signature[-1] == "w" else float(result)
 
 
-_MOST_FOLDED, _MOST_ONE_BY_ONE = 2**22, 2**18  # entries; a larger array is left to run time
-_ON_ARRAYS: dict[str, Callable[..., np.ndarray | float]] = {
-    **{op: f for op, f in _DOUBLES.items() if op not in ("maximum", "minimum", "single", "frozen")},
-    **{op: WORDS[op].evaluate for op in ("iadd", "isub", "imul", "iand", "ior", "ixor")},
-    **{op: WORDS[op].evaluate for op in ("shl", "ashr", "ieq", "slt")},
+_MAX_FOLDED, _MAX_FOLDED_SINGLY = 2**22, 2**18  # entries; a larger array is left to run time
+_VECTORIZED: dict[str, Callable[..., np.ndarray | float]] = {
+    **{
+        op: f
+        for op, f in _DOUBLE_OPS.items()
+        if op not in ("maximum", "minimum", "single", "stop_gradient")
+    },
+    **{op: WORD_OPS[op].evaluate for op in ("iadd", "isub", "imul", "iand", "ior", "ixor")},
+    **{op: WORD_OPS[op].evaluate for op in ("shl", "ashr", "ieq", "slt")},
     "from_signed": lambda a: a.astype(float),
-    "select": lambda condition, *choices: np.where(condition, *of_one_kind(choices)),
+    "select": lambda condition, *choices: np.where(condition, *unify_dtypes(choices)),
 }
 
 
-def of_one_kind(arrays: Sequence[np.ndarray]) -> Sequence[np.ndarray]:
-    """Beside words, a double is a zero that fills a gap, and must not turn them into doubles."""
+def unify_dtypes(arrays: Sequence[np.ndarray]) -> Sequence[np.ndarray]:
+    """Reinterpret all the arrays as words if any of them holds words.
+
+    A double among words is a padding zero, which must not promote them to doubles.
+    """
     has_words = any(x.dtype.kind == "i" for x in arrays)
     return [x.view(np.int64) for x in arrays] if has_words else arrays
 
 
-def folded_arrays(
+def fold_arrays(
     op: str, shape: tuple[int, ...], operands: Sequence[np.ndarray]
 ) -> np.ndarray | None:
-    """The same for arrays of doubles and words, unless they are too large."""
+    """Evaluate an operation on constant arrays, or return None if they are too large."""
     size = math.prod(shape)
-    if size > (_MOST_FOLDED if op in _ON_ARRAYS else _MOST_ONE_BY_ONE):
+    if size > (_MAX_FOLDED if op in _VECTORIZED else _MAX_FOLDED_SINGLY):
         return None
     with np.errstate(all="ignore"):
-        if op in _ON_ARRAYS:
-            result = np.asarray(_ON_ARRAYS[op](*operands))
+        if op in _VECTORIZED:
+            result = np.asarray(_VECTORIZED[op](*operands))
         else:
             columns = (np.broadcast_to(x, shape).ravel().tolist() for x in operands)
-            result = np.reshape([folded(op, *x) for x in zip(*columns, strict=True)], shape)
+            result = np.reshape([fold_scalars(op, *x) for x in zip(*columns, strict=True)], shape)
     return result.astype(float) if result.dtype == bool else result

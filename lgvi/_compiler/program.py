@@ -1,4 +1,4 @@
-"""What can be compiled: a function, a loop that records rows, and a scan over a table."""
+"""The compiler's entry points: a function, a loop that records rows, and a scan over a table."""
 
 import json
 from collections.abc import Callable, Sequence
@@ -9,172 +9,182 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr
 
-from .arrays.blocks import Blocks, cellwise, extent
+from .arrays.blocks import Blocks, block_shape, blockwise
 from .arrays.loops import ArrayLoop
 from .arrays.ranges import consecutive
-from .arrays.reshaping import concatenated, reshaped
+from .arrays.reshaping import concatenate, reshape
 from .backend import machine
 from .backend.cache import fetch, store
-from .building import Program, compiled, in_memory, inputs, key_of
+from .driver import Executable, cache_key, compile_cached, input_vector, materialize
 from .frontend.digest import digest
-from .frontend.interpreter import record
-from .frontend.primitives.elementwise import converted
+from .frontend.lowering import lower
+from .frontend.primitives.elementwise import convert
 from .graph import Graph
 
 _DOUBLE = np.dtype(float)
-_QUICK = 60_000  # nodes, which take about a second
+_QUICK_NODES = 60_000  # about a second of compilation
 
 
 class CompiledFunction:
-    """A jaxpr, as a map from one vector of all its arguments to one of all its results.
+    """A jaxpr, compiled as a map from one vector of all its arguments to one of all its results.
 
-    If it is a `mere_value`, it keeps NaNs as JAX does, and is refused unless it compiles quickly.
+    `name` is the jaxpr's digest, if the caller has it already. With `value_only`, the code
+    propagates NaNs as JAX does, and the jaxpr is refused unless it compiles quickly.
     """
 
-    def __init__(self, jaxpr: ClosedJaxpr, name: str = "", mere_value: bool = False) -> None:
-        """The name is the jaxpr's digest, if that is known."""
+    def __init__(self, jaxpr: ClosedJaxpr, name: str = "", value_only: bool = False) -> None:
         self._size, self._results = sum(x.size for x in jaxpr.in_avals), jaxpr.out_avals
 
         def build(graph: Graph) -> tuple[list[Blocks], Blocks]:
-            if mere_value:
-                graph.absorbs_zeros, graph.unrolls_scans, graph.room = False, False, _QUICK
-            x = inputs(graph, self._size)
+            if value_only:
+                graph.absorbs_zeros = graph.unrolls_scans = False
+                graph.max_nodes = _QUICK_NODES
+            x = input_vector(graph, self._size)
             windows = consecutive(aval.size for aval in jaxpr.in_avals)
             args = [
-                _as(graph, reshaped(x.sliced(r), aval.shape), _DOUBLE, aval.dtype)
+                _convert(graph, reshape(x.slice(r), aval.shape), _DOUBLE, aval.dtype)
                 for r, aval in zip(windows, jaxpr.in_avals, strict=True)
             ]
-            results = zip(record(graph, jaxpr, args), self._results, strict=True)
-            flat = [reshaped(_as(graph, y, aval.dtype, _DOUBLE), (y.size,)) for y, aval in results]
-            return [x], concatenated([inputs(graph, 0), *flat], 0)
+            results = zip(lower(graph, jaxpr, args), self._results, strict=True)
+            flat = [reshape(_convert(graph, y, a.dtype, _DOUBLE), (y.size,)) for y, a in results]
+            return [x], concatenate([input_vector(graph, 0), *flat], 0)
 
-        self._code = compiled(f"function {name or digest(jaxpr)} {mere_value}", build)
+        self._code = compile_cached(f"function {name or digest(jaxpr)} {value_only}", build)
 
     def in_place(self) -> tuple[np.ndarray, np.ndarray, Callable[[], None]]:
-        """New memory for the arguments and for the results, and a call that works on them."""
+        """Return new buffers for the arguments and the results, and a call that works on them."""
         work, size = self._code.machine.workspace(), self._size
         end = size + sum(aval.size for aval in self._results)
-        return work[:size, 0], work[size:end, 0], self._code.bound(work)
+        return work[:size, 0], work[size:end, 0], self._code.bind(work)
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
-        return self._code.of(x, sum(aval.size for aval in self._results))
+        return self._code.evaluate(x, sum(aval.size for aval in self._results))
 
 
 def compile_function(
     function: Callable[[jax.Array], jax.Array], size: int
 ) -> Callable[[np.ndarray], np.ndarray]:
-    """A map from a vector of `size` doubles to an array of doubles."""
+    """Compile a function from a vector of `size` doubles to an array of doubles."""
     jaxpr = jax.make_jaxpr(function)(jax.ShapeDtypeStruct((size,), np.float64))
     flat = CompiledFunction(jaxpr)
     return lambda x: flat(np.reshape(x, size)).reshape(jaxpr.out_avals[0].shape)
 
 
 class Call(NamedTuple):
+    """The arguments of one call of a `CompiledLoop`."""
+
     constants: np.ndarray
     carry: np.ndarray
-    kept: np.ndarray | None = None  # what the call before left
+    kept: np.ndarray | None = None  # the persistent state that the previous call left
 
 
 class Outcome(NamedTuple):
+    """The last carry, the recorded rows and the persistent state after one call."""
+
     carry: np.ndarray
     rows: np.ndarray
     kept: np.ndarray | None = None
 
 
 class CompiledLoop:
-    """The repetition of `(constants, carry) -> (carry, row, go_on)`, on vectors of doubles.
+    """A compiled loop over `(constants, carry) -> (carry, row, continues)`, on vectors of doubles.
 
-    Whatever depends on the constants alone is computed once a call. As many calls as there are
-    lanes run at once, each to the bit as it would alone.
+    Whatever depends on the constants alone is hoisted out of the loop. One call runs in each SIMD
+    lane, and gives the same bits as it would alone.
     """
 
     def __init__(self, jaxpr: ClosedJaxpr, lanes: int = 1) -> None:
         self._width, self._name = jaxpr.out_avals[1].size, digest(jaxpr)
-        self._code = compiled(f"loop {self._name}", partial(_repeated, jaxpr), lanes)
+        self._code = compile_cached(f"loop {self._name}", partial(_build_loop, jaxpr), lanes)
 
-    def keep_as(self, description: str, notes: str) -> None:
-        """So that it can be recalled by a description that determines its jaxpr."""
-        entry = json.dumps([self._name, self._width, notes]).encode()
-        store(key_of(digest(description), self._code.machine.lanes), machine.Binary(entry, 0, 0))
+    def keep_as(self, description: str, metadata: str) -> None:
+        """Index the cached code, with some metadata, by a description that determines its jaxpr."""
+        entry = json.dumps([self._name, self._width, metadata]).encode()
+        key = cache_key(digest(description), self._code.machine.lanes)
+        store(key, machine.ObjectCode(entry, 0, 0))
 
     @classmethod
     def recalled(cls, description: str, lanes: int) -> tuple[Self, str] | None:
-        """With its notes, if it is still in the cache."""
-        if (entry := fetch(key_of(digest(description), lanes))) is None:
+        """Load the loop and its metadata from the cache by a description, or return None."""
+        if (entry := fetch(cache_key(digest(description), lanes))) is None:
             return None
         loop = cls.__new__(cls)
-        loop._name, loop._width, notes = json.loads(entry.code)
-        if (binary := fetch(key_of(f"loop {loop._name}", lanes))) is None:
+        loop._name, loop._width, metadata = json.loads(entry.code)
+        if (binary := fetch(cache_key(f"loop {loop._name}", lanes))) is None:
             return None
-        loop._code = Program(binary, lanes, [])
-        return loop, notes
+        loop._code = Executable(binary, lanes, [])
+        return loop, metadata
 
     def __call__(self, calls: Sequence[Call], max_rows: int) -> list[Outcome]:
+        """Run each call until it stops or has recorded `max_rows` rows."""
         code, (constants, carry, _) = self._code.machine, calls[0]
-        mark = float(int(self._name[:12], 16))  # tells this program's kept values from another's
-        given, rows = len(constants) + len(carry) + 1, np.empty((max_rows, self._width, code.lanes))
-        with code.borrowed() as work:
-            outputs = work[given : given + 1 + len(carry)]
-            memory = work[given + len(outputs) :][: code.kept]
+        tag = float(int(self._name[:12], 16))  # tells this program's state from another's
+        n_inputs = len(constants) + len(carry) + 1
+        rows = np.empty((max_rows, self._width, code.lanes))
+        with code.pooled_workspace() as work:
+            outputs = work[n_inputs : n_inputs + 1 + len(carry)]
+            state = work[n_inputs + len(outputs) :][: code.persistent_slots]
             for lane in range(code.lanes):
                 constants, carry, kept = calls[lane % len(calls)]  # a spare lane repeats a call
-                fits = kept is not None and len(kept) == code.kept + 1 and kept[-1] == mark
-                work[:given, lane] = np.concatenate([constants, carry, [max_rows]])
-                memory[:, lane] = kept[:-1] if fits else np.nan  # type: ignore[index]
+                is_valid = kept is not None and len(kept) == len(state) + 1 and kept[-1] == tag
+                work[:n_inputs, lane] = np.concatenate([constants, carry, [max_rows]])
+                state[:, lane] = kept[:-1] if is_valid else np.nan  # type: ignore[index]
             self._code(work, rows, len(calls))
             return [
                 Outcome(
                     outputs[1:, lane].copy(),
                     rows[: int(outputs[0, lane]), :, lane],
-                    np.append(memory[:, lane], mark),
+                    np.append(state[:, lane], tag),
                 )
                 for lane in range(len(calls))
             ]
 
 
 class CompiledScan:
-    """`(constants, carry, given) -> (carry, found)` for each row of a table, on vectors of doubles.
+    """A compiled scan of `(constants, carry, x) -> (carry, y)` over the rows of a table.
 
-    A row holds what is given, and then room for what is found.
+    All are vectors of doubles. Each row holds its input x, followed by room for its output y.
     """
 
     def __init__(self, jaxpr: ClosedJaxpr) -> None:
         self.given, self.found = jaxpr.in_avals[2].size, jaxpr.out_avals[1].size
-        self._code = compiled(f"scan {digest(jaxpr)}", partial(_repeated, jaxpr))
+        self._code = compile_cached(f"scan {digest(jaxpr)}", partial(_build_loop, jaxpr))
 
     def table(self, rows: int) -> np.ndarray:
+        """Return an uninitialised table with this many rows."""
         return np.empty((rows, self.given + self.found))
 
     def __call__(self, constants: np.ndarray, carry: np.ndarray, table: np.ndarray) -> np.ndarray:
-        """Fill the table in, and give the last carry. No call leaves anything to the next."""
+        """Fill in the table's outputs, and return the last carry. No state outlives the call."""
         assert table.flags.c_contiguous and table.shape[1] == self.given + self.found
-        code, given = self._code.machine, len(constants) + len(carry) + 1
-        with code.borrowed() as work:
-            after = work[given + 1 :, 0]
-            work[:given, 0] = np.concatenate([constants, carry, [len(table)]])
-            after[len(carry) : len(carry) + code.kept] = np.nan
+        code, n_inputs = self._code.machine, len(constants) + len(carry) + 1
+        with code.pooled_workspace() as work:
+            after = work[n_inputs + 1 :, 0]
+            work[:n_inputs, 0] = np.concatenate([constants, carry, [len(table)]])
+            after[len(carry) : len(carry) + code.persistent_slots] = np.nan
             self._code(work, table, 1)
             return after[: len(carry)].copy()
 
 
-def _repeated(jaxpr: ClosedJaxpr, graph: Graph) -> tuple[list[Blocks], Blocks]:
-    """The loop of either kind. It gives the number of its turns, and the last carry."""
-    constants, carry = (inputs(graph, aval.size) for aval in jaxpr.in_avals[:2])
+def _build_loop(jaxpr: ClosedJaxpr, graph: Graph) -> tuple[list[Blocks], Blocks]:
+    """Build a loop or a scan, whose output is the number of iterations and the last carry."""
+    constants, carry = (input_vector(graph, aval.size) for aval in jaxpr.in_avals[:2])
     limit = Blocks.fresh(graph, "input", [])
-    turns = graph.apply("lt", graph.zero, limit.item())
-    arrays = ArrayLoop(graph, turns, [Blocks.of(graph.zero), carry])
+    entered = graph.apply("lt", graph.zero, limit.item())
+    arrays = ArrayLoop(graph, entered, [Blocks.from_nodes(graph.zero), carry])
     args = [constants, arrays.variables[1]]
     for aval in jaxpr.in_avals[2:]:
-        arrays.loop.fed = graph.fresh("variable", shape=extent([range(aval.size)]))
-        args.append(Blocks.vector({range(aval.size): arrays.loop.fed}))
-    with graph.inside(arrays.loop):
-        after, row, *go_on = record(graph, jaxpr, args)
-    arrays.loop.row, count = [in_memory(graph, row)], arrays.variables[0].item() + graph.one
+        arrays.loop.input_row = graph.fresh("variable", shape=block_shape([range(aval.size)]))
+        args.append(Blocks.vector({range(aval.size): arrays.loop.input_row}))
+    with graph.loop_body(arrays.loop):
+        after, row, *condition = lower(graph, jaxpr, args)
+    arrays.loop.output_row = [materialize(graph, row)]
+    count = arrays.variables[0].item() + graph.one
     more = graph.apply("lt", count, limit.item())
-    more = graph.apply("and", go_on[0].item(), more) if go_on else more
-    total, last = arrays.close(more, [Blocks.of(count), after])
-    return [constants, carry, limit], concatenated([reshaped(total, (1,)), last], 0)
+    more = graph.apply("and", condition[0].item(), more) if condition else more
+    total, last = arrays.close(more, [Blocks.from_nodes(count), after])
+    return [constants, carry, limit], concatenate([reshape(total, (1,)), last], 0)
 
 
-def _as(graph: Graph, x: Blocks, source: np.dtype, target: np.dtype) -> Blocks:
-    return cellwise(partial(converted, graph, source=source, target=target), x)
+def _convert(graph: Graph, x: Blocks, source: np.dtype, target: np.dtype) -> Blocks:
+    return blockwise(partial(convert, graph, source=source, target=target), x)

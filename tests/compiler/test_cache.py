@@ -23,13 +23,13 @@ def compilations(tmp_path, monkeypatch):
     return made
 
 
-def assert_right(function=lambda x: x * x):
+def compile_and_check(function=lambda x: x * x):
     np.testing.assert_allclose(_compiler.compile_function(function, X.size)(X), function(X), 1e-15)
 
 
 def test_the_same_program_is_compiled_once(compilations):
-    assert_right()
-    assert_right(lambda y: y * y)
+    compile_and_check()
+    compile_and_check(lambda y: y * y)
     assert len(compilations) == 1
 
 
@@ -47,15 +47,15 @@ def test_programs_that_differ_in_any_way_are_told_apart(compilations):
         lambda x: x - jnp.sin(x),
     ]
     for function in functions:
-        assert_right(function)
+        compile_and_check(function)
     assert len(compilations) == len(functions)
 
 
 def test_another_processor_gets_its_own(compilations, monkeypatch):
-    assert_right()
+    compile_and_check()
     other = machine.processor()._replace(features="", name="generic")
     monkeypatch.setattr(machine, "processor", lambda: other)
-    assert_right()
+    compile_and_check()
     assert len(compilations) == 2
 
 
@@ -63,16 +63,16 @@ def test_another_processor_gets_its_own(compilations, monkeypatch):
     "damage", [lambda b: b"", lambda b: b[:-100], lambda b: b[:-300] + b"\xcc" + b[-299:]]
 )
 def test_a_damaged_entry_is_replaced(damage, compilations, tmp_path):
-    assert_right()
+    compile_and_check()
     (entry,) = tmp_path.iterdir()
     entry.write_bytes(damage(entry.read_bytes()))
-    assert_right()
-    assert_right()
+    compile_and_check()
+    compile_and_check()
     assert len(compilations) == 2
 
 
-def test_writers_at_once_never_show_a_reader_half_an_entry(tmp_path):
-    binaries = [machine.Binary(bytes([i]) * 10**6, i, [i]) for i in range(4)]
+def test_concurrent_writes_are_atomic(tmp_path):
+    binaries = [machine.ObjectCode(bytes([i]) * 10**6, i, [i]) for i in range(4)]
     path = tmp_path / "entry.code"
 
     def write_and_read(binary):
@@ -88,30 +88,30 @@ def test_writers_at_once_never_show_a_reader_half_an_entry(tmp_path):
 def test_a_folder_that_cannot_be_made_costs_only_time(tmp_path, monkeypatch):
     (tmp_path / "file").touch()
     monkeypatch.setenv("LGVI_CACHE_DIR", str(tmp_path / "file" / "cache"))
-    assert_right()
+    compile_and_check()
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX permissions")
 @pytest.mark.parametrize("mode", [0o777, 0o770, 0o702])
 def test_a_folder_that_others_can_write_to_is_not_used(mode, tmp_path):
     tmp_path.chmod(mode)
-    assert_right()
+    compile_and_check()
     assert not list(tmp_path.iterdir())
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX permissions")
 def test_an_entry_that_others_can_write_to_is_replaced_by_a_private_one(compilations, tmp_path):
-    assert_right()
+    compile_and_check()
     (entry,) = tmp_path.iterdir()
     entry.chmod(0o660)
-    assert_right()
+    compile_and_check()
     assert (len(compilations), entry.stat().st_mode & 0o777) == (2, 0o600)
 
 
-def test_what_was_used_longest_ago_goes_first(tmp_path, monkeypatch):
-    monkeypatch.setattr(cache, "_MOST_BYTES", 2500)
+def test_the_least_recently_used_entry_is_evicted(tmp_path, monkeypatch):
+    monkeypatch.setattr(cache, "_MAX_BYTES", 2500)
     for age, key in enumerate("abac"):
-        cache.cached(key, lambda: machine.Binary(bytes(1000), 1, []))
+        cache.fetch_or_make(key, lambda: machine.ObjectCode(bytes(1000), 1, []))
         if key != "a" or age == 0:
             os.utime(tmp_path / f"{key}.code", (age, age))
     assert sorted(path.stem for path in tmp_path.iterdir()) == ["a", "c"]

@@ -1,4 +1,4 @@
-"""The native compiler against JAX itself, one primitive at a time."""
+"""Compares the native compiler with JAX, one primitive at a time."""
 
 import itertools
 
@@ -24,7 +24,7 @@ def matrix(x):
 
 
 def regular(x):
-    """Far from singular, with its pivots off the diagonal."""
+    """Return a well-conditioned matrix whose pivots are off the diagonal."""
     return matrix(x) + 9 * np.roll(np.eye(3), 1, axis=0)
 
 
@@ -43,7 +43,7 @@ def custom(x):
 
 custom.defjvp(lambda x, dx: (custom(x[0]), (jnp.cos(x[0]) * x[0] + jnp.sin(x[0])) * dx[0]))
 
-ANYWHERE = [
+DEFINED_EVERYWHERE = [
     "sin",
     "cos",
     "tan",
@@ -60,7 +60,7 @@ ANYWHERE = [
     "sinc",
 ]
 SMOOTH = {
-    **{name: getattr(jnp, name) for name in ANYWHERE},
+    **{name: getattr(jnp, name) for name in DEFINED_EVERYWHERE},
     **{
         name: lambda x, name=name: getattr(jnp, name)(x / 2.5) for name in ("asin", "acos", "atanh")
     },
@@ -206,7 +206,7 @@ def test_sparse_jacobian_and_its_solve(name):
         (lambda x: ALGEBRA.system(lambda y: y * VALUES_ONLY["while"](y), x).residual(x), "while"),
     ],
 )
-def test_what_is_lacking_is_named(function, named):
+def test_an_unsupported_primitive_is_named(function, named):
     with pytest.raises(_compiler.UnsupportedError, match=named):
         _compiler.compile_function(function, SIZE)
 

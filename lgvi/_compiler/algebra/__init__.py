@@ -1,1 +1,1 @@
-"""Sparse algebra on the graph: Jacobians, and their factorisation."""
+"""Sparse linear algebra on the graph: Jacobians, their factorisation, and solves."""

@@ -1,8 +1,8 @@
-"""A system of equations in the graph, split into a linear part and the rest.
+"""A system of equations in the graph, reduced by static condensation of its linear unknowns.
 
 Unknowns that enter their own equations linearly, as those of a constant mass matrix do, are solved
-for directly. Newton's method then iterates on the others alone, and its Jacobian, the Schur
-complement, changes more slowly than the whole.
+for directly. Newton's method then iterates on the others alone. Its Jacobian, the Schur complement,
+changes more slowly than the full one.
 """
 
 import math
@@ -11,174 +11,190 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from ..arrays import ranges
-from ..arrays.blocks import Blocks, extent, mapped, shared_axes
+from ..arrays.blocks import Blocks, block_shape, common_axes, map_blocks
 from ..graph import Graph
-from ..limits import UnsupportedError, require_room
+from ..limits import UnsupportedError, check_nodes
 from ..nodes import Node
-from .containers import Tree, nodes_in, with_each
-from .derivatives import dependents, jacobian
-from .elimination import Care
-from .gradients import Gradient, Matrix, applied, columns_of, entries_of, extra_of
-from .solvers import BORDERING, ITERATED, Pieces, solver_of, unrolled
-from .substitution import substituted
+from .autodiff import dependents, jacobian
+from .gradients import Gradient, Matrix, count_entries, directional, extra_shape, key_columns
+from .schur import ADJACENT, ITERATED, Segments, build_solver, scalarize
+from .sparse_lu import PivotPolicy
+from .substitution import substitute
+from .trees import Tree, collect_nodes, tree_map
 
-_LARGEST_DENSE = 24  # rows that are worth eliminating last, although they fill in
-_GAIN_OF_A_LOOP = 3  # over scalar code
+_MAX_DEFERRED = 24  # rows that are worth eliminating last, although they fill in
+_VECTOR_SPEEDUP = 3  # of a vector loop over scalar code
+_LINEAR_OPS = ("add", "sub", "neg", "view", "gather", "concat", "sum", "sweep", "sweep_output")
 
 
-class Equations:
-    """y(x) = 0, where the cells of x only hold the places of values.
+class CondensedSystem:
+    """The system y(x) = 0, in which the blocks of x are placeholders for values.
 
-    The Jacobian is that of `softened`. The last unknowns may be `multipliers`.
+    The Jacobian is that of `regularized`. The last `multipliers` unknowns are Lagrange multipliers.
     """
 
     def __init__(
-        self, g: Graph, y: Blocks, softened: Blocks, x: Blocks, tolerance: float, multipliers: int
+        self,
+        g: Graph,
+        y: Blocks,
+        regularized: Blocks,
+        x: Blocks,
+        tolerance: float,
+        multipliers: int,
     ) -> None:
-        axes, self.first_multiplier = shared_axes([x, y, softened]), x.size - multipliers
-        y, softened = y.refined(axes), softened.refined(axes)
+        axes, self.first_multiplier = common_axes([x, y, regularized]), x.size - multipliers
+        y, regularized = y.refine(axes), regularized.refine(axes)
         self.g, self.size, self.tolerance = g, x.size, tolerance
         self._x, self._y = ({r: node for (r,), node in z.items()} for z in (x, y))
-        self._prints = _withdrawn_prints(g, list(self._x.values()))
-        self.jacobian = jacobian(g, softened, x)
-        self._is_iterated = self._nonlinear()
+        self._prints = _extract_prints(g, list(self._x.values()))
+        self.jacobian = jacobian(g, regularized, x)
+        self._is_iterated = self._find_iterated()
         self.iterated = [r for r in self._y if self._is_iterated[r[0]]]
-        self._spans = [span for strand in self._x for span in self._spans_of(strand)]
+        self._spans = [span for block in self._x for span in self._split_block(block)]
         self._cost = self._jacobian_cost()
         linear = {r: row for r, row in self.jacobian.items() if not self._is_iterated[r[0]]}
-        linear = self.at(linear, self.padded({}))  # a term may hold iterated columns too
-        self.late = self._late()
-        self._solver = solver_of(g, linear, x.size, Care(tolerance, refined=False), self.late)
-        self._linear = self.at({r: self._y[r] for r in linear}, self.unsolved(x))
+        linear = self.substitute(linear, self.pad({}))  # a term may hold iterated columns too
+        self.deferred = self._deferred_rows()
+        policy = PivotPolicy(tolerance, is_refined=False)
+        self._solver = build_solver(g, linear, x.size, policy, self.deferred)
+        self._linear = self.substitute({r: self._y[r] for r in linear}, self.restrict(x))
         self._solutions: dict[tuple[Node, ...], Blocks] = {}
 
-    def _nonlinear(self) -> np.ndarray:
-        """Those whose own coefficient varies, and those that the other rows do more than scale.
+    def _find_iterated(self) -> np.ndarray:
+        """Mark the unknowns whose diagonal varies, or that enter a linear row nonlinearly.
 
-        A last entry stands for no unknown.
+        The mask has an extra last entry, which the padding column −1 indexes.
         """
-        if self.first_multiplier < self.size:  # or the guess, which picks the branch, would be lost
+        # Condensing would lose the guess, which picks the solution branch.
+        if self.first_multiplier < self.size:
             return np.arange(self.size + 1) < self.size
         diagonals = {r: _diagonal(r, row) for r, row in self.jacobian.items()}
         outputs = [*self._y.values(), *(d for diagonal in diagonals.values() for d in diagonal)]
         varying = {*self._x.values(), *dependents(outputs, self._x.values())}
-        plain = {r: None for r, own in diagonals.items() if own and varying.isdisjoint(own)}
-        seen, tangled = set(), set()
-        pending = [(self._y[r], False) for r in plain]
+        linear_rows = {r: None for r, own in diagonals.items() if own and varying.isdisjoint(own)}
+        seen, nonlinear = set(), set()
+        pending = [(self._y[r], False) for r in linear_rows]
         while pending:
-            node, is_tangled = item = pending.pop()
+            node, is_nonlinear = item = pending.pop()
             if node in varying and item not in seen:
                 seen.add(item)
-                if is_tangled:
-                    tangled.add(node)
-                is_tangled = is_tangled or not _is_linear(node, varying)
-                pending += [(arg, is_tangled) for arg in node.args]
-        iterated = [r for r in self._y if r not in plain]
-        iterated += [r for r in self._x if self._x[r] in tangled]
+                if is_nonlinear:
+                    nonlinear.add(node)
+                is_nonlinear = is_nonlinear or not _is_linear(node, varying)
+                pending += [(arg, is_nonlinear) for arg in node.args]
+        iterated = [r for r in self._y if r not in linear_rows]
+        iterated += [r for r in self._x if self._x[r] in nonlinear]
         return ranges.to_mask(iterated, self.size + 1)
 
-    def _spans_of(self, strand: range) -> list[range]:
-        """The whole of it, if its unknowns are all iterated or all linear."""
-        own = self._is_iterated[ranges.as_slice(strand)]
-        return [strand] if own.all() or not own.any() else [r for r in self._y if r[0] in strand]
+    def _split_block(self, block: range) -> list[range]:
+        """Split a block of unknowns, unless they are all iterated or all linear."""
+        own = self._is_iterated[ranges.as_slice(block)]
+        return [block] if own.all() or not own.any() else [r for r in self._y if r[0] in block]
 
-    def _late(self) -> dict[int, int]:
-        """The iterated rows, and before them those that they meet, if all these are few."""
-        if self._is_iterated.sum() > _LARGEST_DENSE:
+    def _deferred_rows(self) -> dict[int, int]:
+        """Rank the iterated rows last and their neighbours just before, if these are all few."""
+        if self._is_iterated.sum() > _MAX_DEFERRED:
             return {}
-        meets = np.zeros(self.size + 1, bool)
+        is_coupled = np.zeros(self.size + 1, bool)
         for r, row in self.jacobian.items():
-            for columns in (columns_of(key, extent([r])) for key in row):
+            for columns in (key_columns(key, block_shape([r])) for key in row):
                 if self._is_iterated[r[0]]:
-                    meets[columns] = True
+                    is_coupled[columns] = True
                 elif self._is_iterated[columns].any():
-                    meets[ranges.as_slice(r)] = True
-        late = np.flatnonzero((meets | self._is_iterated)[:-1]).tolist()
-        if len(late) > _LARGEST_DENSE:
+                    is_coupled[ranges.as_slice(r)] = True
+        deferred = np.flatnonzero((is_coupled | self._is_iterated)[:-1]).tolist()
+        if len(deferred) > _MAX_DEFERRED:
             return {}
-        return {i: ITERATED if self._is_iterated[i] else BORDERING for i in late}
+        return {i: ITERATED if self._is_iterated[i] else ADJACENT for i in deferred}
 
     def _jacobian_cost(self) -> float:
-        """The work of a Jacobian, over that of the iterated equations and their solve."""
+        """Estimate the cost of a Jacobian, in evaluations and solves of the iterated equations."""
         rows, x = {r: self.jacobian[r] for r in self.iterated}, self._x.values()
         residual = dependents([self._y[r] for r in rows], x)
         operations = dependents([d for row in rows.values() for d in row.values()], x)
-        require_room(len(self.g.nodes) + len(operations))  # a linearization builds them again
+        check_nodes(len(self.g.nodes) + len(operations))  # a linearization builds them again
         is_long = any(len(r) > 1 for r in rows)
-        entries = entries_of(rows) / (_GAIN_OF_A_LOOP if is_long else 1)
-        width = entries_of(rows) / max(1, self._is_iterated.sum())
-        return (_work(operations) + max(3, width / 3) * entries) / (_work(residual) + entries + 1)
+        entries = count_entries(rows) / (_VECTOR_SPEEDUP if is_long else 1)
+        width = count_entries(rows) / max(1, self._is_iterated.sum())
+        cost = _cost_of(operations) + max(3, width / 3) * entries
+        return cost / (_cost_of(residual) + entries + 1)
 
-    def at(self, expressions: Tree, values: Blocks) -> Tree:
-        """The nodes of some containers, at these values of the unknowns."""
-        places = {x: value for r, x in self._x.items() if (value := values.over(r)) is not x}
-        new = substituted(self.g, nodes_in(expressions), places)
-        return with_each(lambda node: new.get(node, node), expressions)
+    def substitute(self, expressions: Tree, values: Blocks) -> Tree:
+        """Return a tree of expressions with these values substituted for the unknowns."""
+        places = {x: value for r, x in self._x.items() if (value := values.segment(r)) is not x}
+        new = substitute(self.g, collect_nodes(expressions), places)
+        return tree_map(lambda node: new.get(node, node), expressions)
 
     def solution(self, x: Blocks) -> Blocks:
-        """The iterated entries of x, and the others that they imply."""
-        given = {r: x.over(r) for r in self._spans if self._is_iterated[r[0]]}
+        """Return the iterated entries of x, with the linear unknowns solved for."""
+        given = {r: x.segment(r) for r in self._spans if self._is_iterated[r[0]]}
         key = tuple(given.values())
         if key not in self._solutions:
-            rest = self.at(self._linear, self.padded(given))
+            rest = self.substitute(self._linear, self.pad(given))
             b = Blocks.vector({r: -rest.get(r, self.g.zero) for r in self._y})
             self._solutions[key] = Blocks.vector(given | self._solver.solve(self.g, b))
         return self._solutions[key]
 
     def refresh_cost(self, _: Blocks) -> Blocks:
-        return Blocks.of([self.g.constant(max(self._cost, 1.0))])
+        """Return the cost of a new Jacobian, in iterations."""
+        return Blocks.from_nodes([self.g.constant(max(self._cost, 1.0))])
 
-    def unsolved(self, x: Blocks) -> Blocks:
-        return self.padded({r: x.over(r) for r in self._spans if self._is_iterated[r[0]]})
+    def restrict(self, x: Blocks) -> Blocks:
+        """Return x with zeros for the linear unknowns."""
+        return self.pad({r: x.segment(r) for r in self._spans if self._is_iterated[r[0]]})
 
     def residual(self, x: Blocks) -> Blocks:
+        """Evaluate the iterated equations at the completed x, and run their prints."""
         g, solution = self.g, self.solution(x)
         for table in self._prints:
-            guard, *message = self.at(list(table.args), solution)
+            guard, *message = self.substitute(list(table.args), solution)
             g.print(g.apply("and", g.guard, guard), message)
-        return self.by_spans(self.at({r: self._y[r] for r in self.iterated}, solution))
+        return self.coalesce(self.substitute({r: self._y[r] for r in self.iterated}, solution))
 
-    def completed(self, x: Blocks) -> Blocks:
+    def complete(self, x: Blocks) -> Blocks:
+        """Return x with the values of the linear unknowns, partitioned as the unknowns are."""
         solution = self.solution(x)
-        return Blocks.vector({r: solution.over(r) for r in self._x})
+        return Blocks.vector({r: solution.segment(r) for r in self._x})
 
-    def padded(self, spans: Pieces) -> Blocks:
+    def pad(self, spans: Segments) -> Blocks:
+        """Return a vector of these spans, with zeros in the others."""
         return Blocks.vector({r: spans.get(r, self.g.zero) for r in self._spans})
 
-    def by_spans(self, iterated: Pieces) -> Blocks:
-        """In as few cells as can be, since Newton's method has work to do on each."""
+    def coalesce(self, iterated: Segments) -> Blocks:
+        """Merge the iterated rows into as few blocks as possible, as each one costs work."""
         linear = (r for r in self._spans if not self._is_iterated[r[0]])
-        return self.unsolved(Blocks.vector(iterated | dict.fromkeys(linear, self.g.zero)))
+        return self.restrict(Blocks.vector(iterated | dict.fromkeys(linear, self.g.zero)))
 
 
 def _diagonal(rows: range, gradient: Gradient) -> list[Node]:
-    """The terms that lie on it, or none if they leave a gap."""
+    """Return the terms that lie on the diagonal, or none unless they cover all of it."""
     if len(rows) == 1 and all(isinstance(key, int) for key in gradient):
         return [gradient[rows[0]]] if rows[0] in gradient else []
     found, is_covered = [], np.zeros(len(rows), bool)
     for key, d in gradient.items():
-        hits = columns_of(key, extent([rows])).reshape(-1, len(rows)) == ranges.indices(rows)
+        hits = key_columns(key, block_shape([rows])).reshape(-1, len(rows)) == ranges.indices(rows)
         found += [d] * bool(hits.any())
         is_covered |= hits.any(axis=0)
     return found if is_covered.all() else []
 
 
-def _work(nodes: Iterable[Node]) -> float:
+def _cost_of(nodes: Iterable[Node]) -> float:
     sizes = (max(x.size for x in (node, *node.args)) for node in nodes if node.op != "view")
-    return sum(math.ceil(size / _GAIN_OF_A_LOOP) for size in sizes)
+    return sum(math.ceil(size / _VECTOR_SPEEDUP) for size in sizes)
 
 
-def _withdrawn_prints(g: Graph, x: Sequence[Node]) -> list[Node]:
-    """The tables of the prints that must wait until x has values."""
-    waiting = set(dependents(g.effects, x)).intersection(g.effects)
-    if any(effect.op != "print" for effect in waiting):
+def _extract_prints(g: Graph, x: Sequence[Node]) -> list[Node]:
+    """Remove the prints that depend on x from the graph's effects, and return their tables."""
+    pending = set(dependents(g.effects, x)).intersection(g.effects)
+    if any(effect.op != "print" for effect in pending):
         raise UnsupportedError("the JAX primitive 'debug_print' in a 'while' on a step's unknowns")
-    tables = [effect.args[0] for effect in g.effects if effect in waiting]
-    g.effects = [effect for effect in g.effects if effect not in waiting]
+    tables = [effect.args[0] for effect in g.effects if effect in pending]
+    g.effects = [effect for effect in g.effects if effect not in pending]
     return tables
 
 
 def _is_linear(node: Node, varying: set[Node]) -> bool:
+    """Return whether the node is linear in its varying arguments."""
     match node.op:
         case "mul":
             return not varying.issuperset(node.args)
@@ -186,43 +202,46 @@ def _is_linear(node: Node, varying: set[Node]) -> bool:
             return node.args[1] not in varying
         case "select":
             return node.args[0] not in varying
-    return node.op in ("add", "sub", "neg", "view", "gather", "join", "sum", "sweep", "output")
+    return node.op in _LINEAR_OPS
 
 
-def _merged(rows: Matrix, size: int) -> Matrix:
-    """With one term for each entry, if the rows are few and their terms may overlap."""
-    may_overlap = any(len(row) > 1 and any(map(extra_of, row)) for row in rows.values())
+def _sum_duplicates(rows: Matrix, size: int) -> Matrix:
+    """Merge overlapping terms into one for each entry, if the system is small."""
+    may_overlap = any(len(row) > 1 and any(map(extra_shape, row)) for row in rows.values())
     may_overlap |= any(len(r) > 1 and len(row) > 1 for r, row in rows.items())
-    if not may_overlap or size > _LARGEST_DENSE:
+    if not may_overlap or size > _MAX_DEFERRED:
         return rows
-    scalars = unrolled(rows, np.arange(size + 1) < size)
+    scalars = scalarize(rows, np.arange(size + 1) < size)
     return {range(i, i + 1): dict(row) for i, row in scalars.items()}  # type: ignore[arg-type]
 
 
 class Linearization:
-    """The Jacobian J at x, or where `refresh` last held."""
+    """The factorised Jacobian J at x, or at the last point where `refresh` held."""
 
-    def __init__(self, equations: Equations, x: Blocks, refresh: Node) -> None:
+    def __init__(self, equations: CondensedSystem, x: Blocks, refresh: Node) -> None:
         g, self._equations = equations.g, equations
-        rows = equations.at(equations.jacobian, equations.solution(x)) if equations.iterated else {}
-        care = Care(equations.tolerance, True, equations.first_multiplier)
-        solver = solver_of(g, rows, equations.size, care, equations.late)
-        sizes = _merged({r: rows[r] for r in equations.iterated}, equations.size)
-        sizes = with_each(abs, sizes)
-        kept = {} if refresh is g.one else g.kept(refresh, nodes_in([solver, sizes]))
-        self._solver = with_each(lambda node: kept.get(node, node), solver)
-        self._sizes = with_each(lambda node: kept.get(node, node), sizes)
+        rows: Matrix = {}
+        if equations.iterated:
+            rows = equations.substitute(equations.jacobian, equations.solution(x))
+        policy = PivotPolicy(equations.tolerance, True, equations.first_multiplier)
+        solver = build_solver(g, rows, equations.size, policy, equations.deferred)
+        magnitudes = _sum_duplicates({r: rows[r] for r in equations.iterated}, equations.size)
+        magnitudes = tree_map(abs, magnitudes)
+        stored = {} if refresh is g.one else g.persist(refresh, collect_nodes([solver, magnitudes]))
+        self._solver = tree_map(lambda node: stored.get(node, node), solver)
+        self._magnitudes = tree_map(lambda node: stored.get(node, node), magnitudes)
 
     def solve(self, r: Blocks) -> Blocks:
-        """J⁻¹r in the iterated entries."""
+        """Return J⁻¹r in the iterated entries."""
         equations = self._equations
         if not equations.iterated:
-            return equations.padded({})
-        return equations.unsolved(Blocks.vector(self._solver.solve(equations.g, r)))
+            return equations.pad({})
+        return equations.restrict(Blocks.vector(self._solver.solve(equations.g, r)))
 
-    def terms(self, x: Blocks, slack: Blocks) -> Blocks:
-        """|J|·(|x| + slack) in the iterated rows."""
+    def residual_scale(self, x: Blocks, slack: Blocks) -> Blocks:
+        """Return |J|·(|x| + slack) in the iterated rows."""
         equations, g = self._equations, self._equations.g
-        sizes = mapped(lambda x, slack: abs(x) + slack, equations.solution(x), slack)
-        rows = self._sizes.items()
-        return equations.by_spans({r: applied(g, row, extent([r]), sizes) for r, row in rows})
+        magnitudes = map_blocks(lambda x, slack: abs(x) + slack, equations.solution(x), slack)
+        rows = self._magnitudes.items()
+        scales = {r: directional(g, row, block_shape([r]), magnitudes) for r, row in rows}
+        return equations.coalesce(scales)

@@ -1,87 +1,88 @@
-"""Builds part of a graph again, with other nodes in the place of some."""
+"""Clones part of a graph, with new values substituted for some of its nodes."""
 
 from collections.abc import Iterable, Mapping, Sequence
 
-from ..arrays.sweeps import running_sum
-from ..arrays.views import gathered, is_entrywise, joined, looked_up, summed, viewed
+from ..arrays.array_ops import apply_view, concat, dynamic_gather, gather, is_elementwise, sum_axis
+from ..arrays.recurrences import prefix_sum
 from ..graph import Graph, Loop
+from ..indexing_maps import View
 from ..nodes import Node
-from ..places import View
-from .derivatives import dependents
+from .autodiff import dependents
 
 
-def substituted(g: Graph, outputs: Iterable[Node], values: Mapping[Node, Node]) -> dict[Node, Node]:
-    """What becomes of each node between the replaced ones and the outputs."""
-    new, results, entries = dict(values), {}, _Entries(values.values())
-    for node in g.paced(dependents(outputs, values)):
+def substitute(g: Graph, outputs: Iterable[Node], values: Mapping[Node, Node]) -> dict[Node, Node]:
+    """Map each node between the replaced ones and the outputs to its clone."""
+    new, results, scalarizer = dict(values), {}, _Scalarizer(values.values())
+    for node in g.budgeted(dependents(outputs, values)):
         args = [new.get(arg, arg) for arg in node.args]
         if node.op == "loop":
-            results[node] = _repeated(g, g.loops[node], new)
+            results[node] = _clone_loop(g, g.loops[node], new)
         elif node.op == "result":
             new[node] = results[node.args[0]][g.carried[node][1]]
         elif node.op == "view" and not node.shape:
-            new[node] = entries.of(args[0], node.detail)
+            new[node] = scalarizer.extract(args[0], node.params)
         elif node.op != "print":
-            new[node] = _rebuilt(node, args)
+            new[node] = _clone(node, args)
     return new
 
 
-def _rebuilt(node: Node, args: Sequence[Node]) -> Node:
+def _clone(node: Node, args: Sequence[Node]) -> Node:
     match node.op:
         case "view":
-            return viewed(args[0], node.detail)
+            return apply_view(args[0], node.params)
         case "gather":
-            return gathered(args[0], node.detail.array)
-        case "look_up":
-            return looked_up(*args)
+            return gather(args[0], node.params.array)
+        case "dynamic_gather":
+            return dynamic_gather(*args)
         case "sum":
-            return summed(args[0], node.args[0].shape, node.detail)
-        case "join" | "whole":
-            return joined(node.shape, list(zip(node.detail, args, strict=True)))
-        case "sweep":  # a running sum, since no other is a user's
-            return running_sum(args[0], node.shape, node.detail[1])
-        case "output":
+            return sum_axis(args[0], node.args[0].shape, node.params)
+        case "concat" | "split":
+            return concat(node.shape, list(zip(node.params, args, strict=True)))
+        case "sweep":  # a running sum: user code makes no other sweep
+            return prefix_sum(args[0], node.shape, node.params[1])
+        case "sweep_output":
             return args[0]
-    return node.graph.rebuilt(node, args)
+    return node.graph.rebuild(node, args)
 
 
-class _Entries:
-    """One entry of what is made from a joined value, computed from just the part that it needs.
+class _Scalarizer:
+    """Extracts one entry of an elementwise function of a concatenation, from just its own part.
 
-    So Newton's method can iterate on the end of a string without going over its length.
+    This lets Newton's method iterate on the end of a string without a pass over its length.
     """
 
     def __init__(self, values: Iterable[Node]) -> None:
-        self._joins = [value for value in values if value.op == "join"]
-        self._is_patched = dict.fromkeys(self._joins, True)
-        self._known: dict[tuple[Node, View], Node] = {}
+        self._concats = [value for value in values if value.op == "concat"]
+        self._depends = dict.fromkeys(self._concats, True)
+        self._cache: dict[tuple[Node, View], Node] = {}
 
-    def _patched(self, node: Node) -> bool:
-        if node not in self._is_patched:
-            is_open = bool(node.shape) and (node.op == "view" or is_entrywise(node))
-            is_young = any(node.index > join.index for join in self._joins)
-            self._is_patched[node] = is_open and is_young and any(map(self._patched, node.args))
-        return self._is_patched[node]
+    def _depends_on_concat(self, node: Node) -> bool:
+        if node not in self._depends:
+            is_transparent = bool(node.shape) and (node.op == "view" or is_elementwise(node))
+            is_later = any(node.index > concat.index for concat in self._concats)
+            may_depend = is_transparent and is_later
+            self._depends[node] = may_depend and any(map(self._depends_on_concat, node.args))
+        return self._depends[node]
 
-    def of(self, node: Node, view: View) -> Node:
-        if node.op == "join" or not self._patched(node):
-            return viewed(node, view)
-        view = view.of_last(len(node.shape))
-        if (node, view) not in self._known:
-            self._known[node, view] = (
-                self.of(node.args[0], node.detail.then(view))
+    def extract(self, node: Node, view: View) -> Node:
+        if node.op == "concat" or not self._depends_on_concat(node):
+            return apply_view(node, view)
+        view = view.for_rank(len(node.shape))
+        if (node, view) not in self._cache:
+            self._cache[node, view] = (
+                self.extract(node.args[0], node.params.compose(view))
                 if node.op == "view"
-                else node.graph.rebuilt(node, [self.of(arg, view) for arg in node.args])
+                else node.graph.rebuild(node, [self.extract(arg, view) for arg in node.args])
             )
-        return self._known[node, view]
+        return self._cache[node, view]
 
 
-def _repeated(g: Graph, loop: Loop, new: Mapping[Node, Node]) -> list[Node]:
-    """The results of a copy of the loop."""
+def _clone_loop(g: Graph, loop: Loop, new: Mapping[Node, Node]) -> list[Node]:
+    """Clone a loop, and return the clone's results."""
     starts = [new.get(start, start) for start in loop.starts]
     copy = g.open_loop(starts, (variable.shape for variable in loop.variables))
-    copy.keeps = loop.keeps
+    copy.persistent = loop.persistent
     outside = {old: node for old, node in new.items() if old.index < loop.variables[0].index}
     variables = dict(zip(loop.variables, copy.variables, strict=True))
-    inside = substituted(g, loop.updates, outside | variables)
+    inside = substitute(g, loop.updates, outside | variables)
     return g.close_loop(copy, [inside.get(update, update) for update in loop.updates])

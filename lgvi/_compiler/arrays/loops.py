@@ -1,7 +1,7 @@
-"""A loop whose variables are arrays.
+"""While loops that carry arrays.
 
-A cell of an array is one variable. If the body treats its parts differently, it becomes a "whole"
-of several, so that a part which is never read, or never changes, costs nothing.
+Each block of an array is one loop variable. If the body treats the parts of a block differently,
+the variable is split, so that a part which is dead or invariant costs nothing.
 """
 
 import math
@@ -11,86 +11,93 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..graph import Graph, array
+from ..indexing_maps import View
 from ..nodes import Node
-from ..places import View
 from . import ranges
-from .blocks import Blocks, extent, shared_axes
+from .blocks import Blocks, block_shape, common_axes
 
 
 class ArrayLoop:
-    def __init__(self, g: Graph, flag: Node, starts: Sequence[Blocks]) -> None:
+    """A loop under construction. Its body is built from `variables`, and then it is closed."""
+
+    def __init__(self, g: Graph, condition: Node, starts: Sequence[Blocks]) -> None:
         self._g, self._starts = g, starts
-        cells = [item for x in starts for item in x.items()]
-        self.loop = g.open_loop([flag], [(), *(extent(box) for box, _ in cells)])
-        flag, *variables = self.loop.variables
-        self.variables = _on_axes([x.axes for x in starts], variables)
+        blocks = [item for x in starts for item in x.items()]
+        self.loop = g.open_loop([condition], [(), *(block_shape(box) for box, _ in blocks)])
+        condition, *variables = self.loop.variables
+        self.variables = _unflatten([x.axes for x in starts], variables)
 
     def close(
-        self, flag: Node, updates: Sequence[Blocks], turns: Node | None = None
+        self, condition: Node, updates: Sequence[Blocks], entered: Node | None = None
     ) -> list[Blocks]:
-        """Give the arrays after the loop."""
+        """Finish the loop, and return the arrays after it."""
         loop = self.loop
-        axes = [shared_axes(pair) for pair in zip(self.variables, updates, strict=True)]
+        axes = [common_axes(pair) for pair in zip(self.variables, updates, strict=True)]
         after, before = _flatten(updates, axes), _flatten(self._starts, axes)
         for start in before:
-            _make_older(start, loop.variables[0].index)
+            _order_before(start, loop.variables[0].index)
         pairs = zip(self.variables, axes, strict=True)
-        parts = [node for x, cuts in pairs for node in self._split(x, cuts)]
+        parts = [node for x, partition in pairs for node in self._split(x, partition)]
         loop.starts, loop.variables = [loop.starts[0], *before], [loop.variables[0], *parts]
-        return _on_axes(axes, self._g.close_loop(loop, [flag, *after], turns)[1:])
+        return _unflatten(axes, self._g.close_loop(loop, [condition, *after], entered)[1:])
 
-    def _split(self, x: Blocks, axes: Sequence[ranges.Axis]) -> list[Node]:
-        """The variable for each cell of the finer cuts."""
+    def _split(self, x: Blocks, axes: Sequence[ranges.Partition]) -> list[Node]:
+        """Split the variables of x to match a finer partition, and return one for each block."""
         if tuple(axes) == x.axes:
-            return list(x.cells.flat)
-        found, parts = list(map(ranges.sources, x.axes, axes)), []
+            return list(x.blocks.flat)
+        found, parts = list(map(ranges.locate, x.axes, axes)), []
         places: dict[Node, dict[View, Node]] = defaultdict(dict)
         for at in np.ndindex(*map(len, axes)):
-            whole, box = x.cells[tuple(found[a][i][0] for a, i in enumerate(at))], []
+            parent, box = x.blocks[tuple(found[a][i][0] for a, i in enumerate(at))], []
             for a, i in enumerate(at):
                 k, first, step = found[a][i]
                 if len(x.axes[a][k]) > 1:
                     count = len(axes[a][i])
                     box.append(range(first, first + count * max(step, 1), max(step, 1)))
-            place = View.box(*box)
-            if place.shape != whole.shape:
-                places[whole][place] = self._g.fresh("variable", shape=place.shape)
-                places[whole][place].index = whole.index - 0.5
-            parts.append(places[whole][place] if place.shape != whole.shape else whole)
-        for whole, own in places.items():
-            whole.op, whole.args, whole.detail = "whole", tuple(own.values()), tuple(own)
-            for view in self._g.views.pop(whole, ()):
-                _redirect(view, own)
+            place = View.slice(*box)
+            if place.shape != parent.shape:
+                places[parent][place] = self._g.fresh("variable", shape=place.shape)
+                places[parent][place].index = parent.index - 0.5
+            parts.append(places[parent][place] if place.shape != parent.shape else parent)
+        for parent, own in places.items():
+            parent.op, parent.args, parent.params = "split", tuple(own.values()), tuple(own)
+            for view in self._g.views.pop(parent, ()):
+                _redirect_view(view, own)
         return parts
 
 
-def _flatten(arrays: Sequence[Blocks], axes: Sequence[Sequence[ranges.Axis]]) -> list[Node]:
+def _flatten(arrays: Sequence[Blocks], axes: Sequence[Sequence[ranges.Partition]]) -> list[Node]:
     """List the blocks of all the arrays, refined to these partitions."""
-    return [node for x in map(Blocks.refined, arrays, axes) for node in x.cells.flat]
+    return [node for x in map(Blocks.refine, arrays, axes) for node in x.blocks.flat]
 
 
-def _on_axes(axes: Sequence[Sequence[ranges.Axis]], nodes: Sequence[Node]) -> list[Blocks]:
+def _unflatten(axes: Sequence[Sequence[ranges.Partition]], nodes: Sequence[Node]) -> list[Blocks]:
+    """Group a flat list of nodes into arrays with these partitions."""
     arrays, rest = [], iter(nodes)
-    for cuts in axes:
-        counts = tuple(map(len, cuts))
-        arrays.append(Blocks(cuts, array([next(rest) for _ in range(math.prod(counts))], counts)))
+    for partition in axes:
+        counts = tuple(map(len, partition))
+        blocks = [next(rest) for _ in range(math.prod(counts))]
+        arrays.append(Blocks(partition, array(blocks, counts)))
     return arrays
 
 
-def _make_older(node: Node, index: float) -> None:
-    """A part of a start is made when the loop closes, but must seem older than the body."""
+def _order_before(node: Node, index: float) -> None:
+    """Move a node before `index` in the topological order.
+
+    The parts of an initial value are made when the loop closes, but must precede its body.
+    """
     if node.index >= index:
         node.index = index - 2**-8
         for arg in node.args:
-            _make_older(arg, node.index)
+            _order_before(arg, node.index)
 
 
-def _redirect(view: Node, parts: dict[View, Node]) -> None:
-    """Read the part that holds all of the view, if one does."""
-    if view.detail in parts:
-        view.op, view.args, view.detail = "alias", (parts[view.detail],), None
+def _redirect_view(view: Node, parts: dict[View, Node]) -> None:
+    """Point a view of a split variable at the part that holds all of it, if one does."""
+    if view.params in parts:
+        view.op, view.args, view.params = "alias", (parts[view.params],), None
         return
     for place, part in parts.items():
-        if inner := view.detail.within(place):
-            view.args, view.detail = (part,), inner
+        if inner := view.params.relative_to(place):
+            view.args, view.params = (part,), inner
             return

@@ -1,4 +1,4 @@
-"""An axis, cut into ranges. They may interleave, as x, y and z do in a flat vector."""
+"""Partitions of an axis into ranges, which may interleave as x, y and z do in a flat vector."""
 
 import functools
 import itertools
@@ -8,42 +8,44 @@ from operator import attrgetter
 
 import numpy as np
 
-from ..limits import require_room
+from ..limits import check_nodes
 
-SHORTEST = 8  # fewer entries than this are not worth a loop
-_SHORT_BESIDE = 16  # nor are this many, beside a longer axis
+MIN_LOOP = 8  # fewer entries than this are not worth a loop
+_MAX_UNROLLED = 16  # an axis up to this long is unrolled too, unless it is the longest
 
-Axis = tuple[range, ...]  # in the order of their starts. Each has one entry, or at least SHORTEST.
+Partition = tuple[range, ...]  # sorted by start; each has one entry, or at least MIN_LOOP
 
 
 @functools.lru_cache(maxsize=256)
-def singles(size: int) -> Axis:
-    require_room(size)
+def singletons(size: int) -> Partition:
+    check_nodes(size)
     return tuple(range(i, i + 1) for i in range(size))
 
 
-def whole(size: int) -> Axis:
-    return (range(size),) if size >= SHORTEST else singles(size)
+def coarsest(size: int) -> Partition:
+    """Return the partition into one range, or into singletons if the axis is short."""
+    return (range(size),) if size >= MIN_LOOP else singletons(size)
 
 
-def natural(shape: Sequence[int]) -> list[Axis]:
-    """For an array with no odd entries."""
+def default_axes(shape: Sequence[int]) -> list[Partition]:
+    """Return the partition of each axis for an array with no special entries."""
     longest = shape.index(max(shape)) if shape else 0
     return [
-        whole(n) if n > _SHORT_BESIDE or axis == longest else singles(n)
+        coarsest(n) if n > _MAX_UNROLLED or axis == longest else singletons(n)
         for axis, n in enumerate(shape)
     ]
 
 
-def tidy(ranges: Iterable[range]) -> Axis:
+def normalize(ranges: Iterable[range]) -> Partition:
+    """Sort the ranges into a partition, and unroll the short ones."""
     found: list[range] = []
     for r in ranges:
-        found += [r] if len(r) >= SHORTEST else [range(i, i + 1) for i in r]
+        found += [r] if len(r) >= MIN_LOOP else [range(i, i + 1) for i in r]
     return tuple(sorted(found, key=attrgetter("start")))
 
 
 def consecutive(sizes: Iterable[int]) -> list[range]:
-    """Ranges of these sizes, end to end from 0."""
+    """Return ranges of these sizes, laid end to end from 0."""
     return [range(*ends) for ends in itertools.pairwise(itertools.accumulate(sizes, initial=0))]
 
 
@@ -51,12 +53,12 @@ def ascending(r: range) -> range:
     return r if r.step > 0 else r[::-1]
 
 
-def part(r: range, entries: range) -> range:
-    """Those entries of r."""
+def subrange(r: range, entries: range) -> range:
+    """Return the elements of r at these positions."""
     return r[entries.start : entries.stop : entries.step]
 
 
-def overlap(a: range, b: range) -> range:
+def intersect(a: range, b: range) -> range:
     if a and b:
         step, last = math.lcm(a.step, b.step), min(a[-1], b[-1])
         first = a[0] + max(0, -((a[0] - b[0]) // a.step)) * a.step
@@ -66,30 +68,30 @@ def overlap(a: range, b: range) -> range:
     return range(0)
 
 
-def common(a: Axis, b: Axis) -> Axis:
-    """The cuts of both."""
+def common_refinement(a: Partition, b: Partition) -> Partition:
+    """Return the coarsest partition that refines both."""
     if a is b or a == b:
         return a
-    lone = {r for r in (*a, *b) if len(r) == 1}
+    singles = {r for r in (*a, *b) if len(r) == 1}
     left, right = ([r for r in axis if len(r) > 1] for axis in (a, b))
-    return tidy([*lone, *(overlap(r, s) for r in left for s in right)])
+    return normalize([*singles, *(intersect(r, s) for r in left for s in right)])
 
 
-def restricted(axis: Axis, window: range) -> Axis:
-    """The cuts of a slice of the axis."""
+def restrict(axis: Partition, window: range) -> Partition:
+    """Return the partition that a slice of the axis inherits."""
     found, span = [], ascending(window)
     for r in axis:
         if len(r) == 1:
             if r[0] in window:
                 found.append(range(i := window.index(r[0]), i + 1))
-        elif shared := overlap(r, span):
+        elif shared := intersect(r, span):
             first, last = sorted((window.index(shared[0]), window.index(shared[-1])))
             found.append(range(first, last + 1, shared.step // span.step))
-    return tidy(found)
+    return normalize(found)
 
 
 def complement(r: range, size: int) -> list[range]:
-    """The rest of an axis of this size."""
+    """Return ranges that cover the rest of an axis of this size."""
     if not r:
         return [range(size)]
     gaps = (range(r[0] + i, r[-1], r.step) for i in range(1, r.step))
@@ -97,7 +99,7 @@ def complement(r: range, size: int) -> list[range]:
 
 
 def as_range(indices: np.ndarray) -> range | None:
-    """If they rise evenly."""
+    """Return the indices as a range, or None unless they increase in equal steps."""
     step = int(indices[1] - indices[0]) if len(indices) > 1 else 1
     is_even = step > 0 and indices[0] >= 0 and (np.diff(indices) == step).all()
     return range(indices[0], indices[-1] + 1, step) if is_even else None
@@ -120,23 +122,23 @@ def to_mask(ranges: Iterable[range], size: int) -> np.ndarray:
 
 
 @functools.lru_cache(maxsize=64)
-def _by_start(axis: Axis) -> tuple[dict[int, int], list[int]]:
-    lone = {r[0]: k for k, r in enumerate(axis) if len(r) == 1}
-    return lone, [k for k, r in enumerate(axis) if len(r) > 1]
+def _by_start(axis: Partition) -> tuple[dict[int, int], list[int]]:
+    singles = {r[0]: k for k, r in enumerate(axis) if len(r) == 1}
+    return singles, [k for k, r in enumerate(axis) if len(r) > 1]
 
 
-def sources(axis: Axis, wanted: Iterable[range]) -> list[tuple[int, int, int]]:
-    """For each range, the number of the one that holds it, and its start and step in there."""
-    (lone, long), found = _by_start(axis), []
+def locate(axis: Partition, wanted: Iterable[range]) -> list[tuple[int, int, int]]:
+    """For each range, return the number of the one that holds it, and its start and step there."""
+    (singles, long), found = _by_start(axis), []
     for r in wanted:
-        k = lone[r[0]] if r[0] in lone else next(k for k in long if r[0] in axis[k])
+        k = singles[r[0]] if r[0] in singles else next(k for k in long if r[0] in axis[k])
         found.append((k, axis[k].index(r[0]), r.step // axis[k].step))
     return found
 
 
 @functools.lru_cache(maxsize=16)
-def labels(axis: Axis) -> np.ndarray:
-    """For each entry of the axis: the number of its range, its place there, and that's length."""
+def entry_table(axis: Partition) -> np.ndarray:
+    """Tabulate each entry's range number, its position in that range, and the range's length."""
     table = np.empty((3, sum(map(len, axis))), np.intp)
     for k, r in enumerate(axis):
         table[::2, as_slice(r)] = [[k], [len(r)]]
@@ -144,8 +146,8 @@ def labels(axis: Axis) -> np.ndarray:
     return table
 
 
-def rest(taken: Collection[range], size: int) -> list[range]:
-    """What these ranges leave of an axis of this size, in few ranges."""
+def uncovered(taken: Collection[range], size: int) -> list[range]:
+    """Return a few ranges that cover what `taken` leaves of an axis of this size."""
     is_free, found = ~to_mask(taken, size), []
     period = math.lcm(*(r.step for r in taken if len(r) > 1))
     for first in range(min(period, size)):

@@ -1,1 +1,1 @@
-"""Makes machine code of the graph, and keeps it."""
+"""The back end: it schedules the graph, emits LLVM IR, and caches the machine code."""

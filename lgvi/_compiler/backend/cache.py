@@ -1,7 +1,7 @@
-"""Machine code on disk, by a digest of all that it was made from.
+"""The disk cache of machine code, keyed by a digest of everything that it was compiled from.
 
-An entry appears in one atomic step, and carries a checksum. Whatever goes wrong with the cache,
-the only cost is a compilation.
+An entry is written atomically, and carries a checksum. Whatever goes wrong with the cache, the only
+cost is a compilation.
 """
 
 import contextlib
@@ -13,38 +13,41 @@ from collections.abc import Callable
 from pathlib import Path
 
 from ..._files import write_if_possible
-from .machine import Binary
+from .machine import ObjectCode
 
-_MOST_BYTES = 2**29
+_MAX_BYTES = 2**29
 
 
-def cached(
-    key: str, make: Callable[[], Binary], stands_alone: Callable[[], bool] = lambda: True
-) -> Binary:
-    """What was made is stored only if it then `stands_alone`, and needs nothing of this process."""
+def fetch_or_make(
+    key: str, make: Callable[[], ObjectCode], is_cacheable: Callable[[], bool] = lambda: True
+) -> ObjectCode:
+    """Return the cached code, or make it.
+
+    New code is stored only if `is_cacheable` then says that it needs nothing from this process.
+    """
     if (binary := fetch(key)) is None:
         binary = make()
-        if stands_alone():
+        if is_cacheable():
             store(key, binary)
     return binary
 
 
-def fetch(key: str) -> Binary | None:
+def fetch(key: str) -> ObjectCode | None:
     with contextlib.suppress(OSError, ValueError):
         if folder := _folder():
             return _read(folder / f"{key}.code")
     return None
 
 
-def store(key: str, binary: Binary) -> None:
+def store(key: str, binary: ObjectCode) -> None:
     with contextlib.suppress(OSError):
         if folder := _folder():
             _write(folder / f"{key}.code", binary)
-            _trim(folder)
+            _evict(folder)
 
 
 def _folder() -> Path | None:
-    """None if there is none that only this user can write to, since its contents are run."""
+    """Return the cache's folder, or None unless only this user can write there: its code is run."""
     chosen = os.environ.get("LGVI_CACHE_DIR")
     if chosen == "":
         return None
@@ -59,7 +62,7 @@ def _folder() -> Path | None:
 
 
 def _is_private(status: os.stat_result) -> bool:
-    if sys.platform == "win32":  # which has neither owners nor modes to show here
+    if sys.platform == "win32":  # stat shows neither owners nor modes there
         return True
     return status.st_uid == os.getuid() and not status.st_mode & 0o022
 
@@ -68,9 +71,10 @@ def _checksum(path: Path, content: bytes) -> bytes:
     return hashlib.sha256(path.name.encode() + content).hexdigest().encode()
 
 
-def _read(path: Path) -> Binary:
+def _read(path: Path) -> ObjectCode:
     with path.open("rb") as file:
-        if not _is_private(os.fstat(file.fileno())):  # as from when the folder was still open
+        # It may date from when others could write to the folder.
+        if not _is_private(os.fstat(file.fileno())):
             path.unlink()  # or its successor would inherit its owner and mode
             raise ValueError("someone else could have written the entry")
         checksum, content = file.read().split(b"\n", 1)
@@ -79,18 +83,18 @@ def _read(path: Path) -> Binary:
     with contextlib.suppress(OSError):
         os.utime(path)
     layout, code = content.split(b"\n", 1)
-    return Binary(code, *json.loads(layout))
+    return ObjectCode(code, *json.loads(layout))
 
 
-def _write(path: Path, binary: Binary) -> None:
+def _write(path: Path, binary: ObjectCode) -> None:
     content = json.dumps(binary[1:]).encode() + b"\n" + binary.code
     write_if_possible(path, _checksum(path, content) + b"\n" + content)
 
 
-def _trim(folder: Path) -> None:
-    """Drop what was used longest ago, with any draft that a killed process left."""
+def _evict(folder: Path) -> None:
+    """Delete the least recently used files over the limit, killed processes' drafts included."""
     entries, total = {path: path.stat() for path in folder.glob("*.code*")}, 0
     for path in sorted(entries, key=lambda path: -entries[path].st_mtime):
         total += entries[path].st_size
-        if total > _MOST_BYTES:
+        if total > _MAX_BYTES:
             path.unlink(missing_ok=True)

@@ -1,4 +1,4 @@
-"""Turns LLVM IR into object code for this processor, and that into a function."""
+"""Compiles LLVM IR to object code for this processor, and loads that with LLVM's MCJIT."""
 
 import ctypes
 import functools
@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .. import libraries
-from .codegen import Source
+from .codegen import IRModule
 
 # Past this many operations, LLVM's optimising back end would take more than about ten seconds.
 _OPTIMISED_UP_TO = 200_000
@@ -19,6 +19,8 @@ _Print = ctypes.CFUNCTYPE(None, ctypes.c_int64)
 
 
 class Processor(NamedTuple):
+    """The target of compilation, which is part of every cache key."""
+
     triple: str
     name: str
     features: str
@@ -26,18 +28,21 @@ class Processor(NamedTuple):
 
     @property
     def lanes(self) -> int:
-        """How many doubles are worth working on at once."""
+        """Return the number of doubles in the preferred vector."""
         return 8 if "+avx512f" in self.features.split(",") else 4
 
 
-class Binary(NamedTuple):
+class ObjectCode(NamedTuple):
+    """An object file, with the size of its workspace and of the persistent state in that."""
+
     code: bytes
     slots: int
-    kept: int
+    persistent_slots: int
 
 
 @functools.cache
 def processor() -> Processor:
+    """Describe the host's processor."""
     import llvmlite.binding as llvm
 
     with _LLVM:
@@ -55,30 +60,29 @@ def _target_machine(level: int) -> Any:
     import llvmlite.binding as llvm
 
     triple, name, features, _ = processor()
-    return llvm.Target.from_triple(triple).create_target_machine(
-        cpu=name, features=features, opt=level, jit=True
-    )
+    target = llvm.Target.from_triple(triple)
+    return target.create_target_machine(cpu=name, features=features, opt=level, jit=True)
 
 
-def assemble(source: Source) -> Binary:
+def assemble(source: IRModule) -> ObjectCode:
     import llvmlite.binding as llvm
 
     with _LLVM:
         machine = _target_machine(1 if source.operations <= _OPTIMISED_UP_TO else 0)
         with llvm.parse_assembly(source.text) as module:
             module.triple, module.data_layout = machine.triple, str(machine.target_data)
-            return Binary(machine.emit_object(module), source.slots, source.kept)
+            return ObjectCode(machine.emit_object(module), source.slots, source.persistent_slots)
 
 
 class MachineCode:
-    """The code lives as long as this object. Calls release the GIL, and may overlap."""
+    """Loaded code, which lives as long as this object. Calls release the GIL, and may overlap."""
 
-    def __init__(self, binary: Binary, lanes: int) -> None:
+    def __init__(self, binary: ObjectCode, lanes: int) -> None:
         import llvmlite.binding as llvm
 
-        self._size, self.lanes, self.kept = binary.slots, lanes, binary.kept
-        self._spare: list[np.ndarray] = []
-        addresses = libraries.addresses(binary.code)
+        self._size, self.lanes, self.persistent_slots = binary.slots, lanes, binary.persistent_slots
+        self._pool: list[np.ndarray] = []
+        addresses = libraries.resolve_symbols(binary.code)
         with _LLVM:
             names = llvm.parse_assembly("\n".join(f"declare void @{name}()" for name in addresses))
             self._engine = llvm.create_mcjit_compiler(names, _target_machine(0))
@@ -90,25 +94,28 @@ class MachineCode:
         self._run = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 3)(address)
 
     def workspace(self) -> np.ndarray:
-        """Slots by lanes, starting on a cache line."""
+        """Allocate an array of slots by lanes, aligned to a cache line."""
         memory = np.zeros(self._size * self.lanes + 8)
         first = -memory.ctypes.data % 64 // 8
         return memory[first : first + self._size * self.lanes].reshape(-1, self.lanes)
 
     @contextmanager
-    def borrowed(self) -> Iterator[np.ndarray]:
-        """A workspace that is used again, since a large one is slow to get from the system."""
+    def pooled_workspace(self) -> Iterator[np.ndarray]:
+        """Lend a workspace from a pool, since a large one is slow to get from the system."""
         try:
-            work = self._spare.pop()
+            work = self._pool.pop()
         except IndexError:
             work = self.workspace()
         try:
             yield work
         finally:
-            self._spare.append(work)
+            self._pool.append(work)
 
-    def bound(self, work: np.ndarray) -> Callable[[], None]:
-        """The quickest call, of code that neither prints nor records. It keeps both alive."""
+    def bind(self, work: np.ndarray) -> Callable[[], None]:
+        """Return the fastest call of code that neither prints nor records rows.
+
+        The call keeps the code and the workspace alive.
+        """
         address = work.ctypes.data_as(ctypes.c_void_p)
         return lambda: self._run(address, None, None)
 
@@ -116,19 +123,19 @@ class MachineCode:
         self,
         work: np.ndarray,
         rows: np.ndarray | None = None,
-        show: Callable[[int], None] | None = None,
+        on_print: Callable[[int], None] | None = None,
     ) -> None:
-        """Code that prints calls `show` with a slot. An error there is raised at the end."""
+        """Run the code. A print calls `on_print` with a slot, whose error is raised at the end."""
         errors: list[BaseException] = []
 
         def guarded(slot: int) -> None:
             try:
-                if show and not errors:
-                    show(slot)
+                if on_print and not errors:
+                    on_print(slot)
             except BaseException as error:
                 errors.append(error)
 
-        callback = _Print(guarded) if show else None
+        callback = _Print(guarded) if on_print else None
         self._run(work.ctypes.data, None if rows is None else rows.ctypes.data, callback)
         if errors:
             raise errors[0]

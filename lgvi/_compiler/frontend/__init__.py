@@ -1,1 +1,1 @@
-"""Reads a jaxpr into the graph, having first judged whether it fits."""
+"""The front end: it checks that a jaxpr is supported, and lowers it to the graph."""

@@ -1,4 +1,4 @@
-"""A name for what a jaxpr computes under this compiler, which is the same in every process."""
+"""Hashes what a jaxpr computes under this compiler, to the same digest in every process."""
 
 import functools
 import hashlib
@@ -10,17 +10,17 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Literal
 
-from .calls import UNEXPANDED, inner_jaxpr
-from .interpreter import keeps_nans
+from .lowering import propagates_nans
+from .subjaxprs import UNEXPANDED, inner_jaxpr
 
 _ADDRESS = re.compile(r" at 0x\w+")
 _SETTINGS = ("jax_threefry_partitionable",)  # they change what an equation computes
 
 
 def digest(jaxpr: ClosedJaxpr | str) -> str:
-    """In the place of a jaxpr it takes a text that determines one."""
+    """Return the digest of a jaxpr, or of a text that determines one."""
     settings = [str(getattr(jax.config, name, None)) for name in _SETTINGS]
-    return _hash([_sources(), *settings, _Describer().describe(jaxpr)])
+    return _hash([_source_digest(), *settings, _JaxprSerializer().serialize(jaxpr)])
 
 
 def _hash(parts: list[str]) -> str:
@@ -28,29 +28,31 @@ def _hash(parts: list[str]) -> str:
 
 
 @functools.cache
-def _sources() -> str:
-    """Of all lgvi, since a text determines a jaxpr only through the code that derives it."""
-    sources = sorted(
-        x for x in Path(__file__).parents[2].rglob("*.py*") if "__pycache__" not in x.parts
-    )
+def _source_digest() -> str:
+    """Hash all of lgvi, since a text determines a jaxpr only through the code that derives it."""
+    package = Path(__file__).parents[2]
+    sources = sorted(x for x in package.rglob("*.py*") if "__pycache__" not in x.parts)
     texts = [hashlib.sha256(path.read_bytes()).hexdigest() for path in sources]
     return _hash([jax.__version__, np.__version__, *texts])
 
 
-class _Describer:
-    """A jaxpr's own text will not do: it is slow, and abbreviates or leaves out constants."""
+class _JaxprSerializer:
+    """A writer of canonical text for jaxprs.
+
+    JAX's own text will not do: it is slow, and abbreviates or omits constants.
+    """
 
     def __init__(self) -> None:
-        self._known: dict[int, tuple[object, str]] = {}  # it holds each object, so no id is reused
+        self._memo: dict[int, tuple[object, str]] = {}  # it holds each object, so no id is reused
 
-    def describe(self, value: object) -> str:
+    def serialize(self, value: object) -> str:
         if value is None or isinstance(value, int | str):
             return repr(value)
         if isinstance(value, tuple | list):
-            return f"({','.join(map(self.describe, value))})"
-        if id(value) not in self._known:
-            self._known[id(value)] = value, self._object(value)
-        return self._known[id(value)][1]
+            return f"({','.join(map(self.serialize, value))})"
+        if id(value) not in self._memo:
+            self._memo[id(value)] = value, self._object(value)
+        return self._memo[id(value)][1]
 
     def _object(self, value: Any) -> str:
         if hasattr(value, "eqns"):
@@ -69,18 +71,18 @@ class _Describer:
 
         def name(variable: Any) -> str:
             if isinstance(variable, Literal):
-                return self.describe(variable.val) + self.describe(variable.aval)
+                return self.serialize(variable.val) + self.serialize(variable.aval)
             if variable in numbers:
                 return str(numbers[variable])
             numbers[variable] = len(numbers)
-            return self.describe(variable.aval)
+            return self.serialize(variable.aval)
 
-        parts = [self.describe(list(getattr(closed, "consts", ())))]
+        parts = [self.serialize(list(getattr(closed, "consts", ())))]
         parts += map(name, [*jaxpr.constvars, *jaxpr.invars])
-        for equation in jaxpr.eqns:
-            parts += [equation.primitive.name, str(keeps_nans(equation))]
-            is_opaque = equation.primitive.name == UNEXPANDED
-            params = {"jaxpr": inner_jaxpr(equation)} if is_opaque else equation.params
-            parts += [key + self.describe(value) for key, value in params.items()]
-            parts += [*map(name, equation.invars), "->", *map(name, equation.outvars)]
+        for eqn in jaxpr.eqns:
+            parts += [eqn.primitive.name, str(propagates_nans(eqn))]
+            is_opaque = eqn.primitive.name == UNEXPANDED
+            params = {"jaxpr": inner_jaxpr(eqn)} if is_opaque else eqn.params
+            parts += [key + self.serialize(value) for key, value in params.items()]
+            parts += [*map(name, eqn.invars), "->", *map(name, eqn.outvars)]
         return _hash([*parts, "return", *map(name, jaxpr.outvars)])

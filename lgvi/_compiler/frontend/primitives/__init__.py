@@ -1,1 +1,1 @@
-"""The rules for JAX's primitives, by family. `interpreter` gathers each file's."""
+"""The lowering rules for JAX's primitives, by family. `lowering` collects them."""

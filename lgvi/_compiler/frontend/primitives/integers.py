@@ -1,4 +1,4 @@
-"""JAX's integers of every width, as words that are sign- or zero-extended to 64 bits."""
+"""Lowers JAX's integers of every width to words that are sign- or zero-extended to 64 bits."""
 
 from collections.abc import Callable
 
@@ -14,8 +14,8 @@ def is_boolean(word: Node) -> bool:
     return word.op == "select" and (word.args[1].value, word.args[2].value) == (1, 0)
 
 
-class Integers:
-    """The arithmetic of one dtype. It wraps round, and is defined everywhere, as XLA's is."""
+class IntegerType:
+    """The arithmetic of one integer dtype. Like XLA's, it wraps and has no undefined cases."""
 
     def __init__(self, g: Graph, dtype: np.dtype) -> None:
         self._g, self._bits, self._is_signed = g, 8 * dtype.itemsize, dtype.kind == "i"
@@ -40,11 +40,11 @@ class Integers:
             "and": lambda x, y: g.apply("iand", x, y),
             "or": lambda x, y: g.apply("ior", x, y),
             "xor": lambda x, y: g.apply("ixor", x, y),
-            "not": lambda x: self.wrapped(g.apply("ixor", x, g.word(-1))),
+            "not": lambda x: self.wrap(g.apply("ixor", x, g.word(-1))),
             "shift_left": lambda x, n: self._shift("shl", x, n),
-            "shift_right_logical": lambda x, n: self._shift("lshr", self.zero_extended(x), n),
-            "shift_right_arithmetic": self._shift_with_sign,
-            "population_count": lambda x: g.apply("ones", self.zero_extended(x)),
+            "shift_right_logical": lambda x, n: self._shift("lshr", self.zero_extend(x), n),
+            "shift_right_arithmetic": self._arithmetic_shift,
+            "population_count": lambda x: g.apply("popcount", self.zero_extend(x)),
             "clz": self._leading_zeros,
             "eq": equal,
             "ne": lambda x, y: g.apply("not", equal(x, y)),
@@ -54,21 +54,21 @@ class Integers:
             "ge": lambda x, y: g.apply("not", less(x, y)),
         }
 
-    def wrapped(self, x: Node) -> Node:
-        """The low bits of any word, as this type."""
-        return self._sign_extended(x) if self._is_signed else self.zero_extended(x)
+    def wrap(self, x: Node) -> Node:
+        """Truncate a word to this type's width, and extend it again."""
+        return self._sign_extend(x) if self._is_signed else self.zero_extend(x)
 
-    def zero_extended(self, x: Node) -> Node:
+    def zero_extend(self, x: Node) -> Node:
         if self._bits == WORD_BITS:
             return x
         return self._g.apply("iand", x, self._g.word(2**self._bits - 1))
 
-    def _sign_extended(self, x: Node) -> Node:
+    def _sign_extend(self, x: Node) -> Node:
         spare = self._g.word(WORD_BITS - self._bits)
         return self._g.apply("ashr", self._g.apply("shl", x, spare), spare) if spare.value else x
 
     def from_float(self, x: Node) -> Node:
-        """Towards zero and no further than the ends of the range. NaN gives 0."""
+        """Truncate towards zero, saturating at the ends of the range. NaN gives 0."""
         g = self._g
         if self._bits == WORD_BITS:
             return g.apply("to_signed" if self._is_signed else "to_unsigned", x)
@@ -95,10 +95,10 @@ class Integers:
     def _add(self, x: Node, y: Node) -> Node:
         if x.value == 0 or y.value == 0:
             return y if x.value == 0 else x
-        return self.wrapped(self._g.apply("iadd", x, y))
+        return self.wrap(self._g.apply("iadd", x, y))
 
     def _subtract(self, x: Node, y: Node) -> Node:
-        return x if y.value == 0 else self.wrapped(self._g.apply("isub", x, y))
+        return x if y.value == 0 else self.wrap(self._g.apply("isub", x, y))
 
     def _negate(self, x: Node) -> Node:
         return self._subtract(self._g.word(0), x)
@@ -108,32 +108,32 @@ class Integers:
             return self._g.word(0)
         if x.value == 1 or y.value == 1:
             return y if x.value == 1 else x
-        return self.wrapped(self._g.apply("imul", x, y))
+        return self.wrap(self._g.apply("imul", x, y))
 
     def _divide(self, x: Node, y: Node) -> Node:
-        """x / 0 has all bits set. The processor would trap there, and on the least x over −1."""
+        """Divide as XLA does: x / 0 has all bits set, and neither that nor MIN / −1 traps."""
         g = self._g
         by_zero = self._equal(y, g.word(0))
         negates = self._equal(y, g.word(-1)) if self._is_signed else g.zero
         divisor = g.select(g.apply("or", by_zero, negates), g.word(1), y)
         quotient = g.apply("sdiv" if self._is_signed else "udiv", x, divisor)
         quotient = g.select(negates, self._negate(x), quotient)
-        return g.select(by_zero, self.wrapped(g.word(-1)), quotient)
+        return g.select(by_zero, self.wrap(g.word(-1)), quotient)
 
-    def _places(self, n: Node) -> tuple[Node, Node]:
-        """Whether a shift by n leaves any bit, and the most of it that can be done."""
+    def _shift_amount(self, n: Node) -> tuple[Node, Node]:
+        """Return whether n is less than the width, and n clamped to a valid shift."""
         fits = self._g.apply("ult", n, self._g.word(self._bits))
         return fits, self._g.select(fits, n, self._g.word(self._bits - 1))
 
     def _shift(self, op: str, x: Node, n: Node) -> Node:
-        fits, n = self._places(n)
-        return self._g.select(fits, self.wrapped(self._g.apply(op, x, n)), self._g.word(0))
+        fits, n = self._shift_amount(n)
+        return self._g.select(fits, self.wrap(self._g.apply(op, x, n)), self._g.word(0))
 
-    def _shift_with_sign(self, x: Node, n: Node) -> Node:
-        return self.wrapped(self._g.apply("ashr", self._sign_extended(x), self._places(n)[1]))
+    def _arithmetic_shift(self, x: Node, n: Node) -> Node:
+        return self.wrap(self._g.apply("ashr", self._sign_extend(x), self._shift_amount(n)[1]))
 
     def _leading_zeros(self, x: Node) -> Node:
-        g, x = self._g, self.zero_extended(x)
+        g, x = self._g, self.zero_extend(x)
         for places in (1, 2, 4, 8, 16, 32):  # sets every bit below the highest
             x = g.apply("ior", x, g.apply("lshr", x, g.word(places)))
-        return g.apply("isub", g.word(self._bits), g.apply("ones", x))
+        return g.apply("isub", g.word(self._bits), g.apply("popcount", x))

@@ -1,4 +1,4 @@
-"""Primitives that only rearrange values, and so leave no code."""
+"""Lowers the primitives that only rearrange values, and so emit no code."""
 
 import numpy as np
 from jax.extend.core import JaxprEqn
@@ -6,82 +6,83 @@ from jax.extend.core import JaxprEqn
 from ....typing import Given
 from ...arrays import ranges
 from ...arrays.blocks import Blocks
-from ...arrays.reshaping import broadcast, concatenated, layer, padded, reshaped, stacked, uniform
+from ...arrays.reshaping import broadcast, concatenate, full, index_axis, pad, reshape, stack
 from ...graph import Graph
-from ..calls import shape_of
+from ..subjaxprs import shape_of
 from .adapters import Rule
 from .elementwise import result_type
 
 
-def _broadcast_in_dim(g: Graph, equation: JaxprEqn, x: Blocks) -> Blocks:
-    return broadcast(x, shape_of(equation.outvars[0]), equation.params["broadcast_dimensions"])
+def _broadcast_in_dim(g: Graph, eqn: JaxprEqn, x: Blocks) -> Blocks:
+    return broadcast(x, shape_of(eqn.outvars[0]), eqn.params["broadcast_dimensions"])
 
 
-def _reshape(g: Graph, equation: JaxprEqn, x: Blocks) -> Blocks:
-    order = equation.params["dimensions"]
-    return reshaped(x if order is None else x.transposed(order), shape_of(equation.outvars[0]))
+def _reshape(g: Graph, eqn: JaxprEqn, x: Blocks) -> Blocks:
+    order = eqn.params["dimensions"]
+    return reshape(x if order is None else x.transpose(order), shape_of(eqn.outvars[0]))
 
 
-def _slice(g: Graph, equation: JaxprEqn, x: Blocks) -> Blocks:
-    params = equation.params
+def _slice(g: Graph, eqn: JaxprEqn, x: Blocks) -> Blocks:
+    params = eqn.params
     strides = params["strides"] or [1] * x.ndim
-    return x.sliced(*map(range, params["start_indices"], params["limit_indices"], strides))
+    return x.slice(*map(range, params["start_indices"], params["limit_indices"], strides))
 
 
-def _rev(g: Graph, equation: JaxprEqn, x: Blocks) -> Blocks:
-    flipped = equation.params["dimensions"]
-    return x.sliced(*(range(n)[:: -1 if a in flipped else 1] for a, n in enumerate(x.shape)))
+def _rev(g: Graph, eqn: JaxprEqn, x: Blocks) -> Blocks:
+    flipped = eqn.params["dimensions"]
+    return x.slice(*(range(n)[:: -1 if a in flipped else 1] for a, n in enumerate(x.shape)))
 
 
-def _pad(g: Graph, equation: JaxprEqn, x: Blocks, filler: Blocks) -> Blocks:
-    sizes = shape_of(equation.outvars[0])
-    for axis, (low, high, interior) in enumerate(equation.params["padding_config"]):
+def _pad(g: Graph, eqn: JaxprEqn, x: Blocks, filler: Blocks) -> Blocks:
+    sizes = shape_of(eqn.outvars[0])
+    for axis, (low, high, interior) in enumerate(eqn.params["padding_config"]):
         if low or high or interior:
             places = range(low, low + (interior + 1) * x.shape[axis], interior + 1)
-            inside = ranges.overlap(places, range(sizes[axis]))  # negative padding crops
+            inside = ranges.intersect(places, range(sizes[axis]))  # negative padding crops
             first = places.index(inside[0]) if inside else 0
-            x = x.sliced_along(axis, range(first, first + len(inside)))
-            x = padded(x, axis, inside, sizes[axis], filler.item())
+            x = x.slice_axis(axis, range(first, first + len(inside)))
+            x = pad(x, axis, inside, sizes[axis], filler.item())
     return x
 
 
-def _iota(g: Graph, equation: JaxprEqn) -> Blocks:
-    shape, axis = shape_of(equation.outvars[0]), equation.params["dimension"]
-    counts = np.arange(shape[axis]).astype(result_type(equation))
-    return broadcast(Blocks.table(g, counts, [ranges.natural(shape)[axis]]), shape, [axis])
+def _iota(g: Graph, eqn: JaxprEqn) -> Blocks:
+    shape, axis = shape_of(eqn.outvars[0]), eqn.params["dimension"]
+    counts = np.arange(shape[axis]).astype(result_type(eqn))
+    partition = ranges.default_axes(shape)[axis]
+    return broadcast(Blocks.from_numpy(g, counts, [partition]), shape, [axis])
 
 
-def _split(g: Graph, equation: JaxprEqn, x: Blocks) -> list[Blocks]:
-    windows = ranges.consecutive(map(int, equation.params["sizes"]))
-    return [x.sliced_along(equation.params["axis"], r) for r in windows]
+def _split(g: Graph, eqn: JaxprEqn, x: Blocks) -> list[Blocks]:
+    windows = ranges.consecutive(map(int, eqn.params["sizes"]))
+    return [x.slice_axis(eqn.params["axis"], r) for r in windows]
 
 
-def _tile(g: Graph, equation: JaxprEqn, x: Blocks) -> Blocks:
-    paired = tuple(n for pair in zip(equation.params["reps"], x.shape, strict=True) for n in pair)
-    return reshaped(broadcast(x, paired, range(1, 2 * x.ndim, 2)), shape_of(equation.outvars[0]))
+def _tile(g: Graph, eqn: JaxprEqn, x: Blocks) -> Blocks:
+    paired = tuple(n for pair in zip(eqn.params["reps"], x.shape, strict=True) for n in pair)
+    return reshape(broadcast(x, paired, range(1, 2 * x.ndim, 2)), shape_of(eqn.outvars[0]))
 
 
-def _unstack(g: Graph, equation: JaxprEqn, x: Blocks) -> list[Blocks]:
-    axis = equation.params["axis"]
-    return [layer(x, axis, i) for i in range(x.shape[axis])]
+def _unstack(g: Graph, eqn: JaxprEqn, x: Blocks) -> list[Blocks]:
+    axis = eqn.params["axis"]
+    return [index_axis(x, axis, i) for i in range(x.shape[axis])]
 
 
-def _zeros(g: Graph, equation: JaxprEqn) -> Blocks:
-    zero = g.zero if getattr(result_type(equation), "kind", "u") in "bfV" else g.word(0)
-    return uniform(zero, shape_of(equation.outvars[0]))
+def _zeros(g: Graph, eqn: JaxprEqn) -> Blocks:
+    zero = g.zero if getattr(result_type(eqn), "kind", "u") in "bfV" else g.word(0)
+    return full(zero, shape_of(eqn.outvars[0]))
 
 
-def _unchanged(g: Graph, equation: JaxprEqn, *args: Blocks) -> Given:
-    return args if equation.primitive.multiple_results else args[0]
+def _identity(g: Graph, eqn: JaxprEqn, *args: Blocks) -> Given:
+    return args if eqn.primitive.multiple_results else args[0]
 
 
 RULES: dict[str, Rule] = {
     **dict.fromkeys(
         ["copy", "copy_p", "device_put", "name", "optimization_barrier", "stop_gradient"],
-        _unchanged,
+        _identity,
     ),
     "broadcast_in_dim": _broadcast_in_dim,
-    "concatenate": lambda g, equation, *xs: concatenated(xs, equation.params["dimension"]),
+    "concatenate": lambda g, eqn, *xs: concatenate(xs, eqn.params["dimension"]),
     **dict.fromkeys(["empty", "empty2"], _zeros),
     "iota": _iota,
     "pad": _pad,
@@ -89,9 +90,9 @@ RULES: dict[str, Rule] = {
     "rev": _rev,
     "slice": _slice,
     "split": _split,
-    "squeeze": lambda g, equation, x: reshaped(x, shape_of(equation.outvars[0])),
-    "stack": lambda g, equation, *xs: stacked(xs, equation.params["axis"]),
+    "squeeze": lambda g, eqn, x: reshape(x, shape_of(eqn.outvars[0])),
+    "stack": lambda g, eqn, *xs: stack(xs, eqn.params["axis"]),
     "tile": _tile,
-    "transpose": lambda g, equation, x: x.transposed(equation.params["permutation"]),
+    "transpose": lambda g, eqn, x: x.transpose(eqn.params["permutation"]),
     "unstack": _unstack,
 }

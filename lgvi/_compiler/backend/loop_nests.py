@@ -1,0 +1,178 @@
+"""Emits one region: straight-line code, or a loop nest whose innermost loop is vectorised.
+
+If the last axis is no multiple of the vector width, the loop begins with a remainder vector that
+ends on the last entry. That overlaps others, so it is masked wherever doing an entry twice would
+matter. A program with lanes takes the entries one by one in the same order, so that its sums round
+identically.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+from ..nodes import Node
+from .addressing import MemoryAccess, Simd
+from .allocation import Allocator, MemRef
+from .ir_builder import IRBuilder, vector_type
+from .loop_fusion import Region
+from .registers import Registers
+
+_SHORT_BODY = 64  # operations
+
+
+class CodegenContext(NamedTuple):
+    """The state that all the regions of a program share."""
+
+    memory: Allocator
+    simd: Simd
+    header: dict[str, None]
+    outputs: Mapping[Node, Sequence[Node]]  # the live outputs of each sweep
+    masks: Mapping[Node, Node]  # for each loop variable, the flag of the lanes that may change it
+
+
+class RegionEmitter:
+    """Emits the body of the function for one region."""
+
+    def __init__(self, region: Region, context: CodegenContext) -> None:
+        self._region, self._context, self._memory = region, context, context.memory
+        self._lanes, self._length = context.simd.lanes, region.domain[-1] if region.domain else 1
+        # Partial sums of each reduction.
+        self._accumulators = _entries_per_iteration(region, context.simd.width)
+        self._step = self._accumulators if self._lanes == 1 else 1  # entries at a time
+        self._full = self._length - self._length % self._accumulators
+        self._code = IRBuilder(context.header, self._step * self._lanes)
+        self._emit = self._code.emit
+        self._access = MemoryAccess(self._code, self._memory, self._lanes, len(region.domain))
+        self._registers = Registers(self._code, self._access, self._memory)
+        self._read = {arg for node in region.nodes for arg in node.args}
+        self._mask = ""  # masks the remainder vector's overlap, if there is a remainder
+
+    def lines(self) -> list[str]:
+        domain, lines = self._region.domain, self._code.lines
+        self._code.begin_block("entry")
+        if not domain:
+            self._registers.run(self._region.nodes, self._write_back)
+            return lines
+        last = len(domain) - 1
+        sums = [x for x in self._region.nodes if x.op == "sum" and x.params == last]
+        self._totals = {node: f"%total{i}" for i, node in enumerate(sums)}
+        T = vector_type(self._accumulators * self._lanes)
+        lines += [f"{total} = alloca {T}" for total in self._totals.values()]
+        before = "entry"
+        for axis in range(last):
+            lines += [f"br label %axis{axis}", f"axis{axis}:"]
+            lines.append(f"%i{axis} = phi i64 [0, %{before}], [%next{axis}, %end{axis + 1}]")
+            before = f"axis{axis}"
+        lines += [f"store {T} zeroinitializer, ptr {total}" for total in self._totals.values()]
+        self._innermost(before)
+        self._access.bases = {}
+        for node in sums:
+            self._finish_sum(node)
+        for axis in reversed(range(last)):
+            lines.append(f"%next{axis} = add i64 %i{axis}, 1")
+            done = self._emit(f"icmp eq i64 %next{axis}, {domain[axis]}")
+            lines += [f"br i1 {done}, label %end{axis}, label %axis{axis}", f"end{axis}:"]
+        return lines
+
+    def _innermost(self, before: str) -> None:
+        code, k, length, step = self._code, self._access.indices[-1], self._length, self._step
+        is_backwards = self._region.is_sweep and self._region.nodes[0].params[1]
+        has_tail = self._full < length
+        first = length - step if is_backwards or (has_tail and step > 1) else self._full % length
+        code.lines.append("br label %body")
+        code.begin_block("body")
+        code.lines.append(f"{k} = phi i64 [{first}, %{before}], [%next, %again]")
+        if has_tail and step > 1:
+            bits = ", ".join(f"i1 {int(first + i >= self._full)}" for i in range(step))
+            self._mask = self._emit(f"phi {code.B} [<{bits}>, %{before}], [splat (i1 1), %again]")
+        if self._region.is_sweep:
+            self._sweeps(before)
+        else:
+            self._registers.run(self._region.nodes, self._write_back)
+        code.lines += ["br label %again", "again:"]
+        ahead = self._emit(f"add i64 {k}, {-1 if is_backwards else step}")
+        wraps = self._emit(f"icmp eq i64 {ahead}, {length}") if has_tail else "false"
+        code.lines.append(f"%next = select i1 {wraps}, i64 0, i64 {ahead}")
+        done = self._emit(f"icmp eq i64 {ahead}, {-1 if is_backwards else self._full}")
+        end = f"end{len(self._access.indices) - 1}"
+        code.lines += [f"br i1 {done}, label %{end}, label %body", f"{end}:"]
+
+    def _write_back(self, node: Node) -> None:
+        """Accumulate a sum, or store a value, blending an in-place update where it is masked."""
+        if node.op == "sum":
+            self._accumulate(node)
+            return
+        values, variable, mask = self._registers, self._memory.destinations.get(node), ""
+        value = values.double(node)
+        if variable and (variable in self._read or self._lanes > 1):
+            old = values.double(variable)  # load it now, for later uses in the region
+            mask = values.flag(self._context.masks[variable]) if self._lanes > 1 else self._mask
+            value = self._code.select(mask, value, old) if mask else value
+        self._access.store(self._memory.ref(node), value, is_blend=bool(mask))
+
+    def _sweeps(self, before: str) -> None:
+        """Emit several recurrences in one loop, so that their latencies overlap."""
+        code, steps = self._code, {}
+        for i, sweep in enumerate(self._region.nodes):
+            steps[sweep] = step = Registers(code, self._access, self._memory)
+            for j, x in enumerate(sweep.params[0].carry):
+                sources = f"[zeroinitializer, %{before}], [%carry{i}.{j}, %again]"
+                step.doubles[x] = self._emit(f"phi {code.T} {sources}")
+        for i, (sweep, step) in enumerate(steps.items()):
+            recurrence, entries = sweep.params[0], map(self._registers.double, sweep.args)
+            step.doubles.update(zip(recurrence.operands, entries, strict=True))
+            for node in recurrence.nodes:
+                step.compute(node)
+            outputs = list(map(step.double, recurrence.outputs))
+            for j in range(len(recurrence.carry)):
+                code.lines.append(f"%carry{i}.{j} = bitcast {code.T} {outputs[j]} to {code.T}")
+            for output in self._context.outputs[sweep]:
+                self._access.store(self._memory.ref(output), outputs[output.params])
+
+    def _accumulate(self, node: Node) -> None:
+        code, term, axis = self._code, self._registers.double(node.args[0]), node.params
+        if self._mask:
+            term = code.select(self._mask, term, "zeroinitializer")
+        if node not in self._totals:
+            buffer, offset, strides = self._memory.ref(node)
+            ref = MemRef(buffer, offset, (*strides[:axis], 0, *strides[axis:]))
+            starts = self._emit(f"icmp eq i64 %i{axis}, 0")
+            old = self._access.load(ref)
+            old = self._emit(f"select i1 {starts}, {code.T} zeroinitializer, {code.T} {old}")
+            self._access.store(ref, code.operation("add", [old, term]))
+            return
+        address = self._totals[node]
+        if self._step < self._accumulators:
+            k, count = self._access.indices[-1], self._accumulators
+            in_tail = self._emit(f"icmp sge i64 {k}, {self._full}")
+            shift = self._emit(f"select i1 {in_tail}, i64 {-self._length % count}, i64 0")
+            slot = self._emit(f"urem i64 {self._emit(f'add i64 {k}, {shift}')}, {count}")
+            address = self._emit(f"getelementptr {code.T}, ptr {address}, i64 {slot}")
+        total = code.operation("add", [self._emit(f"load {code.T}, ptr {address}, align 8"), term])
+        code.lines.append(f"store {code.T} {total}, ptr {address}, align 8")
+
+    def _finish_sum(self, node: Node) -> None:
+        """Add up the partial sums of a reduction over the last axis, and store the total."""
+        width = self._accumulators * self._lanes
+        total = self._emit(f"load {vector_type(width)}, ptr {self._totals[node]}")
+        while width > self._lanes:
+            T, width = vector_type(width), width // 2
+            halves = [self._emit(_slice(T, total, first, width)) for first in (0, width)]
+            total = self._emit(f"fadd {vector_type(width)} {halves[0]}, {halves[1]}")
+        buffer, offset, strides = self._memory.ref(node)
+        (address,) = self._access.addresses(MemRef(buffer, offset, (*strides, 0)))
+        self._code.lines.append(f"store {vector_type(width)} {total}, ptr {address}, align 8")
+
+
+def _entries_per_iteration(region: Region, width: int) -> int:
+    """Return the vector width, doubled for a short body, which would be bound by latency."""
+    length = region.domain[-1] if region.domain else 1
+    if region.is_sweep or length < width:
+        return 1
+    return 2 * width if len(region.nodes) <= _SHORT_BODY and length >= 16 * width else width
+
+
+def _slice(T: str, vector: str, first: int, count: int) -> str:
+    if count == 1:
+        return f"extractelement {T} {vector}, i32 {first}"
+    order = ", ".join(f"i32 {first + i}" for i in range(count))
+    return f"shufflevector {T} {vector}, {T} poison, <{count} x i32> <{order}>"
