@@ -57,7 +57,7 @@ class Quantity(NamedTuple):
 
 
 def packages_of(value: object) -> set[str]:
-    return {cls.__module__.partition(".")[0] for cls in type(value).__mro__}
+    return {str(cls.__module__).partition(".")[0] for cls in type(value).__mro__}
 
 
 def as_quantity(value: Given) -> Quantity | None:

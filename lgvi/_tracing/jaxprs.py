@@ -14,6 +14,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 
 _FOLDERS = Path(__file__).parents[1], Path(jax.__file__).parent, Path(np.__file__).parent
 _LIBRARIES = tuple(f"{folder}{os.sep}" for folder in _FOLDERS)
+_THIS_PACKAGE = f"{Path(__file__).parent}{os.sep}"
 _THIN = 8  # rows or columns
 
 
@@ -26,8 +27,34 @@ def _nested(closed: ClosedJaxpr | Jaxpr) -> Iterator[ClosedJaxpr | Jaxpr]:
                     yield from _nested(item)
 
 
+def _equations(closed: ClosedJaxpr | Jaxpr) -> Iterator[JaxprEqn]:
+    return (equation for jaxpr in _nested(closed) for equation in jaxpr.eqns)
+
+
 def primitives(closed: ClosedJaxpr) -> set[str]:
-    return {equation.primitive.name for jaxpr in _nested(closed) for equation in jaxpr.eqns}
+    return {equation.primitive.name for equation in _equations(closed)}
+
+
+def may_have_user_derivatives(closed: ClosedJaxpr) -> bool:
+    """Return whether it has a custom derivative rule that is not surely JAX's or lgvi's own."""
+    return any(_has_custom_rule(x) and not _has_library_rule(x) for x in _equations(closed))
+
+
+def _has_custom_rule(equation: JaxprEqn) -> bool:
+    return equation.primitive.name.startswith(("custom_jvp", "custom_vjp"))
+
+
+def _has_library_rule(equation: JaxprEqn) -> bool:
+    """Return whether a library defines both the function and its rule, as it does in one file."""
+    primal, rule = (equation.params.get(key) for key in ("call_jaxpr", "jvp_jaxpr_fun"))
+    if primal is None or rule is None:
+        return False
+    source = getattr(primal, "jaxpr", primal).debug_info
+    if not (source.func_filename or "").startswith(_LIBRARIES):
+        return False
+    # The rule of relu hides behind a wrapper. A user's rule for relu would have JAX's inside it.
+    is_relu = source.func_name == "relu" and not any(map(_has_custom_rule, _equations(primal)))
+    return is_relu or rule.debug_info.func_filename == source.func_filename
 
 
 def reads(closed: ClosedJaxpr, arguments: slice) -> bool:
@@ -69,7 +96,7 @@ def place_of_error(error: BaseException) -> str:
 def _first_own(frames: Iterable[tuple[str, int, str]]) -> str:
     """The frames run outwards. Past lgvi's own lies the call of lgvi, which is not the place."""
     for file, number, function in frames:
-        if file.endswith(("traces.py", "memoization.py")) and file.startswith(_LIBRARIES[0]):
+        if file.startswith(_THIS_PACKAGE):
             break
         if not file.startswith(_LIBRARIES) and not file.endswith("contextlib.py"):
             line, name = (
@@ -83,7 +110,7 @@ def _first_own(frames: Iterable[tuple[str, int, str]]) -> str:
 def products(closed: ClosedJaxpr) -> int:
     """The multiplications in its products of two matrices that are not thin."""
     total = 0
-    for equation in (equation for jaxpr in _nested(closed) for equation in jaxpr.eqns):
+    for equation in _equations(closed):
         if equation.primitive.name == "dot_general":
             x, y = (operand.aval.shape for operand in equation.invars)  # type: ignore[union-attr]
             (summed, _), (batch, _) = equation.params["dimension_numbers"]

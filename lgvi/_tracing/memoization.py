@@ -12,75 +12,82 @@ import jax
 from .._errors import InputError
 from .._inputs.numbers import require_doubles
 from . import jaxprs
-from .reach import Reach
+from .fingerprint import CodeFingerprint, fingerprint_code
 
 Result = TypeVar("Result")
 
-_MOST_REMEMBERED = 512
+_MAX_RESULTS = 512
 _LOOP = (
     "A while_loop has no reverse derivative, and the Lagrangian needs one in t, q and v. Give the "
     "loop a fixed count, as jax.lax.fori_loop(0, 10, ...) has, or wrap it in jax.lax.custom_root."
 )
 
 
-class _Memory:
-    """Results by the mark of all that they came from.
+class _ResultCache:
+    """Results of calls, keyed by the fingerprint of all that they came from.
 
-    JAX keeps traces of its own: of a user's `jax.jit`, or the body of a `scan`. They are left
-    behind, with these results, by a new `era`, which begins when some code is seen to have changed.
+    JAX keeps traces of its own, such as those of a user's `jax.jit` or of the body of a `scan`. The
+    `generation` is part of their keys, by way of a JAX user context, so a new one invalidates them.
     """
 
     def __init__(self) -> None:
         self.results: dict[int, object] = {}
-        self.era, self.in_era = 0, jax.make_user_context(None)
-        self._marks: WeakKeyDictionary[object, dict[str, int]] = WeakKeyDictionary()
+        self.generation, self.context = 0, jax.make_user_context(None)
+        self._hashes: WeakKeyDictionary[object, dict[str, int]] = WeakKeyDictionary()
+        self._has_unrecorded_code = False  # whether JAX may have traced code with no hash here
         self._lock = threading.Lock()
 
-    def notice_changes(self, reach: Reach) -> None:
+    def invalidate_if_changed(self, fingerprint: CodeFingerprint) -> None:
+        """Drop these results and JAX's traces, unless the code is known to be as it last was."""
         with self._lock:
-            has_changed = not reach.is_sure
-            for owner, name, mark in reach.parts:
-                marks = self._marks.setdefault(owner, {})
-                has_changed |= marks.get(name, mark) != mark
-                marks[name] = mark
+            has_changed, has_new_code = not fingerprint.is_reliable, False
+            if not fingerprint.is_complete:
+                self._hashes.clear()
+                self._has_unrecorded_code = True
+            for owner, name, new in fingerprint.definitions if fingerprint.is_complete else ():
+                hashes = self._hashes.setdefault(owner, {})
+                has_new_code |= name not in hashes
+                has_changed |= hashes.get(name, new) != new
+                hashes[name] = new
+            if has_changed or (has_new_code and self._has_unrecorded_code):
+                self.generation += 1
             if has_changed:
-                self.era += 1
                 self.results.clear()
 
-    def keep(self, mark: int, result: object) -> None:
+    def store(self, key: int, result: object) -> None:
         with self._lock:
-            self.results[mark] = result
-            if len(self.results) > _MOST_REMEMBERED:
+            self.results[key] = result
+            if len(self.results) > _MAX_RESULTS:
                 del self.results[next(iter(self.results))]
 
 
-_memory = _Memory()
-notice_changes = _memory.notice_changes
-is_first_look = ContextVar("is_first_look", default=False)  # at which slow checks are worth while
+_cache = _ResultCache()
+invalidate_if_changed = _cache.invalidate_if_changed
+is_first_look = ContextVar("is_first_look", default=False)  # whether slow checks are worth while
 
 
 def memoized_call(function: Callable[..., Result], *args: object) -> Result:
-    """`function(*args)`, or its result from when all within their reach was as it is now."""
+    """Return `function(*args)`, from the cache if nothing that they can reach has changed."""
     require_doubles()
-    before = Reach(function, args)
-    if before.is_sure and (known := _memory.results.get(before.mark)) is not None:
+    before = fingerprint_code(function, args)
+    if before.is_reliable and (known := _cache.results.get(before.hash)) is not None:
         return cast(Result, known)
-    notice_changes(before)
+    invalidate_if_changed(before)
     result = function(*args)
-    if before.is_sure and Reach(function, args).mark == before.mark:
-        _memory.keep(before.mark, result)
+    if before.is_reliable and fingerprint_code(function, args).hash == before.hash:
+        _cache.store(before.hash, result)
     return result
 
 
 def is_tracing_a_model() -> bool:
-    return _memory.in_era.value is not None
+    return _cache.context.value is not None
 
 
 @contextmanager
 def tracing_user_code() -> Iterator[None]:
     """Users' code is traced within this, once `memoized_call` has had a look at it."""
     try:
-        with _memory.in_era(_memory.era):
+        with _cache.context(_cache.generation):
             yield
     except (ValueError, NotImplementedError) as error:
         if isinstance(error, InputError):

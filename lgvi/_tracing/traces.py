@@ -19,8 +19,8 @@ from .._inputs.numbers import looks_rounded
 from .._trees import Tree, fingerprint, is_concrete
 from .._waiting import long_task
 from . import jaxprs
-from .memoization import is_first_look, memoized_call, notice_changes, tracing_user_code
-from .reach import Reach
+from .fingerprint import CodeFingerprint, fingerprint_code
+from .memoization import invalidate_if_changed, is_first_look, memoized_call, tracing_user_code
 
 _TRACED = float | np.ndarray | np.floating | jax.Array | Tracer
 _PURE = (
@@ -70,13 +70,14 @@ def trace_function(name: str, function: Callable[..., Tree], *outlined: Tree) ->
 
 
 def _checked_trace(name: str, function: Callable[..., Tree], outlined: Tree) -> Trace:
-    before = Reach(function, outlined)
-    trace, after = _trace(function, outlined), Reach(function, outlined)
-    if after.draws != before.draws:
+    before = fingerprint_code(function, outlined)
+    trace = _trace(function, outlined)
+    after = fingerprint_code(function, outlined) if before.is_complete else before
+    if after.rng_hash != before.rng_hash:
         raise InputError(f"{name} draws random numbers, and one draw would be frozen. {_PURE}")
     doubts = _single_precision(trace.jaxpr)
-    if after.mark != before.mark or not after.is_sure:
-        notice_changes(after)
+    if after.hash != before.hash or not after.is_reliable:
+        invalidate_if_changed(after)
         try:
             is_steady = _trace(function, outlined).key == trace.key
         except jax.errors.UnexpectedTracerError:  # it read what the first call left
@@ -87,10 +88,10 @@ def _checked_trace(name: str, function: Callable[..., Tree], outlined: Tree) -> 
                 f"reads a clock or random numbers. {_PURE}"
             )
         # A cache that has been filled changes no further.
-        if after.is_sure and Reach(function, outlined).mark != after.mark:
+        if after.is_reliable and fingerprint_code(function, outlined).hash != after.hash:
             doubts.append(f"{name} keeps state, which will not change as the run goes. {_PURE}")
     return trace._replace(
-        key=trace.key._replace(unseen=_unseen(trace.jaxpr, after)), doubts=tuple(doubts)
+        key=trace.key._replace(unseen=_untraced_code_key(trace.jaxpr, after)), doubts=tuple(doubts)
     )
 
 
@@ -118,11 +119,17 @@ def _trace(function: Callable[..., Tree], outlined: Tree) -> Trace:
     return Trace(jaxpr, outputs, TraceKey(key, jax.tree.structure(outputs)))
 
 
-def _unseen(jaxpr: ClosedJaxpr, reach: Reach) -> Hashable:
-    if reach.has_own_derivatives:
-        return reach.mark if reach.is_sure else object()
+def _untraced_code_key(jaxpr: ClosedJaxpr, code: CodeFingerprint) -> Hashable:
+    """Return a key for the derivative rules and callbacks that a trace holds but has not run.
+
+    It is None if there are none. If they cannot be identified, it is an object equal to no other.
+    """
+    if code.is_reliable and code.has_custom_derivatives:
+        return code.hash
+    if not code.is_reliable and jaxprs.may_have_user_derivatives(jaxpr):
+        return object()
     if any("callback" in name for name in jaxprs.primitives(jaxpr)):
-        return frozenset(id(owner) for owner, _, _ in reach.parts)
+        return frozenset(id(x) for x, _, _ in code.definitions) if code.is_complete else object()
     return None
 
 

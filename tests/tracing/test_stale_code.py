@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 import os
 import random
 import sys
@@ -11,12 +12,13 @@ import types
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from small_models import Load
 from systems import Oscillator, StringPendulum, flat
 
 import lgvi
-from lgvi._tracing import traces
+from lgvi._tracing import fingerprint, traces
 
 STIFFNESS = MASS = 1.0
 HERE = sys.modules[__name__]
@@ -131,6 +133,57 @@ def by_a_custom_derivative(patch):
     return Spring(), lambda: patch.setattr(HERE, "STIFFNESS", 4.0)
 
 
+def by_a_pandas_series(patch):
+    table = pd.Series({"k": 1.0})
+    return spring_with(lambda *_: table["k"])(), lambda: table.update({"k": 4.0})
+
+
+class Unreadable:
+    """An object that makes the fingerprint's walk raise an exception."""
+
+    def __init__(self, value):
+        self.value = value
+
+    def __getattribute__(self, name):
+        if name == "__dict__":
+            raise RuntimeError("This object cannot be inspected.")
+        return super().__getattribute__(name)
+
+
+def by_an_object_that_cannot_be_read(patch):
+    k = Unreadable(1.0)
+    return spring_with(lambda *_: k.value)(), lambda: setattr(k, "value", 4.0)
+
+
+def by_a_field_whose_module_is_no_string(patch):  # as in equinox.nn.MLP
+    class Material:
+        __module__ = property(lambda self: "materials")
+        k = 1.0
+
+    class Spring(spring_with(lambda self, _: self.material.k)):
+        material: object = None
+
+    return Spring(material=Material()), lambda: patch.setattr(Material, "k", 4.0)
+
+
+def beyond_the_budget(value):
+    """Return a list that ends in `value`, and whose end the fingerprint does not get to."""
+    return [*([i] for i in range(30_000)), value]
+
+
+def by_an_entry_beyond_the_budget(patch):
+    table = beyond_the_budget(1.0)
+    return spring_with(lambda *_: table[-1])(), lambda: table.append(4.0)
+
+
+def by_a_custom_derivative_beyond_the_budget(patch):
+    energy = jax.custom_jvp(lambda q: q**2 / 2)
+    energy.defjvps(lambda dq, _, q: STIFFNESS * q * dq)
+    table = beyond_the_budget(energy)
+    Spring = type("Spring", (Oscillator,), {"potential_energy": lambda self, t, q: table[-1](q)})
+    return Spring(), lambda: patch.setattr(HERE, "STIFFNESS", 4.0)
+
+
 @pytest.mark.filterwarnings("ignore:.*energy error")  # the custom derivative belies its function
 @pytest.mark.parametrize(
     "route",
@@ -149,6 +202,11 @@ def by_a_custom_derivative(patch):
         by_the_environment,
         by_a_jitted_helper,
         by_a_custom_derivative,
+        by_a_pandas_series,
+        by_an_object_that_cannot_be_read,
+        by_a_field_whose_module_is_no_string,
+        by_an_entry_beyond_the_budget,
+        by_a_custom_derivative_beyond_the_budget,
     ],
 )
 def test_a_changed_stiffness_is_seen(route, monkeypatch):
@@ -252,6 +310,64 @@ def test_what_has_not_changed_is_not_traced_again(monkeypatch):
     monkeypatch.setattr(jax, "make_jaxpr", None)
     # Critically damped
     assert end_of(Oscillator(stiffness=0.25), **options) == pytest.approx(1.5 / np.e**0.5, abs=1e-5)
+
+
+def test_a_callback_beyond_the_budget_is_not_stale():
+    table = beyond_the_budget(None)
+    call = lgvi.compiled(lambda x: jax.pure_callback(table[-1], x, x))
+    for function, expected in [(lambda x: x + 1, 4), (lambda x: x * x, 9)]:
+        table[-1] = function
+        assert call(3.0) == expected
+
+
+def test_a_jitted_helper_that_was_first_traced_beyond_the_budget(monkeypatch):
+    helper = jax.jit(lambda x: STIFFNESS * x)
+    table = beyond_the_budget(helper)
+    assert lgvi.compiled(lambda x: table[-1](x))(3.0) == 3
+    monkeypatch.setattr(HERE, "STIFFNESS", 4.0)
+    assert lgvi.compiled(lambda x: helper(x))(3.0) == 12
+
+
+def long_chain_of_calls():
+    """Return a function that leads to 3,000 others, as one of SymPy's does."""
+    scope = {"__name__": "large_package"}
+    for i in range(3000):
+        exec(
+            f"def f{i}(deep=False): return f{2 * i + 1}() + f{2 * i + 2}() if deep else 1.0", scope
+        )
+    return scope["f0"]
+
+
+@pytest.mark.parametrize("where", ["closure", "class"])
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda: functools.partial(pd.Series({"k": 1.0}).get, "k"),
+        long_chain_of_calls,
+        lambda: functools.partial(min, [1.0] * 300_000),
+    ],
+    ids=["pandas", "code", "data"],
+)
+def test_the_work_of_a_fingerprint_is_bounded(build, where, monkeypatch):
+    stiffness, visits = build(), itertools.count()
+    Spring = spring_with(lambda *_: stiffness())
+    value = Spring() if where == "class" else Spring.potential_energy
+    assert not fingerprint.fingerprint_code(value).is_reliable
+    visit = fingerprint._Walk.visit
+    monkeypatch.setattr(fingerprint._Walk, "visit", lambda *x: (next(visits), visit(*x))[1])
+    assert not fingerprint.fingerprint_code(value).is_reliable
+    assert next(visits) < (100 if where == "class" else 21_000)
+
+
+def test_an_incomplete_fingerprint_costs_a_trace_but_no_compilation():
+    table = beyond_the_budget(1.0)
+
+    def energy(x):  # JAX's and lgvi's own rules for derivatives do not change
+        return table[-1] * jax.nn.relu(x) + lgvi.SO3().exp(x * jnp.ones(3))[0, 0]
+
+    first, second = (traces.trace_function("", energy, traces.abstract_values(1.0)) for _ in "12")
+    assert first is not second
+    assert first.key == second.key
 
 
 def integral_controller():
