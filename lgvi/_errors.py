@@ -1,4 +1,4 @@
-"""The errors and the warning that users meet."""
+"""The exceptions and the warning that users meet, and helpers for their messages."""
 
 import difflib
 import inspect
@@ -8,11 +8,37 @@ from typing import Any
 
 
 class InputError(ValueError):
-    """Bad input. The message names the field and what it needs."""
+    """An error in what was given to lgvi. The message names the value and what it must be.
+
+    Example:
+        >>> try:
+        ...     lgvi.Power(lgvi.SO3(), 0)
+        ... except lgvi.InputError as error:
+        ...     print(error)
+        n must be a whole number, at least 1. Got 0.
+    """
 
 
 class SimulationError(RuntimeError):
-    """A run that could not go on. `trajectory` holds the part that was good."""
+    """An error in a run that could not go on. The message names the cause.
+
+    Args:
+        message: What went wrong.
+        trajectory: The part of the run that was good.
+
+    Attributes:
+        trajectory: That part, as a `Trajectory`; or None if there is none.
+
+    Example:
+        >>> class Cliff(lgvi.Model):  # its Lagrangian is NaN once t > 1
+        ...     group = lgvi.Euclidean()
+        ...     def lagrangian(self, t, q, v): return v**2 / 2 - q * jnp.sqrt(1 - t)
+        >>> try:
+        ...     lgvi.simulate(Cliff(), lgvi.State(0.0, 0.0, 1.0), step=0.03, duration=2)
+        ... except lgvi.SimulationError as error:
+        ...     print(round(float(error.trajectory.t[-1]), 2))
+        0.99
+    """
 
     def __init__(self, message: str, trajectory: Any = None) -> None:
         super().__init__(message)
@@ -20,16 +46,26 @@ class SimulationError(RuntimeError):
 
 
 class AccuracyWarning(UserWarning):
-    """A result that may be wrong. The message says from when, why, and what cures it.
+    """A warning that a result may be wrong. The message says from when, why, and the remedy.
 
-    That of a single run has the run as its `trajectory`.
+    Attributes:
+        trajectory: The `Trajectory`, if the warning is about a single run; otherwise None.
+
+    Example:
+        >>> import warnings
+        >>> with warnings.catch_warnings(action="error", category=lgvi.AccuracyWarning):
+        ...     try:
+        ...         lgvi.checks.number("radius", np.float32(6700000.3))
+        ...     except lgvi.AccuracyWarning as warning:
+        ...         print(warning)
+        radius is float32, so its ... may be off by ...
     """
 
     trajectory: object = None
 
 
 def warn_of_accuracy(message: str) -> None:
-    """At the line that called lgvi."""
+    """Issue an `AccuracyWarning` that points at the line which called lgvi."""
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] == "lgvi":
         frame, level = frame.f_back, level + 1
@@ -37,7 +73,7 @@ def warn_of_accuracy(message: str) -> None:
 
 
 def suggestion(name: object, known: Iterable[str]) -> str:
-    """A sentence that offers the nearest known name, or else all of them."""
+    """Return a sentence that suggests the nearest known name, or else lists them all."""
     known = list(known)
     nearest = difflib.get_close_matches(str(name), known, n=1)
     if nearest:

@@ -1,6 +1,6 @@
-"""The one way in which lgvi writes a file.
+"""Writes files atomically. Every file that lgvi writes goes through here.
 
-The content goes to a hidden draft, which takes the file's place in one atomic step once it is whole
+The content goes to a hidden draft, which replaces the file in one atomic rename once it is complete
 and on the disk. So a reader, a crash or a full disk meets the earlier file or the new one.
 """
 
@@ -21,28 +21,38 @@ from ._errors import InputError
 
 PathLike = str | os.PathLike[str]
 
-_LONGEST_NAME = 255  # bytes
-_LONGEST_HIDDEN_NAME = 128  # some encrypted file systems allow only 143
+_MAX_NAME_BYTES = 255  # bytes
+_MAX_HIDDEN_NAME_BYTES = 128  # some encrypted file systems allow only 143
 _PATIENCE_SECONDS = 4.5
 _RETRY_SECONDS = 0.05
-_NO_LOCKS = (errno.ENOSYS, errno.ENOLCK, errno.ENOTSUP, errno.EOPNOTSUPP)
+_LOCKS_UNSUPPORTED = (errno.ENOSYS, errno.ENOLCK, errno.ENOTSUP, errno.EOPNOTSUPP)
 
 
 class Destination:
-    """A file that only this object writes until it is closed, one whole version at a time.
+    """A file that is locked against other writers, and replaced one complete version at a time.
 
-    Windows refuses to replace a file that a reader has open. A version that meets this waits, and
-    the next one builds on it, so the work goes on. `settle` sees the last one into place.
+    Write each version to the path from `draft`, and then call `publish`. Windows refuses to replace
+    a file that a reader has open. A version that meets this stays pending, and the next one builds
+    on it, so the work goes on. Closing the file moves the last one into place.
+
+    Args:
+        path: The file. A symbolic link is followed.
+        overwrite: Whether it may exist already.
+        advice: Text to add to the error that says it exists.
+        mode: The permissions of a new file.
+
+    Raises:
+        InputError: If it cannot be written, exists and may not, or has another writer.
     """
 
     def __init__(
         self, path: PathLike, *, overwrite: bool = True, advice: str = "", mode: int = 0o666
     ) -> None:
-        self.path, self._mode = _checked(path), mode
-        self._drafts = [_hidden(self.path, "draft"), _hidden(self.path, "draft2")]
-        self._waiting: Path | None = None
+        self.path, self._mode = _checked_target(path), mode
+        self._drafts = [_hidden_sibling(self.path, "draft"), _hidden_sibling(self.path, "draft2")]
+        self._pending: Path | None = None
         with ExitStack() as stack:
-            stack.enter_context(_locked(self.path))
+            stack.enter_context(_write_lock(self.path))
             if self.path.exists() and not overwrite:
                 raise InputError(
                     f"{path} exists. Choose another name, or pass --overwrite "
@@ -59,11 +69,11 @@ class Destination:
 
     @property
     def latest(self) -> Path:
-        """Where the last whole version is."""
-        return self._waiting or self.path
+        """The path of the last complete version."""
+        return self._pending or self.path
 
     def draft(self, *, copy: bool = False) -> Path:
-        """Where to write the next version. It starts empty, or as a copy of the last one."""
+        """Create the next version's file, empty or as a copy of the last, and return its path."""
         draft = self._drafts[0]
         _remove(draft)
         draft.touch(0o600 if self.path.exists() else self._mode, exist_ok=False)
@@ -72,28 +82,32 @@ class Destination:
         return draft
 
     def publish(self) -> None:
-        """The draft is whole, and closed."""
+        """Make the draft, which must be complete and closed, the latest version."""
         draft = self._drafts[0]
         with draft.open("r+b") as file:
             os.fsync(file.fileno())
         _copy_permissions(self.path, draft)
-        if _replaced(draft, self.path):
-            self._waiting = None
+        if _try_replace(draft, self.path):
+            self._pending = None
         else:
-            self._waiting = draft
+            self._pending = draft
             self._drafts.reverse()
-        _remove(*(other for other in self._drafts if other != self._waiting))
+        _remove(*(other for other in self._drafts if other != self._pending))
 
     def settle(self, seconds: float | None = None) -> None:
-        """No more versions come. Wait for the last to take its place, or else rename it."""
-        if self._waiting is None:
+        """Move a pending version into place, trying for this many seconds. None may follow it.
+
+        Raises:
+            PermissionError: If the time runs out. The version is then kept under another name.
+        """
+        if self._pending is None:
             return
-        kept, self._waiting = self._waiting, None
+        kept, self._pending = self._pending, None
         self._drafts.remove(kept)
         with suppress(OSError):  # first, so that it can be found however the wait ends
-            kept = kept.rename(_free_name(self.path))
+            kept = kept.rename(_unused_name(self.path))
         deadline = time.monotonic() + (_PATIENCE_SECONDS if seconds is None else seconds)
-        while not _replaced(kept, self.path):
+        while not _try_replace(kept, self.path):
             if time.monotonic() > deadline:
                 raise PermissionError(
                     f"{self.path} cannot be replaced: another program has it open, or it is "
@@ -102,13 +116,14 @@ class Destination:
             time.sleep(_RETRY_SECONDS)
 
     def close(self, seconds: float | None = None) -> None:
+        """Move a pending version into place, remove the drafts, and release the lock."""
         with self._release:
             self.settle(seconds)
 
 
 @contextmanager
 def replacing(path: PathLike, *, overwrite: bool = True) -> Iterator[Path]:
-    """A draft to write, which takes the place of `path` if the block ends well."""
+    """Yield the path of a draft, which replaces `path` unless the block raises an exception."""
     with Destination(path, overwrite=overwrite) as file:
         exists = file.path.exists()
         if exists and not os.access(file.path, os.W_OK):
@@ -124,37 +139,39 @@ def replacing(path: PathLike, *, overwrite: bool = True) -> Iterator[Path]:
 
 
 def write_if_possible(path: Path, content: bytes) -> None:
-    """For a cache: the file is private, and any difficulty leaves things as they are."""
+    """Write a file that only its owner can read, and ignore any failure, as suits a cache."""
     with suppress(OSError, InputError), Destination(path, mode=0o600) as file:
         file.draft().write_bytes(content)
         file.publish()
-        file._waiting = None
+        file._pending = None
 
 
 def with_ending(path: PathLike, ending: str) -> Path:
-    """The path with another suffix, and its stem shortened if the name would be too long."""
-    return Path(path).with_name(_fitted(Path(path).stem, ending, _LONGEST_NAME))
+    """Return the path with another suffix, and its stem shortened if the name is too long."""
+    return Path(path).with_name(_truncate_name(Path(path).stem, ending, _MAX_NAME_BYTES))
 
 
-def _fitted(stem: str, ending: str, most_bytes: int) -> str:
-    if len(os.fsencode(stem + ending)) > most_bytes:  # a digest keeps apart names that start alike
+def _truncate_name(stem: str, ending: str, max_bytes: int) -> str:
+    """Return stem + ending, with the stem cut short if the name would exceed `max_bytes`."""
+    if len(os.fsencode(stem + ending)) > max_bytes:  # a digest keeps apart names that start alike
         ending = f"~{hashlib.sha256(os.fsencode(os.path.normcase(stem))).hexdigest()[:12]}{ending}"
-        while stem and len(os.fsencode(stem + ending)) > most_bytes:
+        while stem and len(os.fsencode(stem + ending)) > max_bytes:
             stem = stem[:-1]
     return stem + ending
 
 
-def _hidden(target: Path, role: str) -> Path:
-    return target.with_name(_fitted(f".{target.name}", f".{role}", _LONGEST_HIDDEN_NAME))
+def _hidden_sibling(target: Path, role: str) -> Path:
+    return target.with_name(_truncate_name(f".{target.name}", f".{role}", _MAX_HIDDEN_NAME_BYTES))
 
 
-def _free_name(target: Path) -> Path:
+def _unused_name(target: Path) -> Path:
+    """Return the first of name.1.ext, name.2.ext, … that does not exist."""
     names = (with_ending(target, f".{n}{target.suffix[:16]}") for n in itertools.count(1))
     return next(name for name in names if not os.path.lexists(name))
 
 
-def _checked(path: PathLike) -> Path:
-    """A link is written through, not replaced."""
+def _checked_target(path: PathLike) -> Path:
+    """Validate and return the real path to write, so that a link is followed and not replaced."""
     target = Path(os.path.realpath(path))
     if os.path.exists(target) and not os.path.isfile(target):
         raise InputError(f"{path} is not a regular file. Give the name of a file to write.")
@@ -169,9 +186,9 @@ def _checked(path: PathLike) -> Path:
 
 
 @contextmanager
-def _locked(target: Path) -> Iterator[None]:
-    """Keeps a second writer away. The system lets go of the lock if the process is killed."""
-    path, cure = _hidden(target, "lock"), "Wait for it, or stop it."
+def _write_lock(target: Path) -> Iterator[None]:
+    """Hold a lock that keeps other writers away. The system frees it if the process is killed."""
+    path, advice = _hidden_sibling(target, "lock"), "Wait for it, or stop it."
     with ExitStack() as stack:
         try:
             try:
@@ -181,23 +198,23 @@ def _locked(target: Path) -> Iterator[None]:
                 # While it is held, or the next writer could lose it. On Windows, filelock does it.
                 stack.callback(_remove, path)
             except OSError as error:
-                if error.errno not in _NO_LOCKS:
+                if error.errno not in _LOCKS_UNSUPPORTED:
                     raise
                 _remove(path)  # on some network file systems, only a file's presence can tell
-                path = _hidden(target, "writing")
-                cure += f" If there is none, delete {path}."
+                path = _hidden_sibling(target, "writing")
+                advice += f" If there is none, delete {path}."
                 stack.enter_context(
                     filelock.SoftFileLock(path, 2 * _RETRY_SECONDS, thread_local=False)
                 )
         except filelock.Timeout:
-            raise InputError(f"Another run is writing {target}. {cure}") from None
+            raise InputError(f"Another run is writing {target}. {advice}") from None
         except OSError as error:
             raise InputError(f"{target} cannot be written: {error.strerror}.") from None
         yield
 
 
 def _copy_permissions(source: Path, draft: Path) -> None:
-    """As far as the user's rights and the file system allow."""
+    """Give the draft the source's owner and permissions, as far as the system allows."""
     with suppress(OSError):
         status = source.stat()
         if hasattr(os, "chown"):
@@ -208,8 +225,8 @@ def _copy_permissions(source: Path, draft: Path) -> None:
         os.utime(draft)
 
 
-def _replaced(draft: Path, target: Path) -> bool:
-    """False if it is refused in a way that may pass."""
+def _try_replace(draft: Path, target: Path) -> bool:
+    """Rename the draft to the target. Return False if that is refused for a passing reason."""
     try:
         os.replace(draft, target)
     except OSError as error:

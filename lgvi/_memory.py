@@ -1,4 +1,4 @@
-"""How much memory this process can count on, and when to look for garbage in it."""
+"""Finds how much memory this process may use, and pauses the garbage collector."""
 
 import contextlib
 import gc
@@ -6,17 +6,17 @@ import os
 from collections.abc import Iterator
 from pathlib import Path
 
-_ASSUMED = 2**34  # where the system does not say
-_CONTAINER = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_DEFAULT_BYTES = 2**34  # where the system does not say
+_CGROUP_LIMIT_FILES = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
 def memory_limit() -> int:
-    """In bytes: the least of the machine's, its container's, and what `ulimit` allows."""
+    """Return the least of the machine's memory, its container's and `ulimit`'s, in bytes."""
     try:
         limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
     except (AttributeError, ValueError):
-        limits = [_ASSUMED]
-    for path in _CONTAINER:
+        limits = [_DEFAULT_BYTES]
+    for path in _CGROUP_LIMIT_FILES:
         with contextlib.suppress(OSError, ValueError):
             limits.append(int(Path(path).read_text(encoding="ascii")))
     with contextlib.suppress(ImportError):
@@ -27,12 +27,16 @@ def memory_limit() -> int:
 
 
 def gigabytes(size: float) -> str:
+    """Format a number of bytes for a message, as in "1.5 GB"."""
     return f"{size / 1e9:,.1f} GB"
 
 
 @contextlib.contextmanager
 def collector_paused() -> Iterator[None]:
-    """Around work that makes many lasting objects, which it would search again and again."""
+    """Disable the garbage collector around work that makes many long-lived objects.
+
+    The collector would otherwise search them again and again.
+    """
     was_enabled = gc.isenabled()
     gc.disable()
     try:

@@ -1,4 +1,4 @@
-"""A long wait says what it is for, and a signal can end it."""
+"""Tells the user what a long wait is for, and keeps the wait interruptible by a signal."""
 
 import logging
 import threading
@@ -13,75 +13,88 @@ import jax
 Result = TypeVar("Result")
 
 LONG_SECONDS = 4.0
-_BRIEF_SECONDS = 0.5  # a wait that ends sooner is not worth a line, and a pause ends no spell
+_BRIEF_SECONDS = (
+    0.5  # a wait that ends sooner is not worth a line, and a shorter gap joins two waits
+)
 _POLL_SECONDS = 0.1  # on Windows no signal breaks a wait for a lock
 
 _log = logging.getLogger("lgvi")
 
 
 def say(text: str) -> None:
-    """To standard error, unless the program has set up logging to do otherwise."""
+    """Log a message, which goes to standard error unless the program has configured logging."""
     _log.warning("lgvi: %s", text)
 
 
-class _Spell:
-    """Waits that follow each other, which feel like one. A single thread speaks for them all."""
+class _TaskMonitor:
+    """The tasks under way, and one thread that reports them once the user has waited long.
+
+    Tasks that follow each other closely count as one wait.
+    """
 
     def __init__(self) -> None:
-        self.open: dict[object, tuple[str, float, int]] = {}  # each one's purpose, start and thread
+        self.tasks: dict[
+            object, tuple[str, float, int]
+        ] = {}  # each one's purpose, start and thread
         self._lock, self._watcher = threading.Lock(), threading.Thread()
         self._last_ended = 0.0
 
     def enter(self, purpose: str) -> object:
+        """Register a task, make sure that the thread runs, and return a token for `leave`."""
         with self._lock:
-            self.open[ticket := object()] = purpose, time.monotonic(), threading.get_ident()
+            self.tasks[token := object()] = purpose, time.monotonic(), threading.get_ident()
             if not self._watcher.is_alive():
                 self._watcher = threading.Thread(target=self._watch, name="lgvi", daemon=True)
                 self._watcher.start()
-        return ticket
+        return token
 
-    def leave(self, ticket: object) -> None:
+    def leave(self, token: object) -> None:
         self._last_ended = time.monotonic()
-        del self.open[ticket]
+        del self.tasks[token]
 
     def _watch(self) -> None:
-        began, said = time.monotonic(), set()
+        """Report each slow task's purpose once, until no task has run for a while."""
+        began, reported = time.monotonic(), set()
         while True:
             time.sleep(_POLL_SECONDS)
-            now, waits = time.monotonic(), list(self.open.values())
-            if not waits and now - self._last_ended > _BRIEF_SECONDS:
+            now, running = time.monotonic(), list(self.tasks.values())
+            if not running and now - self._last_ended > _BRIEF_SECONDS:
                 with self._lock:
-                    if not self.open:
+                    if not self.tasks:
                         self._watcher = threading.Thread()
                         return
-            ripe = [purpose for purpose, since, _ in waits if now - since > _BRIEF_SECONDS]
-            if ripe and now - began > LONG_SECONDS and ripe[-1] not in said:
-                said.add(ripe[-1])
-                say(f"{ripe[-1]} ...")
+            slow = [purpose for purpose, since, _ in running if now - since > _BRIEF_SECONDS]
+            if slow and now - began > LONG_SECONDS and slow[-1] not in reported:
+                reported.add(slow[-1])
+                say(f"{slow[-1]} ...")
 
 
-_spell = _Spell()
+_monitor = _TaskMonitor()
 
 
 @contextmanager
 def long_task(purpose: str) -> Iterator[None]:
-    """Around work that may be long, and that can be dropped at any point with nothing lost."""
-    ticket = _spell.enter(purpose)
+    """Mark work that may be long, and that can be abandoned at any point with nothing lost.
+
+    If the wait grows long, its purpose is logged.
+    """
+    token = _monitor.enter(purpose)
     try:
         yield
     finally:
-        _spell.leave(ticket)
+        _monitor.leave(token)
 
 
 def is_waiting() -> bool:
-    """Whether this thread is."""
-    return any(thread == threading.get_ident() for *_, thread in list(_spell.open.values()))
+    """Return whether this thread is within a `long_task`."""
+    return any(thread == threading.get_ident() for *_, thread in list(_monitor.tasks.values()))
 
 
 def run_interruptibly(purpose: str, work: Callable[[], Result]) -> Result:
-    """For work in machine code, during which Python would hear no signal.
+    """Return `work()`, run in another thread so that the main one can handle Ctrl-C.
 
-    It goes to another thread, so it must trace no user's code: JAX's settings are by thread.
+    This is for work in machine code, during which Python handles no signal. It must trace no user's
+    code, since JAX's settings are local to a thread.
     """
     with long_task(purpose):
         if threading.current_thread() is not threading.main_thread():

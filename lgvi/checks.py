@@ -1,10 +1,15 @@
 """Checks for a model's fields and for the arguments of its `initial_state`.
 
-Each takes a name and a value, and gives the value back in double precision, or raises an
-`InputError` that names it. Under `jit`, `grad` or `vmap` only the shape is checked.
+Each takes a name and a value, and returns the value in double precision, or raises an `InputError`
+that names it. So each can be the `check` of `lgvi.field`. Under `jit`, `grad` or `vmap` only the
+shape is checked.
 
 A quantity becomes plain numbers, in SI or in the `unit` that is asked for, and an attitude in any
 form becomes a matrix.
+
+Example:
+    >>> lgvi.checks.positive("mass", 2)
+    2.0
 """
 
 import sys
@@ -14,8 +19,8 @@ from typing import Any
 import numpy as np
 
 from ._errors import InputError
-from ._inputs.attitudes import COMPUTED, TYPED, matrices, rotations
-from ._inputs.numbers import real, shown
+from ._inputs.attitudes import ROUNDOFF_TOLERANCE, TYPED_TOLERANCE, matrices, rotations
+from ._inputs.numbers import real, short_repr
 from ._trees import Tree, is_concrete
 from .typing import Array, Given
 
@@ -37,26 +42,76 @@ _IDENTITY = np.eye(3)
 
 
 def require(name: str, holds: Callable[..., object], need: str, *values: Tree) -> None:
-    """Raise "<name> must <need>" unless `holds(*values)`, where the values are known."""
+    """Check a condition on values, unless they are traced.
+
+    Args:
+        name: What the error message calls the first value.
+        holds: A function of the values, as NumPy arrays, whose result must be true throughout.
+        need: The end of the message "<name> must <need>".
+        *values: The arguments of `holds`. The message shows the first.
+
+    Raises:
+        InputError: If the condition does not hold.
+
+    Example:
+        >>> try:
+        ...     lgvi.checks.require("inner", lambda a, b: a < b, "be less than outer", 3.0, 2.0)
+        ... except lgvi.InputError as error:
+        ...     print(error)
+        inner must be less than outer. Got 3.0.
+    """
     if is_concrete(values) and not np.asarray(holds(*map(np.asarray, values))).all():
-        raise InputError(f"{name} must {need}. Got {shown(values[0])}.")
+        raise InputError(f"{name} must {need}. Got {short_repr(values[0])}.")
 
 
 def array(
     name: str, value: Given, shape: tuple[int, ...] | None = None, *, unit: str = ""
 ) -> Array:
-    """Finite real numbers, of the given shape if there is one."""
+    """Check that a value is an array of finite real numbers.
+
+    Args:
+        name: What the error message calls the value.
+        value: Numbers, nested lists of them, a quantity, or an attitude.
+        shape: The shape that it must have, or None for any.
+        unit: The unit to convert a quantity to, such as "km". The default is SI.
+
+    Returns:
+        A float64 array: NumPy's, or JAX's if the value is traced.
+
+    Raises:
+        InputError: If it is not real and finite, or has another shape, or a unit of another kind.
+
+    Example:
+        >>> lgvi.checks.array("gains", [1, 2], (2,))
+        array([1., 2.])
+    """
     result = real(name, matrices(name, value), unit)
     if shape is not None and result.shape != shape:
         wanted = f"have shape {shape}" if shape else "be a single number"
         raise InputError(f"{name} must {wanted}. Got shape {result.shape}.")
     if isinstance(result, np.ndarray) and not np.isfinite(result).all():
-        raise InputError(f"{name} must be finite. Got {shown(result)}.")
+        raise InputError(f"{name} must be finite. Got {short_repr(result)}.")
     return result
 
 
 def number(name: str, value: Given, *, unit: str = "") -> Any:
-    """One finite number."""
+    """Check that a value is one finite real number.
+
+    Args:
+        name: What the error message calls the value.
+        value: A number or a quantity.
+        unit: The unit to convert a quantity to, such as "km". The default is SI.
+
+    Returns:
+        A float, or a JAX scalar if the value is traced.
+
+    Raises:
+        InputError: If it is not one finite number, or has a unit of another kind.
+
+    Example:
+        >>> lgvi.checks.number("delay", np.timedelta64(2, "m"), unit="s")
+        120.0
+    """
     if type(value) in (float, np.float64, int) and abs(value) <= sys.float_info.max:
         return float(value)
     result = array(name, value, (), unit=unit)
@@ -64,21 +119,67 @@ def number(name: str, value: Given, *, unit: str = "") -> Any:
 
 
 def positive(name: str, value: Given) -> Any:
-    """One number above zero."""
+    """Check that a value is one finite number above zero.
+
+    Args:
+        name: What the error message calls the value.
+        value: A number or a quantity.
+
+    Returns:
+        A float in SI units, or a JAX scalar if the value is traced.
+
+    Raises:
+        InputError: If it is not such a number.
+
+    Example:
+        >>> lgvi.checks.positive("mass", 2)
+        2.0
+    """
     result = number(name, value)
     require(name, lambda x: x > 0, "be positive", result)
     return result
 
 
 def non_negative(name: str, value: Given) -> Any:
-    """One number that is zero or more."""
+    """Check that a value is one finite number that is zero or more.
+
+    Args:
+        name: What the error message calls the value.
+        value: A number or a quantity.
+
+    Returns:
+        A float in SI units, or a JAX scalar if the value is traced.
+
+    Raises:
+        InputError: If it is not such a number.
+
+    Example:
+        >>> lgvi.checks.non_negative("damping", 0)
+        0.0
+    """
     result = number(name, value)
     require(name, lambda x: x >= 0, "be zero or positive", result)
     return result
 
 
 def count(name: str, value: Given, least: int = 1) -> int:
-    """A whole number. It shapes the computation, so it cannot be traced."""
+    """Check that a value is a whole number. It shapes the computation, so it cannot be traced.
+
+    Args:
+        name: What the error message calls the value.
+        value: An int, or another number with a whole value.
+        least: The smallest value allowed.
+
+    Returns:
+        A Python int.
+
+    Raises:
+        InputError: If it is not whole, is below `least`, is a bool, or is traced.
+
+    Example:
+        >>> lgvi.checks.count("elements", 20.0)
+        20
+    """
     if type(value) is int and value >= least:
         return value
     if not is_concrete(value):
@@ -91,21 +192,67 @@ def count(name: str, value: Given, least: int = 1) -> int:
 
 
 def choice(name: str, value: Given, options: Sequence[str | int]) -> Any:
-    """One of the options."""
+    """Check that a value is one of some options.
+
+    Args:
+        name: What the error message calls the value.
+        value: A string or an int.
+        options: The values allowed.
+
+    Returns:
+        The value.
+
+    Raises:
+        InputError: If it is none of them.
+
+    Example:
+        >>> lgvi.checks.choice("reel", "free", ["free", "locked"])
+        'free'
+    """
     if not isinstance(value, str | int) or value not in options:
         raise InputError(f"{name} must be {' or '.join(map(repr, options))}. Got {value!r}.")
     return value
 
 
 def function(name: str, value: Given) -> Any:
-    """Something to call. A scenario holds no code, so it can come only from Python."""
+    """Check that a value can be called. A scenario holds no code, so it must come from Python.
+
+    Args:
+        name: What the error message calls the value.
+        value: A function, or any other callable.
+
+    Returns:
+        The value.
+
+    Raises:
+        InputError: If it is not callable.
+
+    Example:
+        >>> lgvi.checks.function("profile", abs)(-3)
+        3
+    """
     if not callable(value):
-        raise InputError(f"{name} must be a function, given from Python. Got {shown(value)}.")
+        raise InputError(f"{name} must be a function, given from Python. Got {short_repr(value)}.")
     return value
 
 
 def vector(name: str, value: Given) -> Array:
-    """Three numbers. A single 0 stands for the zero vector."""
+    """Check that a value is a vector of three finite numbers.
+
+    Args:
+        name: What the error message calls the value.
+        value: Three numbers or a quantity. A single 0 stands for the zero vector.
+
+    Returns:
+        A float64 array of shape (3,), in SI units.
+
+    Raises:
+        InputError: If it is not such a vector.
+
+    Example:
+        >>> lgvi.checks.vector("offset", 0)
+        array([0., 0., 0.])
+    """
     result = real(name, value)
     if result.shape == () and is_concrete(result) and result == 0:
         return np.zeros(3)
@@ -113,7 +260,22 @@ def vector(name: str, value: Given) -> Array:
 
 
 def inertia(name: str, value: Given) -> Array:
-    """Three principal values or a symmetric positive definite matrix. Gives the matrix."""
+    """Check that a value is an inertia tensor.
+
+    Args:
+        name: What the error message calls the value.
+        value: Three principal moments, or a 3×3 matrix.
+
+    Returns:
+        The 3×3 matrix in SI units, made exactly symmetric.
+
+    Raises:
+        InputError: If it has another shape, or is not symmetric and positive definite.
+
+    Example:
+        >>> lgvi.checks.inertia("inertia", [1, 2, 3]).tolist()
+        [[1.0, 0.0, 0.0], [0.0, 2.0, 0.0], [0.0, 0.0, 3.0]]
+    """
     J = array(name, real(name, value))
     if J.shape not in ((3,), (3, 3)):
         raise InputError(f"{name} must be 3 principal values or a 3×3 matrix. Got shape {J.shape}.")
@@ -127,22 +289,37 @@ def inertia(name: str, value: Given) -> Array:
 
 
 def rotation(name: str, value: Given) -> Array:
-    """An attitude in any form. Gives the matrix, or the nearest to one typed to a few decimals.
+    """Check that a value is an attitude.
 
-    The forms are a 3×3 matrix, a SciPy `Rotation`, and the dicts
-    `{"quaternion": ..., "order": "wxyz"}`, `{"rotation_vector": ...}` and
-    `{"euler": ..., "sequence": "ZYX", "degrees": True}`.
+    Args:
+        name: What the error message calls the value.
+        value: A 3×3 matrix, a SciPy `Rotation`, or one of these dicts:
+            `{"quaternion": ..., "order": "wxyz"}`, `{"rotation_vector": ...}`,
+            `{"euler": ..., "sequence": "ZYX", "degrees": True}`.
+
+    Returns:
+        The rotation matrix. For a matrix that was typed to a few decimals, it is the nearest
+        rotation.
+
+    Raises:
+        InputError: If it has none of these forms, or is a matrix that is not orthonormal to three
+            decimals with determinant +1.
+
+    Example:
+        >>> R = lgvi.checks.rotation("attitude", {"quaternion": [0, 0, 0, 1], "order": "wxyz"})
+        >>> np.diag(R).tolist()  # half a turn about z
+        [-1.0, -1.0, 1.0]
     """
     R = array(name, rotations(name, value))
     if not is_concrete(R):
         return R
     error = abs(R.T @ R - _IDENTITY).max()
-    if not (error <= TYPED and np.linalg.det(R) > 0):
+    if not (error <= TYPED_TOLERANCE and np.linalg.det(R) > 0):
         raise InputError(
             f"{name} must be a rotation matrix: orthonormal columns, to three decimals, and "
-            f"determinant +1. Got {shown(R)}."
+            f"determinant +1. Got {short_repr(R)}."
         )
-    if error <= COMPUTED:
+    if error <= ROUNDOFF_TOLERANCE:
         return R
     left, _, right = np.linalg.svd(R)
     return left @ right

@@ -1,6 +1,21 @@
-"""Names for what lgvi's functions take and give.
+"""Type aliases for what lgvi's functions take and return.
 
-The shape of an element or a velocity depends on its group, so a type checker cannot know it.
+The structure of an element or a velocity depends on its group, so a type checker cannot know it.
+Those aliases are `Any`, and serve the reader.
+
+Attributes:
+    Array: An array of NumPy or JAX, concrete or traced.
+    Scalar: A single number or boolean, concrete or traced.
+    Element: An element of a Lie group: an array, or a dict of elements by factor.
+    Configuration: The element q that says where a model is.
+    Velocity: An element of the Lie algebra: an array, or a dict of velocities by factor.
+    Covector: A momentum, a force or an impulse, shaped like a velocity.
+    Given: A value as a user gives it, before any check: a list, a quantity, a `Rotation`.
+
+Example:
+    >>> from lgvi.typing import Configuration, Scalar
+    >>> def height(t: Scalar, q: Configuration) -> Scalar:
+    ...     return q[2]
 """
 
 from typing import Any, TypeAlias
@@ -10,10 +25,10 @@ import numpy as np
 
 __all__ = ["Array", "Configuration", "Covector", "Element", "Given", "Scalar", "Velocity"]
 
-Array: TypeAlias = jax.Array | np.ndarray  # known, or traced
-Scalar: TypeAlias = float | Array  # a single number or flag
-Element: TypeAlias = Any  # of a Lie group: an array, or a dict of elements by factor
-Configuration: TypeAlias = Element  # q: the element that says where a model is
-Velocity: TypeAlias = Any  # in the group's algebra: an array, or a dict of velocities by factor
-Covector: TypeAlias = Any  # a momentum, a force or an impulse, shaped like a velocity
-Given: TypeAlias = Any  # as a user holds it, before a check: a list, a quantity, a Rotation, ...
+Array: TypeAlias = jax.Array | np.ndarray
+Scalar: TypeAlias = float | Array
+Element: TypeAlias = Any
+Configuration: TypeAlias = Element
+Velocity: TypeAlias = Any
+Covector: TypeAlias = Any
+Given: TypeAlias = Any

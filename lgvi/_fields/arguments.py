@@ -1,4 +1,7 @@
-"""Hands a user's code plain numbers and matrices, in the units of its glossary."""
+"""Converts the arguments of a user's method to plain numbers and matrices.
+
+Quantities are converted to the units that the class's glossary gives.
+"""
 
 import functools
 import inspect
@@ -8,15 +11,15 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._inputs.attitudes import as_scipys, matrices, wants_scipys
+from .._inputs.attitudes import as_scipy_transform, matrices, wants_scipys
 from .._inputs.numbers import plain
-from .._inputs.units import PACKAGES, packages_of
+from .._inputs.units import UNIT_PACKAGES, packages_of
 from .._trees import Tree
 from ..typing import Given
 
 
 def unit_of(cls: type, name: str) -> str:
-    """By the glossary, or ""."""
+    """Return the unit that the glossary of the class, or of a base, gives for a name; or ""."""
     for owner in cls.__mro__:
         if name in (glossary := vars(owner).get("glossary", ())):
             entry = glossary[name]
@@ -24,19 +27,26 @@ def unit_of(cls: type, name: str) -> str:
     return ""
 
 
-def is_array(value: object) -> bool:
+def is_array_like(value: object) -> bool:
+    """Return whether the value is a number, an array, or nested sequences of those."""
     leaves = jax.tree.leaves(value, is_leaf=lambda item: isinstance(item, dict))
     numbers = int | float | np.number | np.ndarray | jax.Array
     return bool(leaves) and all(isinstance(leaf, numbers) for leaf in leaves)
 
 
-def call_plainly(function: Callable[..., Any], converted: dict[str, Tree], given: Given) -> Any:
-    """Code that was written for quantities or Rotations trips over numbers, and then gets those."""
+def call_with_fallback(
+    function: Callable[..., Any], converted: dict[str, Tree], given: Given
+) -> Any:
+    """Call the function with the converted arguments, and if that fails, with those given.
+
+    Code that was written for quantities or `Rotation`s raises an exception on plain numbers, and so
+    gets the originals.
+    """
     try:
         return function(**converted)
     except (AttributeError, TypeError, ValueError) as error:
-        tripped = not isinstance(error, ValueError) or packages_of(error) & PACKAGES
-        if not tripped or all(converted[key] is given[key] for key in given):
+        expects_originals = not isinstance(error, ValueError) or packages_of(error) & UNIT_PACKAGES
+        if not expects_originals or all(converted[key] is given[key] for key in given):
             raise
         return function(**given)
 
@@ -55,9 +65,9 @@ def convert_arguments(cls: type, method: str) -> None:
     keyword_defaults = {
         p.name: p.default for p in parameters if p.name in defaults and p.kind > p.POSITIONAL_ONLY
     }
-    wants_array = {name for name, default in defaults.items() if is_array(default)}
+    wants_array = {name for name, default in defaults.items() if is_array_like(default)}
     # Code that expects Rotations composes them with *, which on matrices multiplies the entries.
-    keeps_scipys = {p.name for p in parameters if wants_scipys(p.annotation, p.default)}
+    wants_scipy = {p.name for p in parameters if wants_scipys(p.annotation, p.default)}
 
     def inherited(self: Any, /, *args: Given, **keywords: Given) -> Any:
         return getattr(super(cls, self), method)(*args, **keywords)
@@ -65,7 +75,7 @@ def convert_arguments(cls: type, method: str) -> None:
     target = function if method in vars(cls) else inherited
 
     @functools.wraps(function)
-    def converting(self: object, /, *args: Given, **keywords: Given) -> Any:
+    def wrapper(self: object, /, *args: Given, **keywords: Given) -> Any:
         names = [*positions, *(f"argument {i + 1}" for i in range(len(positions), len(args)))]
         given = dict(zip(names, args, strict=False))
         if given.keys() & keywords.keys():
@@ -75,8 +85,8 @@ def convert_arguments(cls: type, method: str) -> None:
             return target(self, *[values.pop(name) for name in names[: len(args)]], **values)
 
         def convert(name: str, value: Given) -> Tree:
-            if name in keeps_scipys:
-                return as_scipys(name, value)
+            if name in wants_scipy:
+                return as_scipy_transform(name, value)
             value = matrices(name, value, wants_array=name in wants_array)
             return plain(name, value, unit_of(type(self), name))
 
@@ -85,7 +95,7 @@ def convert_arguments(cls: type, method: str) -> None:
         for name, default in keyword_defaults.items():
             if name not in given and (value := convert(name, default)) is not default:
                 given[name], converted[name] = default, value
-        return call_plainly(call, converted, given)
+        return call_with_fallback(call, converted, given)
 
-    converting._converts = converting  # type: ignore[attr-defined]
-    setattr(cls, method, converting)
+    wrapper._converts = wrapper  # type: ignore[attr-defined]
+    setattr(cls, method, wrapper)

@@ -1,4 +1,8 @@
-"""Makes a class's annotations the fields of a frozen dataclass that is also a JAX pytree."""
+"""Makes a class's annotations the fields of a frozen dataclass that is also a JAX pytree.
+
+A field that holds numbers is data: a leaf, which is traced. Any other is static: a part of the
+pytree's structure, so that a new value compiles anew.
+"""
 
 import abc
 import dataclasses
@@ -16,27 +20,49 @@ import numpy as np
 
 from .. import checks
 from .._errors import InputError, suggestion
-from .._inputs.attitudes import as_scipys, is_scipys, matrices, wants_scipys
-from .._inputs.numbers import SIMPLE, plain, real, require_doubles
+from .._inputs.attitudes import as_scipy_transform, is_scipys, matrices, wants_scipys
+from .._inputs.numbers import SIMPLE, plain, real, require_x64
 from .._trees import Static, Tree, is_concrete
 from ..typing import Given, Scalar
-from .arguments import call_plainly, convert_arguments, is_array, unit_of
+from .arguments import call_with_fallback, convert_arguments, is_array_like, unit_of
 
 Check = Callable[[str, Given], Tree]
-_OPTIONS = {"check", "switch"}
+_FIELD_OPTIONS = {"check", "switch"}
 _NUMBERS = int | float | complex | np.ndarray | np.number | jax.Array
 
 
 class ArgumentError(InputError, TypeError):
-    """A missing or unknown keyword: bad input to us, and a TypeError to Python."""
+    """A missing or unknown keyword: an `InputError` that is also a TypeError, as Python expects."""
 
 
 def field(
     default: Given = dataclasses.MISSING, *, check: Check | None = None, switch: bool = False
 ) -> Any:
-    """Declare a field whose value passes through `check(name, value)`. See `lgvi.checks`.
+    """Declare a field of a model or a force that has a check, or is a switch.
 
-    A `switch` is the size of an optional term. At zero, `is_off` tells the model to leave it out.
+    Args:
+        default: The default value, which may be an array. Without one the field is required.
+        check: A function `check(name, value)`, such as those of `lgvi.checks`. It is called on
+            construction, and returns the value to keep or raises an `InputError`.
+        switch: Whether the field is the size of an optional term. At zero, `is_off` tells the model
+            to leave the term out of the compiled code.
+
+    Returns:
+        A `dataclasses.Field`, to assign to an annotated attribute of the class.
+
+    Example:
+        >>> class Damper(lgvi.Force):
+        ...     rate: float = lgvi.field(0.5, check=lgvi.checks.positive)
+        ...
+        ...     def __call__(self, model, t, q, v):
+        ...         return -self.rate * v
+        >>> Damper(rate=2).rate
+        2.0
+        >>> try:
+        ...     Damper(rate=-1)
+        ... except lgvi.InputError as error:
+        ...     print(error)
+        rate must be positive. Got -1.0.
     """
     metadata = {"check": check, "switch": switch}
     if default is not dataclasses.MISSING and type(default).__hash__ is None:
@@ -47,7 +73,11 @@ def field(
 @typing.dataclass_transform(kw_only_default=True, eq_default=False, frozen_default=True)
 @dataclasses.dataclass(frozen=True, eq=False, init=False)
 class Parameters(abc.ABC):  # noqa: B024
-    """Fields that hold numbers are the leaves of the pytree; the others are its structure."""
+    """The base of models and forces, which makes each subclass a frozen dataclass and a pytree.
+
+    Fields are given by keyword. Those that hold numbers are the leaves of the pytree, and the
+    others are its static structure.
+    """
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -60,23 +90,23 @@ class Parameters(abc.ABC):  # noqa: B024
         jax.tree_util.register_pytree_with_keys(cls, _flatten_with_keys, unflatten, _flatten)
 
     def __init__(self, **values: Given) -> None:
-        require_doubles()
+        require_x64()
         cls, fields = type(self), {f.name: f for f in dataclasses.fields(self)}
         for name in values.keys() - fields.keys():
             raise ArgumentError(f"{cls.__name__} has no field {name!r}. {suggestion(name, fields)}")
         for name, spec in fields.items():
             value = values.get(name, default_of(spec))
             if value is not dataclasses.MISSING:
-                value = _checked(cls, spec, value)
+                value = _checked_value(cls, spec, value)
                 if value is not None or not _is_optional(spec):
-                    value = _converted(name, value, declared_types(cls)[name])
+                    value = _coerce_to_type(name, value, declared_types(cls)[name])
                 object.__setattr__(self, name, value)
             elif spec.init:
                 raise ArgumentError(f"{cls.__name__} needs a value for its field {name!r}.")
         self.__post_init__()
 
     def __post_init__(self) -> None:  # noqa: B027
-        """The place for checks that involve several fields."""
+        """Run after the fields are set. Override it for checks that involve several fields."""
 
 
 def _declare_fields(cls: type[Parameters]) -> None:
@@ -90,17 +120,19 @@ def _declare_fields(cls: type[Parameters]) -> None:
         if name in own and "ClassVar" not in str(own[name]):
             options = inherited[name].metadata if name in inherited else {}
             if not isinstance(value, dataclasses.Field):
-                setattr(
-                    cls, name, field(value, **{k: options[k] for k in options.keys() & _OPTIONS})
-                )
+                kept = {k: options[k] for k in options.keys() & _FIELD_OPTIONS}
+                setattr(cls, name, field(value, **kept))
     cls.__annotations__ = own
 
 
 def default_of(spec: dataclasses.Field[Any]) -> Given:
+    """Return a field's default, or `dataclasses.MISSING` if it has none."""
     return spec.default if spec.default_factory is dataclasses.MISSING else spec.default_factory()
 
 
 def _signature(cls: type[Parameters]) -> inspect.Signature:
+    """Return the constructor's signature, for `help` and `inspect`: a keyword for each field."""
+
     def parameter(spec: dataclasses.Field[Any]) -> inspect.Parameter:
         default = default_of(spec)
         default = inspect.Parameter.empty if default is dataclasses.MISSING else default
@@ -111,6 +143,8 @@ def _signature(cls: type[Parameters]) -> inspect.Signature:
 
 @functools.lru_cache(maxsize=256)
 def declared_types(cls: type[Parameters]) -> dict[str, Any]:
+    """Return the resolved type of each field, by name."""
+
     def module_of(name: str) -> str:
         return next(c for c in cls.__mro__ if name in inspect.get_annotations(c)).__module__
 
@@ -118,7 +152,10 @@ def declared_types(cls: type[Parameters]) -> dict[str, Any]:
 
 
 def resolved_type(annotation: Any, module: str) -> Any:
-    """The type, with `| None` taken off. A name that cannot be resolved counts as Any."""
+    """Evaluate an annotation in its module, and take `| None` off it.
+
+    A name that cannot be resolved, or a union of several types, gives Any.
+    """
     if isinstance(annotation, str):
         holder = type("_", (), {"__annotations__": {"x": annotation}, "__module__": module})
         try:
@@ -132,49 +169,51 @@ def resolved_type(annotation: Any, module: str) -> Any:
 
 
 def _is_optional(spec: dataclasses.Field[Any]) -> bool:
-    """The annotation may be text."""
+    """Return whether a field's annotation, which may be a string, allows None."""
     return "None" in str(spec.type) or "Optional" in str(spec.type)
 
 
-def _is_structure(kind: Any) -> bool:
+def _is_static_type(kind: Any) -> bool:
+    """Return whether a type is int, bool, str or a Literal, or a tuple or list of those."""
     if typing.get_origin(kind) in (tuple, list):
-        return all(arg is ... or _is_structure(arg) for arg in typing.get_args(kind))
+        return all(arg is ... or _is_static_type(arg) for arg in typing.get_args(kind))
     return kind in (int, bool, str) or typing.get_origin(kind) is Literal
 
 
 @functools.lru_cache(maxsize=256)
-def _structure_names(cls: type[Parameters]) -> set[str]:
-    return {name for name, kind in declared_types(cls).items() if _is_structure(kind)}
+def _static_field_names(cls: type[Parameters]) -> set[str]:
+    return {name for name, kind in declared_types(cls).items() if _is_static_type(kind)}
 
 
 def _is_numeric(value: Given) -> bool:
     return all(isinstance(leaf, _NUMBERS) for leaf in jax.tree.leaves(value))
 
 
-def _checked(cls: type[Parameters], spec: dataclasses.Field[Any], given: Given) -> Tree:
-    """As plain numbers, and through the field's check."""
+def _checked_value(cls: type[Parameters], spec: dataclasses.Field[Any], given: Given) -> Tree:
+    """Convert a field's value to plain numbers or matrices, and pass it through its check."""
     name, check, value = spec.name, spec.metadata.get("check"), given
     if type(given) in SIMPLE:
         return given if check is None else check(name, given)
     kind = declared_types(cls)[name]
-    wants_array = kind in (float, jax.Array, np.ndarray) or is_array(default_of(spec))
+    wants_array = kind in (float, jax.Array, np.ndarray) or is_array_like(default_of(spec))
     # A field that is not declared to be an array may be meant to hold a Rotation, or a dict.
-    is_meant = (typing.get_origin(kind) or kind) is dict or any(map(is_scipys, _items(value)))
+    keeps_own_type = (typing.get_origin(kind) or kind) is dict or any(map(is_scipys, _items(value)))
     if not wants_array and wants_scipys(kind, default_of(spec)):
-        value = as_scipys(name, value)
-    elif wants_array or not is_meant:
+        value = as_scipy_transform(name, value)
+    elif wants_array or not keeps_own_type:
         value = matrices(name, value, wants_array=wants_array)
     value = plain(name, value, unit_of(cls, name) or "1" * (kind is int))
     if check is None:
         return value
-    return call_plainly(lambda x: check(name, x), {"x": value}, {"x": given})
+    return call_with_fallback(lambda x: check(name, x), {"x": value}, {"x": given})
 
 
 def _items(value: Given) -> list[Given]:
     return jax.tree.leaves(value) if isinstance(value, list | tuple | dict) else [value]
 
 
-def _converted(name: str, value: Given, kind: Any) -> Tree:
+def _coerce_to_type(name: str, value: Given, kind: Any) -> Tree:
+    """Validate a value against its field's declared type, and return it as it is to be stored."""
     if value is None and kind is not float:
         return None
     if typing.get_origin(kind) is Literal:
@@ -183,25 +222,27 @@ def _converted(name: str, value: Given, kind: Any) -> Tree:
         raise InputError(f"{name} must be a {kind.__name__}. Got {value!r}.")
     if kind is int:
         return checks.count(name, value, least=-math.inf)  # type: ignore[arg-type]
-    if _is_structure(kind):
+    if _is_static_type(kind):
         return value
     if kind in (float, jax.Array, np.ndarray):
-        return _doubles(name, value)
-    return _data(name, value) if _is_numeric(value) else value
+        return _as_data_leaf(name, value)
+    return _as_data_tree(name, value) if _is_numeric(value) else value
 
 
-def _data(name: str, value: Given) -> Tree:
+def _as_data_tree(name: str, value: Given) -> Tree:
+    """Convert each leaf to doubles. A list or tuple of numbers becomes one array."""
     if isinstance(value, dict):
-        return {key: _data(f"{name}[{key!r}]", item) for key, item in value.items()}
+        return {key: _as_data_tree(f"{name}[{key!r}]", item) for key, item in value.items()}
     holds_parameters = jax.tree.leaves(value, is_leaf=lambda x: isinstance(x, Parameters))
     if any(isinstance(leaf, Parameters) for leaf in holds_parameters):
         return value
     if isinstance(value, list | tuple) and not hasattr(value, "_fields"):
-        return _doubles(name, value)
-    return jax.tree.map(functools.partial(_doubles, name), value)
+        return _as_data_leaf(name, value)
+    return jax.tree.map(functools.partial(_as_data_leaf, name), value)
 
 
-def _doubles(name: str, value: Given) -> Scalar:
+def _as_data_leaf(name: str, value: Given) -> Scalar:
+    """Return a float for a concrete scalar, and otherwise a float64 JAX array. NaN is refused."""
     value = real(name, value)
     checks.require(name, lambda x: ~np.isnan(x), "not be NaN", value)
     if isinstance(value, np.ndarray) and value.shape:
@@ -210,8 +251,11 @@ def _doubles(name: str, value: Given) -> Scalar:
 
 
 def data_names(instance: Parameters) -> tuple[str, ...]:
-    """An instance that JAX rebuilt has them noted, as any object may be in a leaf's place."""
-    attributes, structure = vars(instance), _structure_names(type(instance))
+    """Return the names of the fields that are leaves of the pytree.
+
+    An instance that JAX rebuilt has them stored, since JAX may put any object in a leaf's place.
+    """
+    attributes, structure = vars(instance), _static_field_names(type(instance))
     if "_data_names" in attributes:
         return attributes["_data_names"]
     return tuple(

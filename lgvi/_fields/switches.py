@@ -1,7 +1,7 @@
-"""Optional terms that cost nothing while their size is zero.
+"""Specialises a model on its switches, so that an optional term costs nothing at size zero.
 
-Compiled code sees a data field only as a tracer. So a switch that is known to be zero is handed to
-it as structure instead. One that is being differentiated is never known, and keeps its derivative.
+Compiled code sees a data field only as a tracer. So a switch that is known to be zero is made
+static instead. One that is being differentiated is never known, and keeps its derivative.
 """
 
 import dataclasses
@@ -18,27 +18,44 @@ Instance = TypeVar("Instance", bound=Parameters)
 
 
 def is_off(value: Given) -> bool:
-    """Whether a value is known to be zero. In a run, only a field that is a `switch` can be."""
+    """Return whether a value is known to be zero, so that a term can be left out.
+
+    Use it in a Python `if`. In a run a model's data fields are traced, so there it can be true only
+    of a field that is declared with `field(switch=True)`.
+
+    Args:
+        value: A number or an array, concrete or traced.
+
+    Returns:
+        True if the value is concrete and all its entries are zero. False if it is traced.
+
+    Example:
+        >>> lgvi.is_off(0.0), lgvi.is_off(np.array([0.0, 0.1]))
+        (True, False)
+    """
     return is_concrete(value) and not np.any(value)
 
 
 @functools.lru_cache(maxsize=256)
-def _switches(cls: type[Parameters]) -> list[str]:
+def _switch_names(cls: type[Parameters]) -> list[str]:
     return [spec.name for spec in dataclasses.fields(cls) if spec.metadata.get("switch")]
 
 
 def specialize(instance: Instance) -> Instance:
-    """The same model or force, with the switches that are off as structure."""
+    """Return the model or force with each switch that is off made static."""
     return specialize_like(instance, instance)
 
 
 def specialize_like(instance: Instance, other: Parameters) -> Instance:
-    """With those switches as structure that are off in the other, if that is of its class."""
-    names = _switches(type(other)) if type(instance) is type(other) else ()
+    """Return the instance with those switches made static that are off in `other`.
+
+    If `other` is of another class, the instance is returned as it is.
+    """
+    names = _switch_names(type(other)) if type(instance) is type(other) else ()
     off = [name for name in names if is_off(getattr(other, name))]
     if not off:
         return instance
-    twin = object.__new__(type(instance))
+    specialized = object.__new__(type(instance))
     data = tuple(name for name in data_names(instance) if name not in off)
-    vars(twin).update(vars(instance), _data_names=data)
-    return twin
+    vars(specialized).update(vars(instance), _data_names=data)
+    return specialized

@@ -1,4 +1,4 @@
-"""Lie groups. They know no mechanics."""
+"""Lie groups, which are the configuration spaces of models. They know no mechanics."""
 
 from .base import Chart, LieGroup, chart_of
 from .composite import Power, Product

@@ -1,4 +1,8 @@
-"""What a Lie group must give, and the chart that is built on that."""
+"""The interface of a Lie group, and the local coordinates that the solver uses on one.
+
+A step from q to q·f is solved for the coordinates x of its increment, f = retract(x). The
+retraction is the exponential map, unless a group has a cheaper one such as the Cayley map.
+"""
 
 import abc
 import functools
@@ -9,71 +13,142 @@ import numpy as np
 
 from .. import _trees
 from .._errors import InputError
-from .._inputs.attitudes import COMPUTED, matrices
+from .._inputs.attitudes import ROUNDOFF_TOLERANCE, matrices
 from .._inputs.numbers import plain
 from .._memory import gigabytes, memory_limit
 from .._tracing.memoization import memoized_call, tracing_user_code
 from ..typing import Array, Covector, Element, Given, Scalar, Velocity
 from .shapes import shaped_like
 
-Bends = tuple[Velocity, Velocity] | None  # how far a curve leaves the geodesic, and how fast
+Deviation = tuple[Velocity, Velocity] | None  # of a curve from the geodesic: an offset and its rate
 _BYTES_PER_COORDINATE = 4000  # at the peak of a first run with Verlet()
-_SURELY_FITS = 10_000
+_ALWAYS_FITS = 10_000
 
 
-class LieGroup(_trees.Settings, abc.ABC):
-    """A Lie group whose elements and velocities are arrays, or dicts of arrays.
+class LieGroup(_trees.ValueObject, abc.ABC):
+    """The base class of Lie groups, whose elements and velocities are arrays or dicts of arrays.
 
-    Velocities are left-trivialised, v = g⁻¹ġ. Momenta and forces have the shape of a velocity,
-    and pair with it by the sum of products.
+    A velocity is an element of the Lie algebra, and is left-trivialised: v = g⁻¹ġ, in the body
+    frame. Momenta and forces are in its dual. They have the shape of a velocity, and pair with it
+    by the sum of the products of entries.
 
-    A subclass gives `dim` and the six abstract methods, in `jax.numpy`, and nothing else. `exp` and
-    `log` are differentiated at the identity, so a 0/0 there needs a series, not only a guard.
+    A subclass gives `dim`, `identity`, `compose`, `inverse`, `exp`, `log` and `adjoint`, and
+    nothing else. They must be pure functions, written in `jax.numpy`, that obey the group laws. The
+    solver takes `exp` as its retraction, so that a step is q·exp(x) and never leaves the group. It
+    gets all else, such as the coadjoint action and the derivative of `exp`, by automatic
+    differentiation. `exp` and `log` are differentiated at the identity, so a 0/0 there needs a
+    series, not only a guard.
+
+    Two groups are equal if their types and attributes are. `lgvi.testing.GroupProperties` tests the
+    laws.
+
+    Example:
+        >>> class Scaling(lgvi.LieGroup):  # the positive numbers, under multiplication
+        ...     dim = 1
+        ...     def identity(self): return jnp.ones(())
+        ...     def compose(self, a, b): return a * b
+        ...     def inverse(self, g): return 1 / g
+        ...     def exp(self, v): return jnp.exp(v)
+        ...     def log(self, g): return jnp.log(g)
+        ...     def adjoint(self, g, v): return v
+        >>> midpoint, displacement = Scaling().chord(9.0)
+        >>> round(float(midpoint), 12), bool(np.isclose(displacement, np.log(9)))
+        (3.0, True)
     """
 
     @property
     @abc.abstractmethod
     def dim(self) -> int:
-        """The number of entries in a velocity."""
+        """The dimension of the group, which is the number of entries in a velocity."""
 
     @abc.abstractmethod
     def identity(self) -> Element:
-        """The element e."""
+        """Return the identity element e."""
 
     @abc.abstractmethod
     def compose(self, a: Element, b: Element) -> Element:
-        """The product a·b."""
+        """Multiply two elements.
+
+        Args:
+            a: The left factor.
+            b: The right factor.
+
+        Returns:
+            The element a·b.
+        """
 
     @abc.abstractmethod
     def inverse(self, g: Element) -> Element:
-        """The element g⁻¹."""
+        """Invert an element.
+
+        Args:
+            g: An element.
+
+        Returns:
+            The element g⁻¹.
+        """
 
     @abc.abstractmethod
     def exp(self, v: Velocity) -> Element:
-        """Where the constant velocity v leads from the identity in unit time."""
+        """Apply the exponential map.
+
+        Args:
+            v: A velocity.
+
+        Returns:
+            The element to which the constant velocity v leads from the identity in unit time.
+        """
 
     @abc.abstractmethod
     def log(self, g: Element) -> Velocity:
-        """The smallest v with exp(v) = g."""
+        """Apply the logarithm, which is the inverse of `exp` near the identity.
+
+        Args:
+            g: An element.
+
+        Returns:
+            The smallest velocity v with exp(v) = g.
+        """
 
     @abc.abstractmethod
     def adjoint(self, g: Element, v: Velocity) -> Velocity:
-        """Ad_g v, which for matrices is g·v·g⁻¹."""
+        """Apply the adjoint action of an element to a velocity.
+
+        Args:
+            g: An element.
+            v: A velocity.
+
+        Returns:
+            The velocity Ad_g v, which for matrices is g·v·g⁻¹.
+        """
 
     def zero(self) -> Velocity:
-        """The velocity of rest."""
-        return jax.tree.map(lambda leaf: np.zeros(leaf.shape), memoized_call(_shapes, self))
+        """Return the zero velocity, as NumPy arrays. It also gives the shape of every velocity."""
+        return jax.tree.map(
+            lambda leaf: np.zeros(leaf.shape), memoized_call(_velocity_shapes, self)
+        )
 
     def chord(self, f: Element) -> tuple[Element, Velocity]:
-        """The midpoint of the step from the identity to f, and its displacement seen from there."""
+        """Return the midpoint and the displacement of the step from the identity to f.
+
+        `Verlet` takes the kinetic energy at these. In general they are exp(½ log f) and log f. For
+        a rotation by θ, the displacement is instead 2 sin(θ/2) times the axis. On SE(3) the origin
+        moves in a straight line.
+
+        Args:
+            f: The increment of a step from q to q·f.
+
+        Returns:
+            The midpoint, an element; and the displacement in its frame, shaped like a velocity.
+        """
         chart = chart_of(self)
         f = plain("chord", matrices("chord", f, wants_array=False))
         return chart.chord(chart.coordinates(f))
 
 
-def require_room(group: LieGroup) -> None:
-    """Refuse a group that no run could hold, before any array of it is made."""
-    if group.dim > _SURELY_FITS and group.dim * _BYTES_PER_COORDINATE > (memory := memory_limit()):
+def require_fits_in_memory(group: LieGroup) -> None:
+    """Raise an `InputError` for a group too large for any run, before any array of it is made."""
+    if group.dim > _ALWAYS_FITS and group.dim * _BYTES_PER_COORDINATE > (memory := memory_limit()):
         raise InputError(
             f"{group!r} has {group.dim:,} coordinates, and the limit is "
             f"{memory // _BYTES_PER_COORDINATE:,} in the {gigabytes(memory)} of memory here. "
@@ -81,59 +156,63 @@ def require_room(group: LieGroup) -> None:
         )
 
 
-def _shapes(group: LieGroup) -> Velocity:
-    """Of a velocity. Every run asks, and tracing takes a millisecond."""
+def _velocity_shapes(group: LieGroup) -> Velocity:
+    """Return the shapes of a velocity. It is memoized, as a trace takes a millisecond."""
     with tracing_user_code():
         return jax.eval_shape(lambda: group.log(group.identity()))
 
 
 class Chart:
-    """A group as rules and the solver see it: in coordinates x about the identity.
+    """Local coordinates x on a group, about its identity, as the rules and the solver use them.
 
-    This one needs only the contract of `LieGroup`. The built-in groups register faster or more
-    exact ones with `chart_of`.
+    The coordinates are shaped like a velocity. This class needs only the interface of `LieGroup`.
+    The built-in groups register faster or more accurate subclasses with `chart_of`.
+
+    The `perturbed_` methods move the ends of a step by small velocities, to first order. Their
+    derivatives at zero give D₁L_d and D₂L_d, the discrete Legendre transforms.
     """
 
     def __init__(self, group: LieGroup) -> None:
         self.group = group
 
     def retract(self, x: Velocity) -> Element:
-        """The element with these coordinates. It agrees with exp to first order."""
+        """Return the element with coordinates x. This retraction agrees with exp to first order."""
         return self.group.exp(x)
 
     def coordinates(self, f: Element) -> Velocity:
-        """The inverse of `retract`."""
+        """Return the x with retract(x) = f."""
         return self.group.log(f)
 
     def geodesic(self, x: Velocity) -> Velocity:
-        """log(retract(x))."""
+        """Return log(retract(x)), the constant velocity that covers the step in unit time."""
         return self.group.log(self.retract(x))
 
-    def varied(self, x: Velocity, start: Velocity, end: Velocity) -> Velocity:
-        """The coordinates of exp(−start)·retract(x)·exp(end), to first order in start and end."""
+    def perturbed_coordinates(self, x: Velocity, start: Velocity, end: Velocity) -> Velocity:
+        """Return the coordinates of exp(−start)·retract(x)·exp(end), to first order in both."""
         back = self.retract(_trees.scale(-1.0, start))
         return self.coordinates(self.group.compose(back, self.displace(self.retract(x), end)))
 
     def chord(self, x: Velocity) -> tuple[Element, Velocity]:
+        """Return the midpoint and the displacement of the step to retract(x): `LieGroup.chord`."""
         xi = self.geodesic(x)
         return self.group.exp(_trees.scale(0.5, xi)), xi
 
-    def midway(self, g: Element, x: Velocity, start: Velocity) -> tuple[Element, Velocity]:
-        """The midpoint and the chord from g·exp(start) to g·retract(x), to first order in start."""
-        half, chord = self.chord(self.varied(x, start, self.group.zero()))
+    def perturbed_chord(self, g: Element, x: Velocity, start: Velocity) -> tuple[Element, Velocity]:
+        """Return the `chord` from g·exp(start) to g·retract(x), to first order in start."""
+        half, chord = self.chord(self.perturbed_coordinates(x, start, self.group.zero()))
         return self.group.compose(self.displace(g, start), half), chord
 
     def displace(self, g: Element, x: Velocity) -> Element:
-        """g·retract(x)."""
+        """Return g·retract(x)."""
         return self.group.compose(g, self.retract(x))
 
     def transport(self, x: Velocity, p: Covector) -> Covector:
-        """Ad*_f p for f = retract(x): the momentum p, seen from the end of the step."""
+        """Return Ad*_f p for f = retract(x): the momentum p in the frame of the step's end."""
         f = self.retract(x)
         return jax.vjp(lambda v: self.group.adjoint(f, v), p)[1](p)[0]
 
     def trivialise(self, g: Element, rate: Element) -> Velocity:
-        """g⁻¹ġ."""
+        """Return the body velocity g⁻¹ġ, the left trivialisation of the tangent ġ = rate."""
         _, at_identity = jax.jvp(
             lambda a: self.group.compose(self.group.inverse(g), a), (g,), (rate,)
         )
@@ -141,78 +220,86 @@ class Chart:
         return jax.jvp(self.group.log, (identity,), (at_identity,))[1]
 
     def curve(
-        self, x: Velocity, tau: Scalar, bend: Velocity | None, bend_rate: Velocity | None
+        self, x: Velocity, tau: Scalar, offset: Velocity | None, offset_rate: Velocity | None
     ) -> tuple[Element, Velocity]:
-        """The point at τ in [0, 1], and the velocity, of a curve from the identity to retract(x).
+        """Return the point and velocity at τ in [0, 1] of a curve from the identity to retract(x).
 
-        The curve leaves the geodesic by `bend`, in exponential coordinates about the geodesic's
-        midpoint. None is no bend anywhere.
+        The curve leaves the geodesic by `offset`, in exponential coordinates about the geodesic's
+        midpoint, and `offset_rate` is the derivative of that in τ. An offset of None gives the
+        geodesic itself.
         """
         xi = self.geodesic(x)
-        if bend is None:
+        if offset is None:
             return self.group.exp(_trees.scale(tau, xi)), xi
-        u = _trees.add(_trees.scale(tau - 0.5, xi), bend)
-        g, v = self.exp_and_velocity(u, _trees.add(xi, bend_rate))
+        u = _trees.add(_trees.scale(tau - 0.5, xi), offset)
+        g, v = self.exp_and_velocity(u, _trees.add(xi, offset_rate))
         return self.group.compose(self.group.exp(_trees.scale(0.5, xi)), g), v
 
-    def along(
-        self, g: Element, x: Velocity, start: Velocity, tau: Scalar | None, bends: Bends
+    def perturbed_curve(
+        self, g: Element, x: Velocity, start: Velocity, tau: Scalar | None, deviation: Deviation
     ) -> tuple[Element, Velocity]:
-        """The same from g·exp(start) to g·retract(x), to first order in start.
+        """Evaluate the `curve` from g·exp(start) to g·retract(x), to first order in start.
 
-        A τ of None is the middle of the geodesic, for which a chart may have a shortcut.
+        A τ of None means the middle of the geodesic, for which a chart may have a shortcut.
         """
-        x = self.varied(x, start, self.group.zero())
-        point, velocity = self.curve(x, 0.5 if tau is None else tau, *bends or (None, None))
+        x = self.perturbed_coordinates(x, start, self.group.zero())
+        point, velocity = self.curve(x, 0.5 if tau is None else tau, *deviation or (None, None))
         return self.group.compose(self.displace(g, start), point), velocity
 
     def exp_and_velocity(self, u: Velocity, rate: Velocity) -> tuple[Element, Velocity]:
+        """Return exp(u), and its body velocity dexp_{−u}(rate) when u changes at this rate."""
         g, g_rate = jax.jvp(self.group.exp, (u,), (rate,))
         return g, self.trivialise(g, g_rate)
 
     def magnitude(self, g: Element) -> Velocity:
-        """The size of the numbers that hold g, along each direction: round-off is ε times this."""
+        """Return the size of the numbers that hold g, by direction: round-off is ε times this."""
         largest = jnp.max(jnp.abs(_trees.flatten(g)), initial=0.0)
         return jax.tree.map(lambda leaf: jnp.full(leaf.shape, largest), self.group.zero())
 
     def rotations(self, g: Element) -> list[Array]:
-        """The rotation matrices within g, which may have leading axes."""
+        """Return the rotation matrices within g, which may have leading axes."""
         return []
 
     def constraints(self, g: Element) -> dict[str, Array]:
-        """What must be zero for g to be an element, by a place such as "['arm']"."""
+        """Return the residuals that are zero for an element, by a key path such as "['arm']"."""
         return {}
 
     def checked(self, name: str, g: Given) -> Element:
-        """A user's g as an element, or an `InputError`."""
+        """Validate a user's value and return it as an element, or raise an `InputError`."""
         return shaped_like(name, g, self.group.identity())
 
-    def are_exact(self, g: Element) -> bool:
-        """Whether `checked` is sure to leave each of these finite elements as it is."""
+    def is_valid(self, g: Element) -> bool:
+        """Return whether g is sure to pass validation unchanged. False is always safe.
+
+        It is finite and concrete, and may have leading axes.
+        """
         return False
 
-    def stacked(self, name: str, g: Given, leading: tuple[int, ...]) -> Element:
-        """A user's elements along these leading axes, as arrays that are still to be checked."""
+    def as_arrays(self, name: str, g: Given, leading: tuple[int, ...]) -> Element:
+        """Convert a user's elements, along these leading axes, to arrays yet to be validated."""
         return g
 
     def factors(self) -> list[LieGroup]:
-        """The groups that this one is a product of, at any depth."""
+        """Return the groups that this one is a product of, at any depth."""
         return [self.group]
 
 
 @functools.singledispatch
 def chart_of(group: LieGroup) -> Chart:
+    """Return the chart that is registered for the group's class, or else the general one."""
     return Chart(group)
 
 
 def between(group: LieGroup, a: Element, b: Element) -> Velocity:
-    """The velocity that leads from a to b in unit time."""
+    """Return log(a⁻¹·b), the constant velocity that leads from a to b in unit time."""
     return group.log(group.compose(group.inverse(a), b))
 
 
 def is_on_the_group(group: LieGroup, g: Element) -> jax.Array:
-    """Whether the rotations within an element are rotations, as nearly as computed ones are."""
+    """Return whether each rotation matrix within g is one, up to the round-off of a long run."""
     holds = jnp.array(True)
     for R in chart_of(group).rotations(g):
-        holds &= (jnp.abs(R.mT @ R - np.eye(3)) <= COMPUTED).all() & (jnp.linalg.det(R) > 0).all()
+        holds &= (jnp.abs(R.mT @ R - np.eye(3)) <= ROUNDOFF_TOLERANCE).all() & (
+            jnp.linalg.det(R) > 0
+        ).all()
     return holds

@@ -1,4 +1,4 @@
-"""Direct products of groups, which do everything factor by factor."""
+"""Direct products of Lie groups, on which every operation acts factor by factor."""
 
 import abc
 from collections.abc import Mapping
@@ -12,54 +12,71 @@ from .._inputs.attitudes import matrices
 from .._inputs.numbers import plain
 from .._trees import Tree, is_concrete
 from ..typing import Array, Covector, Element, Given, Scalar, Velocity
-from .base import Bends, Chart, LieGroup, chart_of, require_room
+from .base import Chart, Deviation, LieGroup, chart_of, require_fits_in_memory
 from .shapes import require_keys, shaped_like
 
 
 class _Composite(LieGroup):
+    """A direct product, which gives each group operation to its factors."""
+
     @abc.abstractmethod
-    def _each(self, method: str, *args: Tree) -> Tree:
+    def _map_factors(self, method: str, *args: Tree) -> Tree:
         """Call a method on each factor, with that factor's part of each argument."""
 
     def identity(self) -> Element:
-        return self._each("identity")
+        return self._map_factors("identity")
 
     def compose(self, a: Element, b: Element) -> Element:
-        return self._each("compose", a, b)
+        return self._map_factors("compose", a, b)
 
     def inverse(self, g: Element) -> Element:
-        return self._each("inverse", g)
+        return self._map_factors("inverse", g)
 
     def exp(self, v: Velocity) -> Element:
-        return self._each("exp", v)
+        return self._map_factors("exp", v)
 
     def log(self, g: Element) -> Velocity:
-        return self._each("log", g)
+        return self._map_factors("log", g)
 
     def adjoint(self, g: Element, v: Velocity) -> Velocity:
-        return self._each("adjoint", g, v)
+        return self._map_factors("adjoint", g, v)
 
     def zero(self) -> Velocity:
-        return self._each("zero")
+        return self._map_factors("zero")
 
 
-def _require_group(name: str, group: object) -> LieGroup:
+def _checked_group(name: str, group: object) -> LieGroup:
     if not isinstance(group, LieGroup):
         raise InputError(f"{name} must be a LieGroup instance, such as SO3(). Got {group!r}.")
     return group
 
 
-def _by_name(factors: Mapping[str, object], method: str, *args: Tree) -> dict[str, Tree]:
+def _call_by_name(factors: Mapping[str, object], method: str, *args: Tree) -> dict[str, Tree]:
     return {k: getattr(x, method)(*(arg[k] for arg in args)) for k, x in factors.items()}
 
 
 class Product(_Composite):
-    """Named factors, which may be products too. Elements and velocities are dicts by name."""
+    """The direct product of named groups. Elements and velocities are dicts by those names.
+
+    Args:
+        **factors: One or more groups, which may be products themselves.
+
+    Attributes:
+        factors: The groups, by name.
+
+    Raises:
+        InputError: If there is no factor, or one is not an instance of `LieGroup`.
+
+    Example:
+        >>> group = lgvi.Product(attitude=lgvi.SO3(), slider=lgvi.Euclidean())
+        >>> group.dim, group.zero()["attitude"].shape
+        (4, (3,))
+    """
 
     def __init__(self, /, **factors: LieGroup) -> None:
         if not factors:
             raise InputError("Product needs at least one factor, as in Product(attitude=SO3()).")
-        self.factors = {k: _require_group(f"The factor {k!r}", g) for k, g in factors.items()}
+        self.factors = {k: _checked_group(f"The factor {k!r}", g) for k, g in factors.items()}
 
     def __repr__(self) -> str:
         return f"Product({', '.join(f'{name}={group!r}' for name, group in self.factors.items())})"
@@ -68,22 +85,38 @@ class Product(_Composite):
     def dim(self) -> int:
         return sum(group.dim for group in self.factors.values())
 
-    def _each(self, method: str, *args: Tree) -> Tree:
-        return _by_name(self.factors, method, *args)
+    def _map_factors(self, method: str, *args: Tree) -> Tree:
+        return _call_by_name(self.factors, method, *args)
 
 
 class Power(_Composite):
-    """n copies of a group. Each array of an element or a velocity gains a leading axis of n."""
+    """The direct product of n copies of a group, whose operations are vectorised.
+
+    Each array of an element or a velocity gains a leading axis of length n.
+
+    Args:
+        group: The group to repeat.
+        n: The number of copies, at least 1.
+
+    Raises:
+        InputError: If `group` is not an instance of `LieGroup`, if n is not a positive whole
+            number, or if no run of that size would fit in memory.
+
+    Example:
+        >>> chain = lgvi.Power(lgvi.SO3(), 5)
+        >>> chain.dim, chain.identity().shape, chain.zero().shape
+        (15, (5, 3, 3), (5, 3))
+    """
 
     def __init__(self, group: LieGroup, n: int) -> None:
-        self.group, self.n = _require_group("The group of a Power", group), checks.count("n", n)
-        require_room(self)
+        self.group, self.n = _checked_group("The group of a Power", group), checks.count("n", n)
+        require_fits_in_memory(self)
 
     @property
     def dim(self) -> int:
         return self.n * self.group.dim
 
-    def _each(self, method: str, *args: Tree) -> Tree:
+    def _map_factors(self, method: str, *args: Tree) -> Tree:
         args = plain(method, matrices(method, args, wants_array=False))  # vmap would drop a unit
         return jax.vmap(getattr(self.group, method), axis_size=self.n)(*args)
 
@@ -92,30 +125,32 @@ class Power(_Composite):
 
 
 class _CompositeChart(Chart, abc.ABC):
+    """The chart of a direct product, which gives each operation to its factors' charts."""
+
     @abc.abstractmethod
-    def _each(self, method: str, *args: Tree) -> Tree:
+    def _map_factors(self, method: str, *args: Tree) -> Tree:
         """Call a method on each factor's chart."""
 
     def retract(self, x: Velocity) -> Element:
-        return self._each("retract", x)
+        return self._map_factors("retract", x)
 
     def coordinates(self, f: Element) -> Velocity:
-        return self._each("coordinates", f)
+        return self._map_factors("coordinates", f)
 
-    def varied(self, x: Velocity, start: Velocity, end: Velocity) -> Velocity:
-        return self._each("varied", x, start, end)
+    def perturbed_coordinates(self, x: Velocity, start: Velocity, end: Velocity) -> Velocity:
+        return self._map_factors("perturbed_coordinates", x, start, end)
 
     def displace(self, g: Element, x: Velocity) -> Element:
-        return self._each("displace", g, x)
+        return self._map_factors("displace", g, x)
 
     def transport(self, x: Velocity, p: Covector) -> Covector:
-        return self._each("transport", x, p)
+        return self._map_factors("transport", x, p)
 
     def trivialise(self, g: Element, rate: Element) -> Velocity:
-        return self._each("trivialise", g, rate)
+        return self._map_factors("trivialise", g, rate)
 
     def magnitude(self, g: Element) -> Velocity:
-        return self._each("magnitude", g)
+        return self._map_factors("magnitude", g)
 
 
 @chart_of.register(Product)
@@ -123,99 +158,103 @@ class ProductChart(_CompositeChart):
     def __init__(self, group: Product) -> None:
         self.group, self.charts = group, {k: chart_of(x) for k, x in group.factors.items()}
 
-    def _each(self, method: str, *args: Tree) -> Tree:
-        return _by_name(self.charts, method, *args)
+    def _map_factors(self, method: str, *args: Tree) -> Tree:
+        return _call_by_name(self.charts, method, *args)
 
     def chord(self, x: Velocity) -> tuple[Element, Velocity]:
-        return _unzip(self._each("chord", x))
+        return _unzip(self._map_factors("chord", x))
 
-    def midway(self, g: Element, x: Velocity, start: Velocity) -> tuple[Element, Velocity]:
-        return _unzip(self._each("midway", g, x, start))
+    def perturbed_chord(self, g: Element, x: Velocity, start: Velocity) -> tuple[Element, Velocity]:
+        return _unzip(self._map_factors("perturbed_chord", g, x, start))
 
     def curve(
-        self, x: Velocity, tau: Scalar, bend: Velocity, bend_rate: Velocity
+        self, x: Velocity, tau: Scalar, offset: Velocity, offset_rate: Velocity
     ) -> tuple[Element, Velocity]:
-        if bend is None:
-            bend = bend_rate = dict.fromkeys(self.charts)
-        return _unzip(self._each("curve", x, dict.fromkeys(self.charts, tau), bend, bend_rate))
+        if offset is None:
+            offset = offset_rate = dict.fromkeys(self.charts)
+        taus = dict.fromkeys(self.charts, tau)
+        return _unzip(self._map_factors("curve", x, taus, offset, offset_rate))
 
-    def along(
-        self, g: Element, x: Velocity, start: Velocity, tau: Scalar | None, bends: Bends
+    def perturbed_curve(
+        self, g: Element, x: Velocity, start: Velocity, tau: Scalar | None, deviation: Deviation
     ) -> tuple[Element, Velocity]:
-        own = {k: bends and (bends[0][k], bends[1][k]) for k in self.charts}
-        return _unzip(self._each("along", g, x, start, dict.fromkeys(self.charts, tau), own))
+        own = {k: deviation and (deviation[0][k], deviation[1][k]) for k in self.charts}
+        taus = dict.fromkeys(self.charts, tau)
+        return _unzip(self._map_factors("perturbed_curve", g, x, start, taus, own))
 
     def rotations(self, g: Element) -> list[Array]:
-        return [R for rotations in self._each("rotations", g).values() for R in rotations]
+        return [R for rotations in self._map_factors("rotations", g).values() for R in rotations]
 
     def constraints(self, g: Element) -> dict[str, Array]:
-        each = self._each("constraints", g).items()
+        each = self._map_factors("constraints", g).items()
         return {f"[{key!r}]{place}": x for key, own in each for place, x in own.items()}
 
-    def are_exact(self, g: Element) -> bool:
-        return all(self._each("are_exact", g).values())
+    def is_valid(self, g: Element) -> bool:
+        return all(self._map_factors("is_valid", g).values())
 
-    def stacked(self, name: str, g: Given, leading: tuple[int, ...]) -> Element:
+    def as_arrays(self, name: str, g: Given, leading: tuple[int, ...]) -> Element:
         require_keys(name, g, self.charts)
-        return {k: x.stacked(f"{name}[{k!r}]", g[k], leading) for k, x in self.charts.items()}
+        return {k: x.as_arrays(f"{name}[{k!r}]", g[k], leading) for k, x in self.charts.items()}
 
     def checked(self, name: str, g: Given) -> Element:
         require_keys(name, g, self.charts)
         return {k: x.checked(f"{name}[{k!r}]", g[k]) for k, x in self.charts.items()}
 
     def factors(self) -> list[LieGroup]:
-        return [factor for factors in self._each("factors").values() for factor in factors]
+        return [factor for factors in self._map_factors("factors").values() for factor in factors]
 
 
 def _unzip(pairs: dict[str, tuple[Element, Velocity]]) -> tuple[Element, Velocity]:
+    """Turn a dict of pairs into a pair of dicts."""
     return {k: pair[0] for k, pair in pairs.items()}, {k: pair[1] for k, pair in pairs.items()}
 
 
 @chart_of.register(Power)
 class PowerChart(_CompositeChart):
     def __init__(self, group: Power) -> None:
-        self.group, self.copy, self.n = group, chart_of(group.group), group.n
+        self.group, self.factor_chart, self.n = group, chart_of(group.group), group.n
 
-    def _each(self, method: str, *args: Tree) -> Tree:
-        return jax.vmap(getattr(self.copy, method), axis_size=self.n)(*args)
+    def _map_factors(self, method: str, *args: Tree) -> Tree:
+        return jax.vmap(getattr(self.factor_chart, method), axis_size=self.n)(*args)
 
     def chord(self, x: Velocity) -> tuple[Element, Velocity]:
-        return self._each("chord", x)
+        return self._map_factors("chord", x)
 
-    def midway(self, g: Element, x: Velocity, start: Velocity) -> tuple[Element, Velocity]:
-        return self._each("midway", g, x, start)
+    def perturbed_chord(self, g: Element, x: Velocity, start: Velocity) -> tuple[Element, Velocity]:
+        return self._map_factors("perturbed_chord", g, x, start)
 
     def curve(
-        self, x: Velocity, tau: Scalar, bend: Velocity, bend_rate: Velocity
+        self, x: Velocity, tau: Scalar, offset: Velocity, offset_rate: Velocity
     ) -> tuple[Element, Velocity]:
-        return jax.vmap(self.copy.curve, (0, None, 0, 0))(x, tau, bend, bend_rate)
+        return jax.vmap(self.factor_chart.curve, (0, None, 0, 0))(x, tau, offset, offset_rate)
 
-    def along(
-        self, g: Element, x: Velocity, start: Velocity, tau: Scalar | None, bends: Bends
+    def perturbed_curve(
+        self, g: Element, x: Velocity, start: Velocity, tau: Scalar | None, deviation: Deviation
     ) -> tuple[Element, Velocity]:
-        return jax.vmap(self.copy.along, (0, 0, 0, None, 0))(g, x, start, tau, bends)
+        curves = jax.vmap(self.factor_chart.perturbed_curve, (0, 0, 0, None, 0))
+        return curves(g, x, start, tau, deviation)
 
     def rotations(self, g: Element) -> list[Array]:
-        return self.copy.rotations(g)
+        return self.factor_chart.rotations(g)
 
     def constraints(self, g: Element) -> dict[str, Array]:
-        return self._each("constraints", g)
+        return self._map_factors("constraints", g)
 
-    def are_exact(self, g: Element) -> bool:
-        return self.copy.are_exact(g)
+    def is_valid(self, g: Element) -> bool:
+        return self.factor_chart.is_valid(g)
 
-    def stacked(self, name: str, g: Given, leading: tuple[int, ...]) -> Element:
-        return self.copy.stacked(name, g, (*leading, self.n))
+    def as_arrays(self, name: str, g: Given, leading: tuple[int, ...]) -> Element:
+        return self.factor_chart.as_arrays(name, g, (*leading, self.n))
 
     def checked(self, name: str, g: Given) -> Element:
-        g = shaped_like(name, self.stacked(name, g, ()), self.group.identity())
-        if not is_concrete(g) or self.are_exact(g):  # which spares a look at each copy
+        g = shaped_like(name, self.as_arrays(name, g, ()), self.group.identity())
+        if not is_concrete(g) or self.is_valid(g):  # which spares a look at each copy
             return g
         copies = [
-            self.copy.checked(f"{name}[{i}]", jax.tree.map(lambda leaf, i=i: leaf[i], g))
+            self.factor_chart.checked(f"{name}[{i}]", jax.tree.map(lambda leaf, i=i: leaf[i], g))
             for i in range(self.n)
         ]
         return jax.tree.map(lambda *leaves: np.stack(leaves), *copies)
 
     def factors(self) -> list[LieGroup]:
-        return self.copy.factors()
+        return self.factor_chart.factors()

@@ -7,10 +7,16 @@ from .base import LieGroup
 
 
 class Locked(LieGroup):
-    """The real numbers as a discrete group: it has dimension zero, and its velocity is {}.
+    """The real numbers as a discrete group: a coordinate that no step changes.
 
-    A number that lives here is set by the initial state, and derivatives reach it, while the step
-    has no equation for it. So one model can have a joint or a reel either free or locked.
+    Its dimension is zero, and its velocity is {}. The initial state sets the number, and
+    derivatives reach it, but the step has no equation for it. So one model can have a joint or a
+    reel either free or locked.
+
+    Example:
+        >>> group = lgvi.Product(angle=lgvi.Euclidean(), length=lgvi.Locked())
+        >>> group.dim, group.zero()["length"]
+        (1, {})
     """
 
     @property

@@ -1,38 +1,50 @@
-"""Rigid motions."""
+"""The special Euclidean group SE(3) of rigid motions."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from .. import checks
-from .._inputs.attitudes import doubles, poses
+from .._inputs.attitudes import as_jax_array, as_pose_matrices
 from .._trees import is_concrete
 from ..typing import Array, Covector, Element, Given, Scalar, Velocity
-from .base import Bends, Chart, LieGroup, chart_of
+from .base import Chart, Deviation, LieGroup, chart_of
 from .series import stumpff
 from .so3 import SO3, SO3Chart, hat
 
 _SO3 = SO3()
-_TURN = SO3Chart(_SO3)
+_SO3_CHART = SO3Chart(_SO3)
 _LAST_ROW = np.array([[0.0, 0.0, 0.0, 1.0]])
 
 
-def _matrix(R: Array, x: Array) -> jax.Array:
+def _pose(R: Array, x: Array) -> jax.Array:
     return jnp.concatenate([jnp.concatenate([R, x[:, None]], axis=1), _LAST_ROW])
 
 
-def _parts(g: Element) -> tuple[jax.Array, jax.Array]:
-    g = doubles("g", g)
+def _split_pose(g: Element) -> tuple[jax.Array, jax.Array]:
+    """Return the rotation and the translation of a 4×4 pose."""
+    g = as_jax_array("g", g)
     return g[:3, :3], g[:3, 3]
 
 
-def _halves(v: Velocity) -> tuple[jax.Array, jax.Array]:
-    v = doubles("v", v)
+def _split_twist(v: Velocity) -> tuple[jax.Array, jax.Array]:
+    """Return the angular and the linear part of a velocity or a momentum."""
+    v = as_jax_array("v", v)
     return v[:3], v[3:]
 
 
 class SE3(LieGroup):
-    """Homogeneous matrices [[R, x], [0, 1]]. A velocity is (Ω, Rᵀẋ): angular, then linear."""
+    """The group of rigid motions in three dimensions.
+
+    An element is a 4×4 homogeneous matrix [[R, x], [0, 1]], from the body frame to space. A
+    velocity is the body twist (Ω, Rᵀẋ), of shape (6,): angular, then linear. The methods also take
+    a pose as a SciPy `RigidTransform`, or as `{"attitude": ..., "position": ...}`.
+
+    Example:
+        >>> pose = lgvi.SE3().exp([0, 0, 0, 1, 2, 3])  # a translation
+        >>> pose[:3, 3].tolist()
+        [1.0, 2.0, 3.0]
+    """
 
     @property
     def dim(self) -> int:
@@ -42,28 +54,28 @@ class SE3(LieGroup):
         return jnp.asarray(np.eye(4))
 
     def compose(self, a: Element, b: Element) -> Element:
-        (R, x), (F, y) = _parts(a), _parts(b)
-        return _matrix(R @ F, x + R @ y)
+        (R, x), (F, y) = _split_pose(a), _split_pose(b)
+        return _pose(R @ F, x + R @ y)
 
     def inverse(self, g: Element) -> Element:
-        R, x = _parts(g)
-        return _matrix(R.T, -x @ R)
+        R, x = _split_pose(g)
+        return _pose(R.T, -x @ R)
 
     def exp(self, v: Velocity) -> Element:
-        w, u = _halves(v)
+        w, u = _split_twist(v)
         turn = hat(w) @ u
         x = u + stumpff(2, w @ w) * turn + stumpff(3, w @ w) * (hat(w) @ turn)
-        return _matrix(_SO3.exp(w), x)
+        return _pose(_SO3.exp(w), x)
 
     def log(self, g: Element) -> Velocity:
-        R, x = _parts(g)
+        R, x = _split_pose(g)
         w = _SO3.log(R)
         c2, c3, c4 = (stumpff(k, w @ w) for k in (2, 3, 4))
         turn = hat(w) @ x
         return jnp.concatenate([w, x - turn / 2 + (c3 - 2 * c4) / (2 * c2) * (hat(w) @ turn)])
 
     def adjoint(self, g: Element, v: Velocity) -> Velocity:
-        (R, x), (w, u) = _parts(g), _halves(v)
+        (R, x), (w, u) = _split_pose(g), _split_twist(v)
         return jnp.concatenate([R @ w, hat(x) @ (R @ w) + R @ u])
 
     def zero(self) -> Velocity:
@@ -72,65 +84,66 @@ class SE3(LieGroup):
 
 @chart_of.register(SE3)
 class SE3Chart(Chart):
-    """The origin follows a straight line or a polynomial, never a screw.
+    """Coordinates on SE(3) that are the rotation's Cayley coordinates and the translation.
 
-    A screw would bend the free flight of a spinning body.
+    Within a step the origin follows a straight line or a polynomial, never a screw motion, which
+    would bend the free flight of a spinning body.
     """
 
     def retract(self, x: Velocity) -> Element:
-        return _matrix(_TURN.retract(x[:3]), x[3:])
+        return _pose(_SO3_CHART.retract(x[:3]), x[3:])
 
     def coordinates(self, f: Element) -> Velocity:
-        F, y = _parts(f)
-        return jnp.concatenate([_TURN.coordinates(F), y])
+        F, y = _split_pose(f)
+        return jnp.concatenate([_SO3_CHART.coordinates(F), y])
 
-    def varied(self, x: Velocity, start: Velocity, end: Velocity) -> Velocity:
-        turn, y = _halves(x)
-        y = y - start[3:] + hat(y) @ start[:3] + _TURN.retract(turn) @ end[3:]
-        return jnp.concatenate([_TURN.varied(turn, start[:3], end[:3]), y])
+    def perturbed_coordinates(self, x: Velocity, start: Velocity, end: Velocity) -> Velocity:
+        turn, y = _split_twist(x)
+        y = y - start[3:] + hat(y) @ start[:3] + _SO3_CHART.retract(turn) @ end[3:]
+        return jnp.concatenate([_SO3_CHART.perturbed_coordinates(turn, start[:3], end[:3]), y])
 
     def chord(self, x: Velocity) -> tuple[Element, Velocity]:
-        (half, turn), y = _TURN.chord(x[:3]), x[3:]
-        return _matrix(half, y / 2), jnp.concatenate([turn, y @ half])
+        (half, turn), y = _SO3_CHART.chord(x[:3]), x[3:]
+        return _pose(half, y / 2), jnp.concatenate([turn, y @ half])
 
-    def midway(self, g: Element, x: Velocity, start: Velocity) -> tuple[Element, Velocity]:
-        (R, origin), (turn, y), shift = _parts(g), _halves(x), start[3:]
-        middle, chord = _TURN.midway(R, turn, start[:3])
-        seen = (y - shift) @ _TURN.chord(turn)[0]
-        seen += hat(seen) @ _TURN.midway_changes(turn, start[:3])[0]
-        return _matrix(middle, origin + R @ (y + shift) / 2), jnp.concatenate([chord, seen])
+    def perturbed_chord(self, g: Element, x: Velocity, start: Velocity) -> tuple[Element, Velocity]:
+        (R, origin), (turn, y), shift = _split_pose(g), _split_twist(x), start[3:]
+        middle, chord = _SO3_CHART.perturbed_chord(R, turn, start[:3])
+        linear = (y - shift) @ _SO3_CHART.chord(turn)[0]
+        linear += hat(linear) @ _SO3_CHART.chord_variations(turn, start[:3])[0]
+        return _pose(middle, origin + R @ (y + shift) / 2), jnp.concatenate([chord, linear])
 
     def displace(self, g: Element, x: Velocity) -> Element:
-        R, origin = _parts(g)
-        return _matrix(_TURN.displace(R, x[:3]), origin + R @ x[3:])
+        R, origin = _split_pose(g)
+        return _pose(_SO3_CHART.displace(R, x[:3]), origin + R @ x[3:])
 
     def transport(self, x: Velocity, p: Covector) -> Covector:
-        (turn, y), (angular, linear) = _halves(x), _halves(p)
-        about_new_origin = angular - hat(y) @ linear
-        return jnp.concatenate([_TURN.transport(turn, part) for part in (about_new_origin, linear)])
+        (turn, y), (angular, linear) = _split_twist(x), _split_twist(p)
+        angular = angular - hat(y) @ linear  # about the new origin
+        return jnp.concatenate([_SO3_CHART.transport(turn, part) for part in (angular, linear)])
 
     def trivialise(self, g: Element, rate: Element) -> Velocity:
-        R, (R_rate, x_rate) = _parts(g)[0], _parts(rate)
-        return jnp.concatenate([_TURN.trivialise(R, R_rate), x_rate @ R])
+        R, (R_rate, x_rate) = _split_pose(g)[0], _split_pose(rate)
+        return jnp.concatenate([_SO3_CHART.trivialise(R, R_rate), x_rate @ R])
 
     def curve(
-        self, x: Velocity, tau: Scalar, bend: Velocity, bend_rate: Velocity
+        self, x: Velocity, tau: Scalar, offset: Velocity, offset_rate: Velocity
     ) -> tuple[Element, Velocity]:
-        turn, y = _halves(x)
-        if bend is None:
-            (R, w), origin, rate = _TURN.curve(turn, tau, None, None), tau * y, y
+        turn, y = _split_twist(x)
+        if offset is None:
+            (R, w), origin, rate = _SO3_CHART.curve(turn, tau, None, None), tau * y, y
         else:
-            R, w = _TURN.curve(turn, tau, bend[:3], bend_rate[:3])
-            origin, rate = tau * y + bend[3:], y + bend_rate[3:]
-        return _matrix(R, origin), jnp.concatenate([w, rate @ R])
+            R, w = _SO3_CHART.curve(turn, tau, offset[:3], offset_rate[:3])
+            origin, rate = tau * y + offset[3:], y + offset_rate[3:]
+        return _pose(R, origin), jnp.concatenate([w, rate @ R])
 
-    def along(
-        self, g: Element, x: Velocity, start: Velocity, tau: Scalar | None, bends: Bends
+    def perturbed_curve(
+        self, g: Element, x: Velocity, start: Velocity, tau: Scalar | None, deviation: Deviation
     ) -> tuple[Element, Velocity]:
         if tau is not None:
-            return super().along(g, x, start, tau, bends)
-        middle, chord = self.midway(g, x, start)
-        spin = _TURN.along(_parts(g)[0], x[:3], start[:3], None, None)[1]
+            return super().perturbed_curve(g, x, start, tau, deviation)
+        middle, chord = self.perturbed_chord(g, x, start)
+        spin = _SO3_CHART.perturbed_curve(_split_pose(g)[0], x[:3], start[:3], None, None)[1]
         return middle, jnp.concatenate([spin, chord[3:]])
 
     def magnitude(self, g: Element) -> Velocity:
@@ -139,17 +152,17 @@ class SE3Chart(Chart):
     def rotations(self, g: Element) -> list[Array]:
         return [g[..., :3, :3]]
 
-    def are_exact(self, g: Element) -> bool:
-        return bool((g[..., 3, :] == _LAST_ROW).all()) and _TURN.are_exact(g[..., :3, :3])
+    def is_valid(self, g: Element) -> bool:
+        return bool((g[..., 3, :] == _LAST_ROW).all()) and _SO3_CHART.is_valid(g[..., :3, :3])
 
-    def stacked(self, name: str, g: Given, leading: tuple[int, ...]) -> Element:
-        return poses(name, g, leading)
+    def as_arrays(self, name: str, g: Given, leading: tuple[int, ...]) -> Element:
+        return as_pose_matrices(name, g, leading)
 
     def checked(self, name: str, g: Given) -> Element:
-        g = checks.array(name, poses(name, g))
+        g = checks.array(name, as_pose_matrices(name, g))
         if not is_concrete(g):
             return g
         last_row = f"The last row of {name}"
         checks.require(last_row, lambda r: abs(r - _LAST_ROW) < 1e-9, "be (0, 0, 0, 1)", g[3])
-        R = _TURN.checked(f"The upper left 3×3 block of {name}", g[:3, :3])
+        R = _SO3_CHART.checked(f"The upper left 3×3 block of {name}", g[:3, :3])
         return np.block([[R, g[:3, 3:]], [_LAST_ROW]])

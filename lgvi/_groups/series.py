@@ -1,8 +1,9 @@
-"""The scalar functions behind exp and log of rotations, smooth through zero.
+"""The scalar functions behind exp and log of rotations, which are smooth through zero.
 
-Each series is long enough that three derivatives are exact to round-off at the switch, and the
-switch is far enough out that the closed form's are too. The unused side gets a harmless argument,
-since its NaN would otherwise leak into reverse-mode derivatives.
+Each is a Taylor series near zero, and a closed form beyond. The series is long enough that three
+derivatives are exact to round-off at the threshold, and the threshold is far enough out that the
+closed form's are too. The unused branch gets a harmless argument, since its NaN would otherwise
+leak into reverse-mode derivatives.
 """
 
 import math
@@ -14,6 +15,7 @@ import jax.numpy as jnp
 
 
 def _horner(coefficients: Sequence[float], z: jax.Array) -> jax.Array:
+    """Evaluate Σ coefficients[n]·zⁿ by Horner's method."""
     total = jnp.full_like(z, coefficients[-1])
     for coefficient in reversed(coefficients[:-1]):
         total = total * z + coefficient
@@ -23,7 +25,10 @@ def _horner(coefficients: Sequence[float], z: jax.Array) -> jax.Array:
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 @partial(jax.jit, static_argnums=0)
 def stumpff(k: int, z: jax.Array) -> jax.Array:
-    """cₖ(z) = Σ (−z)ⁿ/(2n + k)!. With z = θ²: c₁ = sin θ/θ, c₂ = (1 − cos θ)/θ², and so on."""
+    """Return the Stumpff function cₖ(z) = Σ (−z)ⁿ/(2n + k)!.
+
+    With z = θ², c₁ = sin θ/θ, c₂ = (1 − cos θ)/θ², c₃ = (θ − sin θ)/θ³, and so on.
+    """
     small = z < 1
     series = _horner([(-1) ** n / math.factorial(2 * n + k) for n in range(10)], z)
     z = jnp.where(small, 1e-18, z)  # where sin and cos cost next to nothing
@@ -35,18 +40,19 @@ def stumpff(k: int, z: jax.Array) -> jax.Array:
 
 
 @stumpff.defjvp
-def _stumpff_slope(
-    k: int, z: tuple[jax.Array], dz: tuple[jax.Array]
-) -> tuple[jax.Array, jax.Array]:
-    """Exact, and far less code for each further derivative than differentiating the series."""
+def _stumpff_jvp(k: int, z: tuple[jax.Array], dz: tuple[jax.Array]) -> tuple[jax.Array, jax.Array]:
+    """Differentiate by the recurrence 2·cₖ′ = k·cₖ₊₂ − cₖ₊₁.
+
+    It is exact, and gives far less code for each further derivative than the series would.
+    """
     return stumpff(k, *z), (k * stumpff(k + 2, *z) - stumpff(k + 1, *z)) / 2 * dz[0]
 
 
 @jax.jit
-def arc_over_opposite(opposite_squared: jax.Array, adjacent: jax.Array) -> jax.Array:
-    """atan2(y, x)/y, from y² and x ≥ 0."""
-    small = opposite_squared < 0.01 * adjacent**2
-    inverse = 1 / jnp.where(small, adjacent, 1.0)
-    series = _horner([(-1) ** n / (2 * n + 1) for n in range(11)], opposite_squared * inverse**2)
-    opposite = jnp.sqrt(jnp.where(small, 1.0, opposite_squared))
-    return jnp.where(small, series * inverse, jnp.arctan2(opposite, adjacent) / opposite)
+def atan2_over_y(y_squared: jax.Array, x: jax.Array) -> jax.Array:
+    """Return atan2(y, x)/y, from y² and x ≥ 0."""
+    small = y_squared < 0.01 * x**2
+    inverse = 1 / jnp.where(small, x, 1.0)
+    series = _horner([(-1) ** n / (2 * n + 1) for n in range(11)], y_squared * inverse**2)
+    y = jnp.sqrt(jnp.where(small, 1.0, y_squared))
+    return jnp.where(small, series * inverse, jnp.arctan2(y, x) / y)

@@ -11,7 +11,7 @@ from ..typing import Given
 
 
 def shaped_like(name: str, value: Given, example: Tree) -> Tree:
-    """A user's value as finite doubles, with the keys and shapes of the example."""
+    """Return a user's value as finite doubles, if it has the keys and shapes of the example."""
     if isinstance(example, dict):
         require_keys(name, value, example)
         return {key: shaped_like(f"{name}[{key!r}]", value[key], example[key]) for key in example}
@@ -21,6 +21,10 @@ def shaped_like(name: str, value: Given, example: Tree) -> Tree:
 def require_keys(
     name: str, value: Given, keys: Collection[str], *, all_of_them: bool = True
 ) -> None:
+    """Raise an `InputError` unless the value is a dict with these keys and no others.
+
+    Some may be missing if `all_of_them` is false.
+    """
     if not isinstance(value, dict):
         raise InputError(f"{name} must be a dict with the keys {list(keys)}.")
     for key in value:

@@ -1,27 +1,31 @@
-"""Rotations."""
+"""The rotation group SO(3), with the Cayley map as its retraction.
+
+The Cayley map is cay(x) = (I − hat(x)/2)⁻¹(I + hat(x)/2). For a rotation by θ, x is 2 tan(θ/2)
+times the axis.
+"""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from .. import checks
-from .._inputs.attitudes import COMPUTED, doubles, rotations
+from .._inputs.attitudes import LEVI_CIVITA, ROUNDOFF_TOLERANCE, as_jax_array, rotations
+from .._inputs.numbers import are_rotations
 from ..typing import Array, Covector, Element, Given, Scalar, Velocity
-from .base import Bends, Chart, LieGroup, chart_of
-from .series import arc_over_opposite, stumpff
+from .base import Chart, Deviation, LieGroup, chart_of
+from .series import atan2_over_y, stumpff
 
-_I, _NONE = np.eye(3), np.zeros(3)
-_EPSILON = np.cross(_I[:, None], _I[None])  # the Levi-Civita symbol
+_I, _ZERO = np.eye(3), np.zeros(3)
 
 
 def hat(v: Array) -> jax.Array:
-    """The matrix of v ×."""
-    return -jnp.matmul(_EPSILON, v)
+    """Return the skew matrix with hat(v) @ u = v × u."""
+    return -jnp.matmul(LEVI_CIVITA, v)
 
 
 def axial(A: Array) -> jax.Array:
-    """The vector whose hat is A's skew part."""
-    return -jnp.tensordot(_EPSILON, A, 2) / 2
+    """Return the vector whose hat is the skew part of A."""
+    return -jnp.tensordot(LEVI_CIVITA, A, 2) / 2
 
 
 def _hat_squared(v: Array) -> jax.Array:
@@ -29,12 +33,27 @@ def _hat_squared(v: Array) -> jax.Array:
 
 
 def cayley_minus_identity(x: Array) -> jax.Array:
-    """F − I for F = cay(x). Kept apart from I, it has no round-off to bias a long product."""
+    """Return cay(x) − I. Kept apart from I, it has no round-off to bias a long product."""
     return (hat(x) + _hat_squared(x) / 2) * (1 / (1 + x @ x / 4))
 
 
+def inverse_cayley(F: Array) -> jax.Array:
+    """Return the x with cay(x) = F, which is infinite at half a turn."""
+    return axial(F) * (4 / (1 + jnp.trace(F)))
+
+
 class SO3(LieGroup):
-    """Rotation matrices, from the body frame to space. A velocity is Ω, with Ṙ = R·hat(Ω)."""
+    """The group of rotations in three dimensions.
+
+    An element is a 3×3 rotation matrix R, from the body frame to space. A velocity is the angular
+    velocity Ω in the body frame, of shape (3,), with Ṙ = R·hat(Ω). The methods take an attitude in
+    any form that `lgvi.checks.rotation` does.
+
+    Example:
+        >>> R = lgvi.SO3().exp([0, 0, np.pi / 2])  # a quarter turn about z takes x to y
+        >>> np.allclose(R[:, 0], [0, 1, 0])
+        True
+    """
 
     @property
     def dim(self) -> int:
@@ -44,19 +63,19 @@ class SO3(LieGroup):
         return jnp.asarray(_I)
 
     def compose(self, a: Element, b: Element) -> Element:
-        return doubles("a", a) @ doubles("b", b)
+        return as_jax_array("a", a) @ as_jax_array("b", b)
 
     def inverse(self, g: Element) -> Element:
-        return doubles("g", g).T
+        return as_jax_array("g", g).T
 
     def exp(self, v: Velocity) -> Element:
-        return _exp(doubles("v", v))
+        return _exp(as_jax_array("v", v))
 
     def log(self, g: Element) -> Velocity:
-        return _log(doubles("g", g))
+        return _log(as_jax_array("g", g))
 
     def adjoint(self, g: Element, v: Velocity) -> Velocity:
-        return doubles("g", g) @ doubles("v", v)
+        return as_jax_array("g", g) @ as_jax_array("v", v)
 
     def zero(self) -> Velocity:
         return np.zeros(3)
@@ -64,33 +83,37 @@ class SO3(LieGroup):
 
 @chart_of.register(SO3)
 class SO3Chart(Chart):
-    """The Cayley map needs no trigonometry, and cannot wrap past half a turn."""
+    """Cayley coordinates on SO(3), which need no trigonometry and cannot pass half a turn."""
 
     def retract(self, x: Velocity) -> Element:
         return _I + cayley_minus_identity(x)
 
     def coordinates(self, f: Element) -> Velocity:
-        return axial(f) * (4 / (1 + jnp.trace(f)))
+        return inverse_cayley(f)
 
     def geodesic(self, x: Velocity) -> Velocity:
-        return arc_over_opposite(x @ x, 2.0) * 2 * x
+        return atan2_over_y(x @ x, 2.0) * 2 * x
 
-    def varied(self, x: Velocity, start: Velocity, end: Velocity) -> Velocity:
+    def perturbed_coordinates(self, x: Velocity, start: Velocity, end: Velocity) -> Velocity:
         change = end - start
         return x + change + hat(x / 2) @ (end + start) + x / 2 * (x / 2 @ change)
 
     def chord(self, x: Velocity) -> tuple[Element, Velocity]:
-        """F^½ and 2 sin(θ/2)·axis, for which F^½·(chord × ρ) is exactly (F − I)ρ."""
+        """Return F^½ and u = 2 sin(θ/2)·axis, for which F^½·(u × ρ) is exactly (F − I)ρ."""
         cosine = jax.lax.rsqrt(1 + x @ x / 4)  # of θ/2
         u = cosine * x
         return _I + hat(u / 2) + _hat_squared(u / 2) * (1 / (1 + cosine)), u
 
-    def midway(self, g: Element, x: Velocity, start: Velocity) -> tuple[Element, Velocity]:
-        (half, u), (turn, change) = self.chord(x), self.midway_changes(x, start)
+    def perturbed_chord(self, g: Element, x: Velocity, start: Velocity) -> tuple[Element, Velocity]:
+        (half, u), (turn, change) = self.chord(x), self.chord_variations(x, start)
         return self.displace(g @ half, turn), u + change
 
-    def midway_changes(self, x: Velocity, start: Velocity) -> tuple[jax.Array, jax.Array]:
-        """The midpoint turns by (I + F^½)⁻¹·start. The chord is twice F's quaternion's vector."""
+    def chord_variations(self, x: Velocity, start: Velocity) -> tuple[jax.Array, jax.Array]:
+        """Return how the midpoint turns and the chord changes, as the step's start turns.
+
+        The midpoint turns by (I + F^½)⁻¹·start. The chord is twice the vector part of F's
+        quaternion, and changes with that.
+        """
         cosine = jax.lax.rsqrt(1 + x @ x / 4)
         across = hat(cosine * x / 2) @ start
         return (start - across * (1 / (1 + cosine))) / 2, across - cosine * start
@@ -104,15 +127,18 @@ class SO3Chart(Chart):
     def trivialise(self, g: Element, rate: Element) -> Velocity:
         return axial(g.T @ rate)
 
-    def along(
-        self, g: Element, x: Velocity, start: Velocity, tau: Scalar | None, bends: Bends
+    def perturbed_curve(
+        self, g: Element, x: Velocity, start: Velocity, tau: Scalar | None, deviation: Deviation
     ) -> tuple[Element, Velocity]:
-        if tau is not None and not bends:
-            return super().along(g, x, start, tau, bends)
-        middle, xi = self.midway(g, x, start)[0], self.geodesic(self.varied(x, start, _NONE))
-        if tau is None or not bends:
+        if tau is not None and not deviation:
+            return super().perturbed_curve(g, x, start, tau, deviation)
+        middle, xi = (
+            self.perturbed_chord(g, x, start)[0],
+            self.geodesic(self.perturbed_coordinates(x, start, _ZERO)),
+        )
+        if tau is None or not deviation:
             return middle, xi
-        turn, velocity = self.exp_and_velocity((tau - 0.5) * xi + bends[0], xi + bends[1])
+        turn, velocity = self.exp_and_velocity((tau - 0.5) * xi + deviation[0], xi + deviation[1])
         return middle @ turn, velocity
 
     def exp_and_velocity(self, u: Velocity, rate: Velocity) -> tuple[Element, Velocity]:
@@ -125,10 +151,10 @@ class SO3Chart(Chart):
     def rotations(self, g: Element) -> list[Array]:
         return [g]
 
-    def are_exact(self, g: Element) -> bool:
-        return bool(abs(g.mT @ g - _I).max() <= COMPUTED and (np.linalg.det(g) > 0).all())
+    def is_valid(self, g: Element) -> bool:
+        return are_rotations(g, ROUNDOFF_TOLERANCE)
 
-    def stacked(self, name: str, g: Given, leading: tuple[int, ...]) -> Element:
+    def as_arrays(self, name: str, g: Given, leading: tuple[int, ...]) -> Element:
         return rotations(name, g, leading)
 
     def checked(self, name: str, g: Given) -> Element:
@@ -137,11 +163,13 @@ class SO3Chart(Chart):
 
 @jax.jit
 def _exp(v: jax.Array) -> jax.Array:
+    """Return exp(hat(v)) by Rodrigues' formula."""
     return _I + stumpff(1, v @ v) * hat(v) + stumpff(2, v @ v) * _hat_squared(v)
 
 
 @jax.jit
 def _log(R: jax.Array) -> jax.Array:
+    """Return the rotation vector of R, by way of its quaternion (Shepperd's method)."""
     # Each row is a multiple of R's quaternion (w, xyz). The largest is exact at any angle.
     trace, skew = jnp.trace(R), 2 * axial(R)
     symmetric = R + R.T + (1 - trace) * _I
@@ -151,4 +179,4 @@ def _log(R: jax.Array) -> jax.Array:
         w, xyz = jnp.where(larger, skew[i], w), jnp.where(larger, symmetric[i], xyz)
         largest = jnp.where(larger, symmetric[i, i], largest)
     sign = jnp.where(w < 0, -1.0, 1.0)
-    return 2 * sign * arc_over_opposite(xyz @ xyz, sign * w) * xyz
+    return 2 * sign * atan2_over_y(xyz @ xyz, sign * w) * xyz

@@ -1,4 +1,4 @@
-"""Directions in space."""
+"""The unit sphere S², as three-dimensional space with a constraint."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,10 +9,16 @@ from .euclidean import Euclidean, EuclideanChart
 
 
 class Sphere(Euclidean):
-    """Unit vectors in space. A velocity is the vector's time derivative.
+    """The unit vectors in three dimensions. A velocity is the vector's time derivative.
 
-    It is no group, but `Euclidean(3)` with the constraint of unit length, which a step keeps.
-    So its `dim` is 3, and its `identity` is the origin, which is not on it.
+    The sphere is not a Lie group. This is `Euclidean(3)` with the holonomic constraint of unit
+    length, which each step keeps. So its `dim` is 3, and its `identity` is the origin, which is not
+    on it.
+
+    Example:
+        >>> directions = lgvi.Power(lgvi.Sphere(), 2)  # of the rods of a double pendulum
+        >>> directions.zero().shape
+        (2, 3)
     """
 
     def __init__(self) -> None:

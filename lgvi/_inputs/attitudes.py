@@ -1,4 +1,10 @@
-"""Attitudes and poses as users hold them, turned into matrices. The conventions are SciPy's."""
+"""Converts attitudes and poses, in any form that users give them, to matrices.
+
+An attitude is a 3×3 matrix, a SciPy `Rotation`, or a dict that holds a quaternion, a rotation
+vector or Euler angles. A pose is a 4×4 matrix, a SciPy `RigidTransform`, or a dict of an attitude
+and a position. The conventions are SciPy's. Throughout, `name` is what an error message calls the
+value.
+"""
 
 import functools
 import re
@@ -11,43 +17,61 @@ import numpy as np
 from .._errors import InputError, suggestion
 from .._trees import is_concrete
 from ..typing import Array, Given
-from .numbers import SIMPLE, are_rotations, is_container, is_simple, mapped, plain, real, shown
+from .numbers import (
+    SIMPLE,
+    are_rotations,
+    has_only_plain_scalars,
+    is_container,
+    map_items,
+    plain,
+    real,
+    short_repr,
+)
 from .units import as_quantity
 
-FORMS = {  # the keys that each needs, and those that it may have
+FORMS = {  # for each form of an attitude, its required keys and its optional ones
     "quaternion": (["order"], []),
     "rotation_vector": ([], ["degrees"]),
     "euler": (["sequence"], ["degrees"]),
 }
 POSE = {"attitude", "position"}
-TYPED = 5e-3  # the error in RᵀR of a rotation typed to three decimals, at worst
-COMPUTED = 1e-10  # the error that a long run may leave; it stays, so that a run can go on exactly
+TYPED_TOLERANCE = 5e-3  # the error in RᵀR of a rotation typed to three decimals, at worst
+ROUNDOFF_TOLERANCE = (
+    1e-10  # the error that a long run may leave; it stays, so that a run can go on exactly
+)
 _EXAMPLES = {
     "quaternion": '{ quaternion = [1, 0, 0, 0], order = "wxyz" }',
     "rotation_vector": "{ rotation_vector = [0, 0, 0.5] }",
     "euler": '{ euler = [30, 0, 0], sequence = "ZYX", degrees = true }',
 }
 _AS_DICT = "in Python, as a dict with those keys"
-_SCIPYS = ("Rotation", "RigidTransform")
-_LENGTH_ERROR = 0.02  # of a quaternion that was typed to a digit or two
+_SCIPY_CLASSES = ("Rotation", "RigidTransform")
+_NORM_TOLERANCE = 0.02  # of a quaternion that was typed to a digit or two
 _I = np.eye(3)
-_EPSILON = np.cross(_I[:, None], _I[None])  # the Levi-Civita symbol
+LEVI_CIVITA = np.cross(_I[:, None], _I[None])
 
 
 def is_scipys(value: object) -> bool:
-    """Whether it is a `Rotation` or a `RigidTransform`, of which there is none until imported."""
+    """Return whether the value is a SciPy `Rotation` or `RigidTransform`.
+
+    SciPy is not imported for this: until it has been, no such value exists.
+    """
     transform = sys.modules.get("scipy.spatial.transform")
-    kinds = tuple(getattr(transform, name, ()) for name in _SCIPYS)
+    kinds = tuple(getattr(transform, name, ()) for name in _SCIPY_CLASSES)
     return isinstance(value, kinds)
 
 
 def wants_scipys(kind: object, default: object) -> bool:
-    """Whether a field or an argument is declared to hold one, by its type or by its default."""
+    """Return whether an annotation or a default declares a `Rotation` or a `RigidTransform`."""
     text = kind.__name__ if isinstance(kind, type) else str(kind)  # an annotation may be text
-    return text.removesuffix(" | None").rpartition(".")[2] in _SCIPYS or is_scipys(default)
+    return text.removesuffix(" | None").rpartition(".")[2] in _SCIPY_CLASSES or is_scipys(default)
 
 
-def as_scipys(name: str, value: object) -> object:
+def as_scipy_transform(name: str, value: object) -> object:
+    """Convert an attitude to a `Rotation`, or a pose to a `RigidTransform`.
+
+    None stays None, and a traced value becomes a matrix.
+    """
     if value is None or is_scipys(value):
         return value
     from scipy.spatial import transform
@@ -61,47 +85,53 @@ def as_scipys(name: str, value: object) -> object:
 
 
 def form_of(value: object) -> str | None:
-    """The form that a dict means to have, whether or not it is complete."""
+    """Return which of the attitude forms a dict names, even if it lacks a key; or else None."""
     return next((form for form in FORMS if form in value), None) if type(value) is dict else None
 
 
 def is_pose(value: object) -> bool:
+    """Return whether the value is a dict of exactly an attitude and a position."""
     return type(value) is dict and value.keys() == POSE
 
 
-def is_rigid(A: Array, tolerance: float = TYPED) -> bool:
-    """Whether the numbers are those of attitudes, or of poses."""
+def is_rigid(A: Array, tolerance: float = TYPED_TOLERANCE) -> bool:
+    """Return whether the last two axes hold rotation matrices or 4×4 poses."""
     if A.shape[-2:] == (4, 4) and np.allclose(A[..., 3, :], np.eye(4)[3]):
         A = A[..., :3, :3]
     return are_rotations(A, tolerance)
 
 
 def is_complete(table: dict[str, Given], form: str) -> bool:
+    """Return whether a dict has every key that the form needs, and none that it forbids."""
     needed, optional = FORMS[form]
     return {form, *needed} <= table.keys() <= {form, *needed, *optional}
 
 
 def matrices(name: str, value: Given, *, wants_array: bool = True) -> Given:
-    """With each attitude or pose in it as a matrix, and all else left as it is.
+    """Replace each attitude or pose within the value by its matrix, and leave the rest as it is.
 
-    Where a dict may be wanted, only one that can be nothing but an attitude is taken for one.
+    Unless the caller `wants_array`, a dict may be meant as a dict. It is then converted only if it
+    can be nothing but an attitude.
     """
     if type(value) in SIMPLE or isinstance(value, np.ndarray | jax.Array):
         return value
     if is_scipys(value):
         return value.as_matrix()
     if (form := form_of(value)) and (wants_array or is_complete(value, form)):
-        return _matrix(name, value, form)
+        return _rotation_from_dict(name, value, form)
     if wants_array and is_pose(value):
-        return _pose(name, value)
-    if is_container(value) and not is_simple(value):
+        return _pose_from_dict(name, value)
+    if is_container(value) and not has_only_plain_scalars(value):
         wants_array = wants_array and not isinstance(value, dict)
-        return mapped(functools.partial(matrices, wants_array=wants_array), name, value)
+        return map_items(functools.partial(matrices, wants_array=wants_array), name, value)
     return value
 
 
 def rotations(name: str, value: Given, leading: tuple[int, ...] | None = ()) -> Given:
-    """3×3 matrices with these leading axes, or with any. They may not yet be orthonormal."""
+    """Convert attitudes to 3×3 matrices with these leading axes, or with any if that is None.
+
+    The matrices are not checked for being orthonormal.
+    """
     value = matrices(name, value)
     R = None if isinstance(value, dict) else real(name, value, "1")
     if R is not None and R.shape[-2:] == (3, 3) and leading in (None, R.shape[:-2]):
@@ -115,26 +145,26 @@ def rotations(name: str, value: Given, leading: tuple[int, ...] | None = ()) -> 
     raise InputError(
         f"{name} must {wanted}, be a SciPy Rotation, or say what its numbers are: "
         f"{' or '.join(map(_EXAMPLES.__getitem__, forms))} ({_AS_DICT}). "
-        f"Got {shown(value) if R is None else f'shape {R.shape}'}."
+        f"Got {short_repr(value) if R is None else f'shape {R.shape}'}."
     )
 
 
-def poses(name: str, value: Given, leading: tuple[int, ...] = ()) -> Given:
-    """The same for 4×4 matrices."""
+def as_pose_matrices(name: str, value: Given, leading: tuple[int, ...] = ()) -> Given:
+    """Convert poses to 4×4 matrices with these leading axes, and check only their shape."""
     value, shape = matrices(name, value), (*leading, 4, 4)
     g = None if isinstance(value, dict) else real(name, value)
     if g is None or g.shape != shape:
         raise InputError(
             f"{name} must have shape {shape}, be a SciPy RigidTransform, or be "
             f"{{ attitude = ..., position = [x, y, z] }} ({_AS_DICT}). "
-            f"Got {shown(value) if g is None else f'shape {g.shape}'}."
+            f"Got {short_repr(value) if g is None else f'shape {g.shape}'}."
         )
     return g
 
 
-def _pose(name: str, table: dict[str, Given]) -> Array:
+def _pose_from_dict(name: str, table: dict[str, Given]) -> Array:
     R = rotations(f"{name}['attitude']", table["attitude"], None)
-    x = _rows(f"{name}['position']", table["position"], 3, "m")
+    x = _checked_rows(f"{name}['position']", table["position"], 3, "m")
     xp = np if is_concrete((R, x)) else jnp
     try:
         leading = np.broadcast_shapes(R.shape[:-2], x.shape[:-1])
@@ -145,7 +175,7 @@ def _pose(name: str, table: dict[str, Given]) -> Array:
     return xp.concatenate([xp.concatenate(parts, axis=-1), last_row], axis=-2)
 
 
-def _matrix(name: str, table: dict[str, Given], form: str) -> Array:
+def _rotation_from_dict(name: str, table: dict[str, Given], form: str) -> Array:
     needed, optional = FORMS[form]
     for key in table.keys() - {form, *needed, *optional}:
         hint = suggestion(key, [form, *needed, *optional])
@@ -153,23 +183,24 @@ def _matrix(name: str, table: dict[str, Given], form: str) -> Array:
             hint = "A pose is { attitude = ..., position = ... }."
         raise InputError(f"{name} has the key {key!r}, which does not go with {form}. {hint}")
     if form == "quaternion":
-        return _from_quaternion(_quaternion(name, table))
+        return _from_quaternion(_checked_quaternion(name, table))
     if form == "rotation_vector":
-        return from_rotation_vector(_radians(name, table, form, 3))
+        return from_rotation_vector(_angles_in_radians(name, table, form, 3))
     sequence = checked_sequence(f"The sequence of {name}", table.get("sequence"), least=1)
-    angles = _radians(name, table, form, len(sequence))
-    is_told = "degrees" in table or _has_unit(table[form])
-    if not is_told and is_concrete(angles) and (np.abs(angles) > 2 * np.pi).any():
+    angles = _angles_in_radians(name, table, form, len(sequence))
+    is_unit_explicit = "degrees" in table or _has_unit(table[form])
+    if not is_unit_explicit and is_concrete(angles) and (np.abs(angles) > 2 * np.pi).any():
         raise InputError(
             f"{name} has an Euler angle of more than 2π. Add degrees = true, or degrees = false "
             "if it is in radians."
         )
     axes = [_I["xyz".index(letter)] for letter in sequence.lower()]
-    turns = [_about(axis, angles[..., i, None, None]) for i, axis in enumerate(axes)]
-    return functools.reduce(lambda a, b: a @ b, turns if sequence.isupper() else turns[::-1])
+    factors = [_rotation_about(axis, angles[..., i, None, None]) for i, axis in enumerate(axes)]
+    return functools.reduce(lambda a, b: a @ b, factors if sequence.isupper() else factors[::-1])
 
 
 def checked_order(name: str, order: object) -> str:
+    """Validate the order of a quaternion's components, and return "wxyz" or "xyzw"."""
     if not isinstance(order, str) or order.lower() not in ("wxyz", "xyzw"):
         raise InputError(
             f'{name} must be named: "wxyz" if the scalar comes first, or "xyzw" if it comes last. '
@@ -179,6 +210,7 @@ def checked_order(name: str, order: object) -> str:
 
 
 def checked_sequence(name: str, sequence: object, least: int) -> str:
+    """Validate and return a sequence of `least` to three Euler axes, such as "ZYX"."""
     pattern = rf"(?!.*(.)\1)([XYZ]{{{least},3}}|[xyz]{{{least},3}})"
     if not isinstance(sequence, str) or not re.fullmatch(pattern, sequence):
         raise InputError(
@@ -189,14 +221,15 @@ def checked_sequence(name: str, sequence: object, least: int) -> str:
     return sequence
 
 
-def _rows(name: str, value: Given, length: int, unit: str) -> Array:
+def _checked_rows(name: str, value: Given, length: int, unit: str) -> Array:
+    """Return the value as finite numbers in `unit`, with a last axis of this length."""
     rows = real(name, value, unit)
     if length == 1 and rows.shape[-1:] != (1,):
         rows = rows[..., None]
     if rows.shape[-1:] != (length,):
         raise InputError(f"{name} must have {length} numbers. Got shape {rows.shape}.")
     if is_concrete(rows) and not np.isfinite(rows).all():
-        raise InputError(f"{name} must be finite. Got {shown(rows)}.")
+        raise InputError(f"{name} must be finite. Got {short_repr(rows)}.")
     return rows
 
 
@@ -204,40 +237,42 @@ def _has_unit(angles: Given) -> bool:
     return any(map(as_quantity, jax.tree.leaves(angles)))
 
 
-def _radians(name: str, table: dict[str, Given], form: str, length: int) -> Array:
+def _angles_in_radians(name: str, table: dict[str, Given], form: str, length: int) -> Array:
     degrees, angles = table.get("degrees", False), table[form]
     if not isinstance(degrees, bool | np.bool_):
         raise InputError(f"{name}['degrees'] must be true or false. Got {degrees!r:.80}.")
     if degrees and _has_unit(angles):
         raise InputError(f"The angles of {name} have a unit of their own, so leave degrees out.")
-    return _rows(f"{name}[{form!r}]", angles, length, "rad") * (np.pi / 180 if degrees else 1.0)
+    return _checked_rows(f"{name}[{form!r}]", angles, length, "rad") * (
+        np.pi / 180 if degrees else 1.0
+    )
 
 
-def _quaternion(name: str, table: dict[str, Given]) -> Array:
-    """With the scalar first."""
+def _checked_quaternion(name: str, table: dict[str, Given]) -> Array:
+    """Validate a dict's unit quaternion, and return it with the scalar first."""
     order = checked_order(f"The order of the quaternion of {name}", table.get("order"))
-    numbers = _rows(f"{name}['quaternion']", table["quaternion"], 4, "1")
-    if is_concrete(numbers) and (abs(np.hypot.reduce(numbers, axis=-1) - 1) > _LENGTH_ERROR).any():
+    numbers = _checked_rows(f"{name}['quaternion']", table["quaternion"], 4, "1")
+    if (
+        is_concrete(numbers)
+        and (abs(np.hypot.reduce(numbers, axis=-1) - 1) > _NORM_TOLERANCE).any()
+    ):
         raise InputError(
             f"The quaternion of {name} must have length 1: divide it by its norm. "
-            f"Got {shown(numbers)}."
+            f"Got {short_repr(numbers)}."
         )
     return numbers[..., np.array([order.index(letter) for letter in "wxyz"])]
 
 
-def _identity_like(A: Array) -> np.ndarray:
-    return np.broadcast_to(_I, A.shape)
-
-
 def _from_quaternion(numbers: Array) -> Array:
+    """Return the rotation matrix of a quaternion (w, x, y, z), which need not be normalised."""
     xp = np if is_concrete(numbers) else jnp
-    w, hat = numbers[..., 0, None, None], -xp.tensordot(numbers[..., 1:], _EPSILON, 1)
+    w, hat = numbers[..., 0, None, None], -xp.tensordot(numbers[..., 1:], LEVI_CIVITA, 1)
     square = (numbers**2).sum(axis=-1)[..., None, None]
-    return _identity_like(hat) + 2 * (w * hat + hat @ hat) / square
+    return np.broadcast_to(_I, hat.shape) + 2 * (w * hat + hat @ hat) / square
 
 
 def from_rotation_vector(vector: Array) -> Array:
-    """Smooth through zero, where a series takes over."""
+    """Return the matrix of a rotation vector. A series keeps it differentiable at zero."""
     xp = np if is_concrete(vector) else jnp
     z = (vector**2).sum(axis=-1, keepdims=True) / 4
     small = z < 1e-4
@@ -247,15 +282,15 @@ def from_rotation_vector(vector: Array) -> Array:
     return _from_quaternion(xp.concatenate([cosine, sinc * vector / 2], axis=-1))
 
 
-def _about(axis: np.ndarray, angle: Array) -> Array:
+def _rotation_about(axis: np.ndarray, angle: Array) -> Array:
+    """Return the rotation by `angle` about a unit axis, by Rodrigues' formula."""
     xp = np if is_concrete(angle) else jnp
     along = np.outer(axis, axis)
-    parts = np.array([along, _I - along, -_EPSILON @ axis]).reshape(
-        3, *[1] * (angle.ndim - 2), 3, 3
-    )
+    parts = np.array([along, _I - along, -LEVI_CIVITA @ axis])
+    parts = parts.reshape(3, *[1] * (angle.ndim - 2), 3, 3)
     return parts[0] + xp.cos(angle) * parts[1] + xp.sin(angle) * parts[2]
 
 
-def doubles(name: str, value: Given) -> jax.Array:
-    """An argument of a group's method."""
+def as_jax_array(name: str, value: Given) -> jax.Array:
+    """Convert an argument of a group's method, in any form or unit, to a float64 JAX array."""
     return jnp.asarray(plain(name, matrices(name, value)), float)

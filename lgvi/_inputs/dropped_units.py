@@ -1,4 +1,4 @@
-"""Notices a quantity that a traced method reads or returns, whose unit JAX would drop."""
+"""Detects a quantity that a traced method uses or returns, whose unit JAX would silently drop."""
 
 import sys
 import traceback
@@ -10,32 +10,40 @@ import numpy as np
 
 from .._errors import InputError
 from ..typing import Given
-from .units import PACKAGES, as_quantity, packages_of
+from .units import UNIT_PACKAGES, as_quantity, packages_of
 
-_CURE = "Keep the quantity in a field, which converts it to SI, or use a plain number in SI units."
-_DEPTH = 3  # of lists within a call's arguments
+_ADVICE = (
+    "Keep the quantity in a field, which converts it to SI, or use a plain number in SI units."
+)
+_MAX_DEPTH = 3  # of lists within a call's arguments
 
 
 def without_quantities(name: str, function: Callable[..., Any], *args: Any) -> Any:
-    """Call the function, and refuse it if it hands JAX, or returns, a quantity that is not in SI.
+    """Return `function(*args)`, unless it passes to JAX, or returns, a quantity that is not in SI.
 
-    An array with a unit is an array to JAX, and leaves no mark on the trace. So the calls into JAX
-    are watched, but only if a package of quantities is loaded, and no profiler is at work.
+    An array with a unit is just an array to JAX, and leaves no mark on the trace. So a profiling
+    hook inspects the calls into JAX, but only if a package of units is loaded and no other profiler
+    is active.
+
+    Raises:
+        InputError: If a unit would be dropped.
     """
-    if PACKAGES.isdisjoint(sys.modules) or sys.getprofile() is not None:
-        return _returned(name, function(*args))
+    if UNIT_PACKAGES.isdisjoint(sys.modules) or sys.getprofile() is not None:
+        return _checked_result(name, function(*args))
     found: list[str] = []
 
-    def watch(frame: FrameType, event: str, _: object) -> None:
+    def profiler(frame: FrameType, event: str, _: object) -> None:
         if event == "call" and (caller := frame.f_back) and _enters_jax(caller, frame):
             # An operator gives way to pint, which then keeps the unit.
             makes_array = frame.f_code.co_name in ("array", "asarray")
-            for value in _leaves(list(frame.f_locals.values()), _DEPTH):
-                if (makes_array or isinstance(value, np.ndarray)) and (label := _lost(value)):
+            for value in _leaves(list(frame.f_locals.values()), _MAX_DEPTH):
+                if (makes_array or isinstance(value, np.ndarray)) and (
+                    label := _non_si_unit(value)
+                ):
                     line = traceback.extract_stack(caller, 1)[0].line
                     found.append(f"in {label}" + (f", in `{line}`" if line else ""))
 
-    sys.setprofile(watch)
+    sys.setprofile(profiler)
     try:
         result = function(*args)
     except (TypeError, ValueError) as error:
@@ -45,8 +53,8 @@ def without_quantities(name: str, function: Callable[..., Any], *args: Any) -> A
     finally:
         sys.setprofile(None)
     if found:
-        raise InputError(f"{name} uses a quantity {found[0]}, and JAX knows no units. {_CURE}")
-    return _returned(name, result)
+        raise InputError(f"{name} uses a quantity {found[0]}, and JAX knows no units. {_ADVICE}")
+    return _checked_result(name, result)
 
 
 def _package(frame: FrameType) -> str:
@@ -54,12 +62,17 @@ def _package(frame: FrameType) -> str:
 
 
 def _enters_jax(caller: FrameType, frame: FrameType) -> bool:
+    """Return whether a call goes into JAX, other than its pytrees, from outside it.
+
+    A call from a package of units does not count.
+    """
     if _package(caller) == "jax" or _package(frame) != "jax":
         return False
-    return _package(caller) not in PACKAGES and "tree" not in frame.f_globals["__name__"]
+    return _package(caller) not in UNIT_PACKAGES and "tree" not in frame.f_globals["__name__"]
 
 
 def _leaves(value: Given, depth: int) -> Iterator[Any]:
+    """Yield the items of nested lists, tuples and dicts, down to this depth."""
     if not isinstance(value, list | tuple | dict):
         yield value
     elif depth >= 0:
@@ -67,25 +80,26 @@ def _leaves(value: Given, depth: int) -> Iterator[Any]:
             yield from _leaves(item, depth - 1)
 
 
-def _lost(value: Given) -> str:
-    """The unit, if the bare numbers would not be in SI."""
-    quantity = as_quantity(value) if packages_of(value) & PACKAGES else None
+def _non_si_unit(value: Given) -> str:
+    """Return the unit of a quantity whose bare numbers are not in SI, or else ""."""
+    quantity = as_quantity(value) if packages_of(value) & UNIT_PACKAGES else None
     return "" if quantity is None or (quantity.unit and quantity.unit.is_si) else quantity.label
 
 
 def _involves_quantity(error: Exception) -> bool:
-    """Whether JAX refused a quantity, or a package of quantities refused a traced value."""
+    """Return whether JAX refused a quantity, or a package of units refused a traced value."""
     packages = [_package(frame) for frame, _ in traceback.walk_tb(error.__traceback__)]
     from_jax = "jax" in packages or "jax" in packages_of(error)
-    names_one = "pint." in str(error) or not PACKAGES.isdisjoint(packages)
+    names_one = "pint." in str(error) or not UNIT_PACKAGES.isdisjoint(packages)
     return from_jax and names_one and not isinstance(error, InputError)
 
 
-def _returned(name: str, result: Any) -> Any:
-    for value in _leaves(result, _DEPTH):
-        quantity = as_quantity(value) if packages_of(value) & PACKAGES else None
-        if quantity and (_lost(value) or not isinstance(value, np.ndarray)):
+def _checked_result(name: str, result: Any) -> Any:
+    """Return the result, unless it holds a quantity that is not an array in SI units."""
+    for value in _leaves(result, _MAX_DEPTH):
+        quantity = as_quantity(value) if packages_of(value) & UNIT_PACKAGES else None
+        if quantity and (_non_si_unit(value) or not isinstance(value, np.ndarray)):
             raise InputError(
-                f"{name} returns a quantity in {quantity.label}, and JAX knows no units. {_CURE}"
+                f"{name} returns a quantity in {quantity.label}, and JAX knows no units. {_ADVICE}"
             )
     return result

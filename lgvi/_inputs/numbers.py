@@ -1,4 +1,7 @@
-"""Numbers as users hold them: with units, under masks, or in single precision."""
+"""Converts numbers with units, under masks or in single precision to plain doubles.
+
+Throughout, `name` is what an error message calls the value.
+"""
 
 import copy
 import reprlib
@@ -12,14 +15,17 @@ from jax.core import Tracer
 from .._errors import InputError, warn_of_accuracy
 from .._trees import Tree, is_concrete
 from ..typing import Array, Given
-from .units import Quantity, as_quantity, conversion, packages_of
+from .units import Quantity, as_quantity, conversion_coefficients, packages_of
 
-SIMPLE = {float, int, bool, str, type(None), np.float64}
+SIMPLE = {float, int, bool, str, type(None), np.float64}  # these need no conversion
 _DOUBLE = np.dtype(float)
 
 
 def real(name: str, value: Given, unit: str = "") -> Array:
-    """An array of doubles."""
+    """Convert the value to a float64 array in `unit`, or raise an `InputError`.
+
+    A concrete value becomes a new NumPy array, and a traced one a JAX array.
+    """
     if type(value) is np.ndarray and value.dtype == _DOUBLE:
         return value.copy()
     value = plain(name, value, unit)
@@ -28,50 +34,58 @@ def real(name: str, value: Given, unit: str = "") -> Array:
     except (TypeError, ValueError):
         result = None
     if result is None or result.dtype.kind not in "biuf":
-        raise InputError(f"{name} must be a real number or an array of them. Got {shown(value)}.")
+        raise InputError(
+            f"{name} must be a real number or an array of them. Got {short_repr(value)}."
+        )
     return result.astype(float)
 
 
 def plain(name: str, value: Given, unit: str = "") -> Tree:
-    """With each quantity in it as bare numbers, and all that needs no change left as it is.
+    """Replace each quantity within the value by bare numbers, and promote single precision.
 
-    The numbers are in SI, or in `unit` if there is one. "s, m" gives the units along a row.
+    All that needs no change is left as it is. The numbers are in `unit` if there is one, and
+    otherwise in SI. A list such as "s, m" gives the unit of each entry along a row.
     """
     kind = type(value)
     if kind in SIMPLE or (kind is np.ndarray and value.dtype == _DOUBLE):
         return value
     if isinstance(value, jax.Array):
-        return value if value.dtype == _DOUBLE else _widened(name, value)
+        return value if value.dtype == _DOUBLE else _promote_to_double(name, value)
     units = unit.split(", ") if unit else []
     if is_container(value):
-        if is_simple(value):
+        if has_only_plain_scalars(value):
             return value
-        if len(value) == len(units) and not isinstance(value, dict) and all(map(_is_one, value)):
+        if len(value) == len(units) and not isinstance(value, dict) and all(map(_is_scalar, value)):
             columns = iter(units)
-            return mapped(lambda name, item: plain(name, item, next(columns)), name, value)
-        return mapped(lambda name, item: plain(name, item, unit), name, value)
+            return map_items(lambda name, item: plain(name, item, next(columns)), name, value)
+        return map_items(lambda name, item: plain(name, item, unit), name, value)
     if kind is np.ndarray and value.dtype == object:
         items = value.tolist()
         return value if (result := plain(name, items, unit)) is items else result
     if isinstance(value, type):
         return value
-    if (inner := _unwrapped(name, value)) is not value:
+    if (inner := _unwrap(name, value)) is not value:
         return plain(name, inner, unit)
     quantity = as_quantity(value)
-    return _widened(name, value) if quantity is None else _converted(name, quantity, units)
+    return (
+        _promote_to_double(name, value)
+        if quantity is None
+        else _convert_quantity(name, quantity, units)
+    )
 
 
 def is_container(value: object) -> bool:
+    """Return whether the value is a dict or a sequence, other than a string or a range."""
     return isinstance(value, dict | Sequence) and not isinstance(value, str | bytes | range)
 
 
-def is_simple(container: Given) -> bool:
-    """Whether it is a row of Python's own numbers, which spares it a look at each."""
+def has_only_plain_scalars(container: Given) -> bool:
+    """Return whether a sequence holds only Python's own scalars, which need no conversion."""
     return not isinstance(container, dict) and SIMPLE.issuperset(map(type, container))
 
 
-def mapped(function: Callable[[str, Given], Tree], name: str, container: Given) -> Tree:
-    """The container itself, unless `function(name, item)` changes an item."""
+def map_items(function: Callable[[str, Given], Tree], name: str, container: Given) -> Tree:
+    """Apply `function(name, item)` to each item. If none changes, return the container itself."""
     items = list(container.items() if isinstance(container, dict) else enumerate(container))
     results = {key: function(f"{name}[{key!r}]", item) for key, item in items}
     if all(results[key] is item for key, item in items):
@@ -84,12 +98,12 @@ def mapped(function: Callable[[str, Given], Tree], name: str, container: Given) 
     return rebuild(results.values())
 
 
-def _is_one(item: object) -> bool:
+def _is_scalar(item: object) -> bool:
     return not is_container(item) and not getattr(item, "shape", ())
 
 
-def _unwrapped(name: str, value: Given) -> Tree:
-    """What a masked array holds, or an array of xarray's that holds a quantity."""
+def _unwrap(name: str, value: Given) -> Tree:
+    """Return the data of a masked array, or the quantity within an xarray array; else the value."""
     packages = packages_of(value)
     if "xarray" in packages and as_quantity(getattr(value, "data", None)):
         return value.data
@@ -100,18 +114,20 @@ def _unwrapped(name: str, value: Given) -> Tree:
     return value.filled(0) if "astropy" in packages else np.ma.getdata(value)
 
 
-def _converted(name: str, quantity: Quantity, units: list[str]) -> Array:
+def _convert_quantity(name: str, quantity: Quantity, units: list[str]) -> Array:
+    """Return a quantity's magnitude in the first unit that fits, or in SI if none is given."""
     if len(set(units)) > 1 and getattr(quantity.magnitude, "shape", ())[-1:] == (len(units),):
         raise InputError(
             f"{name} has entries in {', '.join(units)}, so they cannot all be in {quantity.label}. "
             "Give a list in which each has its own unit."
         )
-    factor, offset = conversion(name, quantity, units)
+    factor, offset = conversion_coefficients(name, quantity, units)
     result = real(name, quantity.magnitude) * factor + offset
     return float(result) if isinstance(result, np.floating) else result
 
 
-def _widened(name: str, value: Given) -> Tree:
+def _promote_to_double(name: str, value: Given) -> Tree:
+    """Convert an array of lower precision to float64, with a warning if it looks rounded."""
     dtype = getattr(value, "dtype", None) if hasattr(value, "__array__") else None
     if not isinstance(dtype, np.dtype) or dtype.kind != "f" or dtype.itemsize >= 8:
         return value
@@ -131,23 +147,28 @@ def _widened(name: str, value: Given) -> Tree:
 
 
 def looks_rounded(values: np.ndarray) -> np.ndarray:
-    """An exact number such as 0.5 or 300 ends in zero bits, and a rounded one seldom does."""
+    """Return, for each entry, whether it seems to have been rounded to fit its dtype.
+
+    An exact number such as 0.5 or 300 ends in zero bits, and a rounded one seldom does.
+    """
     fractions, _ = np.frexp(np.where(np.isfinite(values), values, 0.0).astype(float))
     return np.ldexp(fractions, 2 * (np.finfo(values.dtype).nmant + 1) // 3) % 1 != 0
 
 
 def are_rotations(R: Array, tolerance: float = 1e-5) -> bool:
-    """Along the last two axes."""
+    """Return whether the last two axes hold 3×3 matrices with RᵀR = I and det R > 0."""
     if R.shape[-2:] != (3, 3) or not R.size or not np.abs(R).max() < 2:
         return False
     return bool(np.abs(R.mT @ R - np.eye(3)).max() <= tolerance and (np.linalg.det(R) > 0).all())
 
 
-def shown(value: Given) -> str:
+def short_repr(value: Given) -> str:
+    """Return an abbreviated repr for an error message, with an array shown as a list."""
     return reprlib.repr(value.tolist() if isinstance(value, np.ndarray | jax.Array) else value)
 
 
-def require_doubles() -> None:
+def require_x64() -> None:
+    """Raise an `InputError` if JAX's 64-bit mode is off."""
     if not jax.enable_x64.value:
         raise InputError(
             "JAX's 64-bit mode has been turned off since lgvi turned it on, and single precision "

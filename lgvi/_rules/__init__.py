@@ -1,4 +1,4 @@
-"""Rules turn a model into a discrete Lagrangian and discrete forces."""
+"""Rules, which turn a model into a discrete Lagrangian and discrete forces."""
 
 from .base import DiscreteLagrangian
 from .composition import Composition

@@ -1,4 +1,7 @@
-"""Higher order from several substeps of a symmetric rule."""
+"""Composition methods, which raise the order of a symmetric rule by taking substeps.
+
+See Hairer, Lubich and Wanner, "Geometric Numerical Integration" (2006), sections II.4 and V.3.
+"""
 
 import itertools
 
@@ -10,7 +13,7 @@ from .. import _trees
 from .._errors import InputError
 from .._groups import chart_of
 from ..typing import Configuration, Element, Scalar, Velocity
-from .base import DiscreteLagrangian, SuitedModel
+from .base import AnyModel, DiscreteLagrangian
 from .stationary import stationary_value
 
 # The substeps before the middle one, of the methods s9odr6a and s17odr8a: W. Kahan and R.-C. Li,
@@ -25,14 +28,37 @@ _KAHAN_LI = {
 }
 
 
-def _shares(lower: int, order: int) -> tuple[float, ...]:
-    """Suzuki's five substeps gain two orders. None of these methods leaves the step's interval."""
+def _composition_weights(lower: int, order: int) -> tuple[float, ...]:
+    """Return the substeps' fractions of the step that raise the order from `lower` to `order`.
+
+    Suzuki's five substeps gain two orders, and Kahan and Li's gain more. None of these methods
+    leaves the step's interval.
+    """
     first = (1 / (4 - 4 ** (1 / (lower + 1))),) * 2 if order == lower + 2 else _KAHAN_LI[order]
     return (*first, 1 - 2 * sum(first), *reversed(first))
 
 
 class Composition(DiscreteLagrangian):
-    """A symmetric rule raised to order 4, 6 or 8, by 5, 9 or 17 substeps, some backwards."""
+    """A symmetric rule raised to order 4, 6 or 8 by substeps, some of which go backwards.
+
+        L_d(q₀, qₛ; h) = Σᵢ L_d^rule(qᵢ₋₁, qᵢ; γᵢ·h),  stationary in q₁, …, qₛ₋₁.
+
+    To gain two orders, the γᵢ are the five of Suzuki (Physics Letters A 146, 1990). To gain more,
+    they are the 9 for order 6 or the 17 for order 8 of Kahan and Li (Mathematics of Computation 66,
+    1997). The result is symmetric. The backward substeps do not suit strong damping.
+
+    Args:
+        rule: A symmetric rule, such as `Verlet()`.
+        order: The order wanted: 4, 6 or 8, and above that of `rule`.
+
+    Raises:
+        InputError: If `rule` is not a symmetric rule of even order, or `order` is none of those.
+
+    Example:
+        >>> rule = lgvi.Composition(lgvi.Verlet(), 6)
+        >>> rule.order, rule.symmetric
+        (6, True)
+    """
 
     symmetric = True
 
@@ -55,11 +81,15 @@ class Composition(DiscreteLagrangian):
         self.rule, self.order = rule, int(order)
 
     def __call__(
-        self, model: SuitedModel, t: Scalar, h: Scalar, q: Configuration, f: Element
+        self, model: AnyModel, t: Scalar, h: Scalar, q: Configuration, f: Element
     ) -> Scalar:
-        """The sum over the substeps, stationary in the points between them."""
-        group, chart, (rule, shares) = model.group, chart_of(model.group), _flattened(self)
-        x, starts = chart.coordinates(f), np.cumsum([0.0, *shares[:-1]])
+        """Return the sum of L_d over the substeps, stationary in the points between them."""
+        group, chart, (rule, fractions) = (
+            model.group,
+            chart_of(model.group),
+            _flatten_composition(self),
+        )
+        x, starts = chart.coordinates(f), np.cumsum([0.0, *fractions[:-1]])
 
         def action(offsets: Velocity) -> Scalar:
             inner = jax.vmap(lambda tau: chart.curve(x, tau, None, None)[0])(starts[1:])
@@ -71,13 +101,15 @@ class Composition(DiscreteLagrangian):
                 lambda g, end: jnp.concatenate([g, jnp.asarray(end)[None]]), inner, f
             )
 
-            def substep(start: Scalar, share: Scalar, a: Element, b: Element) -> Scalar:
+            def substep(start: Scalar, fraction: Scalar, a: Element, b: Element) -> Scalar:
                 increment = group.compose(group.inverse(a), b)
-                return rule(model, t + start * h, share * h, group.compose(q, a), increment)
+                return rule(model, t + start * h, fraction * h, group.compose(q, a), increment)
 
-            return jnp.sum(jax.vmap(substep)(starts, np.array(shares), before, after))
+            return jnp.sum(jax.vmap(substep)(starts, np.array(fractions), before, after))
 
-        offsets = jax.tree.map(lambda leaf: np.zeros((len(shares) - 1, *leaf.shape)), group.zero())
+        offsets = jax.tree.map(
+            lambda leaf: np.zeros((len(fractions) - 1, *leaf.shape)), group.zero()
+        )
         return stationary_value(action, _trees.Layout(offsets))
 
     def __repr__(self) -> str:
@@ -85,13 +117,17 @@ class Composition(DiscreteLagrangian):
 
 
 def substeps(rule: DiscreteLagrangian) -> tuple[DiscreteLagrangian, tuple[float, ...]]:
-    """The rule that each part of a step takes, and the parts' shares of the step."""
+    """Return the rule that each substep takes, and the substeps' fractions of the step.
+
+    A rule that is not a composition, or that overrides `__call__`, is its own single substep.
+    """
     if isinstance(rule, Composition) and type(rule).__call__ is Composition.__call__:
-        return _flattened(rule)
+        return _flatten_composition(rule)
     return rule, (1.0,)
 
 
-def _flattened(composition: Composition) -> tuple[DiscreteLagrangian, tuple[float, ...]]:
+def _flatten_composition(composition: Composition) -> tuple[DiscreteLagrangian, tuple[float, ...]]:
+    """Return the innermost rule of nested compositions, and the fractions of all its substeps."""
     rule, inner = substeps(composition.rule)
-    outer = _shares(composition.rule.order, composition.order)
+    outer = _composition_weights(composition.rule.order, composition.order)
     return rule, tuple(a * b for a, b in itertools.product(outer, inner))

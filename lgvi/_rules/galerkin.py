@@ -1,4 +1,4 @@
-"""Rules made of a polynomial path and a quadrature."""
+"""Galerkin variational integrators, which are made of a polynomial path and a quadrature."""
 
 import operator
 
@@ -12,7 +12,7 @@ from .._dynamics.lagrangian import scalar_lagrangian
 from .._errors import InputError
 from .._mechanics import Model
 from ..typing import Array, Configuration, Element, Scalar, Velocity
-from .base import DiscreteLagrangian, Impulses, Path, Scheme, Stages, SuitedModel, TotalForce
+from .base import AnyModel, DiscreteLagrangian, Impulses, Path, Scheme, Stages, TotalForce
 from .quadrature import GaussLegendre, GaussLobatto, Quadrature
 from .stationary import stationary_value
 
@@ -20,8 +20,27 @@ from .stationary import stationary_value
 class Galerkin(DiscreteLagrangian):
     """The action by quadrature, along the polynomial path that makes it stationary.
 
-    The polynomial lives in exponential coordinates about the middle of the step, so the rule is
-    symmetric where its quadrature is. Its order is the lesser of 2·degree and the quadrature's.
+        L_d = h·Σᵢ bᵢ·L(t + cᵢ·h, q(cᵢ), v(cᵢ)),  stationary over the paths q(τ) from q to q·f,
+
+    where cᵢ and bᵢ are the quadrature's nodes and weights. The discrete forces come from the
+    virtual work, by the same quadrature. See section 2.6 of Marsden and West, "Discrete mechanics
+    and variational integrators", Acta Numerica 10 (2001).
+
+    The path is a polynomial in exponential coordinates about the middle of the step, so the rule is
+    symmetric if its quadrature is. Its order is the lesser of 2·degree and the quadrature's.
+
+    Args:
+        degree: The degree of the polynomial, at least 1.
+        quadrature: A quadrature with at least `degree` nodes.
+
+    Raises:
+        InputError: If `degree` is not a positive whole number, or `quadrature` is not a
+            `Quadrature` with enough nodes.
+
+    Example:
+        >>> rule = lgvi.Galerkin(2, lgvi.GaussLegendre(2))
+        >>> rule.order, rule.symmetric
+        (4, True)
     """
 
     def __init__(self, degree: int, quadrature: Quadrature) -> None:
@@ -42,18 +61,30 @@ class Galerkin(DiscreteLagrangian):
         return f"Galerkin({self.degree}, {self.quadrature!r})"
 
     def __call__(
-        self, model: SuitedModel, t: Scalar, h: Scalar, q: Configuration, f: Element
+        self, model: AnyModel, t: Scalar, h: Scalar, q: Configuration, f: Element
     ) -> Scalar:
         scheme = GalerkinScheme(self, model)
-        x, layout = (
-            scheme.chart.coordinates(f),
-            _trees.Layout((model.group.zero(),) * scheme.stage_count),
-        )
+        x = scheme.chart.coordinates(f)
+        layout = _trees.Layout((model.group.zero(),) * scheme.stage_count)
         return stationary_value(lambda stages: scheme.action(Path(t, h, q, x, stages)), layout)
 
 
 class Midpoint(Galerkin):
-    """L_d = h·L at the middle of the step. It is implicit, and stable at any step when linear."""
+    """The implicit midpoint rule, of order 2.
+
+        L_d = h·L(t + h/2, q·exp(ξ/2), ξ/h),  with ξ = log f.
+
+    It is `Galerkin(1, GaussLegendre(1))`, whose documentation has the source. On a linear problem
+    it is stable at any step, so it suits stiff models. It is the default for a model that is not a
+    `MechanicalModel`.
+
+    Example:
+        >>> class Oscillator(lgvi.Model):
+        ...     group = lgvi.Euclidean()
+        ...     def lagrangian(self, t, q, v): return (v**2 - q**2) / 2
+        >>> float(lgvi.Midpoint()(Oscillator(), t=0.0, h=1.0, q=0.0, f=2.0))  # (2² − 1²)/2
+        1.5
+    """
 
     def __init__(self) -> None:
         super().__init__(1, GaussLegendre(1))
@@ -63,7 +94,19 @@ class Midpoint(Galerkin):
 
 
 class Trapezoidal(Galerkin):
-    """L_d = h/2·(L at the start + L at the end)."""
+    """The trapezoidal rule, of order 2: the counterpart of `Verlet` for any Lagrangian.
+
+        L_d = h/2·(L(t, q, ξ/h) + L(t + h, q·f, ξ/h)),  with ξ = log f.
+
+    It is `Galerkin(1, GaussLobatto(2))`, whose documentation has the source.
+
+    Example:
+        >>> class Oscillator(lgvi.Model):
+        ...     group = lgvi.Euclidean()
+        ...     def lagrangian(self, t, q, v): return (v**2 - q**2) / 2
+        >>> float(lgvi.Trapezoidal()(Oscillator(), t=0.0, h=1.0, q=0.0, f=2.0))  # (2 + 0)/2
+        1.0
+    """
 
     def __init__(self) -> None:
         super().__init__(1, GaussLobatto(2))
@@ -73,15 +116,23 @@ class Trapezoidal(Galerkin):
 
 
 class GalerkinScheme(Scheme):
+    """The scheme of a Galerkin rule, whose stages are the path's deviation from the geodesic.
+
+    Each is the coefficient of an integrated Legendre polynomial, which is zero at both ends.
+    """
+
     def __init__(self, rule: Galerkin, model: Model) -> None:
         super().__init__(rule, model)
         self.stage_count = rule.degree - 1
         self._nodes, self._weights = np.array([rule.quadrature.nodes, rule.quadrature.weights])
 
-    def _at_nodes(
+    def _evaluate_path(
         self, path: Path, start: Velocity = None, nodes: np.ndarray | None = None
     ) -> tuple[Array, Configuration, Velocity]:
-        """The times, configurations and velocities, along a leading axis."""
+        """Return the times, configurations and velocities at the nodes, along a leading axis.
+
+        The path's start is perturbed by `start`. The nodes default to the quadrature's.
+        """
         (t, h, q, x, stages), nodes = path, self._nodes if nodes is None else nodes
         start = self.model.group.zero() if start is None else start
         is_midpoint = not stages and nodes.tolist() == [0.5]
@@ -89,15 +140,16 @@ class GalerkinScheme(Scheme):
         def point(
             tau: Scalar, shapes: list[Array], slopes: list[Array]
         ) -> tuple[Element, Velocity]:
-            bends = tuple(
+            deviation = tuple(
                 _trees.add(*map(_trees.scale, c, stages)) for c in (shapes, slopes) if stages
             )
-            g, rate = self.chart.along(q, x, start, None if is_midpoint else tau, bends or None)
+            at = None if is_midpoint else tau
+            g, rate = self.chart.perturbed_curve(q, x, start, at, deviation or None)
             return g, _trees.scale(1 / h, rate)
 
         # The slopes are Legendre polynomials, so in the kinetic energy the stages do not couple.
         slopes = [Legendre.basis(k + 1, domain=[0, 1]) for k in range(self.stage_count)]
-        inside = (nodes > 0) & (nodes < 1)  # at the ends the bend is zero, not round-off
+        inside = (nodes > 0) & (nodes < 1)  # at the ends the deviation is zero, not round-off
         shapes = [slope.integ(lbnd=0)(nodes) * inside for slope in slopes]
         points = jax.vmap(point)(nodes, shapes, [slope(nodes) for slope in slopes])
         return t + h * jnp.asarray(nodes), *points
@@ -106,30 +158,35 @@ class GalerkinScheme(Scheme):
         return self.action_from(None, path)
 
     def action_from(self, start: Velocity, path: Path) -> Scalar:
-        L = jax.vmap(scalar_lagrangian, (None, 0, 0, 0))(self.model, *self._at_nodes(path, start))
+        points = self._evaluate_path(path, start)
+        L = jax.vmap(scalar_lagrangian, (None, 0, 0, 0))(self.model, *points)
         return path.h * (self._weights @ L)
 
     def inner_points(self, start: Velocity, path: Path) -> list[tuple[Scalar, Configuration]]:
-        """Lobatto's. At any others, or at the ends alone, the order falls."""
+        """Return the path's points at the interior Lobatto nodes, where constraints are imposed.
+
+        At any other nodes, or at the ends alone, the order falls.
+        """
         if not self.stage_count:
             return []
         nodes = np.array(GaussLobatto(self.stage_count + 2).nodes[1:-1])
-        points = self._at_nodes(path, start, nodes)[:2]
+        points = self._evaluate_path(path, start, nodes)[:2]
         return [jax.tree.map(operator.itemgetter(i), points) for i in range(len(nodes))]
 
     def impulses(self, force: TotalForce, path: Path) -> Impulses:
+        """Return the gradient of the virtual work, unless a subclass overrides the forces."""
         if type(self.rule).discrete_forces is not Galerkin.discrete_forces:
             return super().impulses(force, path)
         (t, h, q, x, stages), chart, zero = path, self.chart, self.model.group.zero()
-        times, points, velocities = self._at_nodes(path)
+        times, points, velocities = self._evaluate_path(path)
         forces = jax.vmap(force)(times, points, velocities)
 
         def integral(vectors: Velocity) -> Scalar:
             return h * (self._weights @ jax.vmap(_trees.dot)(forces, vectors))
 
         def virtual_work(start: Velocity, end: Velocity, stages: Stages) -> Scalar:
-            near = Path(t, h, chart.displace(q, start), chart.varied(x, start, end), stages)
-            varied = self._at_nodes(near)[1]
+            ends = chart.displace(q, start), chart.perturbed_coordinates(x, start, end)
+            varied = self._evaluate_path(Path(t, h, *ends, stages))[1]
             return integral(jax.vmap(chart.trivialise)(points, varied))  # linear in `varied`
 
         start, end, inside = jax.grad(virtual_work, (0, 1, 2))(zero, zero, stages)

@@ -1,4 +1,4 @@
-"""Quadratures on [0, 1]."""
+"""Quadrature rules on [0, 1], for Galerkin integrators."""
 
 import numpy as np
 from numpy.polynomial import legendre
@@ -7,11 +7,28 @@ from .. import _trees, checks
 from .._errors import InputError
 from ..typing import Given
 
-_EXACT = 1e-12  # how closely nodes and weights must meet a condition for it to count
+_TOLERANCE = 1e-12  # how closely nodes and weights must meet a condition for it to count
 
 
-class Quadrature(_trees.Settings):
-    """∫₀¹ g ≈ Σ weights·g(nodes). Its `order` and whether it is `symmetric` are worked out."""
+class Quadrature(_trees.ValueObject):
+    """A quadrature rule on [0, 1]: ∫₀¹ g(τ) dτ ≈ Σᵢ weights[i]·g(nodes[i]).
+
+    Args:
+        nodes: One or more distinct numbers in [0, 1], in any order.
+        weights: A weight for each node. None may be zero, and they must sum to 1.
+
+    Attributes:
+        nodes: The nodes, as a tuple in ascending order.
+        weights: Their weights, as a tuple.
+
+    Raises:
+        InputError: If the nodes or the weights are not as above.
+
+    Example:
+        >>> simpson = lgvi.Quadrature([0, 1 / 2, 1], [1 / 6, 2 / 3, 1 / 6])
+        >>> simpson.order, simpson.symmetric
+        (4, True)
+    """
 
     def __init__(self, nodes: Given, weights: Given) -> None:
         nodes = checks.array("nodes", nodes)
@@ -22,7 +39,7 @@ class Quadrature(_trees.Settings):
         checks.require("nodes", lambda c: len(set(c)) == len(c), "be distinct", nodes)
         checks.require("weights", lambda b: b != 0, "not be zero", weights)
         checks.require(
-            "weights", lambda b: abs(b.sum() - 1) < _EXACT, "sum to 1, to 12 decimals", weights
+            "weights", lambda b: abs(b.sum() - 1) < _TOLERANCE, "sum to 1, to 12 decimals", weights
         )
         ascending = np.argsort(nodes)
         self.nodes = tuple(nodes[ascending].tolist())
@@ -30,19 +47,31 @@ class Quadrature(_trees.Settings):
 
     @property
     def order(self) -> int:
-        """The least degree of a polynomial that it does not integrate exactly."""
+        """The order: the least degree of a polynomial that is not integrated exactly."""
         # Every Legendre polynomial after the first has integral zero.
         basis = legendre.legvander(2 * np.array(self.nodes) - 1, 2 * len(self.nodes))
-        return 1 + int(np.argmax(abs(self.weights @ basis[:, 1:]) > _EXACT))
+        return 1 + int(np.argmax(abs(self.weights @ basis[:, 1:]) > _TOLERANCE))
 
     @property
     def symmetric(self) -> bool:
+        """Whether the nodes and the weights are symmetric about 1/2."""
         c, b = np.array(self.nodes), np.array(self.weights)
-        return bool(max(abs(c + c[::-1] - 1).max(), abs(b - b[::-1]).max()) < _EXACT)
+        return bool(max(abs(c + c[::-1] - 1).max(), abs(b - b[::-1]).max()) < _TOLERANCE)
 
 
 class GaussLegendre(Quadrature):
-    """n interior nodes, of order 2n."""
+    """The Gauss–Legendre quadrature, with n interior nodes and order 2n.
+
+    Args:
+        n: The number of nodes, at least 1.
+
+    Raises:
+        InputError: If n is not such a whole number.
+
+    Example:
+        >>> lgvi.GaussLegendre(1).nodes, lgvi.GaussLegendre(3).order
+        ((0.5,), 6)
+    """
 
     def __init__(self, n: int) -> None:
         x, weights = legendre.leggauss(checks.count("The n of GaussLegendre", n))
@@ -53,7 +82,18 @@ class GaussLegendre(Quadrature):
 
 
 class GaussLobatto(Quadrature):
-    """n nodes that include both ends, of order 2n − 2."""
+    """The Gauss–Lobatto quadrature, with n nodes that include both ends, and order 2n − 2.
+
+    Args:
+        n: The number of nodes, at least 2.
+
+    Raises:
+        InputError: If n is not such a whole number.
+
+    Example:
+        >>> lgvi.GaussLobatto(3).nodes, lgvi.GaussLobatto(3).order
+        ((0.0, 0.5, 1.0), 4)
+    """
 
     def __init__(self, n: int) -> None:
         n = checks.count("The n of GaussLobatto", n, least=2)

@@ -1,4 +1,4 @@
-"""Finds the scheme that serves a rule."""
+"""Chooses the scheme for a rule, and checks that the rule can be used with a model."""
 
 from .._dynamics.constraints.holonomic import is_constrained
 from .._errors import InputError
@@ -16,12 +16,13 @@ _SCHEMES: dict[object, type[Scheme]] = {
 
 
 def scheme_of(rule: DiscreteLagrangian, model: Model) -> Scheme:
-    """Of the rule's substeps, if it has any."""
+    """Return the scheme of a rule for a model. For a composition, it is that of a substep."""
     rule = substeps(rule)[0]
     return _SCHEMES.get(type(rule).__call__, Scheme)(rule, model)
 
 
 def require_suited(rule: DiscreteLagrangian, model: Model) -> None:
+    """Raise an `InputError` if the rule cannot integrate the model at the order it declares."""
     while isinstance(rule, Composition):
         rule = rule.rule
     if type(rule).__call__ not in _SCHEMES and rule.order > 2 and is_constrained(model):

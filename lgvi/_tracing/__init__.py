@@ -1,1 +1,1 @@
-"""Knows when a user's code has changed, and which line of it a trace came from."""
+"""Traces users' code, knows when that code has changed, and maps a trace to its source lines."""

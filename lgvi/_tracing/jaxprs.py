@@ -1,4 +1,4 @@
-"""Reads a trace for what would surprise its author, and finds the author's line."""
+"""Answers questions about a jaxpr, and finds the line of the user's code behind an equation."""
 
 import linecache
 import math
@@ -15,28 +15,30 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 _FOLDERS = Path(__file__).parents[1], Path(jax.__file__).parent, Path(np.__file__).parent
 _LIBRARIES = tuple(f"{folder}{os.sep}" for folder in _FOLDERS)
 _THIS_PACKAGE = f"{Path(__file__).parent}{os.sep}"
-_THIN = 8  # rows or columns
+_MIN_MATMUL_SIZE = 8  # rows and columns; a thinner product is not counted
 
 
-def _nested(closed: ClosedJaxpr | Jaxpr) -> Iterator[ClosedJaxpr | Jaxpr]:
+def _nested_jaxprs(closed: ClosedJaxpr | Jaxpr) -> Iterator[ClosedJaxpr | Jaxpr]:
+    """Yield the jaxpr and every jaxpr within it, such as the body of a loop."""
     yield closed
     for equation in closed.eqns:
         for param in equation.params.values():
             for item in param if isinstance(param, tuple) else (param,):
                 if hasattr(item, "eqns"):
-                    yield from _nested(item)
+                    yield from _nested_jaxprs(item)
 
 
 def _equations(closed: ClosedJaxpr | Jaxpr) -> Iterator[JaxprEqn]:
-    return (equation for jaxpr in _nested(closed) for equation in jaxpr.eqns)
+    return (equation for jaxpr in _nested_jaxprs(closed) for equation in jaxpr.eqns)
 
 
 def primitives(closed: ClosedJaxpr) -> set[str]:
+    """Return the names of all the primitives that the jaxpr uses, at any depth."""
     return {equation.primitive.name for equation in _equations(closed)}
 
 
 def may_have_user_derivatives(closed: ClosedJaxpr) -> bool:
-    """Return whether it has a custom derivative rule that is not surely JAX's or lgvi's own."""
+    """Return whether the jaxpr has a derivative rule that is not surely JAX's or lgvi's own."""
     return any(_has_custom_rule(x) and not _has_library_rule(x) for x in _equations(closed))
 
 
@@ -58,7 +60,7 @@ def _has_library_rule(equation: JaxprEqn) -> bool:
 
 
 def reads(closed: ClosedJaxpr, arguments: slice) -> bool:
-    """Whether its results may depend on these arguments."""
+    """Return whether the jaxpr's results may depend on this slice of its arguments."""
     needed = {x for x in closed.jaxpr.outvars if not isinstance(x, Literal)}
     for equation in reversed(closed.eqns):
         if not needed.isdisjoint(equation.outvars):
@@ -66,9 +68,9 @@ def reads(closed: ClosedJaxpr, arguments: slice) -> bool:
     return not needed.isdisjoint(closed.jaxpr.invars[arguments])
 
 
-def narrow_constants(closed: ClosedJaxpr) -> Iterator[tuple[np.ndarray, str]]:
-    """Each constant of less than double precision, with the place where it is first used."""
-    for part in _nested(closed):
+def low_precision_constants(closed: ClosedJaxpr) -> Iterator[tuple[np.ndarray, str]]:
+    """Yield each float32 or float16 constant, with the source location of its first use."""
+    for part in _nested_jaxprs(closed):
         constvars = getattr(part, "jaxpr", part).constvars
         known = dict(zip(constvars, getattr(part, "consts", ()), strict=False))
         for equation in part.eqns:
@@ -79,42 +81,51 @@ def narrow_constants(closed: ClosedJaxpr) -> Iterator[tuple[np.ndarray, str]]:
                         variable.val if isinstance(variable, Literal) else known.pop(variable, None)
                     )
                     if value is not None and not isinstance(value, Tracer):
-                        yield np.asarray(value, dtype), place_of(equation)
+                        yield np.asarray(value, dtype), source_location(equation)
 
 
-def place_of(equation: JaxprEqn) -> str:
-    """Such as "in Ball.force, at `return -v / norm(v)`"; or ""."""
+def source_location(equation: JaxprEqn) -> str:
+    """Return the user's line behind an equation, as "in Ball.force, at line 9, `…`"; or ""."""
     frames = getattr(equation.source_info.traceback, "frames", ())
-    return _first_own((frame.file_name, frame.line_num, frame.function_name) for frame in frames)
+    return _first_user_frame(
+        (frame.file_name, frame.line_num, frame.function_name) for frame in frames
+    )
 
 
 def place_of_error(error: BaseException) -> str:
+    """Return the user's line at which an exception was raised, as `source_location` does."""
     frames = reversed(list(traceback.walk_tb(error.__traceback__)))
-    return _first_own((f.f_code.co_filename, line, f.f_code.co_qualname) for f, line in frames)
+    return _first_user_frame(
+        (f.f_code.co_filename, line, f.f_code.co_qualname) for f, line in frames
+    )
 
 
-def _first_own(frames: Iterable[tuple[str, int, str]]) -> str:
-    """The frames run outwards. Past lgvi's own lies the call of lgvi, which is not the place."""
+def _first_user_frame(frames: Iterable[tuple[str, int, str]]) -> str:
+    """Describe the first frame that is outside lgvi, JAX and NumPy, or return "".
+
+    The frames are (file, line number, function), innermost first. The search ends at this package,
+    where tracing begins: beyond it lies the user's call of lgvi, which is not at fault.
+    """
     for file, number, function in frames:
         if file.startswith(_THIS_PACKAGE):
             break
         if not file.startswith(_LIBRARIES) and not file.endswith("contextlib.py"):
-            line, name = (
-                linecache.getline(file, number).strip(),
-                function.rpartition("<locals>.")[2],
-            )
+            line = linecache.getline(file, number).strip()
+            name = function.rpartition("<locals>.")[2]
             return f"in {name}, at line {number}" + (f", `{line}`" if line else "")
     return ""
 
 
 def products(closed: ClosedJaxpr) -> int:
-    """The multiplications in its products of two matrices that are not thin."""
+    """Count the scalar multiplications in the jaxpr's products of large matrices."""
     total = 0
     for equation in _equations(closed):
         if equation.primitive.name == "dot_general":
-            x, y = (operand.aval.shape for operand in equation.invars)  # type: ignore[union-attr]
+            x, y = (operand.aval.shape for operand in equation.invars)  # type: ignore[attr-defined]
             (summed, _), (batch, _) = equation.params["dimension_numbers"]
             inner, copies = (math.prod(x[axis] for axis in axes) for axes in (summed, batch))
             rows, columns = (math.prod(shape) // max(inner * copies, 1) for shape in (x, y))
-            total += copies * rows * inner * columns * (min(rows, inner, columns) >= _THIN)
+            total += (
+                copies * rows * inner * columns * (min(rows, inner, columns) >= _MIN_MATMUL_SIZE)
+            )
     return total

@@ -1,4 +1,8 @@
-"""The one judge of whether what came of a user's code may be used again."""
+"""Decides whether a result that came from a user's code may be used again.
+
+`jax.jit` keys its traces by the identity of a function, and so misses a changed global, method or
+closure. Results here are keyed by a `CodeFingerprint` instead.
+"""
 
 import threading
 from collections.abc import Callable, Iterator
@@ -10,14 +14,14 @@ from weakref import WeakKeyDictionary
 import jax
 
 from .._errors import InputError
-from .._inputs.numbers import require_doubles
+from .._inputs.numbers import require_x64
 from . import jaxprs
 from .fingerprint import CodeFingerprint, fingerprint_code
 
 Result = TypeVar("Result")
 
 _MAX_RESULTS = 512
-_LOOP = (
+_WHILE_LOOP_MESSAGE = (
     "A while_loop has no reverse derivative, and the Lagrangian needs one in t, q and v. Give the "
     "loop a fixed count, as jax.lax.fori_loop(0, 10, ...) has, or wrap it in jax.lax.custom_root."
 )
@@ -68,7 +72,7 @@ is_first_look = ContextVar("is_first_look", default=False)  # whether slow check
 
 def memoized_call(function: Callable[..., Result], *args: object) -> Result:
     """Return `function(*args)`, from the cache if nothing that they can reach has changed."""
-    require_doubles()
+    require_x64()
     before = fingerprint_code(function, args)
     if before.is_reliable and (known := _cache.results.get(before.hash)) is not None:
         return cast(Result, known)
@@ -80,12 +84,19 @@ def memoized_call(function: Callable[..., Result], *args: object) -> Result:
 
 
 def is_tracing_a_model() -> bool:
+    """Return whether this thread is within `tracing_user_code`."""
     return _cache.context.value is not None
 
 
 @contextmanager
 def tracing_user_code() -> Iterator[None]:
-    """Users' code is traced within this, once `memoized_call` has had a look at it."""
+    """Enter the context in which to trace users' code, once `memoized_call` has checked it.
+
+    Within it JAX does not use the traces that it made before the code last changed.
+
+    Raises:
+        InputError: In place of JAX's error, if a `while_loop` or a callback is differentiated.
+    """
     try:
         with _cache.context(_cache.generation):
             yield
@@ -93,7 +104,7 @@ def tracing_user_code() -> Iterator[None]:
         if isinstance(error, InputError):
             raise
         if "lax.while_loop" in str(error):
-            raise InputError(_LOOP) from None
+            raise InputError(_WHILE_LOOP_MESSAGE) from None
         if "callback" not in str(error):
             raise
         place = jaxprs.place_of_error(error)

@@ -1,4 +1,4 @@
-"""Finds the line of a user's code at which a value, or a derivative, stops being finite."""
+"""Finds the line of a user's code at which a value or a derivative stops being finite."""
 
 from collections.abc import Callable
 
@@ -8,7 +8,7 @@ from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, Var, jaxpr_as_fun
 
 from .._trees import Tree
 from .._waiting import run_interruptibly
-from .jaxprs import place_of
+from .jaxprs import source_location
 from .traces import abstract_values, is_traced, trace_function
 
 VALUE = "Look for a division by zero, and for the square root or logarithm of a negative number."
@@ -20,22 +20,26 @@ DERIVATIVE = (
 
 
 def origin(function: Callable[..., Tree], *args: Tree) -> str:
-    """Such as " It begins in Ball.force, at line 9, `…`."; or "" if no line is to blame."""
+    """Evaluate the function, and return a sentence on where its NaN or infinity first arises.
+
+    The sentence is like " It begins in Ball.force, at line 9, `…`.", or "" if no line of the user's
+    is to blame. Only intermediate values that spoil a result count.
+    """
     closed = trace_function("The model", function, *abstract_values(args)).jaxpr
     jaxpr = closed.jaxpr
-    made = [x for equation in jaxpr.eqns for x in equation.outvars if _is_float(x)]
-    opened = jaxpr.replace(outvars=made, debug_info=jaxpr.debug_info._replace(result_paths=None))
-    intermediates = jaxpr_as_fun(ClosedJaxpr(opened, closed.consts))
+    floats = [x for equation in jaxpr.eqns for x in equation.outvars if _is_float(x)]
+    exposed = jaxpr.replace(outvars=floats, debug_info=jaxpr.debug_info._replace(result_paths=None))
+    intermediates = jaxpr_as_fun(ClosedJaxpr(exposed, closed.consts))
     are_finite = jax.jit(lambda *values: [jnp.isfinite(x).all() for x in intermediates(*values)])
     values = [x for x in jax.tree.leaves(args) if is_traced(x)]
     flags = run_interruptibly("looking for the cause", lambda: jax.device_get(are_finite(*values)))
-    flawed = {x for x, is_finite in zip(made, flags, strict=True) if not is_finite}
+    nonfinite = {x for x, is_finite in zip(floats, flags, strict=True) if not is_finite}
 
     origins: dict[Var, JaxprEqn] = {}
     for equation in jaxpr.eqns:
         earlier = (origins[x] for x in equation.invars if _is_float(x) and x in origins)
-        origins |= dict.fromkeys(flawed.intersection(equation.outvars), next(earlier, equation))
-    places = (place_of(origins[x]) for x in jaxpr.outvars if _is_float(x) and x in origins)
+        origins |= dict.fromkeys(nonfinite.intersection(equation.outvars), next(earlier, equation))
+    places = (source_location(origins[x]) for x in jaxpr.outvars if _is_float(x) and x in origins)
     place = next(filter(None, places), "")
     return place and f" It begins {place}."
 

@@ -1,6 +1,7 @@
-"""What a user's function computes now, as a key to compiled code.
+"""Traces a user's function to a jaxpr, whose digest is the key to compiled code.
 
-A trace is made anew unless all that the function can reach is surely as it was.
+A function is traced anew unless all that it can reach is known to be unchanged. One that is not
+pure, because it keeps state or draws random numbers, is refused.
 """
 
 import functools
@@ -22,8 +23,8 @@ from . import jaxprs
 from .fingerprint import CodeFingerprint, fingerprint_code
 from .memoization import invalidate_if_changed, is_first_look, memoized_call, tracing_user_code
 
-_TRACED = float | np.ndarray | np.floating | jax.Array | Tracer
-_PURE = (
+_TRACED_TYPES = float | np.ndarray | np.floating | jax.Array | Tracer
+_PURITY_ADVICE = (
     "lgvi calls it only to compile it, so it must be a function of its arguments and fields alone. "
     "For noise, draw a table beforehand and index it by the time. Make a memory a coordinate of "
     "the model. The manual's page on writing a model shows both."
@@ -31,83 +32,104 @@ _PURE = (
 
 
 def abstract_values(tree: Tree) -> Tree:
-    """With shapes in the place of floats and arrays, which are traced. The rest is structure."""
-    return jax.tree.map(lambda x: _shape(*_kind(x)) if is_traced(x) else x, tree)
+    """Replace each float and array in a pytree by its shape and dtype. Other leaves are static."""
+    return jax.tree.map(
+        lambda x: _abstract_value(*_shape_and_dtype(x)) if is_traced(x) else x, tree
+    )
 
 
 def is_traced(leaf: object) -> bool:
-    return isinstance(leaf, _TRACED)
+    return isinstance(leaf, _TRACED_TYPES)
 
 
-def _kind(leaf: float | np.ndarray | jax.Array) -> tuple[tuple[int, ...], np.dtype]:
+def _shape_and_dtype(leaf: float | np.ndarray | jax.Array) -> tuple[tuple[int, ...], np.dtype]:
     return ((), np.dtype(float)) if isinstance(leaf, float) else (leaf.shape, leaf.dtype)
 
 
-_shape = functools.lru_cache(maxsize=1024)(jax.ShapeDtypeStruct)
+_abstract_value = functools.lru_cache(maxsize=1024)(jax.ShapeDtypeStruct)
 
 
 class TraceKey(NamedTuple):
+    """An identifier of what a traced function computes."""
+
     program: Hashable  # a digest, unless a constant is itself being traced
-    outputs: Hashable  # their structure
+    outputs: Hashable  # the pytree structure of the results
     unseen: Hashable = None  # for the code that the trace refers to, but has not run
 
     @property
     def is_lasting(self) -> bool:
-        """Whether it means the same in another process."""
+        """Whether the key means the same in another process."""
         return isinstance(self.program, str) and self.unseen is None
 
 
 class Trace(NamedTuple):
-    jaxpr: ClosedJaxpr  # of the leaves that are traced
-    outputs: Tree  # their shapes
+    """A function's jaxpr, with its key and what the user should be told of it."""
+
+    jaxpr: ClosedJaxpr  # a function of the leaves that are traced
+    outputs: Tree  # the shapes of the results
     key: TraceKey
-    doubts: tuple[str, ...] = ()  # for the user
+    doubts: tuple[str, ...] = ()  # warnings for the user
 
 
-def trace_function(name: str, function: Callable[..., Tree], *outlined: Tree) -> Trace:
-    """What the function computes now. It is refused if that changes from one call to the next."""
-    return memoized_call(_checked_trace, name, function, outlined)
+def trace_function(name: str, function: Callable[..., Tree], *abstract_args: Tree) -> Trace:
+    """Return the trace of what the function computes now, from the cache if that is valid.
+
+    Args:
+        name: What messages call the function.
+        function: The function to trace.
+        *abstract_args: Its arguments, as `abstract_values` gives them.
+
+    Raises:
+        InputError: If it computes something else at each call, or draws random numbers.
+    """
+    return memoized_call(_checked_trace, name, function, abstract_args)
 
 
-def _checked_trace(name: str, function: Callable[..., Tree], outlined: Tree) -> Trace:
-    before = fingerprint_code(function, outlined)
-    trace = _trace(function, outlined)
-    after = fingerprint_code(function, outlined) if before.is_complete else before
+def _checked_trace(name: str, function: Callable[..., Tree], abstract_args: Tree) -> Trace:
+    """Trace the function. If that may have changed any state, trace it again and compare."""
+    before = fingerprint_code(function, abstract_args)
+    trace = _trace(function, abstract_args)
+    after = fingerprint_code(function, abstract_args) if before.is_complete else before
     if after.rng_hash != before.rng_hash:
-        raise InputError(f"{name} draws random numbers, and one draw would be frozen. {_PURE}")
-    doubts = _single_precision(trace.jaxpr)
+        raise InputError(
+            f"{name} draws random numbers, and one draw would be frozen. {_PURITY_ADVICE}"
+        )
+    doubts = _precision_warnings(trace.jaxpr)
     if after.hash != before.hash or not after.is_reliable:
         invalidate_if_changed(after)
         try:
-            is_steady = _trace(function, outlined).key == trace.key
+            is_repeatable = _trace(function, abstract_args).key == trace.key
         except jax.errors.UnexpectedTracerError:  # it read what the first call left
-            is_steady = False
-        if not is_steady:
+            is_repeatable = False
+        if not is_repeatable:
             raise InputError(
                 f"{name} gives something else each time that it is called: it keeps state, or "
-                f"reads a clock or random numbers. {_PURE}"
+                f"reads a clock or random numbers. {_PURITY_ADVICE}"
             )
         # A cache that has been filled changes no further.
-        if after.is_reliable and fingerprint_code(function, outlined).hash != after.hash:
-            doubts.append(f"{name} keeps state, which will not change as the run goes. {_PURE}")
+        if after.is_reliable and fingerprint_code(function, abstract_args).hash != after.hash:
+            doubts.append(
+                f"{name} keeps state, which will not change as the run goes. {_PURITY_ADVICE}"
+            )
     return trace._replace(
         key=trace.key._replace(unseen=_untraced_code_key(trace.jaxpr, after)), doubts=tuple(doubts)
     )
 
 
-def _trace(function: Callable[..., Tree], outlined: Tree) -> Trace:
-    leaves, structure = jax.tree.flatten(outlined)
-    places = [i for i, leaf in enumerate(leaves) if isinstance(leaf, jax.ShapeDtypeStruct)]
+def _trace(function: Callable[..., Tree], abstract_args: Tree) -> Trace:
+    """Trace the function once, with respect to the leaves that are abstract values."""
+    leaves, structure = jax.tree.flatten(abstract_args)
+    traced_indices = [i for i, leaf in enumerate(leaves) if isinstance(leaf, jax.ShapeDtypeStruct)]
 
     def of_leaves(*values: jax.Array) -> Tree:
-        given = dict(zip(places, values, strict=True))
+        given = dict(zip(traced_indices, values, strict=True))
         return function(*jax.tree.unflatten(structure, [given.get(*x) for x in enumerate(leaves)]))
 
     token = is_first_look.set(True)
     try:
         with long_task("tracing the model"), tracing_user_code():
             jaxpr, outputs = jax.make_jaxpr(of_leaves, return_shape=True)(
-                *(leaves[i] for i in places)
+                *(leaves[i] for i in traced_indices)
             )
     finally:
         is_first_look.reset(token)
@@ -133,8 +155,9 @@ def _untraced_code_key(jaxpr: ClosedJaxpr, code: CodeFingerprint) -> Hashable:
     return None
 
 
-def _single_precision(jaxpr: ClosedJaxpr) -> list[str]:
-    for value, place in jaxprs.narrow_constants(jaxpr):
+def _precision_warnings(jaxpr: ClosedJaxpr) -> list[str]:
+    """Return a warning on the first constant that was rounded to single precision, if any was."""
+    for value, place in jaxprs.low_precision_constants(jaxpr):
         if (rounded := looks_rounded(value)).any():
             largest = abs(value[rounded]).max()
             return [
