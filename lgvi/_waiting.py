@@ -13,9 +13,7 @@ import jax
 Result = TypeVar("Result")
 
 LONG_SECONDS = 4.0
-_BRIEF_SECONDS = (
-    0.5  # a wait that ends sooner is not worth a line, and a shorter gap joins two waits
-)
+_BRIEF_SECONDS = 0.5  # a shorter task is not reported, and a shorter gap joins two waits
 _POLL_SECONDS = 0.1  # on Windows no signal breaks a wait for a lock
 
 _log = logging.getLogger("lgvi")
@@ -33,9 +31,7 @@ class _TaskMonitor:
     """
 
     def __init__(self) -> None:
-        self.tasks: dict[
-            object, tuple[str, float, int]
-        ] = {}  # each one's purpose, start and thread
+        self.tasks: dict[object, tuple[str, float, int]] = {}  # purpose, start time and thread
         self._lock, self._watcher = threading.Lock(), threading.Thread()
         self._last_ended = 0.0
 

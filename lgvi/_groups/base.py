@@ -124,9 +124,7 @@ class LieGroup(_trees.ValueObject, abc.ABC):
 
     def zero(self) -> Velocity:
         """Return the zero velocity, as NumPy arrays. It also gives the shape of every velocity."""
-        return jax.tree.map(
-            lambda leaf: np.zeros(leaf.shape), memoized_call(_velocity_shapes, self)
-        )
+        return jax.tree.map(lambda x: np.zeros(x.shape), memoized_call(_velocity_shapes, self))
 
     def chord(self, f: Element) -> tuple[Element, Velocity]:
         """Return the midpoint and the displacement of the step from the identity to f.
@@ -299,7 +297,6 @@ def is_on_the_group(group: LieGroup, g: Element) -> jax.Array:
     """Return whether each rotation matrix within g is one, up to the round-off of a long run."""
     holds = jnp.array(True)
     for R in chart_of(group).rotations(g):
-        holds &= (jnp.abs(R.mT @ R - np.eye(3)) <= ROUNDOFF_TOLERANCE).all() & (
-            jnp.linalg.det(R) > 0
-        ).all()
+        is_orthonormal = (jnp.abs(R.mT @ R - np.eye(3)) <= ROUNDOFF_TOLERANCE).all()
+        holds &= is_orthonormal & (jnp.linalg.det(R) > 0).all()
     return holds

@@ -132,10 +132,8 @@ class SO3Chart(Chart):
     ) -> tuple[Element, Velocity]:
         if tau is not None and not deviation:
             return super().perturbed_curve(g, x, start, tau, deviation)
-        middle, xi = (
-            self.perturbed_chord(g, x, start)[0],
-            self.geodesic(self.perturbed_coordinates(x, start, _ZERO)),
-        )
+        middle = self.perturbed_chord(g, x, start)[0]
+        xi = self.geodesic(self.perturbed_coordinates(x, start, _ZERO))
         if tau is None or not deviation:
             return middle, xi
         turn, velocity = self.exp_and_velocity((tau - 0.5) * xi + deviation[0], xi + deviation[1])

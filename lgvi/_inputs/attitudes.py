@@ -17,16 +17,7 @@ import numpy as np
 from .._errors import InputError, suggestion
 from .._trees import is_concrete
 from ..typing import Array, Given
-from .numbers import (
-    SIMPLE,
-    are_rotations,
-    has_only_plain_scalars,
-    is_container,
-    map_items,
-    plain,
-    real,
-    short_repr,
-)
+from .numbers import SIMPLE, are_rotations, map_items, may_need_conversion, plain, real, short_repr
 from .units import as_quantity
 
 FORMS = {  # for each form of an attitude, its required keys and its optional ones
@@ -36,9 +27,8 @@ FORMS = {  # for each form of an attitude, its required keys and its optional on
 }
 POSE = {"attitude", "position"}
 TYPED_TOLERANCE = 5e-3  # the error in RᵀR of a rotation typed to three decimals, at worst
-ROUNDOFF_TOLERANCE = (
-    1e-10  # the error that a long run may leave; it stays, so that a run can go on exactly
-)
+# The error that a long run may leave. It is not corrected, so that a run can go on exactly.
+ROUNDOFF_TOLERANCE = 1e-10
 _EXAMPLES = {
     "quaternion": '{ quaternion = [1, 0, 0, 0], order = "wxyz" }',
     "rotation_vector": "{ rotation_vector = [0, 0, 0.5] }",
@@ -121,7 +111,7 @@ def matrices(name: str, value: Given, *, wants_array: bool = True) -> Given:
         return _rotation_from_dict(name, value, form)
     if wants_array and is_pose(value):
         return _pose_from_dict(name, value)
-    if is_container(value) and not has_only_plain_scalars(value):
+    if may_need_conversion(value):
         wants_array = wants_array and not isinstance(value, dict)
         return map_items(functools.partial(matrices, wants_array=wants_array), name, value)
     return value
@@ -243,19 +233,15 @@ def _angles_in_radians(name: str, table: dict[str, Given], form: str, length: in
         raise InputError(f"{name}['degrees'] must be true or false. Got {degrees!r:.80}.")
     if degrees and _has_unit(angles):
         raise InputError(f"The angles of {name} have a unit of their own, so leave degrees out.")
-    return _checked_rows(f"{name}[{form!r}]", angles, length, "rad") * (
-        np.pi / 180 if degrees else 1.0
-    )
+    to_radians = np.pi / 180 if degrees else 1.0
+    return _checked_rows(f"{name}[{form!r}]", angles, length, "rad") * to_radians
 
 
 def _checked_quaternion(name: str, table: dict[str, Given]) -> Array:
     """Validate a dict's unit quaternion, and return it with the scalar first."""
     order = checked_order(f"The order of the quaternion of {name}", table.get("order"))
     numbers = _checked_rows(f"{name}['quaternion']", table["quaternion"], 4, "1")
-    if (
-        is_concrete(numbers)
-        and (abs(np.hypot.reduce(numbers, axis=-1) - 1) > _NORM_TOLERANCE).any()
-    ):
+    if is_concrete(numbers) and (abs(np.hypot.reduce(numbers, -1) - 1) > _NORM_TOLERANCE).any():
         raise InputError(
             f"The quaternion of {name} must have length 1: divide it by its norm. "
             f"Got {short_repr(numbers)}."

@@ -37,9 +37,8 @@ def without_quantities(name: str, function: Callable[..., Any], *args: Any) -> A
             # An operator gives way to pint, which then keeps the unit.
             makes_array = frame.f_code.co_name in ("array", "asarray")
             for value in _leaves(list(frame.f_locals.values()), _MAX_DEPTH):
-                if (makes_array or isinstance(value, np.ndarray)) and (
-                    label := _non_si_unit(value)
-                ):
+                is_array = makes_array or isinstance(value, np.ndarray)
+                if is_array and (label := _non_si_unit(value)):
                     line = traceback.extract_stack(caller, 1)[0].line
                     found.append(f"in {label}" + (f", in `{line}`" if line else ""))
 

@@ -52,8 +52,8 @@ def plain(name: str, value: Given, unit: str = "") -> Tree:
     if isinstance(value, jax.Array):
         return value if value.dtype == _DOUBLE else _promote_to_double(name, value)
     units = unit.split(", ") if unit else []
-    if is_container(value):
-        if has_only_plain_scalars(value):
+    if _is_container(value):
+        if not may_need_conversion(value):
             return value
         if len(value) == len(units) and not isinstance(value, dict) and all(map(_is_scalar, value)):
             columns = iter(units)
@@ -67,21 +67,19 @@ def plain(name: str, value: Given, unit: str = "") -> Tree:
     if (inner := _unwrap(name, value)) is not value:
         return plain(name, inner, unit)
     quantity = as_quantity(value)
-    return (
-        _promote_to_double(name, value)
-        if quantity is None
-        else _convert_quantity(name, quantity, units)
-    )
+    return _convert_quantity(name, quantity, units) if quantity else _promote_to_double(name, value)
 
 
-def is_container(value: object) -> bool:
+def _is_container(value: object) -> bool:
     """Return whether the value is a dict or a sequence, other than a string or a range."""
     return isinstance(value, dict | Sequence) and not isinstance(value, str | bytes | range)
 
 
-def has_only_plain_scalars(container: Given) -> bool:
-    """Return whether a sequence holds only Python's own scalars, which need no conversion."""
-    return not isinstance(container, dict) and SIMPLE.issuperset(map(type, container))
+def may_need_conversion(value: Given) -> bool:
+    """Return whether the value is a container, other than a sequence of Python's own scalars."""
+    if not _is_container(value):
+        return False
+    return isinstance(value, dict) or not SIMPLE.issuperset(map(type, value))
 
 
 def map_items(function: Callable[[str, Given], Tree], name: str, container: Given) -> Tree:
@@ -99,7 +97,7 @@ def map_items(function: Callable[[str, Given], Tree], name: str, container: Give
 
 
 def _is_scalar(item: object) -> bool:
-    return not is_container(item) and not getattr(item, "shape", ())
+    return not _is_container(item) and not getattr(item, "shape", ())
 
 
 def _unwrap(name: str, value: Given) -> Tree:

@@ -138,9 +138,8 @@ def _pint_unit(quantity: Any, unit: Any) -> Unit | None:
     They have the gram in place of the kilogram.
     """
     (zero, _), (one, powers) = (quantity(x, unit).to_root_units().to_tuple() for x in (0, 1))
-    return _build_unit(
-        float(one - zero) / 1000.0 ** float(dict(powers).get("gram", 0)), powers, zero
-    )
+    scale = float(one - zero) / 1000.0 ** float(dict(powers).get("gram", 0))
+    return _build_unit(scale, powers, zero)
 
 
 def _unyt_unit(unit: Any) -> Unit | None:

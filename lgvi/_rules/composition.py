@@ -84,11 +84,8 @@ class Composition(DiscreteLagrangian):
         self, model: AnyModel, t: Scalar, h: Scalar, q: Configuration, f: Element
     ) -> Scalar:
         """Return the sum of L_d over the substeps, stationary in the points between them."""
-        group, chart, (rule, fractions) = (
-            model.group,
-            chart_of(model.group),
-            _flatten_composition(self),
-        )
+        group, chart = model.group, chart_of(model.group)
+        rule, fractions = _flatten_composition(self)
         x, starts = chart.coordinates(f), np.cumsum([0.0, *fractions[:-1]])
 
         def action(offsets: Velocity) -> Scalar:
@@ -107,9 +104,7 @@ class Composition(DiscreteLagrangian):
 
             return jnp.sum(jax.vmap(substep)(starts, np.array(fractions), before, after))
 
-        offsets = jax.tree.map(
-            lambda leaf: np.zeros((len(fractions) - 1, *leaf.shape)), group.zero()
-        )
+        offsets = jax.tree.map(lambda v: np.zeros((len(fractions) - 1, *v.shape)), group.zero())
         return stationary_value(action, _trees.Layout(offsets))
 
     def __repr__(self) -> str:

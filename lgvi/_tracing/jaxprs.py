@@ -87,17 +87,13 @@ def low_precision_constants(closed: ClosedJaxpr) -> Iterator[tuple[np.ndarray, s
 def source_location(equation: JaxprEqn) -> str:
     """Return the user's line behind an equation, as "in Ball.force, at line 9, `…`"; or ""."""
     frames = getattr(equation.source_info.traceback, "frames", ())
-    return _first_user_frame(
-        (frame.file_name, frame.line_num, frame.function_name) for frame in frames
-    )
+    return _first_user_frame((f.file_name, f.line_num, f.function_name) for f in frames)
 
 
 def place_of_error(error: BaseException) -> str:
     """Return the user's line at which an exception was raised, as `source_location` does."""
     frames = reversed(list(traceback.walk_tb(error.__traceback__)))
-    return _first_user_frame(
-        (f.f_code.co_filename, line, f.f_code.co_qualname) for f, line in frames
-    )
+    return _first_user_frame((f.f_code.co_filename, n, f.f_code.co_qualname) for f, n in frames)
 
 
 def _first_user_frame(frames: Iterable[tuple[str, int, str]]) -> str:
@@ -125,7 +121,6 @@ def products(closed: ClosedJaxpr) -> int:
             (summed, _), (batch, _) = equation.params["dimension_numbers"]
             inner, copies = (math.prod(x[axis] for axis in axes) for axes in (summed, batch))
             rows, columns = (math.prod(shape) // max(inner * copies, 1) for shape in (x, y))
-            total += (
-                copies * rows * inner * columns * (min(rows, inner, columns) >= _MIN_MATMUL_SIZE)
-            )
+            if min(rows, inner, columns) >= _MIN_MATMUL_SIZE:
+                total += copies * rows * inner * columns
     return total

@@ -24,7 +24,8 @@ from .fingerprint import CodeFingerprint, fingerprint_code
 from .memoization import invalidate_if_changed, is_first_look, memoized_call, tracing_user_code
 
 _TRACED_TYPES = float | np.ndarray | np.floating | jax.Array | Tracer
-_PURITY_ADVICE = (
+_DOUBLE = np.dtype(float)
+_ADVICE = (
     "lgvi calls it only to compile it, so it must be a function of its arguments and fields alone. "
     "For noise, draw a table beforehand and index it by the time. Make a memory a coordinate of "
     "the model. The manual's page on writing a model shows both."
@@ -33,20 +34,18 @@ _PURITY_ADVICE = (
 
 def abstract_values(tree: Tree) -> Tree:
     """Replace each float and array in a pytree by its shape and dtype. Other leaves are static."""
-    return jax.tree.map(
-        lambda x: _abstract_value(*_shape_and_dtype(x)) if is_traced(x) else x, tree
-    )
+    return jax.tree.map(lambda x: _abstract_value(x) if is_traced(x) else x, tree)
 
 
 def is_traced(leaf: object) -> bool:
     return isinstance(leaf, _TRACED_TYPES)
 
 
-def _shape_and_dtype(leaf: float | np.ndarray | jax.Array) -> tuple[tuple[int, ...], np.dtype]:
-    return ((), np.dtype(float)) if isinstance(leaf, float) else (leaf.shape, leaf.dtype)
+def _abstract_value(leaf: float | np.ndarray | jax.Array) -> jax.ShapeDtypeStruct:
+    return _struct((), _DOUBLE) if isinstance(leaf, float) else _struct(leaf.shape, leaf.dtype)
 
 
-_abstract_value = functools.lru_cache(maxsize=1024)(jax.ShapeDtypeStruct)
+_struct = functools.lru_cache(maxsize=1024)(jax.ShapeDtypeStruct)
 
 
 class TraceKey(NamedTuple):
@@ -91,9 +90,7 @@ def _checked_trace(name: str, function: Callable[..., Tree], abstract_args: Tree
     trace = _trace(function, abstract_args)
     after = fingerprint_code(function, abstract_args) if before.is_complete else before
     if after.rng_hash != before.rng_hash:
-        raise InputError(
-            f"{name} draws random numbers, and one draw would be frozen. {_PURITY_ADVICE}"
-        )
+        raise InputError(f"{name} draws random numbers, and one draw would be frozen. {_ADVICE}")
     doubts = _precision_warnings(trace.jaxpr)
     if after.hash != before.hash or not after.is_reliable:
         invalidate_if_changed(after)
@@ -104,13 +101,11 @@ def _checked_trace(name: str, function: Callable[..., Tree], abstract_args: Tree
         if not is_repeatable:
             raise InputError(
                 f"{name} gives something else each time that it is called: it keeps state, or "
-                f"reads a clock or random numbers. {_PURITY_ADVICE}"
+                f"reads a clock or random numbers. {_ADVICE}"
             )
         # A cache that has been filled changes no further.
         if after.is_reliable and fingerprint_code(function, abstract_args).hash != after.hash:
-            doubts.append(
-                f"{name} keeps state, which will not change as the run goes. {_PURITY_ADVICE}"
-            )
+            doubts.append(f"{name} keeps state, which will not change as the run goes. {_ADVICE}")
     return trace._replace(
         key=trace.key._replace(unseen=_untraced_code_key(trace.jaxpr, after)), doubts=tuple(doubts)
     )
