@@ -1,4 +1,4 @@
-"""`lgvi list` and `lgvi show`."""
+"""The commands `lgvi list`, which lists what plugins register, and `lgvi show`."""
 
 import argparse
 import inspect
@@ -6,7 +6,7 @@ import warnings
 
 from .._plugins.hooks import Entry
 from .._plugins.registry import entries
-from .._scenarios.source import text_of
+from .._scenarios.source import read_text
 from .overrides import add_scenario_arguments, chosen_scenario
 from .tables import aligned
 
@@ -27,21 +27,20 @@ def _list(options: argparse.Namespace) -> int:
             try:
                 rows.append((entry.name, entry.plugin, _description(kind, entry)))
             except Exception as error:  # one broken entry must not hide the others
-                fault = (
-                    f"The {kind} {entry.name!r} of the plugin {entry.plugin} is left out: {error}"
-                )
-                warnings.warn(fault, stacklevel=1)
+                subject = f"The {kind} {entry.name!r} of the plugin {entry.plugin}"
+                warnings.warn(f"{subject} is left out: {error}", stacklevel=1)
         sections.append(f"{kind.capitalize()}s\n{aligned(rows or [('none',)], indent=2)}")
     print("\n\n".join(sections))
     return 0
 
 
 def _description(kind: str, entry: Entry) -> str:
+    """Return one line on an entry: a rule's order, a class's summary or a scenario's comment."""
     if kind == "rule":
         return f"order {entry.value.order}" + (", symmetric" if entry.value.symmetric else "")
     if kind != "scenario":
         return (inspect.getdoc(entry.value) or "").partition("\n")[0]
-    first_line = text_of(entry.name, entry.value).partition("\n")[0]
+    first_line = read_text(entry.name, entry.value).partition("\n")[0]
     return first_line.lstrip("# ").strip() if first_line.startswith("#") else ""
 
 

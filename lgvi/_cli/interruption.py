@@ -1,4 +1,4 @@
-"""Ctrl-C, a scheduler's SIGTERM and a closed terminal all end a command in the same tidy way."""
+"""Signal handling, by which Ctrl-C, SIGTERM and a closed terminal all end a command cleanly."""
 
 import signal
 import threading
@@ -7,35 +7,46 @@ from contextlib import AbstractContextManager, contextmanager
 
 from .._waiting import is_waiting
 
-_NAMES = ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK")
+_SIGNALS = ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK")
 
 
 @contextmanager
-def _handled(handler: Callable[[], None]) -> Iterator[None]:
-    """A signal that the parent had ignored, as `nohup` does, stays ignored."""
+def _signal_handler(handler: Callable[[], None]) -> Iterator[None]:
+    """Install the handler for all termination signals, for the duration of the block.
+
+    A signal that the parent process ignored, as `nohup` does, stays ignored. Outside the main
+    thread nothing is installed.
+    """
     is_main = threading.current_thread() is threading.main_thread()
-    known = [getattr(signal, name) for name in _NAMES if is_main and hasattr(signal, name)]
-    heeded = [number for number in known if signal.getsignal(number) not in (signal.SIG_IGN, None)]
-    earlier = {number: signal.signal(number, lambda *_: handler()) for number in heeded}
+    available = [getattr(signal, name) for name in _SIGNALS if is_main and hasattr(signal, name)]
+    handled = [n for n in available if signal.getsignal(n) not in (signal.SIG_IGN, None)]
+    previous = {number: signal.signal(number, lambda *_: handler()) for number in handled}
     try:
         yield
     finally:
-        for number, restored in earlier.items():
-            signal.signal(number, restored)
+        for number, original in previous.items():
+            signal.signal(number, original)
 
 
-def signals_interrupt() -> AbstractContextManager[None]:
-    """Each raises `KeyboardInterrupt`, so that locks and drafts are cleared away."""
+def raise_on_signals() -> AbstractContextManager[None]:
+    """Return a context manager in which any termination signal raises `KeyboardInterrupt`.
+
+    The stack then unwinds, which releases locks and removes temporary files.
+    """
 
     def interrupt() -> None:
         raise KeyboardInterrupt
 
-    return _handled(interrupt)
+    return _signal_handler(interrupt)
 
 
 @contextmanager
 def interruption() -> Iterator[threading.Event]:
-    """Each is a request, for work to heed where it can be saved. Only a wait is broken off."""
+    """Return a context manager in which a termination signal sets the event that it yields.
+
+    The work polls the event at points where it can be saved. Only a blocking wait, as for the
+    compiler, is broken off at once with `KeyboardInterrupt`.
+    """
     interrupted = threading.Event()
 
     def request() -> None:
@@ -44,5 +55,5 @@ def interruption() -> Iterator[threading.Event]:
         if is_first and is_waiting():
             raise KeyboardInterrupt
 
-    with _handled(request):
+    with _signal_handler(request):
         yield interrupted

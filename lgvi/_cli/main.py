@@ -1,4 +1,4 @@
-"""Parses the command line, and turns errors into messages and exit statuses."""
+"""The entry point, which parses the arguments and turns errors into messages and exit statuses."""
 
 import argparse
 import gc
@@ -11,12 +11,12 @@ from contextlib import suppress
 from .. import __version__
 from .._errors import InputError
 from . import catalogue, check, outputs, run, sweep
-from .interruption import signals_interrupt
+from .interruption import raise_on_signals
 
 _COMMANDS = (run, sweep, catalogue, outputs, check)
 
 
-def _parser() -> argparse.ArgumentParser:
+def _build_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="lgvi",
         description="Run Lie group variational integrators. Try: lgvi run tether-fixed",
@@ -34,11 +34,16 @@ def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command, and return its exit status.
+
+    Without `arguments`, it reads `sys.argv` and assumes that it owns the process: it tunes the
+    garbage collector, and exits at once after an interruption.
+    """
     if arguments is not None:
-        return _carry_out(arguments)
-    gc.freeze()  # the process is ours, and a fifth of it would go on collecting garbage
+        return _dispatch(arguments)
+    gc.freeze()  # garbage collection would otherwise take a fifth of the time
     gc.set_threshold(100_000, 50, 100)
-    status = _carry_out(sys.argv[1:])
+    status = _dispatch(sys.argv[1:])
     if status == 130:  # all is saved, and Python would wait for any thread that still compiles
         with suppress(OSError):
             sys.stdout.flush()
@@ -47,12 +52,13 @@ def main(arguments: Sequence[str] | None = None) -> int:
     return status
 
 
-def _carry_out(arguments: Sequence[str]) -> int:
+def _dispatch(arguments: Sequence[str]) -> int:
+    """Parse the arguments, run their command, and map its exceptions to an exit status."""
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):  # not every console can show ∂ or ²
             stream.reconfigure(errors="replace", encoding=None if stream.isatty() else "utf-8")
-    options = _parser().parse_args(arguments)
-    with warnings.catch_warnings(), signals_interrupt():
+    options = _build_parser().parse_args(arguments)
+    with warnings.catch_warnings(), raise_on_signals():
         warnings.showwarning = _show_warning
         try:
             status = options.command(options)

@@ -1,4 +1,4 @@
-"""`lgvi plot`, `lgvi animate` and `lgvi export`."""
+"""The commands `lgvi plot`, `lgvi animate` and `lgvi export`, which convert a result file."""
 
 import argparse
 import csv
@@ -11,38 +11,38 @@ from typing import TextIO
 
 from .._errors import InputError
 from .._figures.animation import animate
-from .._figures.saving import save_picture
+from .._figures.saving import save_figure
 from .._files import replacing, with_ending
-from .._results.attitudes import Form
+from .._results.attitudes import AttitudeFormat
 from .._results.reader import Reader
-from .._results.spreadsheet import Sheet
+from .._results.spreadsheet import CsvTable
 from .._studies.opening import plot
 from .._studies.reader import SweepReader, is_sweep
 from .._studies.spreadsheet import member_rows
 
-_PICTURES = (".png", ".pdf", ".svg", ".jpg")
+_SUFFIXES = (".png", ".pdf", ".svg", ".jpg")
 
 
 def add_commands(commands: "argparse._SubParsersAction") -> None:
     def command(
-        name: str, job: str, action: Callable[[argparse.Namespace], int], output: str
+        name: str, summary: str, action: Callable[[argparse.Namespace], int], output: str
     ) -> argparse.ArgumentParser:
-        parser = commands.add_parser(name, help=job)
+        parser = commands.add_parser(name, help=summary)
         parser.add_argument("file", help="a result file")
         parser.add_argument("-o", "--output", metavar="FILE", help=output)
         parser.set_defaults(command=action)
         return parser
 
-    figure = command("plot", "draw a saved run", _plot, f"{', '.join(_PICTURES)} (default: a PNG)")
-    figure.add_argument(
+    image = command("plot", "draw a saved run", _plot, f"{', '.join(_SUFFIXES)} (default: a PNG)")
+    image.add_argument(
         "--observables",
         nargs="*",
         metavar="NAME",
         help="show the energy error, the momenta and these, in place of the model's own panels",
     )
-    film = command("animate", "make a moving picture", _animate, ".gif or .mp4 (default: a GIF)")
-    film.add_argument("--frames", type=int, default=150, help="how many (default: 150)")
-    film.add_argument("--fps", type=int, default=25, help="frames a second (default: 25)")
+    movie = command("animate", "make a moving picture", _animate, ".gif or .mp4 (default: a GIF)")
+    movie.add_argument("--frames", type=int, default=150, help="how many (default: 150)")
+    movie.add_argument("--fps", type=int, default=25, help="frames a second (default: 25)")
     table = command("export", "write a saved run as CSV", _export, "- is standard output")
     table.add_argument("--state", action="store_true", help="include q, v and p")
     table.add_argument("--units", action="store_true", help="put units in the headings")
@@ -55,8 +55,8 @@ def add_commands(commands: "argparse._SubParsersAction") -> None:
     table.add_argument("--overwrite", action="store_true", help="replace the CSV file if it exists")
 
 
-def _target(options: argparse.Namespace, suffix: str) -> Path:
-    """By default it lies beside the result."""
+def _output_path(options: argparse.Namespace, suffix: str) -> Path:
+    """Check that the result is readable, and return the output's path, by default beside it."""
     (SweepReader if is_sweep(options.file) else Reader)(options.file).close()
     target = Path(options.output or with_ending(options.file, suffix))
     if os.path.exists(target) and target.samefile(options.file):
@@ -65,23 +65,23 @@ def _target(options: argparse.Namespace, suffix: str) -> Path:
 
 
 def _plot(options: argparse.Namespace) -> int:
-    target = _target(options, ".png")
-    if target.suffix.lower() not in _PICTURES:
-        raise InputError(f"{target} must end in one of {', '.join(_PICTURES)}.")
-    save_picture(plot(options.file, options.observables), target)
+    target = _output_path(options, ".png")
+    if target.suffix.lower() not in _SUFFIXES:
+        raise InputError(f"{target} must end in one of {', '.join(_SUFFIXES)}.")
+    save_figure(plot(options.file, options.observables), target)
     print(target)
     return 0
 
 
 def _animate(options: argparse.Namespace) -> int:
-    target = _target(options, ".gif")
+    target = _output_path(options, ".gif")
     animate(options.file, target, frames=options.frames, fps=options.fps)
     print(target)
     return 0
 
 
 def _export(options: argparse.Namespace) -> int:
-    form = None if options.attitudes is None else Form.parsed(options.attitudes)
+    form = None if options.attitudes is None else AttitudeFormat.parse(options.attitudes)
     if is_sweep(options.file):
         if options.state:
             raise InputError(
@@ -89,21 +89,24 @@ def _export(options: argparse.Namespace) -> int:
             )
         with SweepReader(options.file) as sweep:
             rows = member_rows(sweep, units=options.units, form=form)
-        return _write(options, lambda file: csv.writer(file).writerows(rows), str(rows))
+        return _write_csv(options, lambda file: csv.writer(file).writerows(rows), str(rows))
     with Reader(options.file) as reader:
-        sheet = Sheet(reader, state=options.state, units=options.units, form=form)
-        return _write(options, sheet.write, str([sheet.headings, list(reader.parts)]))
+        sheet = CsvTable(reader, state=options.state, units=options.units, form=form)
+        return _write_csv(options, sheet.write, str([sheet.headings, list(reader.parts)]))
 
 
-def _write(options: argparse.Namespace, write: Callable[[TextIO], None], text: str) -> int:
-    """`text` has all the letters that will be written."""
+def _write_csv(options: argparse.Namespace, write: Callable[[TextIO], None], text: str) -> int:
+    """Write the CSV to standard output or to its file.
+
+    `text` holds every character that may not be ASCII, and so decides the encoding.
+    """
     if options.output == "-":
         if isinstance(sys.stdout, io.TextIOWrapper):  # Windows would add a second \r to each row
             sys.stdout.reconfigure(newline="")
         write(sys.stdout)
         return 0
-    target = _target(options, ".csv")
-    # Spreadsheets need the mark to read other letters, and some other readers trip over it.
+    target = _output_path(options, ".csv")
+    # Spreadsheets need a byte order mark to read non-ASCII text, but some other readers fail on it.
     encoding = "utf-8" if text.isascii() else "utf-8-sig"
     with (
         replacing(target, overwrite=options.overwrite) as draft,

@@ -1,4 +1,4 @@
-"""The scenario that a command's arguments describe."""
+"""The arguments that name a scenario and override its values, which several commands share."""
 
 import argparse
 import re
@@ -9,6 +9,7 @@ from ..typing import Given
 
 
 def add_scenario_arguments(command: argparse.ArgumentParser) -> None:
+    """Add the scenario's name, --set, and the shortcuts for keys of [run] to a command."""
     command.add_argument("scenario", help="a registered scenario's name, or a TOML file")
     command.add_argument(
         "--set",
@@ -25,21 +26,24 @@ def add_scenario_arguments(command: argparse.ArgumentParser) -> None:
 
 
 def chosen_scenario(options: argparse.Namespace) -> tuple[Scenario, str]:
-    """The scenario with its overrides, and that as TOML."""
+    """Read the scenario and apply the command's overrides. Return it, and its text as TOML."""
     source = read_scenario(options.scenario)
     scenario = Scenario.from_table(source.name, source.table)
     flags = {key: vars(options)[key] for key in ("step", "tolerance", "duration", "rule", "engine")}
-    for setting in (*options.set, *(f"run.{k}={v}" for k, v in flags.items() if v is not None)):
-        key, equals, text = setting.partition("=")
+    for override in (*options.set, *(f"run.{k}={v}" for k, v in flags.items() if v is not None)):
+        key, equals, text = override.partition("=")
         if not equals:
-            raise InputError(f"--set {setting} needs a value, as in --set parameters.elements=40")
+            raise InputError(f"--set {override} needs a value, as in --set parameters.elements=40")
         path = [part.strip("\"'") for part in key.strip().split(".")[:10]]
         scenario = scenario.overridden(path, value_of(text))
     return scenario, rendered(scenario, source.text)
 
 
 def value_of(text: str) -> Given:
-    """A shell takes quotes off, so what is not TOML is text."""
+    """Parse a value from the command line as TOML, or else as a number, or else as text.
+
+    A shell strips quotes, so text is accepted without them, even a table's `order` or `sequence`.
+    """
     if text.lstrip().startswith(("{", "[")):
         text = re.sub(r"(?i)\b((?:order|sequence)\s*=\s*)([wxyz]+)\b", r'\1"\2"', text)
     try:

@@ -1,4 +1,4 @@
-"""The report of a run, for programs and for people."""
+"""Formats the summary of a run, as JSON for programs and as text for people."""
 
 import json
 
@@ -7,10 +7,12 @@ import numpy as np
 from .._results.record import Plain
 from .tables import aligned
 
-_LONGEST_SHOWN = 3  # entries of an observable, in the readable form
+_MAX_SHOWN_SIZE = 3  # the text leaves out an observable with more entries
 
 
 def as_json(report: dict[str, Plain]) -> str:
+    """Return a report as strict JSON, with arrays as lists and null for non-finite numbers."""
+
     def plain(value: Plain) -> Plain:
         if isinstance(value, dict):
             return {key: plain(item) for key, item in value.items()}
@@ -23,12 +25,12 @@ def as_json(report: dict[str, Plain]) -> str:
     return json.dumps(plain(report), allow_nan=False)
 
 
-def as_text(name: str, report: dict[str, Plain], ahead: list[str]) -> str:
-    """`ahead` has the phases that never began."""
+def as_text(name: str, report: dict[str, Plain], unreached: list[str]) -> str:
+    """Return the named run's summary as text. `unreached` lists the phases that never began."""
     energy, error = report["initial_energy"], report["max_energy_error"]
     relative = f" ({error / abs(energy):.2g} of the initial energy)" if energy else ""
     status = report["status"] + (f" ({report['reason']})" if report["status"] == "stopped" else "")
-    figures = [
+    totals = [
         ("initial energy", f"{energy:.12g} J"),
         ("change of energy", f"{report['final_energy'] - energy:.6g} J"),
         ("work done", f"{report['work']:.6g} J"),
@@ -40,30 +42,30 @@ def as_text(name: str, report: dict[str, Plain], ahead: list[str]) -> str:
         ),
     ]
     if error := report["max_constraint_error"]:
-        figures.insert(-1, ("largest constraint error", f"{error:.3g}"))
+        totals.insert(-1, ("largest constraint error", f"{error:.3g}"))
     observables: list[tuple[str, ...]] = []
     for key, value in report["final"].items():
         if key in report["minimum"]:
             numbers = value, report["minimum"][key], report["maximum"][key]
             observables.append((key, *(f"{number:.10g}" for number in numbers)))
-        elif value.size <= _LONGEST_SHOWN:
+        elif value.size <= _MAX_SHOWN_SIZE:
             observables.append((key, f"[{', '.join(f'{x:.10g}' for x in value.flat)}]"))
-    parts = [
+    paragraphs = [
         f"{name}: {status} at t = {report['t']:.10g} s, after {report['steps']:,} steps",
-        aligned(figures, indent=2),
+        aligned(totals, indent=2),
     ]
     if report["phases"]:
         rows = [(x["name"], f"{x['t']:.10g}", x["reason"] or "duration") for x in report["phases"]]
         if report["status"] in ("failed", "interrupted"):
             rows[-1] = *rows[-1][:2], report["status"]
-        rows += [(phase, "", "not reached") for phase in ahead]
-        parts.append(aligned([("phase", "ended at, s", "by"), *rows], 2))
+        rows += [(phase, "", "not reached") for phase in unreached]
+        paragraphs.append(aligned([("phase", "ended at, s", "by"), *rows], 2))
     events = [
         (name, f"{len(times):,}", *(f"{t:.10g}" for t in (*times[:1], *times[-1:])))
         for name, times in report["events"].items()
     ]
     if events:
-        parts.append(aligned([("event", "count", "first, s", "last, s"), *events], 2))
+        paragraphs.append(aligned([("event", "count", "first, s", "last, s"), *events], 2))
     if observables:
-        parts.append(aligned([("observable", "final", "minimum", "maximum"), *observables], 2))
-    return "\n\n".join(parts)
+        paragraphs.append(aligned([("observable", "final", "minimum", "maximum"), *observables], 2))
+    return "\n\n".join(paragraphs)

@@ -1,4 +1,4 @@
-"""`lgvi sweep`, and `lgvi resume` on its file."""
+"""The command `lgvi sweep`, and the part of `lgvi resume` that continues a sweep."""
 
 import argparse
 import pkgutil
@@ -11,7 +11,7 @@ from pathlib import Path
 
 from .. import checks
 from .._errors import InputError
-from .._figures.saving import save_picture
+from .._figures.saving import save_figure
 from .._files import with_ending
 from .._results.record import Plain
 from .._runs.ensembles.batches import cores
@@ -21,7 +21,7 @@ from .._scenarios import Scenario, parsed
 from .._studies.members import run_members
 from .._studies.opening import plot
 from .._studies.reader import SweepReader
-from .._studies.statistics import FIGURES, report_of
+from .._studies.statistics import STATISTICS, sweep_report
 from .._studies.writer import SweepWriter
 from .interruption import interruption
 from .overrides import add_scenario_arguments, chosen_scenario
@@ -29,12 +29,12 @@ from .summary import as_json
 from .tables import aligned
 
 _CONNECT_SECONDS = 10
-_MOST_LISTED = 5
-_MIXED = (
+_MAX_MESSAGES = 5
+_MIXED_STATUS_WARNING = (
     "the statistics mix members that stopped at until or a limit ({stopped}) with those that ran "
     "out of time ({finished}). Raise the duration, or tell them apart by status in lgvi export."
 )
-_UNEVEN = (
+_MIXED_PHASES_WARNING = (
     "the members ended in different phases, which the statistics of the whole run mix. Those of "
     "final.phases.NAME are over the members that reached that phase; lgvi export has count.phases."
 )
@@ -53,6 +53,7 @@ def add_commands(commands: "argparse._SubParsersAction") -> None:
 
 
 def add_worker_arguments(command: argparse.ArgumentParser) -> None:
+    """Add --workers and --scheduler, which choose where a sweep's members run."""
     where = command.add_mutually_exclusive_group()
     where.add_argument(
         "--workers", type=int, metavar="N", help="a sweep's threads (default: all cores)"
@@ -62,20 +63,21 @@ def add_worker_arguments(command: argparse.ArgumentParser) -> None:
 
 def _sweep(options: argparse.Namespace) -> int:
     scenario, text = chosen_scenario(options)
-    given = scenario.swept_values()
-    members = {number: scenario.member(number, values) for number, values in enumerate(given)}
-    for number in {0, len(members) - 1}:  # the others are, as they start
+    inputs = scenario.swept_values()
+    members = {number: scenario.member(number, values) for number, values in enumerate(inputs)}
+    for number in {0, len(members) - 1}:  # the other members are checked as they start
         members[number].rehearse()
     path = options.output or with_ending(options.scenario, "-sweep.nc").name
     if Path(path).suffix.lower() == ".png":
         raise InputError(f"{path} would be the plot's name too. Give one that ends in .nc.")
     with SweepWriter(path, overwrite=options.overwrite) as writer, _executor(options) as executor:
         units = {path: key.unit for path, key in scenario.paths().items()}
-        writer.create(text, given, units, bool(scenario.phases))
-        return _carry_out(members, executor, writer, path, options.json)
+        writer.create(text, inputs, units, bool(scenario.phases))
+        return _run_and_report(members, executor, writer, path, options.json)
 
 
 def resume_sweep(options: argparse.Namespace) -> int:
+    """Run the members that are still pending in a sweep's file, and return the exit status."""
     for key in ("duration", "step", "tolerance"):
         if vars(options)[key] is not None:
             raise InputError(f"A sweep's {key} cannot change. Run it again with --{key}.")
@@ -83,18 +85,14 @@ def resume_sweep(options: argparse.Namespace) -> int:
     with SweepWriter(path, overwrite=True) as writer, _executor(options) as executor:
         with SweepReader(path) as sweep:
             scenario = Scenario.from_table(path, parsed(path, sweep.text("scenario")).table)
-            members = {
-                number: scenario.member(number, values)
-                for number, (values, status) in enumerate(
-                    zip(sweep.given(), sweep.texts("status"), strict=True)
-                )
-                if status == "pending"
-            }
-        return _carry_out(members, executor, writer, path, options.json)
+            stored = enumerate(zip(sweep.inputs(), sweep.texts("status"), strict=True))
+            members = {i: scenario.member(i, x) for i, (x, status) in stored if status == "pending"}
+        return _run_and_report(members, executor, writer, path, options.json)
 
 
 @contextmanager
 def _executor(options: argparse.Namespace) -> Iterator[Executor | int]:
+    """Yield the executor of the Dask cluster at --scheduler, or else a number of local threads."""
     if options.scheduler is None:
         yield cores() if options.workers is None else checks.count("--workers", options.workers)
         return
@@ -111,77 +109,88 @@ def _executor(options: argparse.Namespace) -> Iterator[Executor | int]:
         ) from None
     with client:
         try:  # a worker that cannot import lgvi would die of its first task, and leave us waiting
-            for ask in (client.run_on_scheduler, client.run):
-                ask(pkgutil.resolve_name, "lgvi:__version__")
+            for run_on in (client.run_on_scheduler, client.run):
+                run_on(pkgutil.resolve_name, "lgvi:__version__")
         except ImportError as error:
             raise explain_executor_error(error) from None
         if not client.nthreads():
-            print("lgvi: waiting, as the cluster has no workers yet", file=sys.stderr)
+            _print_stderr("waiting, as the cluster has no workers yet")
         yield client.get_executor(pure=False)
 
 
-def _carry_out(
+def _run_and_report(
     members: dict[int, Scenario],
     executor: Executor | int,
     writer: SweepWriter,
     path: str,
     in_json: bool,
 ) -> int:
-    began, count, trouble = time.perf_counter(), 0, ""
+    """Run the members and save them as they end, then report, plot and return the exit status."""
+    start, count, abort_reason = time.perf_counter(), 0, ""
     with (
         Progress(sys.stderr.isatty(), "members", leave=False) as progress,
         interruption() as interrupted,
     ):
         try:
             try:
-                for ended in run_members(members, executor, interrupted):
-                    writer.add(ended)
+                for results in run_members(members, executor, interrupted):
+                    writer.add(results)
                     if writer.commit_is_due:
                         writer.commit()
-                    count += len(ended)
+                    count += len(results)
                     progress.update(count, len(members))
             finally:
                 writer.commit()
         except InputError as error:
-            trouble = f"The sweep cannot go on. {error}"
-        except Exception as error:  # of the disk, or of whatever the executor stands on
-            trouble = f"The sweep cannot go on: {type(error).__name__}: {error}."
+            abort_reason = f"The sweep cannot go on. {error}"
+        except Exception as error:  # from the disk, or from the executor's own machinery
+            abort_reason = f"The sweep cannot go on: {type(error).__name__}: {error}."
     writer.settle(1.0 if interrupted.is_set() else None)
     with SweepReader(path) as sweep:
-        report = report_of(sweep)
-        picture = str(with_ending(path, ".png")) if sweep.sound.any() else None
+        report = sweep_report(sweep)
+        plot_path = str(with_ending(path, ".png")) if sweep.succeeded.any() else None
     pending, failures = report["statuses"].get("pending", 0), report["failures"]
     status = (
-        "failed" if trouble else "interrupted" if pending else "failed" if failures else "finished"
+        "failed"
+        if abort_reason
+        else "interrupted"
+        if pending
+        else "failed"
+        if failures
+        else "finished"
     )
-    picture = None if pending or picture == path else picture
-    report = {"status": status, "file": path, "plot": picture, **report}
-    report["run_seconds"] = time.perf_counter() - began
-    print(as_json(report) if in_json else _as_text(report))
+    plot_path = None if pending or plot_path == path else plot_path
+    report = {"status": status, "file": path, "plot": plot_path, **report}
+    report["run_seconds"] = time.perf_counter() - start
+    print(as_json(report) if in_json else _format_report(report))
     for kind, messages in (("warning", report["warnings"]), ("error", failures)):
-        for number in list(messages)[:_MOST_LISTED]:
-            print(f"lgvi: {kind}: member {number}: {messages[number]}", file=sys.stderr)
+        for number in list(messages)[:_MAX_MESSAGES]:
+            _print_stderr(f"{kind}: member {number}: {messages[number]}")
     if {"finished", "stopped"} <= report["statuses"].keys():
-        print(f"lgvi: warning: {_MIXED.format_map(report['statuses'])}", file=sys.stderr)
+        _print_stderr(f"warning: {_MIXED_STATUS_WARNING.format_map(report['statuses'])}")
     if (phases := report["statistics"].get("count.phases")) and phases["min"] < phases["max"]:
-        print(f"lgvi: warning: {_UNEVEN}", file=sys.stderr)
+        _print_stderr(f"warning: {_MIXED_PHASES_WARNING}")
     if pending:
-        print(f"lgvi: {trouble or 'interrupted.'} To go on: lgvi resume {path}", file=sys.stderr)
-    if picture:
-        save_picture(plot(path), picture)
+        _print_stderr(f"{abort_reason or 'interrupted.'} To go on: lgvi resume {path}")
+    if plot_path:
+        save_figure(plot(path), plot_path)
     return {"finished": 0, "failed": 1, "interrupted": 130}[status]
 
 
-def _as_text(report: dict[str, Plain]) -> str:
+def _print_stderr(message: str) -> None:
+    print(f"lgvi: {message}", file=sys.stderr)
+
+
+def _format_report(report: dict[str, Plain]) -> str:
+    """Return a sweep's report as text, without the constant outcomes unless all are constant."""
     counts = ", ".join(f"{count} {status}" for status, count in report["statuses"].items())
-    parts = [
-        f"{report['file']}: {report['members']} members ({counts}) in {report['run_seconds']:.1f} s"
-    ]
+    members = f"{report['members']} members ({counts})"
+    heading = f"{report['file']}: {members} in {report['run_seconds']:.1f} s"
     varying = {k: x for k, x in report["statistics"].items() if x["min"] != x["max"]}
     rows = [
-        (name, *(f"{figures[figure]:.7g}" for figure in FIGURES))
-        for name, figures in (varying or report["statistics"]).items()
+        (name, *(f"{statistics[key]:.7g}" for key in STATISTICS))
+        for name, statistics in (varying or report["statistics"]).items()
     ]
-    if rows:
-        parts.append(aligned([("over those that finished or stopped", *FIGURES), *rows], indent=2))
-    return "\n\n".join([*parts, *([report["plot"]] if report["plot"] else [])])
+    columns = "over those that finished or stopped", *STATISTICS
+    table = aligned([columns, *rows], indent=2) if rows else ""
+    return "\n\n".join(filter(None, [heading, table, report["plot"]]))

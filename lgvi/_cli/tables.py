@@ -1,11 +1,11 @@
-"""Text in columns."""
+"""Formats text in aligned columns."""
 
 from collections.abc import Sequence
 from itertools import zip_longest
 
 
 def aligned(rows: Sequence[Sequence[str]], indent: int = 0) -> str:
-    """The last cell of a row may run on, so it does not widen its column."""
+    """Return the rows as left-aligned columns. A row's last cell does not widen its column."""
     columns = zip_longest(*(row[:-1] for row in rows), fillvalue="")
     widths = [max(map(len, column)) for column in columns]
     lines = ("  ".join([*map(str.ljust, row[:-1], widths), row[-1]]) for row in rows)

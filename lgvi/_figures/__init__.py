@@ -1,1 +1,1 @@
-"""Figures and moving pictures. matplotlib is imported only when one is drawn."""
+"""Plots and animations of runs. matplotlib is imported only when one is drawn."""

@@ -1,7 +1,7 @@
-"""Moving pictures of a run."""
+"""The public `animate`, which plays a run through the scene of its model's `Views`."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -9,73 +9,98 @@ from .. import checks
 from .._errors import InputError
 from .._results.trajectory import Trajectory, parts_of
 from ..typing import Given
-from .labels import literal
-from .saving import check_film_name, save_film
-from .sources import as_run, new_figure, views_of
+from .common import as_trajectory, escape, new_figure, views_of
+from .saving import check_animation_path, save_animation
 
 if TYPE_CHECKING:
+    from matplotlib.animation import FuncAnimation
     from matplotlib.artist import Artist
     from matplotlib.figure import Figure
 
-_MOST_FRAMES = 3000  # a GIF is held in memory whole
+_MAX_FRAMES = 3000  # all frames of a GIF are held in memory at once
 
 
-def animate(run: Given, path: Given = None, *, frames: int = 150, fps: int = 25) -> Any:
-    """A matplotlib animation of a `Trajectory`, or of a result file, which a notebook plays.
+def animate(run: Given, path: Given = None, *, frames: int = 150, fps: int = 25) -> "FuncAnimation":
+    """Animate a run with the scene of its model's `Views`, and optionally save it.
 
-    Given a `path` that ends in .gif, or in .mp4 where ffmpeg is installed, it is saved there too.
+    Args:
+        run: A `Trajectory`, or the path of a run's result file.
+        path: A file to save the animation to. It ends in .gif, or in .mp4 if ffmpeg is installed.
+        frames: The number of frames, at most 3000. They are evenly spaced in time, and each shows
+            the nearest saved state, so a run with few saved states gives fewer.
+        fps: The number of frames a second.
+
+    Returns:
+        A matplotlib animation, which a notebook plays.
+
+    Raises:
+        InputError: If the model has no scene, the run's file cannot be read, or `path`, `frames`
+            or `fps` is not valid.
+        OSError: If the animation cannot be written.
+
+    Example:
+        >>> model = lgvi.get_model("rigid-body")()
+        >>> run = lgvi.simulate(model, model.initial_state(), step=0.25, duration=1)
+        >>> animation = lgvi.animate(run, "body.gif", frames=2)
     """
     from matplotlib.animation import FuncAnimation
 
-    class Film(FuncAnimation):
+    class NotebookAnimation(FuncAnimation):
         def _repr_html_(self) -> str:
             return self.to_jshtml()
 
     if path is not None:
-        check_film_name(path)
+        check_animation_path(path)
     frames, fps = checks.count("frames", frames), checks.count("fps", fps)
-    checks.require("frames", lambda n: n <= _MOST_FRAMES, f"be at most {_MOST_FRAMES}", frames)
-    run = as_run(run)
-    projector = _Projector(figure := new_figure(8, 4.5), parts_of(run))
-    projector.show((moments := _moments(run, frames))[0])
-    film = Film(figure, projector.show, moments, interval=1000 / fps)
+    checks.require("frames", lambda n: n <= _MAX_FRAMES, f"be at most {_MAX_FRAMES}", frames)
+    run = as_trajectory(run)
+    renderer = _FrameRenderer(figure := new_figure(8, 4.5), parts_of(run))
+    renderer.draw((schedule := _select_frames(run, frames))[0])
+    animation = NotebookAnimation(figure, renderer.draw, schedule, interval=1000 / fps)
     if path is not None:
-        save_film(film, path, len(moments), fps)
-    return film
+        save_animation(animation, path, len(schedule), fps)
+    return animation
 
 
-def _moments(run: Trajectory, frames: int) -> list[tuple[str, int]]:
-    """The phase and the row of each frame. The rows may be uneven in time."""
-    parts = parts_of(run)
-    rows = [(name, i) for name, part in parts.items() for i in range(len(part.t))]
-    elapsed = abs(np.concatenate([part.t for part in parts.values()]) - run.t[0])
-    places = np.interp(np.linspace(0, elapsed[-1], frames), elapsed, np.arange(len(rows)))
-    return [rows[i] for i in np.unique(places.round().astype(int))]
+def _select_frames(run: Trajectory, frames: int) -> list[tuple[str, int]]:
+    """Return the phase and the row that each frame shows, at even intervals of time.
+
+    The rows themselves may be unevenly spaced.
+    """
+    phases = parts_of(run)
+    rows = [(name, i) for name, phase in phases.items() for i in range(len(phase.t))]
+    elapsed = abs(np.concatenate([phase.t for phase in phases.values()]) - run.t[0])
+    positions = np.interp(np.linspace(0, elapsed[-1], frames), elapsed, np.arange(len(rows)))
+    return [rows[i] for i in np.unique(positions.round().astype(int))]
 
 
-class _Projector:
-    """Each phase has a scene of its own, as its model and its scale may be new."""
+class _FrameRenderer:
+    """A renderer of frames on one figure.
 
-    def __init__(self, figure: "Figure", parts: dict[str, Trajectory]) -> None:
-        self._figure, self._parts, self._scenes = figure, parts, {}
-        for name, part in parts.items():
-            if (scene := views_of(part).scene) is None:
+    The scene is set up again for each phase, whose model and scale may differ from the last's.
+    """
+
+    def __init__(self, figure: "Figure", phases: dict[str, Trajectory]) -> None:
+        self._figure, self._phases, self._scenes = figure, phases, {}
+        for name, phase in phases.items():
+            if (scene := views_of(phase).scene) is None:
                 raise InputError(
                     f"{f'The model of the phase {name!r}' if name else 'This model'} has no scene "
                     "to animate. Its plugin can give one with lgvi_register_views."
                 )
             self._scenes[name] = scene
-        self._staged: tuple[str, Callable[[int], None]] | None = None
+        self._current: tuple[str, Callable[[int], None]] | None = None
 
-    def show(self, moment: tuple[str, int]) -> "list[Artist]":
-        (name, i), figure = moment, self._figure
-        if is_new := self._staged is None or self._staged[0] != name:
+    def draw(self, frame: tuple[str, int]) -> "list[Artist]":
+        """Draw the frame of this phase and row."""
+        (name, i), figure = frame, self._figure
+        if is_new := self._current is None or self._current[0] != name:
             figure.clear()
             figure.set_layout_engine("constrained")
-            self._staged = name, self._scenes[name](figure, self._parts[name])
-        assert self._staged is not None
-        self._staged[1](i)
-        figure.suptitle(literal(f"{name}: " * bool(name)) + f"t = {self._parts[name].t[i]:.5g} s")
+            self._current = name, self._scenes[name](figure, self._phases[name])
+        assert self._current is not None
+        self._current[1](i)
+        figure.suptitle(escape(f"{name}: " * bool(name)) + f"t = {self._phases[name].t[i]:.5g} s")
         if is_new:  # lay it out once, or the axes would shift from frame to frame
             figure.draw_without_rendering()
             figure.set_layout_engine("none")

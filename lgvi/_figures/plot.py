@@ -1,8 +1,7 @@
-"""Figures of a run."""
+"""Plots a run as a grid of panels: the model's own, or the standard ones."""
 
 import itertools
 from collections.abc import Sequence
-from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -13,69 +12,72 @@ from .._plugins.views import Panel
 from .._results import Trajectory
 from .._results.record import CONTROL
 from .._results.trajectory import parts_of
-from .labels import literal, with_unit
-from .sources import as_run, new_figure, views_of
+from .common import MAX_PANELS, TIME_LABEL, as_trajectory, escape, new_figure, views_of, with_unit
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_MOST_NAMED_LINES = 9
-_MOST_BY_DEFAULT = 4
-_MOST_LINES, _MOST_TICKS = 40, 2000  # of one event
-_TIME = "time (s)"
+_MAX_LEGEND_LINES = 9
+_MAX_EVENT_LINES, _MAX_EVENT_TICKS = 40, 2000  # the limits on the marks of one event
 
 
 def plot_run(source: Trajectory | PathLike, observables: Sequence[str] | None) -> "Figure":
-    run = as_run(source)
+    """Plot a run in two columns of panels. If their number is odd, the first takes a whole row."""
+    run = as_trajectory(source)
     panels = list(views_of(run).panels) if observables is None else []
     panels = panels or _standard_panels(run, observables)
-    panels = [*(partial(_control, name) for name in _controls(run)), *panels]
-    panels += [_step_length] * _varies(run)
+    controls = [
+        _history_panel(f"control {name}", _entries(run.observables[name]), "steps-post")
+        for name in _control_names(run)
+    ]
+    panels = controls + panels + [_plot_step_size] * _has_variable_step(run)
     odd = len(panels) % 2
     rows = len(panels) // 2 + odd
     figure = new_figure(11, 3.2 * rows)
     grid = figure.add_gridspec(rows, 2)
     for i, panel in enumerate(panels):
-        place = grid[0, :] if odd and i == 0 else grid[(i + odd) // 2, (i + odd) % 2]
-        panel(figure.add_subfigure(place), run)
-    histories = [axes for axes in figure.axes if axes.get_xlabel() == _TIME]
+        cell = grid[0, :] if odd and i == 0 else grid[(i + odd) // 2, (i + odd) % 2]
+        panel(figure.add_subfigure(cell), run)
+    histories = [axes for axes in figure.axes if axes.get_xlabel() == TIME_LABEL]
     _mark_events(histories, run)
     for axes in histories if run.phases else ():
         _mark_phases(axes, run)
     return figure
 
 
-def _controls(run: Trajectory) -> list[str]:
+def _control_names(run: Trajectory) -> list[str]:
+    """Return the names of the observables that are the controls of an optimal-control plan."""
     return [name for name, entry in run._record.glossary.items() if tuple(entry) == CONTROL]
 
 
-def _varies(run: Trajectory) -> bool:
-    saved = [part._record.checkpoint for part in parts_of(run).values()]
-    is_steered = any(x.get(key) for x in saved for key in ("stepping", "tolerance", "first"))
-    return is_steered or len({float(x.get("step", 0)) for x in saved}) > 1
+def _has_variable_step(run: Trajectory) -> bool:
+    """Return whether the step size is not the same throughout the run."""
+    checkpoints = [phase._record.checkpoint for phase in parts_of(run).values()]
+    is_variable = any(x.get(key) for x in checkpoints for key in ("stepping", "tolerance", "first"))
+    return is_variable or len({float(x.get("step", 0)) for x in checkpoints}) > 1
 
 
-def _step_length(figure: "Figure", run: Trajectory) -> None:
-    """The mean between saved states."""
+def _plot_step_size(figure: "Figure", run: Trajectory) -> None:
+    """Plot the mean step size between saved states."""
     steps, rows = np.unique(run._steps, return_index=True)
     axes = figure.subplots()
     if len(rows) > 1:
         axes.stairs(abs(np.diff(run.t[rows])) / np.diff(steps), run.t[rows], baseline=None)
         axes.set(yscale="log")
-    axes.set(xlabel=_TIME, ylabel="step (s)")
+    axes.set(xlabel=TIME_LABEL, ylabel="step (s)")
     axes.locator_params(axis="x", nbins=5)
 
 
 def _mark_events(panels: "list[Axes]", run: Trajectory) -> None:
-    """By a line at each time, or by ticks at the foot if they are many."""
+    """Mark each event by a line at each occurrence, or by ticks at the bottom if there are many."""
     happened = {name: event.t for name, event in run.events.items() if len(event.t)}
     lines = {}
     for axes in panels:
         for i, (name, times) in enumerate(happened.items()):
-            top = 1.0 if len(times) <= _MOST_LINES else 0.04
-            lines[literal(name)] = axes.vlines(
-                times[:: 1 + len(times) // _MOST_TICKS],
+            top = 1.0 if len(times) <= _MAX_EVENT_LINES else 0.04
+            lines[escape(name)] = axes.vlines(
+                times[:: 1 + len(times) // _MAX_EVENT_TICKS],
                 *(0.0, top),
                 transform=axes.get_xaxis_transform(),
                 color=f"C{9 - i % 10}",
@@ -88,74 +90,64 @@ def _mark_events(panels: "list[Axes]", run: Trajectory) -> None:
 
 
 def _mark_phases(axes: "Axes", run: Trajectory) -> None:
-    """Every second one is shaded, and each is named above."""
+    """Shade every second phase, and name each above the axes."""
     ends = [run.t[0], *(phase.t[-1] for phase in run.phases.values())]
     spans = list(itertools.pairwise(ends))
     for span in spans[1::2]:
         axes.axvspan(*span, color="0.93", zorder=0)
     names = axes.secondary_xaxis("top")
-    names.set_xticks(np.mean(spans, axis=1), list(map(literal, run.phases)), fontsize="small")
+    names.set_xticks(np.mean(spans, axis=1), list(map(escape, run.phases)), fontsize="small")
     names.tick_params(length=0)
 
 
 def _standard_panels(run: Trajectory, names: Sequence[str] | None) -> list[Panel]:
+    """Return panels for the energy error, the momenta, the named observables and the reactions.
+
+    With no names, the first few observables that have up to three entries are shown.
+    """
     if names is None:
         small = [name for name, values in run.observables.items() if 0 < values[0].size <= 3]
-        small = [name for name in small if name not in _controls(run)]
-        names = small[:_MOST_BY_DEFAULT]
+        small = [name for name in small if name not in _control_names(run)]
+        names = small[:MAX_PANELS]
     names = [names] if isinstance(names, str) else names
     for name in names:
         if name not in run.observables:
-            raise InputError(
-                f"There is no observable {name!r}. {suggestion(name, run.observables)}"
-            )
-    momenta = [_momenta] if run.momentum else []
-    shown = [partial(_observable, name) for name in names]
-    reactions = [partial(_reaction, name) for name in run.reactions][:_MOST_BY_DEFAULT]
-    return [_energy_error, *momenta, *shown, *reactions]
-
-
-def _against_time(
-    figure: "Figure",
-    run: Trajectory,
-    label: str,
-    lines: dict[str, np.ndarray],
-    style: str = "default",
-) -> None:
-    axes = figure.subplots()
-    for name, values in lines.items():
-        axes.plot(run.t, values, label=literal(name), linewidth=0.8, drawstyle=style)
-    axes.set(xlabel=_TIME, ylabel=literal(label))
-    axes.locator_params(axis="x", nbins=5)
-    if 1 < len(lines) <= _MOST_NAMED_LINES:
-        axes.legend(loc="upper left", bbox_to_anchor=(1, 1), fontsize="small")
-
-
-def _energy_error(figure: "Figure", run: Trajectory) -> None:
+            hint = suggestion(name, run.observables)
+            raise InputError(f"There is no observable {name!r}. {hint}")
     error = run.energy - run.energy[0] - (run.work - run.work[0])
-    _against_time(figure, run, "E − E₀ − work (J)", {"": error})
+    panels = [_history_panel("E − E₀ − work (J)", {"": error})]
+    if run.momentum:
+        panels.append(_momentum_panel(run))
+    arrays = [(name, name, run.observables[name]) for name in names]
+    arrays += [(f"reaction of {name}", name, x) for name, x in run.reactions.items()][:MAX_PANELS]
+    for label, name, values in arrays:
+        panels.append(_history_panel(with_unit(label, run.units.get(name, "")), _entries(values)))
+    return panels
 
 
-def _momenta(figure: "Figure", run: Trajectory) -> None:
+def _history_panel(label: str, lines: dict[str, np.ndarray], style: str = "default") -> Panel:
+    """Return a panel that plots these lines against time, with a legend if they are few."""
+
+    def panel(figure: "Figure", run: Trajectory) -> None:
+        axes = figure.subplots()
+        for name, values in lines.items():
+            axes.plot(run.t, values, label=escape(name), linewidth=0.8, drawstyle=style)
+        axes.set(xlabel=TIME_LABEL, ylabel=escape(label))
+        axes.locator_params(axis="x", nbins=5)
+        if 1 < len(lines) <= _MAX_LEGEND_LINES:
+            axes.legend(loc="upper left", bbox_to_anchor=(1, 1), fontsize="small")
+
+    return panel
+
+
+def _momentum_panel(run: Trajectory) -> Panel:
+    """Return a panel of each momentum map's change from its first value that is not NaN."""
     units = ", ".join(sorted({run.units.get(name, "") for name in run.momentum} - {""}))
     which = f"momentum {next(iter(run.momentum))}" if len(run.momentum) == 1 else "momentum"
     changes = {name: x - x[np.isnan(x).argmin()] for name, x in run.momentum.items()}
-    _against_time(figure, run, with_unit(f"change of {which}", units), changes)
-
-
-def _observable(name: str, figure: "Figure", run: Trajectory) -> None:
-    label = with_unit(name, run.units.get(name, ""))
-    _against_time(figure, run, label, _entries(run.observables[name]))
-
-
-def _control(name: str, figure: "Figure", run: Trajectory) -> None:
-    _against_time(figure, run, f"control {name}", _entries(run.observables[name]), "steps-post")
-
-
-def _reaction(name: str, figure: "Figure", run: Trajectory) -> None:
-    label = with_unit(f"reaction of {name}", run.units.get(name, ""))
-    _against_time(figure, run, label, _entries(run.reactions[name]))
+    return _history_panel(with_unit(f"change of {which}", units), changes)
 
 
 def _entries(values: np.ndarray) -> dict[str, np.ndarray]:
+    """Split a history of arrays into the history of each entry, by a label such as "[0, 1]"."""
     return {str(list(index)): values[:, *index] for index in np.ndindex(*values.shape[1:])}

@@ -1,1 +1,1 @@
-"""Models, forces, rules, scenarios and views by name."""
+"""The plugin system, which finds models, forces, rules, scenarios and views by name."""

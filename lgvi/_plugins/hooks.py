@@ -1,4 +1,8 @@
-"""What a plugin may offer, and how the installed ones are found and asked."""
+"""The pluggy hooks that a plugin may implement, and the discovery and calling of plugins.
+
+A plugin is a module named by an entry point in the group "lgvi". Its faults are reported through a
+callback, so that one faulty plugin does not hide the others.
+"""
 
 import os
 from collections.abc import Callable, Iterator, Mapping
@@ -15,31 +19,90 @@ from .._rules import DiscreteLagrangian
 from ..typing import Given
 from .views import Views
 
-Complain = Callable[[str], None]
+Reporter = Callable[[str], None]
 
 _hookspec = pluggy.HookspecMarker("lgvi")
 
 
-class _Hooks:
+class _HookSpecs:
+    """The specifications of the hooks, which a plugin implements under `@lgvi.hookimpl`.
+
+    Each hook takes no arguments and returns a dict by name. Names match in any letter case, and
+    with _ for -.
+    """
+
     @_hookspec
     def lgvi_register_models(self) -> Mapping[str, object] | None:
-        """Give `Model` subclasses by name."""
+        """Register models, for `lgvi.get_model` and for the key `model` of a scenario.
+
+        Returns:
+            `Model` subclasses, by name.
+
+        Example:
+            >>> class Top(lgvi.get_model("rigid-body")):
+            ...     mass: float = 0.1
+            >>> @lgvi.hookimpl
+            ... def lgvi_register_models():
+            ...     return {"top": Top}
+        """
 
     @_hookspec
     def lgvi_register_forces(self) -> Mapping[str, object] | None:
-        """Give `Force` subclasses by name."""
+        """Register forces, for `lgvi.get_force` and for the [[forces]] of a scenario.
+
+        Returns:
+            `Force` subclasses, by name.
+
+        Example:
+            >>> class Friction(lgvi.Force):
+            ...     def __call__(self, model, t, q, v):
+            ...         return -0.1 * v
+            >>> @lgvi.hookimpl
+            ... def lgvi_register_forces():
+            ...     return {"friction": Friction}
+        """
 
     @_hookspec
     def lgvi_register_rules(self) -> Mapping[str, object] | None:
-        """Give `DiscreteLagrangian` instances by name."""
+        """Register rules, for the key `rule` of a scenario and for --rule.
+
+        Returns:
+            `DiscreteLagrangian` instances, by name.
+
+        Example:
+            >>> @lgvi.hookimpl
+            ... def lgvi_register_rules():
+            ...     return {"midpoint-4": lgvi.Composition(lgvi.Midpoint(), 4)}
+        """
 
     @_hookspec
     def lgvi_register_scenarios(self) -> Mapping[str, object] | None:
-        """Give the paths of TOML files by name."""
+        """Register scenarios, for `lgvi run NAME` and the other commands.
+
+        Returns:
+            The paths of TOML files, or package resources, by name.
+
+        Example:
+            >>> from importlib.resources import files
+            >>> @lgvi.hookimpl
+            ... def lgvi_register_scenarios():
+            ...     return {"sleeping-top": files("my_plugin") / "sleeping-top.toml"}
+        """
 
     @_hookspec
     def lgvi_register_views(self) -> Mapping[str, object] | None:
-        """Give `Views` by the name of their model."""
+        """Register how `lgvi.plot` and `lgvi.animate` draw a model and its subclasses.
+
+        Returns:
+            `Views`, by the registered name of their model.
+
+        Example:
+            >>> def height(figure, run):
+            ...     figure.subplots().plot(run.t, run.q[:, 2, 2])
+            >>> @lgvi.hookimpl
+            ... def lgvi_register_views():
+            ...     return {"top": lgvi.Views(panels=[height])}
+        """
 
 
 def _is_file(value: object) -> bool:
@@ -47,6 +110,7 @@ def _is_file(value: object) -> bool:
     return isinstance(path, Traversable) and path.is_file()
 
 
+# For each kind of thing that can be registered: what its value must be, and the test of that
 KINDS: dict[str, tuple[str, Callable[[Given], bool]]] = {
     "model": ("a Model subclass", lambda x: isinstance(x, type) and issubclass(x, Model)),
     "force": ("a Force subclass", lambda x: isinstance(x, type) and issubclass(x, Force)),
@@ -58,18 +122,20 @@ _HOOKS = [f"lgvi_register_{kind}s" for kind in KINDS]
 
 
 class Entry(NamedTuple):
+    """One registered value, with its name and the name of the plugin that registered it."""
+
     name: str
     value: Any
     plugin: str
 
 
-def installed(complain: Complain) -> list[tuple[str, metadata.EntryPoint]]:
-    """Each plugin's entry point, after the name by which users know it."""
+def find_entry_points(report: Reporter) -> list[tuple[str, metadata.EntryPoint]]:
+    """Return the display name and the entry point of each installed plugin, sorted by name."""
     try:
         points = [(point, point.dist) for point in metadata.entry_points(group="lgvi")]
-    except Exception:  # one package's bad line, in any group, ends the search of them all
+    except Exception:  # one malformed line, in any package and group, fails the whole search
         packages = {_name_of(package): package for package in reversed([*metadata.distributions()])}
-        points = [(point, x) for x in packages.values() for point in _points_of(x, complain)]
+        points = [(point, x) for x in packages.values() for point in _parse_entry_points(x, report)]
     points.sort(key=lambda pair: pair[0].name)
     return [(f"{x.name} ({_name_of(package)})" if package else x.name, x) for x, package in points]
 
@@ -81,11 +147,14 @@ def _name_of(package: metadata.Distribution) -> str:
         return "a package with damaged metadata"
 
 
-def _points_of(package: metadata.Distribution, complain: Complain) -> Iterator[metadata.EntryPoint]:
+def _parse_entry_points(
+    package: metadata.Distribution, report: Reporter
+) -> Iterator[metadata.EntryPoint]:
+    """Parse one package's lgvi entry points by hand, reporting and skipping malformed lines."""
     try:
         text, section = package.read_text("entry_points.txt") or "", ""
     except (OSError, ValueError) as error:
-        complain(f"The entry points of {_name_of(package)} cannot be read: {error}")
+        report(f"The entry points of {_name_of(package)} cannot be read: {error}")
         return
     for line in map(str.strip, text.splitlines()):
         name, _, value = map(str.strip, line.partition("="))
@@ -95,15 +164,20 @@ def _points_of(package: metadata.Distribution, complain: Complain) -> Iterator[m
             if metadata.EntryPoint.pattern.match(value):
                 yield metadata.EntryPoint(name, value, "lgvi")
             else:
-                complain(
+                report(
                     f"The plugin {_name_of(package)} has the entry point {line!r}, which is left "
                     "out. Write it as name = module."
                 )
 
 
-def offers(plugin: object, source: str, kind: str, complain: Complain) -> Iterator[Entry]:
+def collect_entries(plugin: object, source: str, kind: str, report: Reporter) -> Iterator[Entry]:
+    """Call the plugin's hook for this kind, and yield the valid entries that it returns.
+
+    Invalid entries, and hooks that are misspelt or lack `@lgvi.hookimpl`, go to `report`. `source`
+    is the plugin's display name.
+    """
     manager = pluggy.PluginManager("lgvi")
-    manager.add_hookspecs(_Hooks)
+    manager.add_hookspecs(_HookSpecs)
     manager.register(plugin, source)
     for name in dir(plugin):
         marked = manager.parse_hookimpl_opts(plugin, name)
@@ -112,17 +186,15 @@ def offers(plugin: object, source: str, kind: str, complain: Complain) -> Iterat
         if marked and marked.get("optionalhook"):  # for a later lgvi, or for another plugin
             continue
         if hook not in _HOOKS and (marked is not None or looks_like_hook):
-            complain(f"The plugin {source} has the unknown hook {hook}. {suggestion(hook, _HOOKS)}")
+            report(f"The plugin {source} has the unknown hook {hook}. {suggestion(hook, _HOOKS)}")
         elif hook in _HOOKS and marked is None:
-            complain(
-                f"The plugin {source} defines {hook} without @lgvi.hookimpl, so it is not used."
-            )
-    hook, (need, is_right) = f"lgvi_register_{kind}s", KINDS[kind]
-    for offer in getattr(manager.hook, hook)():
-        if not isinstance(offer, dict) or not all(isinstance(name, str) for name in offer):
+            report(f"The plugin {source} defines {hook} without @lgvi.hookimpl, so it is not used.")
+    hook, (requirement, is_valid) = f"lgvi_register_{kind}s", KINDS[kind]
+    for result in getattr(manager.hook, hook)():
+        if not isinstance(result, dict) or not all(isinstance(name, str) for name in result):
             raise TypeError(f"{hook} must return a dict by name")
-        for name, value in offer.items():
-            if is_right(value):
+        for name, value in result.items():
+            if is_valid(value):
                 yield Entry(name, value, source)
             else:
-                complain(f"The plugin {source} must give {need} for {name!r}. Got {value!r}.")
+                report(f"The plugin {source} must give {requirement} for {name!r}. Got {value!r}.")

@@ -1,4 +1,4 @@
-"""The plugin that names the built-in rules, for scenarios and the command line."""
+"""The built-in plugin that names the rules, for scenarios and the command line."""
 
 from .._rules import (
     Composition,
@@ -15,6 +15,7 @@ from .registry import hookimpl
 
 @hookimpl
 def lgvi_register_rules() -> dict[str, DiscreteLagrangian]:
+    """Register the built-in rules. The number in a name is the order of accuracy."""
     degrees = range(1, 7)
     return {
         "verlet": Verlet(),

@@ -1,4 +1,7 @@
-"""Finds models, forces, rules and scenarios. The shipped ones arrive like anyone else's."""
+"""The registry of models, forces, rules, scenarios and views, filled from plugins on first use.
+
+The shipped models are plugins like any other.
+"""
 
 import functools
 import threading
@@ -12,136 +15,190 @@ import pluggy
 from .._errors import InputError, suggestion
 from .._mechanics import Force, Model
 from .._runs.problem import class_path
-from .hooks import KINDS, Entry, installed, offers
+from ..typing import Given
+from .hooks import KINDS, Entry, collect_entries, find_entry_points
 
 hookimpl = pluggy.HookimplMarker("lgvi")
-_ASKING = threading.RLock()
+"""The decorator that marks a function of a plugin as one of lgvi's hooks.
 
-Known = dict[str, list[Entry]]  # the rivals for each name
+The hooks are `lgvi_register_models`, `lgvi_register_forces`, `lgvi_register_rules`,
+`lgvi_register_scenarios` and `lgvi_register_views`. Each returns a dict by name. lgvi finds them in
+the modules that are named by entry points in the group "lgvi".
+
+Example:
+    >>> @lgvi.hookimpl
+    ... def lgvi_register_rules():
+    ...     return {"leapfrog": lgvi.Verlet()}
+"""
+
+_LOCK = threading.RLock()
+
+# Entries by normalised name. Several under one name are a conflict.
+NameIndex = dict[str, list[Entry]]
 
 
-def canonical(name: str) -> str:
-    """Names match in any letter case, and with _ for -."""
+def normalize(name: str) -> str:
+    """Return the form in which names are compared: in lower case, and with - for _."""
     return name.strip().lower().replace("_", "-")
 
 
 def entries(kind: str) -> list[Entry]:
-    return [entry for rivals in _known(kind).values() for entry in rivals]
+    """Return every registered entry of a kind, such as "model", including conflicting ones."""
+    return [entry for candidates in _index(kind).values() for entry in candidates]
 
 
-def look_up(kind: str, name: Any) -> Any:
-    known = _known(kind)
-    if not isinstance(name, str) or canonical(name) not in known:
-        raise InputError(f"There is no {kind} {name!r}. {suggestion(canonical(str(name)), known)}")
-    entry, *rivals = known[canonical(name)]
-    if rivals:
-        raise InputError(_clash(kind, [entry, *rivals]))
-    return entry.value
+def look_up(kind: str, name: Given) -> Any:
+    """Return the value registered under a name. An unknown or duplicate name is an `InputError`."""
+    index = _index(kind)
+    if not isinstance(name, str) or normalize(name) not in index:
+        raise InputError(f"There is no {kind} {name!r}. {suggestion(normalize(str(name)), index)}")
+    if len(candidates := index[normalize(name)]) > 1:
+        raise InputError(_conflict_message(kind, candidates))
+    return candidates[0].value
 
 
 def get_model(name: str) -> type[Model]:
-    """The model class that a plugin registered under this name."""
+    """Return the model class that a plugin registered under a name.
+
+    Args:
+        name: A name from `lgvi list`, in any letter case, and with _ or -.
+
+    Returns:
+        The subclass of `Model`. Call it with values for its fields to get a model.
+
+    Raises:
+        InputError: If no plugin registers the name, or if several do.
+
+    Example:
+        >>> RigidBody = lgvi.get_model("rigid-body")
+        >>> float(RigidBody(mass=2.0).mass)
+        2.0
+    """
     return look_up("model", name)
 
 
 def get_force(name: str) -> type[Force]:
-    """The force class that a plugin registered under this name."""
+    """Return the force class that a plugin registered under a name.
+
+    Args:
+        name: A name from `lgvi list`, in any letter case, and with _ or -.
+
+    Returns:
+        The subclass of `Force`. Call it with values for its fields to get a force.
+
+    Raises:
+        InputError: If no plugin registers the name, or if several do.
+
+    Example:
+        >>> issubclass(lgvi.get_force("drag"), lgvi.Force)
+        True
+    """
     return look_up("force", name)
 
 
 def model_names(path: str) -> list[str]:
-    """The names under which the class with this path is registered."""
-    return [canonical(entry.name) for entry in entries("model") if class_path(entry.value) == path]
+    """Return the names under which the model class with this import path is registered."""
+    return [normalize(entry.name) for entry in entries("model") if class_path(entry.value) == path]
 
 
-def _clash(kind: str, rivals: list[Entry]) -> str:
-    plugins = " and ".join(entry.plugin for entry in rivals)
+def _conflict_message(kind: str, candidates: list[Entry]) -> str:
+    plugins = " and ".join(entry.plugin for entry in candidates)
     return (
-        f"The {kind} name {rivals[0].name!r} is a duplicate, registered by {plugins}. "
+        f"The {kind} name {candidates[0].name!r} is a duplicate, registered by {plugins}. "
         "Rename it in one of them, or uninstall one."
     )
 
 
 class _Registry:
-    """A plugin may be imported first, and may look up a name as it is imported or in a hook.
+    """A lazy and re-entrant loader of all plugins.
 
-    Such a look-up gets what the others can offer so far. No answer is final, and no fault is told,
-    while it may be due to a plugin that is only half imported or half asked.
+    A plugin may be imported before the registry is first used, and may look up a name while it is
+    being imported or inside a hook. Such a look-up sees what the other plugins have registered so
+    far. No result is cached, and no fault is reported, while it may be due to a plugin whose import
+    or hook is still in progress.
     """
 
     def __init__(self) -> None:
-        self._complaints: list[str] = []
-        self._points = installed(self._complaints.append)
+        self._warnings: list[str] = []
+        self._entry_points = find_entry_points(self._warnings.append)
         self._sources: dict[int, tuple[str, object]] = {}  # by the identity of the plugin
-        self._offers: dict[tuple[str, str], list[Entry]] = {}  # by source and kind
-        self._answered: set[tuple[str, str]] = set()
-        self._being_asked: set[tuple[str, str]] = set()
+        self._entries: dict[tuple[str, str], list[Entry]] = {}  # by source and kind
+        self._done: set[tuple[str, str]] = set()
+        self._in_progress: set[tuple[str, str]] = set()
         self._failures: dict[str, str] = {}
         self._nested_calls = 0
-        self._final: dict[str, Known] | None = None
+        self._cache: dict[str, NameIndex] | None = None
 
-    def known(self, kind: str) -> Known:
-        if self._being_asked:
+    def index(self, kind: str) -> NameIndex:
+        """Return the entries of this kind by name, after loading the plugins if that is needed."""
+        if self._in_progress:
             self._nested_calls += 1
-            self._ask_all(kind)
-        elif self._final is None:
+            self._call_hooks(kind)
+        elif self._cache is None:
             self._discover()
-        return self._by_name(kind) if self._final is None else self._final[kind]
+        return self._by_name(kind) if self._cache is None else self._cache[kind]
 
     def _discover(self) -> None:
+        """Call all hooks, then cache the result and warn of faults, unless an import is under way.
+
+        A plugin may fail because a name that it looks up is not registered yet. So the calls are
+        repeated for as long as there are nested look-ups and more hooks succeed.
+        """
         while True:
-            answered, nested_calls = len(self._answered), self._nested_calls
+            done, nested_calls = len(self._done), self._nested_calls
             self._failures.clear()
             for kind in KINDS:
-                self._ask_all(kind)
-            if len(self._answered) == answered or self._nested_calls == nested_calls:
+                self._call_hooks(kind)
+            if len(self._done) == done or self._nested_calls == nested_calls:
                 break
         importing = _packages_being_imported()
-        if any(_package(point) in importing for _, point in self._points) or (
+        if any(_package(point) in importing for _, point in self._entry_points) or (
             importing and "partially initialized" in str(self._failures)
         ):
             return
-        self._final = {kind: self._by_name(kind) for kind in KINDS}
-        clashes = [
-            _clash(kind, rivals)
-            for kind, known in self._final.items()
-            for rivals in known.values()
-            if len(rivals) > 1
+        self._cache = {kind: self._by_name(kind) for kind in KINDS}
+        conflicts = [
+            _conflict_message(kind, candidates)
+            for kind, index in self._cache.items()
+            for candidates in index.values()
+            if len(candidates) > 1
         ]
-        for message in dict.fromkeys([*self._complaints, *self._failures.values(), *clashes]):
+        for message in dict.fromkeys([*self._warnings, *self._failures.values(), *conflicts]):
             warnings.warn(message, stacklevel=1)
 
-    def _ask_all(self, kind: str) -> None:
+    def _call_hooks(self, kind: str) -> None:
+        """Call this kind's hook in each plugin where it is not done, in progress or failed."""
         importing = _packages_being_imported()
-        for source, point in self._points:
-            question = source, kind
-            if source in self._failures or question in self._answered | self._being_asked:
+        for source, point in self._entry_points:
+            call = source, kind
+            if source in self._failures or call in self._done | self._in_progress:
                 continue
-            self._being_asked.add(question)
-            complaints: list[str] = []
+            self._in_progress.add(call)
+            problems: list[str] = []
             try:
                 plugin = point.load()
                 if self._sources.setdefault(id(plugin), (source, plugin))[0] == source:
-                    self._offers[question] = list(offers(plugin, source, kind, complaints.append))
+                    self._entries[call] = [*collect_entries(plugin, source, kind, problems.append)]
                 if _package(point) not in importing:
-                    self._answered.add(question)
-                    self._complaints += complaints
+                    self._done.add(call)
+                    self._warnings += problems
             except (Exception, SystemExit) as error:  # one broken plugin must not hide the others
                 self._failures[source] = (
                     f"The plugin {source} is left out: {type(error).__name__}: {error}"
                 )
             finally:
-                self._being_asked.remove(question)
+                self._in_progress.remove(call)
 
-    def _by_name(self, kind: str) -> Known:
-        known: Known = {}
-        for source, _ in self._points:
-            if self._being_asked or source not in self._failures:
-                for entry in self._offers.get((source, kind), []):
-                    rivals = known.setdefault(canonical(entry.name), [])
-                    if all(rival.value is not entry.value for rival in rivals):
-                        rivals.append(entry)
-        return known
+    def _by_name(self, kind: str) -> NameIndex:
+        """Group this kind's entries by normalised name. A value registered twice counts once."""
+        index: NameIndex = {}
+        for source, _ in self._entry_points:
+            if self._in_progress or source not in self._failures:
+                for entry in self._entries.get((source, kind), []):
+                    candidates = index.setdefault(normalize(entry.name), [])
+                    if all(other.value is not entry.value for other in candidates):
+                        candidates.append(entry)
+        return index
 
 
 @functools.cache
@@ -149,16 +206,18 @@ def _registry() -> _Registry:
     return _Registry()
 
 
-def _known(kind: str) -> Known:
-    with _ASKING:
-        return _registry().known(kind)
+def _index(kind: str) -> NameIndex:
+    with _LOCK:
+        return _registry().index(kind)
 
 
 def _package(point: EntryPoint) -> str:
+    """Return the top-level package of an entry point's module."""
     return point.value.partition(":")[0].partition(".")[0].strip()
 
 
 def _packages_being_imported() -> set[str]:
+    """Return the top-level packages that have a module's body on the call stack."""
     names = (
         str(frame.f_globals.get("__name__"))
         for frame, _ in traceback.walk_stack(None)

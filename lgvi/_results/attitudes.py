@@ -1,7 +1,10 @@
-"""A run's attitudes, in the forms that they may be given in."""
+"""Finds the attitudes in a result, and converts them to other parametrisations.
+
+The conversions to quaternions, rotation vectors and Euler angles are SciPy's.
+"""
 
 import warnings
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import numpy as np
@@ -11,52 +14,74 @@ from .._errors import InputError, suggestion
 from .._inputs.attitudes import FORMS, checked_order, checked_sequence, is_rigid
 from .._stepping.sample import Sample
 from ..typing import Given
+from .record import Glossary
+from .variables import Variable, variables
 
-HOLDERS = ("q", "observables")  # the parts of a sample that may have attitudes
+if TYPE_CHECKING:
+    from scipy.spatial.transform import Rotation
 
 
 def is_attitude(history: np.ndarray) -> bool:
-    """Or a pose. A result does not record its group, so the numbers tell."""
+    """Return whether the array holds a rotation matrix or a pose at every time.
+
+    A result does not record its group, so this is decided from the numbers alone.
+    """
     return history.ndim > 2 and is_rigid(history, 1e-6)
 
 
-def chosen_attitudes(samples: Sample, name: str | None) -> np.ndarray:
+def attitude_variables(samples: Sample, glossary: Glossary) -> list[Variable]:
+    """Return the variables of q and of the observables that are attitudes or poses."""
+    candidates = (v for v in variables(samples, glossary) if v.path[0] in ("q", "observables"))
+    return [v for v in candidates if is_attitude(v.values_in(samples))]
+
+
+def select_attitudes(samples: Sample, name: str | None) -> np.ndarray:
+    """Return the rotation matrices of the named factor of q, or of the named observable.
+
+    With no name, return the only attitude in q or, if q has none, the only one among the
+    observables.
+    """
     factors = {
         ".".join(str(key.key) for key in path) or "q": values
         for path, values in jax.tree.leaves_with_path(samples.q)
     }
     in_q = {key: values for key, values in factors.items() if is_attitude(values)}
-    found = in_q | {key: x for key, x in samples.observables.items() if is_attitude(x)}
-    if not found:
+    candidates = in_q | {key: x for key, x in samples.observables.items() if is_attitude(x)}
+    if not candidates:
         raise InputError("This run has no attitude, in q or among its observables.")
     if name is None:
-        if len(in_q or found) > 1:
-            raise InputError(f"Say which attitude, with of=. Choose from: {', '.join(found)}.")
-        (name,) = in_q or found
-        return (in_q or found)[name][..., :3, :3]
-    found |= {f"q.{key}": values for key, values in in_q.items() if key != "q"}
-    if not isinstance(name, str) or name not in found:
-        raise InputError(f"This run has no attitude {name!r}. {suggestion(name, found)}")
-    return found[name][..., :3, :3]
+        if len(in_q or candidates) > 1:
+            raise InputError(f"Say which attitude, with of=. Choose from: {', '.join(candidates)}.")
+        (name,) = in_q or candidates
+        return (in_q or candidates)[name][..., :3, :3]
+    candidates |= {f"q.{key}": values for key, values in in_q.items() if key != "q"}
+    if not isinstance(name, str) or name not in candidates:
+        raise InputError(f"This run has no attitude {name!r}. {suggestion(name, candidates)}")
+    return candidates[name][..., :3, :3]
 
 
-class Form(NamedTuple):
-    name: str | None  # None is SciPy's Rotation
+class AttitudeFormat(NamedTuple):
+    """A parametrisation in which attitudes are exported."""
+
+    name: str | None  # a key of FORMS, or None for SciPy's Rotation
     letters: str  # a quaternion's order, or the sequence of Euler angles
     degrees: bool
 
     @classmethod
-    def checked(cls, name: Given, order: Given, sequence: Given, degrees: Given) -> "Form":
+    def checked(
+        cls, name: Given, order: Given, sequence: Given, degrees: Given
+    ) -> "AttitudeFormat":
+        """Validate the arguments of `Trajectory.attitudes`, and return the format they describe."""
         if name is not None and (not isinstance(name, str) or name not in FORMS):
             raise InputError(
                 f"form must be {' or '.join(map(repr, FORMS))}, or be left out for a SciPy "
                 f"Rotation. Got {name!r}. A factor or an observable is named with of=."
             )
-        takes = [key for keys in FORMS[name] for key in keys] if name else []
+        accepted = [key for keys in FORMS[name] for key in keys] if name else []
         for key, value in {"order": order, "sequence": sequence, "degrees": degrees}.items():
-            if value and key not in takes:
-                homes = [form for form, keys in FORMS.items() if key in (*keys[0], *keys[1])]
-                raise InputError(f"{key} goes only with the form {' or '.join(map(repr, homes))}.")
+            if value and key not in accepted:
+                forms = [form for form, keys in FORMS.items() if key in (*keys[0], *keys[1])]
+                raise InputError(f"{key} goes only with the form {' or '.join(map(repr, forms))}.")
         letters = ""
         if name == "quaternion":
             letters = checked_order("The order of the quaternion", order)
@@ -65,8 +90,8 @@ class Form(NamedTuple):
         return cls(name, letters, bool(checks.choice("degrees", degrees, (False, True))))
 
     @classmethod
-    def parsed(cls, text: str) -> "Form":
-        """From the likes of "euler:ZYX:degrees"."""
+    def parse(cls, text: str) -> "AttitudeFormat":
+        """Parse the argument of --attitudes, such as "euler:ZYX:degrees"."""
         name, *words = text.split(":")
         name, degrees = name.lower().replace("-", "_"), "degrees" in words
         letters = ":".join(word for word in words if word != "degrees") or None
@@ -80,8 +105,12 @@ class Form(NamedTuple):
                 "euler:ZYX:degrees."
             ) from None
 
-    def of(self, R: np.ndarray, before: np.ndarray | None = None) -> Any:
-        """Time is the first axis. Quaternions go on from the one `before`, or start with w ≥ 0."""
+    def convert(self, R: np.ndarray, previous: np.ndarray | None = None) -> "np.ndarray | Rotation":
+        """Convert rotation matrices, with time along the first axis, to this format.
+
+        The signs of quaternions are continuous with `previous`, the quaternion just before the
+        first. Without it, the first has w ≥ 0.
+        """
         from scipy.spatial.transform import Rotation
 
         if self.name is None:
@@ -95,20 +124,20 @@ class Form(NamedTuple):
         rotations = Rotation.from_matrix(R.reshape(-1, 3, 3))
         if self.name == "quaternion":
             rows = rotations.as_quat(canonical=True)[:, list(map("xyzw".index, self.letters))]
-            return _without_jumps(rows.reshape(*R.shape[:-2], 4), before)
+            return _continuous_signs(rows.reshape(*R.shape[:-2], 4), previous)
         if self.name == "rotation_vector":
             return rotations.as_rotvec(degrees=self.degrees).reshape(R.shape[:-1])
-        with warnings.catch_warnings():  # in gimbal lock the angles are not unique, but are right
+        with warnings.catch_warnings():  # in gimbal lock the angles are valid, if not unique
             warnings.filterwarnings("ignore", "Gimbal lock")
             return rotations.as_euler(self.letters, degrees=self.degrees).reshape(R.shape[:-1])
 
-    def columns(self, A: np.ndarray, before: np.ndarray | None = None) -> np.ndarray:
-        """The same, and then the position of a pose."""
-        numbers = self.of(A[..., :3, :3], None if before is None else before[..., :4])
+    def columns(self, A: np.ndarray, previous: np.ndarray | None = None) -> np.ndarray:
+        """Convert attitudes or poses to rows of numbers, in which a pose's position comes last."""
+        numbers = self.convert(A[..., :3, :3], None if previous is None else previous[..., :4])
         return np.concatenate([numbers, A[..., :3, 3]], axis=-1) if A.shape[-1] == 4 else numbers
 
-    def parts(self) -> list[tuple[str, str]]:
-        """The name and the unit of each number."""
+    def components(self) -> list[tuple[str, str]]:
+        """Return the name and the unit of each component of an attitude in this format."""
         if self.name == "quaternion":
             return [(f"quaternion_{letter}", "1") for letter in self.letters]
         stem = f"euler_{self.letters}" if self.letters else self.name
@@ -116,7 +145,8 @@ class Form(NamedTuple):
         return [(f"{stem}{suffix}[{i}]", unit) for i in range(3)]
 
 
-def _without_jumps(quaternions: np.ndarray, before: np.ndarray | None) -> np.ndarray:
-    first = quaternions[:1] if before is None else before[None]
+def _continuous_signs(quaternions: np.ndarray, previous: np.ndarray | None) -> np.ndarray:
+    """Choose the sign of each quaternion so that it is the nearer to the one before."""
+    first = quaternions[:1] if previous is None else previous[None]
     agreement = (np.concatenate([first, quaternions[:-1]]) * quaternions).sum(-1, keepdims=True)
     return quaternions * np.cumprod(np.where(agreement < 0, -1.0, 1.0), axis=0)

@@ -1,4 +1,4 @@
-"""A draft as HDF5 must see it, since it cannot survive a failed write."""
+"""A file object that shields HDF5 from write errors, from which it cannot recover."""
 
 import io
 from collections.abc import Iterator
@@ -11,8 +11,15 @@ if TYPE_CHECKING:
     from _typeshed import ReadableBuffer
 
 
-class Draft(io.FileIO):
-    """It keeps a failed write to itself until `check`."""
+class StagingFile(io.FileIO):
+    """The temporary file of a `Destination`, opened for HDF5 to write.
+
+    A failed write, as on a full disk, is reported to HDF5 as a success. The error is stored, and
+    `check` raises it once HDF5 has let go of the file.
+
+    Attributes:
+        source: The path of the last complete version of the file.
+    """
 
     def __init__(self, destination: Destination, *, copy: bool) -> None:
         self._destination, self.source = destination, destination.latest
@@ -20,13 +27,13 @@ class Draft(io.FileIO):
         super().__init__(destination.draft(copy=copy), "r+")
 
     def write(self, data: "ReadableBuffer") -> int:
-        rest = whole = memoryview(data).cast("B")
+        remaining = buffer = memoryview(data).cast("B")
         try:
-            while rest and self._error is None:
-                rest = rest[super().write(rest) :]
+            while remaining and self._error is None:
+                remaining = remaining[super().write(remaining) :]
         except OSError as error:
             self._error = error
-        return len(whole)
+        return len(buffer)
 
     def truncate(self, size: int | None = None) -> int:
         try:
@@ -36,16 +43,18 @@ class Draft(io.FileIO):
             return size or 0
 
     def check(self) -> None:
+        """Raise the error of a failed write, if there was one."""
         if self._error is not None:
             raise self._error
 
     def publish(self) -> None:
+        """Close the file, and atomically replace the destination with it."""
         self.close()
         self._destination.publish()
 
     @contextmanager
-    def published(self) -> Iterator["Draft"]:
-        """Publish it if the block ends well."""
+    def transaction(self) -> Iterator["StagingFile"]:
+        """Return a context manager that publishes the file if its block and all writes succeed."""
         with self:
             try:
                 yield self

@@ -1,4 +1,7 @@
-"""Where a run's arrays and texts go in a file. docs/results.md describes the format."""
+"""The layout of a run in a NetCDF file: its groups, variables and attributes.
+
+docs/results.md specifies the format.
+"""
 
 import functools
 import json
@@ -9,54 +12,59 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from .._stepping.sample import Sample
-from .netcdf import distinct_names
+from .netcdf import CHUNK_VALUES, distinct_names
 from .record import Record, whole_record
-from .variables import PHASE, Variable, variables
+from .variables import PHASE_INDEX, STATE_PARTS, Variable, variables
 
 if TYPE_CHECKING:
     from h5netcdf import File, Group
 
-# A run with no phases is written in the first, which every release reads.
+# Versions of the format. A run without phases is written as version 1, which every release reads.
 PLAIN_VERSION, PHASED_VERSION = 1, 2
-# The entries of a checkpoint whose size another release, engine or way of stepping may change
-GROWING = ("kept", "v", "reading", "memory", "jumped", "save_at", "breakpoints", "final")
-_CHUNK_BYTES = 2**16
+# Entries of a checkpoint whose size may change with the release, engine or step-size controller
+RESIZABLE = ("kept", "v", "reading", "memory", "jumped", "save_at", "breakpoints", "final")
 
 
 def _expected_samples(record: Record) -> float:
-    """No more than that, as `nccopy -u` fails on a chunk that is longer than its variable."""
-    saved = record.checkpoint
-    if not saved:  # xarray leaves it out of a copy
+    """Estimate the number of samples that the run will save, in order to size the chunks.
+
+    The estimate errs low, as `nccopy -u` fails on a chunk that is longer than its variable.
+    """
+    checkpoint = record.checkpoint
+    if not checkpoint:  # xarray leaves it out of a copy
         return 0.0
-    is_open = saved["duration"] == math.inf
-    if is_open or not saved["save_every"] or saved.get("stepping") or saved.get("tolerance"):
-        return float(np.size(saved.get("save_at", [])) or saved.get("taken", 0))
-    return float(1 + saved["duration"] / abs(saved["step"]) / saved["save_every"])
+    is_adaptive = checkpoint.get("stepping") or checkpoint.get("tolerance")
+    if checkpoint["duration"] == math.inf or not checkpoint["save_every"] or is_adaptive:
+        return float(np.size(checkpoint.get("save_at", [])) or checkpoint.get("taken", 0))
+    return float(1 + checkpoint["duration"] / abs(checkpoint["step"]) / checkpoint["save_every"])
 
 
 def _chunk_rows(size: int, expected: float) -> int:
-    return max(1, min(_CHUNK_BYTES // (8 * size), max(32, int(expected))))
+    """Return the number of rows in one HDF5 chunk, for rows of `size` numbers."""
+    return max(1, min(CHUNK_VALUES // size, max(32, int(expected))))
 
 
 def create_run(
-    run: "Group", found: list[Variable], record: Record, empty: list[list[str]], events: list[str]
+    run: "Group", columns: list[Variable], record: Record, empty: list[list[str]], events: list[str]
 ) -> None:
-    run.attrs["variables"] = json.dumps([variable[:3] for variable in found])
+    """Create the attributes, the empty tables and the checkpoint group of a run or a phase."""
+    run.attrs["variables"] = json.dumps([variable[:3] for variable in columns])
     run.attrs["empty"] = json.dumps(empty)
     run.attrs["glossary"] = json.dumps(record.glossary)
     run.attrs["problem"] = json.dumps(record.problem)
-    _create_table(run, found, _expected_samples(record))
+    _create_table(run, columns, _expected_samples(record))
     run.create_group("checkpoint")
     if events:
         groups = dict(zip(events, (f"events/{x}" for x in distinct_names(events)), strict=True))
         run.attrs["events"] = json.dumps(groups)
         for group in groups.values():
-            _create_table(run.create_group(group), found, 0.0)
+            _create_table(run.create_group(group), columns, 0.0)
 
 
-def _create_table(group: "Group", found: list[Variable], expected: float) -> None:
+def _create_table(group: "Group", columns: list[Variable], expected: float) -> None:
+    """Create one empty variable for each column, along the unlimited dimension t."""
     group.dimensions["t"] = None
-    for variable in found:
+    for variable in columns:
         if size := math.prod(variable.shape):  # to NetCDF, a dimension of 0 is an unlimited one
             for name, length in zip(variable.dimensions[1:], variable.shape, strict=True):
                 group.dimensions[name] = length
@@ -65,22 +73,24 @@ def _create_table(group: "Group", found: list[Variable], expected: float) -> Non
             stored.attrs.update(variable.attributes)
 
 
-def put_rows(group: "Group", found: list[Variable], samples: Sample, first: int) -> None:
-    """They end the table."""
+def write_rows(group: "Group", columns: list[Variable], samples: Sample, first: int) -> None:
+    """Write the samples from row `first` on, and resize the table to end with them."""
     group.resize_dimension("t", first + len(samples.t))
-    for variable in found if len(samples.t) else ():
+    for variable in columns if len(samples.t) else ():
         if math.prod(variable.shape):
-            group.variables[variable.name][first:] = variable.of(samples)
+            group.variables[variable.name][first:] = variable.values_in(samples)
 
 
 @functools.cache
-def versions() -> str:
+def package_versions() -> str:
+    """Return the versions of the packages that determine a result, as JSON."""
     return json.dumps({x: metadata.version(x) for x in ("lgvi", "jax", "numpy", "llvmlite")})
 
 
-def _put_texts(group: "Group", record: Record) -> None:
+def _write_texts(group: "Group", record: Record) -> None:
+    """Update the group's text attributes from the record, and delete those that are now empty."""
     texts = {key: getattr(record, key) for key in ("scenario", "status", "reason", "engine")}
-    texts |= {"warnings": "\n".join(record.warnings), "versions": versions()}
+    texts |= {"warnings": "\n".join(record.warnings), "versions": package_versions()}
     for key, text in texts.items():
         if text and group.attrs.get(key) != text:
             group.attrs[key] = text
@@ -88,14 +98,15 @@ def _put_texts(group: "Group", record: Record) -> None:
             del group.attrs[key]
 
 
-def put_record(run: "Group", record: Record) -> None:
-    _put_texts(run, record)
+def write_record(run: "Group", record: Record) -> None:
+    """Write the record's text attributes and its checkpoint to the group of a run or a phase."""
+    _write_texts(run, record)
     group = run["checkpoint"]
     for name, values in record.checkpoint.items():
-        dimensions, grows = (f"{name}@0",) * values.ndim, name in GROWING
+        dimensions, grows = (f"{name}@0",) * values.ndim, name in RESIZABLE
         if name not in group.variables and values.size:
             group.dimensions.update(dict.fromkeys(dimensions, None if grows else values.size))
-            chunks = (min(values.size, _CHUNK_BYTES // 8),) if grows else None
+            chunks = (min(values.size, CHUNK_VALUES),) if grows else None
             group.create_variable(name, dimensions, float, chunks=chunks)
         if grows and name in group.variables:
             group.resize_dimension(*dimensions, values.size)
@@ -103,8 +114,8 @@ def put_record(run: "Group", record: Record) -> None:
             group.variables[name][...] = values
 
 
-def group_for(file: "File", phase: str) -> "Group":
-    """The one that holds this phase, or a plain run. It is made if it is not there."""
+def require_group(file: "File", phase: str) -> "Group":
+    """Return this phase's group, creating it if needed, or the root for a run without phases."""
     if "format" not in file.attrs:
         file.attrs.update(format="lgvi", format_version=PHASED_VERSION if phase else PLAIN_VERSION)
     if not phase:
@@ -117,15 +128,19 @@ def group_for(file: "File", phase: str) -> "Group":
     return file[groups[phase]]
 
 
-def put_overview(file: "File", samples: Sample, first: int, record: Record) -> None:
-    """The single numbers of all phases as one table, for other tools. These are the last's rows."""
+def write_overview(file: "File", samples: Sample, first: int, record: Record) -> None:
+    """Write rows of the last phase to the root's table, which joins the scalars of all phases.
+
+    That table is for other tools, such as xarray. `first` counts from the start of the last phase.
+    The root's status, reason and warnings are updated to those of the whole run.
+    """
     groups = {name: file[path] for name, path in json.loads(file.attrs["phases"]).items()}
     *earlier, _ = groups
     first += sum(groups[phase].dimensions["t"].size - 1 for phase in earlier)
-    columns = {"phase": (np.full(len(samples.t), float(len(earlier))), {"long_name": PHASE})}
+    columns = {"phase": (np.full(len(samples.t), float(len(earlier))), {"long_name": PHASE_INDEX})}
     for variable in variables(samples, record.glossary, ("phase", "phases")):
-        if not variable.shape and variable.path[0] not in ("q", "v", "p"):
-            columns[variable.name] = variable.of(samples), variable.attributes
+        if not variable.shape and variable.path[0] not in STATE_PARTS:
+            columns[variable.name] = variable.values_in(samples), variable.attributes
     if "t" not in file.dimensions:
         file.dimensions["t"] = None
     file.resize_dimension("t", first + len(samples.t))
@@ -136,6 +151,6 @@ def put_overview(file: "File", samples: Sample, first: int, record: Record) -> N
             stored.attrs.update(attributes)
     for key, stored in file.variables.items() if len(samples.t) else ():
         stored[first:] = columns[key][0] if key in columns else np.full(len(samples.t), np.nan)
-    said = {phase: group.attrs.get("warnings", "") for phase, group in groups.items()}
-    parts = {phase: record._replace(warnings=tuple(x.splitlines())) for phase, x in said.items()}
-    _put_texts(file, whole_record(parts))
+    warnings = {phase: group.attrs.get("warnings", "") for phase, group in groups.items()}
+    records = {key: record._replace(warnings=tuple(x.splitlines())) for key, x in warnings.items()}
+    _write_texts(file, whole_record(records))

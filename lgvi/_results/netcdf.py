@@ -1,61 +1,78 @@
-"""What NetCDF's own library and tools ask of a file, beyond what HDF5 does."""
+"""Meets the requirements that NetCDF's library and tools add to those of HDF5.
+
+They concern the names of variables, the attribute `units`, and unlimited dimensions.
+"""
 
 import datetime
 import hashlib
 import math
 import re
 import unicodedata
+from collections.abc import Container
 from typing import TYPE_CHECKING
 
-from .drafts import Draft
+from .drafts import StagingFile
 
 if TYPE_CHECKING:
     import h5netcdf
     import h5py
 
 FULL_UNIT = "units_in_full"
-_LONGEST_NAME = 240  # bytes, of 256: a sweep adds "maximum.", and a dimension adds "@0"
+_MAX_NAME_BYTES = 240  # bytes, of 256: a sweep adds "maximum.", and a dimension adds "@0"
 _CALENDAR_TIME = re.compile(
     r"(?:days|hours|minutes|(?:milli|micro)?seconds) since (\d{4})-(\d\d?)-(\d\d?)"
     r"(?:[ T](?:[01]?\d|2[0-3]):[0-5]?\d(?::[0-5]?\d(?:\.\d+)?)?)?(?: ?(?:Z|UTC|[+-]\d\d:\d\d))?"
 )
-_CHUNK_VALUES = 2**13
+CHUNK_VALUES = 2**13  # the most doubles in one HDF5 chunk, unless one row has more
 
 
 def legal_name(name: str) -> str:
+    """Return a name that NetCDF accepts.
+
+    Forbidden characters become underscores. A name that is too long is cut, and ends in a hash.
+    """
     name = re.sub(r"[/@\x00-\x1f\x7f]|\s$", "_", unicodedata.normalize("NFC", name))
-    if len(encoded := name.encode()) <= _LONGEST_NAME:
+    if len(encoded := name.encode()) <= _MAX_NAME_BYTES:
         return name
     digest = f"~{hashlib.sha256(encoded).hexdigest()[:8]}"
-    return encoded[: _LONGEST_NAME - len(digest)].decode(errors="ignore") + digest
+    return encoded[: _MAX_NAME_BYTES - len(digest)].decode(errors="ignore") + digest
+
+
+def unused_name(name: str, used: Container[str]) -> str:
+    """Return a legal form of the name that is not in use, by appending underscores."""
+    while (name := legal_name(name)) in used:
+        name += "_"
+    return name
 
 
 def distinct_names(names: list[str]) -> list[str]:
-    """A legal one for each."""
-    found: list[str] = []
+    """Return a distinct, legal name for each of these, which starts with a letter, digit or _."""
+    distinct: list[str] = []
     for name in names:
-        name = legal_name(name if re.match(r"\w", name) else f"_{name}")
-        while name in found:
-            name = legal_name(f"{name}_")
-        found.append(name)
-    return found
+        distinct.append(unused_name(name if re.match(r"\w", name) else f"_{name}", distinct))
+    return distinct
 
 
-def without_origin(unit: str) -> str:
-    """The "seconds" of "seconds since launch"."""
+def strip_epoch(unit: str) -> str:
+    """Strip the epoch from a unit of time, so that "seconds since launch" gives "seconds"."""
     return re.split(r"\bsince\b", unit)[0].strip()
 
 
 def unit_attributes(unit: str) -> dict[str, str]:
-    """`units` must be one unit, and xarray takes any that holds "since" for a calendar's time."""
-    readable = unit if _is_calendar_time(unit) else without_origin(unit)
+    """Return the attributes that record a unit.
+
+    `units` must be a single unit, and xarray decodes any that contains "since" as a calendar time.
+    Where the text has to be changed for either reason, `units_in_full` keeps the original.
+    """
+    readable = unit if _is_calendar_time(unit) else strip_epoch(unit)
     if "," in unit or ("since" in readable and not _is_calendar_time(unit)):
         readable = ""
-    found = {"units": readable, FULL_UNIT: unit * (unit != readable)}
-    return {key: text for key, text in found.items() if text}
+    attributes = {"units": readable, FULL_UNIT: unit * (unit != readable)}
+    return {key: text for key, text in attributes.items() if text}
 
 
 def _is_calendar_time(unit: str) -> bool:
+    """Return whether the unit is a valid CF time, such as "days since 2030-01-01"."""
     match = _CALENDAR_TIME.fullmatch(unit)
     try:
         return bool(match and datetime.date(*map(int, match.groups())))
@@ -63,16 +80,17 @@ def _is_calendar_time(unit: str) -> bool:
         return False
 
 
-def let_grow(draft: Draft, growing: set[str]) -> None:
-    """Make the draft anew if a tool has fixed the length of a dimension that must grow.
+def ensure_unlimited(draft: StagingFile, resizable: set[str]) -> None:
+    """Rewrite the file if a tool such as `nccopy -u` has fixed a dimension that must grow.
 
-    A bare name stands for that dimension in every group, and "a/b" for b in each that is named a.
+    In `resizable`, a bare name stands for that dimension in every group, and "a/b" stands for the
+    dimension b in every group named a.
     """
     import h5netcdf
     import h5py
 
     with h5netcdf.File(draft, "r") as file:
-        if all(g.dimensions[k].isunlimited() for g in _groups(file) for k in _among(g, growing)):
+        if _are_unlimited(file, resizable):
             return
     draft.truncate(0)
     with (
@@ -81,34 +99,41 @@ def let_grow(draft: Draft, growing: set[str]) -> None:
         h5netcdf.File(source, "r") as old,
         h5netcdf.File(draft, "w") as new,
     ):
-        _copy(old, arrays, new, growing)
+        _copy_group(old, arrays, new, resizable)
     draft.check()
 
 
-def _among(group: "h5netcdf.Group", names: set[str]) -> set[str]:
-    own = group.name.rpartition("/")[2]
-    return {k for k in group.dimensions if k in names or f"{own}/{k}" in names}
+def _select_dimensions(group: "h5netcdf.Group", names: set[str]) -> set[str]:
+    """Return the dimensions of the group that these names select."""
+    group_name = group.name.rpartition("/")[2]
+    return {k for k in group.dimensions if k in names or f"{group_name}/{k}" in names}
 
 
-def _groups(group: "h5netcdf.Group") -> list["h5netcdf.Group"]:
-    return [group, *(inner for child in group.groups.values() for inner in _groups(child))]
+def _are_unlimited(group: "h5netcdf.Group", names: set[str]) -> bool:
+    """Return whether these dimensions are unlimited, in the group and in all below it."""
+    here = all(group.dimensions[name].isunlimited() for name in _select_dimensions(group, names))
+    return here and all(_are_unlimited(child, names) for child in group.groups.values())
 
 
-def _copy(
-    old: "h5netcdf.Group", arrays: "h5py.Group", new: "h5netcdf.Group", growing: set[str]
+def _copy_group(
+    old: "h5netcdf.Group", arrays: "h5py.Group", new: "h5netcdf.Group", resizable: set[str]
 ) -> None:
-    """`arrays` is `old` as HDF5 sees it: h5netcdf can take a scalar named t for a coordinate."""
+    """Copy a group recursively, and make the resizable dimensions unlimited.
+
+    The values are read from `arrays`, which is the group `old` opened with h5py, because h5netcdf
+    can mistake a scalar named t for a coordinate.
+    """
     new.attrs.update(old.attrs)
-    own = _among(old, growing)
+    unlimited = _select_dimensions(old, resizable)
     for name, dimension in old.dimensions.items():
-        new.dimensions[name] = None if name in own else dimension.size
-        if name in own:
+        new.dimensions[name] = None if name in unlimited else dimension.size
+        if name in unlimited:
             new.resize_dimension(name, dimension.size)
     for name, variable in old.variables.items():
         values, attributes = arrays[name], dict(variable.attrs)
         dimensions, row = variable.dimensions[: values.ndim], [max(1, n) for n in values.shape[1:]]
-        rows = max(1, _CHUNK_VALUES // math.prod(row))
-        if dimensions and dimensions[0] not in own:
+        rows = max(1, CHUNK_VALUES // math.prod(row))
+        if dimensions and dimensions[0] not in unlimited:
             rows = max(1, min(rows, len(values)))
         stored = new.create_variable(
             name,
@@ -121,7 +146,7 @@ def _copy(
         if not dimensions:
             stored[()] = values[()]
         for first in range(0, len(values) if dimensions else 0, rows):
-            part = values[first : first + rows]
-            stored[first : first + len(part), *map(slice, part.shape[1:])] = part
+            block = values[first : first + rows]
+            stored[first : first + len(block), *map(slice, block.shape[1:])] = block
     for name, group in old.groups.items():
-        _copy(group, arrays[name], new.create_group(name), growing)
+        _copy_group(group, arrays[name], new.create_group(name), resizable)

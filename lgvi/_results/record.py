@@ -1,37 +1,44 @@
-"""What a result holds beside its samples."""
+"""The metadata that a result holds beside its samples."""
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
-Checkpoint = dict[str, np.ndarray]  # all that the solver needs to go on exactly
+Checkpoint = dict[str, np.ndarray]  # all that the solver needs to resume bit for bit
 Glossary = dict[str, tuple[str, str]]  # name → (unit, meaning)
-Plain = Any  # what JSON can hold
-CONTROL = "", "the control of a plan, from this time to the next"  # in a glossary
+Plain = Any  # numbers, text, None, and lists and dicts of them
+
+# The glossary entry that marks an observable as the control of an optimal-control plan
+CONTROL = "", "the control of a plan, from this time to the next"
 
 
 class Record(NamedTuple):
-    """The circumstances of a run."""
+    """The metadata of a run or a phase: what was solved, how it ended, and how to resume it."""
 
     problem: dict[str, Plain]  # the model, forces and rule by name and value
     glossary: Glossary
-    scenario: str
+    scenario: str  # as TOML, or "" for a run from Python
     status: str
     reason: str
     engine: str
     checkpoint: Checkpoint
-    warnings: tuple[str, ...] = ()  # of its accuracy
+    warnings: tuple[str, ...] = ()  # the message of each AccuracyWarning
 
 
-def whole_record(parts: dict[str, Record]) -> Record:
-    """From that of each phase, by name. A plain run is one part, whose name is ""."""
-    *_, (name, last) = parts.items()
+def whole_record(phases: dict[str, Record]) -> Record:
+    """Return the record of a whole run, given that of each phase by name.
+
+    It is the last phase's, with the glossaries and warnings of all. A run without phases counts as
+    one phase, named "".
+    """
+    *_, (name, last) = phases.items()
     return last._replace(
-        glossary={key: x for part in parts.values() for key, x in part.glossary.items()},
+        glossary={key: x for record in phases.values() for key, x in record.glossary.items()},
         reason=of_phase(name, last.reason) if last.status == "failed" else last.reason,
-        warnings=tuple(of_phase(key, x) for key, part in parts.items() for x in part.warnings),
+        warnings=tuple(of_phase(key, x) for key, record in phases.items() for x in record.warnings),
     )
 
 
 def of_phase(name: str, message: str) -> str:
+    """Prefix a message with the name of its phase, if it has one."""
     return f"Phase {name!r}: {message}" if name else message

@@ -1,4 +1,4 @@
-"""A result as CSV."""
+"""Exports a run as CSV, in a form that spreadsheets and data frames read back unchanged."""
 
 import csv
 import json
@@ -9,11 +9,11 @@ import numpy as np
 
 from .._errors import InputError
 from .._stepping.sample import Sample
-from .attitudes import HOLDERS, Form, is_attitude
-from .reader import Part, Reader
-from .variables import Variable, variables
+from .attitudes import AttitudeFormat, attitude_variables
+from .reader import PhaseReader, Reader
+from .variables import STATE_PARTS, Variable, variables
 
-# Words that a spreadsheet or a data frame reads as a number, a truth, a gap or a date.
+# Words that a spreadsheet or a data frame reads as a number, a boolean, a missing value or a date
 _NOT_READ_AS_TEXT = re.compile(
     r"nan|inf|infinity|true|false|na|null|none"
     r"|(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*[ -]?\d[\d -]*",
@@ -21,61 +21,76 @@ _NOT_READ_AS_TEXT = re.compile(
 )
 
 
-class Sheet:
-    """One row for each time, and one column for each number, at full precision."""
+class CsvTable:
+    """A run as a CSV table, with a row for each time and a column for each number.
 
-    def __init__(self, reader: Reader, *, state: bool, units: bool, form: Form | None) -> None:
-        self._parts = {name: _Columns(x, state, units, form) for name, x in reader.parts.items()}
-        if form and not any(columns.forms for columns in self._parts.values()):
+    Numbers are written at full precision. A column that a phase lacks holds NaN there.
+    """
+
+    def __init__(
+        self, reader: Reader, *, state: bool, units: bool, form: AttitudeFormat | None
+    ) -> None:
+        self._phases = {name: _Columns(x, state, units, form) for name, x in reader.parts.items()}
+        if form and not any(columns.forms for columns in self._phases.values()):
             raise InputError(f"{reader.path} holds no attitude, so leave --attitudes out.")
-        # The entries of an array stay together, though a later phase has more of them.
-        found: dict[str, dict[str, None]] = {}
-        for columns in self._parts.values():
+        # The entries of an array stay together, even if a later phase has more of them.
+        by_variable: dict[str, dict[str, None]] = {}
+        for columns in self._phases.values():
             for name, headings in columns.headings.items():
-                found.setdefault(name, {}).update(dict.fromkeys(headings))
-        self._places = [(name, heading) for name in found for heading in found[name]]
-        self.headings = [heading for _, heading in self._places]
-        if "" not in self._parts:
-            self.headings.append("phase" if "phase" not in found else "phase.name")
+                by_variable.setdefault(name, {}).update(dict.fromkeys(headings))
+        self._columns = [(name, heading) for name in by_variable for heading in by_variable[name]]
+        self.headings = [heading for _, heading in self._columns]
+        if "" not in self._phases:
+            self.headings.append("phase" if "phase" not in by_variable else "phase.name")
 
     def write(self, stream: TextIO) -> None:
-        """The end of a phase gives way to the next one's rows."""
-        table, numbers = csv.writer(stream), {place: i for i, place in enumerate(self._places)}
-        table.writerow(self.headings)
+        """Write the table. A phase's last row is left out, as the next starts at that time."""
+        writer, index = csv.writer(stream), {column: i for i, column in enumerate(self._columns)}
+        writer.writerow(self.headings)
         last: dict[tuple[object, ...], np.ndarray] = {}
-        for i, (phase, columns) in enumerate(self._parts.items(), 1):
-            own = [
-                numbers[name, x] for name, headings in columns.headings.items() for x in headings
-            ]
-            label = [text_cell(phase, r"[\w -]")] if phase else []
-            for samples in columns.part.blocks(columns.part.count - (i < len(self._parts))):
-                rows = np.full((len(samples.t), len(numbers)), np.nan)
-                rows[:, own] = columns.of(samples, last)
-                table.writerows(row + label for row in rows.tolist())
+        for i, (phase, columns) in enumerate(self._phases.items(), 1):
+            indices = [index[name, x] for name in columns.headings for x in columns.headings[name]]
+            label = [encode_cell(phase, r"[\w -]")] if phase else []
+            for samples in columns.reader.blocks(columns.reader.count - (i < len(self._phases))):
+                rows = np.full((len(samples.t), len(index)), np.nan)
+                rows[:, indices] = columns.rows(samples, last)
+                writer.writerows(row + label for row in rows.tolist())
 
 
 class _Columns:
-    """Of a plain run or a phase. `forms` has the attitudes that are not written as matrices."""
+    """The CSV columns of one phase, or of a run without phases.
 
-    def __init__(self, part: Part, state: bool, units: bool, form: Form | None) -> None:
-        self.part, self.forms = part, dict.fromkeys(_attitude_names(part), form) if form else {}
-        every = variables(first := part.samples(0, 1), part.record.glossary)
-        left_out = ["steps"] if state or not first.observables else ["steps", "q", "v", "p"]
-        self._chosen = [v for v in every if v.path[0] not in left_out]
-        if not any(v.name in self.forms for v in self._chosen):  # asked for, and only q has any
-            self._chosen += [v for v in every if v.name in self.forms]
+    Attributes:
+        forms: The format of each attitude that is not written as a matrix, by variable name.
+        headings: The headings of each variable's columns, by variable name.
+    """
+
+    def __init__(
+        self, reader: PhaseReader, state: bool, units: bool, form: AttitudeFormat | None
+    ) -> None:
+        self.reader = reader
+        self.forms = dict.fromkeys(_attitude_names(reader), form) if form else {}
+        candidates = variables(first := reader.samples(0, 1), reader.record.glossary)
+        omitted = ["steps"] if state or not first.observables else ["steps", *STATE_PARTS]
+        self._variables = [v for v in candidates if v.path[0] not in omitted]
+        if not any(v.name in self.forms for v in self._variables):  # any attitudes are in q alone
+            self._variables += [v for v in candidates if v.name in self.forms]
         self.headings = {
-            v.name: form_headings(v, self.forms[v.name], units)
+            v.name: attitude_headings(v, self.forms[v.name], units)
             if v.name in self.forms
             else _headings(v, units)
-            for v in self._chosen
+            for v in self._variables
         }
 
-    def of(self, samples: Sample, last: dict[tuple[object, ...], np.ndarray]) -> np.ndarray:
-        """It keeps the `last` row of each attitude, from which a quaternion takes its sign."""
+    def rows(self, samples: Sample, last: dict[tuple[object, ...], np.ndarray]) -> np.ndarray:
+        """Return the samples as a matrix, with a column for each heading.
+
+        `last` holds the last row of each attitude, and is updated. It keeps the signs of
+        quaternions continuous from block to block.
+        """
         columns = []
-        for variable in self._chosen:
-            name, values = variable.name, variable.of(samples)
+        for variable in self._variables:
+            name, values = variable.name, variable.values_in(samples)
             if name in self.forms:
                 values = self.forms[name].columns(values, last.get(key := (name, *variable.shape)))
                 last[key] = values[-1]
@@ -83,41 +98,42 @@ class _Columns:
         return np.hstack(columns)
 
 
-def _attitude_names(part: Part) -> set[str]:
-    """Of the variables that are attitudes or poses from the first row to the last."""
-    found = [
-        {
-            v.name
-            for v in variables(samples, part.record.glossary)
-            if v.path[0] in HOLDERS and is_attitude(v.of(samples))
-        }
-        for samples in part.blocks()
-    ]
-    return set.intersection(*found)
+def _attitude_names(reader: PhaseReader) -> set[str]:
+    """Return the names of the variables that are attitudes or poses in every row."""
+    by_block = (attitude_variables(samples, reader.record.glossary) for samples in reader.blocks())
+    return set.intersection(*({v.name for v in attitudes} for attitudes in by_block))
 
 
-def form_headings(variable: Variable, form: Form, units: bool) -> list[str]:
-    parts = form.parts()
+def attitude_headings(variable: Variable, form: AttitudeFormat, units: bool) -> list[str]:
+    """Return the column headings of an attitude or a pose that is written in this format."""
+    components = form.components()
     if variable.shape[-1] == 4:
-        parts += [(f"position[{i}]", "m") for i in range(3)]
+        components += [(f"position[{i}]", "m") for i in range(3)]
     copies = _headings(variable._replace(shape=variable.shape[:-2]), units=False)
-    return [f"{copy}.{part}" + f" ({unit})" * units for copy in copies for part, unit in parts]
+    return [f"{copy}.{name}" + f" ({unit})" * units for copy in copies for name, unit in components]
 
 
 def _headings(variable: Variable, units: bool) -> list[str]:
-    """A name starts with a letter, a digit or _, so no spreadsheet takes it for a formula."""
+    """Return the column heading of each entry of the variable.
+
+    A name starts with a letter, a digit or _, so no spreadsheet takes it for a formula.
+    """
     unit = f" ({variable.unit})" if units and variable.unit else ""
     indices = ("".join(f"[{i}]" for i in index) for index in np.ndindex(*variable.shape))
-    return [one_cell(variable.name + index + unit) for index in indices]
+    return [strip_separators(variable.name + index + unit) for index in indices]
 
 
-def one_cell(text: str) -> str:
-    """Where ; or a tab divides cells, what follows one would start a cell of its own."""
+def strip_separators(text: str) -> str:
+    """Replace the characters that some spreadsheets take for the end of a cell with spaces."""
     return re.sub(r"[;\t\r\n]", " ", text)
 
 
-def text_cell(value: object, letters: str = r"[\w-]") -> object:
-    """All but numbers and plain words is JSON, in which no text looks like a number or formula."""
+def encode_cell(value: object, letters: str = r"[\w-]") -> object:
+    """Encode a value for a CSV cell, so that no text is read as a number or a formula.
+
+    Numbers and plain words stay as they are, and everything else becomes JSON. `letters` is the
+    pattern of the characters that a plain word may have after its first.
+    """
     if value is None or isinstance(value, int | float):
         return value
     is_word = isinstance(value, str) and re.fullmatch(rf"[^\W\d]{letters}*", value)

@@ -1,14 +1,19 @@
-"""What is reported of a run. It is gathered block by block, so it needs no whole trajectory."""
+"""The summary of a run that the command line reports."""
 
 import jax
 import numpy as np
 
 from .._groups import LieGroup, chart_of
-from .._results.record import Plain
 from .._stepping.sample import Sample
+from .record import Plain
 
 
 class Summary:
+    """An accumulator of a run's errors, extremes and event times.
+
+    It takes the samples block by block, so the trajectory is never needed in memory.
+    """
+
     def __init__(self) -> None:
         self._phases: list[dict[str, Plain]] = []
         self._initial_energy: float | None = None
@@ -18,19 +23,22 @@ class Summary:
         self._events: dict[str, list[np.ndarray]] = {}
 
     def begin(self, phase: str, group: LieGroup) -> None:
-        """What follows is of this phase, or of a plain run if its name is ""."""
+        """Start a phase on this group. A run without phases counts as one, named ""."""
         self._phase, self._group = phase, group
 
     def end(self, reason: str) -> None:
+        """Record that the current phase ended, for this reason, at the last sample added."""
         if self._phase:
             ending = {"t": self._last.t, "reason": reason, "final": dict(self._last.observables)}
             self._phases.append({"name": self._phase} | ending)
 
     def add_events(self, occurrences: dict[str, Sample]) -> None:
+        """Record the times at which each event occurred."""
         for name, samples in occurrences.items():
             self._events.setdefault(name, []).append(samples.t.copy())
 
     def add(self, samples: Sample) -> None:
+        """Update the largest errors and the scalar observables' extremes with these samples."""
         if not len(samples.t):
             return
         if self._initial_energy is None:
@@ -48,9 +56,10 @@ class Summary:
                 self._minimum[name] = values.min(initial=self._minimum.get(name, np.inf))
                 self._maximum[name] = values.max(initial=self._maximum.get(name, -np.inf))
 
-    def report(self, **circumstances: Plain) -> dict[str, Plain]:
+    def report(self, **extra: Plain) -> dict[str, Plain]:
+        """Return the summary as a dict that starts with the `extra` entries."""
         return {
-            **circumstances,
+            **extra,
             "t": self._last.t,
             "steps": int(self._last.steps),
             "initial_energy": self._initial_energy,

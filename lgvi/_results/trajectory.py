@@ -1,28 +1,39 @@
-"""The result of a run."""
+"""`Trajectory`, the result of a run, and its conversions to and from samples and files."""
 
 from collections import OrderedDict
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
 
 from .._files import PathLike
 from .._mechanics import State
-from .._results.record import Plain
 from .._stepping.sample import NAMED_PARTS, Sample
 from .._trees import Layout
 from ..typing import Configuration, Covector, Given, Velocity
-from .attitudes import Form, chosen_attitudes
-from .padding import padded_together
+from .attitudes import AttitudeFormat, select_attitudes
+from .padding import concatenate_padded
 from .reader import Reader
-from .record import Record, whole_record
-from .variables import PHASE, variables
+from .record import Plain, Record, whole_record
+from .variables import PHASE_INDEX, variables
 from .writer import Writer
+
+if TYPE_CHECKING:
+    import xarray
 
 
 class Occurrences:
-    """The states at which an event happened, before any jump, with a leading axis as in a run."""
+    """The states at which an event occurred, each taken before any jump.
+
+    The arrays have a row for each occurrence, and `len` gives their number.
+
+    Attributes:
+        t: The times.
+        q: The configurations.
+        v: The velocities.
+        observables: The model's observables, by name.
+    """
 
     def __init__(self, samples: Sample) -> None:
         self._samples, self.t, self.q, self.v = samples, samples.t, samples.q, samples.v
@@ -39,21 +50,47 @@ class Occurrences:
 class Trajectory:
     """The saved states of a run, as NumPy arrays with time along the leading axis.
 
-    On a `Product`, `q`, `v` and `p` are dicts of such arrays.
+    `simulate` and `load` return one. On a `Product`, `q`, `v` and `p` are dicts of such arrays.
 
     Attributes:
-        v: The velocity for which p = ∂L/∂v.
-        energy: p·v − L.
-        work: What the forces did, less ∫∂L/∂t dt. In the exact motion it is the energy's change.
-        momentum: The momentum map of each of the model's symmetries.
-        reactions: The multiplier λ of each constraint g. The force on the system is (∂g/∂q)ᵀλ.
-        events: The `t`, `q`, `v` and `observables` of each named event's occurrences.
-        status: "finished", "stopped", "failed" or "interrupted". A file whose run was killed, or
-            is still going, has "interrupted".
+        t: The saved times.
+        q: The configuration.
+        v: The velocity, for which p = ∂L/∂v.
+        p: The momentum conjugate to q.
+        energy: The energy p·v − L.
+        work: The work done by the forces, less ∫∂L/∂t dt. In the exact motion it equals the
+            change of energy.
+        momentum: The momentum map of each of the model's symmetries, by name.
+        observables: Each of the model's observables, by name.
+        reactions: The Lagrange multiplier λ of each constraint g, by name. The constraint force on
+            the system is (∂g/∂q)ᵀλ.
+        events: The occurrences of each named event. Each has `t`, `q`, `v` and `observables`, with
+            a row for each occurrence.
+        phases: The `Trajectory` of each phase that began, by name. It is empty for a run without
+            phases. The arrays of the whole run have NaN where a phase lacks an entry, as on a
+            coarser mesh.
+        status: "finished", "stopped", "failed" or "interrupted". The file of a run that was
+            killed, or is still going, has "interrupted".
         reason: Why the run failed, or what stopped it: "until", or the name of an event or a limit.
-        engine: "native" or "jax".
-        phases: The `Trajectory` of each phase that began, by name, or nothing if it has none. The
-            whole's arrays have NaN where a phase lacks an entry, as on a coarser mesh.
+        engine: The engine that took the steps, "native" or "jax".
+
+    Example:
+        A free body spins at 2 rad/s about a principal axis whose moment of inertia is 3 kg m².
+
+        >>> model = lgvi.get_model("rigid-body")(inertia=[2, 2, 3])
+        >>> start = model.initial_state(angular_velocity=[0, 0, 2])
+        >>> run = lgvi.simulate(model, start, step=0.01, duration=0.5, save_every=10)
+        >>> run.status, run.steps, run.q.shape, run.final.t
+        ('finished', 50, (6, 3, 3), 0.5)
+        >>> bool(np.allclose(run.energy, 6))
+        True
+        >>> run.parameters["mass"], run.units["angular_velocity"], run.warnings
+        (1.0, 'rad/s', ())
+        >>> round(float(run.attitudes("rotation_vector")[-1, 2]), 3)
+        1.0
+        >>> run.save("spin.nc")
+        >>> run.to_xarray()["angular_velocity"].shape
+        (6, 3)
     """
 
     t: np.ndarray
@@ -76,7 +113,7 @@ class Trajectory:
 
     @property
     def final(self) -> State:
-        """The state at the end, saved or not, from which another run can start."""
+        """The `State` at the end of the run, saved or not, from which another run can start."""
         if self.phases:
             return [*self.phases.values()][-1].final
         last = jax.tree.map(lambda x: x[-1].copy(), (self.t, self.q, self.p))
@@ -86,24 +123,24 @@ class Trajectory:
 
     @property
     def steps(self) -> int:
-        """How many steps were taken, saved or not."""
+        """The number of steps taken, whether or not their states were saved."""
         if self.phases:
             return sum(phase.steps for phase in self.phases.values())
         return int(self._record.checkpoint.get("taken", self._steps[-1]))
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        """What each `AccuracyWarning` about the run's motion said. A result file keeps them."""
+        """The message of each `AccuracyWarning` about the motion. A result file keeps them."""
         return self._record.warnings
 
     @property
     def parameters(self) -> dict[str, Plain]:
-        """The model's fields, as plain numbers, lists and text; those of the last phase."""
+        """The model's fields as plain numbers, lists and text. With phases, they are the last's."""
         return dict(self._record.problem["model"]["fields"])
 
     @property
     def units(self) -> dict[str, str]:
-        """By name, for whatever the model's glossary lists."""
+        """The unit of each name in the model's glossary."""
         return {name: unit for name, (unit, _) in self._record.glossary.items()}
 
     def attitudes(
@@ -115,42 +152,71 @@ class Trajectory:
         sequence: str | None = None,
         degrees: bool = False,
     ) -> Any:
-        """The attitude at each saved time, as a SciPy `Rotation` or as an array in a named form.
+        """Return the attitude at each saved time, as a SciPy `Rotation` or in a named form.
 
         Args:
-            form: "quaternion", "rotation_vector" or "euler".
-            of: A factor of q, such as "hull" or "arm.wrist", or an observable. By default, the only
-                attitude in q. Of a pose it is the attitude, and a `Power` adds an axis.
-            order: Of a quaternion, "wxyz" or "xyzw". Its sign never jumps between times.
-            sequence: Of Euler angles: "ZYX" about the body's axes, or "zyx" about those of space.
-            degrees: In the place of radians.
+            form: "quaternion", "rotation_vector" or "euler". Leave it out for a `Rotation`.
+            of: The name of a factor of q, such as "hull" or "arm.wrist", or of an observable. The
+                default is the only attitude in q. A pose gives its attitude.
+            order: The order of a quaternion's components, "wxyz" or "xyzw". The sign of the
+                quaternion never jumps from one time to the next.
+            sequence: The axes of Euler angles, such as "ZYX" about the body's axes, or "zyx" about
+                those of space.
+            degrees: Whether angles are in degrees, and not radians.
+
+        Returns:
+            A `Rotation`, or an array with 4 or 3 numbers for each time. A `Power` adds an axis
+            after that of time.
+
+        Raises:
+            InputError: If the run has no such attitude, if it has several and `of` is left out, or
+                if the other arguments do not suit the form.
         """
-        wanted = Form.checked(form, order, sequence, degrees)
-        return wanted.of(chosen_attitudes(samples_of(self), of))
+        target = AttitudeFormat.checked(form, order, sequence, degrees)
+        return target.convert(select_attitudes(samples_of(self), of))
 
     def save(self, path: Given, *, overwrite: bool = False) -> None:
-        """Write a NetCDF-4 file, which `lgvi.load` reads back."""
+        """Write the run to a NetCDF-4 file, which `lgvi.load` reads back.
+
+        The file is replaced atomically, so a failure leaves any earlier file as it was.
+
+        Args:
+            path: The file to write, conventionally with the suffix .nc.
+            overwrite: Whether to replace a file that exists.
+
+        Raises:
+            InputError: If the file exists and `overwrite` is false, if another run is writing it,
+                or if it cannot be created.
+            OSError: If writing fails, as on a full disk.
+        """
         with Writer(path, overwrite=overwrite) as writer:
-            for name, part in parts_of(self).items():
+            for name, phase in parts_of(self).items():
                 writer.begin(name)
-                writer.append_events(occurrences_of(part))
-                writer.flush(part._record, samples_of(part))
+                writer.append_events(occurrences_of(phase))
+                writer.flush(phase._record, samples_of(phase))
             writer.publish()
 
-    def to_xarray(self) -> Any:
-        """An `xarray.Dataset` with the variables of the result file."""
+    def to_xarray(self) -> "xarray.Dataset":
+        """Convert the run to an `xarray.Dataset`.
+
+        Returns:
+            A dataset along the dimension `t`, with the variables and units of the result file.
+
+        Raises:
+            ImportError: If xarray is not installed.
+        """
         try:
             import xarray
         except ImportError:
             raise ImportError("Trajectory.to_xarray needs xarray: pip install xarray") from None
         samples = samples_of(self)
         arrays = {
-            variable.name: (variable.dimensions, variable.of(samples), variable.attributes)
+            variable.name: (variable.dimensions, values, variable.attributes)
             for variable in variables(samples, self._record.glossary)
-            if variable.of(samples).size
+            if (values := variable.values_in(samples)).size
         }
         if self.phases and "phase" not in arrays:
-            arrays["phase"] = ("t",), phase_numbers(self).astype(float), {"long_name": PHASE}
+            arrays["phase"] = ("t",), _phase_indices(self), {"long_name": PHASE_INDEX}
         return xarray.Dataset(arrays, attrs={"status": self.status, "engine": self.engine})
 
     def __repr__(self) -> str:
@@ -163,62 +229,63 @@ class Trajectory:
 
 
 def trajectory_of(samples: Sample, record: Record, events: dict[str, Sample]) -> Trajectory:
-    arrays: dict[str, Any] = samples._asdict() | {
-        key: dict(getattr(samples, key)) for key in NAMED_PARTS
-    }
-    arrays["_violations"] = arrays.pop("violations")
-    arrays["events"] = {name: Occurrences(rows) for name, rows in events.items()}
-    steps, (status, reason, engine) = (
-        arrays.pop("steps"),
-        (record.status, record.reason, record.engine),
-    )
+    """Build a trajectory from its saved samples, its record and the samples of each event."""
+    fields = samples._asdict()
+    fields.update({key: dict(getattr(samples, key)) for key in NAMED_PARTS})
+    fields["_steps"], fields["_violations"] = fields.pop("steps"), fields.pop("violations")
+    fields["events"] = {name: Occurrences(rows) for name, rows in events.items()}
     return Trajectory(
-        **arrays, status=status, reason=reason, engine=engine, _steps=steps, _record=record
+        **fields, status=record.status, reason=record.reason, engine=record.engine, _record=record
     )
 
 
 def samples_of(run: Trajectory) -> Sample:
+    """Return the saved states of a trajectory as one `Sample`."""
     named = run.momentum, run.observables, run.reactions, run._violations
     plain = run._steps, run.t, run.q, run.v, run.p, run.energy, run.work
     return Sample._make((*plain, *map(OrderedDict, named)))
 
 
 def occurrences_of(run: Trajectory) -> dict[str, Sample]:
+    """Return the samples at each event's occurrences, by name."""
     return {name: event._samples for name, event in run.events.items()}
 
 
 def parts_of(run: Trajectory) -> dict[str, Trajectory]:
-    """Its phases. A plain run is one part, whose name is ""."""
+    """Return the phases of a run by name. A run without phases counts as one, named ""."""
     return run.phases or {"": run}
 
 
-def whole_of(parts: dict[str, Trajectory]) -> Trajectory:
-    """The end of a phase gives way to the next one's rows, so that no time comes twice."""
-    if "" in parts:
-        return parts[""]
-    *earlier, last = map(samples_of, parts.values())
-    samples = padded_together([*(part.rows(slice(-1)) for part in earlier), last])
-    named = [occurrences_of(part) for part in parts.values()]
+def whole_of(phases: dict[str, Trajectory]) -> Trajectory:
+    """Join the trajectories of phases, given by name, into that of the whole run.
+
+    The last row of each phase but the last is dropped, so that no time appears twice.
+    """
+    if "" in phases:
+        return phases[""]
+    *earlier, last = map(samples_of, phases.values())
+    samples = concatenate_padded([*(phase.rows(slice(-1)) for phase in earlier), last])
+    by_phase = [occurrences_of(phase) for phase in phases.values()]
     events = {
-        name: padded_together([own[name] for own in named if name in own])
-        for name in dict.fromkeys(name for own in named for name in own)
+        name: concatenate_padded([rows[name] for rows in by_phase if name in rows])
+        for name in dict.fromkeys(name for rows in by_phase for name in rows)
     }
-    record = whole_record({name: part._record for name, part in parts.items()})
-    return replace(trajectory_of(samples, record, events), phases=parts)
+    record = whole_record({name: phase._record for name, phase in phases.items()})
+    return replace(trajectory_of(samples, record, events), phases=phases)
 
 
-def phase_numbers(run: Trajectory) -> np.ndarray:
-    """Of each row."""
-    *earlier, last = (len(part.t) for part in parts_of(run).values())
-    return np.repeat(np.arange(len(earlier) + 1), [*(count - 1 for count in earlier), last])
+def _phase_indices(run: Trajectory) -> np.ndarray:
+    """Return the index of the phase to which each row belongs, as a float like all variables."""
+    *earlier, last = (len(phase.t) for phase in parts_of(run).values())
+    return np.repeat(np.arange(len(earlier) + 1.0), [*(count - 1 for count in earlier), last])
 
 
 def read_run(path: PathLike, every: int) -> Trajectory:
+    """Load the file of a single run, keeping one sample in `every` and the last of each phase."""
     with Reader(path) as reader:
-        reader.require_room(every)
-        return whole_of(
-            {
-                name: trajectory_of(part.thinned(every), part.record, part.occurrences())
-                for name, part in reader.parts.items()
-            }
-        )
+        reader.require_memory(sum(x.count // every * x.row_bytes for x in reader.parts.values()))
+        phases = {
+            name: trajectory_of(phase.thinned_samples(every), phase.record, phase.occurrences())
+            for name, phase in reader.parts.items()
+        }
+    return whole_of(phases)

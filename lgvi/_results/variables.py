@@ -1,31 +1,37 @@
-"""Gives each array of a sample a name, a unit and a place, for files and for xarray."""
+"""Maps the arrays of a sample to named variables with units, for files and for xarray.
+
+The path of an array is the list of keys that leads to it in a `Sample`, such as ["q", "hull"].
+"""
 
 import re
 from collections import OrderedDict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from .._results.record import Glossary
 from .._stepping.sample import NAMED_PARTS, Sample
 from .._trees import Tree
-from .netcdf import legal_name, unit_attributes, without_origin
+from .netcdf import strip_epoch, unit_attributes, unused_name
+from .record import Glossary
 
+STATE_PARTS = ("q", "v", "p")
 _COMMON = {
     "t": ("s", "time"),
     "steps": ("1", "steps taken"),
     "energy": ("J", "p·v − L"),
     "work": ("J", "work of the forces, less the integral of ∂L/∂t"),
 }
-PHASE = "the number of the phase, from 0"
-_LONGEST_NAME = 200
+PHASE_INDEX = "the number of the phase, from 0"
+_MAX_NAME_LENGTH = 200
 
 
 class Variable(NamedTuple):
-    name: str
-    path: list[str]  # where it is in a sample
+    """The description of one array of a sample as a NetCDF variable."""
+
+    name: str  # in the file
+    path: list[str]  # in a sample
     shape: list[int]  # at one time
     unit: str
     meaning: str
@@ -38,7 +44,8 @@ class Variable(NamedTuple):
     def attributes(self) -> dict[str, str]:
         return unit_attributes(self.unit) | ({"long_name": self.meaning} if self.meaning else {})
 
-    def of(self, samples: Sample) -> np.ndarray:
+    def values_in(self, samples: Sample) -> np.ndarray:
+        """Return this variable's array in the samples."""
         value = getattr(samples, self.path[0])
         for key in self.path[1:]:
             value = value[key]
@@ -46,24 +53,26 @@ class Variable(NamedTuple):
 
 
 def variables(
-    samples: Sample, glossary: Glossary, taken: Iterable[str] = ("checkpoint",)
+    samples: Sample, glossary: Glossary, reserved: Iterable[str] = ("checkpoint",)
 ) -> list[Variable]:
-    """An observable keeps its own name, unless that is taken or NetCDF forbids it."""
-    found: dict[str, Variable] = {}
-    for path, values in places(samples):
+    """Describe each array of the samples as a variable, with a distinct name not in `reserved`.
+
+    A variable is named by its dotted path. An observable keeps its bare name, unless that is taken
+    or NetCDF forbids it.
+    """
+    by_name: dict[str, Variable] = {}
+    for path, values in arrays_with_paths(samples):
         name = path[-1] if path[0] == "observables" else ".".join(path)
-        if name in (*found, *taken) or not re.match(r"\w", name):
+        if name in (*by_name, *reserved) or not re.match(r"\w", name):
             name = ".".join(path)
-        name = legal_name(name[:_LONGEST_NAME])
-        while name in found:
-            name = legal_name(f"{name}_")
-        found[name] = Variable(name, path, list(values.shape[1:]), *_described(path, glossary))
-    return list(found.values())
+        name, shape = unused_name(name[:_MAX_NAME_LENGTH], by_name), list(values.shape[1:])
+        by_name[name] = Variable(name, path, shape, *_unit_and_meaning(path, glossary))
+    return list(by_name.values())
 
 
-def places(samples: Sample) -> Iterator[tuple[list[str], np.ndarray]]:
-    """Each array, with where it is."""
-    for part in (*_COMMON, "q", "v", "p", *NAMED_PARTS):
+def arrays_with_paths(samples: Sample) -> Iterator[tuple[list[str], np.ndarray]]:
+    """Yield the path and the values of each array in the samples, in the order of a file."""
+    for part in (*_COMMON, *STATE_PARTS, *NAMED_PARTS):
         yield from _leaves([part], getattr(samples, part))
 
 
@@ -75,14 +84,21 @@ def _leaves(path: list[str], value: Tree) -> Iterator[tuple[list[str], np.ndarra
         yield path, value
 
 
-def empty_places(samples: Sample) -> list[list[str]]:
-    """The dicts in a state that hold nothing, such as the velocity of a group of dimension zero."""
-    state = {part: getattr(samples, part) for part in ("q", "v", "p")}
+def empty_paths(samples: Sample) -> list[list[str]]:
+    """Return the paths of the empty dicts in q, v and p.
+
+    The velocity of a group of dimension zero is one. They have no variables, so a file lists them.
+    """
+    state = {part: getattr(samples, part) for part in STATE_PARTS}
     leaves = jax.tree.leaves_with_path(state, is_leaf=lambda x: isinstance(x, dict) and not x)
     return [[key.key for key in path] for path, leaf in leaves if isinstance(leaf, dict)]
 
 
-def _described(path: list[str], glossary: Glossary) -> tuple[str, str]:
+def _unit_and_meaning(path: list[str], glossary: Glossary) -> tuple[str, str]:
+    """Return the unit and the meaning of the array at this path.
+
+    Those of a velocity or a momentum are derived from the glossary's entry for the configuration.
+    """
     part = path[0]
     if part in _COMMON:
         return _COMMON[part]
@@ -93,20 +109,26 @@ def _described(path: list[str], glossary: Glossary) -> tuple[str, str]:
         return unit, meaning
     # A factor's unit may list those of its parts, as "1, m" does for a pose.
     pattern, kind = ("{}/s", "velocity") if part == "v" else ("J s/{}", "momentum")
-    units = [pattern.format(_as_factor(u)) for u in map(without_origin, unit.split(","))]
+    units = [pattern.format(_as_factor(u)) for u in map(strip_epoch, unit.split(","))]
     return ", ".join(units), f"{kind} of: {meaning}"
 
 
 def _as_factor(unit: str) -> str:
-    """Units are read from left to right, so "J s/m/s" is not "J s/(m/s)"."""
+    """Return a unit in a form that is safe to multiply or divide by, with "rad" for a pure number.
+
+    Units are read from left to right, so "J s/m/s" is not "J s/(m/s)".
+    """
     return "rad" if unit in ("", "1") else unit if unit.isalpha() else f"({unit})"
 
 
-def assembled(places: Iterable[tuple[list[str], Tree]]) -> Sample:
+def build_sample(
+    arrays: Iterable[tuple[Sequence[str], np.ndarray]], empty: Iterable[Sequence[str]]
+) -> Sample:
+    """Build a `Sample` from arrays with their paths, and the paths of its empty dicts."""
     parts: dict[str, Any] = {part: OrderedDict() for part in NAMED_PARTS}
-    for path, values in places:
-        holder = parts
+    for path, values in (*arrays, *((path, {}) for path in empty)):
+        parent = parts
         for key in path[:-1]:
-            holder = holder.setdefault(key, {})
-        holder[path[-1]] = values
+            parent = parent.setdefault(key, {})
+        parent[path[-1]] = values
     return Sample(**parts)

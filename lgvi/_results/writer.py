@@ -1,10 +1,10 @@
-"""Writes a result file as the samples come."""
+"""Writes the result file of a run incrementally, with periodic atomic checkpoints."""
 
 import json
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Self
 
 import jax
 import numpy as np
@@ -12,103 +12,125 @@ import numpy as np
 from .._files import Destination, PathLike
 from .._stepping.sample import Sample, concatenate_samples
 from . import layout
-from .drafts import Draft
-from .netcdf import let_grow
+from .drafts import StagingFile
+from .netcdf import ensure_unlimited
 from .record import Record
-from .variables import empty_places, variables
+from .variables import empty_paths, variables
 
 if TYPE_CHECKING:
     from h5netcdf import File
 
 _BUFFER_BYTES = 2**23
-_LEAST_SECONDS_BETWEEN_COMMITS = 1.0
-_WORK_PER_COMMIT = 10  # a commit copies the file, so they grow rarer as it grows
-_PATIENCE_ONCE_INTERRUPTED = 1.0  # seconds
+_MIN_COMMIT_INTERVAL = 1.0  # seconds
+_WORK_TO_COMMIT_RATIO = 10  # a commit copies the file, so commits grow rarer as the file grows
+_INTERRUPTED_TIMEOUT = 1.0  # seconds to wait for a reader to release the file
 
 
-class Writer:
-    """`append` holds samples back, and `commit` makes them and a checkpoint safe on the disk."""
+class IncrementalWriter:
+    """The base class of writers that commit a result file from time to time, as it grows."""
+
+    def __init__(self, path: PathLike, *, overwrite: bool, advice: str = "") -> None:
+        self._destination = Destination(path, overwrite=overwrite, advice=advice)
+        self.path = self._destination.path
+        self._next_commit = 0.0
+
+    def __enter__(self) -> Self:
+        return self
+
+    @property
+    def commit_is_due(self) -> bool:
+        return time.monotonic() >= self._next_commit
+
+    def _schedule_commit(self, cost: float) -> None:
+        """Set the time of the next commit, given how many seconds the last one took."""
+        interval = max(_MIN_COMMIT_INTERVAL, _WORK_TO_COMMIT_RATIO * cost)
+        self._next_commit = time.monotonic() + interval
+
+
+class Writer(IncrementalWriter):
+    """An incremental writer of one run's result file.
+
+    `append` buffers samples in memory, `flush` moves them to a temporary copy of the file, and
+    `publish` atomically replaces the file with that copy. `commit` does the last two, which makes
+    the samples and a checkpoint durable.
+
+    Attributes:
+        has_checkpoint: Whether the file on disk holds a checkpoint to resume from.
+    """
 
     def __init__(self, path: PathLike, *, overwrite: bool = False) -> None:
-        self._destination = Destination(path, overwrite=overwrite)
-        self.path = self._destination.path
+        super().__init__(path, overwrite=overwrite)
         self._status = ""
-        self.has_checkpoint = self._exists = False
-        self._is_resumed = False
-        self._draft: Draft | None = None
-        self._due = self._copy_seconds = 0.0
+        self.has_checkpoint = self._exists = self._is_resumed = False
+        self._draft: StagingFile | None = None
+        self._copy_seconds = 0.0
         self.begin("")
 
     def begin(self, phase: str) -> None:
-        """What follows is of this phase. The one before must have been flushed."""
+        """Start writing this phase. The previous one must have been flushed."""
         self._phase, self._count, self._pending_bytes = phase, 0, 0
         self._pending: list[Sample] = []
         self._event_counts: dict[str, int] = {}
         self._pending_events: dict[str, list[Sample]] = {}
 
-    def __enter__(self) -> "Writer":
-        return self
-
     def __exit__(self, *_: object) -> None:
         if self._draft is not None:
             self._draft.close()
-        self._destination.close(
-            _PATIENCE_ONCE_INTERRUPTED if self._status == "interrupted" else None
-        )
+        self._destination.close(_INTERRUPTED_TIMEOUT if self._status == "interrupted" else None)
 
     def go_on_from(self, count: int, event_counts: dict[str, int]) -> None:
-        """Keep this many samples of the run or the phase that is there, and of each event."""
+        """Append to an existing run or phase, keeping this many of its samples and occurrences."""
         self.has_checkpoint = self._exists = self._is_resumed = True
         self._count, self._event_counts = count, event_counts
 
-    @property
-    def commit_is_due(self) -> bool:
-        return time.monotonic() >= self._due
-
     def append_events(self, occurrences: dict[str, Sample]) -> None:
+        """Buffer the samples at each event's occurrences."""
         for name, samples in occurrences.items():
             self._pending_events.setdefault(name, []).append(samples)
         self._pending_bytes += sum(leaf.nbytes for leaf in jax.tree.leaves(occurrences))
 
     def append(self, samples: Sample, record: Record) -> None:
+        """Buffer the samples, and flush the buffer if it is full."""
         self._pending.append(samples)
         self._pending_bytes += sum(leaf.nbytes for leaf in jax.tree.leaves(samples))
         if self._pending_bytes > _BUFFER_BYTES:
             self.flush(record)
 
     def commit(self, record: Record, latest: Sample | None = None) -> None:
-        """`latest` ends the file for now, and the next sample takes its place."""
-        began = time.monotonic()
+        """Flush and publish the file, and schedule the next commit."""
+        start = time.monotonic()
         self.flush(record, latest)
         self.publish()
-        now = time.monotonic()
-        self._due = now + seconds_to_next_commit(now - began + self._copy_seconds)
+        self._schedule_commit(time.monotonic() - start + self._copy_seconds)
 
     def publish(self) -> None:
+        """Atomically replace the result file with the temporary one."""
         assert self._draft is not None
         self._draft.publish()
         self._draft, self.has_checkpoint = None, True
 
     def flush(self, record: Record, latest: Sample | None = None) -> None:
-        """Write to the draft, which nobody sees before it is published."""
+        """Write the buffered samples and the record to the temporary file, which no reader sees.
+
+        `latest` is a provisional last row, which the next sample to be appended overwrites.
+        """
         samples = concatenate_samples(self._pending if latest is None else [*self._pending, latest])
-        events = {
-            name: concatenate_samples(blocks) for name, blocks in self._pending_events.items()
-        }
-        found = variables(samples, record.glossary, ("checkpoint", *["events"] * bool(events)))
-        with self._opened() as file:
-            run = layout.group_for(file, self._phase)
+        events = {name: concatenate_samples(x) for name, x in self._pending_events.items()}
+        columns = variables(samples, record.glossary, ("checkpoint", *["events"] * bool(events)))
+        with self._open() as file:
+            run = layout.require_group(file, self._phase)
             if "variables" not in run.attrs:
-                layout.create_run(run, found, record, empty_places(samples), list(events))
-            # They go under the names that the file began with.
+                layout.create_run(run, columns, record, empty_paths(samples), list(events))
+            # Keep the names that the file was created with.
             names = {tuple(path): name for name, path, _ in json.loads(run.attrs["variables"])}
-            found = [variable._replace(name=names[*variable.path]) for variable in found]
-            layout.put_rows(run, found, samples, self._count)
+            columns = [variable._replace(name=names[*variable.path]) for variable in columns]
+            layout.write_rows(run, columns, samples, self._count)
             for name, group in json.loads(run.attrs.get("events", "{}")).items():
-                layout.put_rows(run[group], found, events[name], self._event_counts.get(name, 0))
-            layout.put_record(run, record._replace(scenario="") if self._phase else record)
+                first = self._event_counts.get(name, 0)
+                layout.write_rows(run[group], columns, events[name], first)
+            layout.write_record(run, record._replace(scenario="") if self._phase else record)
             if self._phase:
-                layout.put_overview(file, samples, self._count, record)
+                layout.write_overview(file, samples, self._count, record)
         self._status = record.status
         self._count += sum(len(block.t) for block in self._pending)
         self._event_counts = {x: self._event_counts.get(x, 0) + len(events[x].t) for x in events}
@@ -117,22 +139,19 @@ class Writer:
         self._exists, self._pending_bytes = True, 0
 
     @contextmanager
-    def _opened(self) -> Iterator["File"]:
+    def _open(self) -> Iterator["File"]:
+        """Open the temporary file with h5netcdf, after creating it if there is none."""
         import h5netcdf
 
         if self._draft is None:
-            began = time.monotonic()
-            self._draft = Draft(self._destination, copy=self._exists)
-            self._copy_seconds = time.monotonic() - began
+            start = time.monotonic()
+            self._draft = StagingFile(self._destination, copy=self._exists)
+            self._copy_seconds = time.monotonic() - start
         if self._is_resumed:  # the file may have been through other tools
-            let_grow(self._draft, {"t", *(f"checkpoint/{name}@0" for name in layout.GROWING)})
+            ensure_unlimited(self._draft, {"t", *(f"checkpoint/{x}@0" for x in layout.RESIZABLE)})
             self._is_resumed = False
         try:
             with h5netcdf.File(self._draft, "r+" if self._exists else "w") as file:
                 yield file
         finally:
             self._draft.check()
-
-
-def seconds_to_next_commit(cost: float) -> float:
-    return max(_LEAST_SECONDS_BETWEEN_COMMITS, _WORK_PER_COMMIT * cost)

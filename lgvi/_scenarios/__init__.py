@@ -1,4 +1,7 @@
-"""Scenarios: TOML files that describe a run. They are data, and nothing in them is executed."""
+"""Scenarios, the TOML files that describe a run. They are data, and nothing in them is executed.
+
+docs/scenarios.md specifies the format.
+"""
 
 from .rendering import rendered
 from .scenario import Scenario

@@ -1,4 +1,4 @@
-"""Attitudes and poses in a scenario: their tables, and the turns that a sweep gives them."""
+"""Operations on the attitudes and poses of a scenario, for sweeps and for --set."""
 
 import numpy as np
 
@@ -17,17 +17,23 @@ from ..typing import Given
 
 
 def as_array(name: str, value: Given) -> np.ndarray:
+    """Convert a value to an array, in which attitudes and poses given as tables are matrices."""
     return np.asarray(real(name, matrices(name, value)))
 
 
 def is_in_degrees(value: object) -> bool:
+    """Return whether any attitude in the value is a table with degrees = true."""
     if isinstance(value, dict):
         return value.get("degrees") is True or is_in_degrees(value.get("attitude"))
     return isinstance(value, list) and any(map(is_in_degrees, value))
 
 
-def turned(A: np.ndarray, changes: np.ndarray) -> np.ndarray:
-    """By three angles about the body's axes. Three more move a pose along those of space."""
+def perturb(A: np.ndarray, changes: np.ndarray) -> np.ndarray:
+    """Rotate an attitude or a pose by each row of `changes`, as R·exp(δ).
+
+    The first three entries of a row are the rotation vector δ, in the body frame. Three more, if
+    present, translate a pose in the spatial frame.
+    """
     result = np.array(np.broadcast_to(A, (*changes.shape[:-1], *A.shape[-2:])))
     result[..., :3, :3] = A[..., :3, :3] @ from_rotation_vector(changes[..., :3])
     if changes.shape[-1] == 6:
@@ -35,13 +41,17 @@ def turned(A: np.ndarray, changes: np.ndarray) -> np.ndarray:
     return result
 
 
-def between(name: str, first: Given, last: Given, count: int) -> list[Given]:
-    """Evenly spaced: in the angles where both ends give the same kind, or else the shortest way."""
+def interpolate(name: str, first: Given, last: Given, count: int) -> list[Given]:
+    """Return `count` evenly spaced attitudes or poses, from `first` to `last`.
+
+    If both ends are rotation vectors, or Euler angles of one convention, the angles are
+    interpolated linearly. Otherwise the attitudes follow the shortest geodesic (slerp).
+    """
     A, B = as_array(name, first), as_array(name, last)
     if A.shape != B.shape or not is_rigid(A) or not is_rigid(B):
         raise InputError(f"{name} must go from an attitude to an attitude, or a pose to a pose.")
     if is_pose(first) and is_pose(last):
-        attitudes = between(name, first["attitude"], last["attitude"], count)
+        attitudes = interpolate(name, first["attitude"], last["attitude"], count)
         positions = np.linspace(first["position"], last["position"], count).tolist()
         return [{"attitude": R, "position": x} for R, x in zip(attitudes, positions, strict=True)]
     form = form_of(first)
@@ -56,17 +66,21 @@ def between(name: str, first: Given, last: Given, count: int) -> list[Given]:
     change = Rotation.from_matrix(relative).as_rotvec().reshape(*A.shape[:-2], 3)
     if A.shape[-1] == 4:
         change = np.concatenate([change, (B - A)[..., :3, 3]], axis=-1)
-    return turned(A, np.linspace(0 * change, change, count)).tolist()
+    return perturb(A, np.linspace(0 * change, change, count)).tolist()
 
 
 def with_entry(table: Given, path: list[str], value: Given) -> Given:
-    """An attitude or a pose keeps its other entries, unless this one changes its form."""
+    """Return the table with the entry at this path set to the value.
+
+    An attitude or a pose keeps its other entries, unless the new one belongs to another form. Any
+    other table is replaced.
+    """
     if not path:
         return value
     key = path[0].lower().replace("-", "_")
     groups = [POSE, *({form, *needed, *more} for form, (needed, more) in FORMS.items())]
     if type(table) is dict and any({key, *table} <= group for group in groups):
         return table | {key: with_entry(table.get(key), path[1:], value)}
-    if form_of(table) and key not in FORMS:  # a slip, which is refused with the right keys
+    if form_of(table) and key not in FORMS:  # keep a typo, so that its error lists the valid keys
         return table | {path[0]: with_entry(None, path[1:], value)}
     return {path[0]: with_entry(None, path[1:], value)}

@@ -1,10 +1,14 @@
-"""The keys that a scenario may have, which come from its model and forces."""
+"""The schema of a scenario: the keys that it may have, with their types, defaults and units.
+
+The keys of [run] and [[events]] are fixed. The rest come from the fields of the model and the
+forces, and from the signature of the model's `initial_state`.
+"""
 
 import dataclasses
 import functools
 import inspect
 from collections.abc import Callable
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -14,23 +18,26 @@ from .._inputs.attitudes import is_pose
 from .._inputs.numbers import plain
 from .._mechanics import Model
 from ..typing import Given
-from .values import chosen, converted, number_hint
+from .values import checked_option, convert_value, number_hint
 
 REQUIRED = dataclasses.MISSING
 
 
 class Key(NamedTuple):
-    kind: Any
-    default: Given
+    """The specification of one key of a scenario."""
+
+    kind: object  # a type or an annotation
+    default: Given  # or REQUIRED
     unit: str
     meaning: str
-    check: Callable[[str, Any], Any] | None = None
-    words: tuple[str, ...] = ()  # that it takes in the place of a number
+    check: Callable[[str, Given], Given] | None = None  # the field's own validator
+    words: tuple[str, ...] = ()  # those that it accepts instead of a number, such as "auto"
 
     def converted(self, path: str, value: Given) -> Given:
+        """Validate a value for this key, and return it in the key's type. Errors name the path."""
         if isinstance(value, str) and self.words and not number_hint(value):
-            return chosen(path, value, self.words)
-        return converted(path, value, self.kind, self.default)
+            return checked_option(path, value, self.words)
+        return convert_value(path, value, self.kind, self.default)
 
 
 RUN_KEYS = {
@@ -56,38 +63,30 @@ EVENT_KEYS = {
 
 
 @functools.lru_cache(maxsize=64)
-def keys_of(model: type[Model]) -> dict[str, dict[str, Key]]:
-    """By section."""
+def model_keys(model: type[Model]) -> dict[str, dict[str, Key]]:
+    """Return the keys of [parameters], [initial] and [run] for this model, by section."""
     _, *arguments = inspect.signature(model.initial_state).parameters.values()
-    return {
-        "parameters": field_keys(model),
-        "initial": {
-            a.name: _key(
-                model,
-                a.name,
-                resolved_type(a.annotation, model.initial_state.__module__),
-                REQUIRED if a.default is a.empty else a.default,
-            )
-            for a in arguments
-            if a.kind not in (a.VAR_POSITIONAL, a.VAR_KEYWORD)
-        },
-        "run": RUN_KEYS,
-    }
+    parameters, initial = field_keys(model), {}
+    for a in arguments:
+        if a.kind not in (a.VAR_POSITIONAL, a.VAR_KEYWORD):
+            kind = resolved_type(a.annotation, model.initial_state.__module__)
+            default = REQUIRED if a.default is a.empty else a.default
+            initial[a.name] = _build_key(model, a.name, kind, default)
+    return {"parameters": parameters, "initial": initial, "run": RUN_KEYS}
 
 
 @functools.lru_cache(maxsize=64)
 def field_keys(cls: type[Parameters]) -> dict[str, Key]:
-    """Of a model or a force."""
-    fields = [field for field in dataclasses.fields(cls) if field.init]
-    return {
-        f.name: _key(cls, f.name, declared_types(cls)[f.name], default_of(f))._replace(
-            check=f.metadata.get("check")
-        )
-        for f in fields
-    }
+    """Return a key for each field of a model or a force."""
+    keys = {}
+    for field in (field for field in dataclasses.fields(cls) if field.init):
+        key = _build_key(cls, field.name, declared_types(cls)[field.name], default_of(field))
+        keys[field.name] = key._replace(check=field.metadata.get("check"))
+    return keys
 
 
-def _key(cls: type, name: str, kind: Any, default: Given) -> Key:
+def _build_key(cls: type, name: str, kind: object, default: Given) -> Key:
+    """Build the specification of a key, with the unit and meaning from the class's glossary."""
     unit, meaning = glossary_of(cls).get(name, ("", ""))
     default = plain(name, default, "" if is_pose(default) else unit)
     return Key(kind, default, unit, meaning)

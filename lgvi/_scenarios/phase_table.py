@@ -1,6 +1,10 @@
-"""The tables [[phases]]: what each gives itself, and the setting that this comes to."""
+"""The [[phases]] tables of a scenario.
 
-import dataclasses
+Each table lists only what its phase changes. The rest is inherited from the phase before, or by the
+first phase from the scenario's top level.
+"""
+
+from dataclasses import dataclass, replace
 
 from .._errors import InputError, suggestion
 from .._runs.phases.phase import checked_names, inherit_options, require_distinct, require_name
@@ -8,31 +12,34 @@ from ..typing import Given
 from .keys import RUN_KEYS, Key
 from .setting import LISTS, Setting, located
 from .sweep_table import Values
-from .tables import require_tables, spelt, takes_back
+from .tables import is_unset, named_tables, normalize_keys
 from .values import matched
 
 _KEYS = ["name", "parameters", *LISTS, "ends_at", *RUN_KEYS]
-_MISPLACED = {
+_MISPLACED_KEY_HINTS = {
     "model": "All phases have the scenario's model. From Python, each may have its own.",
     "initial": "A phase starts where the one before ended, so [initial] is for the first alone.",
     "run": "Give the keys of [run] in the phase itself, as in step = 0.1.",
     "sweep": "Put [sweep] at the top level, with keys such as phases.NAME.duration.",
 }
-_LEVEL = Key(float, 0.0, "", "that the observable crosses")
+_UNTIL_KEY = Key(float, 0.0, "", "that the observable crosses")
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclass(frozen=True)
 class PhaseTable:
+    """One validated [[phases]] table."""
+
     name: str
-    own: Setting
+    own: Setting  # only the values that this table gives
     lists: frozenset[str]  # "forces" and "events", if it gives them. Each replaces the whole list.
     ends_at: tuple[str, ...]
 
     @classmethod
     def parse(cls, base: Setting, name: str, table: dict[str, Given]) -> "PhaseTable":
+        """Validate the table of the named phase against the scenario's top-level settings."""
         title = f"{base.name}, phase {name!r}"
         with located(title):
-            given = spelt(table, "", list({_known(key, base) for key in table}), {})
+            given = normalize_keys(table, "", list({_checked_key(key, base) for key in table}), {})
             ends_at = checked_names(given.get("ends_at", []))
         parts = {key: value for key, value in given.items() if key in ("parameters", *LISTS)}
         run = {key: value for key, value in given.items() if key in RUN_KEYS}
@@ -40,7 +47,7 @@ class PhaseTable:
         return cls(name, own, frozenset(given.keys() & LISTS), ends_at)
 
     def table(self) -> dict[str, Given]:
-        """What `parse` would make it of."""
+        """Return the TOML table that describes this phase. It is the inverse of `parse`."""
         own = self.own
         table = {"name": self.name, "parameters": own.sections["parameters"], **own.sections["run"]}
         table["ends_at"] = list(self.ends_at)
@@ -49,13 +56,10 @@ class PhaseTable:
         return table
 
     def after(self, before: Setting) -> Setting:
-        """With what it keeps of the phase before, or of the scenario's own values."""
-        keys = self.own.keys()
+        """Return the phase's full settings: its own values, over those inherited from `before`."""
+        keys, given = self.own.keys(), self.own.sections
         parameters, run = (
-            {
-                key: None if takes_back(x, keys[s][key]) else x
-                for key, x in self.own.sections[s].items()
-            }
+            {key: None if is_unset(x, keys[s][key]) else x for key, x in given[s].items()}
             for s in ("parameters", "run")
         )
         sections = {
@@ -64,23 +68,28 @@ class PhaseTable:
             "run": inherit_options(before.sections["run"], run),
         }
         sections["parameters"] = {k: x for k, x in sections["parameters"].items() if x is not None}
-        listed: dict[str, str] = {}
+        item_names: dict[str, str] = {}
         for kind in LISTS:
             source = self.own if kind in self.lists else before
-            listed |= source.named(kind)
+            item_names |= source.named(kind)
             sections |= {section: source.sections[section] for section in source.named(kind)}
-        return dataclasses.replace(before, name=self.own.name, listed=listed, sections=sections)
+        return replace(before, name=self.own.name, item_names=item_names, sections=sections)
 
     def paths(self, full: Setting) -> dict[str, Key]:
-        """What a sweep can vary, by names such as "phases.swing.duration"."""
-        levels = {f"until.{name}": _LEVEL for name in full.sections["run"].get("until", {})}
+        """Return the keys that a sweep can vary, by paths such as "phases.swing.duration".
+
+        `full` holds the phase's full settings, with what it inherits.
+        """
+        levels = {f"until.{name}": _UNTIL_KEY for name in full.sections["run"].get("until", {})}
         return self._prefixed(full.paths() | levels)
 
     def values(self, full: Setting) -> Values:
+        """Return the values in the phase's full settings, by the same paths as `paths`."""
         levels = {f"until.{name}": x for name, x in full.sections["run"].get("until", {}).items()}
         return self._prefixed(full.values() | levels)
 
     def _prefixed(self, by_path: dict[str, Given]) -> dict[str, Given]:
+        """Turn the paths of a scenario into those of this phase, and drop the initial values."""
         return {
             f"phases.{self.name}.{path.removeprefix('run.')}": x
             for path, x in by_path.items()
@@ -88,56 +97,58 @@ class PhaseTable:
         }
 
     def overridden(self, before: Setting, path: list[str], value: Given) -> "PhaseTable":
-        """With one value replaced. The path starts within the phase, as ["duration"] does."""
+        """Return a copy with one value replaced, at a path within the phase, as ["duration"]."""
         with located(f"{self.own.name}, as overridden"):
-            key = _known(path[0], before)
+            key = _checked_key(path[0], before)
             if key == "name":
                 raise InputError("its name cannot be set. Change it in the file.")
             if key == "ends_at":
-                return dataclasses.replace(self, ends_at=checked_names(value))
-        phase = self._owning(key, before)
+                return replace(self, ends_at=checked_names(value))
+        phase = self._with_own_list(key, before)
         path = ["run", *path] if key in RUN_KEYS else path
-        return dataclasses.replace(phase, own=phase.own.overridden(path, value))
+        return replace(phase, own=phase.own.overridden(path, value))
 
     def with_values(self, before: Setting, values: Values) -> "PhaseTable":
-        """Those of a member of a sweep that are this phase's."""
+        """Return a copy with those values of a sweep's member whose paths lie in this phase."""
         phase, prefix = self, f"phases.{self.name}."
         for path in (path for path in values if path.startswith(prefix)):
             key, _, rest = (inner := path.removeprefix(prefix)).partition(".")
             change = {f"run.{key}": {rest: values[path]} if rest else values[path]}
-            phase = phase._owning(key, before)
+            phase = phase._with_own_list(key, before)
             own = phase.own.with_values(change if key in RUN_KEYS else {inner: values[path]})
-            phase = dataclasses.replace(phase, own=own)
+            phase = replace(phase, own=own)
         return phase
 
-    def _owning(self, key: str, before: Setting) -> "PhaseTable":
-        """A phase that changes one of the forces or events that it keeps, has them as its own."""
+    def _with_own_list(self, key: str, before: Setting) -> "PhaseTable":
+        """Return a copy that owns the inherited forces or events, if `key` names that list.
+
+        A phase gives such a list whole, so it must copy the list before it can change one item.
+        """
         if key not in LISTS or key in self.lists:
             return self
-        listed = before.named(key)
-        sections = self.own.sections | {section: before.sections[section] for section in listed}
-        own = dataclasses.replace(self.own, listed=self.own.listed | listed, sections=sections)
-        return dataclasses.replace(self, own=own, lists=self.lists | {key})
+        item_names = before.named(key)
+        sections = self.own.sections | {section: before.sections[section] for section in item_names}
+        own = replace(self.own, item_names=self.own.item_names | item_names, sections=sections)
+        return replace(self, own=own, lists=self.lists | {key})
 
 
-def _known(key: str, base: Setting) -> str:
+def _checked_key(key: str, base: Setting) -> str:
+    """Return the canonical spelling of a phase's key, or raise an `InputError` with a hint."""
     if known := matched(key, _KEYS):
         return known
-    hint = _MISPLACED.get(key.lower(), suggestion(key.lower()[:100], _KEYS))
+    hint = _MISPLACED_KEY_HINTS.get(key.lower(), suggestion(key.lower()[:100], _KEYS))
     if field := matched(key, base.keys()["parameters"]):
         hint = f"It is a field of the model, so write parameters = {{ {field} = ... }}."
     raise InputError(f"unknown key {key[:100]}. {hint}")
 
 
-def phase_tables(base: Setting, listed: Given) -> tuple[PhaseTable, ...]:
-    form = 'Head each with [[phases]], and a line like name = "swing".'
+def phase_tables(base: Setting, tables: Given) -> tuple[PhaseTable, ...]:
+    """Validate the scenario's list of [[phases]], and return a `PhaseTable` for each."""
+    usage = 'Head each with [[phases]], and a line like name = "swing".'
     with located(base.name):
-        require_tables("phases", listed, form)
         names = []
-        for number, table in enumerate(listed, 1):
-            if (key := matched("name", table)) is None:
-                raise InputError(f"phase number {number} has no name. {form}")
-            require_name(name := table[key])
+        for name, _ in named_tables("phase", tables, "name", usage):
+            require_name(name)
             if "." in name or "=" in name:
                 raise InputError(
                     f"the name {name!r} has a . or an =, which --set could not read. Rename it."
@@ -146,4 +157,4 @@ def phase_tables(base: Setting, listed: Given) -> tuple[PhaseTable, ...]:
         require_distinct(names)
         if names and "until" in base.sections["run"]:
             raise InputError("run.until would end no phase. Move it to the phase that it ends.")
-    return tuple(PhaseTable.parse(base, *pair) for pair in zip(names, listed, strict=True))
+    return tuple(PhaseTable.parse(base, *pair) for pair in zip(names, tables, strict=True))

@@ -1,4 +1,4 @@
-"""A scenario as TOML, with every key that it could have, each explained."""
+"""Writes a scenario as TOML, with every key that it could have and a comment on each."""
 
 import itertools
 import json
@@ -15,7 +15,7 @@ from .scenario import Scenario
 from .setting import LISTS, Setting
 
 _COMMENT_COLUMN = 36
-_OF_A_PHASE = {
+_PHASE_COMMENTS = {
     "duration": "of this phase (s)",
     "until": "it ends where this observable crosses this value",
     "ends_at": "limits or events that end this phase, and not the run",
@@ -23,72 +23,85 @@ _OF_A_PHASE = {
 
 
 def rendered(scenario: Scenario, original: str) -> str:
-    """The original's opening comment is kept."""
+    """Return the scenario as TOML, under the opening comment of its `original` text."""
     lines = list(itertools.takewhile(lambda line: line.startswith("#"), original.split("\n")))
     lines.append(f"model = {_toml(scenario.base.model)}")
     for section in scenario.base.sections:
-        lines += _of_section(scenario.base, section)
+        lines += _section_lines(scenario.base, section)
     for phase in scenario.phases:
-        lines += _of_phase(phase)
+        lines += _phase_lines(phase)
     if swept := scenario.sweep.settings | scenario.sweep.varied:
         lines += ["", "[sweep]"]
-        lines += [f"{'.'.join(map(_key, k.split('.')))} = {_toml(x)}" for k, x in swept.items()]
+        for path, value in swept.items():
+            lines.append(f"{'.'.join(map(_toml_key, path.split('.')))} = {_toml(value)}")
     return "\n".join(lines) + "\n"
 
 
-def _of_section(setting: Setting, section: str, table: str = "", path: str = "") -> list[str]:
-    """Within that table, and at that path of --set."""
+def _section_lines(settings: Setting, section: str, table: str = "", path: str = "") -> list[str]:
+    """Return the lines of one section, with defaults for the keys that it does not give.
+
+    In a phase, `table` is the prefix of the section's heading, and `path` that of its --set path.
+    """
     lines = ["", f"[{section}]"]
-    if section in setting.listed:
+    if section in settings.item_names:
         part, hint = section.partition(".")[0], f"in --set: {path}{section}.KEY"
-        lines = ["", f"[[{table}{part}]]", _line(LISTS[part], setting.listed[section], hint)]
-    for name, key in setting.keys()[section].items():
-        lines.append(_line(name, setting.sections[section].get(name, key.default), _comment(key)))
+        lines = ["", f"[[{table}{part}]]", _line(LISTS[part], settings.item_names[section], hint)]
+    for name, key in settings.keys()[section].items():
+        lines.append(_line(name, settings.sections[section].get(name, key.default), _comment(key)))
     return lines
 
 
-def _line(name: str, value: Given, comment: str, within: str = "") -> str:
+def _line(name: str, value: Given, comment: str, prefix: str = "") -> str:
+    """Return a line that sets a key, commented out if the value is missing or has no TOML form."""
     try:
-        setting = f"{within}{_key(name)} = {_toml(value)}"
+        line = f"{prefix}{_toml_key(name)} = {_toml(value)}"
     except TypeError:
-        setting = f"# {name} ="
-    return f"{setting:<{_COMMENT_COLUMN}}  # {' '.join(comment.split())}" if comment else setting
+        line = f"# {name} ="
+    return f"{line:<{_COMMENT_COLUMN}}  # {' '.join(comment.split())}" if comment else line
 
 
-def _of_phase(phase: PhaseTable) -> list[str]:
-    """Only what it gives, since any more would no longer follow the phase before."""
+def _phase_lines(phase: PhaseTable) -> list[str]:
+    """Return the lines of one phase.
+
+    Only the phase's own values are written, as an inherited one would stop following the phase
+    before.
+    """
     table, keys = phase.table(), phase.own.keys()
     lines = ["", "[[phases]]", _line("name", phase.name, f"in --set: phases.{phase.name}.KEY")]
     for name, value in phase.own.sections["run"].items():
-        lines.append(_line(name, value, _OF_A_PHASE.get(name) or _comment(keys["run"][name])))
+        lines.append(_line(name, value, _PHASE_COMMENTS.get(name) or _comment(keys["run"][name])))
     if phase.ends_at:
-        lines.append(_line("ends_at", phase.ends_at, _OF_A_PHASE["ends_at"]))
+        lines.append(_line("ends_at", phase.ends_at, _PHASE_COMMENTS["ends_at"]))
     lines += [_line(kind, [], "none from here on") for kind in LISTS if table.get(kind) == []]
     for name, value in table["parameters"].items():
         lines.append(_line(name, value, _comment(keys["parameters"][name]), "parameters."))
-    for section in phase.own.listed:
-        lines += _of_section(phase.own, section, "phases.", f"phases.{phase.name}.")
+    for section in phase.own.item_names:
+        lines += _section_lines(phase.own, section, "phases.", f"phases.{phase.name}.")
     return lines
 
 
 def _comment(key: Key) -> str:
+    """Describe a key by its meaning, its unit and any choices."""
     text = key.meaning + (f" ({key.unit})" if key.unit not in ("", "1") else "")
     if typing.get_origin(key.kind) is Literal:
         text += ": " + " or ".join(map(_toml, typing.get_args(key.kind)))
     return " ".join(text.lstrip(": ").split())
 
 
-def _key(name: str) -> str:
+def _toml_key(name: str) -> str:
+    """Return a name as a TOML key, in quotes if it needs them."""
     return name if re.fullmatch(r"[A-Za-z0-9_-]+", name) else _toml(name)
 
 
 def _toml(value: Given) -> str:
+    """Return a value as TOML, or raise a `TypeError` if TOML cannot express it."""
     if value is None or value is REQUIRED:
         raise TypeError("there is no value")
     if isinstance(value, bool | str):
         return json.dumps(value, ensure_ascii=False)
     if isinstance(value, dict):
-        return f"{{ {', '.join(f'{_key(key)} = {_toml(item)}' for key, item in value.items())} }}"
+        pairs = (f"{_toml_key(key)} = {_toml(item)}" for key, item in value.items())
+        return f"{{ {', '.join(pairs)} }}"
     if isinstance(value, list | tuple):
         return f"[{', '.join(map(_toml, value))}]"
     if hasattr(value, "tolist"):

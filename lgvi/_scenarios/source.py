@@ -1,4 +1,8 @@
-"""From a name or a path to the table in the file, however the file was saved."""
+"""Finds, decodes and parses a scenario's file.
+
+It accepts the encodings and line endings that editors produce, limits the size and the nesting, and
+explains common mistakes in TOML.
+"""
 
 import codecs
 import os
@@ -8,7 +12,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from .._errors import InputError, suggestion
-from .._plugins.registry import canonical, entries, look_up
+from .._plugins.registry import entries, look_up, normalize
 from ..typing import Given
 from .values import number_hint
 
@@ -18,24 +22,30 @@ _TOO_DEEP = f"it nests more than {MAX_NESTING} deep, which is the limit."
 _LONG_DOTTED_KEY = re.compile(rf"(?:\.[^.=,#\n]++){{{2 * MAX_NESTING}}}")  # slow to parse
 
 
-class Source(NamedTuple):
+class ScenarioSource(NamedTuple):
+    """A scenario's file: its name, its text, and its parsed but unvalidated table."""
+
     name: str
     text: str
     table: dict[str, Given]
 
 
-def read_scenario(name: str) -> Source:
-    """A file wins over a registered scenario of the same name."""
-    path, known = Path(name), [canonical(entry.name) for entry in entries("scenario")]
+def read_scenario(name: str) -> ScenarioSource:
+    """Read the file with this path or, if there is none, the registered scenario of this name."""
+    path, known = Path(name), [normalize(entry.name) for entry in entries("scenario")]
     if not os.path.exists(name) or os.path.isdir(name):
-        if canonical(name) not in known:
-            hint = suggestion(canonical(path.stem), known)
+        if normalize(name) not in known:
+            hint = suggestion(normalize(path.stem), known)
             raise InputError(f"{name} is neither a file nor a registered scenario. {hint}")
         path = look_up("scenario", name)
-    return parsed(name, text_of(name, path))
+    return parsed(name, read_text(name, path))
 
 
-def text_of(name: str, path: Given) -> str:
+def read_text(name: str, path: Given) -> str:
+    """Read a scenario's text, and normalise its line endings and no-break spaces.
+
+    `path` may be a package resource. Errors are prefixed with `name`.
+    """
     try:
         with (Path(path) if isinstance(path, str | os.PathLike) else path).open("rb") as file:
             data = file.read(MAX_BYTES + 1)
@@ -43,7 +53,7 @@ def text_of(name: str, path: Given) -> str:
             raise InputError("it is a result, not a scenario. To go on with it, use lgvi resume.")
         if len(data) > MAX_BYTES:
             raise InputError(f"it is larger than the limit of {MAX_BYTES // 2**20} MiB.")
-        text = _decoded(data).lstrip("\ufeff").replace("\N{NO-BREAK SPACE}", " ")
+        text = _decode(data).lstrip("\ufeff").replace("\N{NO-BREAK SPACE}", " ")
         return re.sub(r"\r\n?", "\n", text)
     except UnicodeError:
         raise InputError(f"{name}: it is not text. Save it as UTF-8.") from None
@@ -51,12 +61,13 @@ def text_of(name: str, path: Given) -> str:
         raise InputError(f"{name}: {getattr(error, 'strerror', error)}") from None
 
 
-def _decoded(data: bytes) -> str:
+def _decode(data: bytes) -> str:
+    """Decode UTF-8, UTF-16 or UTF-32, and fall back on Windows-1252."""
     if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         return data.decode("utf-32")
     if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         return data.decode("utf-16")
-    if 0 in data[:2]:  # UTF-16 with no mark: a scenario starts with an ASCII character
+    if 0 in data[:2]:  # UTF-16 without a BOM, as a scenario's first character is ASCII
         return data.decode("utf-16-be" if data[0] == 0 else "utf-16-le")
     try:
         return data.decode("utf-8")
@@ -64,7 +75,8 @@ def _decoded(data: bytes) -> str:
         return data.decode("cp1252")
 
 
-def parsed(name: str, text: str) -> Source:
+def parsed(name: str, text: str) -> ScenarioSource:
+    """Parse a scenario's text as TOML, or raise an `InputError` that is prefixed with its name."""
     try:
         if _LONG_DOTTED_KEY.search(re.sub(r"(?m)^[ \t]*+#.*", "", text)):
             raise InputError(_TOO_DEEP)
@@ -73,13 +85,14 @@ def parsed(name: str, text: str) -> Source:
     except RecursionError:
         raise InputError(f"{name}: {_TOO_DEEP}") from None
     except tomllib.TOMLDecodeError as error:
-        raise InputError(f"{name}: {_explained(str(error), text)}") from None
+        raise InputError(f"{name}: {_explain_syntax_error(str(error), text)}") from None
     except ValueError as error:
         raise InputError(f"{name}: {error}") from None
-    return Source(name, text, table)
+    return ScenarioSource(name, text, table)
 
 
 def _require_shallow(value: Given, depth: int = 0) -> None:
+    """Raise an `InputError` if tables and lists are nested more than `MAX_NESTING` deep."""
     if depth > MAX_NESTING:
         raise InputError(_TOO_DEEP)
     if isinstance(value, dict | list):
@@ -87,10 +100,10 @@ def _require_shallow(value: Given, depth: int = 0) -> None:
             _require_shallow(item, depth + 1)
 
 
-def _explained(error: str, text: str) -> str:
-    """Say what was probably meant, where the line shows it."""
-    place, lines = re.search(r"at line (\d+)", error), text.split("\n")
-    number = int(place[1]) if place else len(lines)
+def _explain_syntax_error(error: str, text: str) -> str:
+    """Return a message for a TOML syntax error, with the likely fix if the line shows one."""
+    location, lines = re.search(r"at line (\d+)", error), text.split("\n")
+    number = int(location[1]) if location else len(lines)
     line = lines[number - 1].partition("#")[0].strip()[:200]
     key, _, value = (
         part.strip() for part in re.sub(r"^([\w.-]+)\s*:", r"\1 =", line).partition("=")
@@ -98,13 +111,13 @@ def _explained(error: str, text: str) -> str:
     if "overwrite" in error or "twice" in error or "Duplicate" in error:
         return f"line {number}: {key} is given twice. Keep one."
     inline = re.fullmatch(r"\{\s*([\w-]+)\s*=(.*)\}", value)
-    right = number_hint(inline[2] if inline else value)
-    if right:
-        right = f"{{ {inline[1]} = {right} }}" if inline else right
-        return f"line {number}: `{line}` is not a plain number in SI units. Write {key} = {right}"
+    fix = number_hint(inline[2] if inline else value)
+    if fix:
+        fix = f"{{ {inline[1]} = {fix} }}" if inline else fix
+        return f"line {number}: `{line}` is not a plain number in SI units. Write {key} = {fix}"
     if word := re.fullmatch(r"[“”„‘’]?([A-Za-z][\w -]*)[“”‘’]?", value):
-        right = word[1].lower() if word[1].lower() in ("true", "false") else f'"{word[1]}"'
-        return f"line {number}: `{line}` is not valid TOML. Write {key} = {right}"
+        fix = word[1].lower() if word[1].lower() in ("true", "false") else f'"{word[1]}"'
+        return f"line {number}: `{line}` is not valid TOML. Write {key} = {fix}"
     return (
         f"line {number}: `{line}` is not valid TOML: {error}. Numbers are plain, like 0.5 or 20e3."
     )

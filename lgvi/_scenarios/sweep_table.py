@@ -1,4 +1,7 @@
-"""The table [sweep]: grids and random dispersions of a scenario's values."""
+"""The [sweep] table of a scenario: grids and Monte Carlo dispersions of its values.
+
+The members of a sweep are the Cartesian product of the grid's axes and the random draws.
+"""
 
 import itertools
 import math
@@ -13,10 +16,10 @@ from .. import checks
 from .._errors import InputError, suggestion
 from .._inputs.attitudes import FORMS, POSE, is_rigid
 from ..typing import Given
-from .attitudes import as_array, between
-from .draws import drawn
+from .attitudes import as_array, interpolate
+from .draws import draw_values
 from .keys import Key
-from .values import converted, holds_table, matched
+from .values import contains_table, convert_value, matched
 
 SETTINGS = {
     "draws": Key(int, 100, "", "random draws at each point of the grid"),
@@ -24,17 +27,17 @@ SETTINGS = {
     "history": Key(int, 1000, "", "about how many saved states of each member go in the file"),
 }
 MAX_MEMBERS = 100_000
-_FORMS = [  # the keys that each needs, and those that it may have
+_FORMS = [  # the required and the optional keys of a range, a uniform draw and a normal draw
     ({"from", "to", "count"}, set[str]()),
     ({"low", "high"}, {"degrees"}),
     ({"sigma"}, {"mean", "low", "high", "degrees"}),
 ]
-_HOW = (
+_USAGE = (
     "Give a list of values, { from = 1, to = 2, count = 5 }, { low = 1, high = 2 } for a uniform "
     "draw, or { sigma = 0.1 } for a normal one, with a mean if that is not the scenario's value, "
     "and with low or high to bound it."
 )
-_WHOLE = (
+_ATTITUDE_USAGE = (
     "An attitude or a pose is varied whole: list its tables, give two as from and to, or turn it "
     "with { sigma = [0.1, 0.1, 0.1] }. Three more numbers there move a pose."
 )
@@ -43,39 +46,48 @@ Values = dict[str, Given]  # by a path such as "parameters.body_mass"
 
 
 class SweepTable(NamedTuple):
+    """A validated [sweep] table."""
+
     settings: dict[str, int]  # those that were given
-    varied: dict[str, Given]  # a list or a table of one of the forms, by path
+    varied: dict[str, Given]  # by path: a list of values, a range or a distribution
 
     @classmethod
     def parse(cls, table: Given, keys: dict[str, Key]) -> "SweepTable":
-        """`keys` has all that can be varied, by path."""
+        """Validate the table. `keys` holds every key that can be varied, by path."""
         if not isinstance(table, dict):
             raise InputError("sweep must be one table, headed [sweep].")
         sweep = cls({}, {})
-        for path, value in _by_path(table, keys):
+        for path, value in _flatten(table, keys):
             if name := matched(path, SETTINGS):
-                count = converted(f"sweep.{name}", value, int, None)
+                count = convert_value(f"sweep.{name}", value, int, None)
                 sweep.settings[name] = checks.count(f"sweep.{name}", count, int(name != "seed"))
             elif (name := matched(path, keys)) and name not in sweep.varied:
-                sweep.varied[name] = _variation(f"sweep.{name}", value, keys[name])
+                sweep.varied[name] = _checked_variation(f"sweep.{name}", value, keys[name])
             elif name:
                 raise InputError(f"sweep.{name} is given twice, in different spellings. Keep one.")
             else:
-                homes = [key for key in keys if matched(path, [key.rpartition(".")[2]])]
-                hint = suggestion(homes[0] if homes else path[:100], [*SETTINGS, *keys])
+                candidates = [key for key in keys if matched(path, [key.rpartition(".")[2]])]
+                hint = suggestion(candidates[0] if candidates else path[:100], [*SETTINGS, *keys])
                 raise InputError(f"unknown key sweep.{path[:100]}. {hint}")
         return sweep
 
     def updated(self, change: "SweepTable") -> "SweepTable":
+        """Return a copy in which the entries of `change` are added, or replace those here."""
         return SweepTable(self.settings | change.settings, self.varied | change.varied)
 
     def setting(self, name: str) -> int:
+        """Return the value of "draws", "seed" or "history", or else its default."""
         return self.settings[name] if name in self.settings else SETTINGS[name].default
 
     def members(
         self, nominal: Values, keys: dict[str, Key], accepts: Callable[[Values], bool]
     ) -> list[Values]:
-        """Each point of the grid gets the same draws, so points differ by nothing else."""
+        """Return the values of each member of the sweep.
+
+        Every point of the grid gets the same draws (common random numbers), so that the points
+        differ by nothing else. `nominal` holds the scenario's own values, and `accepts` tests
+        whether it can start with some others.
+        """
         if not self.varied:
             example = next((path for path, key in keys.items() if key.kind is float), "run.step")
             raise InputError(
@@ -83,106 +95,109 @@ class SweepTable(NamedTuple):
                 f"{example} = [1, 2], or pass it with --set, after 'sweep.'."
             )
         random = self.random_paths()
-        grid = {path: form for path, form in self.varied.items() if path not in random}
+        grid = {path: spec for path, spec in self.varied.items() if path not in random}
         if not random and "draws" in self.settings:
-            raise InputError(f"sweep.draws is set, but nothing is drawn at random. {_HOW}")
+            raise InputError(f"sweep.draws is set, but nothing is drawn at random. {_USAGE}")
         draws = self.setting("draws") if random else 1
-        total = draws * math.prod(
-            len(v) if isinstance(v, list) else v["count"] for v in grid.values()
-        )
+        lengths = (len(axis) if isinstance(axis, list) else axis["count"] for axis in grid.values())
+        total = draws * math.prod(lengths)
         if total > MAX_MEMBERS:
             raise InputError(f"the sweep has {total:,} members, and the limit is {MAX_MEMBERS:,}.")
-        points = [_points(path, form, keys[path]) for path, form in grid.items()]
+        points = [_grid_points(path, spec, keys[path]) for path, spec in grid.items()]
         corner = {path: values[0] for path, values in zip(grid, points, strict=True)}
 
         def draws_of(path: str) -> list[Given]:
-            """Each key has a stream of its own, which more keys or more draws leave as it was."""
+            """Draw from the key's own stream, which more keys or more draws leave unchanged."""
             seed = [self.setting("seed"), zlib.crc32(path.encode())]
             problem = path, self.varied[path], keys[path], nominal[path]
-            return drawn(*problem, draws, seed, lambda value: accepts(corner | {path: value}))
+            return draw_values(*problem, draws, seed, lambda value: accepts(corner | {path: value}))
 
-        found = {path: draws_of(path) for path in random}
+        drawn_values = {path: draws_of(path) for path in random}
         return [
-            dict(zip(grid, point, strict=True)) | {path: found[path][i] for path in found}
+            dict(zip(grid, point, strict=True)) | {path: drawn_values[path][i] for path in random}
             for point in itertools.product(*points)
             for i in range(draws)
         ]
 
     def random_paths(self) -> list[str]:
-        return [
-            k for k, form in self.varied.items() if isinstance(form, dict) and "count" not in form
-        ]
+        """Return the paths that are drawn at random, and are not axes of the grid."""
+        return [path for path, x in self.varied.items() if isinstance(x, dict) and "count" not in x]
 
-    def advice_on_bounds(self, fault: str, keys: Iterable[str]) -> str:
-        """For a member that is refused, if a normal draw may be why."""
+    def advice_on_bounds(self, message: str, keys: Iterable[str]) -> str:
+        """Return advice to bound a normal draw if one may have caused this error, or else "".
+
+        `keys` are those of the section in which a member of the sweep was refused.
+        """
         normal = [path for path in self.random_paths() if "sigma" in self.varied[path]]
-        named = [path for path in normal if re.search(rf"\b{path.rpartition('.')[2]}\b", fault)]
-        is_of_another = not named and any(f"] {key} must " in fault for key in keys)
-        if not normal or is_of_another:
+        cited = [path for path in normal if re.search(rf"\b{path.rpartition('.')[2]}\b", message)]
+        blames_other_key = not cited and any(f"] {key} must " in message for key in keys)
+        if not normal or blames_other_key:
             return ""
-        path = (named or normal)[0]
-        cause = "It is drawn at random" if named else f"If the draw of {path} is the cause"
+        path = (cited or normal)[0]
+        cause = "It is drawn at random" if cited else f"If the draw of {path} is the cause"
         return (
             f" {cause}: lower its sigma, or bound it with low, high or both, as in {path} = "
             f"{{ sigma = {self.varied[path]['sigma']}, low = ..., high = ... }}."
         )
 
 
-def _by_path(
+def _flatten(
     table: dict[str, Given], keys: dict[str, Key], prefix: str = ""
 ) -> list[tuple[str, Given]]:
-    """TOML turns a dotted key into nested tables."""
+    """Flatten the nested tables that TOML makes of dotted keys into pairs of a path and a value."""
     groups = {key.rsplit(".", n + 1)[0] for key in keys for n in range(key.count("."))}
-    found = []
+    pairs = []
     for name, value in table.items():
         if isinstance(value, dict) and matched(prefix + name, groups):
-            found += _by_path(value, keys, f"{prefix}{name}.")
+            pairs += _flatten(value, keys, f"{prefix}{name}.")
         else:
-            found.append((prefix + name, value))
-    return found
+            pairs.append((prefix + name, value))
+    return pairs
 
 
-def _variation(name: str, value: Given, key: Key) -> Given:
+def _checked_variation(name: str, value: Given, key: Key) -> Given:
+    """Validate and return the list, range or distribution by which one key is varied."""
     if isinstance(value, list) and value:
         return [key.converted(name, item) for item in value]
-    form = {part.lower(): x for part, x in value.items()} if isinstance(value, dict) else {}
-    if not any(needed <= form.keys() <= needed | more for needed, more in _FORMS):
-        how = _HOW if form.keys().isdisjoint({*FORMS, *POSE}) else _WHOLE
-        raise InputError(f"{name} cannot be {value!r:.80}. {how}")
+    spec = {part.lower(): x for part, x in value.items()} if isinstance(value, dict) else {}
+    if not any(required <= spec.keys() <= required | optional for required, optional in _FORMS):
+        usage = _USAGE if spec.keys().isdisjoint({*FORMS, *POSE}) else _ATTITUDE_USAGE
+        raise InputError(f"{name} cannot be {value!r:.80}. {usage}")
     is_choice = key.kind in (bool, str) or isinstance(key.default, bool | str)
-    if is_choice or (key.kind is int and "count" not in form):
+    if is_choice or (key.kind is int and "count" not in spec):
         raise InputError(f"{name} does not vary smoothly, so give a list of its values.")
     shapes = set()
-    for part in sorted(form.keys() - {"degrees"}):
+    for part in sorted(spec.keys() - {"degrees"}):
         may_be_attitude = part in ("mean", "from", "to")
-        if holds_table(form[part]) and not may_be_attitude:
+        if contains_table(spec[part]) and not may_be_attitude:
             raise InputError(f"{name}.{part} must be a number or an array of them.")
-        form[part] = converted(f"{name}.{part}", form[part], np.ndarray, None)
-        numbers = checks.array(f"{name}.{part}", form[part])
+        spec[part] = convert_value(f"{name}.{part}", spec[part], np.ndarray, None)
+        numbers = checks.array(f"{name}.{part}", spec[part])
         if part not in ("count", "mean"):  # an attitude's mean is not shaped like its angles
             shapes.add(numbers.shape)
-    converted(f"{name}.degrees", form.get("degrees", False), bool, None)
-    if "count" in form:
-        form["count"] = checks.count(f"{name}.count", form["count"], least=2)
+    convert_value(f"{name}.degrees", spec.get("degrees", False), bool, None)
+    if "count" in spec:
+        spec["count"] = checks.count(f"{name}.count", spec["count"], least=2)
     if len(shapes - {()}) > 1:
         raise InputError(f"{name} must have single numbers, or arrays of one shape.")
-    if "sigma" in form:
-        checks.require(f"{name}.sigma", lambda x: x >= 0, "be zero or positive", form["sigma"])
-    if {"low", "high"} <= form.keys():
-        checks.require(f"{name}.low", np.less_equal, "not exceed high", form["low"], form["high"])
-    return form
+    if "sigma" in spec:
+        checks.require(f"{name}.sigma", lambda x: x >= 0, "be zero or positive", spec["sigma"])
+    if {"low", "high"} <= spec.keys():
+        checks.require(f"{name}.low", np.less_equal, "not exceed high", spec["low"], spec["high"])
+    return spec
 
 
-def _points(path: str, form: Given, key: Key) -> list[Given]:
-    if isinstance(form, list):
-        return form
-    name, ends = f"sweep.{path}", [form["from"], form["to"]]
-    are_turned = [
+def _grid_points(path: str, spec: Given, key: Key) -> list[Given]:
+    """Return the values along one axis of the grid, which is a list or a range."""
+    if isinstance(spec, list):
+        return spec
+    name, ends = f"sweep.{path}", [spec["from"], spec["to"]]
+    are_rotations = [
         is_rigid(A) and not np.allclose(A, A.mT) for A in (as_array(name, x) for x in ends)
     ]
-    if holds_table(ends) or any(are_turned):
-        return between(name, form["from"], form["to"], form["count"])
-    points = np.linspace(form["from"], form["to"], form["count"]).tolist()
+    if contains_table(ends) or any(are_rotations):
+        return interpolate(name, spec["from"], spec["to"], spec["count"])
+    points = np.linspace(spec["from"], spec["to"], spec["count"]).tolist()
     if key.kind is int and not all(point.is_integer() for point in points):
         raise InputError(f"sweep.{path} takes whole numbers, so change count, or give a list.")
-    return [converted(f"sweep.{path}", point, key.kind, key.default) for point in points]
+    return [convert_value(f"sweep.{path}", point, key.kind, key.default) for point in points]

@@ -1,15 +1,17 @@
-"""Checks the keys of a scenario's tables, and spells them as the model does."""
+"""Validates the tables of a scenario, and normalises the spelling of their keys."""
 
 import difflib
+from collections.abc import Iterator
 
 from .._errors import InputError, suggestion
-from .._plugins.registry import canonical, entries, get_force
+from .._plugins.registry import entries, get_force, normalize
 from ..typing import Given
 from .keys import Key
-from .values import converted, matched
+from .values import convert_value, matched
 
 
 def model_name(table: dict[str, Given]) -> Given:
+    """Return the value of the top-level key `model`, or raise an `InputError` with a hint."""
     for key in table:
         if matched(key, ["model"]):
             return table[key]
@@ -20,91 +22,102 @@ def model_name(table: dict[str, Given]) -> Given:
     raise InputError(f'{opening} Start the file with a line like model = "rigid-body".')
 
 
-def spelt(
-    table: dict[str, Given], section: str, names: list[str], known: dict[str, dict[str, Key]]
+def normalize_keys(
+    table: dict[str, Given], section: str, names: list[str], schema: dict[str, dict[str, Key]]
 ) -> dict[str, Given]:
-    found = {}
+    """Return the table with each key spelt as in `names`, and refuse unknown or repeated keys.
+
+    `schema` holds the keys of all sections, so that an error can say where a misplaced key belongs.
+    """
+    normalized = {}
     for key, value in table.items():
         name, path = matched(key, names), f"{section}.{key[:100]}".lstrip(".")
         if name is None:
             raise InputError(
-                f"unknown key {path}. {_where_it_belongs(key[:100], section, names, known)}"
+                f"unknown key {path}. {_unknown_key_hint(key[:100], section, names, schema)}"
             )
-        if name in found:
+        if name in normalized:
             raise InputError(f"{path} is given twice, in different spellings. Keep one.")
-        found[name] = value
-    return found
+        normalized[name] = value
+    return normalized
 
 
-def _where_it_belongs(key: str, section: str, names: list[str], known: dict[str, Given]) -> str:
-    homes = {name: home for home, keys in known.items() if home != section for name in keys}
+def _unknown_key_hint(key: str, section: str, names: list[str], schema: dict[str, Given]) -> str:
+    """Return a hint for an unknown key: the section that it belongs in, or the nearest name."""
+    section_of = {name: other for other in schema if other != section for name in schema[other]}
     key = key.lower().replace("-", "_")
-    nearest = difflib.get_close_matches(key, [*names, *homes], n=1)
+    nearest = difflib.get_close_matches(key, [*names, *section_of], n=1)
     if nearest and nearest[0] not in names:
-        return (
-            f"{nearest[0]} belongs in [{homes[nearest[0]]}], as {homes[nearest[0]]}.{nearest[0]}."
-        )
+        name = nearest[0]
+        return f"{name} belongs in [{section_of[name]}], as {section_of[name]}.{name}."
     return suggestion(key, names)
 
 
 def checked_section(
-    table: Given, section: str, known: dict[str, dict[str, Key]], may_take_back: bool
+    table: Given, section: str, schema: dict[str, dict[str, Key]], may_unset: bool
 ) -> dict[str, Given]:
+    """Validate one section, and return its values by canonical key, each in the key's type."""
     if not isinstance(table, dict):
         raise InputError(f"{section} must be one table, headed [{section}].")
-    keys, values = known[section], {}
-    for name, value in spelt(table, section, list(keys), known).items():
-        if may_take_back and takes_back(value, keys[name]):
+    keys, values = schema[section], {}
+    for name, value in normalize_keys(table, section, list(keys), schema).items():
+        if may_unset and is_unset(value, keys[name]):
             values[name] = value
         elif (section, name) == ("run", "until"):
             if not isinstance(value, dict) or len(value) != 1:
                 raise InputError("run.until must give one observable a value: { name = 1.5 }.")
             values[name] = {
-                k: converted(f"run.until.{k}", x, float, None) for k, x in value.items()
+                k: convert_value(f"run.until.{k}", x, float, None) for k, x in value.items()
             }
         else:
             values[name] = keys[name].converted(f"{section}.{name}", value)
     return values
 
 
-def takes_back(value: Given, key: Key) -> bool:
-    """TOML has no None, so a phase writes [] for it."""
+def is_unset(value: Given, key: Key) -> bool:
+    """Return whether the value unsets an optional key. TOML has no None, so a phase writes []."""
     return isinstance(value, list) and not value and key.default is None
 
 
-def require_tables(name: str, listed: Given, form: str) -> None:
-    if not isinstance(listed, list) or not all(isinstance(table, dict) for table in listed):
-        raise InputError(f"{name} must be a list of tables. {form}")
+def named_tables(
+    kind: str, tables: Given, name_key: str, usage: str, unnamed: str = "has no name"
+) -> Iterator[tuple[Given, dict[str, Given]]]:
+    """Yield the name and the other entries of each table in a list of forces, events or phases.
+
+    The error for a table that lacks `name_key` says `unnamed`, and all errors end with `usage`.
+    """
+    if not isinstance(tables, list) or not all(isinstance(table, dict) for table in tables):
+        raise InputError(f"{kind}s must be a list of tables. {usage}")
+    for number, table in enumerate(tables, 1):
+        if (key := matched(name_key, table)) is None:
+            raise InputError(f"{kind} number {number} {unnamed}. {usage}")
+        yield table[key], {other: value for other, value in table.items() if other != key}
 
 
-def force_tables(listed: Given) -> dict[str, tuple[str, dict[str, Given]]]:
-    """Each force's name and values, by a section such as "forces.drag", then "forces.drag-2"."""
+def parse_forces(tables: Given) -> dict[str, tuple[str, dict[str, Given]]]:
+    """Return the name and the values of each force, by a section such as "forces.drag".
+
+    A second force of the same name gets the section "forces.drag-2".
+    """
     names = [entry.name for entry in entries("force")]
-    form = f'Head each with [[forces]], and a line like force = "{(names or ["name"])[0]}".'
-    require_tables("forces", listed, form)
-    found: dict[str, tuple[str, dict[str, Given]]] = {}
-    for number, table in enumerate(listed, 1):
-        key = matched("force", table)
-        if key is None:
-            raise InputError(f"force number {number} does not say which it is. {form}")
-        get_force(table[key])
-        name = canonical(table[key])
-        count = 1 + sum(other == name for other, _ in found.values())
-        section = f"forces.{name}" + f"-{count}" * (count > 1)
-        found[section] = name, {k: value for k, value in table.items() if k != key}
-    return found
+    usage = f'Head each with [[forces]], and a line like force = "{(names or ["name"])[0]}".'
+    by_section: dict[str, tuple[str, dict[str, Given]]] = {}
+    for given, values in named_tables("force", tables, "force", usage, "does not say which it is"):
+        get_force(given)
+        name = normalize(given)
+        count = 1 + sum(other == name for other, _ in by_section.values())
+        by_section[f"forces.{name}" + f"-{count}" * (count > 1)] = name, values
+    return by_section
 
 
-def event_tables(listed: Given) -> dict[str, tuple[str, dict[str, Given]]]:
-    """Each event's name and values, by a section such as "events.apogee"."""
-    form = 'Head each with [[events]], and a line like name = "apogee".'
-    require_tables("events", listed, form)
-    found: dict[str, tuple[str, dict[str, Given]]] = {}
-    for number, table in enumerate(listed, 1):
-        key = matched("name", table)
-        if key is None or not isinstance(table[key], str) or not table[key]:
-            raise InputError(f"event number {number} has no name. {form}")
-        if (section := f"events.{table[key]}") in found:
-            raise InputError(f"two events have the name {table[key]!r}. Rename one.")
-        found[section] = table[key], {k: value for k, value in table.items() if k != key}
-    return found
+def parse_events(tables: Given) -> dict[str, tuple[str, dict[str, Given]]]:
+    """Return the name and the values of each event, by a section such as "events.apogee"."""
+    usage = 'Head each with [[events]], and a line like name = "apogee".'
+    by_section: dict[str, tuple[str, dict[str, Given]]] = {}
+    for number, (name, values) in enumerate(named_tables("event", tables, "name", usage), 1):
+        if not isinstance(name, str) or not name:
+            raise InputError(f"event number {number} has no name. {usage}")
+        if (section := f"events.{name}") in by_section:
+            raise InputError(f"two events have the name {name!r}. Rename one.")
+        by_section[section] = name, values
+    return by_section

@@ -1,4 +1,4 @@
-"""The values in a scenario, as people type them."""
+"""Validates and converts the values in a scenario, with hints for common typing mistakes."""
 
 import math
 import re
@@ -10,48 +10,50 @@ import numpy as np
 
 from .._errors import InputError, suggestion
 from .._inputs.attitudes import FORMS, POSE, form_of, is_complete, is_pose, rotations, wants_scipys
-from .._plugins.registry import canonical
+from .._plugins.registry import normalize
 from ..typing import Given
 
-_SI = {
-    "km": 1e3,
+_SI_FACTORS = {  # the size of each unit that a hint can convert
+    **dict.fromkeys(("", "m", "s", "sec", "kg", "N", "rad", "m/s", "rad/s", "kg/m", "Nm"), 1.0),
+    **dict.fromkeys(("km", "km/s", "t", "kN"), 1e3),
+    **dict.fromkeys(("mm", "kg/km", "g", "ms"), 1e-3),
+    **dict.fromkeys(("deg", "°", "deg/s"), math.pi / 180),
+    **dict.fromkeys(("day", "days"), 86400.0),
     "cm": 1e-2,
-    "mm": 1e-3,
-    "km/s": 1e3,
-    "kg/km": 1e-3,
-    "g": 1e-3,
-    "t": 1e3,
-    "kN": 1e3,
+    "min": 60.0,
+    "h": 3600.0,
+    "rpm": math.pi / 30,
 }
-_SI |= {"ms": 1e-3, "min": 60.0, "h": 3600.0, "day": 86400.0, "days": 86400.0, "rpm": math.pi / 30}
-_SI |= dict.fromkeys(("deg", "°", "deg/s"), math.pi / 180)
-_SI |= dict.fromkeys(("", "m", "s", "sec", "kg", "N", "rad", "m/s", "rad/s", "kg/m", "Nm"), 1.0)
 _TABLE_KEYS = [*FORMS, "order", "sequence", "degrees", *sorted(POSE)]
 _QUANTITY = re.compile(r"([-+]?[\d.,]*\d[\d.,]*(?:[eE][-+]?\d+)?)([^\d.,\[\]{}\"'=]*)")
 
 
 def number_hint(text: str) -> str:
-    """The plain SI form of a number with a comma or a unit, or "" if it is no such thing."""
+    """Return how to write a number with a comma or a unit as plain SI, or "" for other text."""
     match = _QUANTITY.fullmatch(re.sub(r"[\s'’]", "", text[:100]).replace("−", "-"))
     if not match:
         return ""
     digits, unit = match.groups()
-    if unit not in _SI:
+    if unit not in _SI_FACTORS:
         return f"the value in SI units, without {unit!r}"
     readings = [digits.replace(",", ".")]
-    if re.fullmatch(r"[-+]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?", digits):  # or are they thousands?
+    if re.fullmatch(r"[-+]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?", digits):  # commas may separate thousands
         readings.insert(0, digits.replace(",", ""))
-    return " or ".join(f"{float(x) * _SI[unit]:.12g}" for x in readings if x.count(".") < 2)
+    return " or ".join(f"{float(x) * _SI_FACTORS[unit]:.12g}" for x in readings if x.count(".") < 2)
 
 
 def matched(name: str, options: typing.Iterable[str]) -> str | None:
-    """The option that the name means, in any letter case and with _ for -."""
+    """Return the option that the name matches, ignoring case and _ for -, or else None.
+
+    An exact match wins, and an ambiguous name matches nothing.
+    """
     options = list(options)
-    similar = [option for option in options if canonical(option) == canonical(name)]
+    similar = [option for option in options if normalize(option) == normalize(name)]
     return name if name in options else similar[0] if len(similar) == 1 else None
 
 
-def chosen(key: str, value: Given, options: typing.Sequence[str]) -> str:
+def checked_option(key: str, value: Given, options: typing.Sequence[str]) -> str:
+    """Return the option that the value matches, or raise an `InputError` with a suggestion."""
     option = matched(value, options) if isinstance(value, str) else None
     if option is None:
         hint = suggestion(str(value).lower()[:100], options)
@@ -59,13 +61,13 @@ def chosen(key: str, value: Given, options: typing.Sequence[str]) -> str:
     return option
 
 
-def converted(key: str, value: Given, kind: Any, default: Given) -> Given:
-    """The value as the field or argument wants it, going by its type or else by its default."""
+def convert_value(key: str, value: Given, kind: object, default: Given) -> Given:
+    """Validate a value against a key's type, or else its default's, and return it in that type."""
     options = typing.get_args(kind) if typing.get_origin(kind) is Literal else ()
     if options and all(isinstance(option, str) for option in options):
-        return chosen(key, value, options)
-    if kind not in (bool, str, int, float) and holds_table(value):
-        return _tables(key, value, kind, default)
+        return checked_option(key, value, options)
+    if kind not in (bool, str, int, float) and contains_table(value):
+        return _convert_tables(key, value, kind, default)
     if kind not in (bool, str, int, float, jax.Array, np.ndarray):
         is_numeric = isinstance(default, int | float | tuple | list | np.ndarray | jax.Array)
         kind = (
@@ -84,51 +86,53 @@ def converted(key: str, value: Given, kind: Any, default: Given) -> Given:
     return value
 
 
-def holds_table(value: Given) -> bool:
-    return isinstance(value, dict) or (isinstance(value, list) and any(map(holds_table, value)))
+def contains_table(value: Given) -> bool:
+    """Return whether the value is a table, or a list with a table at any depth."""
+    return isinstance(value, dict) or (isinstance(value, list) and any(map(contains_table, value)))
 
 
-def wants_array(kind: Any, default: Given) -> bool:
-    """Whether a table can stand for nothing but an attitude or a pose."""
+def wants_array(kind: object, default: Given) -> bool:
+    """Return whether the key takes an array, so that a table can only be an attitude or a pose."""
     if kind in (jax.Array, np.ndarray) or wants_scipys(kind, default):
         return True
     is_array = isinstance(default, tuple | list | np.ndarray | jax.Array)
     return bool(is_array or form_of(default) or is_pose(default))
 
 
-def _tables(key: str, value: Given, kind: Any, default: Given) -> Given:
-    """With the keys of each attitude and pose spelt as Python wants them."""
+def _convert_tables(key: str, value: Given, kind: object, default: Given) -> Given:
+    """Validate a value that holds tables, and normalise the keys of its attitudes and poses."""
     strict = wants_array(kind, default)
     if isinstance(value, list):
-        return [_tables(key, item, kind, default) for item in value]
+        return [_convert_tables(key, item, kind, default) for item in value]
     if not isinstance(value, dict):
         if strict or isinstance(default, int | float):
             _require_numbers(key, value)
         return value
     if isinstance(default, int | float | str):
-        return converted(key, value, type(default), default)
+        return convert_value(key, value, type(default), default)
     table = {matched(name, _TABLE_KEYS) or name: item for name, item in value.items()}
     form = form_of(table)
     if not strict and not (form and is_complete(table, form)):
-        return {name: _tables(f"{key}.{name}", x, Any, None) for name, x in value.items()}
+        return {name: _convert_tables(f"{key}.{name}", x, Any, None) for name, x in value.items()}
     if len(table) < len(value):
         raise InputError(f"{key} has a key twice, in different spellings. Keep one.")
     if table.keys().isdisjoint(_TABLE_KEYS):
         if isinstance(default, tuple | list | np.ndarray | jax.Array) and np.ndim(default) < 2:
             _require_numbers(key, value)
-        rotations(key, value)  # which refuses it, and gives the forms
+        rotations(key, value)  # this raises an error that lists the valid forms
     for name in table.keys() & {*FORMS, *POSE}:
-        table[name] = _tables(f"{key}.{name}", table[name], np.ndarray, None)
+        table[name] = _convert_tables(f"{key}.{name}", table[name], np.ndarray, None)
     return table
 
 
 def _require_numbers(key: str, value: Given) -> None:
+    """Raise an `InputError` unless the value is a finite number, or nested lists of them."""
     if isinstance(value, list):
         for item in value:
             _require_numbers(key, item)
-    elif isinstance(value, str) and (right := number_hint(value)):
+    elif isinstance(value, str) and (fix := number_hint(value)):
         raise InputError(
-            f'{key} must be an unquoted number in SI units: for "{value}", write {right}'
+            f'{key} must be an unquoted number in SI units: for "{value}", write {fix}'
         )
     elif isinstance(value, bool) or not isinstance(value, int | float):
         form = "a number, without quotes" if isinstance(value, str) else "a number"

@@ -1,1 +1,1 @@
-"""Sweeps: a scenario run many times, with the values that its table [sweep] gives."""
+"""Parameter sweeps, which run a scenario once for each set of values from its [sweep] table."""

@@ -1,4 +1,4 @@
-"""`load` and `plot`, which take the file of a sweep as they do that of a run."""
+"""The public `load` and `plot`, which accept the file of a sweep as well as that of a run."""
 
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
@@ -10,14 +10,35 @@ from .._figures.plot import plot_run
 from .._files import PathLike
 from .._results.trajectory import Trajectory, read_run, whole_of
 from .reader import SweepReader, is_sweep
-from .spread import plot_spread
+from .spread import plot_sweep
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
 def load(path: PathLike, *, every: int = 1, member: int | None = None) -> Trajectory:
-    """Read a result file, or one `member` of a sweep's. `every` thins it, but for the end."""
+    """Read the result file of a run, or one member of the file of a sweep.
+
+    A result holds only numbers and text, so loading it executes no code.
+
+    Args:
+        path: A file written by `Trajectory.save`, `lgvi run --output` or `lgvi sweep`.
+        every: Keep one saved state in this many. The last state is always kept.
+        member: The index of a member, from 0. It is required for a sweep, and only for a sweep.
+
+    Returns:
+        The run as a `Trajectory`.
+
+    Raises:
+        InputError: If the file is missing, damaged or of a newer format, if it would take more
+            than 8 GiB of memory, or if `member` does not suit it.
+
+    Example:
+        >>> model = lgvi.get_model("rigid-body")()
+        >>> lgvi.simulate(model, model.initial_state(), step=0.25, duration=1).save("run.nc")
+        >>> lgvi.load("run.nc", every=3).t.tolist()
+        [0.0, 0.75, 1.0]
+    """
     every = checks.count("every", every)
     if member is None:
         return read_run(path, every)
@@ -28,13 +49,34 @@ def load(path: PathLike, *, every: int = 1, member: int | None = None) -> Trajec
 
 
 def plot(run: Trajectory | Plan | PathLike, observables: Sequence[str] | None = None) -> "Figure":
-    """A matplotlib figure of a `Trajectory`, of a `Plan`, or of a result file.
+    """Plot a run, an optimal-control plan or a sweep.
 
-    Given `observables`, even none, it shows the energy error, the momenta and those. Otherwise it
-    shows the model's own panels, if it has any. Of a sweep's file, it shows the spread.
+    Panels against time mark the events and the phases. A plan gets a panel for its control, and a
+    run whose step varies gets one for the step size. For a sweep, each row of panels shows the
+    members' histories of one observable, and the spread of its final values.
+
+    Args:
+        run: A `Trajectory`, a `Plan`, or the path of the result file of a run or a sweep.
+        observables: The names of the observables to show, beside the energy error, the momenta and
+            the reactions. The list may be empty. By default the figure has the panels of the
+            model's `Views` or, if there are none, the first few observables of up to 3 entries.
+
+    Returns:
+        A matplotlib figure. It needs no display, is unknown to pyplot, and shows in a notebook.
+
+    Raises:
+        InputError: If there is no such observable, the file cannot be read, or no member of the
+            sweep has finished.
+
+    Example:
+        >>> model = lgvi.get_model("rigid-body")()
+        >>> run = lgvi.simulate(model, model.initial_state(), step=0.25, duration=1)
+        >>> figure = lgvi.plot(run, ["angular_velocity"])
+        >>> figure.axes[-1].get_ylabel().split()
+        ['angular_velocity', '(rad/s)']
     """
     if isinstance(run, Plan):
         run = with_control(run)
     if not isinstance(run, Trajectory) and is_sweep(run):
-        return plot_spread(run, observables)
+        return plot_sweep(run, observables)
     return plot_run(run, observables)

@@ -1,46 +1,54 @@
-"""A sweep as the rows of a CSV file."""
+"""Exports a sweep as CSV, with a row for each member."""
 
 import numpy as np
 
 from .._errors import InputError
-from .._results.attitudes import HOLDERS, Form, is_attitude
+from .._results.attitudes import AttitudeFormat, attitude_variables
 from .._results.record import Plain
-from .._results.spreadsheet import form_headings, one_cell, text_cell
+from .._results.spreadsheet import attitude_headings, encode_cell, strip_separators
 from .._results.trajectory import samples_of
-from .._results.variables import variables
 from .reader import SweepReader
 
 
-def member_rows(sweep: SweepReader, *, units: bool, form: Form | None = None) -> list[list[object]]:
-    """The headings, then for each member what it was given and how it came out."""
-    given, outcomes = sweep.given(), sweep.outcomes()
+def member_rows(
+    sweep: SweepReader, *, units: bool, form: AttitudeFormat | None = None
+) -> list[list[object]]:
+    """Return a row of headings, then a row for each member with its status, inputs and outcomes.
+
+    Given a `form`, the rows end with the final attitudes in that format.
+    """
+    inputs, outcomes = sweep.inputs(), sweep.outcomes()
 
     def heading(name: str) -> str:
         unit = sweep.unit(name.partition("[")[0]) if units else ""
-        return one_cell(f"{name} ({unit})" if unit else name)
+        return strip_separators(f"{name} ({unit})" if unit else name)
 
-    rows: list[list[object]] = [["member", "status", *map(heading, [*given[0], *outcomes])]]
+    rows: list[list[object]] = [["member", "status", *map(heading, [*inputs[0], *outcomes])]]
     for number, status in enumerate(sweep.texts("status")):
-        texts = map(text_cell, [status, *given[number].values()])
+        texts = map(encode_cell, [status, *inputs[number].values()])
         rows.append([number, *texts, *(float(values[number]) for values in outcomes.values())])
     if form:
-        for row, more in zip(rows, _final_attitudes(sweep, form, units), strict=True):
-            row += more
+        for row, extra in zip(rows, _final_attitudes(sweep, form, units), strict=True):
+            row += extra
     return rows
 
 
-def _final_attitudes(sweep: SweepReader, form: Form, units: bool) -> list[list[Plain]]:
-    """The headings, then a row for each member."""
-    found: list[dict[str, float]] = [{} for _ in range(sweep.count)]
+def _final_attitudes(sweep: SweepReader, form: AttitudeFormat, units: bool) -> list[list[Plain]]:
+    """Return a row of headings, then the final attitudes of each member.
+
+    They are those among the observables or, if there are none, those in q.
+    """
+    by_member: list[dict[str, float]] = [{} for _ in range(sweep.count)]
     for number in (i for i, record in enumerate(sweep.texts("record")) if record):
         *_, last = sweep.member(number).values()
-        every = variables(samples := samples_of(last), last._record.glossary)
-        held = [v for v in every if v.path[0] in HOLDERS and is_attitude(v.of(samples))]
-        for variable in [v for v in held if v.path[0] == "observables"] or held:
-            headings = form_headings(variable._replace(name=f"final.{variable.name}"), form, units)
-            values = form.columns(variable.of(samples)[-1:]).ravel().tolist()
-            found[number].update(zip(headings, values, strict=True))
-    headings = list(dict.fromkeys(heading for member in found for heading in member))
+        attitudes = attitude_variables(samples := samples_of(last), last._record.glossary)
+        for variable in [v for v in attitudes if v.path[0] == "observables"] or attitudes:
+            final = variable._replace(name=f"final.{variable.name}")
+            values = form.columns(variable.values_in(samples)[-1:]).ravel().tolist()
+            by_member[number].update(
+                zip(attitude_headings(final, form, units), values, strict=True)
+            )
+    headings = list(dict.fromkeys(heading for member in by_member for heading in member))
     if not headings:
         raise InputError(f"{sweep.path} holds no attitude, so leave --attitudes out.")
-    return [headings, *([member.get(x, np.nan) for x in headings] for member in found)]
+    return [headings, *([member.get(x, np.nan) for x in headings] for member in by_member)]

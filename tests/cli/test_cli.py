@@ -76,7 +76,7 @@ def test_the_summary_and_the_list_are_readable():
     assert ["published", "tethered-spacecraft", "(lgvi)"] in lines
 
 
-def test_a_failure_gives_status_1_and_the_good_part():
+def test_a_failure_gives_status_1_and_the_partial_result():
     status, out, err = lgvi_command("run", "heavy-top", "--step", 0.1, "--json")
     assert (status, json.loads(out)["status"]) == (1, "failed")
     assert "smaller step" in err

@@ -88,7 +88,7 @@ def test_an_mp4_needs_ffmpeg(tmp_path):
         assert (status, "needs ffmpeg" in err) == (2, True)
 
 
-def test_heavy_libraries_wait_until_they_are_used():
+def test_heavy_libraries_are_imported_lazily():
     heavy = "{'matplotlib', 'h5py', 'llvmlite', 'hypothesis', 'xarray'} & sys.modules.keys()"
     code = f"import sys, lgvi._cli.main; lgvi.get_model('rigid-body'); assert not {heavy}"
     subprocess.run([sys.executable, "-c", code], check=True)

@@ -9,7 +9,7 @@ from commands import lgvi_command
 import lgvi
 from lgvi._plugins import registry
 
-OFFER = """
+PLUGIN_SOURCE = """
 import lgvi
 from systems import Oscillator
 
@@ -37,8 +37,8 @@ def install(tmp_path, monkeypatch):
     registry._registry.cache_clear()
 
 
-def offering(offer, hook="lgvi_register_models"):
-    return OFFER.format(hook=hook, offer=offer)
+def registering(offer, hook="lgvi_register_models"):
+    return PLUGIN_SOURCE.format(hook=hook, offer=offer)
 
 
 @pytest.mark.parametrize(
@@ -46,18 +46,18 @@ def offering(offer, hook="lgvi_register_models"):
     [
         ("import missing_module", "ModuleNotFoundError"),
         ("raise SystemExit(3)", "SystemExit"),
-        (offering("1 / 0"), "ZeroDivisionError"),
-        (offering("[Oscillator]"), "must return a dict"),
-        (offering("{'x': Oscillator()}"), "must give a Model subclass"),
-        (offering("{'x': 'nowhere.toml'}", "lgvi_register_scenarios"), "existing file"),
-        (offering("{}", "lgvi_register_model"), "Did you mean 'lgvi_register_models'"),
-        (offering("{}", "register_models"), "unknown hook register_models"),
-        (offering("{}").replace("@lgvi.hookimpl", ""), "without @lgvi.hookimpl"),
+        (registering("1 / 0"), "ZeroDivisionError"),
+        (registering("[Oscillator]"), "must return a dict"),
+        (registering("{'x': Oscillator()}"), "must give a Model subclass"),
+        (registering("{'x': 'nowhere.toml'}", "lgvi_register_scenarios"), "existing file"),
+        (registering("{}", "lgvi_register_model"), "Did you mean 'lgvi_register_models'"),
+        (registering("{}", "register_models"), "unknown hook register_models"),
+        (registering("{}").replace("@lgvi.hookimpl", ""), "without @lgvi.hookimpl"),
     ],
 )
 def test_a_faulty_plugin_is_named_and_the_rest_load(install, source, message):
     install("faulty", source)
-    install("sound", offering("{'spring': Oscillator}"))
+    install("sound", registering("{'spring': Oscillator}"))
     with pytest.warns(UserWarning, match=f"faulty.*{message}"):
         assert lgvi.get_model("spring").__name__ == "Oscillator"
     assert lgvi.get_model("rigid-body").__name__ == "RigidBody"
@@ -65,7 +65,7 @@ def test_a_faulty_plugin_is_named_and_the_rest_load(install, source, message):
 
 @pytest.mark.filterwarnings("default")
 def test_a_duplicate_name_is_reported_and_never_guessed(install):
-    install("rival", offering("{'rigid_body': Oscillator}"))
+    install("rival", registering("{'rigid_body': Oscillator}"))
     status, out, err = lgvi_command("list")
     assert status == 0
     assert "rival (rival)" in out
@@ -78,16 +78,16 @@ def test_a_duplicate_name_is_reported_and_never_guessed(install):
 @pytest.mark.parametrize(
     ("source", "lines", "warnings"),
     [
-        (offering("{'bad': __file__ + '.toml'}", "lgvi_register_scenarios"), "", 1),
+        (registering("{'bad': __file__ + '.toml'}", "lgvi_register_scenarios"), "", 1),
         ("", "no equals sign", 1),
         ("", "[console_scripts]\nno equals sign", 0),
-        (offering("{}", "lgvi_later").replace("hookimpl", "hookimpl(optionalhook=True)"), "", 0),
+        (registering("{}", "lgvi_later").replace("hookimpl", "hookimpl(optionalhook=True)"), "", 0),
     ],
     ids=["scenario", "entry point", "another group", "optional hook"],
 )
-def test_the_list_outlasts_a_flaw(install, tmp_path, source, lines, warnings):
+def test_lgvi_list_survives_a_faulty_plugin(install, tmp_path, source, lines, warnings):
     (tmp_path / "flawed.py.toml").write_bytes(b"\x81\x8d\x90")
-    install("flawed", offering("{'spring': Oscillator}") + source, lines)
+    install("flawed", registering("{'spring': Oscillator}") + source, lines)
     status, out, err = lgvi_command("list")
     assert (status, err.count("warning"), "flawed" in err) == (0, warnings, bool(warnings))
     assert all(name in out for name in ("spring", "rigid-body", "heavy-top"))
@@ -102,8 +102,10 @@ def test_plugins_build_on_each_other_in_any_order(install, first, when):
     for name, base in {"a": "c", "b": "rigid-body", "c": "b"}.items():
         made = "Mine" if when == "import" else f"type('Mine', (lgvi.get_model({base!r}),), {{}})"
         views = f"{{{name!r}: lgvi.get_model({name!r}) and lgvi.Views()}}"
-        source = SUBCLASS.format(base=base) * (when == "import") + offering(f"{{{name!r}: {made}}}")
-        install(f"plugin_{name}", source + offering(views, "lgvi_register_views"))
+        source = SUBCLASS.format(base=base) * (when == "import") + registering(
+            f"{{{name!r}: {made}}}"
+        )
+        install(f"plugin_{name}", source + registering(views, "lgvi_register_views"))
     if first:
         importlib.import_module(f"plugin_{first}")
     chain = [lgvi.get_model(name) for name in ("a", "c", "b", "rigid-body")]
@@ -113,5 +115,5 @@ def test_plugins_build_on_each_other_in_any_order(install, first, when):
 
 def test_a_plugin_whose_other_module_is_imported_first_is_registered(install, tmp_path):
     (tmp_path / "my_models.py").write_text(SUBCLASS.format(base="rigid-body"))
-    install("mine", "from my_models import Mine" + offering("{'mine': Mine}"))
+    install("mine", "from my_models import Mine" + registering("{'mine': Mine}"))
     assert importlib.import_module("my_models").Mine is lgvi.get_model("mine")

@@ -1,4 +1,4 @@
-"""Every file that lgvi writes: a full disk, a reader in the way, a second writer, odd names."""
+"""Every file that lgvi writes: a full disk, a reader that holds it, a second writer, odd names."""
 
 import csv
 import errno
@@ -41,7 +41,7 @@ def saved_run(tmp_path, monkeypatch):
 
 
 @contextmanager
-def room_for(size):
+def file_size_limit(size):
     import resource
 
     limits = resource.getrlimit(resource.RLIMIT_FSIZE)
@@ -59,7 +59,7 @@ def test_a_file_keeps_its_mode_and_outlives_a_full_disk(name):
     assert lgvi_command(*WRITERS[name], "-o", name).status == 0
     assert stat.S_IMODE(os.stat(name).st_mode) == 0o600
     earlier = Path(name).read_bytes()
-    with room_for(len(earlier) - 50):
+    with file_size_limit(len(earlier) - 50):
         status, _, err = lgvi_command(*WRITERS[name], "-o", name)
     assert (status, f"{name} cannot be written" in err) == (1, True)
     assert Path(name).read_bytes() == earlier
@@ -89,7 +89,7 @@ def refuse_to_replace(monkeypatch, name, times):
     monkeypatch.setattr(os, "replace", refusing)
 
 
-def test_a_reader_in_the_way_for_a_moment_costs_nothing(monkeypatch, saved_run):
+def test_a_reader_that_briefly_holds_the_file_loses_nothing(monkeypatch, saved_run):
     refuse_to_replace(monkeypatch, "a.nc", 4)
     assert report_of(*RUN, "-o", "a.nc")["status"] == "finished"
     assert_identical(lgvi.load("a.nc"), saved_run)
@@ -98,7 +98,7 @@ def test_a_reader_in_the_way_for_a_moment_costs_nothing(monkeypatch, saved_run):
     assert sorted(os.listdir()) == ["a.nc", "b.nc", "b.png", "run.nc"]
 
 
-def test_a_reader_that_never_leaves_costs_only_the_name(monkeypatch, saved_run):
+def test_a_file_that_stays_held_is_saved_under_another_name(monkeypatch, saved_run):
     refuse_to_replace(monkeypatch, "run.nc", 10**6)
     monkeypatch.setattr("lgvi._files._PATIENCE_SECONDS", 0.1)
     monkeypatch.setattr(Writer, "commit_is_due", True)
@@ -163,7 +163,7 @@ def test_text_in_a_sweeps_table_stays_text():
 @pytest.mark.parametrize(("fps", "milliseconds"), [(60, 100), (30, 200)])
 def test_a_gif_plays_at_the_speed_asked_for(fps, milliseconds):
     assert lgvi_command("animate", "run.nc", "--frames", 6, "--fps", fps).status == 0
-    with Image.open("run.gif") as film:
-        durations = [frame.info["duration"] for frame in ImageSequence.Iterator(film)]
+    with Image.open("run.gif") as gif:
+        durations = [frame.info["duration"] for frame in ImageSequence.Iterator(gif)]
     assert sum(durations) == milliseconds
     assert min(durations) >= 20  # players stretch a briefer frame to 100

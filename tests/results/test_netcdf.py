@@ -23,7 +23,7 @@ LONG = "я" * 140
 def in_a_scratch_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr("lgvi._cli.sweep.plot", lambda path: None)
-    monkeypatch.setattr("lgvi._cli.sweep.save_picture", lambda figure, path: None)
+    monkeypatch.setattr("lgvi._cli.sweep.save_figure", lambda figure, path: None)
 
 
 def nccopy(source, target, *, fixed=False):

@@ -36,7 +36,7 @@ def in_a_scratch_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
-def test_a_run_comes_back_whole_and_is_not_overwritten():
+def test_a_run_round_trips_and_is_not_overwritten():
     model = StringPendulum(elements=1)  # with factors that hold no numbers
     run = lgvi.simulate(model, model.initial_state(), step=1e-3, duration=0.0105)
     run.save("run.nc")
@@ -67,7 +67,7 @@ def test_other_readers_open_it(engine):
 
 
 @pytest.mark.parametrize("pause", [0, 0.001, 0.1, 0.105, 0.1005])
-def test_resuming_from_any_step_changes_no_bit(pause):
+def test_resuming_from_any_step_is_bitwise_identical(pause):
     whole = report_of("run", *REEL, "--duration", 0.2, "-o", "whole.nc")
     report_of("run", *REEL, "--duration", pause, "-o", "parts.nc")
     parts = report_of("resume", "parts.nc", "--duration", 0.2)

@@ -134,7 +134,7 @@ def test_a_mistake_gets_the_spelling(line, message):
     assert (status, "mine.toml" in err, message in err) == (2, True, True), err
 
 
-def test_a_model_of_ones_own(own):
+def test_a_custom_model(own):
     q = start_of(f"initial.frame = {EULER}\nparameters.sensor = {{ rotation_vector = [1, 0, 0] }}")
     assert_near(q[:3, :3], (YAW * Rotation.from_rotvec([1, 0, 0])).as_matrix())
     q = start_of(f"initial.pose = {{ attitude = {EULER}, position = [7e6, 0, 1] }}")
@@ -162,13 +162,13 @@ class TestDraws:
             ("sweep.initial.attitude = { low = -0.3, high = 0.3 }", Rotation.identity(), 0.03**0.5),
         ],
     )
-    def test_an_attitude_is_turned_about_each_of_its_axes(self, text, centre, sigma):
+    def test_an_attitude_is_rotated_about_each_of_its_axes(self, text, centre, sigma):
         R = swept(f"{text}\nsweep.draws = 4000", "initial.attitude")
         assert abs(R.mT @ R - np.eye(3)).max() < 1e-14
         turns = (centre.inv() * Rotation.from_matrix(R)).as_rotvec()
         np.testing.assert_allclose(np.mean(turns**2, axis=0) ** 0.5, sigma, rtol=0.04, atol=1e-12)
 
-    def test_what_a_matrix_of_ones_own_is(self, own):
+    def test_a_custom_matrix_is_classified_as_an_attitude_or_not(self, own):
         R = swept("sweep.initial.frame = { sigma = 0.1 }", "initial.frame")
         assert abs(R.mT @ R - np.eye(3)).max() < 1e-14
         K = swept("sweep.parameters.spring = { sigma = 0.1 }", "parameters.spring")
@@ -197,7 +197,7 @@ class TestDraws:
         ],
     )
     @pytest.mark.parametrize("path", ["parameters.inertia", "parameters.spring"])
-    def test_a_row_concerns_the_diagonal(self, own, path, form, sigma):
+    def test_a_row_applies_to_the_diagonal(self, own, path, form, sigma):
         nominal = [[2, -0.1, 0], [-0.1, 3, 0], [0, 0, 4]]
         J = swept(f"{path} = {nominal}\nsweep.draws = 4000\nsweep.{path} = {{ {form} }}", path)
         np.testing.assert_allclose(J.std(axis=0), np.diag(sigma), rtol=0.05, atol=1e-12)
@@ -229,7 +229,7 @@ class TestDraws:
             ("parameters.inertia = { sigma = [[0, 1, 0], [0, 0, 0], [0, 0, 0]] }", "symmetric"),
         ],
     )
-    def test_a_refusal_gives_the_cure(self, line, message):
+    def test_an_error_gives_the_remedy(self, line, message):
         status, _, err = lgvi_command("sweep", saved(f"[sweep]\n{line}"))
         assert (status, message in err) == (2, True), err
 
@@ -243,7 +243,7 @@ class TestDraws:
     ("last", "angle"),
     [(EULER.replace("30", "300"), 300), ("{ rotation_vector = [0, 0, 300], degrees = true }", -60)],
 )
-def test_a_grid_follows_like_angles_and_else_the_shortest_way(last, angle):
+def test_a_grid_interpolates_like_angles_or_else_follows_the_geodesic(last, angle):
     text = f"sweep.initial.attitude = {{ from = {EULER}, to = {last}, count = 4 }}"
     found = [lgvi.checks.rotation("R", R) for R in swept(text, "initial.attitude")]
     turns = np.outer(np.linspace(30, angle, 4), [0, 0, 1])
@@ -259,7 +259,7 @@ def test_a_sweep_of_attitudes_resumes_with_its_stored_values(form, monkeypatch):
         f"initial.angular_velocity = [0, 0, 1]\n[sweep]\ninitial.attitude = {form}\n{draws}"
     )
     given = Scenario.from_table(name, parsed(name, Path(name).read_text()).table).swept_values()
-    monkeypatch.setattr("lgvi._cli.sweep.save_picture", lambda *_: None)
+    monkeypatch.setattr("lgvi._cli.sweep.save_figure", lambda *_: None)
     with monkeypatch.context() as stopped:
         stopped.setattr("lgvi._cli.sweep.run_members", lambda *_: [])
         assert lgvi_command("sweep", name).status == 130

@@ -72,7 +72,7 @@ def test_the_file_and_the_statistics_follow_the_closed_form():
     np.testing.assert_allclose(list(found.values()), figures, atol=1e-8)
 
 
-def test_a_member_is_its_solo_run_whatever_the_workers():
+def test_a_member_equals_its_single_run_for_any_number_of_workers():
     for workers in (1, 3):
         assert (
             lgvi_command(
@@ -196,7 +196,7 @@ def finished(path):
 @pytest.fixture
 def early_commits(monkeypatch):
     """Or a quick machine ends the sweep before any member shows in the file."""
-    monkeypatch.setattr("lgvi._results.writer._LEAST_SECONDS_BETWEEN_COMMITS", 0.05)
+    monkeypatch.setattr("lgvi._results.writer._MIN_COMMIT_INTERVAL", 0.05)
 
 
 def once_some_have_finished(path, action):

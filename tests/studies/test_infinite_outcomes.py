@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from lgvi._studies.statistics import _figures
+from lgvi._studies.statistics import _statistics
 from lgvi_models.orbits import apsides
 
 INF = np.inf
@@ -19,7 +19,7 @@ INF = np.inf
     ],
 )
 def test_statistics_rank_an_infinity_beyond_the_rest(values, expected):
-    np.testing.assert_allclose(list(_figures(np.array(values)).values()), expected)
+    np.testing.assert_allclose(list(_statistics(np.array(values)).values()), expected)
 
 
 @pytest.mark.parametrize(("radial", "least"), [(1, 1), (-1, 4 / (1 + 13**0.5))])

@@ -1,0 +1,64 @@
+"""What plots and animations share: loading a run, finding its views, blank figures and labels."""
+
+import io
+from typing import TYPE_CHECKING
+
+from .._files import PathLike
+from .._plugins.registry import entries, model_names, normalize
+from .._plugins.views import Views
+from .._results import Trajectory
+from .._results.reader import Reader
+from .._results.trajectory import read_run
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+TIME_LABEL = "time (s)"
+MAX_PANELS = 4  # the most observables, or reactions, that are plotted unasked
+_MAX_SAMPLES = 50_000
+
+
+def as_trajectory(source: Trajectory | PathLike) -> Trajectory:
+    """Return the trajectory, or load it from a file, thinned to what a figure can show."""
+    if isinstance(source, Trajectory):
+        return source
+    with Reader(source) as reader:
+        return read_run(source, 1 + reader.count // _MAX_SAMPLES)
+
+
+def views_of(run: Trajectory) -> Views:
+    """Return the views of the run's model, or else of its nearest base class that has some.
+
+    A run in phases has views only if all of its models share the same.
+    """
+    if run.phases:
+        first, *others = map(views_of, run.phases.values())
+        return first if all(views is first for views in others) else Views()
+    views = {normalize(entry.name): entry.value for entry in entries("view")}
+    for path in run._record.problem["model"]["classes"]:
+        for name in model_names(path):
+            if name in views:
+                return views[name]
+    return Views()
+
+
+def new_figure(width: float, height: float) -> "Figure":
+    """Create a figure that needs no display, leaves pyplot alone, and still shows in a notebook."""
+    from matplotlib.figure import Figure
+
+    class NotebookFigure(Figure):
+        def _repr_png_(self) -> bytes:
+            self.savefig(png := io.BytesIO(), format="png")
+            return png.getvalue()
+
+    return NotebookFigure(figsize=(width, height), layout="constrained")
+
+
+def escape(text: str) -> str:
+    """Escape a user's text, so that matplotlib does not typeset it as mathematics."""
+    return text.replace("$", r"\$")
+
+
+def with_unit(label: str, unit: str) -> str:
+    """Return an axis label with its unit on a second line, unless it is dimensionless."""
+    return label if unit in ("", "1") else f"{label}\n({unit})"
