@@ -1,1 +1,21 @@
-"""The models that ship with lgvi: plugins, written on its public interface alone."""
+"""The models that ship with lgvi. They are plugins, written on its public interface alone.
+
+Imports run one way, down this list:
+
+- `tethered_spacecraft`, `string_pendulum`, `rigid_body`, `orbiting_body` and `mechanisms` are the
+  plugins. Each has its views and scenarios, and defines its models in `__init__.py`, because
+  result files identify a model by the module of its class.
+- `environment` has the forces of the atmosphere and of the magnetic field.
+- `common` has what several plugins share.
+- `parts` has the bodies, strings, reels and gravity from which models are assembled.
+- `geometry` has vector operations and constants.
+
+`_compat` keeps the names of earlier releases working.
+
+"The paper", and equation numbers such as (9), refer to T. Lee, M. Leok and N. H. McClamroch,
+"Geometric Numerical Integration for Complex Dynamics of Tethered Spacecraft".
+"""
+
+from ._compat import old_modules as _old_modules
+
+__getattr__ = _old_modules.install()

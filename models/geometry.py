@@ -1,4 +1,4 @@
-"""Vectors and constants that the models share."""
+"""Vector operations and physical constants, which the parts and the models are built on."""
 
 import jax
 import jax.numpy as jnp
@@ -10,13 +10,13 @@ from lgvi.typing import Array, Given, Scalar
 EARTH_GRAVITATIONAL_PARAMETER = 3.986004418e14  # m³/s², WGS 84
 EARTH_RADIUS = 6378137.0  # m, WGS 84
 EARTH_ROTATION_RATE = 7.292115e-5  # rad/s, WGS 84
-TURN_OF_A_STEP = 0.02  # rad, at which Verlet's phase is off by about 1e-5
+TURN_OF_A_STEP = 0.02  # rad per automatic step; Verlet's phase is then off by about 1e-5
 AXES = dict(zip("xyz", np.eye(3), strict=True))
 X, Y, Z = AXES.values()
 
 
 def angles(name: str, value: Given, shape: tuple[int, ...] = ()) -> Array:
-    """A check. More than a whole turn is most likely in degrees."""
+    """Check and return angles in radians. More than a whole turn is most likely in degrees."""
     result = checks.array(name, value, shape)
     need = "be in radians, and at most 2π in size: multiply degrees by π/180"
     checks.require(name, lambda x: abs(x) <= 2 * np.pi, need, result)
@@ -24,42 +24,51 @@ def angles(name: str, value: Given, shape: tuple[int, ...] = ()) -> Array:
 
 
 def dot(a: Array, b: Array) -> jax.Array:
-    """Row by row."""
+    """Return the dot product along the last axis."""
     return jnp.sum(a * b, axis=-1)
 
 
 def norm(a: Array) -> jax.Array:
+    """Return the Euclidean norm along the last axis."""
     return jnp.sqrt(dot(a, a))
 
 
 def safe_norm(a: Array) -> jax.Array:
-    """Its derivative at zero is zero, which is right in a product such as |a|·a."""
+    """Return the norm, with the derivative 0 at zero, which is right in a product such as |a|·a."""
     square = dot(a, a)
     return jnp.where(square == 0, 0.0, jnp.sqrt(jnp.where(square == 0, 1.0, square)))
 
 
 def unit(a: Array, otherwise: Array) -> jax.Array:
-    """The direction of a vector, or `otherwise` where it is zero."""
+    """Return the direction of a vector, or that of `otherwise` where the vector is zero."""
     a = jnp.where(dot(a, a) == 0, otherwise, a)
     return a / norm(a)
 
 
 def swing_rate(spin: Array, torque: Scalar, inertia: Array) -> Array:
-    """How fast a body turns, or would under a torque that goes with its angle. It is never 0."""
+    """Estimate the highest angular frequency of a rigid body, for the choice of a step.
+
+    It combines the spin with the oscillation under a restoring `torque` per radian, and is never 0.
+    """
     return jnp.sqrt(spin @ spin + torque * jnp.trace(jnp.linalg.inv(inertia)) + 1e-12)
 
 
 def vertical(gravity: Array) -> jax.Array:
-    """The unit vector against gravity, or z where there is none."""
+    """Return the unit vector against gravity, or z where there is no gravity."""
     return unit(-gravity, Z)
 
 
 def turn_onto(a: Array, b: Array) -> jax.Array:
-    """The least rotation that points a along the unit vector b, as two reflections."""
+    """Return the least rotation that points a along the unit vector b, built as two reflections."""
 
     def reflection(normal: Array) -> jax.Array:
         return jnp.eye(3) - 2 * normal[:, None] * normal[None] / dot(normal, normal)
 
     a = unit(a, b)
-    aside = jnp.cross(b, unit(jnp.cross(b, Y), X))
-    return reflection(b) @ reflection(jnp.where(dot(a + b, a + b) > 1e-16, a + b, aside))
+    perpendicular = jnp.cross(b, unit(jnp.cross(b, Y), X))
+    return reflection(b) @ reflection(jnp.where(dot(a + b, a + b) > 1e-16, a + b, perpendicular))
+
+
+def parallel_axis(c: Array) -> Array:
+    """Return the inertia matrix of a unit mass at c, as the parallel-axis theorem adds it."""
+    return c @ c * np.eye(3) - c[:, None] * c[None]

@@ -1,4 +1,9 @@
-"""Bodies, strings, reels and gravity, to assemble into models. Each gives its own energies."""
+"""Bodies, strings, reels and gravity, from which an `Assembly` builds a model.
+
+Each part adds its own coordinates, its terms of the Lagrangian, and its non-conservative forces,
+which enter by the Lagrange–d'Alembert principle. Equation numbers refer to the paper that
+`lgvi_models` cites.
+"""
 
 from .assembly import Assembly
 from .base import Part

@@ -1,4 +1,4 @@
-"""A model that is the sum of its parts."""
+"""A model whose Lagrangian and forces are the sums of those of its parts."""
 
 import abc
 from collections import Counter
@@ -13,18 +13,18 @@ import lgvi
 from lgvi import checks
 from lgvi.typing import Array, Configuration, Covector, Given, Scalar, Velocity
 
-from ..profile import followed
 from .base import Part, summed, virtual_work
 from .cords import Cord, Reel
 from .gravity import Gravity
 from .holders import Body, LooseEnd
+from .profile import interpolate_profile
 from .string import ElasticString
 
 Value = TypeVar("Value")
 
 
-class _Derived(Generic[Value]):
-    """A property whose name a subclass can still give to a field."""
+class _OverridableProperty(Generic[Value]):
+    """A property that the class does not show, so that a subclass can make a field of its name."""
 
     def __init__(self, function: Callable[["Assembly"], Value]) -> None:
         self._function, self.__doc__ = function, function.__doc__
@@ -36,18 +36,44 @@ class _Derived(Generic[Value]):
 
 
 class Assembly(lgvi.MechanicalModel):
-    """A subclass gives `parts`, and gets its group, energies, forces, limits and observables.
+    """A model made of parts, which supply its group, Lagrangian, forces, limits and observables.
 
-    A commanded reel's length is no coordinate. So the methods that take no time need `q` and `v`
-    from `with_reel`, which adds it.
+    A subclass declares its fields as any model does, and defines `parts`.
+
+    A commanded reel's length is a function of time and not a coordinate. So the methods that take
+    no time need the `q` and `v` that `with_reel` returns.
+
+    Raises:
+        InputError: If a part has a bad value, if two parts have the same coordinate, or if the
+            strings do not match the cords that the bodies hold and carry.
+
+    Example:
+        >>> from lgvi_models.parts import Assembly, Body, UniformGravity
+        >>> class Stone(Assembly):
+        ...     mass: float = 2.0
+        ...     def parts(self):
+        ...         stone = Body("stone", mass=self.mass, inertia=(1, 1, 1))
+        ...         return stone, UniformGravity((0, 0, -10))
+        >>> model = Stone()
+        >>> q = model.configuration(stone_position=(0, 0, 3))
+        >>> float(model.potential_energy(0.0, q))
+        60.0
     """
 
     @abc.abstractmethod
     def parts(self) -> Sequence[Part]:
-        """Made anew from the fields at each call. A string brings its cord and holders along."""
+        """Build the parts from the model's fields, anew at each call, so that fields stay data.
+
+        Returns:
+            A list or a tuple of parts. A string's cord and holders need not be listed.
+        """
 
     def all_parts(self) -> list[Part]:
-        """With those that the strings bring."""
+        """List the parts, together with the cords and holders of the strings.
+
+        Returns:
+            Each part once.
+        """
         found: list[Part] = []
         for x in self.parts():
             found += (x.start, x.cord, x, x.end) if isinstance(x, ElasticString) else (x,)
@@ -78,7 +104,7 @@ class Assembly(lgvi.MechanicalModel):
                     "A string that is cut at its reel cannot pay out: lock the reel."
                 )
         for body in (part for part in parts if isinstance(part, Body)):
-            _require_tied(body, strings)
+            _check_attachments(body, strings)
 
     @property
     def group(self) -> lgvi.Product:
@@ -93,6 +119,14 @@ class Assembly(lgvi.MechanicalModel):
         return self.gravitational_energy(q) + sum(part.potential(q) for part in self.all_parts())
 
     def gravitational_energy(self, q: Configuration) -> Scalar:
+        """Compute the potential energy of all the masses in all the gravity fields.
+
+        Args:
+            q: The configuration, from `with_reel`.
+
+        Returns:
+            The energy, in J.
+        """
         masses, points = summed(part.masses(q) for part in self.all_parts()), self.points(q)
         return sum(x.energy(masses, points) for x in self.all_parts() if isinstance(x, Gravity))
 
@@ -107,51 +141,77 @@ class Assembly(lgvi.MechanicalModel):
     def observables(self, t: Scalar, q: Configuration, v: Velocity) -> dict[str, Scalar]:
         (q, v), parts = self.with_reel(t, q, v), self.all_parts()
         named = summed(part.observables(q, v) for part in parts)
-        # Slack keeps an unstable step from blowing up, so the run is told what to hold it against.
+        # Slack keeps an unstable step from blowing up, so the run checks the step against this.
         strings = (part for part in parts if isinstance(part, ElasticString))
         bounds = [x.taut_frequency(q) for x in strings if x.cord.compression == "slack"]
         return named | ({"highest_frequency": jnp.array(bounds).max()} if bounds else {})
 
-    @_Derived
+    @_OverridableProperty
     def step_size(self) -> Callable[[Scalar, Configuration, Velocity], Scalar] | None:
-        """By the parts' `pace`. If none has one, `step="auto"` makes its own estimate."""
-        return (
-            self._step_size
-            if any(type(x).pace is not Part.pace for x in self.all_parts())
-            else None
-        )
+        """The function that gives `step="auto"` its step, from the parts' `pace`.
+
+        It is None if no part defines `pace`, and `step="auto"` then makes its own estimate.
+        """
+        has_pace = any(type(x).pace is not Part.pace for x in self.all_parts())
+        return self._step_size if has_pace else None
 
     def _step_size(self, t: Scalar, q: Configuration, v: Velocity) -> Scalar:
         q, _ = self.with_reel(t, q)
         return 1 / jnp.sqrt(sum(part.pace(q) for part in self.all_parts()))
 
-    @_Derived
+    @_OverridableProperty
     def breakpoints(self) -> np.ndarray:
-        """The times of the commanded reels' rows, where their acceleration jumps."""
-        return np.array([row[0] for rows in self._commanded().values() for row in np.asarray(rows)])
+        """The times in the profiles of the commanded reels, at which their acceleration jumps."""
+        profiles = self._commanded_profiles().values()
+        return np.array([row[0] for rows in profiles for row in np.asarray(rows)])
 
-    def _commanded(self) -> dict[str, Array]:
+    def _commanded_profiles(self) -> dict[str, Array]:
+        """Return the profile of each commanded reel, by the name of its deployed length."""
         reels = (part for part in self.all_parts() if isinstance(part, Reel))
         return {reel.coordinate: reel.profile for reel in reels if reel.profile is not None}
 
     def with_reel(
         self, t: Scalar, q: Configuration, v: Velocity = None
     ) -> tuple[Configuration, Velocity]:
-        """q and v, with the deployed length in them whatever the reel."""
-        for name, profile in self._commanded().items():
-            length, rate = followed(profile, t)
+        """Add the length and the pay-out rate of each commanded reel to q and v.
+
+        Args:
+            t: The time.
+            q: A configuration in the model's group.
+            v: A velocity, or None.
+
+        Returns:
+            q and v, which now hold the deployed length of every reel, whatever its mode.
+        """
+        for name, profile in self._commanded_profiles().items():
+            length, rate = interpolate_profile(profile, t)
             q, v = q | {name: length}, v and v | {name: rate}
         return q, v
 
     def coordinates(self, parts: dict[str, Given]) -> dict[str, Given]:
-        """Of a configuration or a force, what belongs to the group. It undoes `with_reel`."""
-        commanded = self._commanded()
+        """Remove the entries of the commanded reels, and so undo `with_reel`.
+
+        Args:
+            parts: A configuration, a velocity or a force, by name.
+
+        Returns:
+            The entries that are factors of the model's group.
+        """
+        commanded = self._commanded_profiles()
         return {name: x for name, x in parts.items() if name not in commanded}
 
     def configuration(self, **given: Given) -> Configuration:
-        """The q with straight strings, from each body's `NAME_position`.
+        """Build a configuration in which every string is straight.
 
-        A body may have a `NAME_attitude` too, and a reel a `NAME_deployed_length`.
+        Args:
+            **given: Each body's `NAME_position`, and optionally its `NAME_attitude` and a reel's
+                `NAME_deployed_length`.
+
+        Returns:
+            A configuration in the model's group.
+
+        Raises:
+            InputError: If a position is missing, a value is bad, or no part takes a keyword.
         """
         q: Configuration = {}
         # A lump depends on the lengths of the cords, and a string on where its ends are.
@@ -167,19 +227,56 @@ class Assembly(lgvi.MechanicalModel):
         return self.coordinates(q)
 
     def turning(self, q: Configuration, spin: Array) -> Velocity:
-        """The velocity of a rigid turn about the origin. It leaves out the reels."""
+        """Compute the velocity of a rigid rotation about the origin.
+
+        This is the infinitesimal generator that `symmetries` needs for an angular momentum.
+
+        Args:
+            q: The configuration.
+            spin: The angular velocity of the rotation, in the spatial frame.
+
+        Returns:
+            The velocity by factor, without the factors of the reels.
+        """
         return summed(part.turning(q, jnp.asarray(spin)) for part in self.all_parts())
 
     def points(self, q: Configuration) -> dict[str, Array]:
-        """Where forces act: the elements' midpoints, and centres of mass."""
+        """Locate the points at which forces act: the elements' midpoints and the centres of mass.
+
+        Args:
+            q: The configuration, from `with_reel`.
+
+        Returns:
+            Positions in space, by name.
+        """
         return summed(part.points(q) for part in self.all_parts())
 
     def point_velocities(self, q: Configuration, v: Velocity) -> dict[str, Array]:
-        """Of the material at those points."""
+        """Compute the velocity of the material at each of the `points`.
+
+        Args:
+            q: The configuration, from `with_reel`.
+            v: The velocity, from `with_reel`.
+
+        Returns:
+            Velocities in space, with the names and shapes of `points`.
+        """
         return summed(part.point_velocities(q, v) for part in self.all_parts())
 
     def point_load(self, q: Configuration, v: Velocity, **forces: Given) -> Covector:
-        """The force on the coordinates that does the same work as these forces at the points."""
+        """Convert forces at the `points` to the generalised force that does the same virtual work.
+
+        Args:
+            q: The configuration, from `with_reel`.
+            v: The velocity, from `with_reel`.
+            **forces: Forces in the spatial frame, with the names and shapes of `points`.
+
+        Returns:
+            The force on the model's coordinates.
+
+        Raises:
+            InputError: If there is no point of a given name, or a force has the wrong shape.
+        """
 
         def velocities(v: Velocity) -> dict[str, Array]:
             known = self.point_velocities(q, v)
@@ -192,8 +289,11 @@ class Assembly(lgvi.MechanicalModel):
         return self.coordinates(virtual_work(velocities, v, forces))
 
 
-def _require_tied(body: Body, strings: list[ElasticString]) -> None:
-    """Or its lump, or its mass, would be wrong in silence."""
+def _check_attachments(body: Body, strings: list[ElasticString]) -> None:
+    """Check that a body holds and carries just the cords of the strings that are attached to it.
+
+    Otherwise its lump or its mass would be wrong without any error.
+    """
     cords = [x.cord for x in strings if body in (x.start, x.end)]
     if set(cords) != set(body.holds):
         raise lgvi.InputError(

@@ -1,4 +1,4 @@
-"""What a part may give to a model."""
+"""The interface of a part, and two helpers for combining the contributions of parts."""
 
 from collections.abc import Callable, Iterable
 
@@ -9,73 +9,192 @@ from lgvi.typing import Array, Configuration, Covector, Given, Scalar, Velocity
 
 
 class Part:
-    """A piece of a model. Each method gives its share, which by default is nothing.
+    """A component of an `Assembly`, which sums what its parts contribute.
 
-    The methods take the q and v of the whole model, as `Assembly.with_reel` gives them.
+    Each method returns one contribution, which by default is nothing. The methods take the q and v
+    of the whole model, as `Assembly.with_reel` gives them.
+
+    Attributes:
+        name: The prefix of the names that the part adds to the model. It may be empty.
+
+    Example:
+        >>> from lgvi_models.parts import Assembly, Part
+        >>> class Slider(Part):
+        ...     def factors(self):
+        ...         return {"x": lgvi.Euclidean()}
+        ...     def kinetic(self, q, v):
+        ...         return 3.0 * v["x"] ** 2 / 2
+        >>> class Rail(Assembly):
+        ...     def parts(self):
+        ...         return [Slider()]
+        >>> float(Rail().kinetic_energy(0.0, {"x": 0.0}, {"x": 2.0}))
+        6.0
     """
 
     name = ""
 
     def key(self, word: str) -> str:
-        """The name of one of its factors, points or observables in the whole model."""
+        """Return the name that one of the part's factors, points or observables has in the model.
+
+        Args:
+            word: The name within the part.
+
+        Returns:
+            `NAME_word`, or the word alone if the part has no name.
+        """
         return f"{self.name}_{word}" if self.name else word
 
     def check(self) -> None:
-        """Raise an `InputError` for a bad value. It is called once, as the model is made."""
+        """Validate the part's values. The assembly calls this once, as the model is made.
+
+        Raises:
+            InputError: If a value is not allowed.
+        """
 
     def factors(self) -> dict[str, lgvi.LieGroup]:
-        """Its coordinates."""
+        """Declare the part's coordinates.
+
+        Returns:
+            The Lie group of each coordinate by name, as factors of the model's `Product`.
+        """
         return {}
 
     def placed(self, q: Configuration, given: dict[str, Given]) -> Configuration:
-        """Its coordinates at a start. It pops what it needs of the given values."""
+        """Compute the part's initial coordinates, for `Assembly.configuration`.
+
+        Args:
+            q: The coordinates that are known so far. Cords come first, and strings last.
+            given: The keywords of `configuration`. The part pops those that it uses.
+
+        Returns:
+            The part's coordinates by name.
+        """
         return {}
 
     def kinetic(self, q: Configuration, v: Velocity) -> Scalar:
+        """Compute the part's term of the kinetic energy.
+
+        Args:
+            q: The configuration of the whole model.
+            v: The velocity of the whole model.
+
+        Returns:
+            The energy, in J.
+        """
         return 0.0
 
     def potential(self, q: Configuration) -> Scalar:
-        """Without gravity's, which comes from `masses`."""
+        """Compute the part's term of the potential energy, without gravity, which uses `masses`.
+
+        Args:
+            q: The configuration of the whole model.
+
+        Returns:
+            The energy, in J.
+        """
         return 0.0
 
     def force(self, q: Configuration, v: Velocity) -> Covector:
+        """Compute the part's non-conservative force, for the Lagrange–d'Alembert principle.
+
+        Args:
+            q: The configuration of the whole model.
+            v: The velocity of the whole model.
+
+        Returns:
+            The generalised force on each factor that it acts on, by name.
+        """
         return {}
 
     def points(self, q: Configuration) -> dict[str, Array]:
-        """Where forces act: one position, or a row of them."""
+        """Locate the part's points, at which gravity and external forces act.
+
+        Args:
+            q: The configuration of the whole model.
+
+        Returns:
+            By name, one position in space or an array with one in each row.
+        """
         return {}
 
     def point_velocities(self, q: Configuration, v: Velocity) -> dict[str, Array]:
-        """Of the material at those points."""
+        """Compute the velocity of the material at the part's points.
+
+        Args:
+            q: The configuration of the whole model.
+            v: The velocity of the whole model.
+
+        Returns:
+            Velocities in space, with the names and shapes of `points`.
+        """
         return {}
 
     def masses(self, q: Configuration) -> dict[str, Scalar]:
-        """What gravity pulls on at each of those points."""
+        """Give the masses that gravity acts on.
+
+        Args:
+            q: The configuration of the whole model.
+
+        Returns:
+            By the names of `points`, the mass at each of the positions.
+        """
         return {}
 
     def turning(self, q: Configuration, spin: Array) -> Velocity:
-        """The velocity of a rigid turn about the origin."""
+        """Compute the part's velocity in a rigid rotation about the origin.
+
+        Args:
+            q: The configuration of the whole model.
+            spin: The angular velocity of the rotation, in the spatial frame.
+
+        Returns:
+            The velocity of each factor that moves, by name.
+        """
         return {}
 
     def pace(self, q: Configuration) -> Scalar:
-        """The square of how many steps it needs in a second."""
+        """Estimate how short a step the part needs under `step="auto"`.
+
+        Args:
+            q: The configuration of the whole model.
+
+        Returns:
+            1/h² for the step h that it needs. The assembly sums these.
+        """
         return 0.0
 
     def limits(self, q: Configuration) -> dict[str, Scalar]:
+        """Give the bounds at which a run stops.
+
+        Args:
+            q: The configuration of the whole model.
+
+        Returns:
+            By name, scalars that must not turn negative.
+        """
         return {}
 
     def observables(self, q: Configuration, v: Velocity) -> dict[str, Scalar]:
+        """Give the quantities to save with a run.
+
+        Args:
+            q: The configuration of the whole model.
+            v: The velocity of the whole model.
+
+        Returns:
+            Arrays by name.
+        """
         return {}
 
 
 def virtual_work(rates: Callable[[Velocity], Given], v: Velocity, efforts: Given) -> Covector:
-    """The force whose power is efforts·rates(v)."""
+    """Return the generalised force whose power is efforts·rates(v), for `rates` affine in v."""
     return jax.vjp(rates, v)[1](efforts)[0]
 
 
-def summed(shares: Iterable[dict[str, Given]]) -> dict[str, Given]:
-    """By name."""
+def summed(terms: Iterable[dict[str, Given]]) -> dict[str, Given]:
+    """Add dicts key by key. A missing key counts as zero."""
     total: dict[str, Given] = {}
-    for share in shares:
-        total |= {name: total[name] + x if name in total else x for name, x in share.items()}
+    for term in terms:
+        total |= {name: total[name] + x if name in total else x for name, x in term.items()}
     return total

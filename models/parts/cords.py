@@ -1,4 +1,8 @@
-"""What a string is made of, and how much of it is out: a fixed length, or a reel."""
+"""The material of a string, and how much of it is deployed: a fixed length, or a reel.
+
+A reel has the terms of the paper's (3) in the pay-out rate, and the forces of (14) and (15). Its
+coordinate is the deployed length L − s_p, so those forces have the opposite sign here.
+"""
 
 from dataclasses import KW_ONLY, dataclass
 from typing import Literal
@@ -10,16 +14,28 @@ import lgvi
 from lgvi import checks
 from lgvi.typing import Array, Configuration, Covector, Given, Scalar, Velocity
 
-from ..profile import checked_profile, followed
 from .base import Part
+from .profile import checked_profile, interpolate_profile
 
 
 @dataclass(eq=False)
 class Cord(Part):
-    """A length of elastic material, shared equally among its elements.
+    """A fixed length of elastic material, divided equally among the elements of a string.
 
-    The `length` is unstretched, and the `axial_stiffness` is EA. The tension gains `damping` times
-    the strain rate. With `compression="slack"`, a shortened element does not push.
+    Args:
+        name: The prefix of the names that the cord and its string add to the model.
+        length: The unstretched length, in m.
+        linear_density: The mass per unstretched length, in kg/m.
+        axial_stiffness: EA, Young's modulus times the cross-section, in N.
+        elements: The number of finite elements.
+        compression: With `"slack"`, a shortened element does not push.
+        damping: The tension gains this times the strain rate. It is in N s.
+
+    Example:
+        >>> from lgvi_models.parts import Cord
+        >>> cord = Cord("line", length=8.0, linear_density=0.5, axial_stiffness=1e3, elements=4)
+        >>> cord.element_length({}), cord.element_mass({})
+        (2.0, 1.0)
     """
 
     name: str
@@ -33,6 +49,7 @@ class Cord(Part):
 
     @property
     def pays_out(self) -> bool:
+        """Whether the deployed length can change."""
         return False
 
     def check(self) -> None:
@@ -44,25 +61,47 @@ class Cord(Part):
         checks.count(self.key("elements"), self.elements)
 
     def deployed(self, q: Configuration) -> Scalar:
-        """The length that is out, unstretched."""
+        """Return the unstretched length that is deployed."""
         return self.length
 
     def payout_rate(self, v: Velocity) -> Scalar:
+        """Return the rate of change of the deployed length."""
         return 0.0
 
     def element_length(self, q: Configuration) -> Scalar:
-        """Unstretched."""
+        """Return the unstretched length of one element."""
         return self.deployed(q) / self.elements
 
     def element_mass(self, q: Configuration) -> Scalar:
+        """Return the mass of one element."""
         return self.linear_density * self.element_length(q)
 
 
 @dataclass(eq=False, kw_only=True)
 class Reel(Cord):
-    """A cord on a drum that is locked, turns freely, or follows a `profile` of [time, length].
+    """A cord on a drum that is locked, turns freely, or follows a commanded length.
 
-    The `length` is that of the whole cord. A positive `drum_moment` winds a free drum in.
+    It takes the arguments of `Cord` too. Its `length` is that of the whole cord, stored or not.
+
+    Args:
+        mode: How the drum turns: `"locked"`, `"free"` or `"commanded"`.
+        profile: The rows of [time, length] that a commanded reel follows.
+        drum_radius: The radius of the drum, in m.
+        drum_inertia: The inertia of the empty drum about its axle, in kg m².
+        drum_mass: The mass of the empty drum, in kg.
+        drum_moment: A constant moment on a free drum, in N m. A positive one winds in.
+        wound_in_share: A run stops when a free reel has wound in to this fraction of the length
+            that was deployed at the start.
+        carnot: The form of the force from the jump in strain at the exit. See `carnot_force`.
+
+    Example:
+        >>> from lgvi_models.parts import Reel
+        >>> reel = Reel(
+        ...     "winch", length=10.0, linear_density=0.5, axial_stiffness=1e3,
+        ...     drum_radius=0.5, drum_inertia=0.25,
+        ... )
+        >>> reel.stored_mass({"winch_deployed_length": 4.0})
+        3.0
     """
 
     mode: Literal["locked", "free", "commanded"] = "free"
@@ -80,6 +119,7 @@ class Reel(Cord):
 
     @property
     def coordinate(self) -> str:
+        """The name of the deployed length in q and v."""
         return self.key("deployed_length")
 
     def check(self) -> None:
@@ -106,7 +146,7 @@ class Reel(Cord):
             checks.require(profile, lambda rows, most: rows[:, 1] <= most, need, rows, self.length)
 
     def factors(self) -> dict[str, lgvi.LieGroup]:
-        """A commanded length is no coordinate."""
+        """Return the groups of the starting length and, unless commanded, the deployed length."""
         length = {"locked": lgvi.Locked(), "free": lgvi.Euclidean()}.get(self.mode)
         return ({self.coordinate: length} if length else {}) | {
             self.key("starting_length"): lgvi.Locked()
@@ -114,7 +154,7 @@ class Reel(Cord):
 
     def placed(self, q: Configuration, given: dict[str, Given]) -> Configuration:
         name, length = self.coordinate, given.pop(self.coordinate, None)
-        default = self.length if self.profile is None else followed(self.profile, 0.0)[0]
+        default = self.length if self.profile is None else interpolate_profile(self.profile, 0.0)[0]
         deployed = checks.positive(name, default if length is None else length)
         need = f"not exceed the model's {self.key('length')}"
         checks.require(name, np.less_equal, need, deployed, self.length)
@@ -124,7 +164,8 @@ class Reel(Cord):
             deployed = default
         return {name: deployed, self.key("starting_length"): deployed}
 
-    def _entry(self, q_or_v: Configuration) -> Scalar:
+    def _length_in(self, q_or_v: Configuration) -> Scalar:
+        """Return the deployed length from q, or its rate from v."""
         if self.coordinate not in q_or_v:
             raise lgvi.InputError(
                 "A commanded reel's length depends on the time, so it is not in q or v. "
@@ -133,26 +174,33 @@ class Reel(Cord):
         return q_or_v[self.coordinate]
 
     def deployed(self, q: Configuration) -> Scalar:
-        return self._entry(q)
+        return self._length_in(q)
 
     def payout_rate(self, v: Velocity) -> Scalar:
-        return self._entry(v) if self.pays_out else 0.0
+        return self._length_in(v) if self.pays_out else 0.0
 
     def stored_mass(self, q: Configuration) -> Scalar:
+        """Return the mass of the cord that is still on the drum."""
         return self.linear_density * (self.length - self.deployed(q))
 
     def inertia(self, q: Configuration) -> Scalar:
-        """The mass that the drum and the stored cord set against the pay-out."""
+        """Return the effective mass with which the drum and the stored cord resist the pay-out."""
         return self.stored_mass(q) + self.drum_inertia / self.drum_radius**2
 
     def kinetic(self, q: Configuration, v: Velocity) -> Scalar:
         return self.inertia(q) * self.payout_rate(v) ** 2 / 2
 
     def drum_load(self, moment: Scalar) -> Covector:
-        """The force of a moment on a free drum. A positive one winds in.
+        """Convert a moment on a free drum to a generalised force.
 
         Whatever carries the drum feels no net torque: the string's pull on its guide cancels the
         moment's reaction, but for the change in the drum's own spin, which the model leaves out.
+
+        Args:
+            moment: The moment, in N m. A positive one winds in.
+
+        Returns:
+            The force on the deployed length, by its name.
         """
         return {self.coordinate: -moment / self.drum_radius}
 
@@ -160,7 +208,12 @@ class Reel(Cord):
         return self.drum_load(self.drum_moment) if self.mode == "free" else {}
 
     def carnot_force(self, v: Velocity, strain: Scalar) -> Scalar:
-        """The paper's Q, which accounts for the jump from no strain to this at the exit."""
+        """Return the Carnot force Q, which is due to the jump from 0 to `strain` at the exit.
+
+        Q acts on the stored length. The `"published"` form is the paper's (15), and adds energy
+        during pay-out. The `"dissipative"` form is the loss that a momentum balance across the
+        exit gives.
+        """
         rate, EA = self.payout_rate(v), self.axial_stiffness
         momentum_flux = self.linear_density * rate**2
         if self.carnot == "published":
@@ -170,7 +223,10 @@ class Reel(Cord):
         return 0.0
 
     def limits(self, q: Configuration) -> dict[str, Scalar]:
-        """Elements stiffen without bound as they shorten, so winding in stops short of zero."""
+        """Stop a free reel when it is empty, or when it has wound in nearly all of the string.
+
+        Winding in stops short of zero because the elements stiffen without bound as they shorten.
+        """
         if self.mode != "free":
             return {}
         name, least = self.name or "reel", self.wound_in_share * q[self.key("starting_length")]

@@ -1,4 +1,8 @@
-"""What holds the end of a string: a rigid body, a fixed point, or nothing."""
+"""What the end of a string is attached to: a rigid body, a fixed point, or nothing.
+
+A body has the kinetic energy of the paper's (2) and (5), and the first term of (3) if it carries
+a reel. Here that energy is taken about the centre of mass.
+"""
 
 import abc
 from collections.abc import Sequence
@@ -12,34 +16,92 @@ import lgvi
 from lgvi import checks
 from lgvi.typing import Array, Configuration, Given, Scalar, Velocity
 
-from ..geometry import dot
+from ..geometry import dot, parallel_axis
 from .base import Part
 from .cords import Cord, Reel
 
 
 class Holder(Part, abc.ABC):
-    """A part that a string can hang from."""
+    """A part that the end of a string can be attached to.
+
+    A subclass defines `position` and `velocity`. A light one also defines `mobility` and
+    `leverage`, so that `step="auto"` resolves its motion.
+
+    Example:
+        >>> from lgvi_models.parts import Holder
+        >>> class Trolley(Holder):
+        ...     def factors(self):
+        ...         return {"x": lgvi.Euclidean()}
+        ...     def position(self, q, cord):
+        ...         return q["x"] * np.eye(3)[0]
+        ...     def velocity(self, q, v, cord):
+        ...         return v["x"] * np.eye(3)[0]
+        >>> Trolley().position({"x": 2.0}, cord=None).tolist()
+        [2.0, 0.0, 0.0]
+    """
 
     @abc.abstractmethod
     def position(self, q: Configuration, cord: Cord) -> Array:
-        """Where it holds this cord, in space."""
+        """Locate the point at which a cord is attached.
+
+        Args:
+            q: The configuration of the whole model.
+            cord: The cord that is held.
+
+        Returns:
+            The position in space.
+        """
 
     @abc.abstractmethod
     def velocity(self, q: Configuration, v: Velocity, cord: Cord) -> Array:
-        """The rate of that position."""
+        """Compute the time derivative of `position`.
+
+        Args:
+            q: The configuration of the whole model.
+            v: The velocity of the whole model.
+            cord: The cord that is held.
+
+        Returns:
+            The velocity in space.
+        """
 
     def mobility(self, q: Configuration, cord: Cord) -> Scalar:
-        """At least the acceleration of that position under a unit force."""
+        """Bound the acceleration of the attachment point under a unit force.
+
+        Args:
+            q: The configuration of the whole model.
+            cord: The cord that is held.
+
+        Returns:
+            An upper bound on the inverse of the effective mass there, in 1/kg.
+        """
         return 0.0
 
     def leverage(self, q: Configuration, cord: Cord) -> Scalar:
-        """ω² of its swing about that position, under a unit tension."""
+        """Estimate how fast the holder swings about the attachment point under a unit tension.
+
+        Args:
+            q: The configuration of the whole model.
+            cord: The cord that is held.
+
+        Returns:
+            The square of the angular frequency, per newton of tension.
+        """
         return 0.0
 
 
 @dataclass(eq=False)
 class Anchor(Holder):
-    """A point that is fixed in space."""
+    """A point that is fixed in space.
+
+    Args:
+        point: Its position. The default is the origin.
+
+    Example:
+        >>> from lgvi_models.parts import Anchor
+        >>> Anchor((0, 0, 5)).position({}, cord=None).tolist()
+        [0.0, 0.0, 5.0]
+    """
 
     point: Given = 0
 
@@ -52,7 +114,16 @@ class Anchor(Holder):
 
 @dataclass(eq=False)
 class LooseEnd(Holder):
-    """The end of a string that nothing holds."""
+    """The free end of a string, whose position is a coordinate of its own.
+
+    Args:
+        name: The name of that coordinate. `Assembly.configuration` takes `NAME_position`.
+
+    Example:
+        >>> from lgvi_models.parts import LooseEnd
+        >>> LooseEnd("tip").placed({}, {"tip_position": (1, 2, 3)})["tip"].tolist()
+        [1.0, 2.0, 3.0]
+    """
 
     name: str
 
@@ -79,13 +150,29 @@ class LooseEnd(Holder):
 
 @dataclass(eq=False)
 class Body(Holder):
-    """A free rigid body, which `holds` cords at points of its frame, and `carries` their reels.
+    """A free rigid body, which may hold cords and carry their reels.
 
-    The `inertia` is about the origin of that frame, and `center` is the centre of mass in it.
+    Its coordinates are its attitude and the position of its lump: the centre of mass of the body
+    together with half of each element that it holds. The total momentum then involves no attitude.
+    If it did, a quadrature's error in that term would grow with the speed of the whole system, and
+    in orbit would swamp the body's inertia.
 
-    Its position is that of its lump: its centre of mass together with half of each element that it
-    holds. The total momentum then involves no attitude. If it did, a quadrature's error in that
-    term would grow with the speed of the whole system, and in orbit would swamp the body's inertia.
+    Args:
+        name: The prefix of the names that the body adds to the model.
+        mass: The mass, without reels, in kg.
+        inertia: The inertia about the origin of the body's frame, as 3 principal values or a 3×3
+            matrix, in kg m².
+        holds: For each cord that ends on the body, the attachment point in the body's frame.
+        center: The centre of mass, in the body's frame.
+        carries: The reels of the strings that start on the body.
+
+    Example:
+        >>> from lgvi_models.parts import Body
+        >>> body = Body("probe", mass=2.0, inertia=(1, 2, 3))
+        >>> q = body.placed({}, {"probe_position": (0, 0, 0)})
+        >>> v = {"probe_lump": np.array([3.0, 0, 0]), "probe_attitude": np.array([0, 1.0, 0])}
+        >>> float(body.kinetic(q, v))
+        10.0
     """
 
     name: str
@@ -101,7 +188,7 @@ class Body(Holder):
         J = checks.inertia(self.key("inertia"), self.inertia)
         checks.require(
             self.key("inertia"),
-            lambda J, m, c: np.linalg.eigvalsh(J - m * _parallel_axis(c)) > -1e-12 * J.max(),
+            lambda J, m, c: np.linalg.eigvalsh(J - m * parallel_axis(c)) > -1e-12 * J.max(),
             f"include the parallel-axis term of {self.key('mass')} at {center}, as it is taken "
             f"about the origin of the body's frame: raise it, or shorten {center}",
             *(J, mass, checks.vector(center, self.center)),
@@ -119,40 +206,42 @@ class Body(Holder):
         return {self.key("lump"): lump, attitude: q[attitude]}
 
     def carried_mass(self, q: Configuration) -> Scalar:
-        """With its drums and the stored cord, which lie at its centre of mass."""
+        """Return the mass with that of the drums and stored cord, which lie at its centre."""
         return self.mass + sum(reel.drum_mass + reel.stored_mass(q) for reel in self.carries)
 
     def shares(self, q: Configuration) -> list[Scalar]:
-        """Of the lump's mass, for each cord."""
+        """Return, for each held cord, the fraction of the lump's mass that is the cord's."""
         halves = [cord.element_mass(q) / 2 for cord in self.holds]
         return [half / (self.carried_mass(q) + sum(halves)) for half in halves]
 
-    def _arm(self, cord: Cord) -> Array:
-        """From the centre of mass to where the cord is held, in the body's frame."""
+    def _body_arm(self, cord: Cord) -> Array:
+        """Return the vector from the centre of mass to a cord's attachment, in the body's frame."""
         point = checks.vector(f"The point where {self.name} holds {cord.name}", self.holds[cord])
         return point - checks.vector(self.key("center"), self.center)
 
     def arm(self, q: Configuration, cord: Cord) -> Array:
-        """The same in space."""
-        return q[self.key("attitude")] @ self._arm(cord)
+        """Return the vector from the centre of mass to a cord's attachment, in space."""
+        return q[self.key("attitude")] @ self._body_arm(cord)
 
-    def _swing(self, q: Configuration, v: Velocity, cord: Cord) -> Array:
-        """The rate of the arm."""
-        return q[self.key("attitude")] @ jnp.cross(v[self.key("attitude")], self._arm(cord))
+    def _arm_velocity(self, q: Configuration, v: Velocity, cord: Cord) -> Array:
+        """Return the time derivative of `arm`."""
+        return q[self.key("attitude")] @ jnp.cross(v[self.key("attitude")], self._body_arm(cord))
 
     def offset(self, q: Configuration) -> Scalar:
-        """From the centre of mass to the lump."""
+        """Return the vector from the centre of mass to the lump, in space."""
         return sum(
             s * self.arm(q, cord) for s, cord in zip(self.shares(q), self.holds, strict=True)
         )
 
     def center_position(self, q: Configuration) -> Array:
+        """Return the position of the centre of mass."""
         return q[self.key("lump")] - self.offset(q)
 
     def center_velocity(self, q: Configuration, v: Velocity) -> Array:
+        """Return the velocity of the centre of mass."""
         velocity = v[self.key("lump")]
         for share, cord in zip(self.shares(q), self.holds, strict=True):
-            velocity = velocity - share * self._swing(q, v, cord)
+            velocity = velocity - share * self._arm_velocity(q, v, cord)
         reels = [cord for cord in self.holds if isinstance(cord, Reel) and cord.pays_out]
         if reels:  # the shares change with the elements' lengths
             lengths = {reel.coordinate: reel.deployed(q) for reel in reels}
@@ -164,26 +253,29 @@ class Body(Holder):
         return q[self.key("lump")] + (self.arm(q, cord) - self.offset(q))
 
     def velocity(self, q: Configuration, v: Velocity, cord: Cord) -> Array:
-        return self.center_velocity(q, v) + self._swing(q, v, cord)
+        return self.center_velocity(q, v) + self._arm_velocity(q, v, cord)
 
     def _central_inertia(self) -> Array:
+        """Return the inertia matrix about the centre of mass."""
         J = checks.inertia(self.key("inertia"), self.inertia)
-        return J - self.mass * _parallel_axis(checks.vector(self.key("center"), self.center))
+        return J - self.mass * parallel_axis(checks.vector(self.key("center"), self.center))
 
-    def _turning_mobility(self, q: Configuration, cord: Cord) -> Scalar:
-        """A third of the element moves with it, which keeps a body with no inertia finite."""
-        arm = self._arm(cord)
+    def _rotational_mobility(self, q: Configuration, cord: Cord) -> Scalar:
+        """Return the part of `mobility` that is due to rotation.
+
+        A third of the element moves with the body, which keeps this finite without any inertia.
+        """
+        arm = self._body_arm(cord)
         J = self._central_inertia() + cord.element_mass(q) / 3 * (arm @ arm) * np.eye(3)
-        return jnp.sum(_parallel_axis(arm) * jnp.linalg.inv(J))
+        return jnp.sum(parallel_axis(arm) * jnp.linalg.inv(J))
 
     def mobility(self, q: Configuration, cord: Cord) -> Scalar:
         mass = self.carried_mass(q) + cord.element_mass(q) / 3
-        return 1 / mass + self._turning_mobility(q, cord)
+        return 1 / mass + self._rotational_mobility(q, cord)
 
     def leverage(self, q: Configuration, cord: Cord) -> Scalar:
-        return self._turning_mobility(q, cord) / jnp.sqrt(
-            dot(self._arm(cord), self._arm(cord)) + 1e-300
-        )
+        arm = self._body_arm(cord)
+        return self._rotational_mobility(q, cord) / jnp.sqrt(dot(arm, arm) + 1e-300)
 
     def kinetic(self, q: Configuration, v: Velocity) -> Scalar:
         velocity, spin = self.center_velocity(q, v), v[self.key("attitude")]
@@ -209,8 +301,3 @@ class Body(Holder):
             self.key("attitude"): q[self.key("attitude")],
             self.key("angular_velocity"): v[self.key("attitude")],
         }
-
-
-def _parallel_axis(c: Array) -> Array:
-    """The inertia of a unit mass at c."""
-    return c @ c * np.eye(3) - c[:, None] * c[None]

@@ -1,4 +1,8 @@
-"""An elastic string of linear finite elements."""
+"""An elastic string of linear finite elements, on a mesh that moves with the reel.
+
+The interpolation is the paper's (22) and (23). The kinetic energy is (4), integrated exactly, and
+the elastic energy is that of (7), which on this mesh is the elastic term of (29).
+"""
 
 from dataclasses import dataclass
 
@@ -13,15 +17,30 @@ from .base import Part, summed, virtual_work
 from .cords import Cord, Reel
 from .holders import Holder
 
-_STABLE, _SNAPPING, _RESOLVED = 0.9, 0.2, 0.1  # step × frequency. Verlet's limit is 2.
+# The product h·ω that an automatic step allows. Verlet is stable below 2.
+_MESH_LIMIT = 0.9  # for the modes of the mesh
+_SLACK_MESH_LIMIT = 0.2  # for those of a string that can go slack and snap taut
+_RESOLVED_LIMIT = 0.1  # for motions that must be accurate as well as stable
 
 
 @dataclass(eq=False)
 class ElasticString(Part):
-    """A cord that runs from one holder to another. If it is on a reel, that is at the start.
+    """A cord that runs from one holder to another.
 
-    The elements share the deployed length equally, so the mesh moves along the material as the
-    reel turns.
+    The elements share the deployed length equally, so the mesh moves along the material as a reel
+    turns. The coordinates are the positions of the inner nodes.
+
+    Args:
+        cord: The material, as a `Cord` or a `Reel`.
+        start: What holds the first node. A reel is at this end.
+        end: What holds the last node.
+
+    Example:
+        >>> from lgvi_models.parts import Anchor, Cord, ElasticString
+        >>> cord = Cord("line", length=2.0, linear_density=0.1, axial_stiffness=10.0, elements=2)
+        >>> string = ElasticString(cord, Anchor(), Anchor((3, 0, 0)))
+        >>> string.strain({"line_inner_nodes": np.array([[1.5, 0.0, 0.0]])}).tolist()
+        [0.5, 0.5]
     """
 
     cord: Cord
@@ -39,38 +58,43 @@ class ElasticString(Part):
         return {self.key("inner_nodes"): jnp.linspace(start, end, self.cord.elements + 1)[1:-1]}
 
     def nodes(self, q: Configuration) -> Array:
-        """All elements + 1 of them, from the start on."""
+        """Return the positions of all `elements + 1` nodes, from the start to the end."""
         start, end = (holder.position(q, self.cord) for holder in (self.start, self.end))
         return jnp.vstack([start, q[self.key("inner_nodes")], end])
 
     def spans(self, q: Configuration) -> Array:
-        """From each node to the next."""
+        """Return the vector from each node to the next."""
         return jnp.diff(self.nodes(q), axis=0)
 
     def strain(self, q: Configuration) -> Array:
+        """Return the axial strain of each element."""
         return norm(self.spans(q)) * (1 / self.cord.element_length(q)) - 1
 
     def carried_strain(self, strain: Array) -> Array:
-        """The part of a strain that meets resistance."""
+        """Return the part of a strain that carries load: a slack cord carries no compression."""
         return strain if self.cord.compression == "elastic" else jnp.where(strain < 0, 0.0, strain)
 
     def material_velocities(self, q: Configuration, v: Velocity) -> tuple[Array, Array]:
-        """At the start and the end of each element. Between them the velocity is linear."""
+        """Return the velocities of the material at the start and at the end of each element.
+
+        The velocity is linear between them.
+        """
         start, end = (holder.velocity(q, v, self.cord) for holder in (self.start, self.end))
         cord, nodes = self.cord, jnp.vstack([start, v[self.key("inner_nodes")], end])
         if not cord.pays_out:
             return nodes[:-1], nodes[1:]
-        # Material passes the exit at the pay-out rate, and other nodes at a part that falls to 0.
+        # Material passes the exit at the pay-out rate, and other nodes at a fraction of it.
         flow = self.spans(q) * (cord.payout_rate(v) / cord.element_length(q))
-        part = np.linspace(1, 0, cord.elements + 1)[:, None]
-        return nodes[:-1] + part[:-1] * flow, nodes[1:] + part[1:] * flow
+        fraction = np.linspace(1, 0, cord.elements + 1)[:, None]
+        return nodes[:-1] + fraction[:-1] * flow, nodes[1:] + fraction[1:] * flow
 
     def strain_rate(self, q: Configuration, v: Velocity) -> Array:
+        """Return the rate of strain of the material in each element."""
         (first, second), spans = self.material_velocities(q, v), self.spans(q)
         return dot(second - first, spans) / (norm(spans) * self.cord.element_length(q))
 
     def kinetic(self, q: Configuration, v: Velocity) -> Scalar:
-        """The integral is exact."""
+        """Return the kinetic energy, integrated exactly over each element."""
         first, second = self.material_velocities(q, v)
         return self.cord.element_mass(q) / 6 * jnp.sum(first**2 + first * second + second**2)
 
@@ -79,6 +103,7 @@ class ElasticString(Part):
         return self.cord.axial_stiffness * self.cord.element_length(q) / 2 * jnp.sum(strain**2)
 
     def viscous_tension(self, q: Configuration, v: Velocity) -> Array:
+        """Return the part of each element's tension that is due to damping."""
         tension = self.cord.damping * self.strain_rate(q, v)
         if self.cord.compression == "elastic":
             return tension
@@ -86,12 +111,14 @@ class ElasticString(Part):
         return jnp.where(strain > 0, jnp.maximum(tension, -self.cord.axial_stiffness * strain), 0.0)
 
     def tension(self, q: Configuration, v: Velocity) -> Array:
+        """Return the tension in each element, elastic and viscous together."""
         elastic = self.cord.axial_stiffness * self.carried_strain(self.strain(q))
         if lgvi.is_off(self.cord.damping):
             return elastic
         return self.carried_strain(elastic + self.viscous_tension(q, v))
 
     def force(self, q: Configuration, v: Velocity) -> Covector:
+        """Return the Carnot force on a free reel and the force of the damping."""
         cord, loads = self.cord, []
         if isinstance(cord, Reel) and cord.mode == "free":
             at_exit = self.carried_strain(self.strain(q)[0])
@@ -101,41 +128,47 @@ class ElasticString(Part):
             loads.append(virtual_work(lambda v: self.strain_rate(q, v), v, efforts))
         return summed(loads)
 
-    def _last_mode(self, q: Configuration) -> Scalar:
-        """ω² of the last axial mode between fixed ends."""
+    def _highest_mode_squared(self, q: Configuration) -> Scalar:
+        """Return ω² of the highest axial mode of the mesh between fixed ends."""
         cord, cosine = self.cord, np.cos(np.pi * (1 - 1 / self.cord.elements))
         spring = cord.axial_stiffness / cord.element_length(q)
         return 6 * (1 - cosine) / (2 + cosine) * spring / cord.element_mass(q)
 
     def taut_frequency(self, q: Configuration) -> Scalar:
-        """The greater of two: the last axial mode, and the end's bounce."""
+        """Return a lower bound on the highest angular frequency of the taut string.
+
+        It is the greater of the highest axial mode and the bounce of the mass at the end.
+        """
         cord, N = self.cord, self.cord.elements
         spring, mass = cord.axial_stiffness / cord.element_length(q), cord.element_mass(q)
         load = sum(self.end.masses(q).values())
         bounce = spring / N / (load + N * mass / 3) if self.end.masses(q) else 0.0
-        return jnp.sqrt(jnp.maximum(self._last_mode(q), bounce))
+        return jnp.sqrt(jnp.maximum(self._highest_mode_squared(q), bounce))
 
     def pace(self, q: Configuration) -> Scalar:
-        """The mesh's own modes need only be stable. The ends' bounce and swing are resolved."""
+        """Return 1/h² for a step that keeps the mesh stable and resolves the motion of the ends.
+
+        The ends bounce along the string, and swing about their attachment points.
+        """
         cord = self.cord
         mobility = self.start.mobility(q, cord) + self.end.mobility(q, cord)
         if isinstance(cord, Reel) and cord.mode == "free":
             mobility += 1 / (cord.inertia(q) + cord.element_mass(q) / 3)
         bounce = cord.axial_stiffness / cord.deployed(q) * mobility
-        highest = self._last_mode(q) + cord.elements * bounce
-        pull = (
+        highest = self._highest_mode_squared(q) + cord.elements * bounce
+        tension = (
             cord.axial_stiffness
             * jnp.mean(self.carried_strain(self.strain(q)) ** 4 + 1e-80) ** 0.25
         )
-        swing = pull * (self.start.leverage(q, cord) + self.end.leverage(q, cord))
-        resolved = (bounce + swing) / _RESOLVED**2
+        swing = tension * (self.start.leverage(q, cord) + self.end.leverage(q, cord))
+        resolved = (bounce + swing) / _RESOLVED_LIMIT**2
         if cord.compression == "elastic":
-            return highest / _STABLE**2 + resolved
-        damping = cord.damping / cord.axial_stiffness * highest  # it jumps at a snap
-        return highest / _SNAPPING**2 + resolved + (damping / 6) ** 2
+            return highest / _MESH_LIMIT**2 + resolved
+        damping = cord.damping / cord.axial_stiffness * highest  # this force jumps at a snap
+        return highest / _SLACK_MESH_LIMIT**2 + resolved + (damping / 6) ** 2
 
     def points(self, q: Configuration) -> dict[str, Array]:
-        """The elements' midpoints."""
+        """Return the midpoints of the elements."""
         r = self.nodes(q)
         return {self.key("elements"): (r[:-1] + r[1:]) / 2}
 

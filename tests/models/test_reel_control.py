@@ -9,7 +9,7 @@ from systems import StringPendulum, Tether, free_body
 import lgvi
 from lgvi._runs.retries import RetryingEngine
 from lgvi.testing import energy_imbalance
-from lgvi_models.profile import followed
+from lgvi_models.parts.profile import interpolate_profile
 
 Brake, DrumMoment, Drag = map(lgvi.get_force, ("brake", "drum-moment", "drag"))
 STIFF = {"elements": 1, "length": 10, "axial_stiffness": 4e4, "body_center": 0}
@@ -18,7 +18,7 @@ STIFF = {"elements": 1, "length": 10, "axial_stiffness": 4e4, "body_center": 0}
 def test_a_profile_is_smooth_and_never_overshoots():
     rows = np.array([[0, 1], [1, 1.1], [1.5, 5], [4, 5.2], [5, 5.2], [6, 2], [9, 1.9]])
     t = np.linspace(-1, 10, 11001)
-    length, rate = jax.jit(jax.vmap(followed, (None, 0)))(rows, t)
+    length, rate = jax.jit(jax.vmap(interpolate_profile, (None, 0)))(rows, t)
     inside = (t >= 1) & (t <= 6)  # SciPy does not bring the ends to rest
     np.testing.assert_allclose(length[inside], PchipInterpolator(*rows.T)(t[inside]), atol=1e-13)
     np.testing.assert_allclose(rate, np.gradient(length, t), atol=0.03)

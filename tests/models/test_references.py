@@ -12,7 +12,7 @@ import pytest
 from systems import RigidBody, Tether, slopes
 
 import lgvi
-from lgvi_models.published import Published
+from lgvi_models.tethered_spacecraft.published import Published
 
 ROWS = json.loads((Path(__file__).parents[1] / "data" / "references.json").read_text())
 # Steps that resolve every mode.

@@ -1,4 +1,9 @@
-"""A rigid body in central gravity, with the torque of the gravity gradient."""
+"""The plugin for a rigid body in central gravity, with the torque of the gravity gradient.
+
+On SE(3), with the velocities Ω and V in the body frame, the Lagrangian is
+L = ½·Ω·JΩ + ½·m·V·V + GM·(m/r + (tr J − 3·u·Ju)/(2r³)), where r is the distance from the planet's
+centre and u the local vertical in the body frame. The last term is MacCullagh's.
+"""
 
 from pathlib import Path
 from typing import ClassVar
@@ -10,7 +15,8 @@ import lgvi
 from lgvi import checks
 from lgvi.typing import Configuration, Scalar, Velocity
 
-from .geometry import (
+from ..common.scenarios import scenario_files
+from ..geometry import (
     AXES,
     EARTH_GRAVITATIONAL_PARAMETER,
     EARTH_RADIUS,
@@ -22,8 +28,7 @@ from .geometry import (
     norm,
     swing_rate,
 )
-from .scenarios import scenario_files
-from .views import scenes
+from .views import scene
 
 
 class OrbitingBody(lgvi.MechanicalModel):
@@ -86,7 +91,7 @@ class OrbitingBody(lgvi.MechanicalModel):
         return TURN_OF_A_STEP / swing_rate(v[:3], gradient * jnp.trace(self.inertia), self.inertia)
 
     def initial_state(self, altitude: float = 300e3, pitch: float = 0.0) -> lgvi.State:
-        """A circular orbit in the x–y plane, with the body turning at the orbital rate."""
+        """Return a state on a circular orbit in the x–y plane, turning at the orbital rate."""
         radius = self.planet_radius + checks.non_negative("altitude", altitude)
         checks.positive("planet_radius + altitude", radius)
         rate = (self.gravitational_parameter / radius**3) ** 0.5
@@ -102,9 +107,9 @@ def lgvi_register_models() -> dict[str, type[lgvi.Model]]:
 
 @lgvi.hookimpl
 def lgvi_register_scenarios() -> dict[str, Path]:
-    return scenario_files("gravity-gradient")
+    return scenario_files(__file__, "gravity-gradient")
 
 
 @lgvi.hookimpl
 def lgvi_register_views() -> dict[str, lgvi.Views]:
-    return {"orbiting-body": lgvi.Views(scene=scenes.orbiting_body)}
+    return {"orbiting-body": lgvi.Views(scene=scene)}

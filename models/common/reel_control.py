@@ -1,4 +1,8 @@
-"""Moments on the drum of a free reel, for any model that has one."""
+"""Moments on the drum of a free reel, for any assembly that has one.
+
+They enter the Lagrange–d'Alembert principle as the moment u does in the paper's (14), but without
+its reaction on the base. `Reel.drum_load` says why.
+"""
 
 from collections.abc import Callable
 from typing import ClassVar
@@ -9,10 +13,11 @@ import lgvi
 from lgvi import checks
 from lgvi.typing import Configuration, Covector, Given, Scalar, Velocity
 
-from .parts import Assembly, Reel
+from ..parts import Assembly, Reel
 
 
 def _free_reel(force: lgvi.Force, model: lgvi.Model) -> Reel:
+    """Return the one free reel of the model, or raise an `InputError` that names the force."""
     parts = model.all_parts() if isinstance(model, Assembly) else []
     reels = [part for part in parts if isinstance(part, Reel) and part.mode == "free"]
     if len(reels) != 1:
@@ -24,7 +29,10 @@ def _free_reel(force: lgvi.Force, model: lgvi.Model) -> Reel:
 
 
 class Brake(lgvi.Force):
-    """Dry and viscous friction on the drum of a free reel."""
+    """Dry and viscous friction on the drum of a free reel.
+
+    At the pay-out rate w, the moment is moment·w/√(w² + creep²) + viscosity·w/drum_radius.
+    """
 
     moment: float = lgvi.field(0.0, check=checks.non_negative)
     viscosity: float = lgvi.field(0.0, check=checks.non_negative)

@@ -1,4 +1,8 @@
-"""A rigid body on an elastic string, hung from a fixed reel."""
+"""The plugin for a rigid body on an elastic string, hung from a fixed reel.
+
+Its Lagrangian is the paper's (9), with a fixed point for the base and with uniform gravity. The
+stored string has no potential energy.
+"""
 
 from pathlib import Path
 from typing import ClassVar, Literal
@@ -10,12 +14,13 @@ import lgvi
 from lgvi import checks
 from lgvi.typing import Array, Configuration, Given, Scalar, Velocity
 
-from .flat_methods import FlatMethods
-from .geometry import X, norm, turn_onto, vertical
-from .parts import Anchor, UniformGravity
-from .scenarios import scenario_files
-from .string_model import Parts
-from .views import scenes
+from .._compat.flat_methods import add_flat_methods
+from ..common.scenarios import scenario_files
+from ..common.string_fields import Parts
+from ..common.string_model import StringModel
+from ..geometry import X, norm, turn_onto, vertical
+from ..parts import Anchor, UniformGravity
+from .views import scene
 
 _BODY_INERTIA = ((3.8e-4, -4e-5, -2e-4), (-4e-5, 5.8e-4, -5e-5), (-2e-4, -5e-5, 3e-4))
 
@@ -25,7 +30,8 @@ def _is_along(direction: np.ndarray, gravity: np.ndarray) -> bool:
     return bool(direction @ gravity >= (1 - 1e-14) * sizes)
 
 
-class StringPendulum(FlatMethods):
+@add_flat_methods
+class StringPendulum(StringModel):
     """A rigid body on an elastic string, hung from a reel at the origin in uniform gravity."""
 
     drum_inertia: float = 0.25
@@ -61,28 +67,34 @@ class StringPendulum(FlatMethods):
         body_kick: Given = (0, 0, 0),
         start: Literal["unstretched", "equilibrium"] = "unstretched",
     ) -> lgvi.State:
-        """Straight, and at rest but for the kick. By default it is all deployed."""
-        self._require_whole()
-        hangs = checks.choice("start", start, ("unstretched", "equilibrium")) == "equilibrium"
-        default = -vertical(self.gravity) if hangs else X
+        """Return a state with the string straight, and all at rest but for `body_kick`.
+
+        By default the whole string is deployed.
+        """
+        self._check_uncut()
+        is_hanging = checks.choice("start", start, ("unstretched", "equilibrium")) == "equilibrium"
+        default = -vertical(self.gravity) if is_hanging else X
         direction = default if direction is None else checks.vector("direction", direction)
         checks.require("direction", np.any, "not be zero", direction)
-        if hangs:
+        if is_hanging:
             need = "be left out, or be along gravity, for a start in equilibrium"
             checks.require("direction", _is_along, need, direction, self.gravity)
         lengths = self.parts().reel.placed({}, {"deployed_length": deployed_length})
-        q = self._laid_out(lengths, direction, hangs)
+        q = self._initial_configuration(lengths, direction, is_hanging)
         kick = {"body_lump": checks.vector("body_kick", body_kick)}
         return self.state(q, self.group.zero() | kick)
 
     @lgvi.compiled
-    def _laid_out(self, q: Configuration, direction: Array, hangs: bool) -> Configuration:
+    def _initial_configuration(
+        self, q: Configuration, direction: Array, is_hanging: bool
+    ) -> Configuration:
+        """Return q for a straight string, unstretched or else hanging in equilibrium."""
         along = direction / norm(direction)
-        q = q | {"body_attitude": turn_onto(self.body_center, along) if hangs else np.eye(3)}
-        # An element holds all that is below it, and half of itself.
-        element = self.parts().reel.element_mass(q)
-        held = self.body_mass + element * (np.arange(self.elements)[::-1] + 0.5)
-        strain = hangs * held * (self.gravity @ along) / self.axial_stiffness
+        q = q | {"body_attitude": turn_onto(self.body_center, along) if is_hanging else np.eye(3)}
+        # An element supports all that is below it, and half of itself.
+        element_mass = self.parts().reel.element_mass(q)
+        supported_mass = self.body_mass + element_mass * (np.arange(self.elements)[::-1] + 0.5)
+        strain = is_hanging * supported_mass * (self.gravity @ along) / self.axial_stiffness
         return self.coordinates(q | self.straight(q, along, strain))
 
 
@@ -93,9 +105,9 @@ def lgvi_register_models() -> dict[str, type[lgvi.Model]]:
 
 @lgvi.hookimpl
 def lgvi_register_scenarios() -> dict[str, Path]:
-    return scenario_files("string-pendulum", "string-reel")
+    return scenario_files(__file__, "string-pendulum", "string-reel")
 
 
 @lgvi.hookimpl
 def lgvi_register_views() -> dict[str, lgvi.Views]:
-    return {"string-pendulum": lgvi.Views(scene=scenes.string_pendulum)}
+    return {"string-pendulum": lgvi.Views(scene=scene)}

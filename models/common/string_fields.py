@@ -1,25 +1,24 @@
-"""What the tether and the string pendulum share: their fields, and what they report."""
+"""The fields that the tethered spacecraft and the string pendulum share, and their parts."""
 
 import abc
 import dataclasses
 from typing import ClassVar, Generic, Literal, NamedTuple, TypeVar
 
 import jax
-import jax.numpy as jnp
 
 import lgvi
 from lgvi import checks
-from lgvi.typing import Array, Configuration, Given, Scalar, Velocity
+from lgvi.typing import Given
 
-from .geometry import dot, norm
-from .handover import handed_over, require_same_matter
-from .parts import Assembly, Body, Cord, ElasticString, Gravity, Holder, LooseEnd, Reel
-from .profile import checked_profile
+from ..parts import Assembly, Body, Cord, ElasticString, Gravity, Holder, LooseEnd, Reel
+from ..parts.profile import checked_profile
 
 Base = TypeVar("Base", bound=Holder, covariant=True)
 
 
 class Parts(NamedTuple, Generic[Base]):
+    """The parts of a string model. The `base` is what holds the reel's end of the string."""
+
     base: Base
     reel: Reel
     string: ElasticString
@@ -27,8 +26,8 @@ class Parts(NamedTuple, Generic[Base]):
     gravity: Gravity
 
 
-class StringModel(Assembly):
-    """One string that runs from a reel, through an exit point, to a rigid body."""
+class StringFields(Assembly):
+    """The fields of a reel, a string and an end body. `StringModel` completes it."""
 
     reel: Literal["locked", "free", "commanded"] = "locked"
     reel_profile: jax.Array | None = lgvi.field(None, check=checked_profile)
@@ -92,16 +91,13 @@ class StringModel(Assembly):
     }
 
     @abc.abstractmethod
-    def parts(self) -> Parts: ...
-
-    @abc.abstractmethod
-    def exit_response(self, q: Configuration) -> tuple[Array, Scalar]:
-        """Gravity on the first element, seen from the exit; and the exit's share of its pull."""
+    def parts(self) -> Parts:
+        """Build the base, the reel, the string, the body and the gravity field."""
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if self._strength is not None:
-            checks.positive("breaking_tension", self._strength)
+        if self._tension_limit is not None:
+            checks.positive("breaking_tension", self._tension_limit)
 
     def _reel(self, drum_mass: float = 0.0) -> Reel:
         return Reel(
@@ -124,93 +120,23 @@ class StringModel(Assembly):
 
     def _body(self, reel: Reel) -> Body:
         mass, inertia, center = self.body_mass, self.body_inertia, self.body_center
-        holds: dict[Cord, Given] = {} if self._loose == "body" else {reel: 0}
+        holds: dict[Cord, Given] = {} if self._cut_end == "body" else {reel: 0}
         return Body("body", mass=mass, inertia=inertia, center=center, holds=holds)
 
     def _string(self, reel: Reel, base: Holder, body: Body) -> ElasticString:
-        holders = {"base": base, "body": body} | {self._loose: LooseEnd("loose_end")}
+        holders = {"base": base, "body": body} | {self._cut_end: LooseEnd("loose_end")}
         return ElasticString(reel, holders["base"], holders["body"])
 
     @property
-    def _loose(self) -> str:
-        """The end that is cut, or "". A subclass may have a `cut` that means something else."""
+    def _cut_end(self) -> str:
+        """The end at which the string is cut, or "". A subclass may give `cut` another use."""
         return self.cut if isinstance(self.cut, str) and self.cut in ("base", "body") else ""
 
     @property
-    def _strength(self) -> float | None:
-        """A subclass that gives `breaking_tension` another type has a meaning of its own for it."""
-        kinds = {field.name: field.type for field in dataclasses.fields(self)}
-        return self.breaking_tension if kinds.get("breaking_tension") == float | None else None
+    def _tension_limit(self) -> float | None:
+        """The tension at which a run stops, or None.
 
-    def exit_tension(self, q: Configuration, v: Velocity) -> Scalar:
-        """That of the first element, with the weight and the whirl of its nearer half."""
-        if self._loose == "base":
-            return jnp.zeros(())
-        _, reel, string, *_ = self.parts()
-        first, span = string.tension(q, v)[0], string.spans(q)[0]
-        (start, end), (gravity, share) = string.material_velocities(q, v), self.exit_response(q)
-        across = jnp.cross(end[0] - start[0], span) / norm(span)
-        outward = (gravity @ span + dot(across, across) / 3) / norm(span)
-        tension = share * (first + reel.element_mass(q) / 2 * outward)
-        if self.compression == "elastic":
-            return tension
-        return jnp.where(first > 0, jnp.maximum(tension, 0.0), 0.0)
-
-    def _tensions(self, q: Configuration, v: Velocity) -> dict[str, Scalar]:
-        at_exit, within = self.exit_tension(q, v), self.parts().string.tension(q, v)
-        return {"exit_tension": at_exit, "max_tension": jnp.maximum(at_exit, within.max())}
-
-    def limits(self, t: Scalar, q: Configuration, v: Velocity) -> dict[str, Scalar]:
-        named = super().limits(t, q, v)
-        if self._strength is None or self._loose:
-            return named
-        largest = self._tensions(*self.with_reel(t, q, v))["max_tension"]
-        return named | {"tether broke": self._strength - largest}
-
-    def observables(self, t: Scalar, q: Configuration, v: Velocity) -> dict[str, Scalar]:
-        (base, reel, string, body, _), (q, v) = self.parts(), self.with_reel(t, q, v)
-        is_slack = self.compression == "slack"
-        return {
-            **base.observables(q, v),
-            "tether_end": string.end.position(q, reel),
-            "body_attitude": q["body_attitude"],
-            "body_angular_velocity": v["body_attitude"],
-            "deployed_length": reel.deployed(q),
-            "stretched_length": jnp.sum(norm(string.spans(q))),
-            **self._tensions(q, v),
-            **string.observables(q, v),
-            "rigid_kinetic_energy": base.kinetic(q, v) + body.kinetic(q, v) + reel.kinetic(q, v),
-            "tether_kinetic_energy": string.kinetic(q, v),
-            "gravitational_energy": self.gravitational_energy(q),
-            "elastic_energy": string.potential(q),
-            **({"highest_frequency": string.taut_frequency(q)} if is_slack else {}),
-        }
-
-    def continue_from(self, model: lgvi.Model, state: lgvi.State) -> lgvi.State:
-        """It keeps the mass and the momenta, across a new mesh, a new reel or a cut."""
-        if not isinstance(model, StringModel) or type(model.parts().base) is not type(
-            self.parts().base
-        ):
-            raise lgvi.InputError(
-                f"{type(self).__name__} can go on only from a model of its own kind, and not from "
-                f"{type(model).__name__}."
-            )
-        require_same_matter(self, model)
-        return handed_over(self, model, state)
-
-    def _require_whole(self) -> None:
-        if self._loose:
-            raise lgvi.InputError(
-                f'A start is made with the string whole, and this has cut = "{self._loose}". Make '
-                'it with cut = "none", and pass it to the cut model\'s continue_from.'
-            )
-
-    def straight(self, q: Configuration, direction: Array, strain: Array) -> Configuration:
-        """The coordinates of a string from the exit along a unit vector, with these strains."""
-        base, reel, _, body, _ = self.parts()
-        distances = reel.deployed(q) * jnp.cumsum(1 + strain)[:, None] / self.elements
-        nodes = base.position(q, reel)[None] + distances * direction[None]
-        return {
-            "inner_nodes": nodes[:-1],
-            "body_lump": nodes[-1] + (body.offset(q) - body.arm(q, reel)),
-        }
+        A subclass that gives `breaking_tension` another type has its own meaning for it.
+        """
+        types = {field.name: field.type for field in dataclasses.fields(self)}
+        return self.breaking_tension if types.get("breaking_tension") == float | None else None

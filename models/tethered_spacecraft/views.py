@@ -1,4 +1,4 @@
-"""The five panels of the paper's figures, and a scene of the tether in flight."""
+"""The five panels of the paper's figures, and the animation of the tether in flight."""
 
 import itertools
 from collections.abc import Callable
@@ -8,17 +8,17 @@ import numpy as np
 
 import lgvi
 
-from .drawing import (
+from ..common.drawing import (
     LOCAL_AXES,
     add_lines,
     add_string,
-    ball,
     body_origin,
-    box,
+    bounding_cube,
+    build_scene,
     carried_strain,
+    inertia_box,
     local_frames,
     segments,
-    two_views,
 )
 
 if TYPE_CHECKING:
@@ -26,64 +26,73 @@ if TYPE_CHECKING:
 
 _SNAPSHOTS = 9
 _STYLES = {"total": "k-", "unstretched": "k--"}
-_SIDE = [0, 2]  # the plane of the orbit
+_ORBIT_PLANE = [0, 2]  # along the track, and up
 
 
-class _LocalPicture:
+class _LocalView:
     """The system in the local-vertical frame of the base, in km, with the spacecraft enlarged.
 
-    They are drawn at about a tenth of the `length`, which is by default that of the whole picture.
+    They are drawn at about a tenth of `length`, which is by default the size of the whole system.
     """
 
     def __init__(self, run: lgvi.Trajectory, length: float | None = None) -> None:
-        seen, fields = run.observables, run.parameters
-        frames = local_frames(seen["base_position"], run.v["base_lump"][0])
-        exit_point = seen["base_position"] + seen["base_attitude"] @ fields["exit_point"]
+        observables, fields = run.observables, run.parameters
+        frames = local_frames(observables["base_position"], run.v["base_lump"][0])
+        exit_point = (
+            observables["base_position"] + observables["base_attitude"] @ fields["exit_point"]
+        )
         self.nodes, self.origins = (
             (points - exit_point[:, None]) @ frames.mT / 1e3
-            for points in (seen["nodes"], np.stack([exit_point, body_origin(run)], axis=1))
+            for points in (observables["nodes"], np.stack([exit_point, body_origin(run)], axis=1))
         )
         self.points = np.concatenate([self.nodes, self.origins], axis=1)
         self.strain, self.t = carried_strain(run), run.t
-        self._attitudes = frames @ seen["base_attitude"], frames @ seen["body_attitude"]
-        base = box(fields["base_inertia"], fields["base_mass"]) - fields["exit_point"]
-        body = box(fields["body_inertia"], fields["body_mass"], fields["body_center"])
-        size = max(ball(base).max(), ball(body).max())
-        length = length or max(seen["stretched_length"].max(), 1e3 * abs(self.points).max())
+        self._attitudes = (
+            frames @ observables["base_attitude"],
+            frames @ observables["body_attitude"],
+        )
+        base = inertia_box(fields["base_inertia"], fields["base_mass"]) - fields["exit_point"]
+        body = inertia_box(fields["body_inertia"], fields["body_mass"], fields["body_center"])
+        size = max(bounding_cube(base).max(), bounding_cube(body).max())
+        length = length or max(observables["stretched_length"].max(), 1e3 * abs(self.points).max())
         self.enlargement = max(1.0, float(f"{0.1 * length / size:.0e}"))
         self._boxes = [edges * self.enlargement / 1e3 for edges in (base, body)]
         self.margin = size * self.enlargement / 1e3
 
     def spacecraft(self, i: int) -> np.ndarray:
+        """Return the edges of both spacecraft at the saved state i."""
         parts = zip(self._boxes, self._attitudes, self.origins[i], strict=True)
         return np.concatenate([origin + edges @ R[i].T for edges, R, origin in parts])
 
 
 def snapshots(figure: "Figure", run: lgvi.Trajectory) -> None:
-    """Up to a cut, after which the ends would part too far to be shown."""
+    """Draw the system at evenly spaced times, side by side.
+
+    Phases after a cut are left out, because the ends would be too far apart to show.
+    """
     length, axes = run.observables["stretched_length"].max(), figure.subplots()
     whole = [part for part in run.phases.values() if "loose_end" not in part.q]
-    pictures = [_LocalPicture(x, length) for x in whole or list(run.phases.values()) or [run]]
-    rows = [(picture, i) for picture in pictures for i in range(len(picture.t))]
-    elapsed = abs(np.concatenate([picture.t for picture in pictures]) - run.t[0])
+    views = [_LocalView(x, length) for x in whole or list(run.phases.values()) or [run]]
+    rows = [(view, i) for view in views for i in range(len(view.t))]
+    elapsed = abs(np.concatenate([view.t for view in views]) - run.t[0])
     places = np.interp(np.linspace(0, elapsed[-1], _SNAPSHOTS), elapsed, range(len(rows)))
     chosen = [rows[i] for i in np.unique(places.round().astype(int))]
-    points, picture = [picture.points[i][:, _SIDE] for picture, i in chosen], pictures[0]
+    points, view = [view.points[i][:, _ORBIT_PLANE] for view, i in chosen], views[0]
     # Side by side, each just clear of the last.
     gaps = [a[:, 0].max() - b[:, 0].min() for a, b in itertools.pairwise(points)]
     least = 0.55 * np.ptp(np.concatenate(points)[:, 1])
-    shifts = np.outer(np.cumsum([0, *np.maximum(np.add(gaps, 2 * picture.margin), least)]), [1, 0])
+    shifts = np.outer(np.cumsum([0, *np.maximum(np.add(gaps, 2 * view.margin), least)]), [1, 0])
     placed = [(*row, shift) for row, shift in zip(chosen, shifts, strict=True)]
     string = add_string(axes, strain := np.concatenate([x.strain[i] for x, i in chosen]))
-    string.set_segments(np.concatenate([segments(x.nodes[i][:, _SIDE] + s) for x, i, s in placed]))
-    string.set_array(100 * strain)
+    lines = np.concatenate([segments(x.nodes[i][:, _ORBIT_PLANE] + s) for x, i, s in placed])
+    string.set(segments=lines, array=100 * strain)
     for own, i, shift in placed:
-        add_lines(axes, own.spacecraft(i)[..., _SIDE] + shift)
-        axes.update_datalim(own.points[i][:, _SIDE] + shift)
+        add_lines(axes, own.spacecraft(i)[..., _ORBIT_PLANE] + shift)
+        axes.update_datalim(own.points[i][:, _ORBIT_PLANE] + shift)
     axes.autoscale_view()
     axes.set_aspect("equal", adjustable="datalim")
     axes.set_xlabel(
-        f"along the track (km), snapshots side by side; spacecraft × {picture.enlargement:g}"
+        f"along the track (km), snapshots side by side; spacecraft × {view.enlargement:g}"
     )
     axes.set_ylabel("above the base (km)")
     times = axes.secondary_xaxis("top", xlabel="time (s)")
@@ -91,7 +100,7 @@ def snapshots(figure: "Figure", run: lgvi.Trajectory) -> None:
     figure.colorbar(string, label="strain (%)", pad=0.02)
 
 
-def _against_time(
+def _plot_against_time(
     figure: "Figure", run: lgvi.Trajectory, label: str, lines: dict[str, np.ndarray]
 ) -> None:
     axes = figure.subplots()
@@ -105,6 +114,7 @@ def _against_time(
 
 
 def energy_exchange(figure: "Figure", run: lgvi.Trajectory) -> None:
+    """Plot the changes of the four parts of the energy, and of their total."""
     parts = {
         "kinetic, spacecraft": run.observables["rigid_kinetic_energy"],
         "kinetic, tether": run.observables["tether_kinetic_energy"],
@@ -113,35 +123,39 @@ def energy_exchange(figure: "Figure", run: lgvi.Trajectory) -> None:
         "total": run.energy,
     }
     changes = {name: (values - values[0]) / 1e6 for name, values in parts.items()}
-    _against_time(figure, run, "change of energy (MJ)", changes)
+    _plot_against_time(figure, run, "change of energy (MJ)", changes)
 
 
 def energy_error(figure: "Figure", run: lgvi.Trajectory) -> None:
+    """Plot the change of the total energy, and the same less the work if any is done."""
     change = run.energy - run.energy[0]
     work = run.work - run.work[0]
     lines = {"E − E₀": change} | ({"E − E₀ − work": change - work} if work.any() else {})
-    _against_time(figure, run, "deviation of total energy (J)", lines)
+    _plot_against_time(figure, run, "deviation of total energy (J)", lines)
 
 
 def base_spin(figure: "Figure", run: lgvi.Trajectory) -> None:
+    """Plot the angular velocity of the base in its own frame."""
     spin = dict(zip(("Ω₁", "Ω₂", "Ω₃"), run.observables["base_angular_velocity"].T, strict=True))
-    _against_time(figure, run, "base's angular velocity (rad/s)", spin)
+    _plot_against_time(figure, run, "base's angular velocity (rad/s)", spin)
 
 
 def lengths(figure: "Figure", run: lgvi.Trajectory) -> None:
+    """Plot the stretched and the unstretched length of the deployed tether."""
     lines = {
         "stretched": run.observables["stretched_length"] / 1e3,
         "unstretched": run.observables["deployed_length"] / 1e3,
     }
-    _against_time(figure, run, "deployed length (km)", lines)
+    _plot_against_time(figure, run, "deployed length (km)", lines)
 
 
 def scene(figure: "Figure", run: lgvi.Trajectory) -> Callable[[int], None]:
-    picture = _LocalPicture(run)
-    points = np.stack([picture.points - picture.margin, picture.points + picture.margin])
-    string = picture.nodes, picture.strain
-    figure.supxlabel(f"spacecraft × {picture.enlargement:g}", fontsize="small")
-    return two_views(figure, LOCAL_AXES, "km", points, picture.spacecraft, string)
+    """Draw the system in the local-vertical frame, and return the function that animates it."""
+    view = _LocalView(run)
+    points = np.stack([view.points - view.margin, view.points + view.margin])
+    string = view.nodes, view.strain
+    figure.supxlabel(f"spacecraft × {view.enlargement:g}", fontsize="small")
+    return build_scene(figure, LOCAL_AXES, "km", points, view.spacecraft, string)
 
 
 VIEWS = lgvi.Views(

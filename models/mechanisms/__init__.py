@@ -1,4 +1,8 @@
-"""Models held together by constraints: a chain, and Bricard's mechanism."""
+"""The plugin for two models with holonomic constraints: a chain, and Bricard's mechanism.
+
+Each has the Lagrangian of free masses or bodies in uniform gravity, in redundant coordinates. The
+Lagrange multipliers of the constraints are the forces in the rods and the hinges.
+"""
 
 from itertools import pairwise
 from pathlib import Path
@@ -12,9 +16,9 @@ import lgvi
 from lgvi import checks, joints
 from lgvi.typing import Configuration, Scalar, Velocity
 
-from .geometry import X, Y, Z, angles, dot
-from .scenarios import scenario_files
-from .views import scenes
+from ..common.scenarios import scenario_files
+from ..geometry import X, Y, Z, angles, dot
+from .views import scene
 
 
 class Chain(lgvi.MechanicalModel):
@@ -50,6 +54,7 @@ class Chain(lgvi.MechanicalModel):
         return self.mass * self.gravity * jnp.sum(q[:, 2])
 
     def constraints(self, t: Scalar, q: Configuration) -> dict[str, Scalar]:
+        """Return (|rod|² − l²)/(2l) for each rod, scaled so that its multiplier is a force."""
         rods = jnp.diff(q, axis=0, prepend=0.0)
         return {"rods": (dot(rods, rods) / self.length - self.length) / 2}
 
@@ -60,15 +65,19 @@ class Chain(lgvi.MechanicalModel):
         return {"end": q[-1], "joints": jnp.vstack([np.zeros(3), q])}
 
     def initial_state(self, angle: float = 1.0, spin: float = 0.5) -> lgvi.State:
+        """Return the state of a straight chain at a slant, which turns about the vertical."""
         slant, spin = angles("angle", angle), checks.number("spin", spin)
         along = jnp.sin(slant) * X - jnp.cos(slant) * Z
         q = self.length * np.arange(1, self.links + 1)[:, None] * along
         return self.state(q, jnp.cross(spin * Z, q))
 
 
-_POINTS = np.array([(0, 0, 0), (1, 0, 0), (1, -1, 0), (1, -1, 1), (0, -1, 1), (0, 0, 1)], float)
-_AXES = Y, Z, X, Y, Z, X
-_CENTERS, _BARS = (_POINTS[:-1] + _POINTS[1:]) / 2, np.diff(_POINTS, axis=0)
+# The hinges of Bricard's mechanism at the start, and the bars between them.
+_HINGE_POINTS = np.array(
+    [(0, 0, 0), (1, 0, 0), (1, -1, 0), (1, -1, 1), (0, -1, 1), (0, 0, 1)], float
+)
+_HINGE_AXES = Y, Z, X, Y, Z, X
+_CENTERS, _BARS = (_HINGE_POINTS[:-1] + _HINGE_POINTS[1:]) / 2, np.diff(_HINGE_POINTS, axis=0)
 
 
 class Bricard(lgvi.MechanicalModel):
@@ -102,16 +111,16 @@ class Bricard(lgvi.MechanicalModel):
     def constraints(self, t: Scalar, q: Configuration) -> dict[str, Scalar]:
         bodies, origins = pairwise([None, *q, None]), pairwise([0.0, *_CENTERS, 0.0])
         hinges = [
-            joints.hinge(a, b, axis=axis, at=(point - of_a, point - of_b))
-            for (a, b), (of_a, of_b), point, axis in zip(
-                bodies, origins, _POINTS, _AXES, strict=True
+            joints.hinge(a, b, axis=axis, at=(point - origin_a, point - origin_b))
+            for (a, b), (origin_a, origin_b), point, axis in zip(
+                bodies, origins, _HINGE_POINTS, _HINGE_AXES, strict=True
             )
         ]
         return {"hinges": jnp.stack(hinges)}
 
     def observables(self, t: Scalar, q: Configuration, v: Velocity) -> dict[str, Scalar]:
         ends = q[:, :3, 3] + jnp.einsum("kij,kj->ki", q[:, :3, :3], _BARS / 2)
-        return {"third_joint": ends[1], "joints": jnp.vstack([_POINTS[0], ends])}
+        return {"third_joint": ends[1], "joints": jnp.vstack([_HINGE_POINTS[0], ends])}
 
     def initial_state(self) -> lgvi.State:
         poses = np.tile(np.eye(4), (5, 1, 1))
@@ -126,9 +135,9 @@ def lgvi_register_models() -> dict[str, type[lgvi.Model]]:
 
 @lgvi.hookimpl
 def lgvi_register_scenarios() -> dict[str, Path]:
-    return scenario_files("chain", "bricard")
+    return scenario_files(__file__, "chain", "bricard")
 
 
 @lgvi.hookimpl
 def lgvi_register_views() -> dict[str, lgvi.Views]:
-    return dict.fromkeys(("chain", "bricard"), lgvi.Views(scene=scenes.linkage))
+    return dict.fromkeys(("chain", "bricard"), lgvi.Views(scene=scene))

@@ -1,17 +1,23 @@
-"""The methods of the parts, under the names that they have on the shipped models themselves.
+"""The flat methods: methods of the parts, under the names that they have on the string models.
 
-This module is kept so that programs which call or override those methods go on working.
+For example, `model.nodes(q)` is `model.parts().string.nodes(q)`. Programs call and override them,
+so a class decorator copies them into each shipped string model. They are then ordinary methods,
+which `super()` finds, and `isinstance` still holds for the two classes here.
 """
 
 from collections.abc import Callable
+from typing import TypeVar
 
 import jax
 
 import lgvi
 from lgvi.typing import Array, Configuration, Covector, Scalar, Velocity
 
-from .parts import Body, ElasticString, Gravity, Reel
-from .string_model import Parts, StringModel
+from ..common.string_fields import Parts
+from ..common.string_model import StringModel
+from ..parts import Body, ElasticString, Gravity, Reel
+
+ModelClass = TypeVar("ModelClass", bound=type[StringModel])
 
 # The part, and the method of it, that a subclass replaces by overriding each of these.
 _REPLACES = {
@@ -28,33 +34,24 @@ _REPLACES = {
     "potential": ("gravity", "unit_potential"),
     "gravity": ("gravity", "acceleration"),
 }
-_NO_PART_CALLS = (
+# No part calls these, so an override would have no effect.
+_NOT_OVERRIDABLE = (
     *("rate_of", "body_share", "base_share", "kinetic_energies"),
     *("exit_position", "exit_motion", "end_position", "end_motion"),
 )
 
 
 class FlatMethods(StringModel):
-    """Each calls the method of the part's class, so that an override can call `super()`."""
+    """The flat methods of every string model.
 
-    def __init_subclass__(cls) -> None:
-        super().__init_subclass__()
-        owners = [base for base in cls.__mro__ if base.__module__ == __name__]
+    Each calls the method on the part's class and not on the part, whose own method an override
+    replaces. So an override can call `super()` without calling itself.
+    """
 
-        def is_overridden(name: str) -> bool:
-            ours = [vars(owner)[name] for owner in owners if name in vars(owner)]
-            return bool(ours) and getattr(cls, name) is not ours[0]
-
-        for name in filter(is_overridden, _NO_PART_CALLS):
-            raise lgvi.InputError(
-                f"{cls.__name__}.{name} would be ignored, as the model is the sum of its parts. "
-                "Override kinetic_energy, or assemble a model from lgvi_models.parts."
-            )
-        if names := list(filter(is_overridden, _REPLACES)):
-            cls.parts = _with_overrides(cls.parts, names)  # type: ignore[method-assign, assignment]
+    # A program that began as a copy of a shipped model's source uses these.
+    _loose, _require_whole = StringModel._cut_end, StringModel._check_uncut
 
     def deployed(self, q: Configuration) -> Scalar:
-        """The length off the reel, unstretched."""
         return Reel.deployed(self.parts().reel, q)
 
     def payout_rate(self, v: Velocity) -> Scalar:
@@ -67,7 +64,6 @@ class FlatMethods(StringModel):
         return Reel.inertia(self.parts().reel, q)
 
     def drum_load(self, moment: Scalar) -> Covector:
-        """The force of a moment on a free drum. A positive one winds in."""
         return Reel.drum_load(self.parts().reel, moment)
 
     def element_length(self, q: Configuration) -> Scalar:
@@ -77,11 +73,9 @@ class FlatMethods(StringModel):
         return Reel.element_mass(self.parts().reel, q)
 
     def nodes(self, q: Configuration) -> Array:
-        """All elements + 1 of them, the exit point first."""
         return ElasticString.nodes(self.parts().string, q)
 
     def spans(self, q: Configuration) -> Array:
-        """From each node to the next."""
         return ElasticString.spans(self.parts().string, q)
 
     def strain(self, q: Configuration) -> Array:
@@ -109,18 +103,19 @@ class FlatMethods(StringModel):
         return ElasticString.potential(self.parts().string, q)
 
     def body_position(self, q: Configuration) -> Array:
-        """Of its centre of mass."""
         return Body.center_position(self.parts().body, q)
 
     def rate_of(
         self, share: Callable[[Configuration], Scalar], q: Configuration, v: Velocity
     ) -> Scalar:
+        """Return the time derivative of a function of the deployed length alone."""
         if self.reel == "locked":
             return 0.0
         length, rate = ({"deployed_length": x} for x in (self.deployed(q), self.payout_rate(v)))
         return jax.jvp(share, (length,), (rate,))[1]
 
     def body_share(self, q: Configuration) -> Scalar:
+        """Return the fraction of the mass of the body's lump that is the body's own."""
         return 1 - sum(self.parts().body.shares(q))
 
     def exit_position(self, q: Configuration) -> Array:
@@ -128,6 +123,7 @@ class FlatMethods(StringModel):
         return jax.numpy.asarray(string.start.position(q, reel))
 
     def exit_motion(self, q: Configuration, v: Velocity) -> tuple[Array, Scalar]:
+        """Return the velocity of the exit point, and the kinetic energy of the base."""
         base, reel, string, *_ = self.parts()
         return jax.numpy.asarray(string.start.velocity(q, v, reel)), base.kinetic(q, v)
 
@@ -136,17 +132,20 @@ class FlatMethods(StringModel):
         return string.end.position(q, reel)
 
     def end_motion(self, q: Configuration, v: Velocity) -> tuple[Array, Scalar]:
+        """Return the velocity of the string's end, and the kinetic energy of the body."""
         _, reel, string, body, _ = self.parts()
         return string.end.velocity(q, v, reel), body.kinetic(q, v)
 
     def kinetic_energies(self, q: Configuration, v: Velocity) -> tuple[Scalar, Scalar]:
+        """Return the kinetic energies of everything rigid, and of the deployed string."""
         base, reel, string, body, _ = self.parts()
         return base.kinetic(q, v) + body.kinetic(q, v) + reel.kinetic(q, v), string.kinetic(q, v)
 
 
 class FlatTetherMethods(FlatMethods):
+    """The flat methods of the tethered spacecraft, which adds those of its base and gravity."""
+
     def base_position(self, q: Configuration) -> Array:
-        """Of its centre of mass."""
         return Body.center_position(self.parts().base, q)
 
     def carried_mass(self, q: Configuration) -> Scalar:
@@ -159,17 +158,73 @@ class FlatTetherMethods(FlatMethods):
         return Gravity.acceleration(self.parts().gravity, r)
 
     def base_share(self, q: Configuration) -> Scalar:
+        """Return the fraction of the mass of the base's lump that is the tether's."""
         return sum(self.parts().base.shares(q))
 
 
+def add_flat_methods(cls: ModelClass) -> ModelClass:
+    """Give a model class the methods of `FlatMethods`, and make it a virtual subclass of that."""
+    FlatMethods.register(copy_methods(cls, FlatMethods))
+    return cls
+
+
+def add_flat_tether_methods(cls: ModelClass) -> ModelClass:
+    """Do the same as `add_flat_methods`, for `FlatTetherMethods`."""
+    FlatTetherMethods.register(copy_methods(cls, FlatMethods, FlatTetherMethods))
+    return cls
+
+
+def copy_methods(cls: ModelClass, *sources: type) -> ModelClass:
+    """Copy the flat methods that a class lacks into it, and let its subclasses override them."""
+    for source in sources:
+        for name, method in vars(source).items():
+            if name in _METHODS and name not in vars(cls):
+                setattr(cls, name, method)
+
+    def init_subclass(subclass: type[StringModel]) -> None:
+        super(cls, subclass).__init_subclass__()  # type: ignore[arg-type]
+        _route_overrides(subclass)
+
+    cls.__init_subclass__ = classmethod(init_subclass)  # type: ignore[method-assign, assignment]
+    return cls
+
+
+def _route_overrides(cls: type[StringModel]) -> None:
+    """Make the parts of a model call its overrides of flat methods, or refuse the class."""
+
+    def is_overridden(name: str) -> bool:
+        is_inherited = any(vars(base).get(name) is _METHODS[name] for base in cls.__mro__)
+        return is_inherited and getattr(cls, name) is not _METHODS[name]
+
+    # In `class Mine(StringPendulum, Mixin)`, the copies must not hide the mixin's overrides.
+    for mixin in (base for base in cls.__bases__ if FlatMethods in base.__mro__):
+        for name in _METHODS.keys() - vars(cls).keys():
+            method = _METHODS[name]
+            if getattr(cls, name, None) is method and getattr(mixin, name, method) is not method:
+                setattr(cls, name, getattr(mixin, name))
+    for name in filter(is_overridden, _NOT_OVERRIDABLE):
+        raise lgvi.InputError(
+            f"{cls.__name__}.{name} would be ignored, as the model is the sum of its parts. "
+            "Override kinetic_energy, or assemble a model from lgvi_models.parts."
+        )
+    if names := list(filter(is_overridden, _REPLACES)):
+        cls.parts = _with_overrides(cls.parts, names)  # type: ignore[method-assign, assignment]
+
+
 def _with_overrides(
-    plain: Callable[[StringModel], Parts], names: list[str]
+    build_parts: Callable[[StringModel], Parts], names: list[str]
 ) -> Callable[[StringModel], Parts]:
+    """Wrap a model's `parts`, so that the named methods of the model replace those of the parts."""
+
     def parts(model: StringModel) -> Parts:
-        made = plain(model)
+        built = build_parts(model)
         for name in names:
             owner, method = _REPLACES[name]
-            setattr(getattr(made, owner), method, getattr(model, name))
-        return made
+            setattr(getattr(built, owner), method, getattr(model, name))
+        return built
 
     return parts
+
+
+_METHODS = {name: getattr(FlatTetherMethods, name) for name in (*_REPLACES, *_NOT_OVERRIDABLE)}
+copy_methods(FlatMethods)  # for programs that subclass it directly

@@ -1,4 +1,10 @@
-"""The tethered spacecraft of Lee, Leok and McClamroch."""
+"""The tethered spacecraft of Lee, Leok and McClamroch. `plugin` registers it with lgvi.
+
+The Lagrangian is the paper's (9), on its finite-element mesh (22)–(23). The drum moment and the
+Carnot force (15) enter by the Lagrange–d'Alembert principle (14). lgvi derives the discrete
+Lagrangian and the equations of motion from these; `published` has the paper's own discrete
+Lagrangian, for comparison.
+"""
 
 from typing import ClassVar, Literal
 
@@ -10,15 +16,17 @@ import lgvi
 from lgvi import checks
 from lgvi.typing import Array, Configuration, Covector, Given, Scalar, Velocity
 
+from .._compat.flat_methods import add_flat_tether_methods
+from ..common.string_fields import Parts
+from ..common.string_model import OrbitingStringModel
+from ..geometry import AXES, EARTH_GRAVITATIONAL_PARAMETER, EARTH_RADIUS, Y, angles, dot, norm
+from ..parts import Body, CentralGravity, Cord
 from . import orbits
-from .flat_methods import FlatTetherMethods
-from .geometry import AXES, EARTH_GRAVITATIONAL_PARAMETER, EARTH_RADIUS, Y, angles, dot, norm
-from .parts import Body, CentralGravity, Cord
-from .string_model import Parts
-from .tether_start import tether_start
+from .start import build_start
 
 
-class TetheredSpacecraft(FlatTetherMethods):
+@add_flat_tether_methods
+class TetheredSpacecraft(OrbitingStringModel):
     """Two rigid spacecraft in orbit, joined by an elastic tether from a reel in the base."""
 
     base_mass: float = lgvi.field(490.0, check=checks.positive)
@@ -81,52 +89,55 @@ class TetheredSpacecraft(FlatTetherMethods):
     def parts(self) -> Parts[Body]:
         reel = self._reel(self.drum_mass)
         mass, inertia, point = self.base_mass, self.base_inertia, self.exit_point
-        holds: dict[Cord, Given] = {} if self._loose == "base" else {reel: point}
+        holds: dict[Cord, Given] = {} if self._cut_end == "base" else {reel: point}
         base = Body("base", mass=mass, inertia=inertia, holds=holds, carries=[reel])
         body = self._body(reel)
         gravity = CentralGravity(self.gravitational_parameter, self.planet_radius, self.j2)
         return Parts(base, reel, self._string(reel, base, body), body, gravity)
 
     def kinetic_energy(self, t: Scalar, q: Configuration, v: Velocity) -> Scalar:
+        """Return the sum of the paper's (2)–(5), with the tether's integral taken exactly."""
         (base, reel, tether, body, _), (q, v) = self.parts(), self.with_reel(t, q, v)
         return base.kinetic(q, v) + reel.kinetic(q, v) + tether.kinetic(q, v) + body.kinetic(q, v)
 
     def potential_energy(self, t: Scalar, q: Configuration) -> Scalar:
+        """Return the paper's (29), which takes gravity at the midpoint of each element."""
         q, _ = self.with_reel(t, q)
         return self.gravitational_energy(q) + self.parts().string.potential(q)
 
     def exit_response(self, q: Configuration) -> tuple[Array, Scalar]:
-        """The base falls freely, and the half element that moves with it takes some of the pull."""
+        """Return the gravity of the first element relative to the base, and the base's share.
+
+        The base falls freely, and the half element that moves with it takes some of the pull.
+        """
         (base, *_, gravity), r = self.parts(), self.points(q)
         relative = gravity.acceleration(r["elements"][0]) - gravity.acceleration(r["base"])
         return relative, 1 - base.shares(q)[0]
 
     def force(self, t: Scalar, q: Configuration, v: Velocity) -> Covector:
-        """The paper's drum moment turns the base the other way, as `drum_load` does not."""
+        """Add the reaction of `drum_moment` on the base, which (14) has and `drum_load` has not."""
         load = super().force(t, q, v)
         if self.reel != "free":
             return load
         return load | {"base_attitude": load.get("base_attitude", 0.0) - self.drum_moment * Y}
 
     def symmetries(self, q: Configuration) -> dict[str, Velocity]:
+        """Return the rotations about the planet's centre. Oblateness leaves only that about z."""
         axes = "xyz" if lgvi.is_off(self.j2) else "z"
         return {f"angular_{name}": self.turning(q, AXES[name]) for name in axes}
 
     def limits(self, t: Scalar, q: Configuration, v: Velocity) -> dict[str, Scalar]:
-        """With no gravity there is no planet to hit."""
-        (base, _, tether, body, _), at = self.parts(), self.with_reel(t, q)[0]
-        r = jnp.vstack([base.center_position(at), tether.nodes(at), body.center_position(at)])
+        """Add the limit `ground`, which cannot be reached if the planet has no gravity."""
+        (base, _, tether, body, _), full = self.parts(), self.with_reel(t, q)[0]
+        r = jnp.vstack([base.center_position(full), tether.nodes(full), body.center_position(full)])
         height = jnp.sqrt(dot(r, r).min()) - self.planet_radius
         ground = jnp.where(self.gravitational_parameter > 0, height, 1.0)
         return super().limits(t, q, v) | {"ground": ground}
 
     def observables(self, t: Scalar, q: Configuration, v: Velocity) -> dict[str, Scalar]:
         shared, (q, v) = super().observables(t, q, v), self.with_reel(t, q, v)
-        r, velocity, (base, reel, tether, body, _) = (
-            self.points(q),
-            self.point_velocities(q, v),
-            self.parts(),
-        )
+        r, velocity = self.points(q), self.point_velocities(q, v)
+        base, reel, tether, body, _ = self.parts()
         momentum = (
             base.carried_mass(q) * velocity["base"]
             + reel.element_mass(q) * velocity["elements"].sum(axis=0)
@@ -155,33 +166,33 @@ class TetheredSpacecraft(FlatTetherMethods):
         true_anomaly: float = 0.0,
         payout_rate: float = 0.0,
     ) -> lgvi.State:
-        """The tether is straight, and the base is in an orbit with its perigee on the x axis.
+        """Return a state with the tether straight, in an orbit whose perigee is on the x axis.
 
         By default it is the paper's start: unstretched, with each part at the circular speed for
         its own radius. In equilibrium, or with any swing, the whole turns at the orbital rate.
         """
-        self._require_whole()
+        self._check_uncut()
         altitude = checks.non_negative("altitude", altitude)
         radius = self.planet_radius + altitude
         checks.positive("planet_radius + altitude", radius)
-        top = (
+        apogee = (
             altitude
             if apogee_altitude is None
             else checks.number("apogee_altitude", apogee_altitude)
         )
         need = "be at least altitude, which is the perigee's"
-        checks.require("apogee_altitude", np.greater_equal, need, top, altitude)
+        checks.require("apogee_altitude", np.greater_equal, need, apogee, altitude)
         payout_rate = checks.number("payout_rate", payout_rate)
         if self.reel != "free":
             need = f'be 0 while the reel is {self.reel}: set reel = "free" to eject the body'
             checks.require("payout_rate", lambda rate: rate == 0, need, payout_rate)
         if deployed_length is None and self.reel != "commanded":
             deployed_length = 20e3
-        q, v, strain = tether_start(
+        q, v, strain = build_start(
             self,
             self.parts().reel.placed({}, {"deployed_length": deployed_length}),
             orbits.OrbitPoint(
-                radius, radius + (top - altitude), angles("true_anomaly", true_anomaly)
+                radius, radius + (apogee - altitude), angles("true_anomaly", true_anomaly)
             ),
             payout_rate,
             side={"down": -1.0, "up": 1.0}[checks.choice("direction", direction, ("down", "up"))],

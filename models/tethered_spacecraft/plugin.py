@@ -1,15 +1,15 @@
-"""The plugin for the tethered spacecraft, its forces, its published rule and its scenarios."""
+"""Registers the tethered spacecraft, its forces, its published rule, scenarios and views."""
 
 from pathlib import Path
 
 import lgvi
 
-from .environment import Drag, Lorentz
+from ..common.reel_control import Brake, DrumMoment
+from ..common.scenarios import scenario_files
+from ..environment import Drag, Lorentz
+from . import TetheredSpacecraft
 from .published import Published
-from .reel_control import Brake, DrumMoment
-from .scenarios import scenario_files
-from .tethered_spacecraft import TetheredSpacecraft
-from .views.tether import VIEWS
+from .views import VIEWS
 
 
 @lgvi.hookimpl
@@ -29,9 +29,9 @@ def lgvi_register_rules() -> dict[str, lgvi.DiscreteLagrangian]:
 
 @lgvi.hookimpl
 def lgvi_register_scenarios() -> dict[str, Path]:
-    papers, missions = ("fixed", "release", "tumble"), ("deployment", "swing", "deorbit")
+    cases, missions = ("fixed", "release", "tumble"), ("deployment", "swing", "deorbit")
     flights = "tss-1r", "seds-1", "yes2"
-    return scenario_files(*(f"tether-{name}" for name in (*papers, *missions)), *flights)
+    return scenario_files(__file__, *(f"tether-{name}" for name in (*cases, *missions)), *flights)
 
 
 @lgvi.hookimpl

@@ -1,4 +1,8 @@
-"""A rigid body on a fixed pivot: the free body, the 3D pendulum and the heavy top."""
+"""The plugin for a rigid body on a fixed pivot: the free body, the 3D pendulum and the heavy top.
+
+On SO(3), with the angular velocity Ω in the body frame, the Lagrangian is
+L(R, Ω) = ½·Ω·JΩ + m·g·Rρ, where ρ is the centre of mass and g the acceleration of gravity.
+"""
 
 from pathlib import Path
 from typing import ClassVar
@@ -9,9 +13,9 @@ import lgvi
 from lgvi import checks
 from lgvi.typing import Configuration, Given, Scalar, Velocity
 
-from .geometry import TURN_OF_A_STEP, safe_norm, swing_rate, vertical
-from .scenarios import scenario_files
-from .views import scenes
+from ..common.scenarios import scenario_files
+from ..geometry import TURN_OF_A_STEP, safe_norm, swing_rate, vertical
+from .views import scene
 
 
 class RigidBody(lgvi.MechanicalModel):
@@ -57,6 +61,7 @@ class RigidBody(lgvi.MechanicalModel):
         attitude: Given = ((1, 0, 0), (0, 1, 0), (0, 0, 1)),
         angular_velocity: Given = (0, 0, 0),
     ) -> lgvi.State:
+        """Return the state with this attitude, and this angular velocity in the body frame."""
         return self.state(
             checks.rotation("attitude", attitude),
             checks.vector("angular_velocity", angular_velocity),
@@ -70,9 +75,9 @@ def lgvi_register_models() -> dict[str, type[lgvi.Model]]:
 
 @lgvi.hookimpl
 def lgvi_register_scenarios() -> dict[str, Path]:
-    return scenario_files("free-rigid-body", "pendulum-3d", "heavy-top")
+    return scenario_files(__file__, "free-rigid-body", "pendulum-3d", "heavy-top")
 
 
 @lgvi.hookimpl
 def lgvi_register_views() -> dict[str, lgvi.Views]:
-    return {"rigid-body": lgvi.Views(scene=scenes.rigid_body)}
+    return {"rigid-body": lgvi.Views(scene=scene)}

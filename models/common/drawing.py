@@ -1,0 +1,136 @@
+"""Draws boxes and strings in plane projections. matplotlib is imported only when that is done."""
+
+import itertools
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+import lgvi
+from lgvi.typing import Given
+
+from ..geometry import parallel_axis
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.collections import LineCollection
+    from matplotlib.figure import Figure
+
+LOCAL_AXES = ("along the track", "across the track", "up")
+SIDE_AND_TOP = ((0, 2), (0, 1))  # the x–z and x–y planes
+
+_CORNERS = np.array(list(itertools.product([-1, 1], repeat=3)))
+_EDGES = np.array([(a, b) for a, b in itertools.combinations(_CORNERS, 2) if sum(a != b) == 1])
+
+
+def inertia_box(inertia: Given, mass: float, center: Given = (0, 0, 0)) -> np.ndarray:
+    """Return the edges of a uniform box with this inertia about the origin of the body's frame."""
+    center = np.asarray(center, float)
+    central = np.asarray(inertia) / mass - parallel_axis(center)
+    moments, axes = np.linalg.eigh(central)
+    # Not every inertia is a box's, so each side is given a least length.
+    squares = np.maximum(
+        3 * (moments.sum() / 2 - moments), 0.02 * max(moments.max(), center @ center)
+    )
+    return center + (_EDGES * np.sqrt(squares)) @ axes.T
+
+
+def with_arm(edges: np.ndarray, point: Given) -> np.ndarray:
+    """Return the edges with one more, from the body's origin to a point."""
+    return np.concatenate([edges, [[np.zeros(3), point]]])
+
+
+def segments(nodes: np.ndarray) -> np.ndarray:
+    """Return the line segments that join each node to the next."""
+    return np.stack([nodes[:-1], nodes[1:]], axis=1)
+
+
+def add_lines(axes: "Axes", lines: Given = (), **style: Given) -> "LineCollection":
+    """Add line segments to the axes, thin and dark by default, and return their collection."""
+    from matplotlib.collections import LineCollection
+
+    style = {"colors": "0.15", "linewidths": 0.7, **style}
+    axes.add_collection(collection := LineCollection(lines, **style))
+    return collection
+
+
+def carried_strain(run: lgvi.Trajectory) -> np.ndarray:
+    """Return a run's strains, with 0 for slack elements, which would swamp the colour scale."""
+    strain = run.observables["strain"]
+    return np.maximum(strain, 0) if run.parameters.get("compression") == "slack" else strain
+
+
+def body_origin(run: lgvi.Trajectory) -> np.ndarray:
+    """Return the positions at which the body holds its string, or held it before a cut."""
+    observables, fields = run.observables, run.parameters
+    if fields.get("cut") == "body":
+        return run.q["body_lump"] - observables["body_attitude"] @ fields["body_center"]
+    return observables["nodes"][:, -1]
+
+
+def add_string(axes: "Axes", strain: np.ndarray) -> "LineCollection":
+    """Add an empty string to the axes, with a colour scale that spans these strains in percent."""
+    string = add_lines(axes, colors=None, linewidths=2.5, cmap="viridis", array=[])
+    string.set_clim(100 * strain.min(), 100 * strain.max())
+    return string
+
+
+def build_scene(
+    figure: "Figure",
+    names: Sequence[str],
+    unit: str,
+    points: np.ndarray,
+    bodies: Callable[[int], np.ndarray],
+    string: tuple[np.ndarray, np.ndarray] | None = None,
+    planes: Sequence[Sequence[int]] = ((0, 2), (1, 2)),
+) -> Callable[[int], None]:
+    """Set up two projections side by side, and return the function that draws a saved state.
+
+    Args:
+        figure: The figure to draw in.
+        names: The names of the three axes.
+        unit: The unit of length.
+        points: Points that must all be in view.
+        bodies: A function from the index of a saved state to the edges to draw.
+        string: The nodes and the strains of a string at every saved state, if there is one.
+        planes: The indices of the two axes of each projection.
+    """
+    low, high = points.reshape(-1, 3).min(axis=0), points.reshape(-1, 3).max(axis=0)
+    middle, half_width = (low + high) / 2, 0.55 * (high - low).max()
+    views = []
+    for axes, (a, b) in zip(figure.subplots(1, 2), planes, strict=True):
+        axes.set(
+            xlabel=f"{names[a]} ({unit})", xlim=(middle[a] - half_width, middle[a] + half_width)
+        )
+        axes.set(
+            ylabel=f"{names[b]} ({unit})", ylim=(middle[b] - half_width, middle[b] + half_width)
+        )
+        axes.set_aspect("equal")
+        views.append(([a, b], add_string(axes, string[1]) if string else None, add_lines(axes)))
+    if (coloured := views[0][1]) is not None:
+        figure.colorbar(coloured, ax=figure.axes, label="strain (%)", shrink=0.6)
+
+    def draw(i: int) -> None:
+        for plane, line, edges in views:
+            edges.set(segments=bodies(i)[..., plane])
+            if string and line:
+                line.set(segments=segments(string[0][i])[..., plane], array=100 * string[1][i])
+
+    return draw
+
+
+def bounding_cube(edges: np.ndarray) -> np.ndarray:
+    """Return two opposite corners of a cube that holds the edges however they are rotated."""
+    return np.linalg.norm(edges, axis=-1).max() * np.array([[-1, -1, -1], [1, 1, 1]])
+
+
+def local_frames(position: np.ndarray, velocity: np.ndarray) -> np.ndarray:
+    """Return the local-vertical frame at each position, as a matrix whose rows are `LOCAL_AXES`.
+
+    The plane of the orbit is that of the first position and the given velocity.
+    """
+    up = position / np.linalg.norm(position, axis=1, keepdims=True)
+    normal = np.cross(position[0], velocity)
+    along = np.cross(normal if normal.any() else [0, 0, 1], up)
+    along /= np.linalg.norm(along, axis=1, keepdims=True)
+    return np.stack([along, np.cross(up, along), up], axis=1)

@@ -1,0 +1,138 @@
+"""The initial configuration and velocity of the tethered spacecraft.
+
+The start is built on a circular orbit in the x–y plane with the base on the x axis, then given the
+speeds of the real orbit, and then rotated into place. The strains of a relative equilibrium are
+found by fixed-point iteration.
+"""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import lgvi
+from lgvi.typing import Array, Configuration, Scalar, Velocity
+
+from ..common.string_model import OrbitingStringModel
+from ..geometry import X, Y, Z, norm, turn_onto
+from .orbits import OrbitPoint
+
+_ORBIT_PLANE = np.array([1.0, 1.0, 0.0])  # projects a point on the plane of the orbit
+_POSITIONS = "base_lump", "inner_nodes", "body_lump"
+_ITERATIONS = 100  # each shrinks the error in the strain by about the strain
+
+
+@lgvi.compiled
+def build_start(
+    model: OrbitingStringModel,
+    lengths: Configuration,
+    orbit: OrbitPoint,
+    payout_rate: Scalar,
+    side: float,
+    swing: Array,
+    inclination: Scalar,
+    kicks: tuple[Array, Array],
+    start: str,
+    may_swing: bool,
+) -> tuple[Configuration, Velocity, Scalar]:
+    """Build the start that `TetheredSpacecraft.initial_state` describes, from checked values.
+
+    Args:
+        model: The tethered spacecraft.
+        lengths: The reel's coordinates.
+        orbit: Where the base is on its orbit.
+        payout_rate: The rate of a free reel.
+        side: −1 for a tether that points down, and +1 for one that points up.
+        swing: The tether's in-plane and out-of-plane angles from the vertical.
+        inclination: The angle by which the whole start is rotated about x.
+        kicks: The velocities to add to the base and to the body.
+        start: `"unstretched"` or `"equilibrium"`.
+        may_swing: False if `swing` is known to be zero, which saves compiling a rigid rotation.
+
+    Returns:
+        q, v and the largest strain. If that is 1 or more, the result is meaningless.
+    """
+    (base, reel, tether, *_), radius = model.parts(), orbit.radius
+    in_plane = jnp.cos(swing[0]) * side * X + jnp.sin(swing[0]) * Y
+    along = jnp.cos(swing[1]) * in_plane + jnp.sin(swing[1]) * Z
+    normal = jnp.cos(swing[1]) * Z - jnp.sin(swing[1]) * in_plane
+    attitude = jnp.column_stack([jnp.cross(normal, along), normal, along])
+    arms = {"base_attitude": model.exit_point, "body_attitude": model.body_center}
+    q = lengths | {
+        name: attitude @ turn_onto(arm, Z) if start == "equilibrium" else attitude
+        for name, arm in arms.items()
+    }
+    q |= {"base_lump": radius * X + base.offset(q)}
+
+    def update_strain(_: int, strain: Array) -> Array:
+        tension = _relative_equilibrium(model, q | model.straight(q, along, strain), along)[1]
+        return tether.carried_strain(tension / model.axial_stiffness)
+
+    strain = jnp.zeros(model.elements)
+    if start == "equilibrium":
+        strain = jax.lax.fori_loop(0, _ITERATIONS, update_strain, strain)
+    q |= model.straight(q, along, strain)
+
+    v = _circular_velocities(model, q, radius)
+    if start == "equilibrium" or may_swing:
+        turning = model.turning(q, _relative_equilibrium(model, q, along)[0] * Z)
+        v = jax.tree.map(partial(jnp.where, swing.any() | (start == "equilibrium")), turning, v)
+    radial, transverse = orbit.speeds()
+    v = jax.tree.map(lambda x: transverse * x, v)
+    for name in _POSITIONS:
+        climb = radial * jnp.sqrt(model.gravitational_parameter / radius) * X
+        v[name] += jnp.broadcast_to(climb, v[name].shape)
+    if reel.mode == "free":  # the nodes move apart as the elements lengthen
+        spread = payout_rate * jnp.cumsum(1 + strain)[:, None] / model.elements * along[None]
+        v |= {
+            "inner_nodes": v["inner_nodes"] + spread[:-1],
+            "body_lump": v["body_lump"] + spread[-1],
+        }
+        v |= {reel.coordinate: payout_rate}
+    rotation = _rotation_about(X, inclination) @ _rotation_about(Z, orbit.true_anomaly)
+    v |= {"base_lump": v["base_lump"] + kicks[0], "body_lump": v["body_lump"] + kicks[1]}
+    for name in _POSITIONS:
+        q[name], v[name] = q[name] @ rotation.T, v[name] @ rotation.T
+    q |= {name: rotation @ q[name] for name in arms}
+    return model.coordinates(q), model.group.zero() | v, jnp.abs(strain).max()
+
+
+def _rotation_about(axis: np.ndarray, angle: Scalar) -> Array:
+    """Return the matrix of a rotation about a coordinate axis, by Rodrigues' formula."""
+    along, across = np.outer(axis, axis), np.cross(np.eye(3), axis)
+    return along + jnp.cos(angle) * (np.eye(3) - along) + jnp.sin(angle) * across
+
+
+def _circular_velocities(model: OrbitingStringModel, q: Configuration, radius: Scalar) -> Velocity:
+    """Return the paper's start, with each part at its own circular speed and no spin."""
+
+    def circular(r: Array) -> Array:
+        return jnp.multiply.outer(jnp.sqrt(model.gravitational_parameter / norm(r)), Y)
+
+    return {
+        "base_lump": circular(jnp.multiply(radius, X)),
+        "inner_nodes": circular(q["inner_nodes"]),
+        "body_lump": circular(model.parts().string.nodes(q)[-1]),
+        **dict.fromkeys(("base_attitude", "body_attitude"), jnp.zeros(3)),
+    }
+
+
+def _relative_equilibrium(
+    model: OrbitingStringModel, q: Configuration, along: Array
+) -> tuple[Array, Array]:
+    """Return the rate about z that keeps q in a circular orbit, and the tensions at that rate."""
+    base, reel, tether, _, planet = model.parts()
+    points, element = model.points(q), reel.element_mass(q)
+    r = jnp.vstack([points["base"], points["elements"], points["body"]])
+    masses = jnp.hstack([base.carried_mass(q), jnp.full(model.elements, element), model.body_mass])
+    gravity, first_moment = planet.acceleration(r), masses @ r * _ORBIT_PLANE
+    rate_squared = -(masses @ gravity) @ first_moment / (first_moment @ first_moment)
+
+    outward = (gravity + rate_squared * r * _ORBIT_PLANE[None]) @ along
+    loads = masses * (outward - masses @ outward / masses.sum())
+    outer_loads = jnp.cumsum(loads[::-1])[::-1]
+    # An element supports all that is beyond it and half of itself. The last term is the extra
+    # centrifugal load on its far half.
+    centrifugal = element * rate_squared / 12 * (tether.spans(q) @ (along * _ORBIT_PLANE))
+    return jnp.sqrt(rate_squared), outer_loads[2:] + loads[1:-1] / 2 + centrifugal

@@ -1,1 +1,0 @@
-"""Plots and animations of the shipped models."""
