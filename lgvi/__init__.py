@@ -3,9 +3,9 @@
 Importing lgvi turns on JAX's 64-bit mode: single precision resolves only 0.5 m at orbital radius.
 """
 
-from ._memory import collector_paused
+from ._memory import gc_paused
 
-with collector_paused():
+with gc_paused():
     import jax
 
     from . import checks, joints, typing
@@ -43,9 +43,9 @@ with collector_paused():
         simulate_phases,
         velocity,
     )
-    from ._studies.opening import load, plot
+    from ._studies.api import load, plot
 
-del collector_paused
+del gc_paused
 jax.config.update("jax_enable_x64", True)
 
 __version__ = "0.1.0"

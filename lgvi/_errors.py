@@ -64,7 +64,7 @@ class AccuracyWarning(UserWarning):
     trajectory: object = None
 
 
-def warn_of_accuracy(message: str) -> None:
+def warn_accuracy(message: str) -> None:
     """Issue an `AccuracyWarning` that points at the line which called lgvi."""
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] == "lgvi":

@@ -28,7 +28,7 @@ _RETRY_SECONDS = 0.05
 _LOCKS_UNSUPPORTED = (errno.ENOSYS, errno.ENOLCK, errno.ENOTSUP, errno.EOPNOTSUPP)
 
 
-class Destination:
+class AtomicFile:
     """A file that is locked against other writers, and replaced one complete version at a time.
 
     Write each version to the path from `draft`, and then call `publish`. Windows refuses to replace
@@ -94,7 +94,7 @@ class Destination:
             self._drafts.reverse()
         _remove(*(other for other in self._drafts if other != self._pending))
 
-    def settle(self, seconds: float | None = None) -> None:
+    def finalize(self, seconds: float | None = None) -> None:
         """Move a pending version into place, trying for this many seconds. None may follow it.
 
         Raises:
@@ -118,13 +118,13 @@ class Destination:
     def close(self, seconds: float | None = None) -> None:
         """Move a pending version into place, remove the drafts, and release the lock."""
         with self._release:
-            self.settle(seconds)
+            self.finalize(seconds)
 
 
 @contextmanager
-def replacing(path: PathLike, *, overwrite: bool = True) -> Iterator[Path]:
+def atomic_write(path: PathLike, *, overwrite: bool = True) -> Iterator[Path]:
     """Yield the path of a draft, which replaces `path` unless the block raises an exception."""
-    with Destination(path, overwrite=overwrite) as file:
+    with AtomicFile(path, overwrite=overwrite) as file:
         exists = file.path.exists()
         if exists and not os.access(file.path, os.W_OK):
             raise InputError(f"{path} is write-protected. Choose another name.")
@@ -140,13 +140,13 @@ def replacing(path: PathLike, *, overwrite: bool = True) -> Iterator[Path]:
 
 def write_if_possible(path: Path, content: bytes) -> None:
     """Write a file that only its owner can read, and ignore any failure, as suits a cache."""
-    with suppress(OSError, InputError), Destination(path, mode=0o600) as file:
+    with suppress(OSError, InputError), AtomicFile(path, mode=0o600) as file:
         file.draft().write_bytes(content)
         file.publish()
         file._pending = None
 
 
-def with_ending(path: PathLike, ending: str) -> Path:
+def with_suffix(path: PathLike, ending: str) -> Path:
     """Return the path with another suffix, and its stem shortened if the name is too long."""
     return Path(path).with_name(_truncate_name(Path(path).stem, ending, _MAX_NAME_BYTES))
 
@@ -166,7 +166,7 @@ def _hidden_sibling(target: Path, role: str) -> Path:
 
 def _unused_name(target: Path) -> Path:
     """Return the first of name.1.ext, name.2.ext, … that does not exist."""
-    names = (with_ending(target, f".{n}{target.suffix[:16]}") for n in itertools.count(1))
+    names = (with_suffix(target, f".{n}{target.suffix[:16]}") for n in itertools.count(1))
     return next(name for name in names if not os.path.lexists(name))
 
 

@@ -26,13 +26,13 @@ def memory_limit() -> int:
     return min(limit for limit in limits if limit > 0)
 
 
-def gigabytes(size: float) -> str:
+def format_gigabytes(size: float) -> str:
     """Format a number of bytes for a message, as in "1.5 GB"."""
     return f"{size / 1e9:,.1f} GB"
 
 
 @contextlib.contextmanager
-def collector_paused() -> Iterator[None]:
+def gc_paused() -> Iterator[None]:
     """Disable the garbage collector around work that makes many long-lived objects.
 
     The collector would otherwise search them again and again.

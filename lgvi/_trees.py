@@ -151,7 +151,7 @@ def coordinate_names(tree: Tree, root: str) -> list[str]:
     ]
 
 
-def fingerprint(value: object) -> Hashable:
+def cache_key(value: object) -> Hashable:
     """Return a hashable key that is equal for equal values of the same types.
 
     The key changes if the value is mutated. It says nothing of what the value's code does: for
@@ -166,11 +166,11 @@ def fingerprint(value: object) -> Hashable:
         array = np.asarray(value)
         return array.dtype, array.shape, array.tobytes()
     if isinstance(value, dict):
-        return kind, *((key, fingerprint(item)) for key, item in value.items())
+        return kind, *((key, cache_key(item)) for key, item in value.items())
     if isinstance(value, list | tuple):
-        return kind, *map(fingerprint, value)
+        return kind, *map(cache_key, value)
     if isinstance(value, ValueObject) or (kind.__hash__ is None and hasattr(value, "__dict__")):
-        return kind, fingerprint(vars(value))
+        return kind, cache_key(vars(value))
     try:
         hash(value)
     except TypeError:  # as of a frozen dataclass that holds an array
@@ -199,10 +199,10 @@ class ValueObject:
     """A base class whose instances are compared, hashed and shown by type and attributes."""
 
     def __eq__(self, other: object) -> bool:
-        return type(self) is type(other) and fingerprint(self) == fingerprint(other)
+        return type(self) is type(other) and cache_key(self) == cache_key(other)
 
     def __hash__(self) -> int:
-        return hash(fingerprint(self))
+        return hash(cache_key(self))
 
     def __repr__(self) -> str:
         settings = (f"{k}={v!r}" for k, v in vars(self).items() if not k.startswith("_"))
@@ -217,7 +217,7 @@ class Static:
     """
 
     def __init__(self, value: Any, key: Hashable = None) -> None:
-        self.value, self._key = value, fingerprint(value) if key is None else key
+        self.value, self._key = value, cache_key(value) if key is None else key
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Static) and self._key == other._key

@@ -19,7 +19,7 @@ _POLL_SECONDS = 0.1  # on Windows no signal breaks a wait for a lock
 _log = logging.getLogger("lgvi")
 
 
-def say(text: str) -> None:
+def log_status(text: str) -> None:
     """Log a message, which goes to standard error unless the program has configured logging."""
     _log.warning("lgvi: %s", text)
 
@@ -62,7 +62,7 @@ class _TaskMonitor:
             slow = [purpose for purpose, since, _ in running if now - since > _BRIEF_SECONDS]
             if slow and now - began > LONG_SECONDS and slow[-1] not in reported:
                 reported.add(slow[-1])
-                say(f"{slow[-1]} ...")
+                log_status(f"{slow[-1]} ...")
 
 
 _monitor = _TaskMonitor()
@@ -81,7 +81,7 @@ def long_task(purpose: str) -> Iterator[None]:
         _monitor.leave(token)
 
 
-def is_waiting() -> bool:
+def is_in_long_task() -> bool:
     """Return whether this thread is within a `long_task`."""
     return any(thread == threading.get_ident() for *_, thread in list(_monitor.tasks.values()))
 

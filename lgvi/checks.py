@@ -19,8 +19,13 @@ from typing import Any
 import numpy as np
 
 from ._errors import InputError
-from ._inputs.attitudes import ROUNDOFF_TOLERANCE, TYPED_TOLERANCE, matrices, rotations
-from ._inputs.numbers import real, short_repr
+from ._inputs.attitudes import (
+    ROUNDOFF_TOLERANCE,
+    TYPED_TOLERANCE,
+    as_rotation_matrices,
+    convert_attitudes,
+)
+from ._inputs.numbers import as_real_array, short_repr
 from ._trees import Tree, is_concrete
 from .typing import Array, Given
 
@@ -85,7 +90,7 @@ def array(
         >>> lgvi.checks.array("gains", [1, 2], (2,))
         array([1., 2.])
     """
-    result = real(name, matrices(name, value), unit)
+    result = as_real_array(name, convert_attitudes(name, value), unit)
     if shape is not None and result.shape != shape:
         wanted = f"have shape {shape}" if shape else "be a single number"
         raise InputError(f"{name} must {wanted}. Got shape {result.shape}.")
@@ -253,7 +258,7 @@ def vector(name: str, value: Given) -> Array:
         >>> lgvi.checks.vector("offset", 0)
         array([0., 0., 0.])
     """
-    result = real(name, value)
+    result = as_real_array(name, value)
     if result.shape == () and is_concrete(result) and result == 0:
         return np.zeros(3)
     return array(name, result, (3,))
@@ -276,7 +281,7 @@ def inertia(name: str, value: Given) -> Array:
         >>> lgvi.checks.inertia("inertia", [1, 2, 3]).tolist()
         [[1.0, 0.0, 0.0], [0.0, 2.0, 0.0], [0.0, 0.0, 3.0]]
     """
-    J = array(name, real(name, value))
+    J = array(name, as_real_array(name, value))
     if J.shape not in ((3,), (3, 3)):
         raise InputError(f"{name} must be 3 principal values or a 3×3 matrix. Got shape {J.shape}.")
     if J.ndim == 1:
@@ -310,7 +315,7 @@ def rotation(name: str, value: Given) -> Array:
         >>> np.diag(R).tolist()  # half a turn about z
         [-1.0, -1.0, 1.0]
     """
-    R = array(name, rotations(name, value))
+    R = array(name, as_rotation_matrices(name, value))
     if not is_concrete(R):
         return R
     error = abs(R.T @ R - _IDENTITY).max()

@@ -120,7 +120,9 @@ def _build_of_leaves(engine: str, program: Static) -> OfLeaves:
     if engine == "jax":
         return _jit_interruptibly(jaxpr)
     # The gain is that another process may have left the machine code in the cache on disk.
-    is_plain = key.is_lasting and not jaxpr.effects and "while" not in jaxprs.primitives(jaxpr)
+    is_plain = (
+        key.is_persistent and not jaxpr.effects and "while" not in jaxprs.primitive_names(jaxpr)
+    )
     arrays = *jaxpr.in_avals, *jaxpr.out_avals
     is_small = all(x.dtype == float and x.size <= _MAX_COPIED for x in arrays)
     if not (is_plain and is_small and default_device_is_cpu()):

@@ -9,14 +9,14 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
 from .. import _trees
-from .._compiler import Call, CompiledFunction, CompiledLoop, Outcome
+from .._compiler import CompiledFunction, CompiledLoop, LoopCall, LoopResult
 from .._errors import InputError
-from .._memory import gigabytes, memory_limit
+from .._memory import format_gigabytes, memory_limit
 from .._waiting import run_interruptibly
 from .engines import default_device_is_cpu
 
 # It takes a call for each lane, and the most rows that each may record.
-Loop = Callable[[Sequence[Call], int], list[Outcome]]
+Loop = Callable[[Sequence[LoopCall], int], list[LoopResult]]
 
 _MAX_XLA_ROWS = 1024  # each call clears them all
 
@@ -33,7 +33,7 @@ class XlaFunction:
     def __call__(self, x: np.ndarray) -> np.ndarray:
         return np.asarray(self._code(x))
 
-    def in_place(self) -> tuple[np.ndarray, np.ndarray, Callable[[], None]]:
+    def bind_buffers(self) -> tuple[np.ndarray, np.ndarray, Callable[[], None]]:
         """Return new buffers for the arguments and the results, and a call that works on them."""
         inputs, outputs = map(np.zeros, self._sizes)
         return inputs, outputs, lambda: np.copyto(outputs, self._code(inputs))
@@ -73,9 +73,9 @@ def _compile_xla_loop(jaxpr: ClosedJaxpr, max_rows: int) -> Loop:
     code = jax.jit(repeat).lower(*(np.zeros(aval.shape) for aval in jaxpr.in_avals)).compile()
     _require_memory(code)
 
-    def run(call: Call) -> Outcome:
+    def run(call: LoopCall) -> LoopResult:
         carry, rows, count = map(np.asarray, code(call.constants, call.carry))
-        return Outcome(carry, rows[:count])
+        return LoopResult(carry, rows[:count])
 
     return lambda calls, _: list(map(run, calls))
 
@@ -85,6 +85,6 @@ def _require_memory(code: jax.stages.Compiled) -> None:
     size = getattr(code.memory_analysis(), "temp_size_in_bytes", 0)
     if default_device_is_cpu() and size > (limit := memory_limit()):
         raise InputError(
-            f"A step of this model needs {gigabytes(size)} of memory on the jax engine, and the "
-            f"limit here is {gigabytes(limit)}. Give the model fewer elements or bodies."
+            f"A step of this model needs {format_gigabytes(size)} of memory on the jax engine, and the "
+            f"limit here is {format_gigabytes(limit)}. Give the model fewer elements or bodies."
         )

@@ -7,8 +7,8 @@ import warnings
 from .._plugins.hooks import Entry
 from .._plugins.registry import entries
 from .._scenarios.source import read_text
-from .overrides import add_scenario_arguments, chosen_scenario
-from .tables import aligned
+from .overrides import add_scenario_arguments, load_scenario
+from .tables import format_table
 
 
 def add_commands(commands: "argparse._SubParsersAction") -> None:
@@ -29,7 +29,7 @@ def _list(options: argparse.Namespace) -> int:
             except Exception as error:  # one broken entry must not hide the others
                 subject = f"The {kind} {entry.name!r} of the plugin {entry.plugin}"
                 warnings.warn(f"{subject} is left out: {error}", stacklevel=1)
-        sections.append(f"{kind.capitalize()}s\n{aligned(rows or [('none',)], indent=2)}")
+        sections.append(f"{kind.capitalize()}s\n{format_table(rows or [('none',)], indent=2)}")
     print("\n\n".join(sections))
     return 0
 
@@ -45,5 +45,5 @@ def _description(kind: str, entry: Entry) -> str:
 
 
 def _show(options: argparse.Namespace) -> int:
-    print(chosen_scenario(options)[1], end="")
+    print(load_scenario(options)[1], end="")
     return 0

@@ -12,7 +12,7 @@ from .._solver.system import checked_step
 from .._waiting import long_task
 from ..testing._neighbourhood import Neighbourhood
 from ..testing._verdicts import Examiner, Verdict
-from .tables import aligned
+from .tables import format_table
 
 _STATES = 5
 _PROPERTIES = ("symmetries", "symplecticity", "momentum", "reversibility", "order", "balances")
@@ -67,7 +67,7 @@ def _check(options: argparse.Namespace) -> int:
         G = jacobian(model, *states[0][:2])
         free = null_space(G).shape[1]
         print(f"  {len(G)} constraints of rank {G.shape[1] - free}; degrees of freedom: {free}\n")
-    print(aligned([("measure", "value", "limit", "result"), *rows], indent=2))
+    print(format_table([("measure", "value", "limit", "result"), *rows], indent=2))
     failures = [verdict.failure(state) for verdict, state in worst.values() if not verdict.passed]
     for failure in failures:
         print(f"\nThe {failure}", file=sys.stderr)

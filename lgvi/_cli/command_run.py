@@ -6,16 +6,16 @@ import warnings
 
 import numpy as np
 
-from .._results import Record
-from .._results.reader import Reader
-from .._results.record import of_phase, whole_record
+from .._results import RunRecord
+from .._results.metadata import merge_records, prefix_phase
+from .._results.reader import RunReader
 from .._results.summary import Summary
-from .._results.writer import Writer
+from .._results.writer import RunWriter
 from .._runs.execution import end_phase, run_to_end
 from .._runs.phases.sequence import PhaseSequence
 from .._runs.progress import Progress
 from .._runs.sinks import FileSink, ProgressSink, Sink, SummarySink
-from .interruption import interruption
+from .signals import defer_signals
 
 _NO_SPACE = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
@@ -37,9 +37,9 @@ class CommandRun:
     def __init__(
         self,
         sequence: PhaseSequence,
-        writer: Writer | None,
+        writer: RunWriter | None,
         scenario: str,
-        saved: Reader | None = None,
+        saved: RunReader | None = None,
     ) -> None:
         self.sequence, self.writer, self.summary = sequence, writer, Summary()
         self._files = [] if writer is None else [FileSink(sequence, writer, scenario)]
@@ -48,10 +48,10 @@ class CommandRun:
             self._continue_from(saved)
         self._reports = [SummarySink(sequence, self.summary), self._console]
 
-    def execute(self) -> Record:
+    def execute(self) -> RunRecord:
         """Run to the end, and return the record of the whole."""
         sequence, writer = self.sequence, self.writer
-        with new_progress() as progress, interruption() as interrupted:
+        with new_progress() as progress, defer_signals() as interrupted:
             sinks = [*self._files, *self._reports, ProgressSink(sequence, progress)]
             try:
                 try:
@@ -67,11 +67,11 @@ class CommandRun:
                 cause = f"{writer.path} cannot be written: {error.strerror or error}."
                 sequence.run.fail(cause + kept * writer.has_checkpoint)
                 end_phase(sequence, self._reports, interrupted)
-        return whole_record(self._console.records)
+        return merge_records(self._console.records)
 
-    def _continue_from(self, saved: Reader) -> None:
+    def _continue_from(self, saved: RunReader) -> None:
         """Summarise what the file holds from before its checkpoint, and write on from there."""
-        (*earlier, (_, last)), run, summary = saved.parts.items(), self.sequence.run, self.summary
+        (*earlier, (_, last)), run, summary = saved.phases.items(), self.sequence.run, self.summary
         for (name, part), phase in zip(earlier, self.sequence.phases, strict=False):
             summary.begin(name, phase.system.model.group)
             for samples in part.blocks():
@@ -87,14 +87,14 @@ class CommandRun:
         events = {name: run.continue_samples(x) for name, x in last.occurrences().items()}
         summary.add_events(events)
         assert self.writer is not None
-        self.writer.go_on_from(kept, {name: len(samples.t) for name, samples in events.items()})
+        self.writer.resume_from(kept, {name: len(samples.t) for name, samples in events.items()})
 
 
 class _ConsoleSink(Sink):
     """Prints each warning as it comes, and keeps the record of each phase for the last report."""
 
     def __init__(self, sequence: PhaseSequence) -> None:
-        self.records: dict[str, Record] = {}
+        self.records: dict[str, RunRecord] = {}
         self._notices_told = 0
         super().__init__(sequence)
 
@@ -106,7 +106,7 @@ class _ConsoleSink(Sink):
     def add(self, rows: np.ndarray) -> None:
         found = self._sequence.run.warnings
         for warning in found[self._warnings_told :]:
-            print(f"lgvi: warning: {of_phase(self._sequence.name, warning)}", file=sys.stderr)
+            print(f"lgvi: warning: {prefix_phase(self._sequence.name, warning)}", file=sys.stderr)
         self._warnings_told = len(found)
 
     def end_phase(self, is_last: bool) -> None:

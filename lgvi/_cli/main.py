@@ -11,7 +11,7 @@ from contextlib import suppress
 from .. import __version__
 from .._errors import InputError
 from . import catalogue, check, outputs, run, sweep
-from .interruption import raise_on_signals
+from .signals import raise_on_signals
 
 _COMMANDS = (run, sweep, catalogue, outputs, check)
 

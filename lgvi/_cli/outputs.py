@@ -12,13 +12,13 @@ from typing import TextIO
 from .._errors import InputError
 from .._figures.animation import animate
 from .._figures.saving import save_figure
-from .._files import replacing, with_ending
+from .._files import atomic_write, with_suffix
 from .._results.attitudes import AttitudeFormat
-from .._results.reader import Reader
-from .._results.spreadsheet import CsvTable
-from .._studies.opening import plot
+from .._results.csv_export import CsvTable
+from .._results.reader import RunReader
+from .._studies.api import plot
+from .._studies.csv_export import member_rows
 from .._studies.reader import SweepReader, is_sweep
-from .._studies.spreadsheet import member_rows
 
 _SUFFIXES = (".png", ".pdf", ".svg", ".jpg")
 
@@ -57,8 +57,8 @@ def add_commands(commands: "argparse._SubParsersAction") -> None:
 
 def _output_path(options: argparse.Namespace, suffix: str) -> Path:
     """Check that the result is readable, and return the output's path, by default beside it."""
-    (SweepReader if is_sweep(options.file) else Reader)(options.file).close()
-    target = Path(options.output or with_ending(options.file, suffix))
+    (SweepReader if is_sweep(options.file) else RunReader)(options.file).close()
+    target = Path(options.output or with_suffix(options.file, suffix))
     if os.path.exists(target) and target.samefile(options.file):
         raise InputError(f"{target} is the result itself. Give another name with --output.")
     return target
@@ -90,9 +90,9 @@ def _export(options: argparse.Namespace) -> int:
         with SweepReader(options.file) as sweep:
             rows = member_rows(sweep, units=options.units, form=form)
         return _write_csv(options, lambda file: csv.writer(file).writerows(rows), str(rows))
-    with Reader(options.file) as reader:
+    with RunReader(options.file) as reader:
         sheet = CsvTable(reader, state=options.state, units=options.units, form=form)
-        return _write_csv(options, sheet.write, str([sheet.headings, list(reader.parts)]))
+        return _write_csv(options, sheet.write, str([sheet.headings, list(reader.phases)]))
 
 
 def _write_csv(options: argparse.Namespace, write: Callable[[TextIO], None], text: str) -> int:
@@ -109,7 +109,7 @@ def _write_csv(options: argparse.Namespace, write: Callable[[TextIO], None], tex
     # Spreadsheets need a byte order mark to read non-ASCII text, but some other readers fail on it.
     encoding = "utf-8" if text.isascii() else "utf-8-sig"
     with (
-        replacing(target, overwrite=options.overwrite) as draft,
+        atomic_write(target, overwrite=options.overwrite) as draft,
         draft.open("w", newline="", encoding=encoding) as file,
     ):
         write(file)

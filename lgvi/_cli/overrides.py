@@ -4,7 +4,7 @@ import argparse
 import re
 
 from .._errors import InputError
-from .._scenarios import Scenario, parsed, read_scenario, rendered
+from .._scenarios import Scenario, parse_source, read_scenario, render_toml
 from ..typing import Given
 
 
@@ -25,7 +25,7 @@ def add_scenario_arguments(command: argparse.ArgumentParser) -> None:
     command.add_argument("--engine", help="auto, native or jax")
 
 
-def chosen_scenario(options: argparse.Namespace) -> tuple[Scenario, str]:
+def load_scenario(options: argparse.Namespace) -> tuple[Scenario, str]:
     """Read the scenario and apply the command's overrides. Return it, and its text as TOML."""
     source = read_scenario(options.scenario)
     scenario = Scenario.from_table(source.name, source.table)
@@ -35,11 +35,11 @@ def chosen_scenario(options: argparse.Namespace) -> tuple[Scenario, str]:
         if not equals:
             raise InputError(f"--set {override} needs a value, as in --set parameters.elements=40")
         path = [part.strip("\"'") for part in key.strip().split(".")[:10]]
-        scenario = scenario.overridden(path, value_of(text))
-    return scenario, rendered(scenario, source.text)
+        scenario = scenario.with_override(path, parse_value(text))
+    return scenario, render_toml(scenario, source.text)
 
 
-def value_of(text: str) -> Given:
+def parse_value(text: str) -> Given:
     """Parse a value from the command line as TOML, or else as a number, or else as text.
 
     A shell strips quotes, so text is accepted without them, even a table's `order` or `sequence`.
@@ -47,7 +47,7 @@ def value_of(text: str) -> Given:
     if text.lstrip().startswith(("{", "[")):
         text = re.sub(r"(?i)\b((?:order|sequence)\s*=\s*)([wxyz]+)\b", r'\1"\2"', text)
     try:
-        (value,) = parsed("", f"value = {text}").table.values()
+        (value,) = parse_source("", f"value = {text}").table.values()
         return value
     except ValueError:
         try:

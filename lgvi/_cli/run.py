@@ -8,17 +8,17 @@ from contextlib import ExitStack
 
 from .._errors import InputError
 from .._plugins.registry import entries, model_names
-from .._results.reader import Reader
-from .._results.writer import Writer
+from .._results.reader import RunReader
+from .._results.writer import RunWriter
 from .._runs.phases.sequence import PhaseSequence
 from .._runs.problem import to_plain_data
 from .._runs.starting import RunOptions
-from .._scenarios import Scenario, parsed, rendered
+from .._scenarios import Scenario, parse_source, render_toml
 from .._scenarios.keys import RUN_KEYS
 from .._studies.reader import is_sweep
 from .command_run import CommandRun, new_progress
-from .overrides import add_scenario_arguments, chosen_scenario, value_of
-from .summary import as_json, as_text
+from .overrides import add_scenario_arguments, load_scenario, parse_value
+from .summary import format_json, format_summary
 from .sweep import add_worker_arguments, resume_sweep
 
 _EXIT_STATUS = {"finished": 0, "stopped": 0, "failed": 1, "interrupted": 130}
@@ -44,11 +44,11 @@ def add_commands(commands: "argparse._SubParsersAction") -> None:
 
 
 def _run(options: argparse.Namespace) -> int:
-    scenario, text = chosen_scenario(options)
+    scenario, text = load_scenario(options)
     with ExitStack() as stack:
         writer = None
         if options.output is not None:
-            writer = stack.enter_context(Writer(options.output, overwrite=options.overwrite))
+            writer = stack.enter_context(RunWriter(options.output, overwrite=options.overwrite))
         sequence, seconds = _timed_start(scenario.start)
         return _execute_and_report(
             CommandRun(sequence, writer, text), scenario.name, seconds, options.json
@@ -64,16 +64,16 @@ def _resume(options: argparse.Namespace) -> int:
         )
     flags = {key: vars(options)[key] for key in ("duration", "step", "tolerance")}
     changes = RunOptions(
-        **{k: RUN_KEYS[k].converted(f"--{k}", value_of(x)) for k, x in flags.items() if x}
+        **{k: RUN_KEYS[k].convert(f"--{k}", parse_value(x)) for k, x in flags.items() if x}
     )
-    Reader(options.file).close()  # a file that is no result gets its own message
-    with Writer(options.file, overwrite=True) as writer:
-        with Reader(options.file) as reader:
-            records = {name: part.record for name, part in reader.parts.items()}
+    RunReader(options.file).close()  # a file that is no result gets its own message
+    with RunWriter(options.file, overwrite=True) as writer:
+        with RunReader(options.file) as reader:
+            records = {name: part.record for name, part in reader.phases.items()}
             scenario, text = _scenario_of(options.file, reader), reader.record.scenario
             *_, phase = records
             if phase and changes != RunOptions():
-                text = rendered(scenario := scenario.changed(phase, changes), text)
+                text = render_toml(scenario := scenario.changed(phase, changes), text)
             sequence, seconds = _timed_start(lambda: scenario.resume(records, changes))
             command = CommandRun(sequence, writer, text, reader)
         status = _execute_and_report(command, options.file, seconds, options.json)
@@ -82,13 +82,13 @@ def _resume(options: argparse.Namespace) -> int:
     return status
 
 
-def _scenario_of(name: str, reader: Reader) -> Scenario:
+def _scenario_of(name: str, reader: RunReader) -> Scenario:
     """Return the file's scenario. A run saved from Python has none, but one can be made
     if it needs only registered parts.
     """
     if (record := reader.record).scenario:
-        return Scenario.from_table(name, parsed(name, record.scenario).table)
-    if "" not in reader.parts:
+        return Scenario.from_table(name, parse_source(name, record.scenario).table)
+    if "" not in reader.phases:
         raise InputError(
             f"{name} was run in phases from Python. A result holds no code, so go on in Python: "
             "lgvi.resume(lgvi.load(path), phases)."
@@ -129,7 +129,11 @@ def _execute_and_report(
         compile_seconds=compile_seconds + command.sequence.start_seconds,
         run_seconds=time.perf_counter() - began - command.sequence.start_seconds,
     )
-    print(as_json(report) if in_json else as_text(name, report, command.sequence.names_ahead))
+    print(
+        format_json(report)
+        if in_json
+        else format_summary(name, report, command.sequence.names_ahead)
+    )
     if record.status == "failed":
         print(f"lgvi: error: {record.reason}", file=sys.stderr)
     elif record.status == "interrupted" and command.writer is not None:

@@ -4,16 +4,16 @@ import json
 
 import numpy as np
 
-from .._results.record import Plain
-from .tables import aligned
+from .._results.metadata import JSONValue
+from .tables import format_table
 
 _MAX_SHOWN_SIZE = 3  # the text leaves out an observable with more entries
 
 
-def as_json(report: dict[str, Plain]) -> str:
+def format_json(report: dict[str, JSONValue]) -> str:
     """Return a report as strict JSON, with arrays as lists and null for non-finite numbers."""
 
-    def plain(value: Plain) -> Plain:
+    def plain(value: JSONValue) -> JSONValue:
         if isinstance(value, dict):
             return {key: plain(item) for key, item in value.items()}
         if isinstance(value, list):
@@ -25,7 +25,7 @@ def as_json(report: dict[str, Plain]) -> str:
     return json.dumps(plain(report), allow_nan=False)
 
 
-def as_text(name: str, report: dict[str, Plain], unreached: list[str]) -> str:
+def format_summary(name: str, report: dict[str, JSONValue], unreached: list[str]) -> str:
     """Return the named run's summary as text. `unreached` lists the phases that never began."""
     energy, error = report["initial_energy"], report["max_energy_error"]
     relative = f" ({error / abs(energy):.2g} of the initial energy)" if energy else ""
@@ -52,20 +52,22 @@ def as_text(name: str, report: dict[str, Plain], unreached: list[str]) -> str:
             observables.append((key, f"[{', '.join(f'{x:.10g}' for x in value.flat)}]"))
     paragraphs = [
         f"{name}: {status} at t = {report['t']:.10g} s, after {report['steps']:,} steps",
-        aligned(totals, indent=2),
+        format_table(totals, indent=2),
     ]
     if report["phases"]:
         rows = [(x["name"], f"{x['t']:.10g}", x["reason"] or "duration") for x in report["phases"]]
         if report["status"] in ("failed", "interrupted"):
             rows[-1] = *rows[-1][:2], report["status"]
         rows += [(phase, "", "not reached") for phase in unreached]
-        paragraphs.append(aligned([("phase", "ended at, s", "by"), *rows], 2))
+        paragraphs.append(format_table([("phase", "ended at, s", "by"), *rows], 2))
     events = [
         (name, f"{len(times):,}", *(f"{t:.10g}" for t in (*times[:1], *times[-1:])))
         for name, times in report["events"].items()
     ]
     if events:
-        paragraphs.append(aligned([("event", "count", "first, s", "last, s"), *events], 2))
+        paragraphs.append(format_table([("event", "count", "first, s", "last, s"), *events], 2))
     if observables:
-        paragraphs.append(aligned([("observable", "final", "minimum", "maximum"), *observables], 2))
+        paragraphs.append(
+            format_table([("observable", "final", "minimum", "maximum"), *observables], 2)
+        )
     return "\n\n".join(paragraphs)

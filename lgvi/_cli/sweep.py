@@ -12,21 +12,21 @@ from pathlib import Path
 from .. import checks
 from .._errors import InputError
 from .._figures.saving import save_figure
-from .._files import with_ending
-from .._results.record import Plain
+from .._files import with_suffix
+from .._results.metadata import JSONValue
 from .._runs.ensembles.batches import cores
 from .._runs.ensembles.serialization import explain_executor_error
 from .._runs.progress import Progress
-from .._scenarios import Scenario, parsed
+from .._scenarios import Scenario, parse_source
+from .._studies.api import plot
 from .._studies.members import run_members
-from .._studies.opening import plot
 from .._studies.reader import SweepReader
 from .._studies.statistics import STATISTICS, sweep_report
 from .._studies.writer import SweepWriter
-from .interruption import interruption
-from .overrides import add_scenario_arguments, chosen_scenario
-from .summary import as_json
-from .tables import aligned
+from .overrides import add_scenario_arguments, load_scenario
+from .signals import defer_signals
+from .summary import format_json
+from .tables import format_table
 
 _CONNECT_SECONDS = 10
 _MAX_MESSAGES = 5
@@ -62,12 +62,12 @@ def add_worker_arguments(command: argparse.ArgumentParser) -> None:
 
 
 def _sweep(options: argparse.Namespace) -> int:
-    scenario, text = chosen_scenario(options)
+    scenario, text = load_scenario(options)
     inputs = scenario.swept_values()
     members = {number: scenario.member(number, values) for number, values in enumerate(inputs)}
     for number in {0, len(members) - 1}:  # the other members are checked as they start
         members[number].rehearse()
-    path = options.output or with_ending(options.scenario, "-sweep.nc").name
+    path = options.output or with_suffix(options.scenario, "-sweep.nc").name
     if Path(path).suffix.lower() == ".png":
         raise InputError(f"{path} would be the plot's name too. Give one that ends in .nc.")
     with SweepWriter(path, overwrite=options.overwrite) as writer, _executor(options) as executor:
@@ -84,7 +84,7 @@ def resume_sweep(options: argparse.Namespace) -> int:
     path = options.file
     with SweepWriter(path, overwrite=True) as writer, _executor(options) as executor:
         with SweepReader(path) as sweep:
-            scenario = Scenario.from_table(path, parsed(path, sweep.text("scenario")).table)
+            scenario = Scenario.from_table(path, parse_source(path, sweep.text("scenario")).table)
             stored = enumerate(zip(sweep.inputs(), sweep.texts("status"), strict=True))
             members = {i: scenario.member(i, x) for i, (x, status) in stored if status == "pending"}
         return _run_and_report(members, executor, writer, path, options.json)
@@ -129,7 +129,7 @@ def _run_and_report(
     start, count, abort_reason = time.perf_counter(), 0, ""
     with (
         Progress(sys.stderr.isatty(), "members", leave=False) as progress,
-        interruption() as interrupted,
+        defer_signals() as interrupted,
     ):
         try:
             try:
@@ -148,7 +148,7 @@ def _run_and_report(
     writer.settle(1.0 if interrupted.is_set() else None)
     with SweepReader(path) as sweep:
         report = sweep_report(sweep)
-        plot_path = str(with_ending(path, ".png")) if sweep.succeeded.any() else None
+        plot_path = str(with_suffix(path, ".png")) if sweep.succeeded.any() else None
     pending, failures = report["statuses"].get("pending", 0), report["failures"]
     status = (
         "failed"
@@ -162,7 +162,7 @@ def _run_and_report(
     plot_path = None if pending or plot_path == path else plot_path
     report = {"status": status, "file": path, "plot": plot_path, **report}
     report["run_seconds"] = time.perf_counter() - start
-    print(as_json(report) if in_json else _format_report(report))
+    print(format_json(report) if in_json else _format_report(report))
     for kind, messages in (("warning", report["warnings"]), ("error", failures)):
         for number in list(messages)[:_MAX_MESSAGES]:
             _print_stderr(f"{kind}: member {number}: {messages[number]}")
@@ -181,7 +181,7 @@ def _print_stderr(message: str) -> None:
     print(f"lgvi: {message}", file=sys.stderr)
 
 
-def _format_report(report: dict[str, Plain]) -> str:
+def _format_report(report: dict[str, JSONValue]) -> str:
     """Return a sweep's report as text, without the constant outcomes unless all are constant."""
     counts = ", ".join(f"{count} {status}" for status, count in report["statuses"].items())
     members = f"{report['members']} members ({counts})"
@@ -192,5 +192,5 @@ def _format_report(report: dict[str, Plain]) -> str:
         for name, statistics in (varying or report["statistics"]).items()
     ]
     columns = "over those that finished or stopped", *STATISTICS
-    table = aligned([columns, *rows], indent=2) if rows else ""
+    table = format_table([columns, *rows], indent=2) if rows else ""
     return "\n\n".join(filter(None, [heading, table, report["plot"]]))

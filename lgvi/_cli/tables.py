@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from itertools import zip_longest
 
 
-def aligned(rows: Sequence[Sequence[str]], indent: int = 0) -> str:
+def format_table(rows: Sequence[Sequence[str]], indent: int = 0) -> str:
     """Return the rows as left-aligned columns. A row's last cell does not widen its column."""
     columns = zip_longest(*(row[:-1] for row in rows), fillvalue="")
     widths = [max(map(len, column)) for column in columns]

@@ -8,25 +8,32 @@ into scalars. Slices, pads and transposes cost nothing, and structural zeros are
 """
 
 from .backend.machine import processor
-from .frontend.lowering import keep_nans
-from .frontend.primitives.sparse import SparseAlgebra, exchange_jacobians
+from .frontend.lowering import propagate_nans
+from .frontend.primitives.sparse import SparseAlgebra, swap_jacobians
 from .jacobians import CompiledJacobian, sparsity
 from .limits import TooLargeError, UnsupportedError
-from .program import Call, CompiledFunction, CompiledLoop, CompiledScan, Outcome, compile_function
+from .program import (
+    CompiledFunction,
+    CompiledLoop,
+    CompiledScan,
+    LoopCall,
+    LoopResult,
+    compile_function,
+)
 
 __all__ = [
-    "Call",
     "CompiledFunction",
     "CompiledJacobian",
     "CompiledLoop",
     "CompiledScan",
-    "Outcome",
+    "LoopCall",
+    "LoopResult",
     "SparseAlgebra",
     "TooLargeError",
     "UnsupportedError",
     "compile_function",
-    "exchange_jacobians",
-    "keep_nans",
     "processor",
+    "propagate_nans",
     "sparsity",
+    "swap_jacobians",
 ]

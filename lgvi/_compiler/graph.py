@@ -19,7 +19,7 @@ from typing import TypeVar
 import numpy as np
 from jax.extend.core import JaxprEqn, Var
 
-from .._memory import collector_paused
+from .._memory import gc_paused
 from . import limits
 from .indexing_maps import ArrayKey
 from .limits import check_nodes
@@ -337,7 +337,7 @@ def _is_unsimplified(node: Node) -> bool:
 @contextmanager
 def new_graph() -> Iterator[Graph]:
     """Yield an empty graph, with the garbage collector paused, and free it afterwards."""
-    with collector_paused():
+    with gc_paused():
         graph = Graph()
         try:
             yield graph

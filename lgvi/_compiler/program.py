@@ -51,7 +51,7 @@ class CompiledFunction:
 
         self._code = compile_cached(f"function {name or digest(jaxpr)} {value_only}", build)
 
-    def in_place(self) -> tuple[np.ndarray, np.ndarray, Callable[[], None]]:
+    def bind_buffers(self) -> tuple[np.ndarray, np.ndarray, Callable[[], None]]:
         """Return new buffers for the arguments and the results, and a call that works on them."""
         work, size = self._code.machine.workspace(), self._size
         end = size + sum(aval.size for aval in self._results)
@@ -70,20 +70,20 @@ def compile_function(
     return lambda x: flat(np.reshape(x, size)).reshape(jaxpr.out_avals[0].shape)
 
 
-class Call(NamedTuple):
+class LoopCall(NamedTuple):
     """The arguments of one call of a `CompiledLoop`."""
 
     constants: np.ndarray
     carry: np.ndarray
-    kept: np.ndarray | None = None  # the persistent state that the previous call left
+    persistent: np.ndarray | None = None  # the persistent state that the previous call left
 
 
-class Outcome(NamedTuple):
+class LoopResult(NamedTuple):
     """The last carry, the recorded rows and the persistent state after one call."""
 
     carry: np.ndarray
     rows: np.ndarray
-    kept: np.ndarray | None = None
+    persistent: np.ndarray | None = None
 
 
 class CompiledLoop:
@@ -97,14 +97,14 @@ class CompiledLoop:
         self._width, self._name = jaxpr.out_avals[1].size, digest(jaxpr)
         self._code = compile_cached(f"loop {self._name}", partial(_build_loop, jaxpr), lanes)
 
-    def keep_as(self, description: str, metadata: str) -> None:
+    def cache_as(self, description: str, metadata: str) -> None:
         """Index the cached code, with some metadata, by a description that determines its jaxpr."""
         entry = json.dumps([self._name, self._width, metadata]).encode()
         key = cache_key(digest(description), self._code.machine.lanes)
         store(key, machine.ObjectCode(entry, 0, 0))
 
     @classmethod
-    def recalled(cls, description: str, lanes: int) -> tuple[Self, str] | None:
+    def from_cache(cls, description: str, lanes: int) -> tuple[Self, str] | None:
         """Load the loop and its metadata from the cache by a description, or return None."""
         if (entry := fetch(cache_key(digest(description), lanes))) is None:
             return None
@@ -115,7 +115,7 @@ class CompiledLoop:
         loop._code = Executable(binary, lanes, [])
         return loop, metadata
 
-    def __call__(self, calls: Sequence[Call], max_rows: int) -> list[Outcome]:
+    def __call__(self, calls: Sequence[LoopCall], max_rows: int) -> list[LoopResult]:
         """Run each call until it stops or has recorded `max_rows` rows."""
         code, (constants, carry, _) = self._code.machine, calls[0]
         tag = float(int(self._name[:12], 16))  # tells this program's state from another's
@@ -125,13 +125,19 @@ class CompiledLoop:
             outputs = work[n_inputs : n_inputs + 1 + len(carry)]
             state = work[n_inputs + len(outputs) :][: code.persistent_slots]
             for lane in range(code.lanes):
-                constants, carry, kept = calls[lane % len(calls)]  # a spare lane repeats a call
-                is_valid = kept is not None and len(kept) == len(state) + 1 and kept[-1] == tag
+                constants, carry, persistent = calls[
+                    lane % len(calls)
+                ]  # a spare lane repeats a call
+                is_valid = (
+                    persistent is not None
+                    and len(persistent) == len(state) + 1
+                    and persistent[-1] == tag
+                )
                 work[:n_inputs, lane] = np.concatenate([constants, carry, [max_rows]])
-                state[:, lane] = kept[:-1] if is_valid else np.nan  # type: ignore[index]
+                state[:, lane] = persistent[:-1] if is_valid else np.nan  # type: ignore[index]
             self._code(work, rows, len(calls))
             return [
-                Outcome(
+                LoopResult(
                     outputs[1:, lane].copy(),
                     rows[: int(outputs[0, lane]), :, lane],
                     np.append(state[:, lane], tag),
@@ -147,16 +153,16 @@ class CompiledScan:
     """
 
     def __init__(self, jaxpr: ClosedJaxpr) -> None:
-        self.given, self.found = jaxpr.in_avals[2].size, jaxpr.out_avals[1].size
+        self.input_width, self.output_width = jaxpr.in_avals[2].size, jaxpr.out_avals[1].size
         self._code = compile_cached(f"scan {digest(jaxpr)}", partial(_build_loop, jaxpr))
 
     def table(self, rows: int) -> np.ndarray:
         """Return an uninitialised table with this many rows."""
-        return np.empty((rows, self.given + self.found))
+        return np.empty((rows, self.input_width + self.output_width))
 
     def __call__(self, constants: np.ndarray, carry: np.ndarray, table: np.ndarray) -> np.ndarray:
         """Fill in the table's outputs, and return the last carry. No state outlives the call."""
-        assert table.flags.c_contiguous and table.shape[1] == self.given + self.found
+        assert table.flags.c_contiguous and table.shape[1] == self.input_width + self.output_width
         code, n_inputs = self._code.machine, len(constants) + len(carry) + 1
         with code.pooled_workspace() as work:
             after = work[n_inputs + 1 :, 0]

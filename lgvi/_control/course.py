@@ -10,7 +10,7 @@ from .. import _trees
 from .._backend import compiled
 from .._dynamics.constraints.kkt import mass_diagonal
 from .._groups import chart_of
-from .._groups.base import between
+from .._groups.base import difference
 from .._mechanics import Model, State
 from ..typing import Configuration, Covector
 from .forces import PlannedControl
@@ -58,5 +58,5 @@ def _displaced(model: Model, q: Configuration, eta: Covector) -> Configuration:
 @compiled
 def _moves_and_masses(model: Model, start: State, q: Configuration) -> tuple[jax.Array, jax.Array]:
     group = model.group
-    moves = jax.vmap(lambda q: _trees.flatten(between(group, start.q, q)))(q)
+    moves = jax.vmap(lambda q: _trees.flatten(difference(group, start.q, q)))(q)
     return jnp.abs(moves).max(axis=0), mass_diagonal(model, (start.t, start.q, group.zero()))

@@ -87,10 +87,10 @@ class Expansion:
         def evaluate(points: np.ndarray, directions: np.ndarray) -> np.ndarray:
             shape = len(points), len(directions)
             tables = scan.table(shape[0] * shape[1]).reshape(*shape, -1)
-            tables[..., : scan.given], carry = directions, np.zeros(1)
+            tables[..., : scan.input_width], carry = directions, np.zeros(1)
             for point, table in zip(points, tables, strict=True):
                 scan(point, carry, table)
-            return tables[..., scan.given :]
+            return tables[..., scan.input_width :]
 
         return evaluate
 

@@ -11,7 +11,7 @@ from .._dynamics.constraints import constraints_of
 from .._dynamics.constraints.function import probes
 from .._dynamics.lagrangian import scalar_lagrangian
 from .._errors import InputError
-from .._groups.base import between
+from .._groups.base import difference
 from .._mechanics import Model, State
 from .._solver.system import checked_system
 from .._stepping.flow import FlowInputs, Horizon
@@ -103,7 +103,7 @@ def _with_row(course: Course, row: int, state: State) -> Course:
 @compiled
 def _towards(model: Model, end: Configuration, shares: Array, path: Configuration) -> Configuration:
     """Each point takes its share of what the last one lacks."""
-    group, gap = model.group, between(model.group, jax.tree.map(lambda x: x[-1], path), end)
+    group, gap = model.group, difference(model.group, jax.tree.map(lambda x: x[-1], path), end)
     # A straight line through a constraint's hollow, as through a sphere, has no nearest path.
     uneven = _ASIDE * bool(constraints_of(model)) * probes(group.dim)[0] / np.sqrt(group.dim)
     aside = _trees.Layout(gap).unflatten(jnp.sqrt(_trees.dot(gap, gap)) * uneven)
@@ -120,7 +120,7 @@ def _momenta(model: Model, times: Array, path: Configuration) -> Covector:
     """Of moving along it, by differences."""
 
     def momentum(now: Tree, before: Tree, after: Tree) -> Covector:
-        v = _trees.scale(1 / (after[0] - before[0]), between(model.group, before[1], after[1]))
+        v = _trees.scale(1 / (after[0] - before[0]), difference(model.group, before[1], after[1]))
         return jax.grad(scalar_lagrangian, 3)(model, *now, v)
 
     before = jax.tree.map(lambda x: jnp.concatenate([x[:1], x[:-1]]), (times, path))

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._mechanics import Force
 from .._results import Trajectory
-from .._results.record import CONTROL
+from .._results.metadata import CONTROL_ENTRY
 from ..typing import Given
 from .course import Course
 
@@ -53,5 +53,5 @@ def with_control(plan: Plan) -> Trajectory:
     while name in run.observables:
         name += "_"
     u = plan.u[np.searchsorted(plan.t[1:-1], run.t + 1e-6 * plan.step)]
-    record = run._record._replace(glossary=run._record.glossary | {name: CONTROL})
+    record = run._record._replace(glossary=run._record.glossary | {name: CONTROL_ENTRY})
     return dataclasses.replace(run, observables=run.observables | {name: u}, _record=record)

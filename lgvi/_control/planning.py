@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from .. import checks
 from .._backend import require_engine
-from .._errors import SimulationError, warn_of_accuracy
+from .._errors import SimulationError, warn_accuracy
 from .._mechanics import Force, Model, State
 from .._rules import DiscreteLagrangian
 from .._solver.system import checked_system
@@ -118,11 +118,9 @@ def optimal_control(
         error.plan, error.trajectory = plan, run  # type: ignore[attr-defined]
         raise error
     for warning in run.warnings:
-        warn_of_accuracy(
-            f"In the run of this plan, whose step more `steps` would shorten: {warning}"
-        )
+        warn_accuracy(f"In the run of this plan, whose step more `steps` would shorten: {warning}")
     if lacks:
-        warn_of_accuracy(
+        warn_accuracy(
             f"The plan is solved, but its run {lacks}. If the motion is unstable, round-off has "
             "grown: follow the plan with feedback. If a limit of the model's has stopped it, keep "
             "further off with `limits`. Otherwise make each breakpoint fall on the end of a step."

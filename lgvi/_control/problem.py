@@ -14,9 +14,9 @@ from .._dynamics.lagrangian import TangentPoint
 from .._dynamics.state import checked_state
 from .._dynamics.validation import as_array, as_scalar, as_velocity, call_user_code, is_boolean
 from .._errors import InputError
-from .._inputs.numbers import real
+from .._inputs.numbers import as_real_array
 from .._mechanics import Model, State
-from .._memory import gigabytes, memory_limit
+from .._memory import format_gigabytes, memory_limit
 from .._solver.system import DiscreteSystem
 from .._tracing.memoization import tracing_user_code
 from .._tracing.traces import abstract_values, trace_function
@@ -101,7 +101,7 @@ def _require_room(steps: int, variables: int) -> None:
     if (size := _BYTES_PER_ENTRY * steps * variables**2) > (limit := memory_limit()):
         raise InputError(
             f"A plan of {steps:,} steps, each with {variables:,} variables, needs about "
-            f"{gigabytes(size)} of memory, and the limit here is {gigabytes(limit)}. Plan on a "
+            f"{format_gigabytes(size)} of memory, and the limit here is {format_gigabytes(limit)}. Plan on a "
             "smaller model, or in fewer and longer steps with an implicit rule."
         )
 
@@ -175,7 +175,7 @@ def _bounds(given: Given, shape: tuple[int, ...]) -> np.ndarray:
         )
     bounds = np.empty((2, *shape))
     for side, value, unbounded in zip(bounds, given, (-np.inf, np.inf), strict=True):
-        value = real("bounds", unbounded if value is None else value)
+        value = as_real_array("bounds", unbounded if value is None else value)
         try:
             side[...] = value
         except ValueError:

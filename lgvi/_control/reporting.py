@@ -6,7 +6,7 @@ import time
 from typing import Self
 
 from .._runs.progress import new_bar
-from .._waiting import LONG_SECONDS, say
+from .._waiting import LONG_SECONDS, log_status
 
 
 class Report:
@@ -44,4 +44,4 @@ class Report:
             self._bar.update(self.iterations - self._bar.n)
         elif (seconds := time.monotonic() - self._opened) > self._due:
             self._due = min(2 * seconds, seconds + 60)
-            say(f"optimising: iteration {self.iterations}, {state}")
+            log_status(f"optimising: iteration {self.iterations}, {state}")

@@ -8,7 +8,7 @@ import numpy as np
 from .. import _trees
 from .._backend import compiled
 from .._errors import AccuracyWarning, SimulationError
-from .._groups.base import between
+from .._groups.base import difference
 from .._mechanics import Model, State
 from .._results import Trajectory
 from .._runs.simulate import simulate
@@ -69,5 +69,5 @@ def shortfalls(problem: Problem, stages: Stages, planned: Course, run: Trajector
 @compiled
 def _gaps(model: Model, a: State, b: State) -> jax.Array:
     return _trees.flatten(
-        (between(model.group, a.q, b.q), _trees.add(b.p, _trees.scale(-1.0, a.p)))
+        (difference(model.group, a.q, b.q), _trees.add(b.p, _trees.scale(-1.0, a.p)))
     )

@@ -10,7 +10,7 @@ from .._backend import default_device_is_cpu
 from .._mechanics import State
 from .._stepping.cost import prefers_native
 from .._stepping.flow import FlowInputs, Horizon, xla_flow
-from .._tracing.memoization import is_tracing_a_model
+from .._tracing.memoization import is_tracing_user_code
 from .._waiting import long_task
 from .primitive import native_flow
 from .programs import tape_programs
@@ -45,7 +45,7 @@ def _obstacle(inputs: FlowInputs, is_concrete: bool) -> str:
     """Name what keeps a transformation from calling machine code, if anything does."""
     if not all(isinstance(key.program, str) for key in inputs.system.code.key):
         return "a function that closes over a traced value, which could be a field"
-    if is_tracing_a_model():
+    if is_tracing_user_code():
         return "steps that are taken within a model, a force or a `compiled` function"
     if not default_device_is_cpu() or not (jax.device_count() == 1 or is_concrete):
         return "a transformation on anything but a single CPU device"

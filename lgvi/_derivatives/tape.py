@@ -61,7 +61,7 @@ class Tape:
             saved = saved[saved < solved]
             for k, result in enumerate(results):
                 now[k] = substep(constants[k], now[k], table[:solved])
-                result[rows.start : rows.start + len(saved)] = table[saved, substep.given :]
+                result[rows.start : rows.start + len(saved)] = table[saved, substep.input_width :]
             if solved < len(table):
                 break
         return results
@@ -73,7 +73,7 @@ class Tape:
         start, substep = self._code("cotangents", varied)
         adjoints = np.zeros((len(weights), self.functions.active_states.size + size))
         buffer, scratch = self._buffers(substep)
-        of_states = buffer[:, substep.given - self._width : substep.given]
+        of_states = buffer[:, substep.input_width - self._width : substep.input_width]
         of_states[:] = 0
         for i, (first, last, rows) in reversed(list(enumerate(self._blocks()))):
             checkpoint = checkpoints[i - 1] if i else self._start(x)

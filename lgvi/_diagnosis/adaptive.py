@@ -24,7 +24,7 @@ def reason(config: LoopConfig, outcome: LoopState) -> str:
 
 
 def undefined_trigger(config: LoopConfig, outcome: LoopState) -> str:
-    return f"{_culprit(config, outcome).title} gives NaN at its end. {nonfinite.VALUE}"
+    return f"{_culprit(config, outcome).title} gives NaN at its end. {nonfinite.VALUE_ADVICE}"
 
 
 def failure(driver: Driver, outcome: LoopState) -> str:

@@ -336,7 +336,9 @@ class Diagnosis:
             residual = f"left a relative residual of {end.residual:.2g}"
             what = f"Newton's method found no solution, and {residual}."
         else:
-            what = "it gives values that are not finite." + f" {nonfinite.VALUE}" * (step is None)
+            what = "it gives values that are not finite." + f" {nonfinite.VALUE_ADVICE}" * (
+                step is None
+            )
         why = self._why(found) + self._singularity(self._stretch.samples(max(self._near, 1)))
         return f"{opening}: {what}{why} {self._cure(step)}{self._hints()}"
 

@@ -50,11 +50,12 @@ _OF_THE_STEP_CONTROL = {  # these lapse if a run goes on with another step or to
 _SCALARS = {"steps", "taken", "now", "t", "work", "warm", "splits", "is_off_grid", "sudden"}
 
 
-def schedule_entries(schedule: Schedule, step_function_id: float) -> Checkpoint:
+def schedule_entries(schedule: Schedule, step_function_id: tuple[int, int]) -> Checkpoint:
     """Return the entries that no step changes."""
     outputs, direction = schedule.extent.outputs, schedule.direction
     entries = {key: attrgetter(path)(schedule) for key, path in _OF_THE_SCHEDULE.items()} | {
-        "function": step_function_id,
+        "function": step_function_id[0],
+        "function_release": step_function_id[1],
         "save_interval": outputs.interval if outputs else 0.0,
         "save_at": direction * outputs.listed if outputs else (),
         "breakpoints": direction * schedule.given_breakpoints,

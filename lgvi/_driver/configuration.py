@@ -9,8 +9,9 @@ import jax
 import numpy as np
 
 from .. import _trees
+from .._compiler.frontend.digest import digest
 from .._dynamics.constraints import constraints_of
-from .._errors import InputError, warn_of_accuracy
+from .._errors import InputError, warn_accuracy
 from .._groups import chart_of
 from .._mechanics import Event, Held, Model, State
 from .._mechanics.event import Condition
@@ -61,11 +62,16 @@ def loop_inputs(
     return inputs._replace(parameters=parameters, static_config=_trees.Static(config, config.key))
 
 
-def step_function_id(model: Model, example: State, function: Condition | None) -> float:
-    """Return a checksum of what a step function computes, or 0 if there is none."""
+def step_function_id(model: Model, example: State, function: Condition | None) -> tuple[int, int]:
+    """Return a checksum of what a step function computes, and one of the release that made it.
+
+    The first changes with the versions of lgvi, JAX and NumPy, so it can be compared only where the
+    second is equal. Both are 0 if there is no function.
+    """
     if function is None:
-        return 0.0
-    return zlib.crc32(str(_trace_step(model, example, function).key.program).encode())
+        return 0, 0
+    program = str(_trace_step(model, example, function).key.program)
+    return zlib.crc32(program.encode()), zlib.crc32(digest("").encode())
 
 
 def until_can_change(inputs: LoopInputs) -> bool:
@@ -80,7 +86,9 @@ def until_can_change(inputs: LoopInputs) -> bool:
         )
 
     with tracing_user_code():
-        return jaxprs.reads(jax.make_jaxpr(condition)(0.0, group.zero(), group.zero()), slice(None))
+        return jaxprs.depends_on(
+            jax.make_jaxpr(condition)(0.0, group.zero(), group.zero()), slice(None)
+        )
 
 
 def _checked_triggers(
@@ -141,11 +149,11 @@ def _with_traces(config: LoopConfig, model: Model, example: State) -> LoopConfig
     if config.step_source in (StepSource.FUNCTION, StepSource.MODEL):
         traces.append(_trace_step(model, example, config.step_function))
         config = config._replace(step_reads_velocity=_reads_velocity(traces[-1], example))
-    for warning in dict.fromkeys(doubt for trace in traces for doubt in trace.doubts):
-        warn_of_accuracy(warning)
+    for warning in dict.fromkeys(warning for trace in traces for warning in trace.warnings):
+        warn_accuracy(warning)
     return config._replace(
         events_read_velocity=reads_velocity,
-        may_hang=any("while" in jaxprs.primitives(trace.jaxpr) for trace in traces),
+        may_hang=any("while" in jaxprs.primitive_names(trace.jaxpr) for trace in traces),
         traces=tuple(trace.key for trace in traces),
     )
 
@@ -171,4 +179,4 @@ def _require_t_q_v(name: str, function: object) -> None:
 
 def _reads_velocity(trace: Trace, example: State) -> bool:
     count = len(jax.tree.leaves(example.p))
-    return count > 0 and jaxprs.reads(trace.jaxpr, slice(-count, None))
+    return count > 0 and jaxprs.depends_on(trace.jaxpr, slice(-count, None))

@@ -14,6 +14,8 @@ from .retries import KernelCaller
 from .schedule import Schedule
 from .times import Times
 
+Carry = LoopState  # as `_runs` knows it: something to keep, and to hand back
+
 _PROBE = 1e-6  # a root within this fraction of a run's first step is the one that it starts on
 
 

@@ -108,11 +108,11 @@ def _in_lagrangian(model: Model, *point: Tree) -> str:
     value, *derivatives = first_derivatives(model, *point)
     subject = f"the Lagrangian of {type(model).__name__}"
     if not _finite(value):
-        place = nonfinite.origin(scalar_lagrangian, model, *point)
-        return f"{subject} is not finite.{place} {nonfinite.VALUE}"
+        place = nonfinite.describe_origin(scalar_lagrangian, model, *point)
+        return f"{subject} is not finite.{place} {nonfinite.VALUE_ADVICE}"
     if not _finite(derivatives):
-        place = nonfinite.origin(lagrangian_gradient, model, *point)
-        return f"a derivative of {subject} is not finite.{place} {nonfinite.DERIVATIVE}"
+        place = nonfinite.describe_origin(lagrangian_gradient, model, *point)
+        return f"a derivative of {subject} is not finite.{place} {nonfinite.DERIVATIVE_ADVICE}"
     return ""
 
 
@@ -121,7 +121,7 @@ def _in_mass(model: Model, t: Scalar, q: Element, v: Velocity) -> str:
     if local is None:
         return ""
     if not _finite(local.mass.data):
-        return f"∂²L/∂v² of {name} is not finite. {nonfinite.DERIVATIVE}"
+        return f"∂²L/∂v² of {name} is not finite. {nonfinite.DERIVATIVE_ADVICE}"
     sizes = abs(local.mass).max(axis=1).toarray().ravel()
     if sizes.all():
         if len(sizes) > MAX_DENSE_COORDINATES:
@@ -142,9 +142,11 @@ def _in_forces(model: Model, forces: tuple[Force, ...], *point: Tree) -> str:
     values = compile_partial(_loads, (model, forces, *point))() if terms else []
     for i, (term, value) in enumerate(zip(terms, values, strict=True)):
         if not _finite(value):
-            place = nonfinite.origin(lambda *args, i=i: _loads(*args)[i], model, forces, *point)
+            place = nonfinite.describe_origin(
+                lambda *args, i=i: _loads(*args)[i], model, forces, *point
+            )
             return (
-                f"the force {term.name} is not finite (NaN or infinite).{place} {nonfinite.VALUE} "
+                f"the force {term.name} is not finite (NaN or infinite).{place} {nonfinite.VALUE_ADVICE} "
                 "For a direction that may be undefined, write v / jnp.sqrt(v @ v + tiny**2)."
             )
     return ""
@@ -161,7 +163,7 @@ def _in_events(inputs: LoopInputs, *point: Tree) -> str:
             _gaps, (inputs.static_config, model, inputs.parameters.levels, *point)
         )()
         for i in np.flatnonzero(np.isnan(gaps))[:1]:
-            return f"{config.triggers[i].title} gives NaN. {nonfinite.VALUE}"
+            return f"{config.triggers[i].title} gives NaN. {nonfinite.VALUE_ADVICE}"
     return ""
 
 

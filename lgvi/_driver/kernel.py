@@ -8,7 +8,7 @@ import numpy as np
 
 from .. import _compiler, _trees
 from .._backend import EngineDispatcher, Loop, compile_loop
-from .._compiler import Call
+from .._compiler import LoopCall
 from .._stepping.cost import prefers_native
 from .._stepping.inputs import LoopInputs
 from .._stepping.sample import Sample
@@ -36,7 +36,7 @@ class Kernel:
     width: int  # of a row
     steps_per_second: float = 0.0  # as last measured
 
-    def __call__(self, calls: Sequence[Call]) -> list[Chunk]:
+    def __call__(self, calls: Sequence[LoopCall]) -> list[Chunk]:
         """Run each call, one a lane, up to its stop, an alarm, a failure or a full block of rows."""
         outcomes = self.loop(calls, _max_rows(self.width)) if calls else ()
         return [

@@ -26,9 +26,9 @@ def key_of(inputs: LoopInputs) -> str:
     system, config = inputs.system, inputs.config
     model, traces = system.model, [*system.code.key, *config.traces]
     settings = [model.group, system.rule]
-    built_in = repr(_trees.fingerprint(settings))
+    built_in = repr(_trees.cache_key(settings))
     # A user's group or rule, and a derivative or a callback of their own, are not wholly traced.
-    if _NOT_OUR_CLASS.search(built_in) or not all(key.is_lasting for key in traces):
+    if _NOT_OUR_CLASS.search(built_in) or not all(key.is_persistent for key in traces):
         return ""
     kinds = isinstance(model, MechanicalModel), is_separable(model), system.rule.order
     held = [isinstance(force, Held) for force in system.forces]
@@ -38,14 +38,14 @@ def key_of(inputs: LoopInputs) -> str:
 def store(key: str, loop: _compiler.CompiledLoop, sample: _trees.Layout) -> None:
     example = sample.unflatten(np.zeros(sample.size))
     shapes = [[(k, x.shape) for k, x in named.items()] for named in example[-len(NAMED_PARTS) :]]
-    loop.keep_as(key, json.dumps(shapes))
+    loop.cache_as(key, json.dumps(shapes))
 
 
 def load(
     key: str, example: State, lanes: int
 ) -> tuple[_compiler.CompiledLoop, _trees.Layout] | None:
     """Return the stored loop and the layout of its samples, if they are in the cache."""
-    found = _compiler.CompiledLoop.recalled(key, lanes)
+    found = _compiler.CompiledLoop.from_cache(key, lanes)
     if found is None:
         return None
     (loop, shapes), (_, q, v) = found, example

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from .. import _trees
-from .._compiler import Call
+from .._compiler import LoopCall
 from .._dynamics.constraints import constraints_of
 from .._newton import JacobianAge
 from .._stepping.inputs import BREAKPOINT_WINDOW, OUTPUT_WINDOW, LoopInputs, Segment
@@ -43,7 +43,7 @@ class KernelCaller:
         self._outputs, self.breakpoints = outputs or Times(), breakpoints
         self._fixed = _trees.flatten_concrete((inputs.system, inputs.clock))
 
-    def arguments(self, carry: LoopState, segment: Segment) -> Call:
+    def arguments(self, carry: LoopState, segment: Segment) -> LoopCall:
         """Flatten the inputs and the carry, with the windows of times that lie ahead."""
         parameters = self.inputs.parameters
         if parameters and (adaptive := carry.adaptive):
@@ -54,7 +54,7 @@ class KernelCaller:
                 ),
             )
         constants = _trees.flatten_concrete((self._fixed, np.array(segment, float), parameters))
-        return Call(constants, _trees.flatten_concrete(carry[:-1]), carry.jacobian)
+        return LoopCall(constants, _trees.flatten_concrete(carry[:-1]), carry.jacobian)
 
     def run(
         self,

@@ -12,7 +12,7 @@ import numpy as np
 
 from .. import _trees, checks
 from .._errors import InputError
-from .._inputs.numbers import real
+from .._inputs.numbers import as_real_array
 from .._mechanics import Held
 from .._solver.system import DiscreteSystem
 from .._stepping.inputs import TIME_TOLERANCE, Window
@@ -139,7 +139,7 @@ def _declared_breakpoints(holder: object) -> np.ndarray | None:
         return None
     try:
         times = np.asarray(
-            real("breakpoints", sorted(value) if isinstance(value, set) else value, "s")
+            as_real_array("breakpoints", sorted(value) if isinstance(value, set) else value, "s")
         )
     except InputError:
         return None

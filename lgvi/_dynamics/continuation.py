@@ -7,7 +7,7 @@ import numpy as np
 
 from .. import _trees
 from .._errors import InputError
-from .._fields.parameters import Parameters, data_names
+from .._fields.parameters import Parameters, data_field_names
 from .._groups import LieGroup
 
 
@@ -41,6 +41,8 @@ def _structure(model: Parameters) -> dict[str, object]:
     """Return, for each field, all of it that a group could depend on."""
     values = {field.name: getattr(model, field.name) for field in dataclasses.fields(model)}
     shapes = {
-        name: jax.tree.map(np.shape, values[name]) for name in data_names(model) if name in values
+        name: jax.tree.map(np.shape, values[name])
+        for name in data_field_names(model)
+        if name in values
     }
-    return {name: _trees.fingerprint(value) for name, value in (values | shapes).items()}
+    return {name: _trees.cache_key(value) for name, value in (values | shapes).items()}

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from .. import _trees
 from .._groups import LieGroup, chart_of
 from .._newton import FindRoot
-from .._tracing.repeats import without_repeats
+from .._tracing.cse import call_with_cse
 from .._trees import Tree
 from ..typing import Array, Configuration, Covector, Scalar, Velocity
 
@@ -41,7 +41,7 @@ def scalar_lagrangian(
     model: LagrangianSystem, t: Scalar, q: Configuration, v: Velocity
 ) -> jax.Array:
     """Evaluate L as a double, with its common subexpressions eliminated."""
-    return jnp.asarray(without_repeats(model.lagrangian, t, q, v), float)
+    return jnp.asarray(call_with_cse(model.lagrangian, t, q, v), float)
 
 
 def legendre_transform(

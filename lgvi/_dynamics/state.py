@@ -11,8 +11,8 @@ from .._backend import compiled
 from .._errors import InputError
 from .._fields.arguments import unit_of
 from .._groups import SE3, SO3, LieGroup, Power, Product, chart_of
-from .._groups.shapes import shaped_like
-from .._inputs.numbers import SIMPLE, plain
+from .._groups.validation import checked_like
+from .._inputs.numbers import PLAIN_TYPES, strip_units
 from .._newton import root_finder
 from .._trees import Tree
 from ..typing import Configuration, Covector, Given, Scalar, Velocity
@@ -53,8 +53,8 @@ def checked_state(
         )
     state = State(
         checks.number("state.t", state.t, unit="s"),
-        chart_of(model.group).checked("state.q", plain_motion(model, "state.q", state.q)),
-        shaped_like("state.p", state.p, model.group.zero()),
+        chart_of(model.group).checked_element("state.q", plain_motion(model, "state.q", state.q)),
+        checked_like("state.p", state.p, model.group.zero()),
     )
     constraints_of(model).require_satisfied(state.t, state.q, tolerance)
     return state
@@ -92,7 +92,7 @@ def _velocity_or_nan(model: LagrangianSystem, state: State) -> Velocity:
 
 def plain_motion(model: LagrangianSystem, name: str, value: Given, *, rate: bool = False) -> Tree:
     """Convert a configuration, or with `rate` a velocity, to plain numbers in the model's units."""
-    if all(type(leaf) in SIMPLE or _is_bare(leaf) for leaf in jax.tree.leaves(value)):
+    if all(type(leaf) in PLAIN_TYPES or _is_bare(leaf) for leaf in jax.tree.leaves(value)):
         return value
 
     def convert(group: LieGroup, key: str, name: str, value: Given) -> Tree:
@@ -103,11 +103,11 @@ def plain_motion(model: LagrangianSystem, name: str, value: Given, *, rate: bool
             return {k: convert(*parts[k], x) if k in parts else x for k, x in value.items()}
         if isinstance(group, SO3 | SE3):
             unit = "rad/s" if isinstance(group, SO3) else _POSE_RATES
-            return plain(name, value, unit) if rate else value
+            return strip_units(name, value, unit) if rate else value
         unit = unit_of(type(model), key)
         if rate and unit:
             unit = ", ".join(f"{part}/s" for part in unit.split(", "))
-        return plain(name, value, unit)
+        return strip_units(name, value, unit)
 
     return convert(model.group, "q", name, value)
 

@@ -12,10 +12,10 @@ from .._errors import InputError
 from .._fields.parameters import Parameters
 from .._fields.switches import specialize
 from .._groups import SE3, SO3, Euclidean, LieGroup, Locked, Sphere, chart_of
-from .._groups.shapes import require_keys
-from .._inputs.dropped_units import without_quantities
-from .._tracing.jaxprs import place_of_error
-from .._tracing.memoization import is_first_look, memoized_call
+from .._groups.validation import require_keys
+from .._inputs.dropped_units import call_checking_units
+from .._tracing.jaxprs import error_location
+from .._tracing.memoization import is_validating_trace, memoized_call
 from .._tracing.traces import abstract_values, trace_function
 from .._trees import Tree
 from ..typing import Configuration, Given, Scalar, Velocity
@@ -38,7 +38,11 @@ def call_user_code(name: str, function: Callable[..., Given], *args: Tree) -> Gi
     """Call a user's function on traced values. If JAX cannot trace it, say why under this name."""
     cause: Exception
     try:
-        return without_quantities(name, function, *args) if is_first_look.get() else function(*args)
+        return (
+            call_checking_units(name, function, *args)
+            if is_validating_trace.get()
+            else function(*args)
+        )
     except jax.errors.TracerArrayConversionError as error:
         fault, cause = "calls NumPy on a traced value", error
         cure = "Use jax.numpy instead: jnp.sin for np.sin, jnp.array for np.array."
@@ -51,7 +55,7 @@ def call_user_code(name: str, function: Callable[..., Given], *args: Tree) -> Gi
     except jax.errors.NonConcreteBooleanIndexError as error:
         fault, cause = "indexes with a traced mask", error
         cure = "Use jnp.where(mask, a, 0) instead."
-    place = place_of_error(cause)
+    place = error_location(cause)
     raise InputError(
         f"{name} {fault}{place and f', {place}'}. The time, the state and float fields are traced. "
         f"{cure}"

@@ -11,8 +11,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._inputs.attitudes import as_scipy_transform, matrices, wants_scipys
-from .._inputs.numbers import plain
+from .._inputs.attitudes import as_scipy_transform, convert_attitudes, declares_scipy_transform
+from .._inputs.numbers import strip_units
 from .._inputs.units import UNIT_PACKAGES, packages_of
 from .._trees import Tree
 from ..typing import Given
@@ -67,7 +67,7 @@ def convert_arguments(cls: type, method: str) -> None:
     }
     wants_array = {name for name, default in defaults.items() if is_array_like(default)}
     # Code that expects Rotations composes them with *, which on matrices multiplies the entries.
-    wants_scipy = {p.name for p in parameters if wants_scipys(p.annotation, p.default)}
+    wants_scipy = {p.name for p in parameters if declares_scipy_transform(p.annotation, p.default)}
 
     def inherited(self: Any, /, *args: Given, **keywords: Given) -> Any:
         return getattr(super(cls, self), method)(*args, **keywords)
@@ -87,8 +87,8 @@ def convert_arguments(cls: type, method: str) -> None:
         def convert(name: str, value: Given) -> Tree:
             if name in wants_scipy:
                 return as_scipy_transform(name, value)
-            value = matrices(name, value, wants_array=name in wants_array)
-            return plain(name, value, unit_of(type(self), name))
+            value = convert_attitudes(name, value, wants_array=name in wants_array)
+            return strip_units(name, value, unit_of(type(self), name))
 
         given |= keywords
         converted = {name: convert(name, value) for name, value in given.items()}

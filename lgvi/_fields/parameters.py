@@ -20,8 +20,13 @@ import numpy as np
 
 from .. import checks
 from .._errors import InputError, suggestion
-from .._inputs.attitudes import as_scipy_transform, is_scipys, matrices, wants_scipys
-from .._inputs.numbers import SIMPLE, plain, real, require_x64
+from .._inputs.attitudes import (
+    as_scipy_transform,
+    convert_attitudes,
+    declares_scipy_transform,
+    is_scipy_transform,
+)
+from .._inputs.numbers import PLAIN_TYPES, as_real_array, require_x64, strip_units
 from .._trees import Static, Tree, is_concrete
 from ..typing import Given, Scalar
 from .arguments import call_with_fallback, convert_arguments, is_array_like, unit_of
@@ -192,17 +197,19 @@ def _is_numeric(value: Given) -> bool:
 def _checked_value(cls: type[Parameters], spec: dataclasses.Field[Any], given: Given) -> Tree:
     """Convert a field's value to plain numbers or matrices, and pass it through its check."""
     name, check, value = spec.name, spec.metadata.get("check"), given
-    if type(given) in SIMPLE:
+    if type(given) in PLAIN_TYPES:
         return given if check is None else check(name, given)
     kind = declared_types(cls)[name]
     wants_array = kind in (float, jax.Array, np.ndarray) or is_array_like(default_of(spec))
     # A field that is not declared to be an array may be meant to hold a Rotation, or a dict.
-    keeps_own_type = (typing.get_origin(kind) or kind) is dict or any(map(is_scipys, _items(value)))
-    if not wants_array and wants_scipys(kind, default_of(spec)):
+    keeps_own_type = (typing.get_origin(kind) or kind) is dict or any(
+        map(is_scipy_transform, _items(value))
+    )
+    if not wants_array and declares_scipy_transform(kind, default_of(spec)):
         value = as_scipy_transform(name, value)
     elif wants_array or not keeps_own_type:
-        value = matrices(name, value, wants_array=wants_array)
-    value = plain(name, value, unit_of(cls, name) or "1" * (kind is int))
+        value = convert_attitudes(name, value, wants_array=wants_array)
+    value = strip_units(name, value, unit_of(cls, name) or "1" * (kind is int))
     if check is None:
         return value
     return call_with_fallback(lambda x: check(name, x), {"x": value}, {"x": given})
@@ -243,14 +250,14 @@ def _as_data_tree(name: str, value: Given) -> Tree:
 
 def _as_data_leaf(name: str, value: Given) -> Scalar:
     """Return a float for a concrete scalar, and otherwise a float64 JAX array. NaN is refused."""
-    value = real(name, value)
+    value = as_real_array(name, value)
     checks.require(name, lambda x: ~np.isnan(x), "not be NaN", value)
     if isinstance(value, np.ndarray) and value.shape:
         return jax.device_put(value.copy())  # jnp.asarray would compile something for each shape
     return float(value) if value.shape == () and is_concrete(value) else jnp.asarray(value)
 
 
-def data_names(instance: Parameters) -> tuple[str, ...]:
+def data_field_names(instance: Parameters) -> tuple[str, ...]:
     """Return the names of the fields that are leaves of the pytree.
 
     An instance that JAX rebuilt has them stored, since JAX may put any object in a leaf's place.
@@ -266,7 +273,7 @@ def data_names(instance: Parameters) -> tuple[str, ...]:
 
 
 def _flatten(instance: Parameters) -> tuple[list[Any], Any]:
-    names, rest = data_names(instance), dict(vars(instance))
+    names, rest = data_field_names(instance), dict(vars(instance))
     rest.pop("_data_names", None)
     return [rest.pop(name) for name in names], (names, Static(rest))
 

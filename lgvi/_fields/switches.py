@@ -12,7 +12,7 @@ import numpy as np
 
 from .._trees import is_concrete
 from ..typing import Given
-from .parameters import Parameters, data_names
+from .parameters import Parameters, data_field_names
 
 Instance = TypeVar("Instance", bound=Parameters)
 
@@ -56,6 +56,6 @@ def specialize_like(instance: Instance, other: Parameters) -> Instance:
     if not off:
         return instance
     specialized = object.__new__(type(instance))
-    data = tuple(name for name in data_names(instance) if name not in off)
+    data = tuple(name for name in data_field_names(instance) if name not in off)
     vars(specialized).update(vars(instance), _data_names=data)
     return specialized

@@ -7,7 +7,7 @@ import numpy as np
 
 from .. import checks
 from .._errors import InputError
-from .._results.trajectory import Trajectory, parts_of
+from .._results.trajectory import Trajectory, phases_of
 from ..typing import Given
 from .common import as_trajectory, escape, new_figure, views_of
 from .saving import check_animation_path, save_animation
@@ -54,7 +54,7 @@ def animate(run: Given, path: Given = None, *, frames: int = 150, fps: int = 25)
     frames, fps = checks.count("frames", frames), checks.count("fps", fps)
     checks.require("frames", lambda n: n <= _MAX_FRAMES, f"be at most {_MAX_FRAMES}", frames)
     run = as_trajectory(run)
-    renderer = _FrameRenderer(figure := new_figure(8, 4.5), parts_of(run))
+    renderer = _FrameRenderer(figure := new_figure(8, 4.5), phases_of(run))
     renderer.draw((schedule := _select_frames(run, frames))[0])
     animation = NotebookAnimation(figure, renderer.draw, schedule, interval=1000 / fps)
     if path is not None:
@@ -67,7 +67,7 @@ def _select_frames(run: Trajectory, frames: int) -> list[tuple[str, int]]:
 
     The rows themselves may be unevenly spaced.
     """
-    phases = parts_of(run)
+    phases = phases_of(run)
     rows = [(name, i) for name, phase in phases.items() for i in range(len(phase.t))]
     elapsed = abs(np.concatenate([phase.t for phase in phases.values()]) - run.t[0])
     positions = np.interp(np.linspace(0, elapsed[-1], frames), elapsed, np.arange(len(rows)))

@@ -7,7 +7,7 @@ from .._files import PathLike
 from .._plugins.registry import entries, model_names, normalize
 from .._plugins.views import Views
 from .._results import Trajectory
-from .._results.reader import Reader
+from .._results.reader import RunReader
 from .._results.trajectory import read_run
 
 if TYPE_CHECKING:
@@ -22,7 +22,7 @@ def as_trajectory(source: Trajectory | PathLike) -> Trajectory:
     """Return the trajectory, or load it from a file, thinned to what a figure can show."""
     if isinstance(source, Trajectory):
         return source
-    with Reader(source) as reader:
+    with RunReader(source) as reader:
         return read_run(source, 1 + reader.count // _MAX_SAMPLES)
 
 

@@ -10,8 +10,8 @@ from .._errors import InputError, suggestion
 from .._files import PathLike
 from .._plugins.views import Panel
 from .._results import Trajectory
-from .._results.record import CONTROL
-from .._results.trajectory import parts_of
+from .._results.metadata import CONTROL_ENTRY
+from .._results.trajectory import phases_of
 from .common import MAX_PANELS, TIME_LABEL, as_trajectory, escape, new_figure, views_of, with_unit
 
 if TYPE_CHECKING:
@@ -48,12 +48,12 @@ def plot_run(source: Trajectory | PathLike, observables: Sequence[str] | None) -
 
 def _control_names(run: Trajectory) -> list[str]:
     """Return the names of the observables that are the controls of an optimal-control plan."""
-    return [name for name, entry in run._record.glossary.items() if tuple(entry) == CONTROL]
+    return [name for name, entry in run._record.glossary.items() if tuple(entry) == CONTROL_ENTRY]
 
 
 def _has_variable_step(run: Trajectory) -> bool:
     """Return whether the step size is not the same throughout the run."""
-    checkpoints = [phase._record.checkpoint for phase in parts_of(run).values()]
+    checkpoints = [phase._record.checkpoint for phase in phases_of(run).values()]
     is_variable = any(x.get(key) for x in checkpoints for key in ("stepping", "tolerance", "first"))
     return is_variable or len({float(x.get("step", 0)) for x in checkpoints}) > 1
 

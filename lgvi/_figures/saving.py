@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from .._errors import InputError
-from .._files import PathLike, replacing
+from .._files import PathLike, atomic_write
 
 if TYPE_CHECKING:
     from matplotlib.animation import Animation
@@ -24,7 +24,7 @@ _MIN_FRAME_TICKS = 2  # players show a briefer frame for a tenth of a second
 def save_figure(figure: "Figure", path: PathLike) -> None:
     """Save the figure in the format that the path's suffix names."""
     figure.savefig(content := io.BytesIO(), format=Path(path).suffix[1:].lower(), dpi=120)
-    with replacing(path) as draft:
+    with atomic_write(path) as draft:
         draft.write_bytes(content.getbuffer())
 
 
@@ -43,7 +43,7 @@ def check_animation_path(path: PathLike) -> None:
 
 def save_animation(animation: "Animation", path: PathLike, frames: int, fps: int) -> None:
     """Save the animation as a GIF or an MP4, according to the path's suffix."""
-    with replacing(path) as draft:
+    with atomic_write(path) as draft:
         if Path(path).suffix.lower() == ".gif":
             draft.write_bytes(_encode_gif(animation, frames, fps))
         else:

@@ -13,12 +13,12 @@ import numpy as np
 
 from .. import _trees
 from .._errors import InputError
-from .._inputs.attitudes import ROUNDOFF_TOLERANCE, matrices
-from .._inputs.numbers import plain
-from .._memory import gigabytes, memory_limit
+from .._inputs.attitudes import ROUNDOFF_TOLERANCE, convert_attitudes
+from .._inputs.numbers import strip_units
+from .._memory import format_gigabytes, memory_limit
 from .._tracing.memoization import memoized_call, tracing_user_code
 from ..typing import Array, Covector, Element, Given, Scalar, Velocity
-from .shapes import shaped_like
+from .validation import checked_like
 
 Deviation = tuple[Velocity, Velocity] | None  # of a curve from the geodesic: an offset and its rate
 _BYTES_PER_COORDINATE = 4000  # at the peak of a first run with Verlet()
@@ -140,7 +140,7 @@ class LieGroup(_trees.ValueObject, abc.ABC):
             The midpoint, an element; and the displacement in its frame, shaped like a velocity.
         """
         chart = chart_of(self)
-        f = plain("chord", matrices("chord", f, wants_array=False))
+        f = strip_units("chord", convert_attitudes("chord", f, wants_array=False))
         return chart.chord(chart.coordinates(f))
 
 
@@ -149,7 +149,7 @@ def require_fits_in_memory(group: LieGroup) -> None:
     if group.dim > _ALWAYS_FITS and group.dim * _BYTES_PER_COORDINATE > (memory := memory_limit()):
         raise InputError(
             f"{group!r} has {group.dim:,} coordinates, and the limit is "
-            f"{memory // _BYTES_PER_COORDINATE:,} in the {gigabytes(memory)} of memory here. "
+            f"{memory // _BYTES_PER_COORDINATE:,} in the {format_gigabytes(memory)} of memory here. "
             "Give the model fewer elements or bodies."
         )
 
@@ -262,9 +262,9 @@ class Chart:
         """Return the residuals that are zero for an element, by a key path such as "['arm']"."""
         return {}
 
-    def checked(self, name: str, g: Given) -> Element:
+    def checked_element(self, name: str, g: Given) -> Element:
         """Validate a user's value and return it as an element, or raise an `InputError`."""
-        return shaped_like(name, g, self.group.identity())
+        return checked_like(name, g, self.group.identity())
 
     def is_valid(self, g: Element) -> bool:
         """Return whether g is sure to pass validation unchanged. False is always safe.
@@ -288,7 +288,7 @@ def chart_of(group: LieGroup) -> Chart:
     return Chart(group)
 
 
-def between(group: LieGroup, a: Element, b: Element) -> Velocity:
+def difference(group: LieGroup, a: Element, b: Element) -> Velocity:
     """Return log(a⁻¹·b), the constant velocity that leads from a to b in unit time."""
     return group.log(group.compose(group.inverse(a), b))
 

@@ -8,12 +8,12 @@ import numpy as np
 
 from .. import checks
 from .._errors import InputError
-from .._inputs.attitudes import matrices
-from .._inputs.numbers import plain
+from .._inputs.attitudes import convert_attitudes
+from .._inputs.numbers import strip_units
 from .._trees import Tree, is_concrete
 from ..typing import Array, Covector, Element, Given, Scalar, Velocity
 from .base import Chart, Deviation, LieGroup, chart_of, require_fits_in_memory
-from .shapes import require_keys, shaped_like
+from .validation import checked_like, require_keys
 
 
 class _Composite(LieGroup):
@@ -117,7 +117,9 @@ class Power(_Composite):
         return self.n * self.group.dim
 
     def _map_factors(self, method: str, *args: Tree) -> Tree:
-        args = plain(method, matrices(method, args, wants_array=False))  # vmap would drop a unit
+        args = strip_units(
+            method, convert_attitudes(method, args, wants_array=False)
+        )  # vmap would drop a unit
         return jax.vmap(getattr(self.group, method), axis_size=self.n)(*args)
 
     def zero(self) -> Velocity:
@@ -196,9 +198,9 @@ class ProductChart(_CompositeChart):
         require_keys(name, g, self.charts)
         return {k: x.as_arrays(f"{name}[{k!r}]", g[k], leading) for k, x in self.charts.items()}
 
-    def checked(self, name: str, g: Given) -> Element:
+    def checked_element(self, name: str, g: Given) -> Element:
         require_keys(name, g, self.charts)
-        return {k: x.checked(f"{name}[{k!r}]", g[k]) for k, x in self.charts.items()}
+        return {k: x.checked_element(f"{name}[{k!r}]", g[k]) for k, x in self.charts.items()}
 
     def factors(self) -> list[LieGroup]:
         return [factor for factors in self._map_factors("factors").values() for factor in factors]
@@ -246,12 +248,14 @@ class PowerChart(_CompositeChart):
     def as_arrays(self, name: str, g: Given, leading: tuple[int, ...]) -> Element:
         return self.factor_chart.as_arrays(name, g, (*leading, self.n))
 
-    def checked(self, name: str, g: Given) -> Element:
-        g = shaped_like(name, self.as_arrays(name, g, ()), self.group.identity())
+    def checked_element(self, name: str, g: Given) -> Element:
+        g = checked_like(name, self.as_arrays(name, g, ()), self.group.identity())
         if not is_concrete(g) or self.is_valid(g):  # which spares a look at each copy
             return g
         copies = [
-            self.factor_chart.checked(f"{name}[{i}]", jax.tree.map(lambda leaf, i=i: leaf[i], g))
+            self.factor_chart.checked_element(
+                f"{name}[{i}]", jax.tree.map(lambda leaf, i=i: leaf[i], g)
+            )
             for i in range(self.n)
         ]
         return jax.tree.map(lambda *leaves: np.stack(leaves), *copies)

@@ -77,7 +77,7 @@ class EuclideanChart(Chart):
     ) -> tuple[Element, Velocity]:
         return (tau * x, x) if offset is None else (tau * x + offset, x + offset_rate)
 
-    def checked(self, name: str, g: Given) -> Element:
+    def checked_element(self, name: str, g: Given) -> Element:
         # The default would make a JAX array each time.
         return checks.array(name, g, self.group.shape)
 

@@ -158,11 +158,11 @@ class SE3Chart(Chart):
     def as_arrays(self, name: str, g: Given, leading: tuple[int, ...]) -> Element:
         return as_pose_matrices(name, g, leading)
 
-    def checked(self, name: str, g: Given) -> Element:
+    def checked_element(self, name: str, g: Given) -> Element:
         g = checks.array(name, as_pose_matrices(name, g))
         if not is_concrete(g):
             return g
         last_row = f"The last row of {name}"
         checks.require(last_row, lambda r: abs(r - _LAST_ROW) < 1e-9, "be (0, 0, 0, 1)", g[3])
-        R = _SO3_CHART.checked(f"The upper left 3×3 block of {name}", g[:3, :3])
+        R = _SO3_CHART.checked_element(f"The upper left 3×3 block of {name}", g[:3, :3])
         return np.block([[R, g[:3, 3:]], [_LAST_ROW]])

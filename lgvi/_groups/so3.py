@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .. import checks
-from .._inputs.attitudes import LEVI_CIVITA, ROUNDOFF_TOLERANCE, as_jax_array, rotations
+from .._inputs.attitudes import LEVI_CIVITA, ROUNDOFF_TOLERANCE, as_jax_array, as_rotation_matrices
 from .._inputs.numbers import are_rotations
 from ..typing import Array, Covector, Element, Given, Scalar, Velocity
 from .base import Chart, Deviation, LieGroup, chart_of
@@ -153,9 +153,9 @@ class SO3Chart(Chart):
         return are_rotations(g, ROUNDOFF_TOLERANCE)
 
     def as_arrays(self, name: str, g: Given, leading: tuple[int, ...]) -> Element:
-        return rotations(name, g, leading)
+        return as_rotation_matrices(name, g, leading)
 
-    def checked(self, name: str, g: Given) -> Element:
+    def checked_element(self, name: str, g: Given) -> Element:
         return checks.rotation(name, g)
 
 

@@ -17,15 +17,23 @@ import numpy as np
 from .._errors import InputError, suggestion
 from .._trees import is_concrete
 from ..typing import Array, Given
-from .numbers import SIMPLE, are_rotations, map_items, may_need_conversion, plain, real, short_repr
+from .numbers import (
+    PLAIN_TYPES,
+    are_rotations,
+    as_real_array,
+    map_items,
+    may_need_conversion,
+    short_repr,
+    strip_units,
+)
 from .units import as_quantity
 
-FORMS = {  # for each form of an attitude, its required keys and its optional ones
+ATTITUDE_FORMS = {  # for each form of an attitude, its required keys and its optional ones
     "quaternion": (["order"], []),
     "rotation_vector": ([], ["degrees"]),
     "euler": (["sequence"], ["degrees"]),
 }
-POSE = {"attitude", "position"}
+POSE_KEYS = {"attitude", "position"}
 TYPED_TOLERANCE = 5e-3  # the error in RᵀR of a rotation typed to three decimals, at worst
 # The error that a long run may leave. It is not corrected, so that a run can go on exactly.
 ROUNDOFF_TOLERANCE = 1e-10
@@ -41,7 +49,7 @@ _I = np.eye(3)
 LEVI_CIVITA = np.cross(_I[:, None], _I[None])
 
 
-def is_scipys(value: object) -> bool:
+def is_scipy_transform(value: object) -> bool:
     """Return whether the value is a SciPy `Rotation` or `RigidTransform`.
 
     SciPy is not imported for this: until it has been, no such value exists.
@@ -51,10 +59,12 @@ def is_scipys(value: object) -> bool:
     return isinstance(value, kinds)
 
 
-def wants_scipys(kind: object, default: object) -> bool:
+def declares_scipy_transform(kind: object, default: object) -> bool:
     """Return whether an annotation or a default declares a `Rotation` or a `RigidTransform`."""
     text = kind.__name__ if isinstance(kind, type) else str(kind)  # an annotation may be text
-    return text.removesuffix(" | None").rpartition(".")[2] in _SCIPY_CLASSES or is_scipys(default)
+    return text.removesuffix(" | None").rpartition(".")[2] in _SCIPY_CLASSES or is_scipy_transform(
+        default
+    )
 
 
 def as_scipy_transform(name: str, value: object) -> object:
@@ -62,29 +72,33 @@ def as_scipy_transform(name: str, value: object) -> object:
 
     None stays None, and a traced value becomes a matrix.
     """
-    if value is None or is_scipys(value):
+    if value is None or is_scipy_transform(value):
         return value
     from scipy.spatial import transform
 
-    A = real(name, matrices(name, value))
+    A = as_real_array(name, convert_attitudes(name, value))
     if not is_concrete(A):  # which SciPy cannot hold
         return A
-    if not is_rigid(A):
+    if not is_rigid_transform(A):
         raise InputError(f"{name} must be an attitude, as in {_EXAMPLES['rotation_vector']}.")
     return (transform.Rotation if A.shape[-1] == 3 else transform.RigidTransform).from_matrix(A)
 
 
-def form_of(value: object) -> str | None:
+def attitude_form(value: object) -> str | None:
     """Return which of the attitude forms a dict names, even if it lacks a key; or else None."""
-    return next((form for form in FORMS if form in value), None) if type(value) is dict else None
+    return (
+        next((form for form in ATTITUDE_FORMS if form in value), None)
+        if type(value) is dict
+        else None
+    )
 
 
 def is_pose(value: object) -> bool:
     """Return whether the value is a dict of exactly an attitude and a position."""
-    return type(value) is dict and value.keys() == POSE
+    return type(value) is dict and value.keys() == POSE_KEYS
 
 
-def is_rigid(A: Array, tolerance: float = TYPED_TOLERANCE) -> bool:
+def is_rigid_transform(A: Array, tolerance: float = TYPED_TOLERANCE) -> bool:
     """Return whether the last two axes hold rotation matrices or 4×4 poses."""
     if A.shape[-2:] == (4, 4) and np.allclose(A[..., 3, :], np.eye(4)[3]):
         A = A[..., :3, :3]
@@ -93,43 +107,43 @@ def is_rigid(A: Array, tolerance: float = TYPED_TOLERANCE) -> bool:
 
 def is_complete(table: dict[str, Given], form: str) -> bool:
     """Return whether a dict has every key that the form needs, and none that it forbids."""
-    needed, optional = FORMS[form]
+    needed, optional = ATTITUDE_FORMS[form]
     return {form, *needed} <= table.keys() <= {form, *needed, *optional}
 
 
-def matrices(name: str, value: Given, *, wants_array: bool = True) -> Given:
+def convert_attitudes(name: str, value: Given, *, wants_array: bool = True) -> Given:
     """Replace each attitude or pose within the value by its matrix, and leave the rest as it is.
 
     Unless the caller `wants_array`, a dict may be meant as a dict. It is then converted only if it
     can be nothing but an attitude.
     """
-    if type(value) in SIMPLE or isinstance(value, np.ndarray | jax.Array):
+    if type(value) in PLAIN_TYPES or isinstance(value, np.ndarray | jax.Array):
         return value
-    if is_scipys(value):
+    if is_scipy_transform(value):
         return value.as_matrix()
-    if (form := form_of(value)) and (wants_array or is_complete(value, form)):
+    if (form := attitude_form(value)) and (wants_array or is_complete(value, form)):
         return _rotation_from_dict(name, value, form)
     if wants_array and is_pose(value):
         return _pose_from_dict(name, value)
     if may_need_conversion(value):
         wants_array = wants_array and not isinstance(value, dict)
-        return map_items(functools.partial(matrices, wants_array=wants_array), name, value)
+        return map_items(functools.partial(convert_attitudes, wants_array=wants_array), name, value)
     return value
 
 
-def rotations(name: str, value: Given, leading: tuple[int, ...] | None = ()) -> Given:
+def as_rotation_matrices(name: str, value: Given, leading: tuple[int, ...] | None = ()) -> Given:
     """Convert attitudes to 3×3 matrices with these leading axes, or with any if that is None.
 
     The matrices are not checked for being orthonormal.
     """
-    value = matrices(name, value)
-    R = None if isinstance(value, dict) else real(name, value, "1")
+    value = convert_attitudes(name, value)
+    R = None if isinstance(value, dict) else as_real_array(name, value, "1")
     if R is not None and R.shape[-2:] == (3, 3) and leading in (None, R.shape[:-2]):
         return R
     wanted = f"have shape {(*(leading or ()), 3, 3)}"
     if R is not None and R.shape[-2:] == (3, 3):
         raise InputError(f"{name} must {wanted}. Got shape {R.shape}.")
-    forms = list(FORMS)
+    forms = list(ATTITUDE_FORMS)
     if R is not None and R.shape[-1:] in ((3,), (4,)) and R.shape != (4, 4):
         forms = forms[:1] if R.shape[-1] == 4 else forms[1:]
     raise InputError(
@@ -141,8 +155,8 @@ def rotations(name: str, value: Given, leading: tuple[int, ...] | None = ()) -> 
 
 def as_pose_matrices(name: str, value: Given, leading: tuple[int, ...] = ()) -> Given:
     """Convert poses to 4×4 matrices with these leading axes, and check only their shape."""
-    value, shape = matrices(name, value), (*leading, 4, 4)
-    g = None if isinstance(value, dict) else real(name, value)
+    value, shape = convert_attitudes(name, value), (*leading, 4, 4)
+    g = None if isinstance(value, dict) else as_real_array(name, value)
     if g is None or g.shape != shape:
         raise InputError(
             f"{name} must have shape {shape}, be a SciPy RigidTransform, or be "
@@ -153,7 +167,7 @@ def as_pose_matrices(name: str, value: Given, leading: tuple[int, ...] = ()) -> 
 
 
 def _pose_from_dict(name: str, table: dict[str, Given]) -> Array:
-    R = rotations(f"{name}['attitude']", table["attitude"], None)
+    R = as_rotation_matrices(f"{name}['attitude']", table["attitude"], None)
     x = _checked_rows(f"{name}['position']", table["position"], 3, "m")
     xp = np if is_concrete((R, x)) else jnp
     try:
@@ -166,7 +180,7 @@ def _pose_from_dict(name: str, table: dict[str, Given]) -> Array:
 
 
 def _rotation_from_dict(name: str, table: dict[str, Given], form: str) -> Array:
-    needed, optional = FORMS[form]
+    needed, optional = ATTITUDE_FORMS[form]
     for key in table.keys() - {form, *needed, *optional}:
         hint = suggestion(key, [form, *needed, *optional])
         if key == "position":
@@ -213,7 +227,7 @@ def checked_sequence(name: str, sequence: object, least: int) -> str:
 
 def _checked_rows(name: str, value: Given, length: int, unit: str) -> Array:
     """Return the value as finite numbers in `unit`, with a last axis of this length."""
-    rows = real(name, value, unit)
+    rows = as_real_array(name, value, unit)
     if length == 1 and rows.shape[-1:] != (1,):
         rows = rows[..., None]
     if rows.shape[-1:] != (length,):
@@ -279,4 +293,4 @@ def _rotation_about(axis: np.ndarray, angle: Array) -> Array:
 
 def as_jax_array(name: str, value: Given) -> jax.Array:
     """Convert an argument of a group's method, in any form or unit, to a float64 JAX array."""
-    return jnp.asarray(plain(name, matrices(name, value)), float)
+    return jnp.asarray(strip_units(name, convert_attitudes(name, value)), float)

@@ -18,7 +18,7 @@ _ADVICE = (
 _MAX_DEPTH = 3  # of lists within a call's arguments
 
 
-def without_quantities(name: str, function: Callable[..., Any], *args: Any) -> Any:
+def call_checking_units(name: str, function: Callable[..., Any], *args: Any) -> Any:
     """Return `function(*args)`, unless it passes to JAX, or returns, a quantity that is not in SI.
 
     An array with a unit is just an array to JAX, and leaves no mark on the trace. So a profiling

@@ -12,23 +12,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
 
-from .._errors import InputError, warn_of_accuracy
+from .._errors import InputError, warn_accuracy
 from .._trees import Tree, is_concrete
 from ..typing import Array, Given
 from .units import Quantity, as_quantity, conversion_coefficients, packages_of
 
-SIMPLE = {float, int, bool, str, type(None), np.float64}  # these need no conversion
+PLAIN_TYPES = {float, int, bool, str, type(None), np.float64}  # these need no conversion
 _DOUBLE = np.dtype(float)
 
 
-def real(name: str, value: Given, unit: str = "") -> Array:
+def as_real_array(name: str, value: Given, unit: str = "") -> Array:
     """Convert the value to a float64 array in `unit`, or raise an `InputError`.
 
     A concrete value becomes a new NumPy array, and a traced one a JAX array.
     """
     if type(value) is np.ndarray and value.dtype == _DOUBLE:
         return value.copy()
-    value = plain(name, value, unit)
+    value = strip_units(name, value, unit)
     try:
         result = np.asarray(value) if is_concrete(value) else jnp.asarray(value)
     except (TypeError, ValueError):
@@ -40,14 +40,14 @@ def real(name: str, value: Given, unit: str = "") -> Array:
     return result.astype(float)
 
 
-def plain(name: str, value: Given, unit: str = "") -> Tree:
+def strip_units(name: str, value: Given, unit: str = "") -> Tree:
     """Replace each quantity within the value by bare numbers, and promote single precision.
 
     All that needs no change is left as it is. The numbers are in `unit` if there is one, and
     otherwise in SI. A list such as "s, m" gives the unit of each entry along a row.
     """
     kind = type(value)
-    if kind in SIMPLE or (kind is np.ndarray and value.dtype == _DOUBLE):
+    if kind in PLAIN_TYPES or (kind is np.ndarray and value.dtype == _DOUBLE):
         return value
     if isinstance(value, jax.Array):
         return value if value.dtype == _DOUBLE else _promote_to_double(name, value)
@@ -57,15 +57,15 @@ def plain(name: str, value: Given, unit: str = "") -> Tree:
             return value
         if len(value) == len(units) and not isinstance(value, dict) and all(map(_is_scalar, value)):
             columns = iter(units)
-            return map_items(lambda name, item: plain(name, item, next(columns)), name, value)
-        return map_items(lambda name, item: plain(name, item, unit), name, value)
+            return map_items(lambda name, item: strip_units(name, item, next(columns)), name, value)
+        return map_items(lambda name, item: strip_units(name, item, unit), name, value)
     if kind is np.ndarray and value.dtype == object:
         items = value.tolist()
-        return value if (result := plain(name, items, unit)) is items else result
+        return value if (result := strip_units(name, items, unit)) is items else result
     if isinstance(value, type):
         return value
     if (inner := _unwrap(name, value)) is not value:
-        return plain(name, inner, unit)
+        return strip_units(name, inner, unit)
     quantity = as_quantity(value)
     return _convert_quantity(name, quantity, units) if quantity else _promote_to_double(name, value)
 
@@ -79,7 +79,7 @@ def may_need_conversion(value: Given) -> bool:
     """Return whether the value is a container, other than a sequence of Python's own scalars."""
     if not _is_container(value):
         return False
-    return isinstance(value, dict) or not SIMPLE.issuperset(map(type, value))
+    return isinstance(value, dict) or not PLAIN_TYPES.issuperset(map(type, value))
 
 
 def map_items(function: Callable[[str, Given], Tree], name: str, container: Given) -> Tree:
@@ -120,7 +120,7 @@ def _convert_quantity(name: str, quantity: Quantity, units: list[str]) -> Array:
             "Give a list in which each has its own unit."
         )
     factor, offset = conversion_coefficients(name, quantity, units)
-    result = real(name, quantity.magnitude) * factor + offset
+    result = as_real_array(name, quantity.magnitude) * factor + offset
     return float(result) if isinstance(result, np.floating) else result
 
 
@@ -136,7 +136,7 @@ def _promote_to_double(name: str, value: Given) -> Tree:
     rounded = looks_rounded(narrow)
     if rounded.any() and not are_rotations(wide):  # which may be typed to far fewer digits
         largest = abs(narrow[rounded]).max()
-        warn_of_accuracy(
+        warn_accuracy(
             f"{name} is {dtype}, so its {largest!s} may be off by {np.spacing(largest) / 2:.1g}. "
             "Make it in double precision: with a Python float or a float64 array, and import lgvi "
             "before making any JAX array. If it is exact as it is, pass np.asarray(value, float)."

@@ -15,7 +15,7 @@ from .._dynamics.validation import checked_group, checked_lagrangian, require_gr
 from .._errors import InputError
 from .._fields.parameters import Parameters
 from .._groups import LieGroup, chart_of
-from .._groups.shapes import shaped_like
+from .._groups.validation import checked_like
 from .._tracing import nonfinite
 from ..typing import Configuration, Covector, Element, Given, Scalar, Velocity
 
@@ -121,16 +121,16 @@ class Model(Parameters):
         group = require_group(self)
         q, v = plain_motion(self, "q", q), plain_motion(self, "v", v, rate=True)
         t = checks.number("t", t, unit="s")
-        q, v = chart_of(group).checked("q", q), shaped_like("v", v, group.zero())
+        q, v = chart_of(group).checked_element("q", q), checked_like("v", v, group.zero())
         q, v = constraints_of(self).project_state(t, q, v, bool(project))
         q, p = _phase_point(self, t, q, v)
         try:
-            shaped_like("p", p, v)
+            checked_like("p", p, v)
         except InputError:
             raise InputError(
                 f"The momentum ∂L/∂v of {type(self).__name__} is not finite at this q and v."
-                f"{nonfinite.origin(_checked_momentum, self, t, q, v)} {nonfinite.VALUE} "
-                f"{nonfinite.DERIVATIVE}"
+                f"{nonfinite.describe_origin(_checked_momentum, self, t, q, v)} {nonfinite.VALUE_ADVICE} "
+                f"{nonfinite.DERIVATIVE_ADVICE}"
             ) from None
         return State(t, q, p)
 

@@ -47,10 +47,10 @@ class _JaxSystem:
     def refresh_cost(self) -> float:
         return 1.0  # no Jacobian is reused
 
-    def unsolved(self, x: jax.Array) -> jax.Array:
+    def restrict(self, x: jax.Array) -> jax.Array:
         return x
 
-    def completed(self, x: jax.Array) -> jax.Array:
+    def complete(self, x: jax.Array) -> jax.Array:
         return x
 
     def residual(self, x: jax.Array) -> jax.Array:

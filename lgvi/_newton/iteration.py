@@ -45,10 +45,10 @@ class NonlinearSystem(Protocol):
     def refresh_cost(self) -> Scalar:
         """Return what a new Jacobian costs, in iterations."""
 
-    def unsolved(self, x: jax.Array) -> jax.Array:
+    def restrict(self, x: jax.Array) -> jax.Array:
         """Return x with zero for the explicit unknowns."""
 
-    def completed(self, x: jax.Array) -> jax.Array:
+    def complete(self, x: jax.Array) -> jax.Array:
         """Return x with the explicit unknowns computed from the others."""
 
     def residual(self, x: jax.Array) -> jax.Array:
@@ -190,16 +190,16 @@ def find_root(
     def is_unfinished(now: _Round) -> Scalar:
         return ~now.last.converged & (now.number < _MAX_ROUNDS)
 
-    first = _first_iterate(system.unsolved(guess))
+    first = _first_iterate(system.restrict(guess))
     infinity, zero = first.decrement, first.number
     start = _Round(
         first, infinity, jnp.zeros(guess.shape), infinity, zero, jnp.array(jnp.nan), zero
     )
     last, *_, residual, rounds = jax.lax.while_loop(is_unfinished, newton_round, start)
     age = jacobian_age and jacobian_age.after_solve(last.number, rounds, system.refresh_cost())
-    x = system.completed(last.x)
+    x = system.complete(last.x)
     converged = last.converged & jnp.isfinite(x.sum())
-    return Root(x, system.unsolved(last.x), converged, _relative_residual(last, residual), age)
+    return Root(x, system.restrict(last.x), converged, _relative_residual(last, residual), age)
 
 
 def _iterate(
@@ -240,7 +240,7 @@ def _iterate(
 def _restart(system: NonlinearSystem, now: _Round, start: jax.Array, fresh: Scalar) -> _Round:
     """Choose where the next round begins, after one from `start` that has not converged."""
     last, finite = now.last, jnp.isfinite(now.last.decrement)
-    move, earlier = system.unsolved(last.x - start), system.unsolved(start - now.anchor)
+    move, earlier = system.restrict(last.x - start), system.restrict(start - now.anchor)
     is_damped = now.number > _UNDAMPED_ROUNDS
     radius = jnp.where(move @ earlier < 0, earlier @ earlier / 4, 1.5 * now.radius)
     is_clipped = is_damped & (move @ move > radius)
@@ -250,7 +250,7 @@ def _restart(system: NonlinearSystem, now: _Round, start: jax.Array, fresh: Scal
     perturbs = is_stuck & fresh & (now.perturbed == 0)
     anchor = jnp.where(is_stuck, now.anchor, start)
     # If the equations have a value but no derivative, only the Jacobian needs to move.
-    stays = perturbs & jnp.isfinite(system.unsolved(last.r + start).sum())
+    stays = perturbs & jnp.isfinite(system.restrict(last.r + start).sum())
     x = jnp.where(finite | stays, x, _perturb(system, (x + anchor) / 2))
     helped = fresh | last.converged | (last.decrement < last.previous_decrement)
     x = jnp.where(now.number == _ROUNDS_FROM_THE_GUESS, 0.0, jnp.where(helped, x, start))
@@ -270,7 +270,7 @@ def _relative_residual(last: _Iterate, otherwise: jax.Array) -> jax.Array:
 
 def _perturb(system: NonlinearSystem, x: jax.Array) -> jax.Array:
     uneven = 1 + np.cos(np.arange(x.size)) / 2  # no two alike
-    return x + system.unsolved((1 + jnp.abs(x)) * (_PERTURBATION * uneven))
+    return x + system.restrict((1 + jnp.abs(x)) * (_PERTURBATION * uneven))
 
 
 def _decrement(correction: jax.Array, r: jax.Array, regularization: Regularization) -> jax.Array:

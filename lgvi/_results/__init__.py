@@ -3,7 +3,7 @@
 A result consists of plain arrays and text, and nothing in this package depends on the solver.
 """
 
-from .record import Checkpoint, Record
+from .metadata import Checkpoint, RunRecord
 from .trajectory import Trajectory
 
-__all__ = ["Checkpoint", "Record", "Trajectory"]
+__all__ = ["Checkpoint", "RunRecord", "Trajectory"]

@@ -11,10 +11,10 @@ import numpy as np
 
 from .. import checks
 from .._errors import InputError, suggestion
-from .._inputs.attitudes import FORMS, checked_order, checked_sequence, is_rigid
+from .._inputs.attitudes import ATTITUDE_FORMS, checked_order, checked_sequence, is_rigid_transform
 from .._stepping.sample import Sample
 from ..typing import Given
-from .record import Glossary
+from .metadata import Glossary
 from .variables import Variable, variables
 
 if TYPE_CHECKING:
@@ -26,7 +26,7 @@ def is_attitude(history: np.ndarray) -> bool:
 
     A result does not record its group, so this is decided from the numbers alone.
     """
-    return history.ndim > 2 and is_rigid(history, 1e-6)
+    return history.ndim > 2 and is_rigid_transform(history, 1e-6)
 
 
 def attitude_variables(samples: Sample, glossary: Glossary) -> list[Variable]:
@@ -72,15 +72,17 @@ class AttitudeFormat(NamedTuple):
         cls, name: Given, order: Given, sequence: Given, degrees: Given
     ) -> "AttitudeFormat":
         """Validate the arguments of `Trajectory.attitudes`, and return the format they describe."""
-        if name is not None and (not isinstance(name, str) or name not in FORMS):
+        if name is not None and (not isinstance(name, str) or name not in ATTITUDE_FORMS):
             raise InputError(
-                f"form must be {' or '.join(map(repr, FORMS))}, or be left out for a SciPy "
+                f"form must be {' or '.join(map(repr, ATTITUDE_FORMS))}, or be left out for a SciPy "
                 f"Rotation. Got {name!r}. A factor or an observable is named with of=."
             )
-        accepted = [key for keys in FORMS[name] for key in keys] if name else []
+        accepted = [key for keys in ATTITUDE_FORMS[name] for key in keys] if name else []
         for key, value in {"order": order, "sequence": sequence, "degrees": degrees}.items():
             if value and key not in accepted:
-                forms = [form for form, keys in FORMS.items() if key in (*keys[0], *keys[1])]
+                forms = [
+                    form for form, keys in ATTITUDE_FORMS.items() if key in (*keys[0], *keys[1])
+                ]
                 raise InputError(f"{key} goes only with the form {' or '.join(map(repr, forms))}.")
         letters = ""
         if name == "quaternion":
@@ -96,7 +98,7 @@ class AttitudeFormat(NamedTuple):
         name, degrees = name.lower().replace("-", "_"), "degrees" in words
         letters = ":".join(word for word in words if word != "degrees") or None
         try:
-            checks.choice("The form", name, list(FORMS))
+            checks.choice("The form", name, list(ATTITUDE_FORMS))
             order, sequence = (letters, None) if name == "quaternion" else (None, letters)
             return cls.checked(name, order, sequence, degrees)
         except InputError as error:

@@ -12,8 +12,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from .._stepping.sample import Sample
+from .metadata import RunRecord, merge_records
 from .netcdf import CHUNK_VALUES, distinct_names
-from .record import Record, whole_record
 from .variables import PHASE_INDEX, STATE_PARTS, Variable, variables
 
 if TYPE_CHECKING:
@@ -25,7 +25,7 @@ PLAIN_VERSION, PHASED_VERSION = 1, 2
 RESIZABLE = ("kept", "v", "reading", "memory", "jumped", "save_at", "breakpoints", "final")
 
 
-def _expected_samples(record: Record) -> float:
+def _expected_samples(record: RunRecord) -> float:
     """Estimate the number of samples that the run will save, in order to size the chunks.
 
     The estimate errs low, as `nccopy -u` fails on a chunk that is longer than its variable.
@@ -45,7 +45,11 @@ def _chunk_rows(size: int, expected: float) -> int:
 
 
 def create_run(
-    run: "Group", columns: list[Variable], record: Record, empty: list[list[str]], events: list[str]
+    run: "Group",
+    columns: list[Variable],
+    record: RunRecord,
+    empty: list[list[str]],
+    events: list[str],
 ) -> None:
     """Create the attributes, the empty tables and the checkpoint group of a run or a phase."""
     run.attrs["variables"] = json.dumps([variable[:3] for variable in columns])
@@ -87,7 +91,7 @@ def package_versions() -> str:
     return json.dumps({x: metadata.version(x) for x in ("lgvi", "jax", "numpy", "llvmlite")})
 
 
-def _write_texts(group: "Group", record: Record) -> None:
+def _write_texts(group: "Group", record: RunRecord) -> None:
     """Update the group's text attributes from the record, and delete those that are now empty."""
     texts = {key: getattr(record, key) for key in ("scenario", "status", "reason", "engine")}
     texts |= {"warnings": "\n".join(record.warnings), "versions": package_versions()}
@@ -98,7 +102,7 @@ def _write_texts(group: "Group", record: Record) -> None:
             del group.attrs[key]
 
 
-def write_record(run: "Group", record: Record) -> None:
+def write_record(run: "Group", record: RunRecord) -> None:
     """Write the record's text attributes and its checkpoint to the group of a run or a phase."""
     _write_texts(run, record)
     group = run["checkpoint"]
@@ -128,7 +132,7 @@ def require_group(file: "File", phase: str) -> "Group":
     return file[groups[phase]]
 
 
-def write_overview(file: "File", samples: Sample, first: int, record: Record) -> None:
+def write_overview(file: "File", samples: Sample, first: int, record: RunRecord) -> None:
     """Write rows of the last phase to the root's table, which joins the scalars of all phases.
 
     That table is for other tools, such as xarray. `first` counts from the start of the last phase.
@@ -153,4 +157,4 @@ def write_overview(file: "File", samples: Sample, first: int, record: Record) ->
         stored[first:] = columns[key][0] if key in columns else np.full(len(samples.t), np.nan)
     warnings = {phase: group.attrs.get("warnings", "") for phase, group in groups.items()}
     records = {key: record._replace(warnings=tuple(x.splitlines())) for key, x in warnings.items()}
-    _write_texts(file, whole_record(records))
+    _write_texts(file, merge_records(records))

@@ -11,7 +11,7 @@ import unicodedata
 from collections.abc import Container
 from typing import TYPE_CHECKING
 
-from .drafts import StagingFile
+from .staging import StagingFile
 
 if TYPE_CHECKING:
     import h5netcdf

@@ -9,15 +9,15 @@ import numpy as np
 from .._errors import InputError
 from .._stepping.sample import Sample, concatenate_samples
 from .layout import PHASED_VERSION
-from .record import Record, whole_record
-from .stored import SWEEP_FORMAT, ResultFile
+from .metadata import RunRecord, merge_records
+from .result_file import SWEEP_FORMAT, ResultFile
 from .variables import Variable, build_sample
 
 MAX_BYTES_IN_MEMORY = 2**33
 _BLOCK_BYTES = 2**23
 
 
-class Reader(ResultFile):
+class RunReader(ResultFile):
     """The open result file of a single run.
 
     Attributes:
@@ -38,10 +38,10 @@ class Reader(ResultFile):
                 f"{self.path} has lost its phases, as a copy that xarray makes does. Open the "
                 "original, or read this one with xarray."
             )
-        self.parts = {name: PhaseReader(self, f"{group}/") for name, group in groups.items()}
-        self.parts = self.parts or {"": PhaseReader(self, "")}
-        self.count = sum(part.count for part in self.parts.values())
-        self.record = whole_record({name: part.record for name, part in self.parts.items()})
+        self.phases = {name: PhaseReader(self, f"{group}/") for name, group in groups.items()}
+        self.phases = self.phases or {"": PhaseReader(self, "")}
+        self.count = sum(part.count for part in self.phases.values())
+        self.record = merge_records({name: part.record for name, part in self.phases.items()})
 
     def require_memory(self, size: int) -> None:
         """Raise an `InputError` if this many bytes are too many to load."""
@@ -58,7 +58,7 @@ class PhaseReader:
     Both have the same layout.
     """
 
-    def __init__(self, file: Reader, group: str) -> None:
+    def __init__(self, file: RunReader, group: str) -> None:
         self._file, self._group = file, group
         index = json.loads(self._text("variables"))
         self.variables = [Variable(name, path, shape, "", "") for name, path, shape in index]
@@ -70,7 +70,7 @@ class PhaseReader:
             if math.prod(variable.shape) and file.dataset(group + variable.name).shape != shape:
                 raise ValueError(f"its variable {variable.name} should have shape {shape}")
         names = [name for name in file.list_group(f"{group}checkpoint") if "@" not in name]
-        self.record = Record(
+        self.record = RunRecord(
             problem=json.loads(self._text("problem")),
             glossary=json.loads(self._text("glossary")),
             checkpoint={x: np.array(file.dataset(f"{group}checkpoint/{x}"), float) for x in names},

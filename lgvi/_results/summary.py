@@ -5,7 +5,7 @@ import numpy as np
 
 from .._groups import LieGroup, chart_of
 from .._stepping.sample import Sample
-from .record import Plain
+from .metadata import JSONValue
 
 
 class Summary:
@@ -15,7 +15,7 @@ class Summary:
     """
 
     def __init__(self) -> None:
-        self._phases: list[dict[str, Plain]] = []
+        self._phases: list[dict[str, JSONValue]] = []
         self._initial_energy: float | None = None
         self._energy_error = self._orthogonality_error = self._constraint_error = 0.0
         self._minimum: dict[str, float] = {}
@@ -56,7 +56,7 @@ class Summary:
                 self._minimum[name] = values.min(initial=self._minimum.get(name, np.inf))
                 self._maximum[name] = values.max(initial=self._maximum.get(name, -np.inf))
 
-    def report(self, **extra: Plain) -> dict[str, Plain]:
+    def report(self, **extra: JSONValue) -> dict[str, JSONValue]:
         """Return the summary as a dict that starts with the `extra` entries."""
         return {
             **extra,

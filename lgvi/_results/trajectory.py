@@ -13,11 +13,11 @@ from .._stepping.sample import NAMED_PARTS, Sample
 from .._trees import Layout
 from ..typing import Configuration, Covector, Given, Velocity
 from .attitudes import AttitudeFormat, select_attitudes
+from .metadata import JSONValue, RunRecord, merge_records
 from .padding import concatenate_padded
-from .reader import Reader
-from .record import Plain, Record, whole_record
+from .reader import RunReader
 from .variables import PHASE_INDEX, variables
-from .writer import Writer
+from .writer import RunWriter
 
 if TYPE_CHECKING:
     import xarray
@@ -108,7 +108,7 @@ class Trajectory:
     reason: str
     engine: str
     _steps: np.ndarray
-    _record: Record
+    _record: RunRecord
     _violations: dict[str, np.ndarray] = field(default_factory=dict)
 
     @property
@@ -134,7 +134,7 @@ class Trajectory:
         return self._record.warnings
 
     @property
-    def parameters(self) -> dict[str, Plain]:
+    def parameters(self) -> dict[str, JSONValue]:
         """The model's fields as plain numbers, lists and text. With phases, they are the last's."""
         return dict(self._record.problem["model"]["fields"])
 
@@ -189,8 +189,8 @@ class Trajectory:
                 or if it cannot be created.
             OSError: If writing fails, as on a full disk.
         """
-        with Writer(path, overwrite=overwrite) as writer:
-            for name, phase in parts_of(self).items():
+        with RunWriter(path, overwrite=overwrite) as writer:
+            for name, phase in phases_of(self).items():
                 writer.begin(name)
                 writer.append_events(occurrences_of(phase))
                 writer.flush(phase._record, samples_of(phase))
@@ -228,7 +228,7 @@ class Trajectory:
         )
 
 
-def trajectory_of(samples: Sample, record: Record, events: dict[str, Sample]) -> Trajectory:
+def build_trajectory(samples: Sample, record: RunRecord, events: dict[str, Sample]) -> Trajectory:
     """Build a trajectory from its saved samples, its record and the samples of each event."""
     fields = samples._asdict()
     fields.update({key: dict(getattr(samples, key)) for key in NAMED_PARTS})
@@ -251,12 +251,12 @@ def occurrences_of(run: Trajectory) -> dict[str, Sample]:
     return {name: event._samples for name, event in run.events.items()}
 
 
-def parts_of(run: Trajectory) -> dict[str, Trajectory]:
+def phases_of(run: Trajectory) -> dict[str, Trajectory]:
     """Return the phases of a run by name. A run without phases counts as one, named ""."""
     return run.phases or {"": run}
 
 
-def whole_of(phases: dict[str, Trajectory]) -> Trajectory:
+def join_phases(phases: dict[str, Trajectory]) -> Trajectory:
     """Join the trajectories of phases, given by name, into that of the whole run.
 
     The last row of each phase but the last is dropped, so that no time appears twice.
@@ -270,22 +270,22 @@ def whole_of(phases: dict[str, Trajectory]) -> Trajectory:
         name: concatenate_padded([rows[name] for rows in by_phase if name in rows])
         for name in dict.fromkeys(name for rows in by_phase for name in rows)
     }
-    record = whole_record({name: phase._record for name, phase in phases.items()})
-    return replace(trajectory_of(samples, record, events), phases=phases)
+    record = merge_records({name: phase._record for name, phase in phases.items()})
+    return replace(build_trajectory(samples, record, events), phases=phases)
 
 
 def _phase_indices(run: Trajectory) -> np.ndarray:
     """Return the index of the phase to which each row belongs, as a float like all variables."""
-    *earlier, last = (len(phase.t) for phase in parts_of(run).values())
+    *earlier, last = (len(phase.t) for phase in phases_of(run).values())
     return np.repeat(np.arange(len(earlier) + 1.0), [*(count - 1 for count in earlier), last])
 
 
 def read_run(path: PathLike, every: int) -> Trajectory:
     """Load the file of a single run, keeping one sample in `every` and the last of each phase."""
-    with Reader(path) as reader:
-        reader.require_memory(sum(x.count // every * x.row_bytes for x in reader.parts.values()))
+    with RunReader(path) as reader:
+        reader.require_memory(sum(x.count // every * x.row_bytes for x in reader.phases.values()))
         phases = {
-            name: trajectory_of(phase.thinned_samples(every), phase.record, phase.occurrences())
-            for name, phase in reader.parts.items()
+            name: build_trajectory(phase.thinned_samples(every), phase.record, phase.occurrences())
+            for name, phase in reader.phases.items()
         }
-    return whole_of(phases)
+    return join_phases(phases)

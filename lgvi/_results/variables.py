@@ -13,8 +13,8 @@ import numpy as np
 
 from .._stepping.sample import NAMED_PARTS, Sample
 from .._trees import Tree
+from .metadata import Glossary
 from .netcdf import strip_epoch, unit_attributes, unused_name
-from .record import Glossary
 
 STATE_PARTS = ("q", "v", "p")
 _COMMON = {

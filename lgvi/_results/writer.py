@@ -9,12 +9,12 @@ from typing import TYPE_CHECKING, Self
 import jax
 import numpy as np
 
-from .._files import Destination, PathLike
+from .._files import AtomicFile, PathLike
 from .._stepping.sample import Sample, concatenate_samples
 from . import layout
-from .drafts import StagingFile
+from .metadata import RunRecord
 from .netcdf import ensure_unlimited
-from .record import Record
+from .staging import StagingFile
 from .variables import empty_paths, variables
 
 if TYPE_CHECKING:
@@ -30,7 +30,7 @@ class IncrementalWriter:
     """The base class of writers that commit a result file from time to time, as it grows."""
 
     def __init__(self, path: PathLike, *, overwrite: bool, advice: str = "") -> None:
-        self._destination = Destination(path, overwrite=overwrite, advice=advice)
+        self._destination = AtomicFile(path, overwrite=overwrite, advice=advice)
         self.path = self._destination.path
         self._next_commit = 0.0
 
@@ -47,7 +47,7 @@ class IncrementalWriter:
         self._next_commit = time.monotonic() + interval
 
 
-class Writer(IncrementalWriter):
+class RunWriter(IncrementalWriter):
     """An incremental writer of one run's result file.
 
     `append` buffers samples in memory, `flush` moves them to a temporary copy of the file, and
@@ -78,7 +78,7 @@ class Writer(IncrementalWriter):
             self._draft.close()
         self._destination.close(_INTERRUPTED_TIMEOUT if self._status == "interrupted" else None)
 
-    def go_on_from(self, count: int, event_counts: dict[str, int]) -> None:
+    def resume_from(self, count: int, event_counts: dict[str, int]) -> None:
         """Append to an existing run or phase, keeping this many of its samples and occurrences."""
         self.has_checkpoint = self._exists = self._is_resumed = True
         self._count, self._event_counts = count, event_counts
@@ -89,14 +89,14 @@ class Writer(IncrementalWriter):
             self._pending_events.setdefault(name, []).append(samples)
         self._pending_bytes += sum(leaf.nbytes for leaf in jax.tree.leaves(occurrences))
 
-    def append(self, samples: Sample, record: Record) -> None:
+    def append(self, samples: Sample, record: RunRecord) -> None:
         """Buffer the samples, and flush the buffer if it is full."""
         self._pending.append(samples)
         self._pending_bytes += sum(leaf.nbytes for leaf in jax.tree.leaves(samples))
         if self._pending_bytes > _BUFFER_BYTES:
             self.flush(record)
 
-    def commit(self, record: Record, latest: Sample | None = None) -> None:
+    def commit(self, record: RunRecord, latest: Sample | None = None) -> None:
         """Flush and publish the file, and schedule the next commit."""
         start = time.monotonic()
         self.flush(record, latest)
@@ -109,7 +109,7 @@ class Writer(IncrementalWriter):
         self._draft.publish()
         self._draft, self.has_checkpoint = None, True
 
-    def flush(self, record: Record, latest: Sample | None = None) -> None:
+    def flush(self, record: RunRecord, latest: Sample | None = None) -> None:
         """Write the buffered samples and the record to the temporary file, which no reader sees.
 
         `latest` is a provisional last row, which the next sample to be appended overwrites.

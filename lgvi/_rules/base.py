@@ -108,7 +108,7 @@ class DiscreteLagrangian(_trees.ValueObject, abc.ABC):
         return _trees.scale(h / 2, ends)
 
 
-class Path(NamedTuple):
+class StepPath(NamedTuple):
     """The path of one step of length h, from q at time t to q·retract(x)."""
 
     t: Scalar
@@ -118,7 +118,7 @@ class Path(NamedTuple):
     stages: Stages = ()  # the unknowns inside the step
 
 
-class Impulses(NamedTuple):
+class DiscreteForces(NamedTuple):
     """The discrete forces of one step, and the work they do."""
 
     start: Covector
@@ -144,17 +144,17 @@ class Scheme:
     def __init__(self, rule: DiscreteLagrangian, model: AnyModel) -> None:
         self.rule, self.model, self.chart = rule, model, chart_of(model.group)
 
-    def action(self, path: Path) -> Scalar:
+    def action(self, path: StepPath) -> Scalar:
         """Return the action along the path, without the terms of `end_potential`."""
         name, f = f"{type(self.rule).__name__}.__call__", self.chart.retract(path.x)
         return as_scalar(name, self.rule, self.model, path.t, path.h, path.q, f)
 
-    def action_from(self, start: Velocity, path: Path) -> Scalar:
+    def action_from(self, start: Velocity, path: StepPath) -> Scalar:
         """Return the action with q moved to q·exp(start) and the end fixed, to first order."""
         x = self.chart.perturbed_coordinates(path.x, start, self.model.group.zero())
         return self.action(path._replace(q=self.chart.displace(path.q, start), x=x))
 
-    def inner_points(self, start: Velocity, path: Path) -> list[tuple[Scalar, Configuration]]:
+    def inner_points(self, start: Velocity, path: StepPath) -> list[tuple[Scalar, Configuration]]:
         """Return the time and configuration at which constraints hold, for each stage."""
         return []
 
@@ -162,10 +162,10 @@ class Scheme:
         """Return the potential that is integrated by the trapezoidal rule, apart from `action`."""
         return jnp.zeros(())
 
-    def impulses(self, force: TotalForce, path: Path) -> Impulses:
+    def impulses(self, force: TotalForce, path: StepPath) -> DiscreteForces:
         """Return the discrete forces along the path, and their work."""
         (t, h, q, x, _), name = path, f"{type(self.rule).__name__}.discrete_forces()"
         ends = self.rule.discrete_forces(self.model, force, t, h, q, self.chart.retract(x))
         start, end = (as_velocity(name, impulse, self.model.group.zero()) for impulse in ends)
         work = _trees.dot(_trees.add(start, end), self.chart.chord(x)[1]) / h
-        return Impulses(start, end, (), work)
+        return DiscreteForces(start, end, (), work)

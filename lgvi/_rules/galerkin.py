@@ -12,7 +12,7 @@ from .._dynamics.lagrangian import scalar_lagrangian
 from .._errors import InputError
 from .._mechanics import Model
 from ..typing import Array, Configuration, Element, Scalar, Velocity
-from .base import AnyModel, DiscreteLagrangian, Impulses, Path, Scheme, Stages, TotalForce
+from .base import AnyModel, DiscreteForces, DiscreteLagrangian, Scheme, Stages, StepPath, TotalForce
 from .quadrature import GaussLegendre, GaussLobatto, Quadrature
 from .stationary import stationary_value
 
@@ -66,7 +66,7 @@ class Galerkin(DiscreteLagrangian):
         scheme = GalerkinScheme(self, model)
         x = scheme.chart.coordinates(f)
         layout = _trees.Layout((model.group.zero(),) * scheme.stage_count)
-        return stationary_value(lambda stages: scheme.action(Path(t, h, q, x, stages)), layout)
+        return stationary_value(lambda stages: scheme.action(StepPath(t, h, q, x, stages)), layout)
 
 
 class Midpoint(Galerkin):
@@ -127,7 +127,7 @@ class GalerkinScheme(Scheme):
         self._nodes, self._weights = np.array([rule.quadrature.nodes, rule.quadrature.weights])
 
     def _evaluate_path(
-        self, path: Path, start: Velocity = None, nodes: np.ndarray | None = None
+        self, path: StepPath, start: Velocity = None, nodes: np.ndarray | None = None
     ) -> tuple[Array, Configuration, Velocity]:
         """Return the times, configurations and velocities at the nodes, along a leading axis.
 
@@ -154,15 +154,15 @@ class GalerkinScheme(Scheme):
         points = jax.vmap(point)(nodes, shapes, [slope(nodes) for slope in slopes])
         return t + h * jnp.asarray(nodes), *points
 
-    def action(self, path: Path) -> Scalar:
+    def action(self, path: StepPath) -> Scalar:
         return self.action_from(None, path)
 
-    def action_from(self, start: Velocity, path: Path) -> Scalar:
+    def action_from(self, start: Velocity, path: StepPath) -> Scalar:
         points = self._evaluate_path(path, start)
         L = jax.vmap(scalar_lagrangian, (None, 0, 0, 0))(self.model, *points)
         return path.h * (self._weights @ L)
 
-    def inner_points(self, start: Velocity, path: Path) -> list[tuple[Scalar, Configuration]]:
+    def inner_points(self, start: Velocity, path: StepPath) -> list[tuple[Scalar, Configuration]]:
         """Return the path's points at the interior Lobatto nodes, where constraints are imposed.
 
         At any other nodes, or at the ends alone, the order falls.
@@ -173,7 +173,7 @@ class GalerkinScheme(Scheme):
         points = self._evaluate_path(path, start, nodes)[:2]
         return [jax.tree.map(operator.itemgetter(i), points) for i in range(len(nodes))]
 
-    def impulses(self, force: TotalForce, path: Path) -> Impulses:
+    def impulses(self, force: TotalForce, path: StepPath) -> DiscreteForces:
         """Return the gradient of the virtual work, unless a subclass overrides the forces."""
         if type(self.rule).discrete_forces is not Galerkin.discrete_forces:
             return super().impulses(force, path)
@@ -186,8 +186,8 @@ class GalerkinScheme(Scheme):
 
         def virtual_work(start: Velocity, end: Velocity, stages: Stages) -> Scalar:
             ends = chart.displace(q, start), chart.perturbed_coordinates(x, start, end)
-            varied = self._evaluate_path(Path(t, h, *ends, stages))[1]
+            varied = self._evaluate_path(StepPath(t, h, *ends, stages))[1]
             return integral(jax.vmap(chart.trivialise)(points, varied))  # linear in `varied`
 
         start, end, inside = jax.grad(virtual_work, (0, 1, 2))(zero, zero, stages)
-        return Impulses(start, end, inside, work=integral(velocities))
+        return DiscreteForces(start, end, inside, work=integral(velocities))

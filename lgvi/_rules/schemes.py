@@ -21,7 +21,7 @@ def scheme_of(rule: DiscreteLagrangian, model: Model) -> Scheme:
     return _SCHEMES.get(type(rule).__call__, Scheme)(rule, model)
 
 
-def require_suited(rule: DiscreteLagrangian, model: Model) -> None:
+def require_compatible(rule: DiscreteLagrangian, model: Model) -> None:
     """Raise an `InputError` if the rule cannot integrate the model at the order it declares."""
     while isinstance(rule, Composition):
         rule = rule.rule

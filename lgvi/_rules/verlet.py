@@ -2,9 +2,9 @@
 
 from .. import _trees
 from .._mechanics import MechanicalModel, Model
-from .._tracing.repeats import without_repeats
+from .._tracing.cse import call_with_cse
 from ..typing import Configuration, Element, Scalar, Velocity
-from .base import AnyModel, DiscreteLagrangian, Path, Scheme
+from .base import AnyModel, DiscreteLagrangian, Scheme, StepPath
 
 
 def is_separable(model: Model) -> bool:
@@ -42,29 +42,29 @@ class Verlet(DiscreteLagrangian):
     ) -> Scalar:
         scheme, V = VerletScheme(self, model), model.potential_energy
         ends = V(t, q) + V(t + h, model.group.compose(q, f))
-        return scheme.action(Path(t, h, q, scheme.chart.coordinates(f))) - h / 2 * ends
+        return scheme.action(StepPath(t, h, q, scheme.chart.coordinates(f))) - h / 2 * ends
 
 
 class VerletScheme(Scheme):
     """The scheme of `Verlet`, which keeps the potential energy out of Newton's iteration."""
 
-    def action(self, path: Path) -> Scalar:
+    def action(self, path: StepPath) -> Scalar:
         half, chord = self.chart.chord(path.x)
         return self._midpoint_action(path, self.model.group.compose(path.q, half), chord)
 
-    def action_from(self, start: Velocity, path: Path) -> Scalar:
+    def action_from(self, start: Velocity, path: StepPath) -> Scalar:
         return self._midpoint_action(path, *self.chart.perturbed_chord(path.q, path.x, start))
 
-    def _midpoint_action(self, path: Path, q: Configuration, chord: Velocity) -> Scalar:
+    def _midpoint_action(self, path: StepPath, q: Configuration, chord: Velocity) -> Scalar:
         """Return h·T at the middle of the step, whose configuration is q."""
         model, h = self.model, path.h
         middle = path.t + h / 2, q, _trees.scale(1 / h, chord)
         if is_separable(model):
-            return h * without_repeats(model.kinetic_energy, *middle)
+            return h * call_with_cse(model.kinetic_energy, *middle)
         # A term added to the Lagrangian itself, such as a magnetic one, is taken along with T.
-        return h * without_repeats(
+        return h * call_with_cse(
             lambda *x: model.lagrangian(*x) + model.potential_energy(*x[:2]), *middle
         )
 
     def end_potential(self, t: Scalar, q: Configuration) -> Scalar:
-        return without_repeats(self.model.potential_energy, t, q)
+        return call_with_cse(self.model.potential_energy, t, q)

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._errors import InputError
 from .._fields.parameters import Parameters
-from .._results.record import Plain
+from .._results.metadata import JSONValue
 from .._solver.system import DiscreteSystem
 from .._stepping.config import LoopConfig
 
@@ -18,18 +18,18 @@ def class_path(cls: type) -> str:
     return f"{cls.__module__}.{cls.__qualname__}"
 
 
-def of_system(system: DiscreteSystem) -> dict[str, Plain]:
+def of_system(system: DiscreteSystem) -> dict[str, JSONValue]:
     return to_plain_data({"model": system.model, "forces": system.forces, "rule": system.rule})
 
 
-def described(system: DiscreteSystem, config: LoopConfig) -> dict[str, Plain]:
+def described(system: DiscreteSystem, config: LoopConfig) -> dict[str, JSONValue]:
     return of_system(system) | {
         "until": any(not (x.is_limit or x.is_recorded) for x in config.triggers),
         "events": sorted(config.recorded_names),
     }
 
 
-def to_plain_data(value: object) -> Plain:
+def to_plain_data(value: object) -> JSONValue:
     """Convert a value to what JSON can hold. A model or a force becomes its classes and fields."""
     if isinstance(value, Parameters):
         fields = {f.name: getattr(value, f.name, None) for f in dataclasses.fields(value)}
@@ -46,7 +46,7 @@ def to_plain_data(value: object) -> Plain:
     return re.sub(r" at 0x\w+", "", repr(value))
 
 
-def require_same(stored: Plain, given: Plain, name: str = "") -> None:
+def require_same(stored: JSONValue, given: JSONValue, name: str = "") -> None:
     """Refuse a problem that differs from the stored one.
 
     Fields that only one side has are passed over, since a later release may add some.

@@ -7,7 +7,7 @@ import warnings
 from datetime import timedelta
 from typing import TYPE_CHECKING, Self
 
-from .._waiting import LONG_SECONDS, say
+from .._waiting import LONG_SECONDS, log_status
 
 if TYPE_CHECKING:
     from tqdm import tqdm
@@ -70,4 +70,4 @@ class Progress:
                 self._has_spoken = True
                 left = f", with about {timedelta(seconds=round(seconds))} to go" if seconds else ""
                 share = f"{done:,}" if total is None else f"{done:,} of {total:,}"
-                say(f"running: {share} {self._unit} are done{left}")
+                log_status(f"running: {share} {self._unit} are done{left}")

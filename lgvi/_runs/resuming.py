@@ -12,7 +12,7 @@ from .._driver.step_options import StepOptions, checked_step_options
 from .._driver.times import Times, checked_outputs, require_concrete
 from .._errors import InputError
 from .._mechanics import Model, State
-from .._results import Checkpoint, Record
+from .._results import Checkpoint, RunRecord
 from .._solver.system import DiscreteSystem
 from .._stepping.config import StepSource
 from .._stepping.inputs import TIME_TOLERANCE
@@ -23,7 +23,7 @@ from .starting import RunOptions, launch
 
 
 def resume_run(
-    record: Record, system: DiscreteSystem, options: RunOptions, extent: Extent | None = None
+    record: RunRecord, system: DiscreteSystem, options: RunOptions, extent: Extent | None = None
 ) -> Run:
     """Return a run whose first sample is the checkpoint's. Options that are not given are kept.
 
@@ -88,15 +88,16 @@ def _next_stepping(
         raise InputError(
             "step would turn the run round. Keep its sign, or start anew from its `final` state."
         )
-    has_same_code = step_function_id(model, state, new.function) == saved_number(
-        saved, "function", 0.0
-    )
+    checksum, release = step_function_id(model, state, new.function)
+    has_same_code = checksum == saved_number(saved, "function", 0.0)
+    if release != saved_number(saved, "function_release", 0.0):  # it can only be taken on trust
+        has_same_code = new.source == was.source
     if new.function and has_same_code and tolerance is None:
         new = new._replace(tolerance=was.tolerance)
     return new, has_same_code and new._replace(function=None) == was
 
 
-def _next_extent(record: Record, options: RunOptions, origin: float, now: float) -> Extent:
+def _next_extent(record: RunRecord, options: RunOptions, origin: float, now: float) -> Extent:
     """Return the new duration and outputs. The end is saved if the old times stop short of it."""
     saved, asked = record.checkpoint, saved_number(record.checkpoint, "duration")
     if "whole_duration" in saved:
@@ -134,7 +135,7 @@ def _is_among(times: np.ndarray, others: np.ndarray) -> np.ndarray:
     return np.searchsorted(others, times - slack) < np.searchsorted(others, times + slack, "right")
 
 
-def why_no_progress(run: Run, record: Record) -> str:
+def why_no_progress(run: Run, record: RunRecord) -> str:
     """Return why a run that was resumed from this record has got no further, or "" if it has."""
     saved = record.checkpoint
     taken = saved_number(saved, "taken", saved_number(saved, "steps") + 1)

@@ -7,17 +7,16 @@ from typing import NamedTuple
 import numpy as np
 
 from .. import _trees
-from .._compiler import Call
+from .._compiler import LoopCall
 from .._diagnosis.supervisor import Supervisor
 from .._driver.checkpoint import carry_entries, saved_number
-from .._driver.driver import Driver, event_signs
+from .._driver.driver import Carry, Driver, event_signs
 from .._driver.kernel import Chunk
 from .._driver.schedule import Schedule
 from .._dynamics.validation import glossary_of
-from .._results import Checkpoint, Record
+from .._results import Checkpoint, RunRecord
 from .._stepping.inputs import TIME_TOLERANCE, Segment
 from .._stepping.sample import KIND, STEPS, TIME, RowKind, Sample, is_saved
-from .._stepping.state import LoopState
 from . import problem
 
 
@@ -25,7 +24,7 @@ class Snapshot(NamedTuple):
     """Where a run stands between two chunks."""
 
     row: np.ndarray  # of the last good sample, as a block of one
-    carry: LoopState  # at the last whole step
+    carry: Carry  # at the last whole step
     status: str
     reason: str
     saves_row: bool  # whether that row ends the result
@@ -83,7 +82,7 @@ class Run:
             return self._accept(self._driver.carry, self._latest)
         return self._latest[is_saved(self._latest)]
 
-    def kernel_call(self, count: int) -> Call | None:
+    def kernel_call(self, count: int) -> LoopCall | None:
         """Return the kernel's part of `advance(count)`, if it can share a call with other runs."""
         driver, segment = self._driver, self._next_segment(count)
         is_plain = segment.stop > driver.steps + 1 and not driver.has_alarm
@@ -110,7 +109,7 @@ class Run:
         self._is_final = self._is_final or self.schedule.needs_final_segment(self._driver.carry)
         return self.schedule.segment(self._driver.carry, count, self._is_final)
 
-    def _accept(self, outcome: LoopState, rows: np.ndarray) -> np.ndarray:
+    def _accept(self, outcome: Carry, rows: np.ndarray) -> np.ndarray:
         """Have a chunk reviewed, update the status, and return the rows that are to be kept."""
         status, reason = self._supervisor.ending(outcome, self._is_final)
         self._outcome = outcome
@@ -126,7 +125,7 @@ class Run:
         self._latest, self.status, self.reason = latest, status, reason
         return self._noteworthy(rows)
 
-    def _with_exact_end(self, outcome: LoopState, rows: np.ndarray, last: np.ndarray) -> np.ndarray:
+    def _with_exact_end(self, outcome: Carry, rows: np.ndarray, last: np.ndarray) -> np.ndarray:
         """Give the last row the very time asked for, as steps add up to it only within round-off."""
         schedule, (_, outputs, saves_last) = self.schedule, self.schedule.extent
         if outputs is None:
@@ -187,7 +186,7 @@ class Run:
         status = "interrupted" if self.status == "running" else self.status
         return Snapshot(self._latest, self._checkpoint, status, self.reason, self._saves_latest)
 
-    def record(self, scenario: str = "", snapshot: Snapshot | None = None) -> Record:
+    def record(self, scenario: str = "", snapshot: Snapshot | None = None) -> RunRecord:
         """Return all that a result holds beside its samples, as of now or of a snapshot."""
         row, carry, status, reason, saves_row = snapshot or self.snapshot
         checkpoint = self._fixed_entries | carry_entries(carry, int(row[0, STEPS]))
@@ -196,7 +195,7 @@ class Run:
         checkpoint["final"] = _trees.flatten_concrete(last and (last.t, last.q, last.p))
         glossary = glossary_of(type(self.system.model))
         ending = status, reason, self.kernel.engine, checkpoint, tuple(self.warnings)
-        return Record(self._problem, glossary, scenario, *ending)
+        return RunRecord(self._problem, glossary, scenario, *ending)
 
     # Reading its rows
 

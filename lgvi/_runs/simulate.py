@@ -10,7 +10,7 @@ from .._errors import AccuracyWarning, InputError, SimulationError
 from .._mechanics import Event, Force, Model, State
 from .._mechanics.event import Condition
 from .._results import Trajectory
-from .._results.trajectory import parts_of
+from .._results.trajectory import phases_of
 from .._rules import DiscreteLagrangian
 from .._solver.system import DiscreteSystem, checked_system
 from .execution import run_to_end
@@ -169,7 +169,7 @@ def resume(
     if not isinstance(run, Trajectory):
         raise InputError(f"run must be a Trajectory, such as lgvi.load(path) gives. Got {run!r}.")
     options = RunOptions(duration, step, tolerance, 1, save_at, None, breakpoints, until, events)
-    *_, (name, last) = parts_of(run).items()
+    *_, (name, last) = phases_of(run).items()
     with Progress(bool(progress), "steps") as bar:
         if run.phases:
             given = options._asdict() | {"rule": rule, "forces": forces or None}

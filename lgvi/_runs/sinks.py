@@ -9,8 +9,8 @@ from .._errors import InputError
 from .._results import Trajectory
 from .._results.reader import MAX_BYTES_IN_MEMORY
 from .._results.summary import Summary
-from .._results.trajectory import occurrences_of, samples_of, trajectory_of, whole_of
-from .._results.writer import Writer
+from .._results.trajectory import build_trajectory, join_phases, occurrences_of, samples_of
+from .._results.writer import RunWriter
 from .._stepping.sample import STEPS, Sample, concatenate_samples
 from .phases.sequence import PhaseSequence
 from .progress import Progress
@@ -81,7 +81,7 @@ class MemorySink(Sink):
         ended, name, current = self._phases
         if name != self._sequence.name or self._sequence.has_next_phase:
             current.snapshot = current.snapshot._replace(status="interrupted", reason="")
-        return whole_of(ended | {name: current.trajectory()})
+        return join_phases(ended | {name: current.trajectory()})
 
 
 class _PhaseBuffer:
@@ -126,7 +126,7 @@ class _PhaseBuffer:
         rows = [rows[: np.searchsorted(rows[:, STEPS], last[0, STEPS])] for rows in self._blocks]
         samples = run.samples(np.concatenate([*rows, last[: self.snapshot.saves_row]]))
         events = run.occurrences(np.concatenate(self._events))
-        return trajectory_of(
+        return build_trajectory(
             _prepend(self._earlier, samples),
             run.record(snapshot=self.snapshot),
             {name: _prepend(self._earlier_events.get(name), x) for name, x in events.items()},
@@ -140,7 +140,7 @@ def _prepend(earlier: Sample | None, samples: Sample) -> Sample:
 class FileSink(Sink):
     """Writes a result file as the run goes, with a checkpoint from time to time."""
 
-    def __init__(self, sequence: PhaseSequence, writer: Writer, scenario: str) -> None:
+    def __init__(self, sequence: PhaseSequence, writer: RunWriter, scenario: str) -> None:
         self._writer, self._scenario = writer, scenario
         super().__init__(sequence)
 

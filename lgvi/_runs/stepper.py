@@ -76,7 +76,7 @@ class Stepper:
         code, notice = _flows("auto", layout, prefers_native=prefers_native(system))
         if notice:
             warnings.warn(notice, stacklevel=2)
-        self._inputs, self._outputs, self._run = code.in_place()
+        self._inputs, self._outputs, self._run = code.bind_buffers()
         if system.code.may_hang or notice:
             self._run = partial(run_interruptibly, "waiting for a step", self._run)
 

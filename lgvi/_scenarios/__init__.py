@@ -3,8 +3,8 @@
 docs/scenarios.md specifies the format.
 """
 
-from .rendering import rendered
+from .rendering import render_toml
 from .scenario import Scenario
-from .source import parsed, read_scenario
+from .source import parse_source, read_scenario
 
-__all__ = ["Scenario", "parsed", "read_scenario", "rendered"]
+__all__ = ["Scenario", "parse_source", "read_scenario", "render_toml"]

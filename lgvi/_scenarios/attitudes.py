@@ -4,21 +4,21 @@ import numpy as np
 
 from .._errors import InputError
 from .._inputs.attitudes import (
-    FORMS,
-    POSE,
-    form_of,
+    ATTITUDE_FORMS,
+    POSE_KEYS,
+    attitude_form,
+    convert_attitudes,
     from_rotation_vector,
     is_pose,
-    is_rigid,
-    matrices,
+    is_rigid_transform,
 )
-from .._inputs.numbers import real
+from .._inputs.numbers import as_real_array
 from ..typing import Given
 
 
 def as_array(name: str, value: Given) -> np.ndarray:
     """Convert a value to an array, in which attitudes and poses given as tables are matrices."""
-    return np.asarray(real(name, matrices(name, value)))
+    return np.asarray(as_real_array(name, convert_attitudes(name, value)))
 
 
 def is_in_degrees(value: object) -> bool:
@@ -48,14 +48,14 @@ def interpolate(name: str, first: Given, last: Given, count: int) -> list[Given]
     interpolated linearly. Otherwise the attitudes follow the shortest geodesic (slerp).
     """
     A, B = as_array(name, first), as_array(name, last)
-    if A.shape != B.shape or not is_rigid(A) or not is_rigid(B):
+    if A.shape != B.shape or not is_rigid_transform(A) or not is_rigid_transform(B):
         raise InputError(f"{name} must go from an attitude to an attitude, or a pose to a pose.")
     if is_pose(first) and is_pose(last):
         attitudes = interpolate(name, first["attitude"], last["attitude"], count)
         positions = np.linspace(first["position"], last["position"], count).tolist()
         return [{"attitude": R, "position": x} for R, x in zip(attitudes, positions, strict=True)]
-    form = form_of(first)
-    if form and form != "quaternion" and form == form_of(last):
+    form = attitude_form(first)
+    if form and form != "quaternion" and form == attitude_form(last):
         ends = [{"degrees": False} | end | {form: None} for end in (first, last)]
         if ends[0] == ends[1]:
             angles = np.linspace(first[form], last[form], count).tolist()
@@ -78,9 +78,14 @@ def with_entry(table: Given, path: list[str], value: Given) -> Given:
     if not path:
         return value
     key = path[0].lower().replace("-", "_")
-    groups = [POSE, *({form, *needed, *more} for form, (needed, more) in FORMS.items())]
+    groups = [
+        POSE_KEYS,
+        *({form, *needed, *more} for form, (needed, more) in ATTITUDE_FORMS.items()),
+    ]
     if type(table) is dict and any({key, *table} <= group for group in groups):
         return table | {key: with_entry(table.get(key), path[1:], value)}
-    if form_of(table) and key not in FORMS:  # keep a typo, so that its error lists the valid keys
+    if (
+        attitude_form(table) and key not in ATTITUDE_FORMS
+    ):  # keep a typo, so that its error lists the valid keys
         return table | {path[0]: with_entry(None, path[1:], value)}
     return {path[0]: with_entry(None, path[1:], value)}

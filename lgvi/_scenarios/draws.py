@@ -11,10 +11,10 @@ import numpy as np
 
 from .. import checks
 from .._errors import InputError
-from .._inputs.attitudes import is_rigid, is_scipys, wants_scipys
+from .._inputs.attitudes import declares_scipy_transform, is_rigid_transform, is_scipy_transform
 from ..typing import Given
 from .attitudes import as_array, is_in_degrees, perturb
-from .keys import REQUIRED, Key
+from .keys import REQUIRED, KeySpec
 from .values import contains_table
 
 Distribution = dict[str, Given]  # some of mean, sigma, low, high and degrees
@@ -26,7 +26,7 @@ _LIMITS = ("sigma", "low", "high")
 def draw_values(
     path: str,
     dist: Distribution,
-    key: Key,
+    key: KeySpec,
     nominal: Given,
     count: int,
     seed: list[int],
@@ -134,7 +134,7 @@ def _perturbation_distribution(
     return limits | {"mean": np.zeros(shape)}
 
 
-def _is_inertia(path: str, key: Key) -> bool:
+def _is_inertia(path: str, key: KeySpec) -> bool:
     return key.check is checks.inertia or "inertia" in path.lower()
 
 
@@ -142,17 +142,19 @@ def _is_symmetric(A: np.ndarray) -> bool:
     return np.allclose(A, A.mT, rtol=0, atol=1e-6 * abs(A[np.isfinite(A)]).max(initial=0))
 
 
-def _is_attitude(path: str, key: Key, given: Given, centre: np.ndarray, accepts: Accepts) -> bool:
+def _is_attitude(
+    path: str, key: KeySpec, given: Given, centre: np.ndarray, accepts: Accepts
+) -> bool:
     """Return whether the key is an attitude or a pose, and so must be drawn by rotating it.
 
     The numbers decide, except for a symmetric rotation such as the identity, which could also be an
     inertia. Then the key's declaration, unit and name decide, and last whether the scenario refuses
     a scaled copy.
     """
-    if not is_rigid(centre):
+    if not is_rigid_transform(centre):
         return False
-    is_declared = key.check is checks.rotation or wants_scipys(key.kind, key.default)
-    if is_declared or any(is_scipys(x) or contains_table(x) for x in (given, key.default)):
+    is_declared = key.check is checks.rotation or declares_scipy_transform(key.kind, key.default)
+    if is_declared or any(is_scipy_transform(x) or contains_table(x) for x in (given, key.default)):
         return True
     if _is_inertia(path, key) or key.unit.partition(",")[0] not in ("", "1", "rad"):
         return False
@@ -168,7 +170,7 @@ def _is_attitude(path: str, key: Key, given: Given, centre: np.ndarray, accepts:
     return False
 
 
-def _stays_symmetric(path: str, key: Key, centre: np.ndarray) -> bool:
+def _stays_symmetric(path: str, key: KeySpec, centre: np.ndarray) -> bool:
     """Return whether the draws of this matrix must be symmetric.
 
     That holds for an inertia, and for any field that is symmetric and positive semidefinite, such

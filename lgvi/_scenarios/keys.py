@@ -15,7 +15,7 @@ import numpy as np
 from .._dynamics.validation import glossary_of
 from .._fields.parameters import Parameters, declared_types, default_of, resolved_type
 from .._inputs.attitudes import is_pose
-from .._inputs.numbers import plain
+from .._inputs.numbers import strip_units
 from .._mechanics import Model
 from ..typing import Given
 from .values import checked_option, convert_value, number_hint
@@ -23,7 +23,7 @@ from .values import checked_option, convert_value, number_hint
 REQUIRED = dataclasses.MISSING
 
 
-class Key(NamedTuple):
+class KeySpec(NamedTuple):
     """The specification of one key of a scenario."""
 
     kind: object  # a type or an annotation
@@ -33,7 +33,7 @@ class Key(NamedTuple):
     check: Callable[[str, Given], Given] | None = None  # the field's own validator
     words: tuple[str, ...] = ()  # those that it accepts instead of a number, such as "auto"
 
-    def converted(self, path: str, value: Given) -> Given:
+    def convert(self, path: str, value: Given) -> Given:
         """Validate a value for this key, and return it in the key's type. Errors name the path."""
         if isinstance(value, str) and self.words and not number_hint(value):
             return checked_option(path, value, self.words)
@@ -41,29 +41,31 @@ class Key(NamedTuple):
 
 
 RUN_KEYS = {
-    "step": Key(
+    "step": KeySpec(
         float, None, "s", 'the time step, or "auto"; a negative one runs backwards', words=("auto",)
     ),
-    "duration": Key(float, REQUIRED, "s", "how long to run; with phases, at most"),
-    "rule": Key(str, None, "", "the integrator; see lgvi list"),
-    "tolerance": Key(float, None, "1", "the relative error of a step; step is then an upper bound"),
-    "breakpoints": Key(np.ndarray, None, "s", "times on which a step must end"),
-    "save_every": Key(int, 1, "", "steps between saved states"),
-    "save_interval": Key(float, None, "s", "time between saved states, instead"),
-    "save_at": Key(np.ndarray, None, "s", "the times to save, instead"),
-    "until": Key(dict, None, "", "stop where an observable crosses a value: { name = value }"),
-    "engine": Key(Literal["auto", "native", "jax"], "auto", "", "what runs the steps"),
+    "duration": KeySpec(float, REQUIRED, "s", "how long to run; with phases, at most"),
+    "rule": KeySpec(str, None, "", "the integrator; see lgvi list"),
+    "tolerance": KeySpec(
+        float, None, "1", "the relative error of a step; step is then an upper bound"
+    ),
+    "breakpoints": KeySpec(np.ndarray, None, "s", "times on which a step must end"),
+    "save_every": KeySpec(int, 1, "", "steps between saved states"),
+    "save_interval": KeySpec(float, None, "s", "time between saved states, instead"),
+    "save_at": KeySpec(np.ndarray, None, "s", "the times to save, instead"),
+    "until": KeySpec(dict, None, "", "stop where an observable crosses a value: { name = value }"),
+    "engine": KeySpec(Literal["auto", "native", "jax"], "auto", "", "what runs the steps"),
 }
 EVENT_KEYS = {
-    "observable": Key(str, REQUIRED, "", "a scalar one of the model"),
-    "value": Key(float, 0.0, "", "that it crosses"),
-    "direction": Key(int, 0, "", "1 for rising, -1 for falling, 0 for both"),
-    "stop": Key(bool, False, "", "whether the run ends there"),
+    "observable": KeySpec(str, REQUIRED, "", "a scalar one of the model"),
+    "value": KeySpec(float, 0.0, "", "that it crosses"),
+    "direction": KeySpec(int, 0, "", "1 for rising, -1 for falling, 0 for both"),
+    "stop": KeySpec(bool, False, "", "whether the run ends there"),
 }
 
 
 @functools.lru_cache(maxsize=64)
-def model_keys(model: type[Model]) -> dict[str, dict[str, Key]]:
+def model_keys(model: type[Model]) -> dict[str, dict[str, KeySpec]]:
     """Return the keys of [parameters], [initial] and [run] for this model, by section."""
     _, *arguments = inspect.signature(model.initial_state).parameters.values()
     parameters, initial = field_keys(model), {}
@@ -76,7 +78,7 @@ def model_keys(model: type[Model]) -> dict[str, dict[str, Key]]:
 
 
 @functools.lru_cache(maxsize=64)
-def field_keys(cls: type[Parameters]) -> dict[str, Key]:
+def field_keys(cls: type[Parameters]) -> dict[str, KeySpec]:
     """Return a key for each field of a model or a force."""
     keys = {}
     for field in (field for field in dataclasses.fields(cls) if field.init):
@@ -85,8 +87,8 @@ def field_keys(cls: type[Parameters]) -> dict[str, Key]:
     return keys
 
 
-def _build_key(cls: type, name: str, kind: object, default: Given) -> Key:
+def _build_key(cls: type, name: str, kind: object, default: Given) -> KeySpec:
     """Build the specification of a key, with the unit and meaning from the class's glossary."""
     unit, meaning = glossary_of(cls).get(name, ("", ""))
-    default = plain(name, default, "" if is_pose(default) else unit)
-    return Key(kind, default, unit, meaning)
+    default = strip_units(name, default, "" if is_pose(default) else unit)
+    return KeySpec(kind, default, unit, meaning)

@@ -9,11 +9,11 @@ from dataclasses import dataclass, replace
 from .._errors import InputError, suggestion
 from .._runs.phases.phase import checked_names, inherit_options, require_distinct, require_name
 from ..typing import Given
-from .keys import RUN_KEYS, Key
-from .setting import LISTS, Setting, located
-from .sweep_table import Values
+from .keys import RUN_KEYS, KeySpec
+from .settings import LISTS, RunSettings, error_context
+from .sweep_table import PathValues
 from .tables import is_unset, named_tables, normalize_keys
-from .values import matched
+from .values import match_name
 
 _KEYS = ["name", "parameters", *LISTS, "ends_at", *RUN_KEYS]
 _MISPLACED_KEY_HINTS = {
@@ -22,7 +22,7 @@ _MISPLACED_KEY_HINTS = {
     "run": "Give the keys of [run] in the phase itself, as in step = 0.1.",
     "sweep": "Put [sweep] at the top level, with keys such as phases.NAME.duration.",
 }
-_UNTIL_KEY = Key(float, 0.0, "", "that the observable crosses")
+_UNTIL_KEY = KeySpec(float, 0.0, "", "that the observable crosses")
 
 
 @dataclass(frozen=True)
@@ -30,20 +30,22 @@ class PhaseTable:
     """One validated [[phases]] table."""
 
     name: str
-    own: Setting  # only the values that this table gives
+    own: RunSettings  # only the values that this table gives
     lists: frozenset[str]  # "forces" and "events", if it gives them. Each replaces the whole list.
     ends_at: tuple[str, ...]
 
     @classmethod
-    def parse(cls, base: Setting, name: str, table: dict[str, Given]) -> "PhaseTable":
+    def parse(cls, base: RunSettings, name: str, table: dict[str, Given]) -> "PhaseTable":
         """Validate the table of the named phase against the scenario's top-level settings."""
         title = f"{base.name}, phase {name!r}"
-        with located(title):
+        with error_context(title):
             given = normalize_keys(table, "", list({_checked_key(key, base) for key in table}), {})
             ends_at = checked_names(given.get("ends_at", []))
         parts = {key: value for key, value in given.items() if key in ("parameters", *LISTS)}
         run = {key: value for key, value in given.items() if key in RUN_KEYS}
-        own = Setting.from_table(title, {"model": base.model, "run": run, **parts}, is_partial=True)
+        own = RunSettings.from_table(
+            title, {"model": base.model, "run": run, **parts}, is_partial=True
+        )
         return cls(name, own, frozenset(given.keys() & LISTS), ends_at)
 
     def table(self) -> dict[str, Given]:
@@ -55,7 +57,7 @@ class PhaseTable:
             table[kind] = list(own.tables(kind).values())
         return table
 
-    def after(self, before: Setting) -> Setting:
+    def apply_to(self, before: RunSettings) -> RunSettings:
         """Return the phase's full settings: its own values, over those inherited from `before`."""
         keys, given = self.own.keys(), self.own.sections
         parameters, run = (
@@ -71,11 +73,11 @@ class PhaseTable:
         item_names: dict[str, str] = {}
         for kind in LISTS:
             source = self.own if kind in self.lists else before
-            item_names |= source.named(kind)
-            sections |= {section: source.sections[section] for section in source.named(kind)}
+            item_names |= source.names_of(kind)
+            sections |= {section: source.sections[section] for section in source.names_of(kind)}
         return replace(before, name=self.own.name, item_names=item_names, sections=sections)
 
-    def paths(self, full: Setting) -> dict[str, Key]:
+    def paths(self, full: RunSettings) -> dict[str, KeySpec]:
         """Return the keys that a sweep can vary, by paths such as "phases.swing.duration".
 
         `full` holds the phase's full settings, with what it inherits.
@@ -83,7 +85,7 @@ class PhaseTable:
         levels = {f"until.{name}": _UNTIL_KEY for name in full.sections["run"].get("until", {})}
         return self._prefixed(full.paths() | levels)
 
-    def values(self, full: Setting) -> Values:
+    def values(self, full: RunSettings) -> PathValues:
         """Return the values in the phase's full settings, by the same paths as `paths`."""
         levels = {f"until.{name}": x for name, x in full.sections["run"].get("until", {}).items()}
         return self._prefixed(full.values() | levels)
@@ -96,9 +98,9 @@ class PhaseTable:
             if not path.startswith("initial.")
         }
 
-    def overridden(self, before: Setting, path: list[str], value: Given) -> "PhaseTable":
+    def with_override(self, before: RunSettings, path: list[str], value: Given) -> "PhaseTable":
         """Return a copy with one value replaced, at a path within the phase, as ["duration"]."""
-        with located(f"{self.own.name}, as overridden"):
+        with error_context(f"{self.own.name}, as overridden"):
             key = _checked_key(path[0], before)
             if key == "name":
                 raise InputError("its name cannot be set. Change it in the file.")
@@ -106,9 +108,9 @@ class PhaseTable:
                 return replace(self, ends_at=checked_names(value))
         phase = self._with_own_list(key, before)
         path = ["run", *path] if key in RUN_KEYS else path
-        return replace(phase, own=phase.own.overridden(path, value))
+        return replace(phase, own=phase.own.with_override(path, value))
 
-    def with_values(self, before: Setting, values: Values) -> "PhaseTable":
+    def with_values(self, before: RunSettings, values: PathValues) -> "PhaseTable":
         """Return a copy with those values of a sweep's member whose paths lie in this phase."""
         phase, prefix = self, f"phases.{self.name}."
         for path in (path for path in values if path.startswith(prefix)):
@@ -119,33 +121,33 @@ class PhaseTable:
             phase = replace(phase, own=own)
         return phase
 
-    def _with_own_list(self, key: str, before: Setting) -> "PhaseTable":
+    def _with_own_list(self, key: str, before: RunSettings) -> "PhaseTable":
         """Return a copy that owns the inherited forces or events, if `key` names that list.
 
         A phase gives such a list whole, so it must copy the list before it can change one item.
         """
         if key not in LISTS or key in self.lists:
             return self
-        item_names = before.named(key)
+        item_names = before.names_of(key)
         sections = self.own.sections | {section: before.sections[section] for section in item_names}
         own = replace(self.own, item_names=self.own.item_names | item_names, sections=sections)
         return replace(self, own=own, lists=self.lists | {key})
 
 
-def _checked_key(key: str, base: Setting) -> str:
+def _checked_key(key: str, base: RunSettings) -> str:
     """Return the canonical spelling of a phase's key, or raise an `InputError` with a hint."""
-    if known := matched(key, _KEYS):
+    if known := match_name(key, _KEYS):
         return known
     hint = _MISPLACED_KEY_HINTS.get(key.lower(), suggestion(key.lower()[:100], _KEYS))
-    if field := matched(key, base.keys()["parameters"]):
+    if field := match_name(key, base.keys()["parameters"]):
         hint = f"It is a field of the model, so write parameters = {{ {field} = ... }}."
     raise InputError(f"unknown key {key[:100]}. {hint}")
 
 
-def phase_tables(base: Setting, tables: Given) -> tuple[PhaseTable, ...]:
+def parse_phases(base: RunSettings, tables: Given) -> tuple[PhaseTable, ...]:
     """Validate the scenario's list of [[phases]], and return a `PhaseTable` for each."""
     usage = 'Head each with [[phases]], and a line like name = "swing".'
-    with located(base.name):
+    with error_context(base.name):
         names = []
         for name, _ in named_tables("phase", tables, "name", usage):
             require_name(name)

@@ -9,10 +9,10 @@ from typing import Literal
 import numpy as np
 
 from ..typing import Given
-from .keys import REQUIRED, Key
+from .keys import REQUIRED, KeySpec
 from .phase_table import PhaseTable
 from .scenario import Scenario
-from .setting import LISTS, Setting
+from .settings import LISTS, RunSettings
 
 _COMMENT_COLUMN = 36
 _PHASE_COMMENTS = {
@@ -22,7 +22,7 @@ _PHASE_COMMENTS = {
 }
 
 
-def rendered(scenario: Scenario, original: str) -> str:
+def render_toml(scenario: Scenario, original: str) -> str:
     """Return the scenario as TOML, under the opening comment of its `original` text."""
     lines = list(itertools.takewhile(lambda line: line.startswith("#"), original.split("\n")))
     lines.append(f"model = {_toml(scenario.base.model)}")
@@ -37,7 +37,9 @@ def rendered(scenario: Scenario, original: str) -> str:
     return "\n".join(lines) + "\n"
 
 
-def _section_lines(settings: Setting, section: str, table: str = "", path: str = "") -> list[str]:
+def _section_lines(
+    settings: RunSettings, section: str, table: str = "", path: str = ""
+) -> list[str]:
     """Return the lines of one section, with defaults for the keys that it does not give.
 
     In a phase, `table` is the prefix of the section's heading, and `path` that of its --set path.
@@ -80,7 +82,7 @@ def _phase_lines(phase: PhaseTable) -> list[str]:
     return lines
 
 
-def _comment(key: Key) -> str:
+def _comment(key: KeySpec) -> str:
     """Describe a key by its meaning, its unit and any choices."""
     text = key.meaning + (f" ({key.unit})" if key.unit not in ("", "1") else "")
     if typing.get_origin(key.kind) is Literal:

@@ -38,7 +38,7 @@ def read_scenario(name: str) -> ScenarioSource:
             hint = suggestion(normalize(path.stem), known)
             raise InputError(f"{name} is neither a file nor a registered scenario. {hint}")
         path = look_up("scenario", name)
-    return parsed(name, read_text(name, path))
+    return parse_source(name, read_text(name, path))
 
 
 def read_text(name: str, path: Given) -> str:
@@ -75,7 +75,7 @@ def _decode(data: bytes) -> str:
         return data.decode("cp1252")
 
 
-def parsed(name: str, text: str) -> ScenarioSource:
+def parse_source(name: str, text: str) -> ScenarioSource:
     """Parse a scenario's text as TOML, or raise an `InputError` that is prefixed with its name."""
     try:
         if _LONG_DOTTED_KEY.search(re.sub(r"(?m)^[ \t]*+#.*", "", text)):

@@ -14,17 +14,17 @@ import numpy as np
 
 from .. import checks
 from .._errors import InputError, suggestion
-from .._inputs.attitudes import FORMS, POSE, is_rigid
+from .._inputs.attitudes import ATTITUDE_FORMS, POSE_KEYS, is_rigid_transform
 from ..typing import Given
 from .attitudes import as_array, interpolate
 from .draws import draw_values
-from .keys import Key
-from .values import contains_table, convert_value, matched
+from .keys import KeySpec
+from .values import contains_table, convert_value, match_name
 
 SETTINGS = {
-    "draws": Key(int, 100, "", "random draws at each point of the grid"),
-    "seed": Key(int, 0, "", "of the draws"),
-    "history": Key(int, 1000, "", "about how many saved states of each member go in the file"),
+    "draws": KeySpec(int, 100, "", "random draws at each point of the grid"),
+    "seed": KeySpec(int, 0, "", "of the draws"),
+    "history": KeySpec(int, 1000, "", "about how many saved states of each member go in the file"),
 }
 MAX_MEMBERS = 100_000
 _FORMS = [  # the required and the optional keys of a range, a uniform draw and a normal draw
@@ -42,7 +42,7 @@ _ATTITUDE_USAGE = (
     "with { sigma = [0.1, 0.1, 0.1] }. Three more numbers there move a pose."
 )
 
-Values = dict[str, Given]  # by a path such as "parameters.body_mass"
+PathValues = dict[str, Given]  # by a path such as "parameters.body_mass"
 
 
 class SweepTable(NamedTuple):
@@ -52,26 +52,26 @@ class SweepTable(NamedTuple):
     varied: dict[str, Given]  # by path: a list of values, a range or a distribution
 
     @classmethod
-    def parse(cls, table: Given, keys: dict[str, Key]) -> "SweepTable":
+    def parse(cls, table: Given, keys: dict[str, KeySpec]) -> "SweepTable":
         """Validate the table. `keys` holds every key that can be varied, by path."""
         if not isinstance(table, dict):
             raise InputError("sweep must be one table, headed [sweep].")
         sweep = cls({}, {})
         for path, value in _flatten(table, keys):
-            if name := matched(path, SETTINGS):
+            if name := match_name(path, SETTINGS):
                 count = convert_value(f"sweep.{name}", value, int, None)
                 sweep.settings[name] = checks.count(f"sweep.{name}", count, int(name != "seed"))
-            elif (name := matched(path, keys)) and name not in sweep.varied:
+            elif (name := match_name(path, keys)) and name not in sweep.varied:
                 sweep.varied[name] = _checked_variation(f"sweep.{name}", value, keys[name])
             elif name:
                 raise InputError(f"sweep.{name} is given twice, in different spellings. Keep one.")
             else:
-                candidates = [key for key in keys if matched(path, [key.rpartition(".")[2]])]
+                candidates = [key for key in keys if match_name(path, [key.rpartition(".")[2]])]
                 hint = suggestion(candidates[0] if candidates else path[:100], [*SETTINGS, *keys])
                 raise InputError(f"unknown key sweep.{path[:100]}. {hint}")
         return sweep
 
-    def updated(self, change: "SweepTable") -> "SweepTable":
+    def merge(self, change: "SweepTable") -> "SweepTable":
         """Return a copy in which the entries of `change` are added, or replace those here."""
         return SweepTable(self.settings | change.settings, self.varied | change.varied)
 
@@ -80,8 +80,8 @@ class SweepTable(NamedTuple):
         return self.settings[name] if name in self.settings else SETTINGS[name].default
 
     def members(
-        self, nominal: Values, keys: dict[str, Key], accepts: Callable[[Values], bool]
-    ) -> list[Values]:
+        self, nominal: PathValues, keys: dict[str, KeySpec], accepts: Callable[[PathValues], bool]
+    ) -> list[PathValues]:
         """Return the values of each member of the sweep.
 
         Every point of the grid gets the same draws (common random numbers), so that the points
@@ -142,26 +142,26 @@ class SweepTable(NamedTuple):
 
 
 def _flatten(
-    table: dict[str, Given], keys: dict[str, Key], prefix: str = ""
+    table: dict[str, Given], keys: dict[str, KeySpec], prefix: str = ""
 ) -> list[tuple[str, Given]]:
     """Flatten the nested tables that TOML makes of dotted keys into pairs of a path and a value."""
     groups = {key.rsplit(".", n + 1)[0] for key in keys for n in range(key.count("."))}
     pairs = []
     for name, value in table.items():
-        if isinstance(value, dict) and matched(prefix + name, groups):
+        if isinstance(value, dict) and match_name(prefix + name, groups):
             pairs += _flatten(value, keys, f"{prefix}{name}.")
         else:
             pairs.append((prefix + name, value))
     return pairs
 
 
-def _checked_variation(name: str, value: Given, key: Key) -> Given:
+def _checked_variation(name: str, value: Given, key: KeySpec) -> Given:
     """Validate and return the list, range or distribution by which one key is varied."""
     if isinstance(value, list) and value:
-        return [key.converted(name, item) for item in value]
+        return [key.convert(name, item) for item in value]
     spec = {part.lower(): x for part, x in value.items()} if isinstance(value, dict) else {}
     if not any(required <= spec.keys() <= required | optional for required, optional in _FORMS):
-        usage = _USAGE if spec.keys().isdisjoint({*FORMS, *POSE}) else _ATTITUDE_USAGE
+        usage = _USAGE if spec.keys().isdisjoint({*ATTITUDE_FORMS, *POSE_KEYS}) else _ATTITUDE_USAGE
         raise InputError(f"{name} cannot be {value!r:.80}. {usage}")
     is_choice = key.kind in (bool, str) or isinstance(key.default, bool | str)
     if is_choice or (key.kind is int and "count" not in spec):
@@ -187,13 +187,14 @@ def _checked_variation(name: str, value: Given, key: Key) -> Given:
     return spec
 
 
-def _grid_points(path: str, spec: Given, key: Key) -> list[Given]:
+def _grid_points(path: str, spec: Given, key: KeySpec) -> list[Given]:
     """Return the values along one axis of the grid, which is a list or a range."""
     if isinstance(spec, list):
         return spec
     name, ends = f"sweep.{path}", [spec["from"], spec["to"]]
     are_rotations = [
-        is_rigid(A) and not np.allclose(A, A.mT) for A in (as_array(name, x) for x in ends)
+        is_rigid_transform(A) and not np.allclose(A, A.mT)
+        for A in (as_array(name, x) for x in ends)
     ]
     if contains_table(ends) or any(are_rotations):
         return interpolate(name, spec["from"], spec["to"], spec["count"])

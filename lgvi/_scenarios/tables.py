@@ -6,16 +6,16 @@ from collections.abc import Iterator
 from .._errors import InputError, suggestion
 from .._plugins.registry import entries, get_force, normalize
 from ..typing import Given
-from .keys import Key
-from .values import convert_value, matched
+from .keys import KeySpec
+from .values import convert_value, match_name
 
 
 def model_name(table: dict[str, Given]) -> Given:
     """Return the value of the top-level key `model`, or raise an `InputError` with a hint."""
     for key in table:
-        if matched(key, ["model"]):
+        if match_name(key, ["model"]):
             return table[key]
-        if isinstance(table[key], dict) and matched("model", table[key]):
+        if isinstance(table[key], dict) and match_name("model", table[key]):
             raise InputError(f"model is in [{key}]. Move it to the top, above every [section].")
     near = difflib.get_close_matches("model", [key.lower() for key in table], n=1)
     opening = f"unknown key {near[0]}. Did you mean 'model'?" if near else "model is missing."
@@ -23,7 +23,7 @@ def model_name(table: dict[str, Given]) -> Given:
 
 
 def normalize_keys(
-    table: dict[str, Given], section: str, names: list[str], schema: dict[str, dict[str, Key]]
+    table: dict[str, Given], section: str, names: list[str], schema: dict[str, dict[str, KeySpec]]
 ) -> dict[str, Given]:
     """Return the table with each key spelt as in `names`, and refuse unknown or repeated keys.
 
@@ -31,7 +31,7 @@ def normalize_keys(
     """
     normalized = {}
     for key, value in table.items():
-        name, path = matched(key, names), f"{section}.{key[:100]}".lstrip(".")
+        name, path = match_name(key, names), f"{section}.{key[:100]}".lstrip(".")
         if name is None:
             raise InputError(
                 f"unknown key {path}. {_unknown_key_hint(key[:100], section, names, schema)}"
@@ -54,7 +54,7 @@ def _unknown_key_hint(key: str, section: str, names: list[str], schema: dict[str
 
 
 def checked_section(
-    table: Given, section: str, schema: dict[str, dict[str, Key]], may_unset: bool
+    table: Given, section: str, schema: dict[str, dict[str, KeySpec]], may_unset: bool
 ) -> dict[str, Given]:
     """Validate one section, and return its values by canonical key, each in the key's type."""
     if not isinstance(table, dict):
@@ -70,11 +70,11 @@ def checked_section(
                 k: convert_value(f"run.until.{k}", x, float, None) for k, x in value.items()
             }
         else:
-            values[name] = keys[name].converted(f"{section}.{name}", value)
+            values[name] = keys[name].convert(f"{section}.{name}", value)
     return values
 
 
-def is_unset(value: Given, key: Key) -> bool:
+def is_unset(value: Given, key: KeySpec) -> bool:
     """Return whether the value unsets an optional key. TOML has no None, so a phase writes []."""
     return isinstance(value, list) and not value and key.default is None
 
@@ -89,7 +89,7 @@ def named_tables(
     if not isinstance(tables, list) or not all(isinstance(table, dict) for table in tables):
         raise InputError(f"{kind}s must be a list of tables. {usage}")
     for number, table in enumerate(tables, 1):
-        if (key := matched(name_key, table)) is None:
+        if (key := match_name(name_key, table)) is None:
             raise InputError(f"{kind} number {number} {unnamed}. {usage}")
         yield table[key], {other: value for other, value in table.items() if other != key}
 

@@ -9,7 +9,15 @@ import jax
 import numpy as np
 
 from .._errors import InputError, suggestion
-from .._inputs.attitudes import FORMS, POSE, form_of, is_complete, is_pose, rotations, wants_scipys
+from .._inputs.attitudes import (
+    ATTITUDE_FORMS,
+    POSE_KEYS,
+    as_rotation_matrices,
+    attitude_form,
+    declares_scipy_transform,
+    is_complete,
+    is_pose,
+)
 from .._plugins.registry import normalize
 from ..typing import Given
 
@@ -24,7 +32,7 @@ _SI_FACTORS = {  # the size of each unit that a hint can convert
     "h": 3600.0,
     "rpm": math.pi / 30,
 }
-_TABLE_KEYS = [*FORMS, "order", "sequence", "degrees", *sorted(POSE)]
+_TABLE_KEYS = [*ATTITUDE_FORMS, "order", "sequence", "degrees", *sorted(POSE_KEYS)]
 _QUANTITY = re.compile(r"([-+]?[\d.,]*\d[\d.,]*(?:[eE][-+]?\d+)?)([^\d.,\[\]{}\"'=]*)")
 
 
@@ -42,7 +50,7 @@ def number_hint(text: str) -> str:
     return " or ".join(f"{float(x) * _SI_FACTORS[unit]:.12g}" for x in readings if x.count(".") < 2)
 
 
-def matched(name: str, options: typing.Iterable[str]) -> str | None:
+def match_name(name: str, options: typing.Iterable[str]) -> str | None:
     """Return the option that the name matches, ignoring case and _ for -, or else None.
 
     An exact match wins, and an ambiguous name matches nothing.
@@ -54,7 +62,7 @@ def matched(name: str, options: typing.Iterable[str]) -> str | None:
 
 def checked_option(key: str, value: Given, options: typing.Sequence[str]) -> str:
     """Return the option that the value matches, or raise an `InputError` with a suggestion."""
-    option = matched(value, options) if isinstance(value, str) else None
+    option = match_name(value, options) if isinstance(value, str) else None
     if option is None:
         hint = suggestion(str(value).lower()[:100], options)
         raise InputError(f"{key} cannot be {value!r:.80}. {hint}")
@@ -93,10 +101,10 @@ def contains_table(value: Given) -> bool:
 
 def wants_array(kind: object, default: Given) -> bool:
     """Return whether the key takes an array, so that a table can only be an attitude or a pose."""
-    if kind in (jax.Array, np.ndarray) or wants_scipys(kind, default):
+    if kind in (jax.Array, np.ndarray) or declares_scipy_transform(kind, default):
         return True
     is_array = isinstance(default, tuple | list | np.ndarray | jax.Array)
-    return bool(is_array or form_of(default) or is_pose(default))
+    return bool(is_array or attitude_form(default) or is_pose(default))
 
 
 def _convert_tables(key: str, value: Given, kind: object, default: Given) -> Given:
@@ -110,8 +118,8 @@ def _convert_tables(key: str, value: Given, kind: object, default: Given) -> Giv
         return value
     if isinstance(default, int | float | str):
         return convert_value(key, value, type(default), default)
-    table = {matched(name, _TABLE_KEYS) or name: item for name, item in value.items()}
-    form = form_of(table)
+    table = {match_name(name, _TABLE_KEYS) or name: item for name, item in value.items()}
+    form = attitude_form(table)
     if not strict and not (form and is_complete(table, form)):
         return {name: _convert_tables(f"{key}.{name}", x, Any, None) for name, x in value.items()}
     if len(table) < len(value):
@@ -119,8 +127,8 @@ def _convert_tables(key: str, value: Given, kind: object, default: Given) -> Giv
     if table.keys().isdisjoint(_TABLE_KEYS):
         if isinstance(default, tuple | list | np.ndarray | jax.Array) and np.ndim(default) < 2:
             _require_numbers(key, value)
-        rotations(key, value)  # this raises an error that lists the valid forms
-    for name in table.keys() & {*FORMS, *POSE}:
+        as_rotation_matrices(key, value)  # this raises an error that lists the valid forms
+    for name in table.keys() & {*ATTITUDE_FORMS, *POSE_KEYS}:
         table[name] = _convert_tables(f"{key}.{name}", table[name], np.ndarray, None)
     return table
 

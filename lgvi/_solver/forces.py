@@ -21,7 +21,7 @@ class ForceTerm(NamedTuple):
     is_held: bool = False
 
     def force(self, t: Scalar, q: Configuration, v: Velocity) -> Covector:
-        with _compiler.keep_nans():
+        with _compiler.propagate_nans():
             value = call_user_code(self.name, self.function, self.model, t, q, v)
         return as_velocity(f"The result of {self.name}", value, self.model.group.zero())
 

@@ -23,7 +23,7 @@ from .._dynamics.constraints import Constraints
 from .._dynamics.constraints.base import StepMultipliers
 from .._mechanics import State
 from .._newton import FindRoot, JacobianAge, known_root
-from .._rules.base import Impulses, Path, Scheme, Stages, TotalForce
+from .._rules.base import DiscreteForces, Scheme, Stages, StepPath, TotalForce
 from .._trees import Flag
 from ..typing import Array, Configuration, Covector, Scalar, Velocity
 
@@ -94,12 +94,18 @@ class ElementaryStep:
         multiplier_layout, regularization = constraints.step_unknowns(h, at_start, node_count)
         p = _trees.add(p, _trees.scale(-h / 2, before.potential_gradient.q))
 
-        def unpack(unknowns: jax.Array) -> tuple[Path, StepMultipliers]:
+        def unpack(unknowns: jax.Array) -> tuple[StepPath, StepMultipliers]:
             x, stages = layout.unflatten(h * unknowns[: layout.size])
-            return Path(t, h, q, x, stages), multiplier_layout.unflatten(unknowns[layout.size :])
+            return StepPath(t, h, q, x, stages), multiplier_layout.unflatten(
+                unknowns[layout.size :]
+            )
 
-        def impulses(path: Path) -> Impulses:
-            return Impulses(zero, zero, (), 0.0) if force is None else scheme.impulses(force, path)
+        def impulses(path: StepPath) -> DiscreteForces:
+            return (
+                DiscreteForces(zero, zero, (), 0.0)
+                if force is None
+                else scheme.impulses(force, path)
+            )
 
         def equations(unknowns: jax.Array) -> jax.Array:
             """Return p + D₁L_d + F⁻, the action's gradient in the stages, and the constraints."""
@@ -173,12 +179,12 @@ class ElementaryStep:
             state=State(t, q, p), work=solver.work + work, solved=solver.solved & solved
         )
 
-    def _nodes(self, eta: Velocity, path: Path) -> Iterator[tuple[Scalar, Configuration]]:
+    def _nodes(self, eta: Velocity, path: StepPath) -> Iterator[tuple[Scalar, Configuration]]:
         """Yield the points where constraint forces act, with q moved as in `Scheme.action_from`."""
         yield path.t, self._scheme.chart.displace(path.q, eta)
         yield from self._scheme.inner_points(eta, path)
 
-    def _later_nodes(self, path: Path, t_end: Scalar) -> Iterator[tuple[Scalar, Configuration]]:
+    def _later_nodes(self, path: StepPath, t_end: Scalar) -> Iterator[tuple[Scalar, Configuration]]:
         """Yield the points where constraints are enforced."""
         yield from self._scheme.inner_points(self._zero, path)
         yield t_end, self._scheme.chart.displace(path.q, path.x)

@@ -20,13 +20,13 @@ from .._dynamics.validation import (
     traced_point,
     user_defined_factors,
 )
-from .._errors import InputError, warn_of_accuracy
+from .._errors import InputError, warn_accuracy
 from .._fields.switches import specialize
 from .._mechanics import Force, Held, MechanicalModel, Model
 from .._rules import Composition, DiscreteLagrangian, Galerkin, Midpoint, Trapezoidal, Verlet
-from .._rules.base import Path
+from .._rules.base import StepPath
 from .._rules.composition import substeps
-from .._rules.schemes import require_suited, scheme_of
+from .._rules.schemes import require_compatible, scheme_of
 from .._rules.verlet import is_separable
 from .._tracing import jaxprs
 from .._tracing.memoization import memoized_call
@@ -77,11 +77,11 @@ def checked_system(
     if rule is None:
         rule = Verlet() if isinstance(model, MechanicalModel) else Midpoint()
     _require_instance("rule", rule, DiscreteLagrangian)
-    require_suited(rule, model)
+    require_compatible(rule, model)
     model, forces = specialize(model), tuple(map(specialize, as_forces(forces)))
     now = _summarize_code(model, rule, forces, saves)
     for warning in filter(None, (*now.warnings, signature_warning(model))):
-        warn_of_accuracy(warning)
+        warn_accuracy(warning)
     return DiscreteSystem(model, forces, _trees.Static(rule), _trees.Static(now, now.key))
 
 
@@ -90,7 +90,9 @@ def has_code_changed(system: DiscreteSystem) -> bool:
     now = _summarize_code(system.model, system.rule, system.forces, False)
     pairs = zip(now.key, system.code.key, strict=True)
     # A bare object stands for code that cannot be seen into, and equals no other.
-    return any(a.program != b.program if type(a.unseen) is object else a != b for a, b in pairs)
+    return any(
+        a.program != b.program if type(a.untraced_code) is object else a != b for a, b in pairs
+    )
 
 
 def _summarize_code(
@@ -136,9 +138,9 @@ def _trace_system(
         key=tuple(trace.key for trace in traces),
         limits=list(named["limits"]),
         has_frequency=frequency is not None and not frequency.shape,
-        may_hang=any("while" in jaxprs.primitives(trace.jaxpr) for trace in traces),
-        matmul_size=jaxprs.products(traces[0].jaxpr),
-        warnings=tuple(dict.fromkeys(doubt for trace in traces for doubt in trace.doubts)),
+        may_hang=any("while" in jaxprs.primitive_names(trace.jaxpr) for trace in traces),
+        matmul_size=jaxprs.count_matmul_operations(traces[0].jaxpr),
+        warnings=tuple(dict.fromkeys(warning for trace in traces for warning in trace.warnings)),
     )
 
 
@@ -166,7 +168,7 @@ def _rule_terms(model: Model, rule: DiscreteLagrangian, offset: jax.Array) -> li
     """Evaluate every method of a user's rule that a step calls."""
     t, q, x = traced_point(model.group, offset)
     scheme = scheme_of(rule, model)
-    path = Path(t, offset, q, x, (x,) * scheme.stage_count)
+    path = StepPath(t, offset, q, x, (x,) * scheme.stage_count)
     return [
         scheme.action(path),
         scheme.end_potential(t, q),

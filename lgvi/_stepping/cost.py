@@ -48,7 +48,9 @@ def _is_xla_faster(system: DiscreteSystem) -> bool:
         return False
     layout, size = _trees.Layout(model.group.zero()), model.group.dim
     q = model.group.identity()
-    products = jaxprs.products(jax.make_jaxpr(lambda q: scheme.end_potential(0.0, q))(q))
+    products = jaxprs.count_matmul_operations(
+        jax.make_jaxpr(lambda q: scheme.end_potential(0.0, q))(q)
+    )
     if products > _STEP + _BANDED_UNKNOWN * size:
         return True
 

@@ -51,7 +51,7 @@ def take_trial(
 
 def _swap_jacobians(context: LoopContext, is_wanted: Flag) -> None:
     if context.engine == "native":  # the jax engine reuses none
-        _compiler.exchange_jacobians(is_wanted)
+        _compiler.swap_jacobians(is_wanted)
 
 
 def _auxiliary_step(context: LoopContext, carry: LoopState) -> tuple[Scalar, Scalar]:

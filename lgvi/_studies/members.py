@@ -15,12 +15,12 @@ from .._runs.ensembles.serialization import worker_load_error
 from .._runs.execution import run_to_end
 from .._runs.sinks import MemorySink, SummarySink
 from .._scenarios import Scenario
-from .writer import Ended
+from .writer import MemberResult
 
 
 def run_members(
     members: dict[int, Scenario], executor: Executor | int, interrupted: threading.Event
-) -> Iterator[dict[int, Ended]]:
+) -> Iterator[dict[int, MemberResult]]:
     """Yield the results of members by number, as their batches end."""
     notices = {""}
     with closing(in_batches(_run_batch, members, _kind, executor, interrupted)) as batches:
@@ -38,7 +38,7 @@ def _kind(member: Scenario) -> Hashable:
 
 def _run_batch(
     members: list[Scenario], lanes: int, interrupted: threading.Event | None
-) -> list[Ended]:
+) -> list[MemberResult]:
     try:
         members[0].systems()  # the sender could, so a failure is the worker's and not the member's
     except InputError as error:
@@ -50,7 +50,7 @@ def _run_batch(
             memory = MemorySink(sequence, max_samples=member.sweep.setting("history"))
             jobs[i] = sequence, (memory, SummarySink(sequence, Summary()))
         except InputError as error:
-            ended[i] = Ended("failed", str(error))
+            ended[i] = MemberResult("failed", str(error))
     run_to_end(list(jobs.values()), interrupted)
     for i, (sequence, (memory, summarizer)) in jobs.items():
         run, report, notice = (
@@ -58,5 +58,7 @@ def _run_batch(
             summarizer.summary.report(),
             "".join(sequence.notices[:1]),
         )
-        ended[i] = Ended(run.status, run.reason, "\n".join(run.warnings), run, report, notice)
+        ended[i] = MemberResult(
+            run.status, run.reason, "\n".join(run.warnings), run, report, notice
+        )
     return [ended[i] for i in range(len(members))]

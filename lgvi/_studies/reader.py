@@ -8,10 +8,10 @@ import numpy as np
 
 from .._errors import InputError
 from .._files import PathLike
+from .._results.metadata import JSONValue, RunRecord
 from .._results.netcdf import FULL_UNIT, legal_name
-from .._results.record import Plain, Record
-from .._results.stored import SWEEP_FORMAT, ResultFile
-from .._results.trajectory import Trajectory, trajectory_of
+from .._results.result_file import SWEEP_FORMAT, ResultFile
+from .._results.trajectory import Trajectory, build_trajectory
 from .._results.variables import build_sample
 from .._stepping.sample import Sample
 
@@ -45,7 +45,7 @@ class SweepReader(ResultFile):
         with self.reading():
             return list(self.dataset(name).asstr()[()])
 
-    def inputs(self) -> list[dict[str, Plain]]:
+    def inputs(self) -> list[dict[str, JSONValue]]:
         """Return the values that the sweep gave each member, by path."""
         with self.reading():
             return [dict(json.loads(text)) for text in self.texts("given")]
@@ -93,7 +93,7 @@ class SweepReader(ResultFile):
             phases = stored.get("phases") or {"": stored | {"ending": [status, reason, warning]}}
             return {name: self._read_phase(number, phase, every) for name, phase in phases.items()}
 
-    def _read_phase(self, number: int, stored: Plain, every: int) -> Trajectory:
+    def _read_phase(self, number: int, stored: JSONValue, every: int) -> Trajectory:
         """Read one phase of a member, given its description in the variable "record"."""
         (status, reason, warning), count = stored["ending"], stored["samples"]
         scope = f"{stored['prefix']}." if "prefix" in stored else ""
@@ -104,11 +104,11 @@ class SweepReader(ResultFile):
         }
         checkpoint = {name: np.array(x, float) for name, x in stored["checkpoint"].items()}
         ending = status, reason, stored["engine"], checkpoint, tuple(warning.splitlines())
-        record = Record(stored["problem"], stored["glossary"], "", *ending)
+        record = RunRecord(stored["problem"], stored["glossary"], "", *ending)
         kept = np.union1d(range(0, count, every), [count - 1])
-        return trajectory_of(samples.rows(kept), record, events)
+        return build_trajectory(samples.rows(kept), record, events)
 
-    def _read_samples(self, number: int, stored: Plain, prefix: str, count: int) -> Sample:
+    def _read_samples(self, number: int, stored: JSONValue, prefix: str, count: int) -> Sample:
         """Read a member's first `count` samples from the variables whose names have this prefix."""
 
         def values(name: str, shape: tuple[int, ...]) -> np.ndarray:

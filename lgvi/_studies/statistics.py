@@ -5,7 +5,7 @@ from typing import Literal
 
 import numpy as np
 
-from .._results.record import Plain
+from .._results.metadata import JSONValue
 from .reader import SweepReader
 
 STATISTICS = ("mean", "std", "min", "p05", "median", "p95", "max")
@@ -13,7 +13,7 @@ _QUANTILES = (0, 0.05, 0.5, 0.95, 1)
 _METHODS: tuple[Literal["linear", "lower", "higher"], ...] = ("linear", "lower", "higher")
 
 
-def sweep_report(sweep: SweepReader) -> dict[str, Plain]:
+def sweep_report(sweep: SweepReader) -> dict[str, JSONValue]:
     """Return the report of a sweep: its counts by status, failures, warnings and statistics.
 
     The statistics cover only the members that finished or stopped.

@@ -9,10 +9,10 @@ import numpy as np
 
 from .._files import PathLike
 from .._results import netcdf
-from .._results.drafts import StagingFile
 from .._results.layout import package_versions
-from .._results.record import Plain
-from .._results.stored import SWEEP_FORMAT
+from .._results.metadata import JSONValue
+from .._results.result_file import SWEEP_FORMAT
+from .._results.staging import StagingFile
 from .._results.trajectory import Trajectory, occurrences_of, samples_of
 from .._results.variables import STATE_PARTS, Variable, arrays_with_paths, empty_paths, variables
 from .._results.writer import IncrementalWriter
@@ -25,14 +25,14 @@ if TYPE_CHECKING:
 _TEXTS = ("status", "reason", "warning", "record")
 
 
-class Ended(NamedTuple):
+class MemberResult(NamedTuple):
     """The result of one member of a sweep."""
 
     status: str
     reason: str
     warning: str = ""
     run: Trajectory | None = None  # None if the member could not start
-    report: Plain = None  # from its Summary
+    report: JSONValue = None  # from its Summary
     notice: str = ""  # a remark on how it ran, which is shown to the user but not stored
 
 
@@ -55,19 +55,19 @@ class SweepWriter(IncrementalWriter):
     def __init__(self, path: PathLike, *, overwrite: bool) -> None:
         advice = f" If its sweep is unfinished, go on with: lgvi resume {path}"
         super().__init__(path, overwrite=overwrite, advice=advice)
-        self._pending: dict[int, Ended] = {}
+        self._pending: dict[int, MemberResult] = {}
 
     def __exit__(self, *_: object) -> None:
         self._destination.close()
 
     def settle(self, seconds: float | None = None) -> None:
         """Wait until the last commit has replaced the file. Call this before reading the file."""
-        self._destination.settle(seconds)
+        self._destination.finalize(seconds)
 
     def create(
         self,
         scenario: str,
-        members: list[dict[str, Plain]],
+        members: list[dict[str, JSONValue]],
         units: dict[str, str],
         has_phases: bool = False,
     ) -> None:
@@ -90,7 +90,7 @@ class SweepWriter(IncrementalWriter):
                 values = [member[path] for member in members]
                 _create_input(file, netcdf.legal_name(path), values, units[path])
 
-    def add(self, results: dict[int, Ended]) -> None:
+    def add(self, results: dict[int, MemberResult]) -> None:
         """Buffer the results of these members, given by index."""
         self._pending |= results
 
@@ -128,7 +128,7 @@ def _create_texts(file: "File", name: str, lines: list[str]) -> None:
     file.create_variable(name, ("member",), h5py.string_dtype(), data=np.array(lines, object))
 
 
-def _create_input(file: "File", path: str, values: list[Plain], unit: str) -> None:
+def _create_input(file: "File", path: str, values: list[JSONValue], unit: str) -> None:
     """Create a swept key's variable, which is numeric if the values form an array, or else text."""
     try:
         numbers = np.array(values)
@@ -156,7 +156,7 @@ def _prefixes(kind: str, names: Collection[str]) -> dict[str, str]:
     return dict(zip(names, prefixes, strict=True))
 
 
-def _member_arrays(result: Ended) -> Iterator[_Array]:
+def _member_arrays(result: MemberResult) -> Iterator[_Array]:
     """Yield every array that the file stores for one member."""
     if (run := result.run) is None:
         return
@@ -252,7 +252,7 @@ def _member_json(run: Trajectory | None) -> str:
     return json.dumps({"phases": phases})
 
 
-def _phase_metadata(run: Trajectory) -> dict[str, Plain]:
+def _phase_metadata(run: Trajectory) -> dict[str, JSONValue]:
     """Return the metadata of one phase, or of a run without phases."""
     record, prefixes = run._record, _prefixes("events", run.events)
     return {

@@ -32,7 +32,7 @@ def _equations(closed: ClosedJaxpr | Jaxpr) -> Iterator[JaxprEqn]:
     return (equation for jaxpr in _nested_jaxprs(closed) for equation in jaxpr.eqns)
 
 
-def primitives(closed: ClosedJaxpr) -> set[str]:
+def primitive_names(closed: ClosedJaxpr) -> set[str]:
     """Return the names of all the primitives that the jaxpr uses, at any depth."""
     return {equation.primitive.name for equation in _equations(closed)}
 
@@ -59,7 +59,7 @@ def _has_library_rule(equation: JaxprEqn) -> bool:
     return is_relu or rule.debug_info.func_filename == source.func_filename
 
 
-def reads(closed: ClosedJaxpr, arguments: slice) -> bool:
+def depends_on(closed: ClosedJaxpr, arguments: slice) -> bool:
     """Return whether the jaxpr's results may depend on this slice of its arguments."""
     needed = {x for x in closed.jaxpr.outvars if not isinstance(x, Literal)}
     for equation in reversed(closed.eqns):
@@ -90,7 +90,7 @@ def source_location(equation: JaxprEqn) -> str:
     return _first_user_frame((f.file_name, f.line_num, f.function_name) for f in frames)
 
 
-def place_of_error(error: BaseException) -> str:
+def error_location(error: BaseException) -> str:
     """Return the user's line at which an exception was raised, as `source_location` does."""
     frames = reversed(list(traceback.walk_tb(error.__traceback__)))
     return _first_user_frame((f.f_code.co_filename, n, f.f_code.co_qualname) for f, n in frames)
@@ -112,7 +112,7 @@ def _first_user_frame(frames: Iterable[tuple[str, int, str]]) -> str:
     return ""
 
 
-def products(closed: ClosedJaxpr) -> int:
+def count_matmul_operations(closed: ClosedJaxpr) -> int:
     """Count the scalar multiplications in the jaxpr's products of large matrices."""
     total = 0
     for equation in _equations(closed):

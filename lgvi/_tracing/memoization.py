@@ -67,7 +67,9 @@ class _ResultCache:
 
 _cache = _ResultCache()
 invalidate_if_changed = _cache.invalidate_if_changed
-is_first_look = ContextVar("is_first_look", default=False)  # whether slow checks are worth while
+is_validating_trace = ContextVar(
+    "is_first_look", default=False
+)  # whether slow checks are worth while
 
 
 def memoized_call(function: Callable[..., Result], *args: object) -> Result:
@@ -83,7 +85,7 @@ def memoized_call(function: Callable[..., Result], *args: object) -> Result:
     return result
 
 
-def is_tracing_a_model() -> bool:
+def is_tracing_user_code() -> bool:
     """Return whether this thread is within `tracing_user_code`."""
     return _cache.context.value is not None
 
@@ -107,7 +109,7 @@ def tracing_user_code() -> Iterator[None]:
             raise InputError(_WHILE_LOOP_MESSAGE) from None
         if "callback" not in str(error):
             raise
-        place = jaxprs.place_of_error(error)
+        place = jaxprs.error_location(error)
         raise InputError(
             f"A callback to Python{place and f', {place},'} cannot be differentiated or batched, "
             "as energies and forces must be. Write it in jax.numpy, or tabulate it for "

@@ -11,15 +11,17 @@ from .._waiting import run_interruptibly
 from .jaxprs import source_location
 from .traces import abstract_values, is_traced, trace_function
 
-VALUE = "Look for a division by zero, and for the square root or logarithm of a negative number."
-DERIVATIVE = (
+VALUE_ADVICE = (
+    "Look for a division by zero, and for the square root or logarithm of a negative number."
+)
+DERIVATIVE_ADVICE = (
     "A norm or a square root has no derivative at zero, nor has a fractional power below it, and a "
     "mask applied afterwards does not help. Write v @ v for norm(v)**2, or make the argument "
     "harmless first, as in jnp.where(used, jnp.sqrt(jnp.where(used, x, 1.0)), 0.0)."
 )
 
 
-def origin(function: Callable[..., Tree], *args: Tree) -> str:
+def describe_origin(function: Callable[..., Tree], *args: Tree) -> str:
     """Evaluate the function, and return a sentence on where its NaN or infinity first arises.
 
     The sentence is like " It begins in Ball.force, at line 9, `…`.", or "" if no line of the user's

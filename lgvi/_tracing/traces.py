@@ -17,11 +17,16 @@ from jax.extend.core import ClosedJaxpr
 from .._compiler.frontend.digest import digest
 from .._errors import InputError
 from .._inputs.numbers import looks_rounded
-from .._trees import Tree, fingerprint, is_concrete
+from .._trees import Tree, cache_key, is_concrete
 from .._waiting import long_task
 from . import jaxprs
 from .fingerprint import CodeFingerprint, fingerprint_code
-from .memoization import invalidate_if_changed, is_first_look, memoized_call, tracing_user_code
+from .memoization import (
+    invalidate_if_changed,
+    is_validating_trace,
+    memoized_call,
+    tracing_user_code,
+)
 
 _TRACED_TYPES = float | np.ndarray | np.floating | jax.Array | Tracer
 _DOUBLE = np.dtype(float)
@@ -53,12 +58,12 @@ class TraceKey(NamedTuple):
 
     program: Hashable  # a digest, unless a constant is itself being traced
     outputs: Hashable  # the pytree structure of the results
-    unseen: Hashable = None  # for the code that the trace refers to, but has not run
+    untraced_code: Hashable = None  # for the code that the trace refers to, but has not run
 
     @property
-    def is_lasting(self) -> bool:
+    def is_persistent(self) -> bool:
         """Whether the key means the same in another process."""
-        return isinstance(self.program, str) and self.unseen is None
+        return isinstance(self.program, str) and self.untraced_code is None
 
 
 class Trace(NamedTuple):
@@ -67,7 +72,7 @@ class Trace(NamedTuple):
     jaxpr: ClosedJaxpr  # a function of the leaves that are traced
     outputs: Tree  # the shapes of the results
     key: TraceKey
-    doubts: tuple[str, ...] = ()  # warnings for the user
+    warnings: tuple[str, ...] = ()  # warnings for the user
 
 
 def trace_function(name: str, function: Callable[..., Tree], *abstract_args: Tree) -> Trace:
@@ -91,7 +96,7 @@ def _checked_trace(name: str, function: Callable[..., Tree], abstract_args: Tree
     after = fingerprint_code(function, abstract_args) if before.is_complete else before
     if after.rng_hash != before.rng_hash:
         raise InputError(f"{name} draws random numbers, and one draw would be frozen. {_ADVICE}")
-    doubts = _precision_warnings(trace.jaxpr)
+    warnings = _precision_warnings(trace.jaxpr)
     if after.hash != before.hash or not after.is_reliable:
         invalidate_if_changed(after)
         try:
@@ -105,9 +110,10 @@ def _checked_trace(name: str, function: Callable[..., Tree], abstract_args: Tree
             )
         # A cache that has been filled changes no further.
         if after.is_reliable and fingerprint_code(function, abstract_args).hash != after.hash:
-            doubts.append(f"{name} keeps state, which will not change as the run goes. {_ADVICE}")
+            warnings.append(f"{name} keeps state, which will not change as the run goes. {_ADVICE}")
     return trace._replace(
-        key=trace.key._replace(unseen=_untraced_code_key(trace.jaxpr, after)), doubts=tuple(doubts)
+        key=trace.key._replace(untraced_code=_untraced_code_key(trace.jaxpr, after)),
+        warnings=tuple(warnings),
     )
 
 
@@ -120,19 +126,19 @@ def _trace(function: Callable[..., Tree], abstract_args: Tree) -> Trace:
         given = dict(zip(traced_indices, values, strict=True))
         return function(*jax.tree.unflatten(structure, [given.get(*x) for x in enumerate(leaves)]))
 
-    token = is_first_look.set(True)
+    token = is_validating_trace.set(True)
     try:
         with long_task("tracing the model"), tracing_user_code():
             jaxpr, outputs = jax.make_jaxpr(of_leaves, return_shape=True)(
                 *(leaves[i] for i in traced_indices)
             )
     finally:
-        is_first_look.reset(token)
+        is_validating_trace.reset(token)
     # A constant may be a tracer, as under `grad` of a function that closes over its argument.
     if is_concrete(jaxpr.consts):
         key: Hashable = digest(jaxpr)
     else:
-        key = re.sub(r" at 0x\w+", "", str(jaxpr)), fingerprint(list(jaxpr.consts))
+        key = re.sub(r" at 0x\w+", "", str(jaxpr)), cache_key(list(jaxpr.consts))
     return Trace(jaxpr, outputs, TraceKey(key, jax.tree.structure(outputs)))
 
 
@@ -145,7 +151,7 @@ def _untraced_code_key(jaxpr: ClosedJaxpr, code: CodeFingerprint) -> Hashable:
         return code.hash
     if not code.is_reliable and jaxprs.may_have_user_derivatives(jaxpr):
         return object()
-    if any("callback" in name for name in jaxprs.primitives(jaxpr)):
+    if any("callback" in name for name in jaxprs.primitive_names(jaxpr)):
         return frozenset(id(x) for x, _, _ in code.definitions) if code.is_complete else object()
     return None
 

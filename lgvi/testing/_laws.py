@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from .. import _trees
 from .._backend import compiled
 from .._groups import LieGroup
-from .._inputs.numbers import plain
+from .._inputs.numbers import strip_units
 from ..typing import Element, Given, Velocity
 
 
@@ -17,7 +17,7 @@ def group_law_errors(group: LieGroup, u: Velocity, v: Velocity, w: Velocity) -> 
 
     The velocities must be small enough for log to undo exp: under half a turn.
     """
-    u, v, w = map(plain, "uvw", (u, v, w))
+    u, v, w = map(strip_units, "uvw", (u, v, w))
     u, v, w = jax.tree.map(lambda x: jnp.asarray(x, float), (u, v, w), is_leaf=_is_list)
     return {law: float(error) for law, error in _errors(group, u, v, w).items()}
 

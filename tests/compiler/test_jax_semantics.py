@@ -86,7 +86,7 @@ def test_lanes_take_their_own_branches():
         return carry, lax.cond(x == jnp.floor(x), count_up, jnp.abs, x)[None], jnp.array(False)
 
     loop = _compiler.CompiledLoop(jax.make_jaxpr(body)(np.zeros(1), np.zeros(1)), 4)
-    outcomes = loop([_compiler.Call(np.array([x]), np.zeros(1)) for x in (3, -0.5, 7.5, -4)], 1)
+    outcomes = loop([_compiler.LoopCall(np.array([x]), np.zeros(1)) for x in (3, -0.5, 7.5, -4)], 1)
     assert [outcome.rows.item() for outcome in outcomes] == [10, 0.5, 7.5, 10]
 
 
@@ -138,7 +138,7 @@ def test_each_lane_in_use_calls_back_while_it_runs():
         return x + 1, x, x[0] < limit[0]
 
     loop = _compiler.CompiledLoop(jax.make_jaxpr(body)(np.zeros(1), np.zeros(1)), 4)
-    loop([_compiler.Call(np.array([limit]), np.zeros(1)) for limit in (0.0, 2.0)], 9)
+    loop([_compiler.LoopCall(np.array([limit]), np.zeros(1)) for limit in (0.0, 2.0)], 9)
     assert seen == [(0, 0), (2, 0), (2, 1), (2, 2)]
 
 

@@ -213,7 +213,7 @@ def test_an_unsupported_primitive_is_named(function, named):
 
 def test_zero_absorbs_nan_except_where_asked_not_to():
     def both(x):
-        with _compiler.keep_nans():
+        with _compiler.propagate_nans():
             kept = 0.0 * jnp.sqrt(x)
         return jnp.concatenate([0.0 * jnp.sqrt(x), kept])
 

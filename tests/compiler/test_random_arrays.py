@@ -124,10 +124,10 @@ def check(function, n, is_nonlinear):
     def program(x):
         x = x.reshape(-1, 3).ravel()
         system = ALGEBRA.system(equations, x)
-        start = system.completed(x)
+        start = system.complete(x)
         step = system.linearize(x, x[0] < 2)[0](system.residual(x))
         vjp = jax.vjp(function, x)[1](b)[0]
-        return jnp.stack([function(x), vjp, start, system.unsolved(1 + 0 * x), step])
+        return jnp.stack([function(x), vjp, start, system.restrict(1 + 0 * x), step])
 
     value, vjp, start, is_iterated, step = _compiler.compile_function(program, 3 * n)(x)
     reference = jax.jit(lambda x: (function(x), jax.jacfwd(function)(x)))

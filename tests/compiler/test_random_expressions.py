@@ -61,7 +61,7 @@ def test_a_loop_records_rows_until_it_stops_or_is_full():
         return jnp.array([pair[1], pair.sum()]), pair[:1], pair[1] < limit[0]
 
     loop = _compiler.CompiledLoop(jax.make_jaxpr(fibonacci)(np.zeros(1), np.zeros(2)))
-    call = _compiler.Call(np.array([10.0]), np.ones(2))
+    call = _compiler.LoopCall(np.array([10.0]), np.ones(2))
     (outcome,) = loop([call], 100)
     assert outcome.rows[:, 0].tolist() == [1, 1, 2, 3, 5, 8]
     assert outcome.carry.tolist() == [13, 21]

@@ -61,7 +61,7 @@ def run_natively(program):
                     operands_of(line, number), types_of(line), reads(line.action), strict=True
                 )
             ]
-            with _compiler.keep_nans() if program.keeps_nans else contextlib.nullcontext():
+            with _compiler.propagate_nans() if program.keeps_nans else contextlib.nullcontext():
                 values.append(trace(line.action, *operands))
         dtypes.extend(value.dtype for value in values)
         words = [
@@ -73,7 +73,7 @@ def run_natively(program):
     room = 3 * size * len(program.lines)
     loop = _compiler.CompiledLoop(jax.make_jaxpr(body)(np.zeros(room), np.zeros(1)), program.lanes)
     calls = [
-        _compiler.Call(
+        _compiler.LoopCall(
             np.resize([vector(x, size, lane).view(float) for x in inputs], room), np.zeros(1)
         )
         for lane in range(program.lanes)

@@ -37,7 +37,7 @@ def newton_step(equations):
     def step(x):
         system = _compiler.SparseAlgebra(1e-13).system(equations, x)
         solve, _ = system.linearize(x, True)
-        return system.completed(x - solve(system.residual(x)))
+        return system.complete(x - solve(system.residual(x)))
 
     return step
 

@@ -85,7 +85,7 @@ def divergent(constants, carry, algebra=ALGEBRA):
 
 JAXPR = jax.make_jaxpr(divergent)(np.zeros(2), np.zeros(39))
 CALLS = [
-    _compiler.Call(np.array([1.0 + i, 47 + 3 * i]), np.random.default_rng(i).uniform(0, 1, 39))
+    _compiler.LoopCall(np.array([1.0 + i, 47 + 3 * i]), np.random.default_rng(i).uniform(0, 1, 39))
     for i in range(7)
 ]
 

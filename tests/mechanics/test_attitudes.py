@@ -54,7 +54,7 @@ class TestEachForm:
         group = lgvi.Power(lgvi.Product(attitude=lgvi.SO3(), position=lgvi.SE3()), 4)
         for given in (form(TURNS), [form(R) for R in TURNS]):
             pose = {"attitude": given, "position": positions}
-            q = chart_of(group).checked("q", {"attitude": given, "position": pose})
+            q = chart_of(group).checked_element("q", {"attitude": given, "position": pose})
             assert_close(q["attitude"], TURNS.as_matrix())
             assert_close(q["position"], list(map(pose_of, TURNS, positions)))
 
@@ -80,7 +80,7 @@ def test_every_sequence_is_scipys(sequence):
 @pytest.mark.skipif(not hasattr(transform, "RigidTransform"), reason="needs SciPy 1.16")
 def test_a_rigid_transform_is_a_pose():
     given = transform.RigidTransform.from_components([1, 2, 3], TURN)
-    assert_close(chart_of(lgvi.SE3()).checked("q", given), pose_of(TURN, [1, 2, 3]))
+    assert_close(chart_of(lgvi.SE3()).checked_element("q", given), pose_of(TURN, [1, 2, 3]))
 
 
 def test_code_that_is_written_for_a_rotation_still_gets_one():
@@ -133,7 +133,7 @@ def test_what_is_unclear_is_refused_with_the_spelling(given, message):
 
 def test_an_attitude_alone_is_no_pose():
     with pytest.raises(lgvi.InputError, match=r"attitude = \.\.\., position = "):
-        chart_of(lgvi.SE3()).checked("q", TURN)
+        chart_of(lgvi.SE3()).checked_element("q", TURN)
 
 
 class Wheels(lgvi.MechanicalModel):

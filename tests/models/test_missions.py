@@ -9,7 +9,7 @@ from commands import lgvi_command, report_of
 from systems import Tether, assert_identical
 
 import lgvi
-from lgvi._scenarios import Scenario, parsed
+from lgvi._scenarios import Scenario, parse_source
 
 
 @pytest.fixture(autouse=True)
@@ -134,8 +134,8 @@ def test_forces_are_run_saved_resumed_overridden_and_swept():
 def test_forces_can_be_added_and_taken_away():
     def forces(*arguments):
         return Scenario.from_table(
-            "", parsed("", lgvi_command("show", *arguments).out).table
-        ).base.named("forces")
+            "", parse_source("", lgvi_command("show", *arguments).out).table
+        ).base.names_of("forces")
 
     assert forces("tether-fixed", "--set", "forces.lorentz.current=1") == {
         "forces.lorentz": "lorentz"

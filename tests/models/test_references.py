@@ -53,6 +53,15 @@ def test_verlet_is_second_order(row):
     assert_second_order(row, lgvi.Verlet())
 
 
+@pytest.mark.parametrize(
+    ("row", "rule"),
+    [(ROWS[1], lgvi.Verlet()), (ROWS[5], lgvi.Midpoint())],
+    ids=["tether", "string"],
+)
+def test_optimised_code_is_second_order(row, rule, shipped_optimiser):
+    assert_second_order(row, rule)
+
+
 @pytest.mark.parametrize("rule", [lgvi.Midpoint(), lgvi.Trapezoidal()], ids=repr)
 @pytest.mark.parametrize("row", [ROWS[2], ROWS[3], ROWS[5]], ids=lambda row: row["name"])
 @pytest.mark.slow

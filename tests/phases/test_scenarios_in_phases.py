@@ -16,7 +16,7 @@ from commands import lgvi_command, report_of
 from systems import RigidBody, assert_identical
 
 import lgvi
-from lgvi._scenarios import Scenario, parsed
+from lgvi._scenarios import Scenario, parse_source
 
 DATA = Path(__file__).parents[1] / "data"
 TOP = """
@@ -59,7 +59,7 @@ def top(mass=3, duration=2):
 
 def settings(*arguments):
     shown = lgvi_command("show", *arguments).out
-    return Scenario.from_table("shown", parsed("shown", shown).table).settings
+    return Scenario.from_table("shown", parse_source("shown", shown).table).settings
 
 
 def test_a_scenario_runs_as_from_python_and_reports_each_phase():
@@ -145,7 +145,7 @@ def test_a_draw_is_about_the_phases_own_value():
         "[sweep]\ndraws = 400\nphases.deploy.forces.brake.moment = { sigma = 1e-4 }\n"
         "phases.swing.until.in_plane_angle = { sigma = 0.1 }"
     )
-    scenario = Scenario.from_table("mine", parsed("mine", text).table)
+    scenario = Scenario.from_table("mine", parse_source("mine", text).table)
     values = scenario.swept_values()
     means = np.mean([list(member.values()) for member in values], axis=0)
     assert means == pytest.approx([3e-3, 0], rel=0.01, abs=0.02) and abs(means[0] - 3e-3) < 2e-5

@@ -17,9 +17,9 @@ from systems import assert_identical
 
 import lgvi
 from lgvi._cli.main import main
-from lgvi._results.writer import Writer
+from lgvi._results.writer import RunWriter
+from lgvi._studies.csv_export import member_rows
 from lgvi._studies.reader import SweepReader
-from lgvi._studies.spreadsheet import member_rows
 from lgvi._studies.writer import SweepWriter
 
 POSIX = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX limits and modes")
@@ -101,7 +101,7 @@ def test_a_reader_that_briefly_holds_the_file_loses_nothing(monkeypatch, saved_r
 def test_a_file_that_stays_held_is_saved_under_another_name(monkeypatch, saved_run):
     refuse_to_replace(monkeypatch, "run.nc", 10**6)
     monkeypatch.setattr("lgvi._files._PATIENCE_SECONDS", 0.1)
-    monkeypatch.setattr(Writer, "commit_is_due", True)
+    monkeypatch.setattr(RunWriter, "commit_is_due", True)
     status, _, err = lgvi_command("resume", "run.nc", "--duration", 300)
     assert (status, "run.1.nc" in err, "space" in err) == (1, True, False)
     assert_identical(lgvi.load("run.nc"), saved_run)
@@ -120,9 +120,9 @@ def test_a_second_writer_is_refused(monkeypatch, saved_run, system):
             patch.setattr(sys, "platform", "win32")
         else:
             patch.setattr("fcntl.flock", no_locks)
-        with Writer("a.nc"):
+        with RunWriter("a.nc"):
             with pytest.raises(lgvi.InputError, match="Another run is writing"):
-                Writer("a.nc")
+                RunWriter("a.nc")
             assert "Another run" in lgvi_command("export", "run.nc", "-o", "a.nc").err
     saved_run.save("a.nc")
     assert sorted(os.listdir()) == ["a.nc", "run.nc"]

@@ -8,6 +8,7 @@ import threading
 import warnings
 from concurrent.futures import Executor, Future, ProcessPoolExecutor
 
+import jax
 import pytest
 from commands import lgvi_command
 from systems import Oscillator, free_body
@@ -61,8 +62,11 @@ def test_what_a_script_defines_reaches_a_process_pool_and_a_cluster():
 
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
-def test_a_pool_that_forks_is_refused():
+@pytest.mark.parametrize("clears_caches", [False, True])
+def test_a_pool_that_forks_is_refused(clears_caches):
     model, state = free_body()
+    if clears_caches:
+        jax.clear_caches()
     pool = ProcessPoolExecutor(1, multiprocessing.get_context("fork"))
     with pool, pytest.raises(lgvi.InputError, match=r"get_context\('spawn'\)"):
         lgvi.simulate_many([model], [state], step=0.1, duration=1, engine="jax", executor=pool)

@@ -15,7 +15,7 @@ from scipy.spatial.transform import Rotation
 from systems import OrbitingBody, RigidBody, assert_identical
 
 import lgvi
-from lgvi._scenarios import Scenario, parsed, rendered
+from lgvi._scenarios import Scenario, parse_source, render_toml
 
 BODY = 'model = "rigid-body"\nrun = { step = 0.01, duration = 0.1 }\n'
 YAW = Rotation.from_euler("z", 30, degrees=True)
@@ -40,7 +40,7 @@ def saved(text):
 
 
 def read(text):
-    return Scenario.from_table("mine", parsed("mine", BODY + text).table)
+    return Scenario.from_table("mine", parse_source("mine", BODY + text).table)
 
 
 def swept(text, path):
@@ -65,7 +65,7 @@ class Own(OrbitingBody):
 
 @pytest.fixture
 def own(monkeypatch):
-    monkeypatch.setattr("lgvi._scenarios.setting.get_model", lambda name: Own)
+    monkeypatch.setattr("lgvi._scenarios.settings.get_model", lambda name: Own)
 
 
 def start_of(text):
@@ -139,7 +139,7 @@ def test_a_custom_model(own):
     assert_near(q[:3, :3], (YAW * Rotation.from_rotvec([1, 0, 0])).as_matrix())
     q = start_of(f"initial.pose = {{ attitude = {EULER}, position = [7e6, 0, 1] }}")
     assert_near(q[:3], np.column_stack([YAW.as_matrix(), [7e6, 0, 1]]))
-    shown = parsed("shown", rendered(read(""), "")).table
+    shown = parse_source("shown", render_toml(read(""), "")).table
     assert (shown["parameters"]["mass"], shown["initial"]["height"]) == (2000, 3e5)
 
 
@@ -258,7 +258,9 @@ def test_a_sweep_of_attitudes_resumes_with_its_stored_values(form, monkeypatch):
     name = saved(
         f"initial.angular_velocity = [0, 0, 1]\n[sweep]\ninitial.attitude = {form}\n{draws}"
     )
-    given = Scenario.from_table(name, parsed(name, Path(name).read_text()).table).swept_values()
+    given = Scenario.from_table(
+        name, parse_source(name, Path(name).read_text()).table
+    ).swept_values()
     monkeypatch.setattr("lgvi._cli.sweep.save_figure", lambda *_: None)
     with monkeypatch.context() as stopped:
         stopped.setattr("lgvi._cli.sweep.run_members", lambda *_: [])

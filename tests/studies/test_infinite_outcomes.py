@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from lgvi._studies.statistics import _statistics
-from lgvi_models.orbits import apsides
+from lgvi_models.tethered_spacecraft.orbits import apsides
 
 INF = np.inf
 

@@ -17,7 +17,7 @@ from systems import RigidBody, assert_identical
 
 import lgvi
 from lgvi._driver import kernel
-from lgvi._scenarios import Scenario, parsed
+from lgvi._scenarios import Scenario, parse_source
 from lgvi._studies.reader import SweepReader
 
 TOP = """
@@ -47,7 +47,7 @@ def scenario(table):
 
 
 def values_of(table):
-    return Scenario.from_table("top", parsed("top", TOP + table).table).swept_values()
+    return Scenario.from_table("top", parse_source("top", TOP + table).table).swept_values()
 
 
 def assert_same_files(a, b):
@@ -117,7 +117,7 @@ def test_draws_have_their_distributions_and_keep_their_values():
 def test_a_table_survives_being_shown_and_overridden():
     table = '"Run.Step" = { from = 0.1, to = 0.2, count = 3 }\n[sweep.parameters]\nmass = [1, 2]'
     shown = lgvi_command("show", scenario(table), "--set", "sweep.parameters.mass=[5]").out
-    values = Scenario.from_table("shown", parsed("shown", shown).table).swept_values()
+    values = Scenario.from_table("shown", parse_source("shown", shown).table).swept_values()
     assert values == [
         {"run.step": pytest.approx(h), "parameters.mass": 5} for h in (0.1, 0.15, 0.2)
     ]

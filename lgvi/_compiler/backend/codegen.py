@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._memory import gigabytes, memory_limit
+from ..._memory import format_gigabytes, memory_limit
 from .. import eigen
 from ..graph import Graph, Loop
 from ..limits import TooLargeError
@@ -227,7 +227,9 @@ class _ModuleEmitter:
                         self._memory.ref(arg)
         size, limit = 8 * self._lanes * self._memory.size, min(memory_limit() // 2, 8 * _MAX_SLOTS)
         if size > limit:
-            message = f"arrays of {gigabytes(size)} (its limit here is {gigabytes(limit)})"
+            message = (
+                f"arrays of {format_gigabytes(size)} (its limit here is {format_gigabytes(limit)})"
+            )
             raise TooLargeError(message)
 
     def source(self) -> IRModule:

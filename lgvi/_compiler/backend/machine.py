@@ -13,7 +13,7 @@ from .. import libraries
 from .codegen import IRModule
 
 # Past this many operations, LLVM's optimising back end would take more than about ten seconds.
-_OPTIMISED_UP_TO = 200_000
+_MAX_OPTIMISED_OPERATIONS = 200_000
 _LLVM = threading.RLock()  # its context is shared
 _Print = ctypes.CFUNCTYPE(None, ctypes.c_int64)
 
@@ -68,7 +68,7 @@ def assemble(source: IRModule) -> ObjectCode:
     import llvmlite.binding as llvm
 
     with _LLVM:
-        machine = _target_machine(1 if source.operations <= _OPTIMISED_UP_TO else 0)
+        machine = _target_machine(1 if source.operations <= _MAX_OPTIMISED_OPERATIONS else 0)
         with llvm.parse_assembly(source.text) as module:
             module.triple, module.data_layout = machine.triple, str(machine.target_data)
             return ObjectCode(machine.emit_object(module), source.slots, source.persistent_slots)

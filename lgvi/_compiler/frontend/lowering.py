@@ -31,7 +31,7 @@ from .signed_zeros import SignedZeroAnalysis, is_sum
 _KEEP_NANS = "lgvi_keep_nans"
 
 
-def keep_nans() -> AbstractContextManager[Any]:
+def propagate_nans() -> AbstractContextManager[Any]:
     """Mark code in which 0·NaN must stay NaN, at the price of its sparsity."""
     return jax.named_scope(_KEEP_NANS)
 

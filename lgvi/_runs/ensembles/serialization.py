@@ -10,7 +10,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import Generic, TypeVar
 
-from jax.extend.backend import get_backend
+from jax._src import xla_bridge
 
 from ..._errors import InputError
 
@@ -26,7 +26,7 @@ _SAME_PACKAGES = (
     "your own as this process. Install them there."
 )
 _sent: weakref.WeakValueDictionary[str, "Task[object]"] = weakref.WeakValueDictionary()
-_was_forked_with_jax = False
+_jax_had_started = _was_forked_with_jax = False
 
 
 class Task(Generic[Result]):
@@ -98,14 +98,19 @@ def explain_executor_error(error: BaseException) -> BaseException:
     return error
 
 
+def _note_whether_jax_has_started() -> None:
+    """JAX has no public way to ask without starting it. If this one goes, forks are refused."""
+    global _jax_had_started
+    _jax_had_started = getattr(xla_bridge, "backends_are_initialized", lambda: True)()
+
+
 def _note_fork() -> None:
     global _was_forked_with_jax
-    cache_info = getattr(get_backend, "cache_info", None)  # asking for a backend would start one
-    _was_forked_with_jax = cache_info is None or cache_info().currsize > 0
+    _was_forked_with_jax = _jax_had_started
 
 
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_note_fork)
+if hasattr(os, "register_at_fork"):  # JAX is asked in the parent, since its answer takes a lock
+    os.register_at_fork(before=_note_whether_jax_has_started, after_in_child=_note_fork)
 
 # A class that goes by value takes its fields along, and those know this marker by its identity.
 if pickle.loads(pickle.dumps(dataclasses.MISSING)) is not dataclasses.MISSING:

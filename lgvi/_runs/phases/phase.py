@@ -7,7 +7,7 @@ from typing import NamedTuple
 from ..._errors import InputError, suggestion
 from ..._fields.parameters import ArgumentError
 from ..._mechanics import Model
-from ..._results.record import of_phase
+from ..._results.metadata import prefix_phase
 from ..._solver.system import DiscreteSystem, checked_system
 from ...typing import Given
 from ..starting import RunOptions
@@ -93,7 +93,7 @@ def in_phase(name: str) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        raise InputError(of_phase(name, str(error))) from None
+        raise InputError(prefix_phase(name, str(error))) from None
 
 
 def resolve_phases(phases: Given) -> list[ResolvedPhase]:

@@ -14,7 +14,7 @@ from ..._dynamics.constraints.projection import RUN_TOLERANCE
 from ..._dynamics.state import checked_state
 from ..._errors import InputError
 from ..._mechanics import State
-from ..._results import Record
+from ..._results import RunRecord
 from ..._waiting import long_task
 from ...typing import Given
 from .. import problem
@@ -62,7 +62,7 @@ class PhaseSequence:
 
     @classmethod
     def resume(
-        cls, records: dict[str, Record], phases: list[ResolvedPhase], duration: Given
+        cls, records: dict[str, RunRecord], phases: list[ResolvedPhase], duration: Given
     ) -> "PhaseSequence":
         """Check the phases against the records of a saved run's, and resume the last of those."""
         names, (*ended, record) = list(records), records.values()
@@ -132,7 +132,7 @@ class PhaseSequence:
         if run.notice and run.notice not in self.notices:
             self.notices.append(run.notice)
 
-    def why_no_progress(self, name: str, record: Record) -> str:
+    def why_no_progress(self, name: str, record: RunRecord) -> str:
         """Return why a run that was resumed in that phase, from that record, has got no further."""
         why = why_no_progress(self.run, record) if name == self.name else ""
         if (
@@ -161,7 +161,7 @@ class PhaseSequence:
         return run
 
 
-def _require_same_saving(record: Record, extent: Extent, every: int, now: float) -> None:
+def _require_same_saving(record: RunRecord, extent: Extent, every: int, now: float) -> None:
     """Refuse another way of saving within a phase. Listed times may differ from now on."""
     saved, times = record.checkpoint, extent.outputs
     direction = math.copysign(1.0, saved["step"])

@@ -103,5 +103,5 @@ def explain_continuation_error(error: Exception, model: Model) -> str:
     """Return the message for an error at the start of a phase, which may be the user's own."""
     if isinstance(error, InputError):
         return str(error)
-    place = jaxprs.place_of_error(error) or f"in {type(model).__name__}.continue_from"
+    place = jaxprs.error_location(error) or f"in {type(model).__name__}.continue_from"
     return f"{type(error).__name__} {place}: {error}"

@@ -19,7 +19,7 @@ from ..._dynamics.lagrangian import (
     total_energy,
 )
 from ..._groups import chart_of
-from ..._groups.base import between
+from ..._groups.base import difference
 from ..._mechanics import Model
 from ..._trees import Flag
 from ...typing import Array, Scalar, Velocity
@@ -54,7 +54,7 @@ def estimate_error(
         x, noise = _trees.flatten(difference), 4 * EPSILON * jnp.abs(_trees.flatten(size))
         return energies(layout.unflatten(scale * (x - jnp.clip(x, -noise, noise))))
 
-    of_q = beyond_round_off(between(group, q, whole[1]), size, 1 / h)
+    of_q = beyond_round_off(difference(group, q, whole[1]), size, 1 / h)
     of_v = beyond_round_off(_trees.add(whole[2], _trees.scale(-1.0, v)), v, 1.0)
     motion = energies(v)
     return ErrorEstimate(

@@ -64,7 +64,7 @@ def with_mean_rates(
     trace = jax.make_jaxpr(
         partial(conditions, context.config.triggers, context.model, levels, t, q)
     )(p)
-    v = context.integrator.velocity(solver)[0] if jaxprs.reads(trace, slice(None)) else None
+    v = context.integrator.velocity(solver)[0] if jaxprs.depends_on(trace, slice(None)) else None
     (values,) = jaxpr_as_fun(trace)(*jax.tree.leaves(p if v is None else v))
     return EventValues(
         jnp.abs(h), values, (values - first.values) * (1 / jnp.abs(h)), first.signs

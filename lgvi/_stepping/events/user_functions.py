@@ -14,7 +14,7 @@ from ..._dynamics.validation import (
     observables_of,
 )
 from ..._errors import InputError
-from ..._groups.shapes import require_keys
+from ..._groups.validation import require_keys
 from ..._mechanics import Model
 from ...typing import Array, Configuration, Given, Scalar, Velocity
 from ..config import Trigger

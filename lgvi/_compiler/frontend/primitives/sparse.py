@@ -30,7 +30,7 @@ _exchange = Primitive("sparse_exchange")
 _exchange.def_abstract_eval(lambda wanted: wanted)
 
 
-def exchange_jacobians(wanted: Flag) -> None:
+def swap_jacobians(wanted: Flag) -> None:
     """Swap the stored Jacobians with a spare set. Solves between two swaps leave no trace."""
     _exchange.bind(wanted)
 
@@ -68,7 +68,7 @@ class SparseAlgebra(NamedTuple):
         def solve(J: Operator, b: jax.Array) -> jax.Array:
             system, zero = self.system(lambda x: J(x) - b, like, regularization), jnp.zeros(b.shape)
             correction, _ = system.linearize(zero, True)
-            return system.completed(-correction(system.residual(zero)))
+            return system.complete(-correction(system.residual(zero)))
 
         return jax.lax.custom_linear_solve(J, b, solve, solve)
 
@@ -82,13 +82,13 @@ class _SystemHandle:
     def refresh_cost(self) -> jax.Array:
         return _call_method.bind(self._equations, jnp.zeros(1), method="refresh_cost")[0]
 
-    def unsolved(self, x: jax.Array) -> jax.Array:
+    def restrict(self, x: jax.Array) -> jax.Array:
         return _call_method.bind(self._equations, x, method="restrict")
 
     def residual(self, x: jax.Array) -> jax.Array:
         return _call_method.bind(self._equations, x, method="residual")
 
-    def completed(self, x: jax.Array) -> jax.Array:
+    def complete(self, x: jax.Array) -> jax.Array:
         return _call_method.bind(self._equations, x, method="complete")
 
     def linearize(

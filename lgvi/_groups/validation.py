@@ -10,11 +10,11 @@ from .._trees import Tree
 from ..typing import Given
 
 
-def shaped_like(name: str, value: Given, example: Tree) -> Tree:
+def checked_like(name: str, value: Given, example: Tree) -> Tree:
     """Return a user's value as finite doubles, if it has the keys and shapes of the example."""
     if isinstance(example, dict):
         require_keys(name, value, example)
-        return {key: shaped_like(f"{name}[{key!r}]", value[key], example[key]) for key in example}
+        return {key: checked_like(f"{name}[{key!r}]", value[key], example[key]) for key in example}
     return checks.array(name, value, np.shape(example))
 
 

@@ -5,7 +5,7 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 
-from .._waiting import is_waiting
+from .._waiting import is_in_long_task
 
 _SIGNALS = ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK")
 
@@ -41,7 +41,7 @@ def raise_on_signals() -> AbstractContextManager[None]:
 
 
 @contextmanager
-def interruption() -> Iterator[threading.Event]:
+def defer_signals() -> Iterator[threading.Event]:
     """Return a context manager in which a termination signal sets the event that it yields.
 
     The work polls the event at points where it can be saved. Only a blocking wait, as for the
@@ -52,7 +52,7 @@ def interruption() -> Iterator[threading.Event]:
     def request() -> None:
         is_first = not interrupted.is_set()
         interrupted.set()
-        if is_first and is_waiting():
+        if is_first and is_in_long_task():
             raise KeyboardInterrupt
 
     with _signal_handler(request):

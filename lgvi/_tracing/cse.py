@@ -15,7 +15,7 @@ from .._trees import Tree
 _MAX_COMPARED_SIZE = 64  # entries of a constant that is compared by value
 
 
-def without_repeats(function: Callable[..., Tree], *args: Tree) -> Tree:
+def call_with_cse(function: Callable[..., Tree], *args: Tree) -> Tree:
     """Return `function(*args)`, with each repeated subexpression computed only once."""
     # A new function each time, since JAX would remember the trace of an old one.
     closed, shapes = jax.make_jaxpr(lambda *x: function(*x), return_shape=True)(*args)

@@ -14,17 +14,17 @@ from .. import checks
 from .._driver.configuration import ObservableEvent
 from .._dynamics.validation import scalar_observable_names
 from .._errors import InputError
-from .._inputs.attitudes import matrices
+from .._inputs.attitudes import convert_attitudes
 from .._mechanics import Model, State
 from .._plugins.registry import get_force, get_model, look_up, normalize
 from .._runs.starting import RunOptions
 from .._solver.system import DiscreteSystem, checked_system
 from ..typing import Given
 from .attitudes import with_entry
-from .keys import EVENT_KEYS, REQUIRED, Key, field_keys, model_keys
-from .sweep_table import SweepTable, Values
+from .keys import EVENT_KEYS, REQUIRED, KeySpec, field_keys, model_keys
+from .sweep_table import PathValues, SweepTable
 from .tables import checked_section, model_name, normalize_keys, parse_events, parse_forces
-from .values import checked_option, contains_table, matched, wants_array
+from .values import checked_option, contains_table, match_name, wants_array
 
 SECTIONS = ("parameters", "initial", "run")
 _SAVE_KEYS = {"save_at", "save_interval"}
@@ -33,7 +33,7 @@ TOP_LEVEL_KEYS = ["model", *SECTIONS, *LISTS, "phases", "sweep"]  # a scenario's
 
 
 @dataclass(frozen=True)
-class Setting:
+class RunSettings:
     """The validated values of one run or phase, with each key in its canonical spelling.
 
     Attributes:
@@ -50,12 +50,14 @@ class Setting:
     item_names: dict[str, str]
     sections: dict[str, dict[str, Given]]
     is_partial: bool = False
-    drawn_by: SweepTable | None = None
+    sweep: SweepTable | None = None
 
     @classmethod
-    def from_table(cls, name: str, table: dict[str, Given], is_partial: bool = False) -> "Setting":
+    def from_table(
+        cls, name: str, table: dict[str, Given], is_partial: bool = False
+    ) -> "RunSettings":
         """Validate a scenario's table, except for its phases and its sweep."""
-        with located(name):
+        with error_context(name):
             model = model_name(table)
             table = normalize_keys(table, "", TOP_LEVEL_KEYS, model_keys(get_model(model)))
             items = parse_forces(table.get("forces", [])) | parse_events(table.get("events", []))
@@ -65,21 +67,23 @@ class Setting:
             sections = {s: checked_section(table.get(s, {}), s, schema, is_partial) for s in schema}
         return replace(settings, sections=sections)
 
-    def named(self, part: str) -> dict[str, str]:
+    def names_of(self, part: str) -> dict[str, str]:
         """Return the names of the "forces" or of the "events", by section."""
         return {s: name for s, name in self.item_names.items() if s.startswith(f"{part}.")}
 
     def tables(self, part: str) -> dict[str, dict[str, Given]]:
         """Return the "forces" or the "events" as the tables that a file would have, by section."""
-        return {s: {LISTS[part]: name, **self.sections[s]} for s, name in self.named(part).items()}
+        return {
+            s: {LISTS[part]: name, **self.sections[s]} for s, name in self.names_of(part).items()
+        }
 
-    def keys(self) -> dict[str, dict[str, Key]]:
+    def keys(self) -> dict[str, dict[str, KeySpec]]:
         """Return the specification of every key that may be given, by section."""
-        forces = {s: field_keys(get_force(name)) for s, name in self.named("forces").items()}
-        events = dict.fromkeys(self.named("events"), EVENT_KEYS)
+        forces = {s: field_keys(get_force(name)) for s, name in self.names_of("forces").items()}
+        events = dict.fromkeys(self.names_of("events"), EVENT_KEYS)
         return model_keys(get_model(self.model)) | forces | events
 
-    def paths(self) -> dict[str, Key]:
+    def paths(self) -> dict[str, KeySpec]:
         """Return the keys that a sweep can vary, by paths such as "parameters.mass"."""
         return {
             f"{section}.{name}": key
@@ -88,26 +92,26 @@ class Setting:
             if key.kind is not dict
         }
 
-    def values(self) -> Values:
+    def values(self) -> PathValues:
         """Return the values that were given, by path."""
         return {f"{s}.{k}": x for s, section in self.sections.items() for k, x in section.items()}
 
-    def overridden(self, path: list[str], value: Given) -> "Setting":
+    def with_override(self, path: list[str], value: Given) -> "RunSettings":
         """Return a validated copy with the value at one path, such as ["run", "step"], replaced."""
-        name, part = f"{self.name}, as overridden", matched(path[0], ["model", *LISTS])
+        name, part = f"{self.name}, as overridden", match_name(path[0], ["model", *LISTS])
         lists = {kind: self.tables(kind) for kind in LISTS}
         if part in LISTS and len(path) == 3:  # a force or an event is added if it is missing
             item = f"{part}.{normalize(path[1]) if part == 'forces' else path[1]}"
-            item = matched(item, lists[part]) or item
+            item = match_name(item, lists[part]) or item
             table = lists[part].setdefault(item, {LISTS[part]: path[1]})
-            table[matched(path[2], table) or path[2]] = value
+            table[match_name(path[2], table) or path[2]] = value
             path, value = path[:1], list(lists[part].values())
-        section = matched(path[0], ["parameters", "initial"])
+        section = match_name(path[0], ["parameters", "initial"])
         if section and len(path) > 2:
             values = self.sections[section]
-            before = values.get(matched(path[1], values) or "")
+            before = values.get(match_name(path[1], values) or "")
             path, value = path[:2], with_entry(before, path[2:], value)
-        value = nested(path[1:], value)
+        value = nest(path[1:], value)
         table = {"model": self.model} | {kind: list(x.values()) for kind, x in lists.items()}
         if part:
             table |= {section: self.sections[section] for section in SECTIONS}
@@ -120,7 +124,7 @@ class Setting:
             sections["run"] = kept | change.sections["run"]
         return replace(self, sections=sections)
 
-    def with_values(self, values: Values) -> "Setting":
+    def with_values(self, values: PathValues) -> "RunSettings":
         """Return a copy with these values, which are given by path and already validated."""
         sections = {name: dict(section) for name, section in self.sections.items()}
         for path, value in values.items():
@@ -136,7 +140,7 @@ class Setting:
                 if keys[key].default is REQUIRED and not is_optional:
                     part = section.partition(".")[0]
                     where = f"its [[{part}]]" if section in self.item_names else f"[{section}]"
-                    others = [name for name in self.named("events") if name != section]
+                    others = [name for name in self.names_of("events") if name != section]
                     similar = difflib.get_close_matches(section, others, 1, 0.8)
                     hint = f" Or did you mean {similar[0]}?" if similar else ""
                     message = f"{section}.{key} is missing. Add it to {where}.{hint}"
@@ -153,10 +157,10 @@ class Setting:
         with self._section_errors("parameters"):
             model = get_model(self.model)(**self._arguments("parameters"))
         forces = []
-        for section, name in self.named("forces").items():
+        for section, name in self.names_of("forces").items():
             with self._section_errors(section):
                 forces.append(get_force(name)(**self._arguments(section)))
-        with located(self.name, "[run] "):
+        with error_context(self.name, "[run] "):
             rule = self.sections["run"].get("rule")
             return checked_system(model, None if rule is None else look_up("rule", rule), forces)
 
@@ -165,7 +169,7 @@ class Setting:
         with self._section_errors("initial"):
             return model.initial_state(**_as_arrays(self._arguments("initial")))
 
-    def check_start(self) -> None:
+    def check_initial(self) -> None:
         """Validate the attitudes and poses in [initial], without constructing the state."""
         with self._section_errors("initial"):
             self._arguments("initial")
@@ -176,7 +180,9 @@ class Setting:
         for name, value in values.items():
             kind, default = keys[name].kind, keys[name].default
             if contains_table(value) and kind is not dict:
-                values[name] = matrices(name, value, wants_array=wants_array(kind, default))
+                values[name] = convert_attitudes(
+                    name, value, wants_array=wants_array(kind, default)
+                )
         return values
 
     @contextmanager
@@ -187,11 +193,11 @@ class Setting:
         cause.
         """
         try:
-            with located(self.name, f"[{section}] ", plugin_code=True):
+            with error_context(self.name, f"[{section}] ", plugin_code=True):
                 yield
         except InputError as error:
             message, keys = str(error).removeprefix(self.name), self.keys()[section]
-            advice = self.drawn_by.advice_on_bounds(message, keys) if self.drawn_by else ""
+            advice = self.sweep.advice_on_bounds(message, keys) if self.sweep else ""
             raise InputError(f"{error}{advice}") from None
 
     def options(self, model: Model) -> RunOptions:
@@ -202,11 +208,11 @@ class Setting:
 
         until, events = None, {}
         for name, value in self.sections["run"].get("until", {}).items():
-            with located(self.name, "[run] "):
+            with error_context(self.name, "[run] "):
                 until = ObservableEvent(checked("The scalar observable in until", name), value)
-        for section, name in self.named("events").items():
+        for section, name in self.names_of("events").items():
             event = ObservableEvent(**self.sections[section])
-            with located(self.name):
+            with error_context(self.name):
                 observable = checked(f"{section}.observable", event.observable)
                 need = "be 1 for rising, -1 for falling or 0 for both"
                 checks.require(f"{section}.direction", lambda x: abs(x) <= 1, need, event.direction)
@@ -215,7 +221,7 @@ class Setting:
         return RunOptions.among(self.sections["run"])._replace(until=until, events=events or None)
 
 
-def nested(path: list[str], value: Given) -> Given:
+def nest(path: list[str], value: Given) -> Given:
     """Wrap a value in a dict for each key of the path, so that ["a", "b"] gives {"a": {"b": x}}."""
     for key in reversed(path):
         value = {key: value}
@@ -233,7 +239,7 @@ def _as_arrays(values: dict[str, Given]) -> dict[str, Given]:
 
 
 @contextmanager
-def located(name: str, section: str = "", *, plugin_code: bool = False) -> Iterator[None]:
+def error_context(name: str, section: str = "", *, plugin_code: bool = False) -> Iterator[None]:
     """Return a context manager that prefixes each `InputError` with the scenario and the section.
 
     With `plugin_code`, other common exceptions become an `InputError` too, as a plugin that has no

@@ -4,8 +4,8 @@ import numpy as np
 
 from .._errors import InputError
 from .._results.attitudes import AttitudeFormat, attitude_variables
-from .._results.record import Plain
-from .._results.spreadsheet import attitude_headings, encode_cell, strip_separators
+from .._results.csv_export import attitude_headings, encode_cell, strip_separators
+from .._results.metadata import JSONValue
 from .._results.trajectory import samples_of
 from .reader import SweepReader
 
@@ -33,7 +33,9 @@ def member_rows(
     return rows
 
 
-def _final_attitudes(sweep: SweepReader, form: AttitudeFormat, units: bool) -> list[list[Plain]]:
+def _final_attitudes(
+    sweep: SweepReader, form: AttitudeFormat, units: bool
+) -> list[list[JSONValue]]:
     """Return a row of headings, then the final attitudes of each member.
 
     They are those among the observables or, if there are none, those in q.

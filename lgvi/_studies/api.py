@@ -8,9 +8,9 @@ from .._control.plan import Plan, with_control
 from .._errors import InputError
 from .._figures.plot import plot_run
 from .._files import PathLike
-from .._results.trajectory import Trajectory, read_run, whole_of
+from .._results.trajectory import Trajectory, join_phases, read_run
+from .plot import plot_sweep
 from .reader import SweepReader, is_sweep
-from .spread import plot_sweep
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -45,7 +45,7 @@ def load(path: PathLike, *, every: int = 1, member: int | None = None) -> Trajec
     if not is_sweep(path):
         raise InputError(f"{path} holds a single run, so leave member out.")
     with SweepReader(path) as sweep:
-        return whole_of(sweep.member(checks.count("member", member, least=0), every))
+        return join_phases(sweep.member(checks.count("member", member, least=0), every))
 
 
 def plot(run: Trajectory | Plan | PathLike, observables: Sequence[str] | None = None) -> "Figure":

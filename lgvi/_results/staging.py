@@ -5,14 +5,14 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
-from .._files import Destination
+from .._files import AtomicFile
 
 if TYPE_CHECKING:
     from _typeshed import ReadableBuffer
 
 
 class StagingFile(io.FileIO):
-    """The temporary file of a `Destination`, opened for HDF5 to write.
+    """The temporary file of a `AtomicFile`, opened for HDF5 to write.
 
     A failed write, as on a full disk, is reported to HDF5 as a success. The error is stored, and
     `check` raises it once HDF5 has let go of the file.
@@ -21,7 +21,7 @@ class StagingFile(io.FileIO):
         source: The path of the last complete version of the file.
     """
 
-    def __init__(self, destination: Destination, *, copy: bool) -> None:
+    def __init__(self, destination: AtomicFile, *, copy: bool) -> None:
         self._destination, self.source = destination, destination.latest
         self._error: OSError | None = None
         super().__init__(destination.draft(copy=copy), "r+")

@@ -6,16 +6,16 @@ import numpy as np
 
 Checkpoint = dict[str, np.ndarray]  # all that the solver needs to resume bit for bit
 Glossary = dict[str, tuple[str, str]]  # name → (unit, meaning)
-Plain = Any  # numbers, text, None, and lists and dicts of them
+JSONValue = Any  # numbers, text, None, and lists and dicts of them
 
 # The glossary entry that marks an observable as the control of an optimal-control plan
-CONTROL = "", "the control of a plan, from this time to the next"
+CONTROL_ENTRY = "", "the control of a plan, from this time to the next"
 
 
-class Record(NamedTuple):
+class RunRecord(NamedTuple):
     """The metadata of a run or a phase: what was solved, how it ended, and how to resume it."""
 
-    problem: dict[str, Plain]  # the model, forces and rule by name and value
+    problem: dict[str, JSONValue]  # the model, forces and rule by name and value
     glossary: Glossary
     scenario: str  # as TOML, or "" for a run from Python
     status: str
@@ -25,7 +25,7 @@ class Record(NamedTuple):
     warnings: tuple[str, ...] = ()  # the message of each AccuracyWarning
 
 
-def whole_record(phases: dict[str, Record]) -> Record:
+def merge_records(phases: dict[str, RunRecord]) -> RunRecord:
     """Return the record of a whole run, given that of each phase by name.
 
     It is the last phase's, with the glossaries and warnings of all. A run without phases counts as
@@ -34,11 +34,13 @@ def whole_record(phases: dict[str, Record]) -> Record:
     *_, (name, last) = phases.items()
     return last._replace(
         glossary={key: x for record in phases.values() for key, x in record.glossary.items()},
-        reason=of_phase(name, last.reason) if last.status == "failed" else last.reason,
-        warnings=tuple(of_phase(key, x) for key, record in phases.items() for x in record.warnings),
+        reason=prefix_phase(name, last.reason) if last.status == "failed" else last.reason,
+        warnings=tuple(
+            prefix_phase(key, x) for key, record in phases.items() for x in record.warnings
+        ),
     )
 
 
-def of_phase(name: str, message: str) -> str:
+def prefix_phase(name: str, message: str) -> str:
     """Prefix a message with the name of its phase, if it has one."""
     return f"Phase {name!r}: {message}" if name else message

@@ -10,7 +10,7 @@ import numpy as np
 from .._errors import InputError
 from .._stepping.sample import Sample
 from .attitudes import AttitudeFormat, attitude_variables
-from .reader import PhaseReader, Reader
+from .reader import PhaseReader, RunReader
 from .variables import STATE_PARTS, Variable, variables
 
 # Words that a spreadsheet or a data frame reads as a number, a boolean, a missing value or a date
@@ -28,9 +28,9 @@ class CsvTable:
     """
 
     def __init__(
-        self, reader: Reader, *, state: bool, units: bool, form: AttitudeFormat | None
+        self, reader: RunReader, *, state: bool, units: bool, form: AttitudeFormat | None
     ) -> None:
-        self._phases = {name: _Columns(x, state, units, form) for name, x in reader.parts.items()}
+        self._phases = {name: _Columns(x, state, units, form) for name, x in reader.phases.items()}
         if form and not any(columns.forms for columns in self._phases.values()):
             raise InputError(f"{reader.path} holds no attitude, so leave --attitudes out.")
         # The entries of an array stay together, even if a later phase has more of them.
