@@ -13,7 +13,7 @@ ROOT = Path(__file__).parent.parent
 
 def lint_imports(folder):
     code = "from importlinter.cli import lint_imports_command as lint; lint()"
-    command = [sys.executable, "-c", code, "--no-cache", "--config", ROOT / "pyproject.toml"]
+    command = [sys.executable, "-c", code, "--no-cache", ROOT / "pyproject.toml"]
     environment = os.environ | {"PYTHONUTF8": "1"}
     return subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True)
 

@@ -48,7 +48,7 @@ def test_the_model_lists_all_its_hooks():
         assert f"- `{name}" in lgvi.Model.__doc__
 
 
-@pytest.mark.parametrize("example", examples(), ids=lambda example: example.name)
+@pytest.mark.parametrize("example", list(examples()), ids=lambda example: example.name)
 def test_an_example_runs(example, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     example.globs = {"__name__": __name__, "lgvi": lgvi, "np": np, "jax": jax, "jnp": jnp}

@@ -137,7 +137,7 @@ def test_what_a_phase_does_not_give_stays_as_it_was():
     assert second.sections["run"].keys() == {"step", "save_every", "engine", "tolerance"}
     assert fall.sections["run"].keys() == {"step", "save_interval", "engine", "until"}
     assert fall.sections["parameters"] == swing.sections["parameters"] | {"cut": "body"}
-    assert [list(x.listed) for x in (hold, fall)] == [[], ["forces.lorentz"]]
+    assert [list(x.item_names) for x in (hold, fall)] == [[], ["forces.lorentz"]]
 
 
 def test_a_draw_is_about_the_phases_own_value():

@@ -99,7 +99,7 @@ def test_set_builds_a_table_in_any_order(order, own):
     }
     found = read("")
     for path, value in list(entries.items())[::order]:
-        found = found.overridden(["initial", "pose", *path.split(".")], value)
+        found = found.with_override(["initial", "pose", *path.split(".")], value)
     q = found.base.state(found.base.system().model).q
     assert_near(q[:3], np.column_stack([YAW.as_matrix(), [7e6, 0, 1]]))
 
