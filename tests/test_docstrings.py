@@ -1,4 +1,4 @@
-"""Each public name is documented in full, and every example in a docstring runs as it is written."""
+"""Each public name is documented in full, and every example in a docstring runs as written."""
 
 import doctest
 import importlib

@@ -3,16 +3,3 @@
 from .engines import EngineDispatcher, default_device_is_cpu, require_engine
 from .functions import compile_partial, compiled, sparse_jacobian
 from .programs import FlatFunction, Loop, compile_flat_function, compile_loop
-
-__all__ = [
-    "EngineDispatcher",
-    "FlatFunction",
-    "Loop",
-    "compile_flat_function",
-    "compile_loop",
-    "compile_partial",
-    "compiled",
-    "default_device_is_cpu",
-    "require_engine",
-    "sparse_jacobian",
-]

@@ -120,12 +120,10 @@ def _build_of_leaves(engine: str, program: Static) -> OfLeaves:
     if engine == "jax":
         return _jit_interruptibly(jaxpr)
     # The gain is that another process may have left the machine code in the cache on disk.
-    is_plain = (
-        key.is_persistent and not jaxpr.effects and "while" not in jaxprs.primitive_names(jaxpr)
-    )
+    is_plain = not jaxpr.effects and "while" not in jaxprs.primitive_names(jaxpr)
     arrays = *jaxpr.in_avals, *jaxpr.out_avals
     is_small = all(x.dtype == float and x.size <= _MAX_COPIED for x in arrays)
-    if not (is_plain and is_small and default_device_is_cpu()):
+    if not (key.is_persistent and is_plain and is_small and default_device_is_cpu()):
         raise _compiler.UnsupportedError("more than plain arithmetic on small arrays of doubles")
     code = run_interruptibly(
         f"compiling {_WHAT}", lambda: _compiler.CompiledFunction(jaxpr, key.program, True)

@@ -1,7 +1,6 @@
 """Functions and loops on flat vectors of doubles, with one interface on both engines."""
 
 from collections.abc import Callable, Sequence
-from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -50,16 +49,14 @@ def compile_flat_function(engine: str, jaxpr: ClosedJaxpr, what: str) -> FlatFun
 
 def compile_loop(engine: str, body: ClosedJaxpr, lanes: int, max_rows: int, what: str) -> Loop:
     """Compile the repetition of `(constants, carry) -> (carry, row, go_on)`, which records rows."""
-    compiler: Callable[[], Loop] = (
-        partial(CompiledLoop, body, lanes)
-        if engine == "native"
-        else partial(_compile_xla_loop, body, min(max_rows, _MAX_XLA_ROWS))
-    )
-    return run_interruptibly(f"compiling {what}", compiler)
+    if engine == "native":
+        return run_interruptibly(f"compiling {what}", lambda: CompiledLoop(body, lanes))
+    return run_interruptibly(f"compiling {what}", lambda: _compile_xla_loop(body, max_rows))
 
 
 def _compile_xla_loop(jaxpr: ClosedJaxpr, max_rows: int) -> Loop:
     body, width = jaxpr_as_fun(jaxpr), jaxpr.out_avals[1].size
+    max_rows = min(max_rows, _MAX_XLA_ROWS)
 
     def repeat(constants: jax.Array, carry: jax.Array) -> _trees.Tree:
         def record(now: _trees.Tree) -> _trees.Tree:
@@ -85,6 +82,7 @@ def _require_memory(code: jax.stages.Compiled) -> None:
     size = getattr(code.memory_analysis(), "temp_size_in_bytes", 0)
     if default_device_is_cpu() and size > (limit := memory_limit()):
         raise InputError(
-            f"A step of this model needs {format_gigabytes(size)} of memory on the jax engine, and the "
-            f"limit here is {format_gigabytes(limit)}. Give the model fewer elements or bodies."
+            f"A step of this model needs {format_gigabytes(size)} of memory on the jax engine, "
+            f"and the limit here is {format_gigabytes(limit)}. Give the model fewer elements or "
+            "bodies."
         )

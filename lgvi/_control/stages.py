@@ -95,7 +95,7 @@ class Stages:
         """From off the constraints a step would leap, so the state is first brought onto them."""
         eta, p = self._x.unflatten(w[: self._x.size])
         q = self._chart.displace(centre, eta)
-        q, is_found = integrator.constraints.project_position(t, q, integrator.find_root)
+        q, is_found = integrator.constraints.project_position(t, q)
         solver = cold_solver(system, State(t, q, p))._replace(solved=is_found)
         return integrator.restart(solver, solver.state)
 

@@ -12,6 +12,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, partial
+from itertools import compress
 from typing import TypeVar
 
 import jax
@@ -60,11 +61,7 @@ class _Params:
     @property
     def result_shapes(self) -> list[Shape]:
         if self.mode == "cotangents":
-            return [
-                shape
-                for shape, is_varied in zip(self.input_shapes, self.varied, strict=True)
-                if is_varied
-            ]
+            return list(compress(self.input_shapes, self.varied))
         return self.state_shapes + [self.tape.checkpoints_shape] * (self.mode == "values")
 
     @property
@@ -86,7 +83,7 @@ def _run_native(params: _Params, *operands: Array) -> list[np.ndarray]:
     """Evaluate the primitive by machine code, one member of the batch after another."""
     tape, layout, count = params.tape, params.tape.functions.states, len(params.input_shapes)
     arrays = [np.asarray(x, float) for x in operands]
-    own, batch = (x.shape[: params.rank] for x in (arrays[0], arrays[-1]))
+    input_batch, batch = (x.shape[: params.rank] for x in (arrays[0], arrays[-1]))
     x_rows, members = _as_rows(arrays[:count], params.rank), math.prod(batch)
     saved = (members, math.prod(tape.horizon.shape), layout.size)
 
@@ -112,27 +109,22 @@ def _run_native(params: _Params, *operands: Array) -> list[np.ndarray]:
         return [*as_states(states), checkpoints.reshape(batch + tape.checkpoints_shape)]
 
     # The directions that share their inputs share a tape.
-    owners = np.broadcast_to(np.arange(len(x_rows)).reshape(own), batch).ravel()
+    owners = np.broadcast_to(np.arange(len(x_rows)).reshape(input_batch), batch).ravel()
     groups = np.argsort(owners, kind="stable").reshape(len(x_rows), members // max(len(x_rows), 1))
+    linear = arrays[params.nonlinear_count :]
     if params.mode == "tangents":
-        changes, states = _as_rows(arrays[params.nonlinear_count :], params.rank), np.empty(saved)
+        changes, states = _as_rows(linear, params.rank), np.empty(saved)
         for x, group in zip(x_rows, groups, strict=True):
             states[group] = with_retry(Tape.tangents, params.varied, x, changes[group])
         return as_states(states)
-    weights = _as_rows(
-        arrays[params.nonlinear_count :], params.rank + len(tape.horizon.shape)
-    ).reshape(saved)
+    weights = _as_rows(linear, params.rank + len(tape.horizon.shape)).reshape(saved)
     ends = np.cumsum([math.prod(shape) for shape in params.result_shapes])
     checkpoints = arrays[count].reshape(len(x_rows), *tape.checkpoints_shape)
     sums = np.empty((members, ends[-1]))
-    for x, own_checkpoints, group in zip(x_rows, checkpoints, groups, strict=True):
-        sums[group] = with_retry(
-            Tape.cotangents, params.varied, x, own_checkpoints, weights[group], ends[-1]
-        )
+    for x, own, group in zip(x_rows, checkpoints, groups, strict=True):
+        sums[group] = with_retry(Tape.cotangents, params.varied, x, own, weights[group], ends[-1])
     parts = np.split(sums, ends[:-1], axis=1)
-    return [
-        part.reshape(batch + shape) for part, shape in zip(parts, params.result_shapes, strict=True)
-    ]
+    return [x.reshape(batch + shape) for x, shape in zip(parts, params.result_shapes, strict=True)]
 
 
 def _as_rows(arrays: Sequence[np.ndarray], rank: int) -> np.ndarray:
@@ -204,11 +196,8 @@ def _batching_rule(
     operands: Leaves, axes: Sequence[int | None], *, params: _Params
 ) -> tuple[Leaves, list[int]]:
     size = next(x.shape[a] for x, a in zip(operands, axes, strict=True) if a is not None)
-    shared = (
-        params.nonlinear_count
-        if all(axis is None for axis in axes[: params.nonlinear_count])
-        else 0
-    )
+    count = params.nonlinear_count
+    shared = count if all(axis is None for axis in axes[:count]) else 0
     moved = [
         batching.bdim_at_front(x, axis, 1 if i < shared else size)
         for i, (x, axis) in enumerate(zip(operands, axes, strict=True))
@@ -224,16 +213,9 @@ def _jvp_rule(
     moves = [not isinstance(x, ad.Zero) for x in tangents]
     if params.mode == "values":
         # q and p always vary, so that one program serves whichever of them a caller changes.
-        varied = (
-            moves[0],
-            *[True] * (len(params.state_shapes) - 1),
-            *moves[len(params.state_shapes) :],
-        )
-        dy = [
-            ad.instantiate_zeros(x)
-            for x, is_varied in zip(tangents, varied, strict=True)
-            if is_varied
-        ]
+        size = len(params.state_shapes)
+        varied = (moves[0], *[True] * (size - 1), *moves[size:])
+        dy = map(ad.instantiate_zeros, compress(tangents, varied))
         linear, checkpoints = replace(params, mode="tangents", varied=varied), results[-1]
         changes = _flow_p.bind(*operands, checkpoints, *dy, params=linear)
         return results, [*changes, ad.Zero(jax.typeof(checkpoints))]
@@ -245,7 +227,7 @@ def _jvp_rule(
     def of_moving(*y: jax.Array) -> Leaves:
         return _run_xla(params, *with_varied_leaves(operands, tuple(moves), list(y)))
 
-    along = [x for x, is_varied in zip(tangents, moves, strict=True) if is_varied]
+    along = list(compress(tangents, moves))
     return results, jax.jvp(of_moving, varied_leaves(operands, tuple(moves)), along)[1]
 
 
@@ -253,14 +235,10 @@ def _transpose_rule(
     weights: Leaves, *operands: jax.Array, params: _Params
 ) -> list[jax.Array | None]:
     other = replace(params, mode="cotangents" if params.mode == "tangents" else "tangents")
-    results = _flow_p.bind(
-        *operands[: params.nonlinear_count], *map(ad.instantiate_zeros, weights), params=other
-    )
-    pairs = zip(operands[params.nonlinear_count :], results, strict=True)
-    return [
-        *[None] * params.nonlinear_count,
-        *(x if ad.is_undefined_primal(own) else None for own, x in pairs),
-    ]
+    count = params.nonlinear_count
+    results = _flow_p.bind(*operands[:count], *map(ad.instantiate_zeros, weights), params=other)
+    pairs = zip(operands[count:], results, strict=True)
+    return [*[None] * count, *(x if ad.is_undefined_primal(own) else None for own, x in pairs)]
 
 
 mlir.register_lowering(_flow_p, _lowering_rule)  # type: ignore[arg-type]

@@ -53,9 +53,8 @@ class TapePrograms:
             return None
         self.require_unchanged_code()
         try:
-            return _compile(
-                "the derivative of the step", partial(getattr(self.functions, mode), varied)
-            )
+            trace = partial(getattr(self.functions, mode), varied)
+            return _compile("the derivative of the step", trace)
         except UnsupportedError as error:
             raise UnsupportedError(f"{error}, which the derivative needs") from None
 

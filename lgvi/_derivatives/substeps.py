@@ -5,6 +5,7 @@ Throughout, x is the flat `FlowInputs`, and y holds those of its leaves that hav
 
 from collections.abc import Callable
 from functools import partial
+from itertools import compress
 from typing import NamedTuple
 
 import jax
@@ -16,7 +17,7 @@ from .. import _trees
 from .._mechanics import State
 from .._newton import root_finder
 from .._solver.integrator import Integrator, cold_solver
-from .._solver.step import SolverState
+from .._solver.step import PotentialGradient, SolverState
 from .._stepping.fixed_loop import run_fixed
 from .._stepping.flow import FlowInputs
 from .._stepping.state import Endpoint
@@ -65,8 +66,8 @@ class SubstepFunctions:
     def values(self) -> Traces:
         """Trace the forward pass.
 
-        The start maps x to a checkpoint. The other maps (x, a checkpoint, a count to stop at) to the
-        checkpoint there, and to the active state, the last root, and whether all was solved.
+        The start maps x to a checkpoint. The other maps (x, a checkpoint, a count to stop at) to
+        the checkpoint there, and to the active state, the last root, and whether all was solved.
         """
 
         def start(x: jax.Array) -> jax.Array:
@@ -74,12 +75,11 @@ class SubstepFunctions:
 
         def substeps(x: jax.Array, flat: jax.Array, stop: jax.Array) -> tuple[jax.Array, jax.Array]:
             inputs, (solver, count) = self.inputs.unflatten(x), self.checkpoints.unflatten(flat)
-            (solver, *_), count, _ = run_fixed(
-                partial(self._substep, inputs, is_replay=False), Endpoint(solver), count, stop[0]
+            end, count, _ = run_fixed(
+                partial(self._substep, inputs), Endpoint(solver), count, stop[0]
             )
-            return flatten((solver, count)), flatten(
-                (ActiveState.of(solver), solver.root, solver.solved)
-            )
+            found = ActiveState.of(end.solver), end.solver.root, end.solver.solved
+            return flatten((end.solver, count)), flatten(found)
 
         size = self.inputs.size
         return _trace(start, size), _trace(substeps, size, self.checkpoints.size, 1)
@@ -100,10 +100,8 @@ class SubstepFunctions:
         def substep(
             both: jax.Array, flat: jax.Array, row: jax.Array
         ) -> tuple[jax.Array, jax.Array]:
-            (inputs, dy), (before, root, number) = (
-                constants.unflatten(both),
-                self.entries.unflatten(row),
-            )
+            inputs, dy = constants.unflatten(both)
+            before, root, number = self.entries.unflatten(row)
             replay = self._substep_as_function(inputs, varied, root, number)
             at = varied_leaves(inputs, varied), before
             _, tangent = jax.jvp(replay, at, (dy, self.active_states.unflatten(flat)))
@@ -123,9 +121,8 @@ class SubstepFunctions:
 
         def start(x: jax.Array, flat: jax.Array) -> jax.Array:
             inputs, (after, total) = self.inputs.unflatten(x), adjoints.unflatten(flat)
-            _, pull_back = jax.vjp(
-                self._start_as_function(inputs, varied), varied_leaves(inputs, varied)
-            )
+            first = self._start_as_function(inputs, varied)
+            _, pull_back = jax.vjp(first, varied_leaves(inputs, varied))
             return flatten(_trees.add(total, *pull_back(after)))
 
         def substep(x: jax.Array, flat: jax.Array, row: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -143,15 +140,14 @@ class SubstepFunctions:
         return Integrator(inputs.system, root_finder(self._algebra, differentiable=differentiable))
 
     def _start(self, inputs: FlowInputs, differentiable: bool) -> SolverState:
-        return self._integrator(inputs, differentiable).prime(
-            self._cold._replace(state=inputs.state)
-        )
+        cold = self._cold._replace(state=inputs.state)
+        return self._integrator(inputs, differentiable).prime(cold)
 
     def _substep(
-        self, inputs: FlowInputs, solver: SolverState, number: Scalar, is_replay: bool
+        self, inputs: FlowInputs, solver: SolverState, number: Scalar, root: Array | None = None
     ) -> SolverState:
-        """Take the substep with this number in the whole flow. A replay has its root already."""
-        integrator = self._integrator(inputs, is_replay)
+        """Take the substep with this number in the whole flow. A replay is given its root."""
+        integrator = self._integrator(inputs, root is not None)
         sampled, steps = integrator.sample_held_forces(solver), number
         index: int | Array = 0
         if self.substep_count > 1:
@@ -159,8 +155,8 @@ class SubstepFunctions:
             index = (number - steps * self.substep_count).astype(int)
             held = _trees.where(index == 0, sampled.held_forces, solver.held_forces)
             sampled = sampled._replace(held_forces=held)
-        has_root = is_replay and self._algebra == "native"
-        return integrator.substep(sampled, inputs.step, inputs.end_time(steps), index, has_root)
+        known = root if self._algebra == "native" else None
+        return integrator.substep(sampled, inputs.step, inputs.end_time(steps), index, known)
 
     def _start_as_function(self, inputs: FlowInputs, varied: Varied) -> Callable[..., ActiveState]:
         """Return the first active state as a function of y."""
@@ -174,25 +170,19 @@ class SubstepFunctions:
         """Return a recorded substep as a function of y and of the active state before it."""
 
         def replay(y: list[jax.Array], before: ActiveState) -> ActiveState:
-            solver = self._cold._replace(
-                state=before.state,
-                potential_gradient=self._cold.potential_gradient._replace(
-                    q=before.potential_gradient
-                ),
-                held_forces=before.held_forces,
-                unknowns=root[: len(self._cold.unknowns)],
-                root=root,
+            gradient = PotentialGradient(0.0, before.potential_gradient)
+            solver = self._cold._replace(state=before.state, held_forces=before.held_forces)
+            solver = solver._replace(
+                potential_gradient=gradient, unknowns=root[: len(solver.trend)]
             )
-            after = self._substep(with_varied_leaves(inputs, varied, y), solver, number, True)
+            after = self._substep(with_varied_leaves(inputs, varied, y), solver, number, root)
             return _trees.as_doubles(ActiveState.of(after))
 
         return replay
 
 
 def varied_leaves(tree: Tree, varied: Varied) -> list[jax.Array]:
-    return [
-        leaf for leaf, is_varied in zip(jax.tree.leaves(tree), varied, strict=True) if is_varied
-    ]
+    return list(compress(jax.tree.leaves(tree), varied))
 
 
 def with_varied_leaves(tree: Tree, varied: Varied, y: list[jax.Array]) -> Tree:

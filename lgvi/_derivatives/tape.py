@@ -7,7 +7,7 @@ block first. So memory grows only as that square root.
 
 import math
 from collections.abc import Iterator
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -69,7 +69,7 @@ class Tape:
     def cotangents(
         self, varied: Varied, x: np.ndarray, checkpoints: np.ndarray, weights: np.ndarray, size: int
     ) -> np.ndarray:
-        """Return the cotangent of y, which has this size, for each cotangent of the saved states."""
+        """Return y's cotangent, which has this size, for each cotangent of the saved states."""
         start, substep = self._code("cotangents", varied)
         adjoints = np.zeros((len(weights), self.functions.active_states.size + size))
         buffer, scratch = self._buffers(substep)
@@ -111,12 +111,11 @@ class Tape:
         return np.full((*leading, len(self._saved_substeps), self._width), np.nan)
 
     def _run_forward(self, x: np.ndarray, checkpoint: np.ndarray, table: np.ndarray) -> np.ndarray:
-        """Step to the count in each row's first column, fill the row in, and return the checkpoint."""
+        """Step to the count that begins each row, fill the row in, and return the checkpoint."""
+        run = partial(self._substeps, x, checkpoint, table)
         if self.functions.example.system.code.may_hang:
-            return run_interruptibly(
-                "waiting for a step", lambda: self._substeps(x, checkpoint, table)
-            )
-        return self._substeps(x, checkpoint, table)
+            return run_interruptibly("waiting for a step", run)
+        return run()
 
     def _buffers(self, substep: CompiledScan) -> tuple[np.ndarray, np.ndarray]:
         """Return tables for a block's derivatives and values. Blocks share them, to save time."""
@@ -131,7 +130,7 @@ class Tape:
         table: np.ndarray,
         scratch: np.ndarray,
     ) -> tuple[np.ndarray, int]:
-        """Write a block's entries. Return its last checkpoint, and how many substeps were solved."""
+        """Write a block's entries. Return its last checkpoint, and how many were solved."""
         found, active = scratch[: len(table)], checkpoint[self.functions.active_in_checkpoint]
         size, last = len(active), self.functions.entries.size - 1
         table[:, last] = np.arange(first, first + len(table))

@@ -1,7 +1,7 @@
 """All that a run needs in order to go on, as named arrays, which is how result files store it.
 
-The keys are a part of the file format, so each is spelt out here, and none is taken from the name of
-a field. An entry that holds a record is its fields in order, flattened.
+The keys are a part of the file format, so each is spelt out here, and none is taken from the name
+of a field. An entry that holds a record is its fields in order, flattened.
 """
 
 import math
@@ -85,9 +85,8 @@ def restore_carry(checkpoint: Checkpoint, cold: LoopState, keeps_stepping: bool)
         for key, name in _OF_THE_SOLVER.items()
         if key != "wear" or key in checkpoint  # the first release did not write it
     }
-    carry = cold.with_solver(**solver)._replace(
-        steps=_entry(checkpoint, "steps"), jacobian=checkpoint.get("kept")
-    )
+    carry = cold._replace(steps=_entry(checkpoint, "steps"), jacobian=checkpoint.get("kept"))
+    carry = carry.with_solver(**solver)
     if cold.adaptive is None:
         return carry
 
@@ -98,7 +97,7 @@ def restore_carry(checkpoint: Checkpoint, cold: LoopState, keeps_stepping: bool)
 
     names = _OF_THE_EVENTS | (_OF_THE_STEP_CONTROL if keeps_stepping else {})
     adaptive = {name: stored_or(key, getattr(cold.adaptive, name)) for key, name in names.items()}
-    carry = carry._replace(point=carry.point._replace(v=stored_or("v", cold.point.v)))
+    carry = carry.with_point(v=stored_or("v", cold.point.v))
     return carry.with_adaptive(t=saved_number(checkpoint, "now", float(cold.t)), **adaptive)
 
 

@@ -81,14 +81,12 @@ def until_can_change(inputs: LoopInputs) -> bool:
     levels = inputs.parameters.levels
 
     def condition(t: Scalar, eta: Velocity, v: Velocity) -> Array:
-        return conditions(
-            until, model, levels, t, chart_of(group).displace(group.identity(), eta), v
-        )
+        q = chart_of(group).displace(group.identity(), eta)
+        return conditions(until, model, levels, t, q, v)
 
     with tracing_user_code():
-        return jaxprs.depends_on(
-            jax.make_jaxpr(condition)(0.0, group.zero(), group.zero()), slice(None)
-        )
+        trace = jax.make_jaxpr(condition)(0.0, group.zero(), group.zero())
+    return jaxprs.depends_on(trace, slice(None))
 
 
 def _checked_triggers(
@@ -98,9 +96,8 @@ def _checked_triggers(
     named = _checked_events(events, limits)
     if until is not None and not (callable(until) or isinstance(until, ObservableEvent)):
         raise InputError(f"until must be a function of (t, q, v). Got {until!r}.")
-    given = (
-        named if until is None else {"until": Event(until) if callable(until) else until} | named
-    )
+    until = Event(until) if callable(until) else until
+    given = named if until is None else {"until": until} | named
     triggers = [_as_trigger(name, event, name in named) for name, event in given.items()]
     levels = [x.value if isinstance(x, ObservableEvent) else 0.0 for x in given.values()]
     return (*triggers, *map(Trigger, limits)), np.array(levels + [0.0] * len(limits), float)

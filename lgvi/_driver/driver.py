@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 
@@ -28,12 +30,8 @@ class Driver:
     """
 
     def __init__(self, caller: KernelCaller, carry: LoopState, notice: str = "") -> None:
-        self.caller, self.kernel, self.inputs, self.notice = (
-            caller,
-            caller.kernel,
-            caller.inputs,
-            notice,
-        )
+        self.caller, self.notice = caller, notice
+        self.kernel, self.inputs = caller.kernel, caller.inputs
         self.carry, self.first_row = caller.retry_velocity(*caller.run(carry, 0))
 
     @classmethod
@@ -43,14 +41,14 @@ class Driver:
         """Compile the kernel if need be, and return a driver that stands at the carry."""
         carry = _skip_past_times(schedule, carry) if carry.adaptive else carry
         kernel, notice = get_kernel(engine, inputs, carry, lanes)
-        caller = KernelCaller(kernel, inputs, schedule.extent.outputs, schedule.breakpoints)
+        caller = KernelCaller(kernel, inputs, schedule.output_times, schedule.breakpoints)
         return cls(caller, carry, notice)
 
     def branch(self, carry: LoopState, clock: Clock, outputs: Times | None = None) -> "Driver":
         """Return another driver of the same system, with no monitor, for a diagnosis."""
-        inputs, own = self.inputs._replace(clock=clock), self.caller
-        caller = KernelCaller(
-            self.kernel, inputs, outputs, own.breakpoints, bool(own.needs_pivoting)
+        inputs, pivots = self.inputs._replace(clock=clock), bool(self.caller.needs_pivoting)
+        caller = replace(
+            self.caller, inputs=inputs, outputs=outputs or Times(), needs_pivoting=pivots
         )
         carry = carry.with_monitor(next_check=math.inf, alarm=False)
         return Driver(caller, carry.with_adaptive(outputs_passed=0.0))
@@ -76,11 +74,10 @@ class Driver:
         began, caller, count = self.carry, self.caller, int(segment.stop) - self.steps
         if count == 1:
             outcome, rows = caller.step_with_retries(began, segment)
+        elif chunk:
+            outcome, rows = caller.retry_velocity(*caller.finish_step(chunk, segment))
         else:
-            chunk = (
-                caller.finish_step(chunk, segment) if chunk else caller.run(began, count, segment)
-            )
-            outcome, rows = caller.retry_velocity(*chunk)
+            outcome, rows = caller.retry_velocity(*caller.run(began, count, segment))
         if outcome.status == Status.RUNNING:
             self.carry = outcome if segment.fraction == 1 or outcome.steps == began.steps else began
             return outcome, _without_repeated_row(rows, began)
@@ -93,11 +90,11 @@ class Driver:
         # holds the Jacobian, so the chunk is taken again, with that step alone at its end.
         blocks: list[np.ndarray] = []
         last, outcome = int(outcome.steps), began
-        while outcome.is_short_of(last) and not (
-            outcome.monitor.alarm or (blocks and self.is_at_end)
-        ):
+        while outcome.is_short_of(last) and not outcome.monitor.alarm:
             outcome, rows = self.advance(segment._replace(stop=max(last - 1, self.steps + 1)))
             blocks.append(rows)
+            if self.is_at_end:
+                break
         return outcome, np.concatenate(blocks)
 
     def look_ahead(self, count: int, carry: LoopState | None = None) -> Chunk:
@@ -123,30 +120,26 @@ class Driver:
             return
         start = carry.adaptive_state.values
         unarmed = carry.with_adaptive(values=start._replace(signs=config.limits * 1.0))
-        if (probe := self.try_fraction(_PROBE, unarmed)).status == Status.RUNNING:
-            ahead = probe.adaptive_state.values
-            armed = np.array(
-                [known_signs.get(x.name, -x.direction) * bool(x.then) for x in config.triggers]
-            )
-            signs = np.where(armed * (armed * start.values >= 0), armed, ahead.signs)
-            self.carry = carry.with_adaptive(
-                values=ahead._replace(values=start.values, signs=signs)
-            )
+        if (probe := self.try_fraction(_PROBE, unarmed)).status != Status.RUNNING:
+            return
+        ahead, triggers = probe.adaptive_state.values, config.triggers
+        armed = np.array([known_signs.get(x.name, -x.direction) * bool(x.then) for x in triggers])
+        signs = np.where(armed * (armed * start.values >= 0), armed, ahead.signs)
+        self.carry = carry.with_adaptive(values=ahead._replace(values=start.values, signs=signs))
 
 
-def event_signs(
-    inputs: LoopInputs, carry: LoopState, jumped_at: float | None = None
-) -> dict[str, float]:
-    """Return the sign of each trigger's condition, or only of those that jumped at a given time."""
+def event_signs(inputs: LoopInputs, carry: LoopState) -> dict[str, float]:
+    """Return the sign of each trigger's condition, by name."""
+    signs = carry.adaptive.values.signs if carry.adaptive else ()
+    return {x.name: float(sign) for x, sign in zip(inputs.config.triggers, signs, strict=True)}
+
+
+def signs_after_jumps(inputs: LoopInputs, carry: LoopState, t: float) -> dict[str, float]:
+    """Return the same for just those events that have jumped at the time t."""
     if (adaptive := carry.adaptive) is None:
         return {}
-    slack = 0.0 if jumped_at is None else float(time_resolution(jumped_at, adaptive.pending.length))
-    rows = zip(inputs.config.triggers, adaptive.jump_times, adaptive.values.signs, strict=True)
-    return {
-        x.name: float(sign)
-        for x, t, sign in rows
-        if jumped_at is None or abs(t - jumped_at) <= slack
-    }
+    is_recent = np.abs(adaptive.jump_times - t) <= time_resolution(t, adaptive.pending.length)
+    return dict(compress(event_signs(inputs, carry).items(), is_recent.tolist()))
 
 
 def _skip_past_times(schedule: Schedule, carry: LoopState) -> LoopState:
@@ -158,7 +151,7 @@ def _skip_past_times(schedule: Schedule, carry: LoopState) -> LoopState:
     if direction * state.t <= last:
         t = direction * (last + BREAKPOINT_OFFSET * max(abs(last), 1e-100))
         carry = carry.with_solver(state=state._replace(t=t), is_warm=False)
-    outputs_passed = (schedule.extent.outputs or Times()).count_before(now - slack)
+    outputs_passed = schedule.output_times.count_before(now - slack)
     return carry.with_adaptive(outputs_passed=outputs_passed, breakpoints_passed=passed)
 
 

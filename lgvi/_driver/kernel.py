@@ -37,7 +37,7 @@ class Kernel:
     steps_per_second: float = 0.0  # as last measured
 
     def __call__(self, calls: Sequence[LoopCall]) -> list[Chunk]:
-        """Run each call, one a lane, up to its stop, an alarm, a failure or a full block of rows."""
+        """Run each call in a lane, up to its stop, an alarm, a failure or a full block of rows."""
         outcomes = self.loop(calls, _max_rows(self.width)) if calls else ()
         return [
             (self.carry.unflatten(flat)._replace(jacobian=jacobian), rows)
@@ -60,10 +60,8 @@ def get_kernel(
 def build_kernel(engine: str, inputs: _trees.Layout, carry: _trees.Layout, lanes: int) -> Kernel:
     if engine == "jax" and lanes > 1:  # it has no lanes, so one compilation serves any number
         return kernels(engine, inputs, carry, 1)[0]
-    example, solver = (
-        inputs.unflatten(np.zeros(inputs.size)),
-        carry.unflatten(np.zeros(carry.size)).solver,
-    )
+    example = inputs.unflatten(np.zeros(inputs.size))
+    solver = carry.unflatten(np.zeros(carry.size)).solver
     key = kernel_cache.key_of(example) if engine == "native" else ""
     found = kernel_cache.load(key, solver.state, lanes) if key else None
     loop, sample = found or _derive(engine, inputs, carry, lanes)
@@ -87,9 +85,8 @@ def _derive(
     layouts = []
 
     def body(constants: jax.Array, flat: jax.Array) -> tuple[jax.Array, jax.Array, _trees.Flag]:
-        after, sample, flags, goes_on = next_sample(
-            engine, inputs.unflatten(constants), carry.unflatten(flat)
-        )
+        before = carry.unflatten(flat)
+        after, sample, flags, goes_on = next_sample(engine, inputs.unflatten(constants), before)
         layouts.append(_trees.Layout(sample))
         return _trees.flatten(after), _trees.flatten((sample, flags)), goes_on
 

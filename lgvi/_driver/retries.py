@@ -1,6 +1,7 @@
 """Calls the kernel for one run, and tries a step that fails in other ways."""
 
 import math
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -23,71 +24,47 @@ _TINY_FRACTION = 2.0**-20
 _UNLIMITED = Segment()
 
 
+@dataclass(eq=False)
 class KernelCaller:
-    """A kernel with the constants of one run. It keeps no carry.
+    """A kernel with the constants of one run. It keeps no carry."""
 
-    Attributes:
-        needs_pivoting: Whether the jax engine has solved what the native one could not, or None if
-            that has yet to be found out.
-    """
+    kernel: Kernel
+    inputs: LoopInputs
+    outputs: Times
+    breakpoints: Times
+    needs_pivoting: bool | None = None  # whether the jax engine solves what this cannot, if known
 
-    def __init__(
-        self,
-        kernel: Kernel,
-        inputs: LoopInputs,
-        outputs: Times | None,
-        breakpoints: Times,
-        needs_pivoting: bool | None = None,
-    ) -> None:
-        self.kernel, self.inputs, self.needs_pivoting = kernel, inputs, needs_pivoting
-        self._outputs, self.breakpoints = outputs or Times(), breakpoints
-        self._fixed = _trees.flatten_concrete((inputs.system, inputs.clock))
+    def __post_init__(self) -> None:
+        self._fixed = _trees.flatten_concrete((self.inputs.system, self.inputs.clock))
 
     def arguments(self, carry: LoopState, segment: Segment) -> LoopCall:
         """Flatten the inputs and the carry, with the windows of times that lie ahead."""
         parameters = self.inputs.parameters
         if parameters and (adaptive := carry.adaptive):
-            parameters = parameters._replace(
-                outputs=self._outputs.window(float(adaptive.outputs_passed), OUTPUT_WINDOW),
-                breakpoints=self.breakpoints.window(
-                    float(adaptive.breakpoints_passed), BREAKPOINT_WINDOW
-                ),
-            )
+            outputs = self.outputs.window(adaptive.outputs_passed, OUTPUT_WINDOW)
+            breakpoints = self.breakpoints.window(adaptive.breakpoints_passed, BREAKPOINT_WINDOW)
+            parameters = parameters._replace(outputs=outputs, breakpoints=breakpoints)
         constants = _trees.flatten_concrete((self._fixed, np.array(segment, float), parameters))
         return LoopCall(constants, _trees.flatten_concrete(carry[:-1]), carry.jacobian)
 
-    def run(
-        self,
-        carry: LoopState,
-        count: int,
-        segment: Segment = _UNLIMITED,
-        kernel: Kernel | None = None,
-    ) -> Chunk:
+    def run(self, carry: LoopState, count: int, segment: Segment = _UNLIMITED) -> Chunk:
         """Take up to `count` steps, with no retry. With none, the one row is the carry's own."""
-        chunk = self._call(carry, carry.steps + count, segment, kernel)
+        chunk = self._call(carry, carry.steps + count, segment)
         if chunk[0].status == Status.OVERSHOT:
-            chunk = self._call(carry, chunk[0].steps - 1, segment, kernel)
-        return self.finish_step(chunk, segment, kernel)
+            chunk = self._call(carry, chunk[0].steps - 1, segment)
+        return self.finish_step(chunk, segment)
 
-    def finish_step(self, chunk: Chunk, segment: Segment, kernel: Kernel | None = None) -> Chunk:
+    def finish_step(self, chunk: Chunk, segment: Segment) -> Chunk:
         """Go on to the end of a step, if a full block of rows has ended the call within one."""
         carry, blocks = chunk[0], [chunk[1]]
-        while (
-            carry.adaptive
-            and carry.status < Status.NO_VELOCITY
-            and blocks[-1][-1, KIND] > RowKind.SAVED
-        ):
-            stop = carry.steps + (carry.adaptive.action != Action.STEP)
-            carry, rows = self._call(carry, stop, segment, kernel)
+        while carry.status < Status.NO_VELOCITY and blocks[-1][-1, KIND] > RowKind.SAVED:
+            stop = carry.steps + (carry.adaptive_state.action != Action.STEP)
+            carry, rows = self._call(carry, stop, segment)
             blocks.append(rows.copy())
         return carry, np.concatenate(blocks)  # a view would keep the whole block alive
 
-    def _call(
-        self, carry: LoopState, stop: Scalar, segment: Segment, kernel: Kernel | None
-    ) -> Chunk:
-        return (kernel or self.kernel)([self.arguments(carry, segment._replace(stop=float(stop)))])[
-            0
-        ]
+    def _call(self, carry: LoopState, stop: Scalar, segment: Segment) -> Chunk:
+        return self.kernel([self.arguments(carry, segment._replace(stop=float(stop)))])[0]
 
     def step_with_retries(self, carry: LoopState, segment: Segment) -> Chunk:
         """Take one step. If it fails, try other lengths, then other guesses, then other pivots."""
@@ -99,16 +76,14 @@ class KernelCaller:
                 return self.retry_velocity(*chunk)
         here = self.kernel.first_sample(self.retry_velocity(*self.run(carry, 0))[1])
         rest = np.zeros_like(carry.solver.trend)
+        cold = carry.with_solver(
+            unknowns=rest, trend=rest, jacobian_age=JacobianAge(), is_warm=False
+        )
         for guess in (np.append(_trees.flatten_concrete(here.v), rest)[: len(rest)], rest):
-            cold = carry.with_solver(
-                unknowns=guess, trend=rest, jacobian_age=JacobianAge(), is_warm=False
-            )
-            again, rows = self.run(cold, 1, segment)
+            again, rows = self.run(cold.with_solver(unknowns=guess), 1, segment)
             if again.status != Status.UNSOLVED:
                 return self.retry_velocity(again, rows)
-        if self._may_pivot(carry) and (
-            self.needs_pivoting or self._suspects_pivot(carry, failed, here, segment.fraction)
-        ):
+        if self._may_pivot(carry) and self._suspects_pivot(carry, failed, here, segment.fraction):
             again, rows = self._run_with_pivoting(cold, 1, segment)
             if again.status != Status.UNSOLVED:
                 self.needs_pivoting = True
@@ -126,16 +101,14 @@ class KernelCaller:
         return again._replace(jacobian=outcome.jacobian), np.concatenate([rows[:-1], row])
 
     def _stretched_step(self, carry: LoopState, segment: Segment, stretch: float) -> Chunk | None:
-        """Try a step of another length, since constraints may lose rank just where this one ends."""
-        inputs, adaptive = self.inputs, carry.adaptive
-        if (
-            not adaptive
-            or segment.fraction != 1
-            or not constraints_of(inputs.system.model).may_lose_rank
-        ):
+        """Try a step of another length, as constraints may lose rank just where this one ends."""
+        inputs = self.inputs
+        if segment.fraction != 1 or not constraints_of(inputs.system.model).may_lose_rank:
             return None
         h, is_adaptive = last_step_size(inputs, carry), inputs.config.is_adaptive
-        next_breakpoint = self.breakpoints.window(float(adaptive.breakpoints_passed), 1).times[0]
+        next_breakpoint = self.breakpoints.window(carry.adaptive_state.breakpoints_passed, 1).times[
+            0
+        ]
         has_room = segment.end - carry.grid_index(inputs.clock) >= stretch + 0.01
         has_room &= next_breakpoint > math.copysign(1, h) * carry.t + (stretch + 1) * abs(h)
         if not (is_adaptive or has_room):
@@ -145,10 +118,8 @@ class KernelCaller:
         if outcome.status >= Status.UNSOLVED:
             return None
         skipped = max(math.floor(fraction) - 1, 0)  # points of the grid
-        off_grid_steps = outcome.adaptive_state.off_grid_steps - skipped
-        return outcome.with_adaptive(
-            is_off_grid=not is_adaptive, off_grid_steps=off_grid_steps
-        ), rows
+        count = outcome.adaptive_state.off_grid_steps - skipped
+        return outcome.with_adaptive(is_off_grid=not is_adaptive, off_grid_steps=count), rows
 
     def _may_pivot(self, carry: LoopState) -> bool:
         is_possible = self.kernel.engine != "jax" and self.needs_pivoting is not False
@@ -158,19 +129,22 @@ class KernelCaller:
         self, carry: LoopState, failed: LoopState, here: Sample, fraction: float
     ) -> bool:
         """Return whether a poor pivot is likely enough to be worth the wait for XLA."""
+        if self.needs_pivoting:
+            return True
         is_singular = np.isnan(failed.solver.residual) and failed.solver.trend.size <= _SMALL
         tiny = Segment(fraction=_TINY_FRACTION)
         if not is_singular and self.run(carry, 1, tiny)[0].status != Status.UNSOLVED:
             return False
-        return not faults.within_step(
-            self.inputs, fraction * last_step_size(self.inputs, failed), here
-        )
+        h = fraction * last_step_size(self.inputs, failed)
+        return not faults.within_step(self.inputs, h, here)
 
     def _run_with_pivoting(
         self, carry: LoopState, count: int, segment: Segment = _UNLIMITED
     ) -> Chunk:
         """Run on the jax engine, which chooses pivots by their values and not in a fixed order."""
-        return self.run(carry, count, segment, get_kernel("jax", self.inputs, carry)[0])
+        return replace(self, kernel=get_kernel("jax", self.inputs, carry)[0]).run(
+            carry, count, segment
+        )
 
 
 def last_step_size(inputs: LoopInputs, carry: LoopState) -> float:

@@ -36,13 +36,17 @@ class Schedule(NamedTuple):
     stepping: StepOptions
     origin: float  # the first time. The clock starts later if the run has changed its step.
     extent: Extent
-    span: float  # in steps from the clock's start, if they are fixed
+    span: float  # in steps from the clock's start, or NaN if they adapt
     given_breakpoints: np.ndarray
     breakpoints: Times  # with the model's and the forces' own
 
     @property
     def direction(self) -> float:
         return self.stepping.direction
+
+    @property
+    def output_times(self) -> Times:
+        return self.extent.outputs or Times()
 
     @property
     def end_time(self) -> float:
@@ -56,9 +60,7 @@ class Schedule(NamedTuple):
             return None
         if outputs is not None:
             return outputs.size + saves_last
-        return (
-            None if self.stepping.is_adaptive else 1 + math.ceil(self.span / self.clock.save_every)
-        )
+        return None if math.isnan(self.span) else 1 + math.ceil(self.span / self.clock.save_every)
 
     def whole_steps_left(self, carry: LoopState) -> float:
         """Return how many there are if they are fixed, and else infinity."""
@@ -102,8 +104,7 @@ class Schedule(NamedTuple):
 
     def next_output(self, carry: LoopState) -> np.ndarray:
         """Return the first output time that has not been passed, in an array that may be empty."""
-        outputs = self.extent.outputs or Times()
-        return self.direction * outputs.part(int(carry.adaptive_state.outputs_passed), 1)
+        return self.direction * self.output_times.part(int(carry.adaptive_state.outputs_passed), 1)
 
 
 def checked_duration(duration: Given) -> float:

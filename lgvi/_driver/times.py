@@ -16,7 +16,7 @@ from .._inputs.numbers import as_real_array
 from .._mechanics import Held
 from .._solver.system import DiscreteSystem
 from .._stepping.inputs import TIME_TOLERANCE, Window
-from ..typing import Given
+from ..typing import Given, Scalar
 
 
 def require_concrete(values: _trees.Tree) -> None:
@@ -46,7 +46,7 @@ class Times(NamedTuple):
             return self.listed[first : first + count]
         return self.origin + self.interval * np.arange(first, min(first + count, self.size))
 
-    def window(self, first: float, size: int) -> Window:
+    def window(self, first: Scalar, size: int) -> Window:
         times, part = np.full(size, math.inf), self.part(int(first), size)
         times[: len(part)] = part
         return Window(times, first)
@@ -57,7 +57,7 @@ class Times(NamedTuple):
         return first + int(np.searchsorted(near, time))
 
     def within(self, first: float, last: float) -> "Times":
-        """Return those in an interval. Evenly spaced ones keep their origin, and a run skips ahead."""
+        """Return those in an interval. Evenly spaced ones keep their origin, for a run to skip."""
         if self.interval:
             return self._replace(end=last)
         slack = TIME_TOLERANCE * abs(self.listed)
@@ -113,16 +113,9 @@ def all_breakpoints(
     system: DiscreteSystem, given: np.ndarray, start: float, direction: float
 ) -> Times:
     """Return the given breakpoints, with the model's and the forces' own, from the start on."""
-    holders = [
-        system.model,
-        *system.forces,
-        *(x.force for x in system.forces if isinstance(x, Held)),
-    ]
-    declared = [
-        direction * times
-        for holder in holders
-        if (times := _declared_breakpoints(holder)) is not None
-    ]
+    held = [x.force for x in system.forces if isinstance(x, Held)]
+    found = map(_declared_breakpoints, (system.model, *system.forces, *held))
+    declared = [direction * times for times in found if times is not None]
     if not declared and not len(given):
         return Times()
     times = np.unique(np.concatenate([given, *declared]))
@@ -137,10 +130,9 @@ def _declared_breakpoints(holder: object) -> np.ndarray | None:
         value = value()
     if value is None or isinstance(value, int | str | dict) or callable(value):
         return None
+    value = sorted(value) if isinstance(value, set) else value
     try:
-        times = np.asarray(
-            as_real_array("breakpoints", sorted(value) if isinstance(value, set) else value, "s")
-        )
+        times = np.asarray(as_real_array("breakpoints", value, "s"))
     except InputError:
         return None
     if np.isnan(times).any():

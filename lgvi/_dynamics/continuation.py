@@ -40,9 +40,6 @@ def require_same_coordinates(
 def _structure(model: Parameters) -> dict[str, object]:
     """Return, for each field, all of it that a group could depend on."""
     values = {field.name: getattr(model, field.name) for field in dataclasses.fields(model)}
-    shapes = {
-        name: jax.tree.map(np.shape, values[name])
-        for name in data_field_names(model)
-        if name in values
-    }
+    data = values.keys() & data_field_names(model)
+    shapes = {name: jax.tree.map(np.shape, values[name]) for name in data}
     return {name: _trees.cache_key(value) for name, value in (values | shapes).items()}

@@ -6,7 +6,7 @@ for the forces F, and constraints with the Jacobian G and the multipliers λ. Th
 use them to step. They give reactions, the rates of event functions, and step sizes.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
 
 import jax
@@ -15,7 +15,8 @@ from .. import _trees
 from .._groups import chart_of
 from .._newton import FindRoot
 from ..typing import Configuration, Covector, Scalar, Velocity
-from .constraints import ByConstraint, constraints_of
+from .constraints import constraints_of
+from .constraints.base import ByConstraint, Load
 from .lagrangian import (
     LagrangianSystem,
     TangentPoint,
@@ -25,17 +26,15 @@ from .lagrangian import (
     scalar_lagrangian,
 )
 
-ForceField = Callable[[Scalar, Configuration, Velocity], Covector]
-
 
 class EquationsOfMotion:
     """The equations of one model under its forces, written as M·v̇ = load + Gᵀλ."""
 
     def __init__(
-        self, model: LagrangianSystem, forces: Sequence[ForceField], find_root: FindRoot
+        self, model: LagrangianSystem, forces: Sequence[Load], find_root: FindRoot
     ) -> None:
-        self._model, self._forces, self._find_root = model, forces, find_root
-        self.constraints = constraints_of(model)
+        self._model, self._forces = model, forces
+        self.constraints = constraints_of(model, find_root)
 
     def load(self, t: Scalar, q: Configuration, v: Velocity) -> Covector:
         """Return ad*_v p + ∂L/∂q + F, less the part of ṗ that comes from changes of t and q."""
@@ -50,22 +49,16 @@ class EquationsOfMotion:
         return _trees.add(jax.grad(virtual_work)(zero), _trees.scale(-1.0, convected), *forces)
 
     def acceleration(self, at: TangentPoint) -> Velocity:
-        return self.constraints.acceleration(at, self.load, self._find_root)
+        return self.constraints.acceleration(at, self.load)
 
     def reactions(self, at: TangentPoint) -> ByConstraint:
         """Return the multipliers λ, which are far more accurate than those of a discrete step."""
-        return self.constraints.reactions(at, self.load, self._find_root)
+        return self.constraints.reactions(at, self.load)
 
-    def solve_mass(self, at: TangentPoint, load: Covector) -> Velocity:
-        """Solve M·u = load subject to G·u = 0."""
-        return self.constraints.solve_mass(at, load, self._find_root)
-
-    def load_with_reactions(self, at: TangentPoint) -> ForceField:
+    def load_with_reactions(self, at: TangentPoint) -> Load:
         """Return load + Gᵀλ as a function of (t, q, v), with λ frozen at its value here.
 
         Its derivative includes the geometric stiffness, such as tension gives to a string.
         """
-        multipliers = self.reactions(at)
-        return lambda t, q, v: _trees.add(
-            self.load(t, q, v), self.constraints.force(t, q, multipliers)
-        )
+        force = partial(self.constraints.force, multipliers=self.reactions(at))
+        return lambda t, q, v: _trees.add(self.load(t, q, v), force(t, q))

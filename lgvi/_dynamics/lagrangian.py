@@ -12,12 +12,13 @@ import jax.numpy as jnp
 
 from .. import _trees
 from .._groups import LieGroup, chart_of
-from .._newton import FindRoot
+from .._newton import FindRoot, RootProblem
 from .._tracing.cse import call_with_cse
 from .._trees import Tree
 from ..typing import Array, Configuration, Covector, Scalar, Velocity
 
 TangentPoint = tuple[Scalar, Configuration, Velocity]  # (t, q, v)
+PhasePoint = tuple[Scalar, Configuration, Covector]  # (t, q, p)
 
 
 class LagrangianSystem(Protocol):
@@ -53,21 +54,19 @@ def legendre_transform(
 
 def inverse_legendre_transform(
     model: LagrangianSystem,
-    t: Scalar,
-    q: Configuration,
-    p: Covector,
+    state: PhasePoint,
     guess: Array,
     find_root: FindRoot,
 ) -> tuple[Velocity, jax.Array]:
     """Solve p = ∂L/∂v for v from a flat guess, and say whether the solve converged."""
-    layout = _trees.Layout(p)
+    (t, q, p), layout = state, _trees.Layout(state[2])
 
     def residual(v: jax.Array) -> jax.Array:
         momentum = legendre_transform(model, t, q, layout.unflatten(v))
         return _trees.flatten(momentum) - _trees.flatten(p)
 
     # It reuses no Jacobian, or the result would depend on which states were saved before.
-    root = find_root(residual, layout.regrouped(guess), jnp.zeros(layout.size), None)
+    root = find_root(RootProblem(residual, layout.regrouped(guess), jnp.zeros(layout.size)))
     return layout.unflatten(root.x), root.converged
 
 

@@ -43,22 +43,10 @@ class Expansion(NamedTuple):
 def expansion(model: LagrangianSystem, t: Scalar, q: Configuration, v: Velocity) -> Expansion:
     """Expand the Lagrangian at a concrete point, with dense matrices."""
     size, along = model.group.dim, _columns(model, t, q, v)
-    (value, rate, force, _), _ = along(np.zeros(2 * size))
+    gradient, _ = along(np.zeros(2 * size))
     columns = [along(np.eye(1, 2 * size, i)[0])[1] for i in range(2 * size)]
-    of_force, of_p, ad_velocity, ad_momentum = (
-        np.reshape([column[k] for column in columns], (2 * size, size)).T for k in range(4)
-    )
-    of_eta = slice(size)
-    return Expansion(
-        value,
-        rate,
-        force,
-        stiffness=-of_force[:, of_eta],
-        coupling=of_p[:, of_eta],
-        mass=of_p[:, size:],
-        ad_velocity=ad_velocity[:, of_eta],
-        ad_momentum=ad_momentum[:, of_eta],
-    )
+    matrix = np.reshape([np.concatenate(column) for column in columns], (2 * size, 4 * size)).T
+    return _from_jacobian(gradient, matrix, size)
 
 
 def sparse_expansion(
@@ -73,9 +61,14 @@ def sparse_expansion(
         local = expansion(*point) if size <= MAX_DENSE_COORDINATES else None
         return local and Expansion._make((*local[:3], *map(sparse.csc_array, local[3:])))
     matrix = sparse.csc_array((entries[0], tuple(entries[1])), (4 * size, 2 * size))
-    of_force, of_p, ad_velocity, ad_momentum = (matrix[k * size : (k + 1) * size] for k in range(4))
-    blocks = -of_force[:, :size], of_p[:, :size], of_p[:, size:], ad_velocity[:, :size]
-    return Expansion._make((*first_derivatives(*point)[:3], *blocks, ad_momentum[:, :size]))
+    return _from_jacobian(first_derivatives(*point), matrix, size)
+
+
+def _from_jacobian(gradient: tuple[np.ndarray, ...], jacobian: Matrix, size: int) -> Expansion:
+    """Cut the Jacobian of `_expanded_terms` into the matrices of an expansion."""
+    of_force, of_p, of_ad_v, of_ad_p = (jacobian[k * size : (k + 1) * size] for k in range(4))
+    blocks = -of_force[:, :size], of_p[:, :size], of_p[:, size:], of_ad_v[:, :size]
+    return Expansion._make((*gradient[:3], *blocks, of_ad_p[:, :size]))
 
 
 def inertia_of(model: LagrangianSystem, t: Scalar, q: Configuration, v: Velocity, i: int) -> float:
@@ -87,7 +80,7 @@ def inertia_of(model: LagrangianSystem, t: Scalar, q: Configuration, v: Velocity
 def first_derivatives(
     model: LagrangianSystem, t: Scalar, q: Configuration, v: Velocity
 ) -> tuple[np.ndarray, ...]:
-    """Evaluate `lagrangian_gradient` at a concrete point, with the code that `expansion` compiles."""
+    """Evaluate `lagrangian_gradient` at a concrete point, by the code of `expansion`."""
     return _columns(model, t, q, v)(np.zeros(2 * model.group.dim))[0]
 
 

@@ -82,10 +82,8 @@ def _velocity_or_nan(model: LagrangianSystem, state: State) -> Velocity:
     def invert(state: State) -> Velocity:
         if jnp.ndim(state.t):  # under vmap, two of jaxlib's batched LUs can wait for each other
             return jax.lax.map(invert, state)
-        v, is_found = inverse_legendre_transform(
-            model, *checked_state(model, state), guess, find_root
-        )
-        return _trees.scale(jnp.where(is_found, 1.0, jnp.nan), v)
+        v, solved = inverse_legendre_transform(model, checked_state(model, state), guess, find_root)
+        return _trees.scale(jnp.where(solved, 1.0, jnp.nan), v)
 
     return invert(state)
 

@@ -38,11 +38,9 @@ def call_user_code(name: str, function: Callable[..., Given], *args: Tree) -> Gi
     """Call a user's function on traced values. If JAX cannot trace it, say why under this name."""
     cause: Exception
     try:
-        return (
-            call_checking_units(name, function, *args)
-            if is_validating_trace.get()
-            else function(*args)
-        )
+        if is_validating_trace.get():
+            return call_checking_units(name, function, *args)
+        return function(*args)
     except jax.errors.TracerArrayConversionError as error:
         fault, cause = "calls NumPy on a traced value", error
         cure = "Use jax.numpy instead: jnp.sin for np.sin, jnp.array for np.array."
@@ -133,9 +131,8 @@ def model_outputs(model: LagrangianSystem, offset: jax.Array) -> dict[str, dict[
 
 def scalar_observable_names(model: Parameters) -> list[str]:
     """Return the names of the observables that are single numbers."""
-    trace = trace_function(
-        type(model).__name__, model_outputs, *abstract_values((specialize(model), 0.0))
-    )
+    arguments = abstract_values((specialize(model), 0.0))
+    trace = trace_function(type(model).__name__, model_outputs, *arguments)
     return [name for name, x in trace.outputs["observables"].items() if not x.shape]
 
 

@@ -4,5 +4,3 @@ from .._dynamics.state import State
 from .event import Event
 from .force import Force, Held
 from .model import MechanicalModel, Model
-
-__all__ = ["Event", "Force", "Held", "MechanicalModel", "Model", "State"]

@@ -32,7 +32,8 @@ class Event:
     Example:
         >>> body = lgvi.get_model("rigid-body")()
         >>> alarm = lgvi.Event(lambda t, q, v: t - 0.25, stop=True)
-        >>> run = lgvi.simulate(body, body.initial_state(), step=0.1, duration=1, events={"a": alarm})
+        >>> start, events = body.initial_state(), {"a": alarm}
+        >>> run = lgvi.simulate(body, start, step=0.1, duration=1, events=events)
         >>> run.reason, round(float(run.t[-1]), 12)
         ('a', 0.25)
     """

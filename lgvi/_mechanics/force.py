@@ -11,8 +11,8 @@ from .model import Model
 class Force(Parameters):
     """A non-conservative force, to be listed in a run's `forces`.
 
-    A subclass gives `__call__`. It may also give `breakpoints`, the times at which it jumps, so that
-    a step ends on each. Its fields follow the same rules as a model's.
+    A subclass gives `__call__`. It may also give `breakpoints`, the times at which it jumps, so
+    that a step ends on each. Its fields follow the same rules as a model's.
 
     Raises:
         InputError: If a field is missing or unknown, or its value fails its check.

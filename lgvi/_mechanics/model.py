@@ -94,7 +94,7 @@ class Model(Parameters):
         return {}
 
     def limits(self, t: Scalar, q: Configuration, v: Velocity) -> dict[str, Scalar]:
-        """Return scalars by name that must not turn negative. A run stops at the first that does."""
+        """Return scalars by name that must not turn negative. A run stops where one does."""
         return {}
 
     def constraints(self, t: Scalar, q: Configuration) -> dict[str, Scalar]:
@@ -129,8 +129,8 @@ class Model(Parameters):
         except InputError:
             raise InputError(
                 f"The momentum ∂L/∂v of {type(self).__name__} is not finite at this q and v."
-                f"{nonfinite.describe_origin(_checked_momentum, self, t, q, v)} {nonfinite.VALUE_ADVICE} "
-                f"{nonfinite.DERIVATIVE_ADVICE}"
+                f"{nonfinite.describe_origin(_checked_momentum, self, t, q, v)} "
+                f"{nonfinite.VALUE_ADVICE} {nonfinite.DERIVATIVE_ADVICE}"
             ) from None
         return State(t, q, p)
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from ..typing import Scalar
-from .iteration import PIVOT_TOLERANCE, Operator, Regularization, TermSizes
+from .iteration import PIVOT_TOLERANCE, Factorized, Operator, Regularization
 
 
 class JaxAlgebra(abc.ABC):
@@ -29,7 +29,9 @@ class JaxAlgebra(abc.ABC):
         regularization: Regularization = None,
         example: jax.Array | None = None,
     ) -> jax.Array:
-        J = _regularize(J, regularization)
+        return self._solve(_regularize(J, regularization), b)
+
+    def _solve(self, J: Operator, b: jax.Array) -> jax.Array:
         solve, _ = self.factorise(J, jnp.zeros(b.shape))
         return jax.lax.custom_linear_solve(
             J, b, lambda _, b: solve(b), lambda _, b: jax.vjp(solve, b)[1](b)[0]
@@ -42,7 +44,8 @@ class _JaxSystem:
     def __init__(
         self, algebra: JaxAlgebra, equations: Operator, regularization: Regularization
     ) -> None:
-        self._algebra, self._equations, self._regularization = algebra, equations, regularization
+        self._factorise, self._equations = algebra.factorise, equations
+        self._regularization = regularization
 
     def refresh_cost(self) -> float:
         return 1.0  # no Jacobian is reused
@@ -56,10 +59,8 @@ class _JaxSystem:
     def residual(self, x: jax.Array) -> jax.Array:
         return self._equations(x)
 
-    def linearize(self, x: jax.Array, refresh: Scalar) -> tuple[Operator, TermSizes]:
-        solve, bound = self._algebra.factorise(
-            _regularize(self._equations, self._regularization), x
-        )
+    def linearize(self, x: jax.Array, refresh: Scalar) -> Factorized:
+        solve, bound = self._factorise(_regularize(self._equations, self._regularization), x)
         return solve, lambda x, slack: bound(jnp.abs(x) + slack)
 
 
@@ -73,15 +74,13 @@ def pivoted_solver(A: jax.Array) -> Operator:
     """Factorise A with partial pivoting, and return b ↦ A⁻¹b, which is NaN if A is singular."""
     lu, _, order = jax.lax.linalg.lu(A)
     subtracted = (jnp.abs(jnp.tril(lu, -1)) * jnp.abs(lu.T)).sum(axis=1)
-    one_or_nan = jnp.where(
-        (jnp.abs(jnp.diag(lu)) > PIVOT_TOLERANCE * subtracted).all(), 1.0, jnp.nan
-    )
+    is_regular = (jnp.abs(jnp.diag(lu)) > PIVOT_TOLERANCE * subtracted).all()
     substitute = partial(jax.lax.linalg.triangular_solve, lu, left_side=True)
 
     def solve(b: jax.Array) -> jax.Array:
         """Substitute as SciPy's `lu_solve` does, in primitives that the native compiler has too."""
         y = substitute(b[order].reshape(len(b), -1), lower=True, unit_diagonal=True)
-        return one_or_nan * substitute(y).reshape(b.shape)
+        return jnp.where(is_regular, 1.0, jnp.nan) * substitute(y).reshape(b.shape)
 
     return solve
 
@@ -97,11 +96,5 @@ class Dense(JaxAlgebra):
         J = jax.jacfwd(function)(x)
         return pivoted_solver(J), lambda b: jnp.abs(J) @ b
 
-    def solve_linear(
-        self,
-        J: Operator,
-        b: jax.Array,
-        regularization: Regularization = None,
-        example: jax.Array | None = None,
-    ) -> jax.Array:
-        return jnp.linalg.solve(jax.jacfwd(_regularize(J, regularization))(jnp.zeros(b.shape)), b)
+    def _solve(self, J: Operator, b: jax.Array) -> jax.Array:
+        return jnp.linalg.solve(jax.jacfwd(J)(jnp.zeros(b.shape)), b)

@@ -5,62 +5,44 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 
-from ..typing import Array
 from . import iteration
-from .iteration import JacobianAge, LinearAlgebra, Operator, Regularization, Root
+from .iteration import LinearAlgebra, Operator, Root, RootProblem
 
 
-def find_root(
-    algebra: LinearAlgebra,
-    equations: Operator,
-    guess: jax.Array,
-    magnitude: jax.Array,
-    jacobian_age: JacobianAge | None,
-    regularization: Regularization = None,
-) -> Root:
-    """Solve as `iteration.find_root` does, with derivatives in all that `equations` closes over."""
+def find_root(algebra: LinearAlgebra, problem: RootProblem) -> Root:
+    """Solve as `iteration.find_root` does, with derivatives in all that the equations read."""
+    fixed = _without_derivatives(problem)
 
     def solve(equations: Operator, guess: jax.Array) -> tuple[jax.Array, jax.Array]:
-        root = iteration.find_root(algebra, equations, guess, magnitude, None, regularization)
+        root = iteration.find_root(algebra, fixed._replace(equations=equations, guess=guess))
         return root.x, jnp.array([root.converged, root.residual], float)
 
-    guess, magnitude, regularization = jax.lax.stop_gradient((guess, magnitude, regularization))
-    x, (converged, residual) = jax.lax.custom_root(
-        equations,
-        guess,
-        solve,
-        partial(_solve_linear, algebra, regularization, guess),
-        has_aux=True,
-    )
-    return Root(x, x, converged != 0, residual, jacobian_age)
+    solve_linear = partial(_solve_linear, algebra, fixed)
+    x, (converged, residual) = jax.lax.custom_root(*fixed[:2], solve, solve_linear, has_aux=True)
+    return Root(x, x, converged != 0, residual, problem.jacobian_age)
 
 
-def differentiate_root(
-    algebra: LinearAlgebra,
-    equations: Operator,
-    x: Array,
-    example: jax.Array,
-    regularization: Regularization = None,
-) -> Root:
+def differentiate_root(algebra: LinearAlgebra, problem: RootProblem, x: jax.Array) -> Root:
     """Attach those derivatives to a root x that was found before."""
-    x, example, regularization = jax.lax.stop_gradient((x, example, regularization))
-    solve_linear = partial(_solve_linear, algebra, regularization, example)
-    regrouped = jnp.where(True, x, example)  # the native compiler then splits the two alike
-    root = jax.lax.custom_root(equations, regrouped, lambda _, x: x, solve_linear)
-    return Root(root, root, jnp.array(True), jnp.zeros(()), None)
+    fixed = _without_derivatives(problem)
+    x = jnp.where(True, jax.lax.stop_gradient(x), fixed.guess)  # the compiler splits the two alike
+    x = jax.lax.custom_root(
+        fixed.equations, x, lambda _, x: x, partial(_solve_linear, algebra, fixed)
+    )
+    return Root(x, x, jnp.array(True), jnp.zeros(()), None)
+
+
+def _without_derivatives(problem: RootProblem) -> RootProblem:
+    """Keep derivatives out of all but the equations, since the root does not depend on the rest."""
+    hints = problem.guess, problem.magnitude, problem.regularization
+    return RootProblem(problem.equations, *jax.lax.stop_gradient(hints))
 
 
 def _solve_linear(
-    algebra: LinearAlgebra,
-    regularization: Regularization,
-    example: jax.Array,
-    J: Operator,
-    b: jax.Array,
+    algebra: LinearAlgebra, problem: RootProblem, J: Operator, b: jax.Array
 ) -> jax.Array:
     """Solve J·x = b. One step of iterative refinement removes the error of regularisation."""
-    x = algebra.solve_linear(J, b, regularization, example)
-    return (
-        x
-        if regularization is None
-        else x + algebra.solve_linear(J, b - J(x), regularization, example)
-    )
+    x = algebra.solve_linear(J, b, problem.regularization, problem.guess)
+    if problem.regularization is None:
+        return x
+    return x + algebra.solve_linear(J, b - J(x), problem.regularization, problem.guess)

@@ -20,7 +20,8 @@ from .._trees import only_if
 from ..typing import Scalar
 
 Operator = Callable[[jax.Array], jax.Array]
-TermSizes = Callable[[jax.Array, jax.Array], jax.Array]
+# A Jacobian as the maps r ↦ J⁻¹r, which is NaN for a singular J, and (x, s) ↦ |J|(|x| + s)
+Factorized = tuple[Operator, Callable[[jax.Array, jax.Array], jax.Array]]
 # Where the last unknowns are Lagrange multipliers, this is subtracted from their diagonal of the
 # Jacobian, which redundant constraints would leave singular. The equations stay as they are.
 Regularization = jax.Array | None
@@ -54,11 +55,8 @@ class NonlinearSystem(Protocol):
     def residual(self, x: jax.Array) -> jax.Array:
         """Evaluate the equations at the completed x."""
 
-    def linearize(self, x: jax.Array, refresh: Scalar) -> tuple[Operator, TermSizes]:
-        """Return the maps r ↦ J⁻¹r, which is NaN for a singular J, and (x, s) ↦ |J|(|x| + s).
-
-        Unless `refresh` holds, J may be the one from the last time that it did.
-        """
+    def linearize(self, x: jax.Array, refresh: Scalar) -> Factorized:
+        """Return the Jacobian at x, or unless `refresh` holds, perhaps the last one that was."""
 
 
 class LinearAlgebra(Protocol):
@@ -73,10 +71,10 @@ class LinearAlgebra(Protocol):
         self,
         J: Operator,
         b: jax.Array,
-        regularization: Regularization = None,
-        example: jax.Array | None = None,
+        regularization: Regularization,
+        example: jax.Array,
     ) -> jax.Array:
-        """Return J⁻¹b, shaped like the example, such that JAX can transpose and differentiate it."""
+        """Return J⁻¹b, shaped like the example, in a form that JAX can differentiate."""
 
 
 class JacobianAge(NamedTuple):
@@ -99,6 +97,16 @@ class JacobianAge(NamedTuple):
         )
 
 
+class RootProblem(NamedTuple):
+    """The equations f(x) = 0, with what helps to solve them."""
+
+    equations: Operator
+    guess: jax.Array
+    magnitude: jax.Array  # of the numbers that the equations add x to, which limits its precision
+    regularization: Regularization = None
+    jacobian_age: JacobianAge | None = None  # if the last solve's Jacobian may be reused
+
+
 class Root(NamedTuple):
     """The outcome of a solve."""
 
@@ -109,16 +117,7 @@ class Root(NamedTuple):
     jacobian_age: JacobianAge | None
 
 
-class FindRoot(Protocol):
-    def __call__(
-        self,
-        equations: Operator,
-        guess: jax.Array,
-        magnitude: jax.Array,
-        jacobian_age: JacobianAge | None,
-        regularization: Regularization = None,
-    ) -> Root:
-        """Solve the equations as `find_root` does, with an engine's linear algebra."""
+FindRoot = Callable[[RootProblem], Root]  # `find_root`, with an engine's linear algebra
 
 
 class _Iterate(NamedTuple):
@@ -143,24 +142,9 @@ class _Round(NamedTuple):
     number: jax.Array
 
 
-def find_root(
-    algebra: LinearAlgebra,
-    equations: Operator,
-    guess: jax.Array,
-    magnitude: jax.Array,
-    jacobian_age: JacobianAge | None,
-    regularization: Regularization = None,
-) -> Root:
-    """Solve equations(x) = 0 to round-off.
-
-    Args:
-        algebra: The engine's linear algebra.
-        equations: A map from a vector to one of the same size.
-        guess: The first iterate.
-        magnitude: The size of the numbers that the equations add x to, which limits its precision.
-        jacobian_age: That of the last solve's Jacobian, which may then be reused; or None.
-        regularization: One entry for each of the last unknowns that are Lagrange multipliers.
-    """
+def find_root(algebra: LinearAlgebra, problem: RootProblem) -> Root:
+    """Solve the equations to round-off."""
+    equations, guess, _, regularization, jacobian_age = problem
     system = algebra.system(equations, guess, regularization)
 
     def newton_round(before: _Round) -> _Round:
@@ -168,8 +152,9 @@ def find_root(
         fresh = True if jacobian_age is None else (jacobian_age.wasted >= 1) | (before.number > 0)
         beside = jnp.where(before.perturbed > 0, _perturb(system, start), start)
         progress = jnp.where(before.number >= _UNDAMPED_ROUNDS, _CONTRACTING, 1.0)
-        solve, term_sizes = system.linearize(beside, fresh)
-        last = _iterate(system, solve, term_sizes, start, magnitude, progress, regularization)
+        last = _iterate(
+            system, problem._replace(guess=start), system.linearize(beside, fresh), progress
+        )
 
         # Round-off inside the equations shows as a whole round without progress, at a level too
         # low to be anything else.
@@ -183,18 +168,14 @@ def find_root(
             decrement=jnp.where(fresh, last.decrement, jnp.inf),
             number=before.number + 1,
         )
-        return only_if(
-            ~converged, lambda now, one: _restart(system, now, one * start, fresh), after
-        )
+        return only_if(~converged, lambda x, one: _restart(system, x, one * start, fresh), after)
 
     def is_unfinished(now: _Round) -> Scalar:
         return ~now.last.converged & (now.number < _MAX_ROUNDS)
 
     first = _first_iterate(system.restrict(guess))
-    infinity, zero = first.decrement, first.number
-    start = _Round(
-        first, infinity, jnp.zeros(guess.shape), infinity, zero, jnp.array(jnp.nan), zero
-    )
+    infinity, zero, nan = first.decrement, first.number, jnp.array(jnp.nan)
+    start = _Round(first, infinity, jnp.zeros(guess.shape), infinity, zero, nan, zero)
     last, *_, residual, rounds = jax.lax.while_loop(is_unfinished, newton_round, start)
     age = jacobian_age and jacobian_age.after_solve(last.number, rounds, system.refresh_cost())
     x = system.complete(last.x)
@@ -203,18 +184,13 @@ def find_root(
 
 
 def _iterate(
-    system: NonlinearSystem,
-    solve: Operator,
-    term_sizes: TermSizes,
-    start: jax.Array,
-    magnitude: jax.Array,
-    progress: jax.Array,
-    regularization: Regularization,
+    system: NonlinearSystem, problem: RootProblem, jacobian: Factorized, progress: jax.Array
 ) -> _Iterate:
     """Iterate with one Jacobian for as long as the iteration contracts.
 
     A correction is applied only if its decrement is below `progress` times the last one.
     """
+    (_, start, magnitude, regularization, _), (solve, term_sizes) = problem, jacobian
 
     def correct(now: _Iterate) -> _Iterate:
         r = system.residual(now.x)

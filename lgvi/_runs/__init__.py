@@ -5,16 +5,3 @@ from .ensembles.ensemble import simulate_many
 from .phases.phase import Phase
 from .simulate import resume, simulate, simulate_phases
 from .stepper import Stepper
-
-__all__ = [
-    "Phase",
-    "Stepper",
-    "advance",
-    "linearize",
-    "resume",
-    "rollout",
-    "simulate",
-    "simulate_many",
-    "simulate_phases",
-    "velocity",
-]

@@ -30,8 +30,8 @@ def advance(
 ) -> State:
     """Take some steps from a state. `jit`, `vmap`, `grad` and `jacfwd` all work through this.
 
-    Derivatives reach the state, the step, and the fields of the model and of the forces. It does not
-    watch the accuracy of the steps, nor the model's limits.
+    Derivatives reach the state, the step, and the fields of the model and of the forces. It does
+    not watch the accuracy of the steps, nor the model's limits.
 
     Args:
         model: What to integrate.
@@ -182,7 +182,7 @@ def _flow(inputs: FlowInputs, horizon: Horizon, engine: str) -> State:
 
 
 def retry_as_run(inputs: FlowInputs, horizon: Horizon, engine: str) -> Trajectory:
-    """Take the steps again by `simulate`, which retries one that fails, or else says why it does."""
+    """Take the steps again by `simulate`, which retries one that fails, or says why it does."""
     (state, step, system), every = inputs, horizon.save_every or max(horizon.steps, 1)
     options: Given = {"rule": system.rule, "forces": system.forces, "engine": engine}
     duration = horizon.steps * abs(h := float(step))

@@ -21,15 +21,14 @@ def run_to_end(
 ) -> None:
     """Run each sequence through all its phases, into its sinks.
 
-    Runs that share a kernel go side by side in its lanes. Once `interrupted` is set, each ends after
-    its present chunk.
+    Runs that share a kernel go side by side in its lanes. Once `interrupted` is set, each ends
+    after its present chunk.
     """
     interrupted = interrupted or threading.Event()
     while jobs:
-        for kernel in dict.fromkeys(sequence.run.kernel for sequence, _ in jobs):
-            sharing = [
-                (sequence.run, sinks) for sequence, sinks in jobs if sequence.run.kernel is kernel
-            ]
+        runs = [(sequence.run, sinks) for sequence, sinks in jobs]
+        for kernel in dict.fromkeys(run.kernel for run, _ in runs):
+            sharing = [(run, sinks) for run, sinks in runs if run.kernel is kernel]
             for first in range(0, len(sharing), kernel.lanes):
                 sinks_of = dict(sharing[first : first + kernel.lanes])
                 for run, rows in _chunks(list(sinks_of), interrupted):
@@ -65,9 +64,7 @@ def _chunks(runs: list[Run], interrupted: threading.Event) -> Iterator[tuple[Run
         count, began = math.ceil(size), time.perf_counter()
         calls = {run: call for run in runs if (call := run.kernel_call(count))}
         chunks = dict(zip(calls, kernel(list(calls.values())), strict=True))
-        if taken := max(
-            (int(carry.steps) - run.steps for run, (carry, _) in chunks.items()), default=0
-        ):
+        if taken := max((int(chunks[run][0].steps) - run.steps for run in calls), default=0):
             kernel.steps_per_second = taken / (time.perf_counter() - began + 1e-9)
             size = max(2, min(16 * size, _CHUNK_SECONDS * kernel.steps_per_second))
         for run in runs:

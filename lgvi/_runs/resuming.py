@@ -44,20 +44,15 @@ def resume_run(
     inputs = loop_inputs(system, state, schedule, options.until, options.events)
     problem.require_same({"events": []} | record.problem, problem.described(system, inputs.config))
 
-    carry, done = (
-        restore_carry(saved, initial_carry(inputs, state), keeps_stepping),
-        abs(now - origin),
-    )
+    carry = restore_carry(saved, initial_carry(inputs, state), keeps_stepping)
+    done, has_old_grid = abs(now - origin), keeps_stepping and not stepping.is_adaptive
     is_short = extent.duration < done - TIME_TOLERANCE * abs(now)
-    if (is_short and (stepping.is_adaptive or not keeps_stepping)) or schedule.whole_steps_left(
-        carry
-    ) < 0:
+    if (is_short and not has_old_grid) or schedule.whole_steps_left(carry) < 0:
         raise InputError(f"duration is the total, and the run has already covered {done:.10g}.")
     driver = Driver.start(inputs, schedule, carry, record.engine, lanes=1)
     # A phase with no whole step yet has, in its checkpoint, the signs that the one before left it.
-    run = launch(
-        driver, schedule, state, known_signs=event_signs(inputs, carry) if is_phase else None
-    )
+    signs = event_signs(inputs, carry) if is_phase else None
+    run = launch(driver, schedule, state, known_signs=signs)
     run.warnings.extend(record.warnings)
     return run
 
@@ -79,11 +74,8 @@ def _next_stepping(
         return was, True
     new = checked_step_options(model, step, tolerance)
     if step is None:
-        new = (
-            was._replace(tolerance=new.tolerance)
-            if was.tolerance
-            else new._replace(step=was.direction)
-        )
+        unbounded = new._replace(step=was.direction)
+        new = was._replace(tolerance=new.tolerance) if was.tolerance else unbounded
     if new.direction != was.direction:
         raise InputError(
             "step would turn the run round. Keep its sign, or start anew from its `final` state."

@@ -10,7 +10,7 @@ from .. import _trees
 from .._compiler import LoopCall
 from .._diagnosis.supervisor import Supervisor
 from .._driver.checkpoint import carry_entries, saved_number
-from .._driver.driver import Carry, Driver, event_signs
+from .._driver.driver import Carry, Driver, signs_after_jumps
 from .._driver.kernel import Chunk
 from .._driver.schedule import Schedule
 from .._dynamics.validation import glossary_of
@@ -66,9 +66,7 @@ class Run:
         self.system, self.config = driver.inputs.system, driver.inputs.config
         self._supervisor = Supervisor(driver, schedule)
         self._problem = problem.described(self.system, self.config)
-        self._checkpoint = self._outcome = (
-            driver.carry
-        )  # the latter may be past the last whole step
+        self._checkpoint = self._outcome = driver.carry  # the outcome may be past the last step
         self._latest, self._saves_latest, self._is_final = driver.first_row, True, False
         self._earlier_layout: Sample | None = None
         self.status, self.reason, self.warnings = "running", "", self._supervisor.warnings
@@ -126,7 +124,7 @@ class Run:
         return self._noteworthy(rows)
 
     def _with_exact_end(self, outcome: Carry, rows: np.ndarray, last: np.ndarray) -> np.ndarray:
-        """Give the last row the very time asked for, as steps add up to it only within round-off."""
+        """Give the last row the very time asked for, which steps reach only within round-off."""
         schedule, (_, outputs, saves_last) = self.schedule, self.schedule.extent
         if outputs is None:
             last[0, TIME] = schedule.end_time
@@ -161,9 +159,8 @@ class Run:
         if schedule.stepping.is_adaptive:
             total = math.ceil(min(self.steps * duration / done, 1e18)) if done else 1
         else:
-            total = self.steps + schedule.steps_left(self._driver.carry) * (
-                self.status == "running"
-            )
+            left = schedule.steps_left(self._driver.carry) if self.status == "running" else 0
+            total = self.steps + left
         return before + self.steps, before + total, self.t
 
     @property
@@ -179,7 +176,7 @@ class Run:
     @property
     def signs_after_jumps(self) -> dict[str, float]:
         """The sign of each event whose jump is the last thing that has happened."""
-        return event_signs(self._driver.inputs, self._outcome, jumped_at=self.t)
+        return signs_after_jumps(self._driver.inputs, self._outcome, self.t)
 
     @property
     def snapshot(self) -> Snapshot:

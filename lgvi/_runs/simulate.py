@@ -72,7 +72,8 @@ def simulate(
 
     Example:
         >>> body = lgvi.get_model("rigid-body")()
-        >>> run = lgvi.simulate(body, body.state(np.eye(3), [0.5, -0.5, 0.4]), step=0.01, duration=1)
+        >>> start = body.state(np.eye(3), [0.5, -0.5, 0.4])
+        >>> run = lgvi.simulate(body, start, step=0.01, duration=1)
         >>> run.q.shape
         (101, 3, 3)
         >>> bool(np.ptp(run.momentum["vertical"]) < 1e-14)  # the discrete Noether theorem
@@ -84,9 +85,8 @@ def simulate(
         options = RunOptions(
             duration, step, tolerance, save_every, save_at, None, breakpoints, until, events
         )
-        return _run_in_memory(
-            PhaseSequence(start_run(system, state, options, engine=engine)), None, bar
-        )
+        run = start_run(system, state, options, engine=engine)
+        return _run_in_memory(PhaseSequence(run), None, bar)
 
 
 def simulate_phases(
@@ -121,9 +121,8 @@ def simulate_phases(
         (3.0, 0.5)
     """
     with Progress(bool(progress), "steps") as bar:
-        return _run_in_memory(
-            PhaseSequence.start(resolve_phases(phases), state, duration), None, bar
-        )
+        sequence = PhaseSequence.start(resolve_phases(phases), state, duration)
+        return _run_in_memory(sequence, None, bar)
 
 
 def resume(
@@ -150,8 +149,8 @@ def resume(
     Args:
         run: From `simulate`, `simulate_phases` or `load`.
         model: The run's model. For a run in phases, the phases, with the options in them.
-        duration, rule, forces, step, tolerance, events, until, breakpoints, save_at, progress: As in
-            `simulate`.
+        duration, rule, forces, step, tolerance, events, until, breakpoints, save_at, progress:
+            As in `simulate`.
 
     Returns:
         The run from its first state to its new end.
@@ -180,14 +179,11 @@ def resume(
             sequence = PhaseSequence.resume(records, resolve_phases(model), duration)
         else:
             require_no_phases(model)
-            sequence = PhaseSequence(
-                resume_run(run._record, checked_system(model, rule, forces), options)
-            )
+            system = checked_system(model, rule, forces)
+            sequence = PhaseSequence(resume_run(run._record, system, options))
         whole = _run_in_memory(sequence, run, bar)
-    is_stopped = duration is not None and whole.status == "stopped"
-    if (is_stopped or sequence.names_ahead) and (
-        why := sequence.why_no_progress(name, last._record)
-    ):
+    expected_more = sequence.names_ahead or (duration is not None and whole.status == "stopped")
+    if expected_more and (why := sequence.why_no_progress(name, last._record)):
         warnings.warn(why, stacklevel=2)
     return whole
 

@@ -90,11 +90,8 @@ class _PhaseBuffer:
     def __init__(
         self, run: Run, earlier: Trajectory | None, max_samples: float, shares: int
     ) -> None:
-        self._run, self._max_samples, self._total = (
-            run,
-            max_samples,
-            run.schedule.total_samples or 0,
-        )
+        self._run, self._max_samples = run, max_samples
+        self._total = run.schedule.total_samples or 0
         self._earlier = run.continue_samples(samples_of(earlier)) if earlier else None
         events = occurrences_of(earlier) if earlier else {}
         self._earlier_events = {name: run.continue_samples(x) for name, x in events.items()}
@@ -155,13 +152,16 @@ class FileSink(Sink):
             writer.commit(record, run.unsaved)
 
     def end_phase(self, is_last: bool) -> None:
-        """Write the phase's end. It is published with the next one's start, so no file ends between."""
+        """Write the phase's end.
+
+        It is published with the next one's start, so that no file ends between two phases.
+        """
         run, write = self._sequence.run, self._writer.commit if is_last else self._writer.flush
         write(run.record(self._scenario), run.unsaved)
 
 
 class SummarySink(Sink):
-    """Adds each sample to a `Summary`, with the first and the last state even if they are unsaved."""
+    """Adds each sample to a `Summary`, with the first and last states even if they are unsaved."""
 
     def __init__(self, sequence: PhaseSequence, summary: Summary) -> None:
         self.summary = summary

@@ -71,9 +71,8 @@ def start_run(
     inputs = loop_inputs(system, state, schedule, options.until, options.events)
     carry = initial_carry(inputs, state, is_coarse=is_coarse)
     driver = Driver.start(inputs, schedule, carry, engine, lanes)
-    return launch(
-        driver, schedule, state, is_member, previous.signs_after_jumps if previous else None
-    )
+    signs = previous.signs_after_jumps if previous else None
+    return launch(driver, schedule, state, is_member, signs)
 
 
 def first_schedule(
@@ -81,11 +80,10 @@ def first_schedule(
 ) -> Schedule:
     stepping = checked_step_options(system.model, options.step, options.tolerance)
     if extent is None:
-        duration, times = (
-            checked_duration(options.duration),
-            (options.save_at, options.save_interval),
+        duration, direction = checked_duration(options.duration), stepping.direction
+        outputs = checked_outputs(
+            options.save_at, options.save_interval, start, duration, direction
         )
-        outputs = checked_outputs(*times, start, duration, stepping.direction)
         extent = Extent(duration, outputs, options.save_at is None)
     every = float(checks.count("save_every", options.save_every))
     return checked_schedule(system, stepping, start, extent, options.breakpoints, every, start)

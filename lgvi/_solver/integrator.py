@@ -16,21 +16,16 @@ from .forces import force_terms
 from .step import ElementaryStep, PotentialGradient, SolverState
 from .system import DiscreteSystem
 
+Index = int | Array
+
 
 def cold_solver(system: DiscreteSystem, state: State) -> SolverState:
     """Return the solver's state before a first step. `Integrator.prime` must complete it."""
     group, stage_count = system.model.group, scheme_of(system.rule, system.model).stage_count
-    zeros, gradient = np.zeros(group.dim * (1 + stage_count)), np.zeros(())
+    zeros = np.zeros(group.dim * (1 + stage_count))
+    gradient = PotentialGradient(np.zeros(()), group.zero())
     held = tuple(group.zero() for force in system.forces if isinstance(force, Held))
-    return SolverState(
-        state,
-        0.0,
-        PotentialGradient(gradient, group.zero()),
-        zeros,
-        zeros,
-        zeros[: group.dim],
-        held,
-    )
+    return SolverState(state, 0.0, gradient, zeros, zeros, zeros[: group.dim], held)
 
 
 class Integrator:
@@ -42,7 +37,7 @@ class Integrator:
     """
 
     def __init__(self, system: DiscreteSystem, find_root: FindRoot) -> None:
-        self.model, self.find_root = system.model, find_root
+        self.model, self._find_root = system.model, find_root
         self._terms = force_terms(system.model, system.forces)
         self.equations = EquationsOfMotion(self.model, [x.force for x in self._terms], find_root)
         self.constraints = self.equations.constraints
@@ -67,37 +62,28 @@ class Integrator:
                 solver = self.substep(solver, h, t_end, index)
             return solver
 
-        def substep(now: SolverState, timing: Array) -> tuple[SolverState, None]:
-            return self._substep(now, h, t_end, *timing), None
-
-        return jax.lax.scan(substep, solver, self._substeps)[0]
+        indices = np.arange(self.substep_count)
+        return jax.lax.scan(lambda now, i: (self.substep(now, h, t_end, i), None), solver, indices)[
+            0
+        ]
 
     def substep(
-        self,
-        solver: SolverState,
-        h: Scalar,
-        t_end: Scalar,
-        index: int | Array,
-        is_replay: bool = False,
-    ) -> SolverState:
-        """Take one substep of that step, with the held forces as they were last sampled."""
-        table = self._substeps if isinstance(index, int) else jnp.asarray(self._substeps)
-        fraction, remaining = table[index]
-        return self._substep(solver, h, t_end, fraction, remaining, is_replay)
-
-    def _substep(
         self,
         before: SolverState,
         h: Scalar,
         t_end: Scalar,
-        fraction: Scalar,
-        remaining: Scalar,
-        is_replay: bool = False,
+        index: Index,
+        known: Array | None = None,
     ) -> SolverState:
+        """Take one substep of that step, with the held forces as they were last sampled.
+
+        `known` is its recorded root, if only its derivatives are wanted.
+        """
         is_whole_step, guess = self.substep_count == 1, before.unknowns
         if is_whole_step:  # equal steps follow each other, so the guess can be extrapolated
             guess = _trees.add(*map(self._elementary.layout.regrouped, (guess, before.trend)))
         else:
+            fraction, remaining = jnp.asarray(self._substeps)[index]
             h, t_end = fraction * h, t_end - remaining * h
 
         def total_force(t: Scalar, q: Configuration, v: Velocity) -> Covector:
@@ -105,12 +91,10 @@ class Integrator:
             return _trees.add(*before.held_forces, *acting)
 
         force = total_force if self._terms else None
-        after = self._elementary.solve(before, force, h, t_end, guess, is_replay)
+        after = self._elementary.solve(before, force, h, t_end, guess, known)
         if is_whole_step:
-            has_trend = before.is_warm & (after.unknowns != 0)
-            after = after._replace(
-                trend=jnp.where(has_trend, after.unknowns - before.unknowns, 0.0)
-            )
+            new, old = after.unknowns, before.unknowns
+            after = after._replace(trend=jnp.where(before.is_warm & (new != 0), new - old, 0.0))
         return after._replace(is_warm=jnp.array(True))
 
     def sample_held_forces(self, solver: SolverState) -> SolverState:
@@ -124,7 +108,7 @@ class Integrator:
     def velocity(self, solver: SolverState) -> tuple[Velocity, jax.Array]:
         """Return the velocity that belongs to the momentum, and whether it could be found."""
         guess = solver.unknowns[: self.model.group.dim]
-        return inverse_legendre_transform(self.model, *solver.state, guess, self.find_root)
+        return inverse_legendre_transform(self.model, solver.state, guess, self._find_root)
 
     def prime(self, solver: SolverState, v: Velocity | None = None) -> SolverState:
         """Make a cold state ready for its first step. `v` is its velocity, if that is known."""
@@ -144,7 +128,7 @@ class Integrator:
         return jnp.zeros(self._elementary.layout.size).at[: len(flat)].set(flat)
 
     def restart(self, solver: SolverState, state: State) -> SolverState:
-        """Move to a state that no step has led to, and project its velocity onto the constraints."""
+        """Move to a state that no step has led to, with its velocity on the constraints."""
         gradient = self._elementary.potential_gradient(state.t, state.q)
         moved = solver._replace(state=state, potential_gradient=gradient)
         return self._elementary.project_momentum(moved)

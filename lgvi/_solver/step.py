@@ -22,7 +22,7 @@ from .. import _trees
 from .._dynamics.constraints import Constraints
 from .._dynamics.constraints.base import StepMultipliers
 from .._mechanics import State
-from .._newton import FindRoot, JacobianAge, known_root
+from .._newton import FindRoot, JacobianAge, RootProblem, known_root
 from .._rules.base import DiscreteForces, Scheme, Stages, StepPath, TotalForce
 from .._trees import Flag
 from ..typing import Array, Configuration, Covector, Scalar, Velocity
@@ -75,7 +75,7 @@ class ElementaryStep:
         h: Scalar,
         t_end: Scalar,
         guess: Array,
-        is_replay: bool = False,
+        known: Array | None = None,
     ) -> SolverState:
         """Solve one discrete Euler–Lagrange step, and return the new state.
 
@@ -85,8 +85,7 @@ class ElementaryStep:
             h: The length of the step.
             t_end: The time at its end, which is given so that no round-off builds up in it.
             guess: Of the increment and the stages, over h.
-            is_replay: Whether `before.root` already solves this step, so that only its derivatives
-                are wanted.
+            known: The recorded root of this step, if only its derivatives are wanted.
         """
         scheme, constraints, layout, zero = self._scheme, self._constraints, self.layout, self._zero
         (t, q, p), chart, group = before.state, scheme.chart, scheme.model.group
@@ -96,16 +95,11 @@ class ElementaryStep:
 
         def unpack(unknowns: jax.Array) -> tuple[StepPath, StepMultipliers]:
             x, stages = layout.unflatten(h * unknowns[: layout.size])
-            return StepPath(t, h, q, x, stages), multiplier_layout.unflatten(
-                unknowns[layout.size :]
-            )
+            multipliers = multiplier_layout.unflatten(unknowns[layout.size :])
+            return StepPath(t, h, q, x, stages), multipliers
 
         def impulses(path: StepPath) -> DiscreteForces:
-            return (
-                DiscreteForces(zero, zero, (), 0.0)
-                if force is None
-                else scheme.impulses(force, path)
-            )
+            return scheme.impulses(force, path) if force else DiscreteForces(zero, zero, (), 0.0)
 
         def equations(unknowns: jax.Array) -> jax.Array:
             """Return p + D₁L_d + F⁻, the action's gradient in the stages, and the constraints."""
@@ -132,14 +126,9 @@ class ElementaryStep:
 
         magnitude = _trees.flatten((chart.magnitude(q),) * node_count) * (1 / jnp.abs(h))
         zeros = multiplier_layout.regrouped(jnp.zeros(multiplier_layout.size))
-        guess, magnitude = (
-            jnp.concatenate([x, zeros]) for x in (layout.regrouped(guess), magnitude)
-        )
-        if is_replay:
-            assert before.root is not None
-            root = known_root(equations, before.root, guess, regularization)
-        else:
-            root = self._find_root(equations, guess, magnitude, before.jacobian_age, regularization)
+        guess, magnitude = jnp.append(layout.regrouped(guess), zeros), jnp.append(magnitude, zeros)
+        problem = RootProblem(equations, guess, magnitude, regularization, before.jacobian_age)
+        root = self._find_root(problem) if known is None else known_root(problem, known)
         path, multipliers = unpack(root.x)
 
         def action(t: Scalar, eta: Velocity) -> jax.Array:
@@ -154,8 +143,8 @@ class ElementaryStep:
         p_end = _trees.add(p_end, _trees.add(F.end, _trees.scale(-h / 2, gradient.q)))
 
         solved = before.solved & root.converged & jnp.isfinite(_trees.flatten(p_end).sum())
-        if not is_replay:
-            solved &= constraints.keeps_rank(h, multipliers, at_start, p, self._find_root)
+        if known is None:
+            solved &= constraints.keeps_rank(h, multipliers, at_start, p)
         after = before._replace(
             state=State(t_end, q_end, p_end),
             work=before.work + (F.work - d_t + h / 2 * (before.potential_gradient.t + gradient.t)),
@@ -174,10 +163,9 @@ class ElementaryStep:
         """Bring the velocity onto the constraints, and add the work of that impulse."""
         (t, q, p), constraints = solver.state, self._constraints
         guess = _trees.Layout(p).unflatten(solver.mean_velocity)
-        p, work, solved = constraints.project_momentum((t, q, guess), p, self._find_root)
-        return solver._replace(
-            state=State(t, q, p), work=solver.work + work, solved=solver.solved & solved
-        )
+        p, work, solved = constraints.project_momentum((t, q, guess), p)
+        work, solved = solver.work + work, solver.solved & solved
+        return solver._replace(state=State(t, q, p), work=work, solved=solved)
 
     def _nodes(self, eta: Velocity, path: StepPath) -> Iterator[tuple[Scalar, Configuration]]:
         """Yield the points where constraint forces act, with q moved as in `Scheme.action_from`."""

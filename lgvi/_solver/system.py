@@ -100,7 +100,7 @@ def _summarize_code(
 ) -> CodeSummary:
     parts = rule, substeps(rule)[0]
     own_rule = None if all(type(part) in _BUILT_IN for part in parts) else parts[1]
-    return memoized_call(_trace_system, *abstract_values((model, forces, 0.0)), own_rule, saves)
+    return memoized_call(_trace_system, abstract_values((model, forces, 0.0)), own_rule, saves)
 
 
 def as_forces(given: Given) -> tuple[Force, ...]:
@@ -110,26 +110,18 @@ def as_forces(given: Given) -> tuple[Force, ...]:
     return forces
 
 
-def _trace_system(
-    model: Model,
-    forces: tuple[Force, ...],
-    offset: Tree,
-    own_rule: DiscreteLagrangian | None,
-    saves: bool,
-) -> CodeSummary:
+def _trace_system(arguments: Tree, own_rule: DiscreteLagrangian | None, saves: bool) -> CodeSummary:
+    """Trace the code of a system, given the abstract values of its model, forces and a number."""
+    model, forces, offset = arguments
     name = type(model).__name__
     traces = [trace_function(name, _dynamics_terms, model, offset)]
     for force in forces:
         inner = force.force if isinstance(force, Held) else force
-        traces.append(
-            trace_function(f"The force {type(inner).__name__}", _force_value, model, force, offset)
-        )
+        title = f"The force {type(inner).__name__}"
+        traces.append(trace_function(title, _force_value, model, force, offset))
     if own_rule is not None:
-        traces.append(
-            trace_function(
-                f"The rule {type(own_rule).__name__}", _rule_terms, model, own_rule, offset
-            )
-        )
+        title = f"The rule {type(own_rule).__name__}"
+        traces.append(trace_function(title, _rule_terms, model, own_rule, offset))
     if saves:
         traces.append(trace_function(name, model_outputs, model, offset))
     named = traces[-1].outputs if saves else {"limits": {}, "observables": {}}
@@ -169,11 +161,8 @@ def _rule_terms(model: Model, rule: DiscreteLagrangian, offset: jax.Array) -> li
     t, q, x = traced_point(model.group, offset)
     scheme = scheme_of(rule, model)
     path = StepPath(t, offset, q, x, (x,) * scheme.stage_count)
-    return [
-        scheme.action(path),
-        scheme.end_potential(t, q),
-        scheme.impulses(lambda t, q, v: v, path),
-    ]
+    forces = scheme.impulses(lambda t, q, v: v, path)
+    return [scheme.action(path), scheme.end_potential(t, q), forces]
 
 
 def checked_step(step: Given) -> float:

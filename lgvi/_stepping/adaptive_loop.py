@@ -55,9 +55,8 @@ def with_adaptive_state(inputs: LoopInputs, carry: LoopState) -> LoopState:
     config, group, t = inputs.config, inputs.system.model.group, carry.solver.state.t
     unknown, zeros = np.full(len(config.triggers), np.nan), np.zeros(len(config.triggers))
     values, controller = EventValues(0.0, unknown, zeros, zeros), initial_controller(config, group)
-    point = carry.point._replace(
-        v=None if config.is_uniform else _trees.scale(np.nan, group.zero())
-    )
+    v = None if config.is_uniform else _trees.scale(np.nan, group.zero())
+    point = carry.point._replace(v=v)
     bracket = Bracket(values, values, zeros)
     pending = PendingStep(t, t, point, values, JacobianAge(), controller, bracket, zeros != 0)
     adaptive = AdaptiveState(t, values, controller, pending, unknown, np.array([unknown] * 2))
@@ -110,10 +109,9 @@ def _iterate(context: LoopContext, carry: LoopState, last: Scalar) -> tuple[Loop
         cause=jnp.where(status == Status.RUNNING, adaptive.cause, proposal.wanted),
     )
 
-    controller = adaptive.controller
-    adaptive, is_accepted, verdict = controller.review(context, adaptive, trial, action, is_step)
+    adaptive, is_accepted, verdict = adaptive.controller.review(context, adaptive, trial)
     status = jnp.where(verdict == Status.RUNNING, status, verdict)
-    adaptive, status, fired = locate_events(context, adaptive, trial, action, is_accepted, status)
+    adaptive, status, fired = locate_events(context, adaptive, trial, is_accepted, status)
 
     pending = adaptive.pending
     is_cut = (fired & pending.fired).any()
@@ -131,9 +129,8 @@ def _iterate(context: LoopContext, carry: LoopState, last: Scalar) -> tuple[Loop
     t = jnp.where(is_cut, pending.t, trial.end.solver.state.t)
     carry = carry._replace(point=trial.start, steps=steps, status=status, adaptive=adaptive)
     carry = _commit(context, carry, last)
-    counted = jnp.where(
-        carry.status >= Status.UNSOLVED, steps + 1, carry.steps
-    )  # with a failed one
+    # A step that has failed is counted too, so that the driver knows which to take again.
+    counted = jnp.where(carry.status >= Status.UNSOLVED, steps + 1, carry.steps)
     return carry._replace(steps=counted), OutputPoint(trial.end.solver, t, steps, kind, recorded)
 
 
@@ -182,9 +179,8 @@ def _commit(context: LoopContext, carry: LoopState, last: Scalar) -> LoopState:
     pauses = (status != Status.RUNNING) | (steps >= last) | _is_saved_step(context, after)
     pauses |= context.has_reached(parameters.outputs.at(adaptive.outputs_passed), pending.t)
     pauses |= parameters.breakpoints.is_exhausted(after_step.breakpoints_passed)
-    return _trees.select(is_due, after.with_adaptive(is_row_due=pauses), carry)._replace(
-        point=point
-    )
+    carry = _trees.select(is_due, after.with_adaptive(is_row_due=pauses), carry)
+    return carry._replace(point=point)
 
 
 def _is_saved_step(context: LoopContext, carry: LoopState) -> Flag:
@@ -206,12 +202,11 @@ def _choose_output(
     at_end = OutputPoint(carry.solver, t, carry.steps, kind, adaptive.pending.fired)
 
     # What Newton's method ended on tells the diagnosis why it failed.
-    lost = within_step.solver
-    failed = carry.solver._replace(
-        solved=lost.solved, residual=lost.residual, mean_velocity=lost.mean_velocity
+    lost = {x: getattr(within_step.solver, x) for x in ("solved", "residual", "mean_velocity")}
+    solver = _trees.where(
+        carry.status == Status.UNSOLVED, carry.solver._replace(**lost), carry.solver
     )
-    solver = _trees.where(carry.status == Status.UNSOLVED, failed, carry.solver)
-    carry = carry._replace(point=carry.point._replace(solver=solver)).with_adaptive(
+    carry = carry.with_point(solver=solver).with_adaptive(
         outputs_passed=adaptive.outputs_passed + is_output,
         is_row_due=is_within & adaptive.is_row_due,
     )

@@ -24,10 +24,8 @@ _STEP, _DIAGONAL_UNKNOWN, _BANDED_UNKNOWN = 200_000, 50, 2500
 
 def prefers_native(system: DiscreteSystem) -> bool:
     """Return whether `engine="auto"` tries the native engine first for this system."""
-    has_large_products = system.code.matmul_size > _STEP
-    return default_device_is_cpu() and not (
-        has_large_products and _prefers_xla(_trees.Layout(system))
-    )
+    prefers_xla = system.code.matmul_size > _STEP and _prefers_xla(_trees.Layout(system))
+    return default_device_is_cpu() and not prefers_xla
 
 
 @functools.lru_cache(maxsize=64)
@@ -42,15 +40,14 @@ def _prefers_xla(systems: _trees.Layout) -> bool:
 
 
 def _is_xla_faster(system: DiscreteSystem) -> bool:
-    """Count the multiplications. XLA never wins under an implicit rule, as it reuses no Jacobian."""
+    """Count multiplications. XLA never wins under an implicit rule, as it reuses no Jacobian."""
     model, scheme = system.model, scheme_of(system.rule, system.model)
     if not isinstance(scheme, VerletScheme):
         return False
     layout, size = _trees.Layout(model.group.zero()), model.group.dim
     q = model.group.identity()
-    products = jaxprs.count_matmul_operations(
-        jax.make_jaxpr(lambda q: scheme.end_potential(0.0, q))(q)
-    )
+    potential = jax.make_jaxpr(lambda q: scheme.end_potential(0.0, q))(q)
+    products = jaxprs.count_matmul_operations(potential)
     if products > _STEP + _BANDED_UNKNOWN * size:
         return True
 

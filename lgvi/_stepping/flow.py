@@ -74,9 +74,8 @@ def xla_flow(inputs: FlowInputs, horizon: Horizon) -> State:
     if not horizon.save_every:
         return to_next((start, 0.0), horizon.steps)[1]
     carry = jax.tree.map(lambda leaf: jnp.array(leaf, jnp.result_type(leaf)), (start, 0.0))
-    _, later = jax.lax.scan(
-        jax.checkpoint(to_next, prevent_cse=False), carry, horizon.saved_steps[1:]
-    )
+    to_next_save = jax.checkpoint(to_next, prevent_cse=False)
+    _, later = jax.lax.scan(to_next_save, carry, horizon.saved_steps[1:])
     return jax.tree.map(
         lambda x, xs: jnp.concatenate([jnp.asarray(x)[None], xs]), inputs.state, later
     )

@@ -115,9 +115,8 @@ class Monitor(NamedTuple):
         model, chart, (t, q, p) = system.model, chart_of(system.model.group), solver.state
         is_first, count = statistics.steps == 0, jnp.maximum(statistics.steps, 1)
         balance, pv = energy - solver.work, _trees.dot(p, v)
-        first, last = _trees.where(
-            is_first, (balance,) * 2, (self.first_balance, self.last_balance)
-        )
+        first = jnp.where(is_first, balance, self.first_balance)
+        last = jnp.where(is_first, balance, self.last_balance)
         scale = jnp.maximum(self.motion_scale, statistics.motion / count)
 
         # From rest the velocity doubles in the second step, and that is harmless.
@@ -130,13 +129,9 @@ class Monitor(NamedTuple):
         turning = 12 * jnp.abs(_trees.dot(p, increment) / h - along_geodesic)
         jumps = statistics.velocity_jump / (2 * angle**2), 2 * lag / angle, turning / resolved**2
         noise = _ROUND_OFF * (jnp.abs(energy) + jnp.abs(solver.work))
-        energies = jnp.array(
-            [
-                jnp.max(jnp.array(jumps)) - noise,
-                (jnp.abs(balance - last) - noise) / _MAX_ENERGY_JUMP,
-                (jnp.abs(balance - first) - statistics.absolute_work - 100 * noise) / MAX_DRIFT,
-            ]
-        )
+        recent = (jnp.abs(balance - last) - noise) / _MAX_ENERGY_JUMP
+        drift = (jnp.abs(balance - first) - statistics.absolute_work - 100 * noise) / MAX_DRIFT
+        energies = jnp.array([jnp.max(jnp.array(jumps)) - noise, recent, drift])
         # A blow-up since the last check must not raise the level that it is compared with.
         usual = jnp.maximum(scale, jnp.abs(pv))
         trusted = jnp.minimum(usual, _MAX_GROWTH * self.motion_scale)
@@ -158,19 +153,9 @@ class Monitor(NamedTuple):
         alarm = (jnp.array(indicators) > jnp.array(self.thresholds)).any()
         periodic = (steps // CHECK_PERIOD + 1) * CHECK_PERIOD
         next_check = jnp.where(steps < CHECK_PERIOD, jnp.maximum(2 * steps, 1), periodic)
-        good_step, good_time = _trees.where(
-            alarm, (self.last_good_step, self.last_good_time), (steps, t)
-        )
-        return Monitor(
-            self.thresholds,
-            indicators,
-            alarm,
-            next_check,
-            good_step,
-            good_time,
-            scale,
-            first,
-            balance,
+        good = _trees.where(alarm, (self.last_good_step, self.last_good_time), (steps, t))
+        return Monitor._make(
+            (self.thresholds, indicators, alarm, next_check, *good, scale, first, balance)
         )
 
 

@@ -32,7 +32,7 @@ class Sample(NamedTuple):
         return jax.tree.map(lambda values: values[selection], self)
 
     def like(self, earlier: "Sample") -> "Sample":
-        """Keep just the named arrays that an earlier sample has: a model may since have gained some."""
+        """Keep just the named arrays of an earlier sample, as a model may have gained some."""
         parts = {}
         for part in NAMED_PARTS:
             now, names = getattr(self, part), getattr(earlier, part)
@@ -50,7 +50,7 @@ STEPS, TIME, KIND = Sample._fields.index("steps"), Sample._fields.index("t"), -1
 
 
 class RowKind(enum.IntEnum):
-    """Why a row was given. The first two kinds are at the end of a step, and the others within one."""
+    """Why a row was given. The first two kinds lie at the end of a step, the others within."""
 
     UNSAVED = 0
     SAVED = 1

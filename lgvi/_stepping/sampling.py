@@ -61,7 +61,7 @@ def next_sample(
     )
 
     shown = output or carry
-    sample = _measure(context, shown.solver, shown.t, shown.steps, v, energy)
+    sample = _measure(context, shown, v, energy)
     primed = context.integrator.prime(shown.solver, v)
     if output:
         # It is primed from the output point, as in the fixed-step loop, so the two round alike.
@@ -71,11 +71,9 @@ def next_sample(
         flags = _trees.flatten([output.fired[recorded], output.kind])
         carry, goes_on = prime_adaptive_state(context, carry, v), can_go_on(context, carry)
     else:
-        flags, goes_on = (
-            _trees.flatten(clock.saves(carry.grid_index(clock))),
-            carry.is_short_of(stop),
-        )
-    carry = carry._replace(point=carry.point._replace(solver=primed))
+        flags = _trees.flatten(clock.saves(carry.grid_index(clock)))
+        goes_on = carry.is_short_of(stop)
+    carry = carry.with_point(solver=primed)
     return carry, sample, flags, jnp.where(carry.monitor.alarm, False, goes_on)
 
 
@@ -106,10 +104,8 @@ def _run_to_next_check(context: LoopContext, carry: LoopState, next_save: Scalar
     assert statistics is not None
     checked = monitor.check(context.system, statistics, carry.steps, h, solver, v, energy)
     statistics = statistics._replace(velocity_jump=jnp.where(is_due, 0.0, statistics.velocity_jump))
-    carry = carry._replace(
-        point=carry.point._replace(statistics=statistics),
-        monitor=_trees.where(is_due, checked, monitor),
-    )
+    carry = carry._replace(monitor=_trees.where(is_due, checked, monitor))
+    carry = carry.with_point(statistics=statistics)
     return carry, output, v, energy, jnp.where(carry.monitor.alarm, False, goes_on)
 
 
@@ -128,15 +124,10 @@ def _run_on_grid(context: LoopContext, carry: LoopState, last: Scalar) -> LoopSt
 
 
 def _measure(
-    context: LoopContext,
-    solver: SolverState,
-    time: Scalar,
-    steps: Scalar,
-    v: Velocity,
-    energy: Scalar,
+    context: LoopContext, at: OutputPoint | LoopState, v: Velocity, energy: Scalar
 ) -> Sample:
     """Return all that is saved of a state. Its dicts are ordered, as JAX would sort plain ones."""
-    (t, q, p), model, integrator = solver.state, context.model, context.integrator
+    (t, q, p), model, integrator = at.solver.state, context.model, context.integrator
     violations = integrator.constraints.values(t, q)
     reacting = [name for name in violations if not is_sphere_constraint(name)]
     multipliers = integrator.equations.reactions((t, q, v)) if reacting else {}
@@ -146,4 +137,4 @@ def _measure(
         OrderedDict((name, multipliers[name]) for name in reacting),
         OrderedDict((name, jnp.abs(g).max(initial=0.0)) for name, g in violations.items()),
     )
-    return Sample._make((steps, time, q, v, p, energy, solver.work, *named))
+    return Sample._make((at.steps, at.t, q, v, p, energy, at.solver.work, *named))

@@ -7,6 +7,7 @@ from typing import NamedTuple, Self
 import jax.numpy as jnp
 import numpy as np
 
+from .._dynamics.lagrangian import TangentPoint
 from .._newton import JacobianAge
 from .._solver.step import SolverState
 from .._trees import Flag, Tree
@@ -46,6 +47,10 @@ class Endpoint(NamedTuple):
     solver: SolverState
     statistics: StepStatistics | None = None
     v: Velocity | None = None  # only where jumps, breakpoints or the controller need it
+
+    @property
+    def tangent_point(self) -> TangentPoint:
+        return self.solver.state.t, self.solver.state.q, self.v
 
     def advance_to(self, solver: SolverState) -> "Endpoint":
         statistics = self.statistics and self.statistics.add_step(self.solver, solver)
@@ -135,6 +140,9 @@ class LoopState(NamedTuple):
         assert self.adaptive is not None
         return self.adaptive
 
+    def with_point(self, **changes: Tree) -> "LoopState":
+        return self._replace(point=self.point._replace(**changes))
+
     def with_solver(self, **changes: Tree) -> "LoopState":
         return self._replace(point=self.point.with_solver(**changes))
 
@@ -183,7 +191,9 @@ class Trial(NamedTuple):
     first: EventValues
     end: Endpoint
     last: EventValues
-    steps: Scalar  # in a row, of which it is the last
+    steps: Scalar = 1.0  # in a row, of which it is the last
+    action: Scalar = float(Action.STEP)  # which asked for it
+    is_step: Flag = False  # whether it is a new step, as STEP gives unless the run is at its end
 
     @property
     def succeeded(self) -> Flag:
@@ -204,20 +214,15 @@ class StepController(abc.ABC):
         """Return the next step. Any repeats of it must end by the step number `last`."""
 
     def review(
-        self,
-        context: LoopContext,
-        adaptive: AdaptiveState,
-        trial: Trial,
-        action: Scalar,
-        is_step: Flag,
+        self, context: LoopContext, adaptive: AdaptiveState, trial: Trial
     ) -> tuple[AdaptiveState, Flag, Scalar]:
-        """Judge the trial that `action` has made. By default, every new step is accepted.
+        """Judge a trial. By default, every new step is accepted.
 
         Returns:
-            The state with the next action, whether the pending step is accepted now, and a `Status`.
+            The state with its next action, whether the pending step is accepted, and a `Status`.
         """
         status = jnp.where(trial.succeeded, float(Status.RUNNING), float(Status.UNSOLVED))
-        return adaptive, is_step, status
+        return adaptive, trial.is_step, status
 
     def after_short_step(self, before: Self) -> Self:
         """Return the state to go on with if the step was cut short, as by an event."""

@@ -46,6 +46,8 @@ def take_trial(
         start=trial.start.with_solver(jacobian_age=age),
         first=trial.first._replace(offset=0.0),
         last=trial.last._replace(offset=jnp.abs(h)),
+        action=action,
+        is_step=is_step,
     )
 
 
@@ -68,7 +70,7 @@ def _step_in_pieces(
     context: LoopContext, carry: LoopState, h: Scalar, t_end: Scalar, is_due: Flag
 ) -> Trial:
     """Take one step in as many pieces as the controller has it, or in one for an error estimate."""
-    start, adaptive = carry.point, carry.adaptive_state
+    start, adaptive, first = carry.point, carry.adaptive_state, carry.adaptive_state.values
     pieces = jnp.where(adaptive.action == Action.ESTIMATE_ERROR, 1.0, adaptive.controller.pieces)
     piece = h / pieces
 
@@ -76,10 +78,8 @@ def _step_in_pieces(
         return context.integrator.step(solver, piece, t_end - (pieces - count - 1) * piece)
 
     solver = run_fixed(take_piece, Endpoint(start.solver), 0.0, pieces * is_due)[0].solver
-    end, last = evaluation.evaluate(
-        context, start, adaptive.values, start.advance_to(solver), piece
-    )
-    return Trial(start, adaptive.values, end, last, 1.0)
+    end, last = evaluation.evaluate(context, start, first, start.advance_to(solver), piece)
+    return Trial(start, first, end, last)
 
 
 def _steps_on_grid(
@@ -114,7 +114,7 @@ def _steps_on_grid(
         take_step, carry.point, 0.0, count, observer=look_for_events, notes=notes
     )
     if not keeps_starts:
-        rates = evaluation.refine_rates(context, first, last, end.solver, h)
+        rates = evaluation.refine_rates(context, first, last, end, h)
         start, last = carry.point, last._replace(rates=jnp.where(taken > 0, rates, last.rates))
     first, last = (x._replace(signs=values.signs) for x in (first, last))
     return Trial(start, first, end, last, taken)

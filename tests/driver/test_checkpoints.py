@@ -1,4 +1,4 @@
-"""Checkpoints keep their keys and the order within them, so that stored runs go on as they would."""
+"""Checkpoints keep their keys and the order within them, so stored runs go on as they would."""
 
 from pathlib import Path
 

@@ -1,13 +1,13 @@
 """A model's constraints, as one object that the rest of lgvi uses without asking for their kind."""
 
+from ..._newton import FindRoot, root_finder
 from ..lagrangian import LagrangianSystem
-from .base import ByConstraint, Constraints
+from .base import Constraints
 from .function import has_holonomic_constraints
 from .holonomic import HolonomicConstraints
 
-__all__ = ["ByConstraint", "Constraints", "constraints_of"]
 
-
-def constraints_of(model: LagrangianSystem) -> Constraints:
-    """Return the constraint object that suits the model."""
-    return (HolonomicConstraints if has_holonomic_constraints(model) else Constraints)(model)
+def constraints_of(model: LagrangianSystem, find_root: FindRoot | None = None) -> Constraints:
+    """Return the constraint object that suits the model. By default it solves in plain JAX."""
+    kind = HolonomicConstraints if has_holonomic_constraints(model) else Constraints
+    return kind(model, find_root or root_finder("jax"))

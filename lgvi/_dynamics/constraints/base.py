@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from ... import _trees
-from ..._newton import FindRoot, Regularization
+from ..._newton.iteration import FindRoot, Regularization, RootProblem
 from ..._trees import Flag
 from ...typing import Configuration, Covector, Scalar, Velocity
 from ..lagrangian import LagrangianSystem, TangentPoint, mass_product
@@ -31,8 +31,8 @@ class Constraints:
     may_lose_rank = False
     max_endpoint_order: float = math.inf
 
-    def __init__(self, model: LagrangianSystem) -> None:
-        self.model = model
+    def __init__(self, model: LagrangianSystem, find_root: FindRoot) -> None:
+        self.model, self._find_root = model, find_root
 
     def __bool__(self) -> bool:
         return False
@@ -66,7 +66,7 @@ class Constraints:
 
     # The continuous motion
 
-    def solve_mass(self, at: TangentPoint, load: Covector, find_root: FindRoot) -> Velocity:
+    def solve_mass(self, at: TangentPoint, load: Covector) -> Velocity:
         """Solve M·u = load subject to G·u = 0."""
         layout = _trees.Layout(load)
 
@@ -75,13 +75,14 @@ class Constraints:
             return _trees.flatten(product) - _trees.flatten(load)
 
         zero = jnp.zeros(layout.size)
-        return layout.unflatten(find_root(residual, layout.regrouped(zero), zero, None).x)
+        root = self._find_root(RootProblem(residual, layout.regrouped(zero), zero))
+        return layout.unflatten(root.x)
 
-    def acceleration(self, at: TangentPoint, load: Load, find_root: FindRoot) -> Velocity:
+    def acceleration(self, at: TangentPoint, load: Load) -> Velocity:
         """Return the v̇ for which M·v̇ = load + Gᵀλ and the constraints go on holding."""
-        return self.solve_mass(at, load(*at), find_root)
+        return self.solve_mass(at, load(*at))
 
-    def reactions(self, at: TangentPoint, load: Load, find_root: FindRoot) -> ByConstraint:
+    def reactions(self, at: TangentPoint, load: Load) -> ByConstraint:
         """Return the multipliers λ of that acceleration."""
         return {}
 
@@ -102,19 +103,12 @@ class Constraints:
         return []
 
     def keeps_rank(
-        self,
-        h: Scalar,
-        multipliers: StepMultipliers,
-        at: TangentPoint,
-        p: Covector,
-        find_root: FindRoot,
+        self, h: Scalar, multipliers: StepMultipliers, at: TangentPoint, p: Covector
     ) -> Flag:
         """Return whether G has its usual rank where a step with these multipliers starts."""
         return True
 
-    def project_momentum(
-        self, at: TangentPoint, p: Covector, find_root: FindRoot
-    ) -> tuple[Covector, Scalar, Flag]:
+    def project_momentum(self, at: TangentPoint, p: Covector) -> tuple[Covector, Scalar, Flag]:
         """Apply the impulse Gᵀμ that makes the velocity admissible. That of `at` is a guess.
 
         Returns:
@@ -122,9 +116,7 @@ class Constraints:
         """
         return p, 0.0, True
 
-    def project_position(
-        self, t: Scalar, q: Configuration, find_root: FindRoot
-    ) -> tuple[Configuration, Flag]:
+    def project_position(self, t: Scalar, q: Configuration) -> tuple[Configuration, Flag]:
         """Return the nearest admissible q in the metric of the mass, and whether it was found."""
         return q, True
 

@@ -109,9 +109,8 @@ class ConstraintFunction:
             slope = jnp.sqrt(norms + 1e-6 * norms.max(initial=0.0))
             return jnp.where(g == 0, 0.0, jnp.abs(g) / slope)
 
-        return jax.tree.map(
-            distance, residuals, self.squared_row_norms(t, q, np.ones(self._group.dim))
-        )
+        norms = self.squared_row_norms(t, q, np.ones(self._group.dim))
+        return jax.tree.map(distance, residuals, norms)
 
 
 def probes(size: int) -> np.ndarray:

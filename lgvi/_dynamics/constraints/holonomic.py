@@ -13,10 +13,10 @@ import jax.numpy as jnp
 
 from ... import _trees
 from ..._groups import chart_of
-from ..._newton import FindRoot, Regularization
+from ..._newton.iteration import FindRoot, Regularization
 from ..._trees import Flag
 from ...typing import Configuration, Covector, Scalar, Velocity
-from ..lagrangian import LagrangianSystem, TangentPoint, jvp, legendre_transform, mass_product
+from ..lagrangian import LagrangianSystem, TangentPoint, jvp
 from . import projection
 from .base import ByConstraint, Constraints, Load, Nodes, StepMultipliers
 from .function import ConstraintFunction
@@ -29,8 +29,8 @@ class HolonomicConstraints(Constraints):
     may_lose_rank = True
     max_endpoint_order = 2
 
-    def __init__(self, model: LagrangianSystem) -> None:
-        super().__init__(model)
+    def __init__(self, model: LagrangianSystem, find_root: FindRoot) -> None:
+        super().__init__(model, find_root)
         self._g = ConstraintFunction(model)
 
     def __bool__(self) -> bool:
@@ -56,14 +56,17 @@ class HolonomicConstraints(Constraints):
     def infeasible_near(self, t: float, q: Configuration) -> str:
         return self.most_violated(t, projection.gauss_newton(self.model, t, q))
 
-    def solve_mass(self, at: TangentPoint, load: Covector, find_root: FindRoot) -> Velocity:
-        return self._solve_linear(at, load, find_root)[0]
+    def solve_mass(self, at: TangentPoint, load: Covector) -> Velocity:
+        return self._solve_linear(at, load)[0]
 
-    def acceleration(self, at: TangentPoint, load: Load, find_root: FindRoot) -> Velocity:
-        return self._solve_linear(at, load(*at), find_root, self._bias(at))[0]
+    def acceleration(self, at: TangentPoint, load: Load) -> Velocity:
+        return self._solve_linear(at, load(*at), self._bias(at))[0]
 
-    def reactions(self, at: TangentPoint, load: Load, find_root: FindRoot) -> ByConstraint:
-        return self._solve_linear(at, load(*at), find_root, self._bias(at))[1]
+    def reactions(self, at: TangentPoint, load: Load) -> ByConstraint:
+        return self._solve_linear(at, load(*at), self._bias(at))[1]
+
+    def _kkt(self, at: TangentPoint) -> KKTSystem:
+        return KKTSystem(self.model, at, self._find_root)
 
     def _bias(self, at: TangentPoint) -> ByConstraint:
         """Return g̈ − G·v̇, the part of g̈ that does not depend on the acceleration."""
@@ -71,21 +74,17 @@ class HolonomicConstraints(Constraints):
         return jvp(group, self._g.rate, at, (1.0, at[2], group.zero()))[1]
 
     def _solve_linear(
-        self, at: TangentPoint, load: Covector, find_root: FindRoot, *bias: ByConstraint
+        self, at: TangentPoint, load: Covector, *bias: ByConstraint
     ) -> tuple[Velocity, ByConstraint, jax.Array]:
         """Solve M·u = load + Gᵀλ subject to G·u + bias = 0."""
-        return KKTSystem(self.model, at).solve(
-            partial(mass_product, self.model, at),
-            load,
-            lambda u: _trees.add(self._g.jvp(*at[:2], 0.0, u)[1], *bias),
-            self.model.group.zero(),
-            find_root,
+        return self._kkt(at).solve(
+            load, lambda u: _trees.add(self._g.jvp(*at[:2], 0.0, u)[1], *bias)
         )
 
     def step_unknowns(
         self, h: Scalar, at: TangentPoint, count: int
     ) -> tuple[_trees.Layout, Regularization]:
-        diagonals = (_trees.scale(h * h, KKTSystem(self.model, at).regularization),) * count
+        diagonals = (_trees.scale(h * h, self._kkt(at).regularization),) * count
         return _trees.Layout(diagonals), _trees.flatten(diagonals)
 
     def virtual_work(self, h: Scalar, multipliers: StepMultipliers, nodes: Nodes) -> Scalar:
@@ -95,46 +94,31 @@ class HolonomicConstraints(Constraints):
         return [self._g(t, q) for t, q in nodes]
 
     def keeps_rank(
-        self,
-        h: Scalar,
-        multipliers: StepMultipliers,
-        at: TangentPoint,
-        p: Covector,
-        find_root: FindRoot,
+        self, h: Scalar, multipliers: StepMultipliers, at: TangentPoint, p: Covector
     ) -> Flag:
         h, multipliers, at, p = jax.lax.stop_gradient((h, multipliers, at, p))
         scaled = _trees.scale(h, multipliers[0])
         impulse = self._g.force(*at[:2], scaled)
-        seems_singular = KKTSystem(self.model, at).is_singular(scaled, impulse, p)
+        seems_singular = self._kkt(at).is_singular(scaled, impulse, p)
 
         # Newton's method may also leave large multipliers on redundant constraints. A projection
         # that undoes their impulse does not, and so tells the two cases apart.
         def is_singular(_: jax.Array, one: Scalar) -> jax.Array:
             kicked = _trees.add(p, _trees.scale(one, impulse))
-            return jnp.logical_not(self.project_momentum(at, kicked, find_root)[2])
+            return jnp.logical_not(self.project_momentum(at, kicked)[2])
 
         return ~_trees.only_if(seems_singular, is_singular, seems_singular)
 
-    def project_momentum(
-        self, at: TangentPoint, p: Covector, find_root: FindRoot
-    ) -> tuple[Covector, Scalar, Flag]:
-        (t, q, guess), g, system = at, self._g, KKTSystem(self.model, at)
-        momentum = partial(legendre_transform, self.model, t, q)
-        _, mu, solved = system.solve(momentum, p, partial(g.rate, t, q), guess, find_root)
+    def project_momentum(self, at: TangentPoint, p: Covector) -> tuple[Covector, Scalar, Flag]:
+        (t, q, _), g, system = at, self._g, self._kkt(at)
+        _, mu, solved = system.solve(p, partial(g.rate, t, q), is_velocity=True)
         impulse, work = g.force(t, q, mu), -_trees.dot(mu, g.rate(t, q, self.model.group.zero()))
         return _trees.add(p, impulse), work, solved & ~system.is_singular(mu, impulse, p)
 
-    def project_position(
-        self, t: Scalar, q: Configuration, find_root: FindRoot
-    ) -> tuple[Configuration, Flag]:
+    def project_position(self, t: Scalar, q: Configuration) -> tuple[Configuration, Flag]:
         chart, zero = chart_of(self.model.group), self.model.group.zero()
-        move, _, solved = KKTSystem(self.model, (t, q, zero)).solve(
-            partial(mass_product, self.model, (t, q, zero)),
-            zero,
-            lambda u: self._g(t, chart.displace(q, u)),
-            zero,
-            find_root,
-            chart.magnitude(q),
+        move, _, solved = self._kkt((t, q, zero)).solve(
+            zero, lambda u: self._g(t, chart.displace(q, u)), magnitude=chart.magnitude(q)
         )
         return chart.displace(q, move), solved
 

@@ -12,11 +12,13 @@ import jax
 import jax.numpy as jnp
 
 from ... import _trees
-from ..._newton import REGULARIZATION, FindRoot
+from ..._newton.iteration import REGULARIZATION, FindRoot, RootProblem
 from ...typing import Covector, Velocity
-from ..lagrangian import LagrangianSystem, TangentPoint, legendre_transform
+from ..lagrangian import LagrangianSystem, TangentPoint, legendre_transform, mass_product
 from .base import ByConstraint
 from .function import ConstraintFunction, probes
+
+Residuals = Callable[[Velocity], ByConstraint]
 
 _CANCELLING = 2e-5
 _MIN_ROW_SCALE = 1e-4  # relative to the mean of the rows of its array
@@ -43,8 +45,9 @@ class KKTSystem:
             not matter.
     """
 
-    def __init__(self, model: LagrangianSystem, at: TangentPoint) -> None:
-        self._g, self._at, self._masses = ConstraintFunction(model), at, mass_diagonal(model, at)
+    def __init__(self, model: LagrangianSystem, at: TangentPoint, find_root: FindRoot) -> None:
+        self._model, self._at, self._find_root = model, at, find_root
+        self._g, self._masses = ConstraintFunction(model), mass_diagonal(model, at)
         norms = self._g.squared_row_norms(*at[:2], jax.lax.rsqrt(self._masses))
         sizes = jax.tree.map(lambda x: x + _MIN_ROW_SCALE * x.sum() / max(x.size, 1), norms)
         self.regularization: ByConstraint = jax.tree.map(
@@ -53,31 +56,39 @@ class KKTSystem:
 
     def solve(
         self,
-        momentum: Callable[[Velocity], Covector],
         load: Covector,
-        residuals: Callable[[Velocity], ByConstraint],
-        guess: Velocity,
-        find_root: FindRoot,
+        residuals: Residuals,
+        is_velocity: bool = False,
         magnitude: Velocity = None,
     ) -> tuple[Velocity, ByConstraint, jax.Array]:
         """Return u, λ, and whether Newton's method converged.
 
-        `magnitude` is the size of the numbers that `residuals` adds u to, if it does.
+        Args:
+            load: The right-hand side.
+            residuals: The constraints on u.
+            is_velocity: Whether momentum(u) is the Legendre transform of u, and the point's v a
+                guess of it. Otherwise it is M·u.
+            magnitude: The size of the numbers that `residuals` adds u to, if it does.
         """
+        model, (t, q, v) = self._model, self._at
+        guess = v if is_velocity else model.group.zero()
         layout = _trees.Layout((guess, self.regularization))
         zeros = jax.tree.map(jnp.zeros_like, self.regularization)
 
         def equations(x: jax.Array) -> jax.Array:
             u, multipliers = layout.unflatten(x)
-            loads = _trees.add(load, self._g.force(*self._at[:2], multipliers))
-            return _trees.flatten(
-                _trees.add((momentum(u), zeros), _trees.scale(-1.0, (loads, residuals(u))))
+            p = (
+                legendre_transform(model, t, q, u)
+                if is_velocity
+                else mass_product(model, self._at, u)
             )
+            right = _trees.add(load, self._g.force(t, q, multipliers)), residuals(u)
+            return _trees.flatten(_trees.add((p, zeros), _trees.scale(-1.0, right)))
 
         sizes = _trees.flatten(load) / self._masses if magnitude is None else magnitude
         start = layout.regrouped(_trees.flatten((guess, zeros)))
         sizes, diagonal = jnp.abs(_trees.flatten((sizes, zeros))), self.regularization
-        root = find_root(equations, start, sizes, None, _trees.flatten(diagonal))
+        root = self._find_root(RootProblem(equations, start, sizes, _trees.flatten(diagonal)))
         u, multipliers = layout.unflatten(root.x)
         return u, multipliers, root.converged
 

@@ -22,7 +22,7 @@ RUN_TOLERANCE = 1e-7  # how far off one that a run starts from may be
 _ROUND_OFF, _SATISFIED = 2e-15, 1e-11
 RANK_TOLERANCE = 1e-9  # a singular value below this fraction of the largest is zero
 _MAX_ITERATIONS, _TRACED_ITERATIONS, _ATTEMPTS = 100, 4, 3
-_MAX_COORDINATES = 15_000  # coordinates, as G is a full matrix here
+_MAX_COORDINATES = 15_000  # as G is a full matrix here
 _ROUGH = "Correct it, or pass project=True to model.state, which assembles a rough guess."
 
 
@@ -44,10 +44,8 @@ def project_state(
         if not is_rough and moved > _allowed_distance(size, INPUT_TOLERANCE):
             raise InputError(f"q is off the constraint {name!r}, by about {moved:.2g}. {_ROUGH}")
     _require_gradients(model, t, q)
-    speed, (name, off) = (
-        abs(_trees.flatten_concrete(v)).max(initial=0.0),
-        _largest_violations(model, t, q, v)[1],
-    )
+    speed = abs(_trees.flatten_concrete(v)).max(initial=0.0)
+    name, off = _largest_violations(model, t, q, v)[1]
     if off > _ROUND_OFF * speed:
         _, rates, G = _linearize(model, t, q, v)
         change = _least_squares(np.asarray(G), np.asarray(rates))
@@ -140,12 +138,11 @@ def gauss_newton(model: LagrangianSystem, t: Scalar, q: Configuration) -> Config
         if not (np.isfinite(g).all() and np.isfinite(G).all()):
             return q
         move, weights = -_least_squares(G, g), _normalize_rows(G)[1]
+        norm = np.linalg.norm(g * weights)
         for fraction in 0.5 ** np.arange(12):
             trial = _displace(model, q, fraction * move)
             residuals = _trees.flatten_concrete(_violations(model, t, trial, v)[0])
-            if np.linalg.norm(residuals * weights) < (1 - fraction / 10) * np.linalg.norm(
-                g * weights
-            ):
+            if np.linalg.norm(residuals * weights) < (1 - fraction / 10) * norm:
                 break
         else:
             return q
@@ -201,9 +198,8 @@ def _violations(
 
 @compiled
 def _squared_gradients(model: LagrangianSystem, t: Scalar, q: Configuration) -> ByConstraint:
-    return jax.tree.map(
-        jnp.sum, ConstraintFunction(model).squared_row_norms(t, q, np.ones(model.group.dim))
-    )
+    norms = ConstraintFunction(model).squared_row_norms(t, q, np.ones(model.group.dim))
+    return jax.tree.map(jnp.sum, norms)
 
 
 @compiled

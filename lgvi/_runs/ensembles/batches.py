@@ -13,6 +13,7 @@ from .serialization import Task, explain_executor_error
 
 Member = TypeVar("Member")
 Result = TypeVar("Result")
+Work = Callable[[list[Member], int, threading.Event | None], Sequence[Result]]
 
 _BATCH = 8  # members of one task: the most lanes that a processor has
 _MIN_IN_LANES = 3  # a step in lanes costs about two without
@@ -26,7 +27,7 @@ def cores() -> int:
 
 
 def _in_lanes(
-    work: Callable[[list[Member], int, threading.Event | None], Sequence[Result]],
+    work: Work[Member, Result],
     members: list[Member],
     share_lanes: bool,
     interrupted: threading.Event | None,
@@ -45,7 +46,7 @@ def _submit(pool: Executor, task: Task[Result]) -> Future[Result]:
 
 
 def in_batches(
-    work: Callable[[list[Member], int, threading.Event | None], Sequence[Result]],
+    work: Work[Member, Result],
     members: dict[int, Member],
     kind: Callable[[Member], Hashable],
     executor: Executor | int,

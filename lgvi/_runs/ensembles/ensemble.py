@@ -39,12 +39,8 @@ class _Member:
 
     def __reduce__(self) -> tuple[Callable[..., "_Member"], tuple[object, ...]]:
         """Leave out the system's key to compiled code, which another process must make anew."""
-        return _unpickle_member, (
-            self.system.model,
-            self.system.rule,
-            self.system.forces,
-            self.state,
-        )
+        system = self.system
+        return _unpickle_member, (system.model, system.rule, system.forces, self.state)
 
 
 def _unpickle_member(
@@ -142,10 +138,8 @@ def _members(models: Given, states: Given, rule: Given, forces: Given) -> dict[i
     for number, (model, state) in enumerate(zip(models, states, strict=True)):
         require_no_phases(model)
         try:
-            members[number] = (
-                checked_system(model, rule, forces),
-                checked_state(model, state, RUN_TOLERANCE),
-            )
+            system = checked_system(model, rule, forces)
+            members[number] = system, checked_state(model, state, RUN_TOLERANCE)
         except InputError as error:
             raise InputError(f"Member {number}: {error}") from None
     if not _trees.is_concrete(members):
@@ -162,12 +156,8 @@ def _run_batch(
     interrupted: threading.Event | None,
 ) -> list[tuple[Trajectory, str]]:
     """Run some of the `total` members side by side, and return each result with any notice."""
-    runs = [
-        start_run(m.system, m.state, options, engine=engine, lanes=lanes, is_member=True)
-        for m in members
-    ]
-    jobs = [
-        (sequence, [MemorySink(sequence, shares=total)]) for sequence in map(PhaseSequence, runs)
-    ]
+    start = partial(start_run, options=options, engine=engine, lanes=lanes, is_member=True)
+    sequences = [PhaseSequence(start(member.system, member.state)) for member in members]
+    jobs = [(sequence, [MemorySink(sequence, shares=total)]) for sequence in sequences]
     run_to_end(jobs, interrupted)
     return [(memory.trajectory(), sequence.run.notice) for sequence, (memory,) in jobs]

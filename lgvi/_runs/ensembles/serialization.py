@@ -52,7 +52,7 @@ class Task(Generic[Result]):
 
 @dataclasses.dataclass(repr=False)
 class _SerializedTask:
-    """A task in transit. It is loaded only when run, so a failure comes back as the task's error."""
+    """A task in transit. It is loaded when it is run, so a failure comes back as its error."""
 
     name: str
     sender: int

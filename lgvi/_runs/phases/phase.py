@@ -81,7 +81,7 @@ def require_distinct(names: list[str]) -> None:
 
 
 def inherit_options(before: Mapping[str, Given], own: Mapping[str, Given]) -> dict[str, Given]:
-    """Return a phase's options. Endings are not inherited, and one way of saving replaces another."""
+    """Return a phase's options. Endings are not inherited, and a way of saving ends the last."""
     dropped = ENDINGS + _SAVINGS * any(own.get(key) is not None for key in _SAVINGS)
     merged = {key: value for key, value in before.items() if key not in dropped} | dict(own)
     return {key: value for key, value in merged.items() if value is not None}

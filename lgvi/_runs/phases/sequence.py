@@ -135,12 +135,8 @@ class PhaseSequence:
     def why_no_progress(self, name: str, record: RunRecord) -> str:
         """Return why a run that was resumed in that phase, from that record, has got no further."""
         why = why_no_progress(self.run, record) if name == self.name else ""
-        if (
-            why
-            and self.phases
-            and self.run.status == "finished"
-            and self._timeline.time_left(self.run.t)
-        ):
+        has_time_left = self.phases and self._timeline.time_left(self.run.t)
+        if why and self.run.status == "finished" and has_time_left:
             return f"Its last phase had ended, at t = {self.run.t:.10g}."
         return why
 
@@ -154,10 +150,8 @@ class PhaseSequence:
             system, state, options, engine=engine, lanes=lanes, extent=extent, previous=self.run
         )
         run.warnings.extend(timeline.warnings_of_past_times(number, t))
-        work = last.work + (run.latest.energy[0] - last.energy)
-        run.offsets = PhaseOffsets(
-            timeline.origin, timeline.duration, float(last.steps), float(work)
-        )
+        work = float(last.work + (run.latest.energy[0] - last.energy))
+        run.offsets = PhaseOffsets(timeline.origin, timeline.duration, float(last.steps), work)
         return run
 
 

@@ -29,15 +29,15 @@ class Timeline(NamedTuple):
         return left if left > 4 * TIME_TOLERANCE * (abs(t) + abs(self.origin)) else 0.0
 
     def extent(self, number: int, start: float) -> Extent:
-        """Return the extent of a phase that starts then. Each saves its end, but a last with times."""
+        """Return the extent of a phase that starts then.
+
+        Each phase saves its end, but for a last one that has listed output times.
+        """
         options, direction = self.phases[number].options, self.direction(number)
-        duration = min(optional_duration(options.duration), self.time_left(start))
-        longest = min(
-            self.duration, sum(optional_duration(x.options.duration) for x in self.phases)
-        )
-        times = checked_outputs(
-            options.save_at, options.save_interval, self.origin, longest, direction
-        )
+        durations = [optional_duration(phase.options.duration) for phase in self.phases]
+        duration = min(durations[number], self.time_left(start))
+        whole = self.origin, min(self.duration, sum(durations)), direction
+        times = checked_outputs(options.save_at, options.save_interval, *whole)
         times = times and times.within(direction * start, direction * start + duration)
         is_last = number == len(self.phases) - 1
         return Extent(duration, times, not (is_last and times and len(times.listed)))
@@ -47,14 +47,12 @@ class Timeline(NamedTuple):
         direction, found = self.direction(number), []
         for key in ("save_at", "breakpoints"):
             given = (getattr(phase.options, key) for phase in self.phases[number - 1 : number + 1])
-            inherited, times = (
-                checked_times(key, [] if x is None else x, direction) for x in given
-            )
+            earlier, times = (checked_times(key, [] if x is None else x, direction) for x in given)
             past = times[times < direction * start - TIME_TOLERANCE * abs(start)]
-            for time in np.setdiff1d(past, inherited)[:1]:
+            for time in np.setdiff1d(past, earlier)[:1]:
                 found.append(
-                    f"{key} has {direction * time:.10g}, which is passed over, as the phase began at "
-                    f"t = {start:.10g}. Give times of the whole run."
+                    f"{key} has {direction * time:.10g}, which is passed over, as the phase began "
+                    f"at t = {start:.10g}. Give times of the whole run."
                 )
         return found
 

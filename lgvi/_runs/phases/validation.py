@@ -31,9 +31,8 @@ def validate_phases(timeline: Timeline, first: int = 0) -> None:
                 raise InputError("step would turn the run round. Give it one sign in all phases.")
             extent = timeline.extent(number, timeline.origin)
             schedule = first_schedule(system, timeline.origin, options, extent)
-            inputs = loop_inputs(
-                system, _example_state(system.model), schedule, options.until, options.events
-            )
+            example = _example_state(system.model)
+            inputs = loop_inputs(system, example, schedule, options.until, options.events)
             _require_an_end(timeline, number, inputs)
             if number > first:
                 _require_continuation(system.model, phases[number - 1].system.model)
@@ -93,10 +92,9 @@ def _require_continuation(new: Model, old: Model) -> None:
         try:
             attempt(state)
         except Exception as concrete_error:
-            if explain_continuation_error(concrete_error, new) == explain_continuation_error(
-                abstract_error, new
-            ):
-                raise InputError(explain_continuation_error(concrete_error, new)) from None
+            message = explain_continuation_error(concrete_error, new)
+            if message == explain_continuation_error(abstract_error, new):
+                raise InputError(message) from None
 
 
 def explain_continuation_error(error: Exception, model: Model) -> str:

@@ -22,13 +22,8 @@ class VariableController(StepController):
         """
 
     def propose(self, context: LoopContext, carry: LoopState, last: Scalar) -> StepProposal:
-        direction, end, t, state = (
-            context.direction,
-            context.segment.end,
-            carry.t,
-            carry.solver.state,
-        )
-        wanted, after = self.step_size(context, (state.t, state.q, carry.point.v), t)
+        direction, end, t = context.direction, context.segment.end, carry.t
+        wanted, after = self.step_size(context, carry.point.tangent_point, t)
         is_resolved = wanted > TIME_TOLERANCE * jnp.abs(t)
         status = jnp.where(is_resolved, float(Status.RUNNING), float(Status.STEP_TOO_SMALL))
         status = jnp.where((wanted > 0) & (wanted < jnp.inf), status, float(Status.BAD_STEP_SIZE))
@@ -45,7 +40,7 @@ class VariableController(StepController):
             is_past_end=is_past_end,
             status=jnp.where(is_past_end, float(Status.RUNNING), status),
         )
-        return proposal._replace(h=proposal.state_time - state.t)
+        return proposal._replace(h=proposal.state_time - carry.solver.state.t)
 
 
 def end_on_breakpoint(

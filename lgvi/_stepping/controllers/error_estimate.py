@@ -12,7 +12,6 @@ import jax.numpy as jnp
 
 from ... import _trees
 from ..._dynamics.lagrangian import (
-    TangentPoint,
     legendre_transform,
     mass_product,
     scalar_lagrangian,
@@ -21,9 +20,11 @@ from ..._dynamics.lagrangian import (
 from ..._groups import chart_of
 from ..._groups.base import difference
 from ..._mechanics import Model
+from ..._solver.system import DiscreteSystem
 from ..._trees import Flag
 from ...typing import Array, Scalar, Velocity
 from ..inputs import EPSILON
+from ..state import Endpoint
 
 
 class ErrorEstimate(NamedTuple):
@@ -35,46 +36,43 @@ class ErrorEstimate(NamedTuple):
 
 
 def estimate_error(
-    model: Model,
-    order: int,
-    h: Scalar,
-    start: TangentPoint,
-    halves: TangentPoint,
-    whole: TangentPoint,
-    work: Scalar,
+    system: DiscreteSystem, h: Scalar, start: Endpoint, halves: Endpoint, whole: Endpoint
 ) -> ErrorEstimate:
-    """Compare the ends of the two ways to take a step. `work` is that done along the halves."""
-    group, (_, q, v) = model.group, halves
+    """Compare the ends of the two ways to take a step of length h."""
+    model, group, (_, q, v) = system.model, system.model.group, halves.tangent_point
     layout, size = _trees.Layout(v), chart_of(group).magnitude(q)
 
     def energies(u: Velocity) -> Array:
-        return jnp.abs(_trees.flatten(u) * _trees.flatten(mass_product(model, halves, u)))
+        return jnp.abs(
+            _trees.flatten(u) * _trees.flatten(mass_product(model, halves.tangent_point, u))
+        )
 
     def beyond_round_off(difference: Velocity, size: Velocity, scale: Scalar) -> Array:
         x, noise = _trees.flatten(difference), 4 * EPSILON * jnp.abs(_trees.flatten(size))
         return energies(layout.unflatten(scale * (x - jnp.clip(x, -noise, noise))))
 
-    of_q = beyond_round_off(difference(group, q, whole[1]), size, 1 / h)
-    of_v = beyond_round_off(_trees.add(whole[2], _trees.scale(-1.0, v)), v, 1.0)
+    of_q = beyond_round_off(difference(group, q, whole.solver.state.q), size, 1 / h)
+    of_v = beyond_round_off(_trees.add(whole.v, _trees.scale(-1.0, v)), v, 1.0)
     motion = energies(v)
     return ErrorEstimate(
-        (of_q + of_v) / (2.0**order - 1) ** 2,
+        (of_q + of_v) / (2.0**system.rule.order - 1) ** 2,
         motion,
-        _energy_error(model, start, halves, work),
-        is_credible=of_v.sum() <= 4 * jnp.minimum(motion.sum(), energies(whole[2]).sum()),
+        _energy_error(model, start, halves),
+        is_credible=of_v.sum() <= 4 * jnp.minimum(motion.sum(), energies(whole.v).sum()),
         is_still=h * h * motion.sum() <= (1e3 * EPSILON) ** 2 * energies(size).sum(),
     )
 
 
-def _energy_error(model: Model, start: TangentPoint, end: TangentPoint, work: Scalar) -> Scalar:
+def _energy_error(model: Model, start: Endpoint, end: Endpoint) -> Scalar:
     """Return by how much more than round-off the change of energy differs from the work."""
-    (t, q, v), chart = end, chart_of(model.group)
-    L, gradient = jax.value_and_grad(
-        lambda x: scalar_lagrangian(model, t, chart.displace(q, x), v)
-    )(model.group.zero())
-    pv = _trees.dot(legendre_transform(model, *end), v)
-    terms = jnp.abs(_trees.flatten(gradient)) @ _trees.flatten(chart.magnitude(q))
+    (t, q, v), chart, zero = end.tangent_point, chart_of(model.group), model.group.zero()
+    L, slope = jax.value_and_grad(lambda x: scalar_lagrangian(model, t, chart.displace(q, x), v))(
+        zero
+    )
+    pv = _trees.dot(legendre_transform(model, t, q, v), v)
+    terms = jnp.abs(_trees.flatten(slope)) @ _trees.flatten(chart.magnitude(q))
     noise = 64 * EPSILON * (jnp.abs(L) + jnp.abs(pv) + terms)
     # As 1 − cos q is for a tiny q, L may be too coarse to change at all.
-    is_flat = scalar_lagrangian(model, t, start[1], v) == L
-    return jnp.where(is_flat, 0.0, jnp.abs(pv - L - total_energy(model, *start) - work) - noise)
+    is_flat = scalar_lagrangian(model, t, start.solver.state.q, v) == L
+    change = pv - L - total_energy(model, *start.tangent_point)
+    return jnp.where(is_flat, 0.0, jnp.abs(change - (end.solver.work - start.solver.work)) - noise)

@@ -66,10 +66,9 @@ class EstimatedController(VariableController):
         u = layout.unflatten(self.mode)
         rate = _trees.scale(jnp.where(self.frequency > 0, self.frequency, 1.0), u)
         load = jvp(model.group, equations.load_with_reactions(at), at, (0.0, u, rate))[1]
-        response = equations.solve_mass(at, load)
-        fourth_power = jnp.abs(
-            _trees.dot(load, response) / _trees.dot(mass_product(model, at, u), u)
-        )
+        response = equations.constraints.solve_mass(at, load)
+        inertia = _trees.dot(mass_product(model, at, u), u)
+        fourth_power = jnp.abs(_trees.dot(load, response) / inertia)
         flat, is_known = _trees.flatten(response), jnp.isfinite(fourth_power) & (fourth_power > 0)
         # A little of every direction stays in, since any may stiffen later.
         mode = flat / jnp.sqrt(flat @ flat) + 1e-3 * _generic_direction(layout.size)

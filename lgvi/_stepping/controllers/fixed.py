@@ -36,9 +36,8 @@ class FixedController(StepController):
         )
         proposal = end_on_breakpoint(context, carry, proposal)
         is_regular = is_on_grid & ~proposal.ends_on_breakpoint
-        return proposal._replace(
-            h=jnp.where(is_regular, proposal.h, proposal.state_time - state_time)
-        )
+        h = jnp.where(is_regular, proposal.h, proposal.state_time - state_time)
+        return proposal._replace(h=h)
 
 
 def _undisturbed_steps(context: LoopContext, carry: LoopState, last: Scalar) -> Scalar:

@@ -19,7 +19,7 @@ from ..config import requested_step
 from ..inputs import LoopContext
 from .base import VariableController
 
-_MAX_DEPARTURE = 1.2  # how far the density may be from the function's before it starts anew
+_MAX_RATIO = 1.2  # how far the density may be from the function's before it starts anew
 
 
 @jax.tree_util.register_dataclass
@@ -40,9 +40,7 @@ class ReversibleController(VariableController):
         gain = jnp.where(jnp.isfinite(rate), -jnp.sign(scale) * rate / h, 0.0)
         requested, integrated = 1 / (jnp.abs(scale) * h), self.density + gain / 2
         # The rate does not show where the function jumps, or is made of flat pieces.
-        goes_on = (integrated < _MAX_DEPARTURE * requested) & (
-            requested < _MAX_DEPARTURE * integrated
-        )
+        goes_on = (integrated < _MAX_RATIO * requested) & (requested < _MAX_RATIO * integrated)
         goes_on &= (self.density > 0) & ((gain != 0) | (self.gain != 0))
         density = jnp.where(goes_on, integrated, requested) + gain / 2
         density = jnp.clip(density, requested / 2, 2 * requested)

@@ -63,55 +63,35 @@ class ToleranceController(VariableController):
         return replace(self, level=before.level)
 
     def review(
-        self,
-        context: LoopContext,
-        adaptive: AdaptiveState,
-        trial: Trial,
-        action: Scalar,
-        is_step: Flag,
+        self, context: LoopContext, adaptive: AdaptiveState, trial: Trial
     ) -> tuple[AdaptiveState, Flag, Scalar]:
         """Ask for an error estimate after a new step, and then accept or reject that step."""
-        pending = adaptive.pending
-        is_judged = (action == Action.ESTIMATE_ERROR) | (is_step & jnp.logical_not(trial.succeeded))
+        pending, has_failed = adaptive.pending, jnp.logical_not(trial.succeeded)
+        is_judged = (trial.action == Action.ESTIMATE_ERROR) | (trial.is_step & has_failed)
 
         def judge(verdict: tuple[Flag, Flag, Self], one: Scalar) -> tuple[Flag, Flag, Self]:
-            start, halves, whole = (
-                _trees.scale(one, (*x.solver.state[:2], x.v))
-                for x in (trial.start, pending.end, trial.end)
-            )
-            order, h = context.system.rule.order, pending.length
-            work = pending.end.solver.work - trial.start.solver.work
-            estimate = estimate_error(context.model, order, h, start, halves, whole, work)
-            tolerance = context.parameters.tolerance
-            return verdict[2]._judge(estimate, order, tolerance, halves[0], h, trial.succeeded)
+            start, halves, whole = _trees.scale(one, (trial.start, pending.end, trial.end))
+            estimate = estimate_error(context.system, pending.length, start, halves, whole)
+            t = halves.solver.state.t
+            return verdict[2]._judge(context, estimate, t, pending.length, trial.succeeded)
 
-        passes, gives_up, after = _trees.only_if(
-            is_judged, judge, (False, False, pending.controller)
-        )
+        unjudged = False, False, pending.controller
+        passes, gives_up, after = _trees.only_if(is_judged, judge, unjudged)
         is_rejected = is_judged & jnp.logical_not(passes)
-        action = jnp.where(is_step, float(Action.ESTIMATE_ERROR), adaptive.action)
+        action = jnp.where(trial.is_step, float(Action.ESTIMATE_ERROR), adaptive.action)
         adaptive = adaptive._replace(
             controller=_trees.select(is_rejected, after, self),
             pending=pending._replace(controller=after),
             action=jnp.where(is_rejected, float(Action.STEP), action),
         )
         status = jnp.where(gives_up, float(Status.STEP_TOO_SMALL), float(Status.RUNNING))
-        return (
-            adaptive,
-            passes,
-            jnp.where(trial.succeeded | is_judged, status, float(Status.UNSOLVED)),
-        )
+        return adaptive, passes, jnp.where(has_failed & ~is_judged, float(Status.UNSOLVED), status)
 
     def _judge(
-        self,
-        estimate: ErrorEstimate,
-        order: int,
-        tolerance: Scalar,
-        t: Scalar,
-        h: Scalar,
-        solved: Flag,
+        self, context: LoopContext, estimate: ErrorEstimate, t: Scalar, h: Scalar, solved: Flag
     ) -> tuple[Flag, Flag, Self]:
-        """Return whether the step passes, whether it fails with no shorter one left, and the state."""
+        """Return whether the step passes, whether no shorter one could, and the new state."""
+        order, tolerance = context.system.rule.order, context.parameters.tolerance
         is_shortest = h <= jnp.maximum(2 * _MIN_STEP * jnp.abs(t), 1e-100)
         now = self._with_scales_of(estimate, h, is_shortest, solved)
         excess = now._excess(estimate, order, tolerance)

@@ -6,5 +6,3 @@ The adaptive loop calls `locate_events` after each trial, and `apply_events` as 
 
 from .jumps import apply_events
 from .location import locate_events
-
-__all__ = ["apply_events", "locate_events"]

@@ -51,7 +51,8 @@ def evaluate(
         values, rates = _exact_values(context, solver, v, h)
     elif context.config.triggers:
         rough, known = with_mean_rates(context, first, solver, h)
-        values, rates = rough.values, refine_rates(context, first, rough, solver, h, known)
+        values = rough.values
+        rates = refine_rates(context, first, rough, Endpoint(solver, v=known), h)
     end = end._replace(v=None if start.v is None else v)
     return end, EventValues(jnp.abs(h), values, rates, first.signs)
 
@@ -61,29 +62,22 @@ def with_mean_rates(
 ) -> tuple[EventValues, Velocity | None]:
     """Return the conditions with their mean rates over the step, and v if they had to find it."""
     (t, q, p), levels = solver.state, context.parameters.levels
-    trace = jax.make_jaxpr(
-        partial(conditions, context.config.triggers, context.model, levels, t, q)
-    )(p)
+    of_velocity = partial(conditions, context.config.triggers, context.model, levels, t, q)
+    trace = jax.make_jaxpr(of_velocity)(p)
     v = context.integrator.velocity(solver)[0] if jaxprs.depends_on(trace, slice(None)) else None
     (values,) = jaxpr_as_fun(trace)(*jax.tree.leaves(p if v is None else v))
-    return EventValues(
-        jnp.abs(h), values, (values - first.values) * (1 / jnp.abs(h)), first.signs
-    ), v
+    rates = (values - first.values) * (1 / jnp.abs(h))
+    return EventValues(jnp.abs(h), values, rates, first.signs), v
 
 
 def refine_rates(
-    context: LoopContext,
-    first: EventValues,
-    last: EventValues,
-    solver: SolverState,
-    h: Scalar,
-    v: Velocity | None = None,
+    context: LoopContext, first: EventValues, last: EventValues, end: Endpoint, h: Scalar
 ) -> Array:
     """Return exact rates in the place of the mean ones, if any condition is near zero."""
 
     def exact_rates(_: Array, one: Scalar) -> Array:
-        inside = solver._replace(state=_trees.scale(one, solver.state))
-        velocity = context.integrator.velocity(inside)[0] if v is None else v
+        inside = end.solver._replace(state=_trees.scale(one, end.solver.state))
+        velocity = context.integrator.velocity(inside)[0] if end.v is None else end.v
         return _exact_values(context, inside, velocity, h)[1]
 
     return _trees.only_if(is_near_zero(first, last), exact_rates, last.rates)
@@ -103,9 +97,8 @@ def _exact_values(
         return values_and_rates(context, at, context.integrator.equations.acceleration(at))
     increment = _trees.Layout(v).unflatten(h * solver.mean_velocity)
     mean = _trees.scale(1 / h, chart_of(context.model.group).geodesic(increment))
-    return values_and_rates(
-        context, at, _trees.scale(2 / h, _trees.add(v, _trees.scale(-1.0, mean)))
-    )
+    acceleration = _trees.scale(2 / h, _trees.add(v, _trees.scale(-1.0, mean)))
+    return values_and_rates(context, at, acceleration)
 
 
 def prime_adaptive_state(context: LoopContext, carry: LoopState, v: Velocity) -> LoopState:
@@ -114,10 +107,9 @@ def prime_adaptive_state(context: LoopContext, carry: LoopState, v: Velocity) ->
     if config.triggers:
         values, rates = values_and_rates(context, (t, q, v), context.model.group.zero())
         fresh = EventValues(0.0, values, rates, jnp.where(config.limits, 1.0, jnp.sign(values)))
-        carry = carry.with_adaptive(
-            values=_trees.where(jnp.isnan(known.values).any(), fresh, known)
-        )
+        is_unknown = jnp.isnan(known.values).any()
+        carry = carry.with_adaptive(values=_trees.where(is_unknown, fresh, known))
     if carry.point.v is None:
         return carry
     is_cold = jnp.isnan(_trees.flatten(carry.point.v)[:1]).any()
-    return carry._replace(point=carry.point._replace(v=_trees.where(is_cold, v, carry.point.v)))
+    return carry.with_point(v=_trees.where(is_cold, v, carry.point.v))

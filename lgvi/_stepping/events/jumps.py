@@ -4,6 +4,8 @@ A jump maps (q, v), and the Legendre transform gives the new momentum. The chang
 as work. Jumps that accumulate in finite time, which is Zeno behaviour, stop the run.
 """
 
+from functools import partial
+
 import jax.numpy as jnp
 
 from ... import _trees
@@ -37,11 +39,8 @@ def apply_events(
     jumping = _jumping(context, pending)
     restart: _Restart = end, pending.values, pending.fired & False, True
     if config.has_jumps or config.has_breakpoints:
-        restart = _trees.only_if(
-            is_due & (jumping.any() | pending.ends_on_breakpoint),
-            lambda now, one: _restart(context, pending, now, one),
-            restart,
-        )
+        is_wanted = is_due & (jumping.any() | pending.ends_on_breakpoint)
+        restart = _trees.only_if(is_wanted, partial(_restart, context, pending), restart)
     point, values, carried_across, is_valid = restart
 
     accumulating, simultaneous = _detect_zeno(context, adaptive)
@@ -76,12 +75,11 @@ def _restart(context: LoopContext, pending: PendingStep, now: _Restart, one: Sca
     t, q, p, v = _trees.scale(one, (*solver.state, point.v))
     energy, work = total_energy(model, t, q, v), solver.work
 
-    after_each = {}  # the (q, v) just after each jump, by trigger
+    after_each = {}  # the point just after each jump, by trigger
     for i, trigger in enumerate(config.triggers):
         if trigger.then:
-            q, v = after_each[i] = _trees.where(
-                pending.fired[i], jump_map(trigger, t, q, v), (q, v)
-            )
+            q, v = _trees.where(pending.fired[i], jump_map(trigger, t, q, v), (q, v))
+            after_each[i] = t, q, v
     if after_each:
         p = _trees.where(jumps, legendre_transform(model, t, q, v), p)
         solver = solver._replace(
@@ -103,7 +101,7 @@ def _restart(context: LoopContext, pending: PendingStep, now: _Restart, one: Sca
     is_valid &= jnp.isfinite(solver.work + _trees.flatten((q, p)).sum())
     is_valid &= ~jumps | is_on_the_group(model.group, q)
     if config.triggers:
-        values, carried_across = _values_after(context, pending, values, (t, q, v), after_each)
+        values, carried_across = _values_after(context, pending, (t, q, v), after_each)
         is_valid &= ~jnp.isnan(values.values).any()
     return Endpoint(solver, point.statistics, v), values, carried_across, is_valid
 
@@ -111,24 +109,22 @@ def _restart(context: LoopContext, pending: PendingStep, now: _Restart, one: Sca
 def _values_after(
     context: LoopContext,
     pending: PendingStep,
-    before: EventValues,
     at: TangentPoint,
-    after_each: dict[int, _trees.Tree],
+    after_each: dict[int, TangentPoint],
 ) -> tuple[EventValues, Array]:
     """Return the conditions after the jumps, and the stopping triggers that those have crossed.
 
     An event that is left on its root returns to the sign that it came from, unless its rate carries
-    it on. If its own jump turned it back and a later one undid that, as in a corner, it fires again.
+    it on. If its own jump turned it back and a later one undid that, as in a corner, it fires
+    again.
     """
-    config, acceleration = context.config, context.model.group.zero()
+    config, before, acceleration = context.config, pending.values, context.model.group.zero()
     if config.events_read_velocity:
         acceleration = context.integrator.equations.acceleration(at)
     values, rates = values_and_rates(context, at, acceleration)
     after, own_rates = before._replace(values=values, rates=rates), jnp.asarray(rates)
-    for i, (q, v) in list(after_each.items())[:-1]:
-        own_rates = own_rates.at[i].set(
-            values_and_rates(context, (at[0], q, v), acceleration)[1][i]
-        )
+    for i, point in list(after_each.items())[:-1]:
+        own_rates = own_rates.at[i].set(values_and_rates(context, point, acceleration)[1][i])
 
     came_from, fine = pending.bracket.low.signs, root_finding.RESOLUTION * pending.length
     is_on_root = jnp.abs(values) <= 4 * (jnp.abs(before.values) + fine * jnp.abs(before.rates))

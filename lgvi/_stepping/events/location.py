@@ -1,4 +1,4 @@
-"""Searches the pending step for events, a trial at a time, and ends it at one that stops or jumps."""
+"""Searches the pending step for events, and ends it at the first that stops or jumps."""
 
 import jax.numpy as jnp
 
@@ -6,7 +6,7 @@ from ... import _trees
 from ..._trees import Flag
 from ...typing import Array, Scalar
 from ..inputs import EPSILON, TIME_TOLERANCE, LoopContext
-from ..state import Action, AdaptiveState, EventValues, PendingStep, Status, Trial
+from ..state import Action, AdaptiveState, PendingStep, Status, Trial
 from . import root_finding
 
 # The pending step, the discontinuities, the next action, and the triggers that fire at the trial
@@ -14,14 +14,9 @@ _Found = tuple[PendingStep, Array, Scalar, Array]
 
 
 def locate_events(
-    context: LoopContext,
-    adaptive: AdaptiveState,
-    trial: Trial,
-    action: Scalar,
-    is_accepted: Flag,
-    status: Scalar,
+    context: LoopContext, adaptive: AdaptiveState, trial: Trial, is_accepted: Flag, status: Scalar
 ) -> tuple[AdaptiveState, Scalar, Array]:
-    """Begin or go on with the search, given the trial that `action` has made.
+    """Begin or go on with the search, given a new trial.
 
     It begins when the pending step `is_accepted`, unless a quick test shows it to hold no event.
 
@@ -37,11 +32,11 @@ def locate_events(
         has_overshot = solved & (trial.steps > 1) & jnp.logical_not(is_clear)
         status = jnp.where(has_overshot, float(Status.OVERSHOT), status)
         is_clear |= has_overshot
-    has_begun = (action == Action.FIND_ROOT) | (action == Action.RESCAN)
+    has_begun = (trial.action == Action.FIND_ROOT) | (trial.action == Action.RESCAN)
     is_due = solved & (has_begun | (is_accepted & jnp.logical_not(is_clear)))
 
     def search(found: _Found, _: Scalar) -> _Found:
-        return _search(context, adaptive, found, trial.last, action, is_accepted)
+        return _search(context, adaptive, found, trial, is_accepted)
 
     # The search does not touch the step's end point, which is large, so that stays out of it.
     pending = adaptive.pending._replace(end=None)  # type: ignore[arg-type]
@@ -57,20 +52,17 @@ def locate_events(
 
 
 def _search(
-    context: LoopContext,
-    adaptive: AdaptiveState,
-    found: _Found,
-    trial: EventValues,
-    action: Scalar,
-    is_whole: Flag,
+    context: LoopContext, adaptive: AdaptiveState, found: _Found, trial: Trial, is_whole: Flag
 ) -> _Found:
     """Narrow the bracket by a trial. The step `is_whole` if nothing of it has been looked at."""
     (pending, discontinuities, *_), config = found, context.config
-    is_narrowing = action == Action.FIND_ROOT
-    narrowed = root_finding.narrow(config, pending.bracket, trial, pending.values)
+    is_narrowing, middle = trial.action == Action.FIND_ROOT, trial.last
+    narrowed = root_finding.narrow(config, pending.bracket, middle, pending.values)
     bracket = _trees.where(is_narrowing, narrowed, pending.bracket)
     offset, is_open, converged = root_finding.next_trial(config, bracket, pending.length, is_whole)
-    is_hit = converged.any() & (offset == trial.offset) & (is_narrowing | (action == Action.STEP))
+    is_hit = (
+        converged.any() & (offset == middle.offset) & (is_narrowing | (trial.action == Action.STEP))
+    )
 
     jumps, wraps = root_finding.discontinuities(adaptive.values, bracket, pending.values)
     fired = is_hit & converged & ~(wraps & ~config.limits)

@@ -128,9 +128,8 @@ def discontinuities(start: EventValues, bracket: Bracket, end: EventValues) -> t
     is_large = jnp.abs(after - before) > jnp.abs(end.values - start.values) / 2
     # Within round-off of a root, a condition moves by its last digit.
     rates = jnp.abs(start.rates) + jnp.abs(end.rates)
-    jumps = (
-        is_closed & is_large & ~is_boolean & (jnp.abs(after - before) > 1e-3 * end.offset * rates)
-    )
+    is_large &= jnp.abs(after - before) > 1e-3 * end.offset * rates
+    jumps = is_closed & is_large & ~is_boolean
     wraps = (jnp.abs(start.values) <= jnp.abs(before)) & (jnp.abs(end.values) <= jnp.abs(after))
     wraps |= (before * low.rates > 0) & (after * high.rates < 0)
     return jumps, jumps & wraps

@@ -52,9 +52,8 @@ def signed_condition(trigger: Trigger, t: Scalar, q: Configuration, v: Velocity)
             f"The condition of {trigger.title} must be a signed number, not True or False, since "
             "it jumps: such as q[2] in the place of q[2] > 0."
         )
-    return as_scalar(
-        trigger.title, lambda: jnp.where(value, 1.0, -1.0) if is_boolean(value) else value
-    )
+    signed = jnp.where(value, 1.0, -1.0) if is_boolean(value) else value
+    return as_scalar(trigger.title, lambda: signed)
 
 
 def jump_map(
@@ -66,9 +65,8 @@ def jump_map(
     result = call_user_code(name, trigger.then, t, q, v)
     if not isinstance(result, tuple | list) or len(result) != 2:
         raise InputError(f"{name} must return a pair, the new (q, v).")
-    return _checked_like(f"{name}: its q", result[0], q), _checked_like(
-        f"{name}: its v", result[1], v
-    )
+    new_q = _checked_like(f"{name}: its q", result[0], q)
+    return new_q, _checked_like(f"{name}: its v", result[1], v)
 
 
 def _checked_like(name: str, value: Given, example: _trees.Tree) -> _trees.Tree:
