@@ -4,7 +4,7 @@
 
 A long axis of an array stays one node of the graph, and becomes a loop. A short one is unrolled
 into scalars. Slices, pads and transposes cost nothing, and structural zeros are folded away.
-`graph` says where the results may differ from XLA's.
+`nodes` says where the results may differ from XLA's.
 """
 
 from .backend.machine import processor

@@ -14,8 +14,7 @@ from .backend.addressing import Simd
 from .backend.cache import fetch_or_make
 from .backend.codegen import generate
 from .frontend.primitives.printing import run_print
-from .graph import Graph, new_graph
-from .nodes import Node
+from .graph import Graph, Node, new_graph
 
 Build = Callable[[Graph], tuple[list[Blocks], Blocks]]  # returns the inputs and the output
 

@@ -12,9 +12,8 @@ import numpy as np
 
 from ..typing import Given
 from .float_lowering import is_finite
-from .graph import Graph, array
+from .graph import Graph, Node, array
 from .libraries import SYEVD
-from .nodes import Node
 
 MAX_ORDER = 12  # the derivative's code grows as the fifth power of the order
 _DEGENERATE_GAP = 1e-12  # a relative gap below which a vector's derivative would be all round-off

@@ -4,9 +4,8 @@ import math
 from collections.abc import Callable
 from functools import reduce
 
-from .graph import Graph
+from .graph import Graph, Node
 from .libraries import LIBM
-from .nodes import Node
 
 _WINITZKI = 0.147  # the constant of Winitzki's approximation of erf, invertible to 0.2%
 

@@ -10,12 +10,13 @@ import numpy as np
 from numpy.lib.stride_tricks import as_strided
 
 Index = tuple[int, ...]
+Shape = tuple[int, ...]
 
 
 class View(NamedTuple):
     """An affine index map: entry i of an array is entry origin + Σ iₖ·stepsₖ of its base."""
 
-    shape: Index
+    shape: Shape
     origin: Index
     steps: tuple[Index, ...] = ()
 
@@ -71,7 +72,7 @@ class View(NamedTuple):
             del steps[0]
         return View(self.shape[len(self.shape) - len(steps) :], self.origin[first:], tuple(steps))
 
-    def batch(self, leading: Index) -> "View":
+    def batch(self, leading: Shape) -> "View":
         """Return the same view of each base in a stack with these leading axes."""
         stack, before, after = View.identity(leading), (0,) * len(leading), (0,) * len(self.origin)
         steps = *(step + after for step in stack.steps), *(before + step for step in self.steps)

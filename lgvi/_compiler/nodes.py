@@ -1,4 +1,4 @@
-"""The node of the SSA graph, whose operators fold constants and simplify algebraically.
+"""SSA expressions, with constant folding and common subexpression elimination by hash-consing.
 
 A node is a scalar or an array. It stands for any array that it can be broadcast to along leading
 axes, so a scalar serves for a uniform array.
@@ -13,22 +13,29 @@ Most operations are the elementwise ones of `operations`. These are the others:
     sweep, sweep_output               a recurrence along an axis, and one of its outputs
     inverse, eigh, eigh_entry         calls of LAPACK, and one entry of the eigensolver's result
     print, swap                       the effects
+
+Arithmetic is IEEE's, except that a product and a sum may be contracted, and a power may round
+differently. Sparsity comes from one unsafe simplification: a constant zero is absorbing. So 0·x and
+0/x are 0 even where JAX gives NaN, and a zero may lose its sign. Lowering turns this off in code
+that is marked to propagate NaNs, and where `frontend.signed_zeros` finds that a sign matters.
 """
 
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING
+import operator
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Iterable, Sequence
 
 import numpy as np
 
 from ..typing import Given
-from .limits import check_nodes
+from . import limits
+from .indexing_maps import ArrayKey, Shape
+from .operations import PREDICATES, fold_arrays, fold_scalars, signed
 
-if TYPE_CHECKING:
-    from .graph import Graph
-
-Shape = tuple[int, ...]
+Args = tuple["Node", ...]
+_NOMINAL_OPS = {"add", "sub", "mul", "div", "neg", "fabs", "sqrt", "pow", "log"}
 
 
 class Node:
@@ -40,7 +47,7 @@ class Node:
     __slots__ = ("args", "data", "graph", "index", "op", "params", "shape", "value")
 
     def __init__(
-        self, graph: Graph, op: str, args: tuple[Node, ...], shape: Shape = (), params: Given = None
+        self, graph: NodePool, op: str, args: Args, shape: Shape = (), params: Given = None
     ) -> None:
         self.graph, self.op, self.args, self.shape, self.params = graph, op, args, shape, params
         self.value: float | None = None  # the value of a constant scalar
@@ -48,7 +55,7 @@ class Node:
         self.index: float = len(graph.nodes)  # a topological order: arguments come first
         graph.nodes.append(self)
         if self.index > graph.max_nodes:
-            check_nodes(self.index, graph.max_nodes)
+            limits.check_nodes(self.index, graph.max_nodes)
 
     @property
     def size(self) -> int:
@@ -148,6 +155,179 @@ class Node:
         return graph.intern("mul", graph.constant(factor), self)
 
 
+class NodePool:
+    """The owner of a set of nodes, which builds each distinct expression once, simplified."""
+
+    def __init__(self) -> None:
+        self.nodes: list[Node] = []
+        self.absorbs_zeros, self.keeps_signs = True, False
+        self.max_nodes = limits.MAX_NODES
+        self.views: dict[Node, list[Node]] = defaultdict(list)  # the views of each loop variable
+        # The values of x − x and of what is computed from it, if x is finite.
+        self.nominal: dict[Node, float] = {}
+        self._constants: dict[object, Node] = {}
+        self._interned: dict[str, dict[Hashable, Node]] = defaultdict(dict)
+        self.zero, self.one = self.constant(0.0), self.constant(1.0)
+
+    def constant(self, value: float) -> Node:
+        return self._constant(value or repr(value), value)  # 0.0 equals -0.0
+
+    def word(self, value: int) -> Node:
+        """Return the integer constant with these low 64 bits."""
+        return self._constant((signed(value),), signed(value))
+
+    def _constant(self, key: Hashable, value: float) -> Node:
+        node = self._constants.get(key)
+        if node is None:
+            node = self._constants[key] = Node(self, "constant", ())
+            node.value = value
+        return node
+
+    def as_uniform(self, data: np.ndarray) -> Node | None:
+        """Return the scalar constant that all the entries equal bit for bit, or None."""
+        bits = data.view(np.int64)
+        if bits.flat[0] != bits.flat[-1] or (bits != bits.flat[0]).any():
+            return None
+        value = data.flat[0].item()
+        return self.word(value) if isinstance(value, int) else self.constant(value)
+
+    def constant_array(self, values: np.ndarray) -> Node:
+        """Return a constant array. Integers become words, and the rest become doubles."""
+        values = np.asarray(values, np.int64 if values.dtype.kind in "iu" else float, order="C")
+        if (node := self.as_uniform(values)) is None:
+            node = self.array_op("constant_array", (), values.shape, ArrayKey(values))
+            node.data = values
+        return node
+
+    def fresh(self, op: str, *args: Node, shape: Shape = ()) -> Node:
+        """Return a new node, which is never merged with an equal one."""
+        return Node(self, op, args, shape)
+
+    def array_op(
+        self, op: str, args: Sequence[Node], shape: Shape, params: Hashable = None
+    ) -> Node:
+        """Return the unique node of an operation that is not elementwise."""
+        interned, key = self._interned[op], (*args, shape, params)
+        if key not in interned:
+            interned[key] = Node(self, op, tuple(args), shape, params)
+            if op == "view" and args[0].op == "variable":
+                self.views[args[0]].append(interned[key])
+        return interned[key]
+
+    def intern(self, op: str, *args: Node) -> Node:
+        """Return the unique node of an elementwise operation, without simplifying it."""
+        interned = self._interned[op]
+        node = interned.get(args)
+        if node is None:
+            shape: Shape = ()
+            for arg in args:
+                if len(arg.shape) > len(shape):
+                    shape = arg.shape
+            node = self._new_array_node(op, args, shape) if shape else Node(self, op, args)
+            interned[args] = node
+            if self.nominal and op in _NOMINAL_OPS:
+                values = [self.nominal.get(arg, arg.value) for arg in args]
+                if None not in values:
+                    self.nominal[node] = fold_scalars(op, *values)  # type: ignore[arg-type]
+        return node
+
+    def _new_array_node(self, op: str, args: Args, shape: Shape) -> Node:
+        """Make an elementwise array node, and fold it if its operands are known.
+
+        A known matrix, such as a mask, is still computed at run time, which takes less memory than
+        a table.
+        """
+        operands = [x for arg in args if (x := arg.known_value) is not None]
+        data = fold_arrays(op, shape, operands) if len(operands) == len(args) else None
+        if data is not None and (len(shape) == 1 or self.as_uniform(data)):
+            return self.constant_array(data)
+        node = Node(self, op, args, shape)
+        node.data = data
+        return node
+
+    def subtract_self(self, x: Node) -> Node:
+        """Return x − x, which is not 0 if x is infinite. A zero will not absorb its reciprocal."""
+        node = self.apply("sub", x, x)
+        self.nominal[node] = 0.0 if node.value is None else node.value
+        return node
+
+    def apply(self, op: str, *args: Node) -> Node:
+        """Fold or build an operation that has no operator on `Node` and no method here."""
+        values = [arg.value for arg in args]
+        if None not in values:
+            value = fold_scalars(op, *values)  # type: ignore[arg-type]
+            return self.word(value) if isinstance(value, int) else self.constant(value)
+        if op in ("and", "or") and values != [None, None]:
+            constant, other = args if values[0] is not None else args[::-1]
+            return other if bool(constant.value) == (op == "and") else constant
+        return self.intern(op, *args)
+
+    def to_single(self, x: Node) -> Node:
+        """Round to the nearest float32."""
+        return x if x.op == "single" or x.op in PREDICATES else self.apply("single", x)
+
+    def select(self, condition: Node, if_true: Node, if_false: Node) -> Node:
+        if condition.value is not None:
+            return if_true if condition.value else if_false
+        if if_true is if_false:
+            return if_true
+        return self.intern("select", condition, if_true, if_false)
+
+    def take(self, position: Node, entries: Sequence[Node]) -> Node:
+        """Return `entries[position]`, with the position clamped to the table."""
+        if position.value is not None:
+            return entries[int(min(len(entries) - 1, max(0, position.value)))]
+        if all(entry is entries[0] for entry in entries):
+            return entries[0]
+        if any(entry.shape for entry in entries):
+            chosen = entries[0]
+            for i, entry in enumerate(entries[1:], 1):
+                reaches = self.apply("le", self.constant(float(i)), position)
+                chosen = self.select(reaches, entry, chosen)
+            return chosen
+        return self.intern("take", position, self.intern("table", *entries))
+
+    def sum(self, terms: Iterable[Node]) -> Node:
+        """Add the terms pairwise, leaving out constant zeros."""
+        return reduce_pairwise(operator.add, [t for t in terms if t.value != 0], self.zero)
+
+    def rebuild(self, node: Node, args: Sequence[Node]) -> Node:
+        """Apply an elementwise node's operation to other arguments, and simplify the result."""
+        match node.op:
+            case "add" | "sub" | "mul" | "div" if _is_unsimplified(node):
+                return self.apply(node.op, *args)
+            case "alias" | "copy":
+                return args[0]
+            case "add" | "sub" | "mul" | "neg":
+                return getattr(operator, node.op)(*args)
+            case "div":
+                return args[0] / args[1]
+            case "select":
+                return self.select(*args)
+            case "take":
+                return self.take(args[0], args[1].args)
+            case "table" | "eigh" | "eigh_upper" | "eigh_entry":
+                return self.intern(node.op, *args)
+        return self.apply(node.op, *args)
+
+
+def _is_unsimplified(node: Node) -> bool:
+    """Return whether the node has a zero that was not folded, because a sign or a NaN mattered."""
+    a, b = node.args
+    return a.value == 0 or b.value == 0 or (a is b and node.op == "sub")
+
+
 def _is_power_of_two(value: float) -> bool:
     """Return whether `value` is a moderate power of two, so that scaling by it is exact."""
     return abs(math.frexp(value)[0]) == 0.5 and 1e-20 < abs(value) < 1e20
+
+
+def reduce_pairwise(combine: Callable[[Node, Node], Node], terms: list[Node], empty: Node) -> Node:
+    """Reduce by combining one half of the terms with the other, repeatedly.
+
+    This rounds less than a sequential reduction, and each halving is a loop.
+    """
+    while len(terms) > 1:
+        half = len(terms) // 2
+        terms = [*map(combine, terms[:half], terms[half:]), *terms[2 * half :]]
+    return terms[0] if terms else empty

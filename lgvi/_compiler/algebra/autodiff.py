@@ -13,10 +13,9 @@ from ..arrays import ranges
 from ..arrays.blocks import Blocks, block_shape
 from ..arrays.recurrences import prefix_sum
 from ..float_lowering import erf_derivative, sign
-from ..graph import Graph
+from ..graph import Graph, Node, Shape
 from ..indexing_maps import View
 from ..limits import UnsupportedError
-from ..nodes import Node, Shape
 from ..operations import PREDICATES, WORD_OPS
 from . import gradients
 from .gradients import Gradient, Matrix

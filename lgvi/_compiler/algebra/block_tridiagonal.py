@@ -8,8 +8,7 @@ import functools
 from typing import NamedTuple
 
 from ..arrays.recurrences import Recurrence, run_sweep
-from ..graph import Graph
-from ..nodes import Node
+from ..graph import Graph, Node
 from .sparse_lu import PivotPolicy, Rows, SparseLU, Vector, factorise
 
 Block = dict[tuple[int, int], Node]  # zeros are left out

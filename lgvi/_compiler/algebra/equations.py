@@ -12,9 +12,8 @@ import numpy as np
 
 from ..arrays import ranges
 from ..arrays.blocks import Blocks, block_shape, common_axes, map_blocks
-from ..graph import Graph
+from ..graph import Graph, Node
 from ..limits import UnsupportedError, check_nodes
-from ..nodes import Node
 from .autodiff import dependents, jacobian
 from .gradients import Gradient, Matrix, count_entries, directional, extra_shape, key_columns
 from .schur import ADJACENT, ITERATED, Segments, build_solver, scalarize

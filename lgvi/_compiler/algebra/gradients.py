@@ -14,10 +14,9 @@ from ..arrays import ranges
 from ..arrays.array_ops import apply_view, broadcast_node, concat, gather, sum_axis
 from ..arrays.blocks import Blocks
 from ..arrays.gather_scatter import gather_node
-from ..graph import Graph
+from ..graph import Graph, Node, Shape
 from ..indexing_maps import ArrayKey, View
 from ..limits import check_entries
-from ..nodes import Node, Shape
 
 
 class ColumnKey(ArrayKey):

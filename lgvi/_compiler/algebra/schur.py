@@ -14,10 +14,9 @@ import numpy as np
 from ..arrays import ranges
 from ..arrays.array_ops import apply_view, broadcast_node, concat, concat_node, gather, sum_axis
 from ..arrays.blocks import Blocks, block_shape
-from ..graph import Graph
+from ..graph import Graph, Node
 from ..indexing_maps import View
 from ..limits import check_entries, check_nodes
-from ..nodes import Node
 from . import gradients
 from .band_detection import Strands, find_bands
 from .block_tridiagonal import Block, BlockTridiagonalLU, factorise_band
@@ -228,7 +227,7 @@ def _invert_border(
     for r, place in stacked.items():
         block = gradients.to_dense(g, matrix[r], block_shape([r]), numbering)
         parts.append((View.slice(range(size), place), block))
-    transposed = concat_node(g, (size, size), parts)
+    transposed = concat_node((size, size), parts)
     inverse = g.array_op("inverse", [transposed], (size, size))
     # Aᵢᵢ·(A⁻¹)ᵢᵢ is how far the pivot would cancel if that row came last.
     rows, columns = np.arange(size), numbering[np.concatenate([ranges.indices(r) for r in matrix])]

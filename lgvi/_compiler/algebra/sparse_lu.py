@@ -6,9 +6,8 @@ from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
-from ..graph import Graph
+from ..graph import Graph, Node
 from ..limits import check_nodes
-from ..nodes import Node
 
 Vector = dict[int, Node]  # zeros may be left out
 Rows = dict[int, Vector]

@@ -4,9 +4,8 @@ from collections.abc import Iterable, Mapping, Sequence
 
 from ..arrays.array_ops import apply_view, concat, dynamic_gather, gather, is_elementwise, sum_axis
 from ..arrays.recurrences import prefix_sum
-from ..graph import Graph, Loop
+from ..graph import Graph, Loop, Node
 from ..indexing_maps import View
-from ..nodes import Node
 from .autodiff import dependents
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import TypeVar, cast
 
-from ..nodes import Node
+from ..graph import Node
 
 Tree = TypeVar("Tree")
 

@@ -4,10 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..graph import Graph
+from ..graph import Node, Shape
 from ..indexing_maps import ArrayKey, View
 from ..limits import check_entries
-from ..nodes import Node, Shape
 from ..operations import unify_dtypes
 
 Parts = Sequence[tuple[View, Node]]
@@ -47,10 +46,10 @@ def broadcast_node(node: Node, shape: Shape, axes: Sequence[int]) -> Node:
     return apply_view(node, View.from_axes(shape, sources, len(axes)))
 
 
-def concat_node(g: Graph, shape: Shape, parts: Parts) -> Node:
+def concat_node(shape: Shape, parts: Parts) -> Node:
     """Return an array with memory of its own, which the parts cover."""
     places, nodes = tuple(place for place, _ in parts), [node for _, node in parts]
-    return g.array_op("concat", nodes, shape, places)
+    return nodes[0].graph.array_op("concat", nodes, shape, places)
 
 
 def concat(shape: Shape, parts: Parts) -> Node:
@@ -64,7 +63,7 @@ def concat(shape: Shape, parts: Parts) -> Node:
         for (place, _), values in zip(parts, known, strict=True):
             data[tuple(place.coordinates())] = values
         return first.graph.constant_array(data)
-    return concat_node(first.graph, shape, parts)
+    return concat_node(shape, parts)
 
 
 def gather(node: Node, positions: np.ndarray) -> Node:

@@ -13,10 +13,9 @@ import jax
 import numpy as np
 
 from ...typing import Given
-from ..graph import Graph, array
+from ..graph import Graph, Node, Shape, array
 from ..indexing_maps import Index, View, dot, row_major_strides
 from ..limits import check_nodes
-from ..nodes import Node, Shape
 from . import ranges
 from .array_ops import Parts, apply_view, concat
 from .ranges import Partition, common_refinement, singletons

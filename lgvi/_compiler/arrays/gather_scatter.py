@@ -5,10 +5,9 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from ..graph import Graph
+from ..graph import Graph, Node
 from ..indexing_maps import View, row_major_strides
 from ..limits import check_entries
-from ..nodes import Node
 from . import ranges
 from .array_ops import concat, gather
 from .blocks import Blocks, block_shape, map_blocks

@@ -10,9 +10,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..graph import Graph, array
+from ..graph import Graph, Node, array
 from ..indexing_maps import View
-from ..nodes import Node
 from . import ranges
 from .blocks import Blocks, block_shape, common_axes
 

@@ -8,8 +8,7 @@ from collections.abc import Callable, Sequence
 from operator import attrgetter
 
 from ..contraction import contract_products
-from ..graph import Graph
-from ..nodes import Node, Shape
+from ..graph import Graph, Node, Shape
 
 StepFunction = Callable[[Graph, list[Node], list[Node]], list[Node]]
 

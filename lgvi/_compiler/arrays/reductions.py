@@ -7,9 +7,8 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from ..graph import Graph, reduce_pairwise
+from ..graph import Graph, Node, Shape, reduce_pairwise
 from ..indexing_maps import View
-from ..nodes import Node, Shape
 from .array_ops import apply_view, gather, is_elementwise, sum_axis
 from .blocks import Blocks
 

@@ -5,10 +5,9 @@ from functools import reduce
 
 import numpy as np
 
-from ..graph import array
+from ..graph import Node, Shape, array
 from ..indexing_maps import View, common_prefix_length
 from ..limits import check_nodes
-from ..nodes import Node, Shape
 from . import ranges
 from .array_ops import apply_view
 from .blocks import Blocks, block_shape

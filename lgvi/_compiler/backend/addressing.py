@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..graph import Node
 from ..indexing_maps import Index
-from ..nodes import Node
 from .allocation import WORK, Allocator, MemRef
 from .ir_builder import IRBuilder, vector_type
 

@@ -7,9 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .. import eigen
-from ..graph import Graph, Loop
+from ..graph import Graph, Loop, Node
 from ..indexing_maps import Index, View, dot, row_major_strides
-from ..nodes import Node
 from .loop_fusion import Region, Step, can_fuse
 from .schedule import Schedule, Scope
 

@@ -15,9 +15,8 @@ import numpy as np
 
 from ..._memory import format_gigabytes, memory_limit
 from .. import eigen
-from ..graph import Graph, Loop
+from ..graph import Graph, Loop, Node
 from ..limits import TooLargeError
-from ..nodes import Node
 from . import lapack_inverse
 from .addressing import Simd
 from .allocation import Allocator, in_place_updates

@@ -3,9 +3,9 @@
 from collections import Counter
 from collections.abc import Callable, Sequence
 
+from ..graph import Node
 from ..indexing_maps import common_prefix_length
 from ..libraries import LIBM
-from ..nodes import Node
 
 Arm = tuple[Node, bool]  # a condition, and its value
 Guard = tuple[Arm, ...]  # from the outermost in

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Set
 from typing import NamedTuple
 
 from ..eigen import OPERATIONS
-from ..nodes import Node, Shape
+from ..graph import Node, Shape
 from .schedule import ALIASES, CONCATS
 
 # The main function emits these, outside any region.

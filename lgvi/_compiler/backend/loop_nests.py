@@ -9,7 +9,7 @@ identically.
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
-from ..nodes import Node
+from ..graph import Node
 from .addressing import MemoryAccess, Simd
 from .allocation import Allocator, MemRef
 from .ir_builder import IRBuilder, vector_type

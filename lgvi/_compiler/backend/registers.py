@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 
-from ..nodes import Node
+from ..graph import Node
 from ..operations import PREDICATES
 from .addressing import MemoryAccess
 from .allocation import Allocator

@@ -12,9 +12,8 @@ from typing import NamedTuple
 
 from ..arrays.array_ops import is_elementwise
 from ..contraction import contract_products
-from ..graph import Graph, Loop
+from ..graph import Graph, Loop, Node
 from ..indexing_maps import View
-from ..nodes import Node
 from .guards import COSTS
 
 _LEAVES = ("constant", "constant_array", "input", "variable")

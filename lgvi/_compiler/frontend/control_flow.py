@@ -9,8 +9,7 @@ from ..arrays.blocks import Blocks, blockwise
 from ..arrays.loops import ArrayLoop
 from ..arrays.reshaping import full, index_axis, reshape, stack
 from ..float_lowering import clamp
-from ..graph import Graph, array
-from ..nodes import Node
+from ..graph import Graph, Node, array
 from .primitives.adapters import LowerJaxpr, Rule
 from .primitives.elementwise import case_position, select_case
 from .subjaxprs import CALLS, inner_jaxpr, scan_counts, shape_of, should_unroll, solve_operands

@@ -9,9 +9,8 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 
 from ..arrays.blocks import Blocks, map_blocks
-from ..graph import Graph
+from ..graph import Graph, Node
 from ..limits import TooLargeError, UnsupportedError
-from ..nodes import Node
 from . import legality
 from .constant_folding import can_fold, fold, to_operand
 from .control_flow import ControlFlow

@@ -8,9 +8,8 @@ import numpy as np
 from jax.extend.core import JaxprEqn
 
 from ...float_lowering import BOOLEAN_RULES, FLOAT_RULES, power, round_away
-from ...graph import Graph, array
+from ...graph import Graph, Node, array
 from ...limits import UnsupportedError
-from ...nodes import Node
 from .adapters import Rule, constants, elementwise_rules
 from .integers import IntegerType, is_boolean
 

@@ -13,10 +13,9 @@ from ...arrays.blocks import Blocks, blockwise, map_blocks
 from ...arrays.gather_scatter import Merge, gather_array, scatter
 from ...arrays.reshaping import full, index_axis, reshape
 from ...float_lowering import clamp
-from ...graph import Graph
+from ...graph import Graph, Node, Shape
 from ...indexing_maps import row_major_strides
 from ...limits import check_entries
-from ...nodes import Node, Shape
 from ..subjaxprs import contains_while, shape_of
 from .adapters import LowerJaxpr, Rule, constants
 from .elementwise import index_to_double, result_type, scalar_rule, unsupported

@@ -4,8 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ...graph import Graph
-from ...nodes import Node
+from ...graph import Graph, Node
 from ...operations import WORD_BITS
 
 

@@ -8,8 +8,7 @@ from jax.extend.core import JaxprEqn
 from jax.extend.random import threefry_prng_impl
 
 from ...arrays.blocks import Blocks
-from ...graph import Graph
-from ...nodes import Node
+from ...graph import Graph, Node
 from .adapters import LowerJaxpr, Rule, constants, scalarized
 from .elementwise import map_nodes, scalar_rule
 

@@ -12,8 +12,7 @@ from ...arrays import reductions
 from ...arrays.array_ops import broadcast_node
 from ...arrays.blocks import Blocks, block_shape, common_axes, map_blocks
 from ...arrays.recurrences import prefix_sum
-from ...graph import Graph, array
-from ...nodes import Node
+from ...graph import Graph, Node, array
 from .adapters import Rule, constants
 from .elementwise import map_nodes, operand_type, result_type, scalar_rule
 
