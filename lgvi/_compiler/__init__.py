@@ -11,15 +11,8 @@ from .backend.machine import processor
 from .frontend.lowering import propagate_nans
 from .frontend.primitives.sparse import SparseAlgebra, swap_jacobians
 from .jacobians import CompiledJacobian, sparsity
-from .limits import TooLargeError, UnsupportedError
-from .program import (
-    CompiledFunction,
-    CompiledLoop,
-    CompiledScan,
-    LoopCall,
-    LoopResult,
-    compile_function,
-)
+from .limits import UnsupportedError
+from .program import CompiledFunction, CompiledLoop, CompiledScan, LoopCall, LoopResult
 
 __all__ = [
     "CompiledFunction",
@@ -29,9 +22,7 @@ __all__ = [
     "LoopCall",
     "LoopResult",
     "SparseAlgebra",
-    "TooLargeError",
     "UnsupportedError",
-    "compile_function",
     "processor",
     "propagate_nans",
     "sparsity",

@@ -1,7 +1,8 @@
 """The eigenvalues and eigenvectors of a small symmetric matrix, and their derivatives.
 
-The code calls LAPACK's dsyevd, as JAX does, so even the signs of the vectors agree. An "eigh" node
-takes a table of the lower triangle. Its entries are the eigenvalues, followed by each eigenvector.
+The code calls LAPACK's dsyevd, as JAX does, so that the vectors get the same signs. The last bits
+may differ, since JAX 0.12 has its own build of LAPACK. An "eigh" node takes a table of the lower
+triangle. Its entries are the eigenvalues, followed by each eigenvector.
 """
 
 import functools
@@ -13,8 +14,8 @@ import numpy as np
 from ..typing import Given
 from .float_lowering import is_finite
 from .graph import Graph, Node, array
-from .libraries import SYEVD
 
+OPERATIONS = ("eigh", "eigh_upper")
 MAX_ORDER = 12  # the derivative's code grows as the fifth power of the order
 _DEGENERATE_GAP = 1e-12  # a relative gap below which a vector's derivative would be all round-off
 
@@ -23,7 +24,7 @@ def matrix_order(eigh: Node) -> int:
     return math.isqrt(2 * len(eigh.args[0].args))
 
 
-def _lower_triangle(order: int) -> list[tuple[int, int]]:
+def lower_triangle(order: int) -> list[tuple[int, int]]:
     return [(i, j) for i in range(order) for j in range(i + 1)]
 
 
@@ -33,11 +34,9 @@ def _eigenpairs(g: Graph, eigh: Node) -> tuple[np.ndarray, np.ndarray]:
     return entries[:n], entries[n:].reshape(n, n).T
 
 
-def decompose(
-    g: Graph, params: Mapping[str, Given], a: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
+def decompose(g: Graph, params: Mapping[str, Given], a: np.ndarray) -> tuple[np.ndarray, ...]:
     """Return the eigenvectors and the eigenvalues, which are NaN if the matrix is not finite."""
-    lower = [(a if params["lower"] else a.T)[place] for place in _lower_triangle(len(a))]
+    lower = [(a if params["lower"] else a.T)[place] for place in lower_triangle(len(a))]
     finite = functools.reduce(functools.partial(g.apply, "and"), (is_finite(g, x) for x in lower))
     table = g.intern("table", *(g.select(finite, x, g.zero) for x in lower))
     values, vectors = _eigenpairs(g, g.intern("eigh" if params["lower"] else "eigh_upper", table))
@@ -57,7 +56,7 @@ def partials(g: Graph, entry: Node) -> Sequence[Node]:
         left = array([g.sum(V[a] * weights) for a in range(n)])
     return [
         left[a] * V[a, i] if a == b else left[a] * V[b, i] + left[b] * V[a, i]
-        for a, b in _lower_triangle(n)
+        for a, b in lower_triangle(n)
     ]
 
 
@@ -67,38 +66,3 @@ def _inverse_gap(g: Graph, a: Node, b: Node) -> Node:
         return g.zero
     apart = g.apply("lt", g.constant(_DEGENERATE_GAP) * (abs(a) + abs(b)), abs(a - b))
     return g.select(apart, g.one / (a - b), g.zero)
-
-
-def emit_routine(op: str, n: int, lanes: int) -> str:
-    """Return the LLVM IR of `void <op><n>(ptr table, ptr entries)`, which serves one lane."""
-    sizes = {"n": n, "doubles": 1 + 6 * n + 2 * n * n, "integers": 3 + 5 * n, "info": 0}
-    lines = [f"define internal void @{op}{n}(ptr %table, ptr %entries) #0 {{"]
-    for name, value in sizes.items():
-        lines += [f"%{name} = alloca i32", f"store i32 {value}, ptr %{name}"]
-    for name, letter in {"job": "V", "side": "L" if op == "eigh" else "U"}.items():
-        lines += [f"%{name} = alloca i8", f"store i8 {ord(letter)}, ptr %{name}"]
-    lines += [
-        f"%w = alloca [{n + n * n} x double]",
-        f"%a = getelementptr double, ptr %w, i64 {n}",
-        f"%work = alloca [{sizes['doubles']} x double]",
-        f"%iwork = alloca [{sizes['integers']} x i32]",
-    ]
-
-    def move(source: str, i: int, target: str, j: int) -> None:
-        name = f"%v{len(lines)}"
-        lines.append(f"{name}.from = getelementptr double, ptr %{source}, i64 {i}")
-        lines.append(f"{name}.to = getelementptr double, ptr %{target}, i64 {j}")
-        lines.append(f"{name} = load double, ptr {name}.from")
-        lines.append(f"store double {name}, ptr {name}.to")
-
-    for k, (i, j) in enumerate(_lower_triangle(n)):
-        move("table", k * lanes, "a", i + n * j if op == "eigh" else j + n * i)
-    arguments = ("job", "side", "n", "a", "n", "w", "work", "doubles", "iwork", "integers", "info")
-    lines.append(f"call void @{SYEVD}({', '.join(f'ptr %{name}' for name in arguments)})")
-    for k in range(n + n * n):
-        move("w", k, "entries", k * lanes)
-    return "\n".join([*lines, "ret void", "}"])
-
-
-DECLARATION = f"declare void @{SYEVD}({', '.join(['ptr'] * 11)}) nounwind"
-OPERATIONS = ("eigh", "eigh_upper")

@@ -74,8 +74,7 @@ def _graph_op(op: str) -> Callable[..., Node]:
 
 FLOAT_RULES: dict[str, Callable[..., Node]] = {
     **{op: _graph_op(op) for op in (*LIBM, "sqrt", "floor", "ceil", "lt", "le", "eq", "ne")},
-    "add": lambda g, x, y: x + y,
-    "add_any": lambda g, x, y: x + y,
+    **dict.fromkeys(("add", "add_any"), lambda g, x, y: x + y),
     "sub": lambda g, x, y: g.subtract_self(x) if x is y else x - y,
     "mul": lambda g, x, y: x * y,
     "div": lambda g, x, y: x / y,
@@ -86,8 +85,7 @@ FLOAT_RULES: dict[str, Callable[..., Node]] = {
     "rsqrt": lambda g, x: g.one / g.apply("sqrt", x),
     "logistic": lambda g, x: g.one / (g.one + g.apply("exp", -x)),
     "erf_inv": _inverse_erf,
-    "fma": lambda g, x, y, z: x * y + z,
-    "fmuladd": lambda g, x, y, z: x * y + z,
+    **dict.fromkeys(("fma", "fmuladd"), lambda g, x, y, z: x * y + z),
     "polynomial": lambda g, x, *cs: reduce(lambda total, c: total * x + c, reversed(cs)),
     "pow": _pow,
     "rem": _graph_op("fmod"),

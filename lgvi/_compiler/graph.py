@@ -133,10 +133,8 @@ class Graph(NodePool):
         """
         # Variables are overwritten in place, so one that feeds another is copied first.
         loop.updates = [
-            self.fresh("copy", update, shape=update.shape)
-            if update is not own and _aliases_loop_variable(update)
-            else update
-            for update, own in zip(map(Node.resolve, updates), loop.variables, strict=True)
+            self.fresh("copy", x, shape=x.shape) if x is not own and x.loop_variables() else x
+            for x, own in zip(map(Node.resolve, updates), loop.variables, strict=True)
         ]
         node = self.fresh("loop", *loop.starts, *loop.updates, *loop.effects)
         self.loops[node] = loop
@@ -161,12 +159,6 @@ class Graph(NodePool):
         if loop.effects:
             self.effects.append(results[0])
         return results
-
-
-def _aliases_loop_variable(node: Node) -> bool:
-    while node.op in ("view", "alias"):
-        node = node.args[0]
-    return node.op in ("variable", "split")
 
 
 @contextmanager

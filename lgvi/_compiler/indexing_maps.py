@@ -2,7 +2,7 @@
 
 import hashlib
 import math
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from operator import add, mul
 from typing import NamedTuple
 
@@ -115,11 +115,11 @@ def common_prefix_length(a: Sequence[object], b: Sequence[object]) -> int:
 
 
 class ArrayKey:
-    """A NumPy array that is hashed and compared by its contents."""
+    """A NumPy array that is hashed and compared by its contents, together with a tag."""
 
-    def __init__(self, array: np.ndarray) -> None:
+    def __init__(self, array: np.ndarray, tag: Hashable = None) -> None:
         self.array = array
-        self._key = array.dtype, array.shape, hashlib.sha256(array.tobytes()).digest()
+        self._key = array.dtype, array.shape, hashlib.sha256(array.tobytes()).digest(), tag
         self._hash = hash(self._key)
 
     def __eq__(self, other: object) -> bool:

@@ -48,7 +48,7 @@ def libm_function(name: str) -> Callable[..., float]:
 
 
 def _lapack_address(name: str) -> int:
-    """Return the address of a routine in SciPy's LAPACK, which is the one that JAX calls."""
+    """Return the address of a routine in SciPy's LAPACK."""
     from scipy.linalg import cython_lapack
 
     capsule, api = cython_lapack.__pyx_capi__[name.removeprefix("lgvi_")], ctypes.pythonapi

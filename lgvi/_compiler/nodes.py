@@ -73,6 +73,13 @@ class Node:
             node = node.args[0]
         return node
 
+    def loop_variables(self) -> Args:
+        """Return the loop variables whose memory the node refers to."""
+        node = self
+        while node.op in ("view", "alias"):
+            node = node.args[0]
+        return (node,) if node.op == "variable" else node.args if node.op == "split" else ()
+
     def __neg__(self) -> Node:
         if self.value is not None:
             return self.graph.constant(-self.value)

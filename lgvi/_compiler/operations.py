@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .indexing_maps import Shape
 from .libraries import LIBM, libm_function
 
 WORD_BITS = 64
@@ -38,7 +39,7 @@ def _saturate(x: float, low: int, high: int) -> int:
     return 0 if math.isnan(x) else int(min(max(x, low), high))
 
 
-class WordOperation(NamedTuple):
+class WordOp(NamedTuple):
     """An operation that takes or returns words.
 
     The signature has a letter for each operand and one for the result: w for a word, d for a
@@ -52,33 +53,31 @@ class WordOperation(NamedTuple):
 
 # A divisor is never 0 or −1, and a shift is by less than 64.
 WORD_OPS = {
-    "iadd": WordOperation("www", "add", operator.add),
-    "isub": WordOperation("www", "sub", operator.sub),
-    "imul": WordOperation("www", "mul", operator.mul),
-    "sdiv": WordOperation("www", "sdiv", _truncated_quotient),
-    "udiv": WordOperation("www", "udiv", lambda a, b: unsigned(a) // unsigned(b)),
-    "iand": WordOperation("www", "and", operator.and_),
-    "ior": WordOperation("www", "or", operator.or_),
-    "ixor": WordOperation("www", "xor", operator.xor),
-    "shl": WordOperation("www", "shl", operator.lshift),
-    "ashr": WordOperation("www", "ashr", operator.rshift),
-    "lshr": WordOperation("www", "lshr", lambda a, b: unsigned(a) >> b),
-    "popcount": WordOperation("ww", "@ctpop", lambda a: unsigned(a).bit_count()),
-    "ieq": WordOperation("wwf", "icmp eq", operator.eq),
-    "slt": WordOperation("wwf", "icmp slt", operator.lt),
-    "ult": WordOperation("wwf", "icmp ult", lambda a, b: unsigned(a) < unsigned(b)),
-    "from_signed": WordOperation("wd", "sitofp", float),
-    "from_unsigned": WordOperation("wd", "uitofp", lambda a: float(unsigned(a))),
-    "single_from_signed": WordOperation("ws", "sitofp", lambda a: np.int64(a).astype("f4")),
-    "single_from_unsigned": WordOperation(
-        "ws", "uitofp", lambda a: np.uint64(unsigned(a)).astype("f4")
-    ),
-    "to_signed": WordOperation("dw", "@fptosi.sat", lambda x: _saturate(x, -(2**63), 2**63 - 1)),
-    "to_unsigned": WordOperation("dw", "@fptoui.sat", lambda x: _saturate(x, 0, 2**64 - 1)),
-    "double_bits": WordOperation("dw", "bitcast", lambda x: int(np.float64(x).view("i8"))),
-    "single_bits": WordOperation("sw", "bitcast", lambda x: int(np.float32(x).view("u4"))),
-    "as_double": WordOperation("wd", "bitcast", lambda a: np.int64(a).view("f8")),
-    "as_single": WordOperation("ws", "bitcast", lambda a: np.uint32(a % 2**32).view("f4")),
+    "iadd": WordOp("www", "add", operator.add),
+    "isub": WordOp("www", "sub", operator.sub),
+    "imul": WordOp("www", "mul", operator.mul),
+    "sdiv": WordOp("www", "sdiv", _truncated_quotient),
+    "udiv": WordOp("www", "udiv", lambda a, b: unsigned(a) // unsigned(b)),
+    "iand": WordOp("www", "and", operator.and_),
+    "ior": WordOp("www", "or", operator.or_),
+    "ixor": WordOp("www", "xor", operator.xor),
+    "shl": WordOp("www", "shl", operator.lshift),
+    "ashr": WordOp("www", "ashr", operator.rshift),
+    "lshr": WordOp("www", "lshr", lambda a, b: unsigned(a) >> b),
+    "popcount": WordOp("ww", "@ctpop", lambda a: unsigned(a).bit_count()),
+    "ieq": WordOp("wwf", "icmp eq", operator.eq),
+    "slt": WordOp("wwf", "icmp slt", operator.lt),
+    "ult": WordOp("wwf", "icmp ult", lambda a, b: unsigned(a) < unsigned(b)),
+    "from_signed": WordOp("wd", "sitofp", float),
+    "from_unsigned": WordOp("wd", "uitofp", lambda a: float(unsigned(a))),
+    "single_from_signed": WordOp("ws", "sitofp", lambda a: np.int64(a).astype("f4")),
+    "single_from_unsigned": WordOp("ws", "uitofp", lambda a: np.uint64(unsigned(a)).astype("f4")),
+    "to_signed": WordOp("dw", "@fptosi.sat", lambda x: _saturate(x, -(2**63), 2**63 - 1)),
+    "to_unsigned": WordOp("dw", "@fptoui.sat", lambda x: _saturate(x, 0, 2**64 - 1)),
+    "double_bits": WordOp("dw", "bitcast", lambda x: int(np.float64(x).view("i8"))),
+    "single_bits": WordOp("sw", "bitcast", lambda x: int(np.float32(x).view("u4"))),
+    "as_double": WordOp("wd", "bitcast", lambda a: np.int64(a).view("f8")),
+    "as_single": WordOp("ws", "bitcast", lambda a: np.uint32(a % 2**32).view("f4")),
 }
 
 
@@ -116,12 +115,9 @@ def fold_scalars(op: str, *values: float) -> float:
 
 
 _MAX_FOLDED, _MAX_FOLDED_SINGLY = 2**22, 2**18  # entries; a larger array is left to run time
+_SCALAR_ONLY = ("maximum", "minimum", "single", "stop_gradient")
 _VECTORIZED: dict[str, Callable[..., np.ndarray | float]] = {
-    **{
-        op: f
-        for op, f in _DOUBLE_OPS.items()
-        if op not in ("maximum", "minimum", "single", "stop_gradient")
-    },
+    **{op: evaluate for op, evaluate in _DOUBLE_OPS.items() if op not in _SCALAR_ONLY},
     **{op: WORD_OPS[op].evaluate for op in ("iadd", "isub", "imul", "iand", "ior", "ixor")},
     **{op: WORD_OPS[op].evaluate for op in ("shl", "ashr", "ieq", "slt")},
     "from_signed": lambda a: a.astype(float),
@@ -138,9 +134,7 @@ def unify_dtypes(arrays: Sequence[np.ndarray]) -> Sequence[np.ndarray]:
     return [x.view(np.int64) for x in arrays] if has_words else arrays
 
 
-def fold_arrays(
-    op: str, shape: tuple[int, ...], operands: Sequence[np.ndarray]
-) -> np.ndarray | None:
+def fold_arrays(op: str, shape: Shape, operands: Sequence[np.ndarray]) -> np.ndarray | None:
     """Evaluate an operation on constant arrays, or return None if they are too large."""
     size = math.prod(shape)
     if size > (_MAX_FOLDED if op in _VECTORIZED else _MAX_FOLDED_SINGLY):

@@ -5,7 +5,6 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import NamedTuple, Self
 
-import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr
 
@@ -13,9 +12,9 @@ from .arrays.blocks import Blocks, block_shape, blockwise
 from .arrays.loops import ArrayLoop
 from .arrays.ranges import consecutive
 from .arrays.reshaping import concatenate, reshape
-from .backend import machine
 from .backend.cache import fetch, store
-from .driver import Executable, cache_key, compile_cached, input_vector, materialize
+from .backend.machine import ObjectCode
+from .driver import cache_key, compile_cached, input_vector, load_cached, materialize
 from .frontend.digest import digest
 from .frontend.lowering import lower
 from .frontend.primitives.elementwise import convert
@@ -33,19 +32,20 @@ class CompiledFunction:
     """
 
     def __init__(self, jaxpr: ClosedJaxpr, name: str = "", value_only: bool = False) -> None:
-        self._size, self._results = sum(x.size for x in jaxpr.in_avals), jaxpr.out_avals
+        self._input_size = sum(aval.size for aval in jaxpr.in_avals)
+        self._output_size = sum(aval.size for aval in jaxpr.out_avals)
 
         def build(graph: Graph) -> tuple[list[Blocks], Blocks]:
             if value_only:
                 graph.absorbs_zeros = graph.unrolls_scans = False
                 graph.max_nodes = _QUICK_NODES
-            x = input_vector(graph, self._size)
+            x = input_vector(graph, self._input_size)
             windows = consecutive(aval.size for aval in jaxpr.in_avals)
             args = [
                 _convert(graph, reshape(x.slice(r), aval.shape), _DOUBLE, aval.dtype)
                 for r, aval in zip(windows, jaxpr.in_avals, strict=True)
             ]
-            results = zip(lower(graph, jaxpr, args), self._results, strict=True)
+            results = zip(lower(graph, jaxpr, args), jaxpr.out_avals, strict=True)
             flat = [reshape(_convert(graph, y, a.dtype, _DOUBLE), (y.size,)) for y, a in results]
             return [x], concatenate([input_vector(graph, 0), *flat], 0)
 
@@ -53,21 +53,11 @@ class CompiledFunction:
 
     def bind_buffers(self) -> tuple[np.ndarray, np.ndarray, Callable[[], None]]:
         """Return new buffers for the arguments and the results, and a call that works on them."""
-        work, size = self._code.machine.workspace(), self._size
-        end = size + sum(aval.size for aval in self._results)
-        return work[:size, 0], work[size:end, 0], self._code.bind(work)
+        work, size = self._code.workspace(), self._input_size
+        return work[:size, 0], work[size : size + self._output_size, 0], self._code.bind(work)
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
-        return self._code.evaluate(x, sum(aval.size for aval in self._results))
-
-
-def compile_function(
-    function: Callable[[jax.Array], jax.Array], size: int
-) -> Callable[[np.ndarray], np.ndarray]:
-    """Compile a function from a vector of `size` doubles to an array of doubles."""
-    jaxpr = jax.make_jaxpr(function)(jax.ShapeDtypeStruct((size,), np.float64))
-    flat = CompiledFunction(jaxpr)
-    return lambda x: flat(np.reshape(x, size)).reshape(jaxpr.out_avals[0].shape)
+        return self._code.evaluate(x, self._output_size)
 
 
 class LoopCall(NamedTuple):
@@ -100,8 +90,7 @@ class CompiledLoop:
     def cache_as(self, description: str, metadata: str) -> None:
         """Index the cached code, with some metadata, by a description that determines its jaxpr."""
         entry = json.dumps([self._name, self._width, metadata]).encode()
-        key = cache_key(digest(description), self._code.machine.lanes)
-        store(key, machine.ObjectCode(entry, 0, 0))
+        store(cache_key(digest(description), self._code.lanes), ObjectCode(entry, 0, 0))
 
     @classmethod
     def from_cache(cls, description: str, lanes: int) -> tuple[Self, str] | None:
@@ -110,14 +99,14 @@ class CompiledLoop:
             return None
         loop = cls.__new__(cls)
         loop._name, loop._width, metadata = json.loads(entry.code)
-        if (binary := fetch(cache_key(f"loop {loop._name}", lanes))) is None:
+        if (code := load_cached(f"loop {loop._name}", lanes)) is None:
             return None
-        loop._code = Executable(binary, lanes, [])
+        loop._code = code
         return loop, metadata
 
     def __call__(self, calls: Sequence[LoopCall], max_rows: int) -> list[LoopResult]:
         """Run each call until it stops or has recorded `max_rows` rows."""
-        code, (constants, carry, _) = self._code.machine, calls[0]
+        code, (constants, carry, _) = self._code, calls[0]
         tag = float(int(self._name[:12], 16))  # tells this program's state from another's
         n_inputs = len(constants) + len(carry) + 1
         rows = np.empty((max_rows, self._width, code.lanes))
@@ -125,25 +114,17 @@ class CompiledLoop:
             outputs = work[n_inputs : n_inputs + 1 + len(carry)]
             state = work[n_inputs + len(outputs) :][: code.persistent_slots]
             for lane in range(code.lanes):
-                constants, carry, persistent = calls[
-                    lane % len(calls)
-                ]  # a spare lane repeats a call
-                is_valid = (
-                    persistent is not None
-                    and len(persistent) == len(state) + 1
-                    and persistent[-1] == tag
-                )
+                constants, carry, saved = calls[lane % len(calls)]  # a spare lane repeats a call
                 work[:n_inputs, lane] = np.concatenate([constants, carry, [max_rows]])
-                state[:, lane] = persistent[:-1] if is_valid else np.nan  # type: ignore[index]
-            self._code(work, rows, len(calls))
-            return [
-                LoopResult(
-                    outputs[1:, lane].copy(),
-                    rows[: int(outputs[0, lane]), :, lane],
-                    np.append(state[:, lane], tag),
-                )
-                for lane in range(len(calls))
-            ]
+                is_valid = saved is not None and len(saved) == len(state) + 1 and saved[-1] == tag
+                state[:, lane] = saved[:-1] if is_valid else np.nan  # type: ignore[index]
+            code(work, rows, len(calls))
+            results = []
+            for lane in range(len(calls)):
+                count, carry = int(outputs[0, lane]), outputs[1:, lane].copy()
+                saved = np.append(state[:, lane], tag)
+                results.append(LoopResult(carry, rows[:count, :, lane], saved))
+            return results
 
 
 class CompiledScan:
@@ -163,12 +144,12 @@ class CompiledScan:
     def __call__(self, constants: np.ndarray, carry: np.ndarray, table: np.ndarray) -> np.ndarray:
         """Fill in the table's outputs, and return the last carry. No state outlives the call."""
         assert table.flags.c_contiguous and table.shape[1] == self.input_width + self.output_width
-        code, n_inputs = self._code.machine, len(constants) + len(carry) + 1
+        code, n_inputs = self._code, len(constants) + len(carry) + 1
         with code.pooled_workspace() as work:
             after = work[n_inputs + 1 :, 0]
             work[:n_inputs, 0] = np.concatenate([constants, carry, [len(table)]])
             after[len(carry) : len(carry) + code.persistent_slots] = np.nan
-            self._code(work, table, 1)
+            code(work, table, 1)
             return after[: len(carry)].copy()
 
 

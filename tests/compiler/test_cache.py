@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from compiling import compile_function
 
-from lgvi import _compiler
 from lgvi._compiler.backend import cache, machine
 
 X = np.linspace(1, 2, 2000)
@@ -24,7 +24,7 @@ def compilations(tmp_path, monkeypatch):
 
 
 def compile_and_check(function=lambda x: x * x):
-    np.testing.assert_allclose(_compiler.compile_function(function, X.size)(X), function(X), 1e-15)
+    np.testing.assert_allclose(compile_function(function, X.size)(X), function(X), 1e-15)
 
 
 def test_the_same_program_is_compiled_once(compilations):
@@ -111,7 +111,8 @@ def test_an_entry_that_others_can_write_to_is_replaced_by_a_private_one(compilat
 def test_the_least_recently_used_entry_is_evicted(tmp_path, monkeypatch):
     monkeypatch.setattr(cache, "_MAX_BYTES", 2500)
     for age, key in enumerate("abac"):
-        cache.fetch_or_make(key, lambda: machine.ObjectCode(bytes(1000), 1, []))
+        if cache.fetch(key) is None:
+            cache.store(key, machine.ObjectCode(bytes(1000), 1, []))
         if key != "a" or age == 0:
             os.utime(tmp_path / f"{key}.code", (age, age))
     assert sorted(path.stem for path in tmp_path.iterdir()) == ["a", "c"]

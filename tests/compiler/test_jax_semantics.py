@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from compiling import compile_function
 from jax import lax
 
 import lgvi
@@ -70,14 +71,14 @@ def test_the_value_is_that_of_jax(name):
     def function(x):
         return EXACT[name](x).astype(float)
 
-    np.testing.assert_array_equal(_compiler.compile_function(function, 8)(X), jax.jit(function)(X))
+    np.testing.assert_array_equal(compile_function(function, 8)(X), jax.jit(function)(X))
 
 
 def test_a_loop_is_not_hoisted_out_of_a_zero_trip_loop():
     def function(x):
         return lax.while_loop(lambda y: y > 0, lambda y: y - count_up(x[2]), x[5])
 
-    assert _compiler.compile_function(function, 8)(X) == 0
+    assert compile_function(function, 8)(X) == 0
 
 
 def test_lanes_take_their_own_branches():
@@ -108,7 +109,7 @@ def test_lanes_take_their_own_branches():
 )
 def test_what_would_differ_is_refused(function, named):
     with pytest.raises(_compiler.UnsupportedError, match=named):
-        _compiler.compile_function(function, 8)
+        compile_function(function, 8)
 
 
 def test_prints_come_in_order_and_only_where_jax_would_print(capsys):
@@ -124,7 +125,7 @@ def test_prints_come_in_order_and_only_where_jax_would_print(capsys):
         return x
 
     for _ in range(2):  # the second time, the code could have come from the cache
-        _compiler.compile_function(function, 2)(np.array([1.0, -2]))
+        compile_function(function, 2)(np.array([1.0, -2]))
         assert capsys.readouterr().out.splitlines() == [
             *("first [ 1. -2.] [ True False]", "taken", "1 in a loop", "2 in a loop", "last")
         ]
@@ -143,7 +144,7 @@ def test_each_lane_in_use_calls_back_while_it_runs():
 
 
 def test_an_error_in_a_callback_reaches_the_caller():
-    compiled = _compiler.compile_function(lambda x: (jax.debug.print("{:d}", x[0]), x)[1], 1)
+    compiled = compile_function(lambda x: (jax.debug.print("{:d}", x[0]), x)[1], 1)
     with pytest.raises(ValueError, match="format code 'd'"):
         compiled(np.ones(1))
 
@@ -207,6 +208,6 @@ def test_on_windows_the_calls_go_to_one_named_runtime(monkeypatch):
         patch.setattr(libraries, "sys", types.SimpleNamespace(platform="win32"))
         patch.setattr(libraries, "_runtime", libraries._runtime.__wrapped__)
         patch.setattr(ctypes, "CDLL", lambda name: (opened.append(name), runtime)[1])
-        compiled = _compiler.compile_function(jnp.sin, 1)
+        compiled = compile_function(jnp.sin, 1)
     assert (opened, compiled(np.zeros(1))) == (["ucrtbase"], 42)
-    assert _compiler.compile_function(jnp.sin, 1)(np.zeros(1)) == 0  # other code is left alone
+    assert compile_function(jnp.sin, 1)(np.zeros(1)) == 0  # other code is left alone

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from compiling import compile_function
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
@@ -171,7 +172,7 @@ NUMBERS = st.integers(-32, 32).map(lambda n: n / 16) | st.floats(0.001, 2) | st.
 @pytest.mark.parametrize("name", [*SMOOTH, *PIECEWISE, *VALUES_ONLY])
 def test_value(name):
     function = (SMOOTH | PIECEWISE | VALUES_ONLY)[name]
-    compiled, expected = _compiler.compile_function(function, SIZE), jax.jit(function)
+    compiled, expected = compile_function(function, SIZE), jax.jit(function)
 
     @settings(max_examples=30)
     @given(arrays(float, SIZE, elements=NUMBERS, fill=st.nothing()))
@@ -194,7 +195,7 @@ def test_sparse_jacobian_and_its_solve(name):
     x = np.random.default_rng(1).uniform(-1.4, 1.4, SIZE)
     J = jax.jit(jax.jacfwd(square))(x)
     expected = [np.linalg.solve(J, x), abs(J) @ (abs(x) + 1)]
-    np.testing.assert_allclose(_compiler.compile_function(use, SIZE)(x), expected, rtol=1e-11)
+    np.testing.assert_allclose(compile_function(use, SIZE)(x), expected, rtol=1e-11)
 
 
 @pytest.mark.parametrize(
@@ -208,7 +209,7 @@ def test_sparse_jacobian_and_its_solve(name):
 )
 def test_an_unsupported_primitive_is_named(function, named):
     with pytest.raises(_compiler.UnsupportedError, match=named):
-        _compiler.compile_function(function, SIZE)
+        compile_function(function, SIZE)
 
 
 def test_zero_absorbs_nan_except_where_asked_not_to():
@@ -217,9 +218,7 @@ def test_zero_absorbs_nan_except_where_asked_not_to():
             kept = 0.0 * jnp.sqrt(x)
         return jnp.concatenate([0.0 * jnp.sqrt(x), kept])
 
-    np.testing.assert_array_equal(
-        _compiler.compile_function(both, 1)(np.array([-1.0])), [0, np.nan]
-    )
+    np.testing.assert_array_equal(compile_function(both, 1)(np.array([-1.0])), [0, np.nan])
 
 
 @pytest.mark.parametrize(
@@ -235,4 +234,4 @@ def test_a_poor_pivot_gives_nan_and_not_a_wrong_solution(entries, expected):
     def solve(a):
         return ALGEBRA.solve_linear(lambda x: a.reshape(2, 2) @ x, jnp.array([5.0, 6]))
 
-    np.testing.assert_allclose(_compiler.compile_function(solve, 4)(np.array(entries)), expected)
+    np.testing.assert_allclose(compile_function(solve, 4)(np.array(entries)), expected)

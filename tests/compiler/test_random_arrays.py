@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from compiling import compile_function
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from jax import lax
@@ -129,7 +130,7 @@ def check(function, n, is_nonlinear):
         vjp = jax.vjp(function, x)[1](b)[0]
         return jnp.stack([function(x), vjp, start, system.restrict(1 + 0 * x), step])
 
-    value, vjp, start, is_iterated, step = _compiler.compile_function(program, 3 * n)(x)
+    value, vjp, start, is_iterated, step = compile_function(program, 3 * n)(x)
     reference = jax.jit(lambda x: (function(x), jax.jacfwd(function)(x)))
     expected, J = map(np.asarray, reference(x))
     np.testing.assert_allclose([value, vjp], [expected, b @ J], atol=1e-12)
@@ -177,7 +178,7 @@ def test_a_loop_variable_is_split_where_its_parts_differ():
         return partly_updated_loop(x.reshape(-1, 3))
 
     for x in np.random.default_rng(0).uniform(0, 1, 90) * [[1], [-1]]:
-        np.testing.assert_array_equal(_compiler.compile_function(function, 90)(x), function(x))
+        np.testing.assert_array_equal(compile_function(function, 90)(x), function(x))
 
 
 def test_a_singular_matrix_gives_nan_whatever_solves_it():
@@ -186,5 +187,5 @@ def test_a_singular_matrix_gives_nan_whatever_solves_it():
         "LAPACK": lambda x: x - x.mean(),
     }
     for J in matrices.values():
-        solve = _compiler.compile_function(lambda b, J=J: ALGEBRA.solve_linear(J, b), 50)
+        solve = compile_function(lambda b, J=J: ALGEBRA.solve_linear(J, b), 50)
         assert np.isnan(solve(np.ones(50))).all()

@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+from compiling import compile_function
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -44,7 +45,7 @@ def test_random_expression_and_its_gradient(lines, seed):
 
     x = np.random.default_rng(seed).uniform(-1, 1, 9)
     expected = jax.jit(value_and_gradient)(x)
-    actual = _compiler.compile_function(value_and_gradient, 9)(x)
+    actual = compile_function(value_and_gradient, 9)(x)
     np.testing.assert_allclose(actual, expected, rtol=0, atol=1e-12 * (1 + abs(expected).max()))
 
 
@@ -53,7 +54,7 @@ def test_a_program_of_many_regions():
         return jnp.cumsum(jnp.sin(jnp.outer(x, x)).sum(0))
 
     x = np.linspace(0, 1, 60)
-    np.testing.assert_allclose(_compiler.compile_function(long, 60)(x), long(x), rtol=1e-13)
+    np.testing.assert_allclose(compile_function(long, 60)(x), long(x), rtol=1e-13)
 
 
 def test_a_loop_records_rows_until_it_stops_or_is_full():

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import large
 import numpy as np
 import pytest
+from compiling import compile_function
 from jax import lax
 
 import lgvi
@@ -61,8 +62,8 @@ TOO_LARGE = {
 @pytest.mark.parametrize("name", TOO_LARGE)
 def test_an_oversized_program_is_refused_early(name, graph_sizes):
     *program, message = TOO_LARGE[name]
-    with pytest.raises(_compiler.TooLargeError, match=message):
-        _compiler.compile_function(*program)
+    with pytest.raises(limits.TooLargeError, match=message):
+        compile_function(*program)
     assert sum(graph_sizes) < 0.1 * LIMIT
 
 
@@ -71,7 +72,7 @@ def test_all_pairs_fuse_without_a_matrix_in_memory(graph_sizes):
     force = jax.grad(lambda x: model.potential_energy(0.0, x.reshape(-1, 3)))
     gaps = q[0] - q
     pulls = model.masses / ((gaps**2).sum(axis=1) + model.softening**2) ** 1.5
-    actual = _compiler.compile_function(force, q.size)(q)[:3]
+    actual = compile_function(force, q.size)(q)[:3]
     np.testing.assert_allclose(actual, model.masses[0] * pulls @ gaps, rtol=1e-11)
 
 
@@ -86,7 +87,7 @@ SPARSE_SYSTEMS = {
 @pytest.mark.parametrize("name", SPARSE_SYSTEMS)
 def test_a_sparse_system_is_not_treated_as_dense(name, graph_sizes):
     equations = SPARSE_SYSTEMS[name]
-    root = _compiler.compile_function(newton_step(equations), 900)(np.ones(900))
+    root = compile_function(newton_step(equations), 900)(np.ones(900))
     np.testing.assert_allclose(equations(jnp.array(root)), 0, atol=1e-13)
     assert graph_sizes[0] < 900 and _compiler.sparsity(equations, 900).shape[1] < 4 * 900
 

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from compiling import compile_function
 
 import lgvi
 from lgvi import _compiler
@@ -53,7 +54,7 @@ def sources(monkeypatch):
 def test_code_size_is_nearly_independent_of_array_size(name, sources):
     for size in (66, 1998):
         x = np.random.default_rng(size).uniform(-1, 1, size)
-        actual = _compiler.compile_function(VECTORIZED[name], size)(x)
+        actual = compile_function(VECTORIZED[name], size)(x)
         np.testing.assert_allclose(actual, jax.jit(VECTORIZED[name])(x), rtol=1e-13, atol=1e-14)
     assert sources[1].operations < 2 * sources[0].operations + 50
 
@@ -70,7 +71,7 @@ def test_the_columns_of_a_dense_jacobian_are_a_loop(sources):
 
     x = np.random.default_rng(0).uniform(-1, 1, 12)
     expected = np.linalg.solve(jax.jit(jax.jacfwd(equations))(x), x)
-    np.testing.assert_allclose(_compiler.compile_function(newton_step, 12)(x), expected, rtol=1e-11)
+    np.testing.assert_allclose(compile_function(newton_step, 12)(x), expected, rtol=1e-11)
     assert sources[0].operations < 20 * 12 * 12 * 2  # column by column, each entry takes more
 
 
@@ -157,7 +158,7 @@ def test_the_papers_first_case_on_an_emulated_arm(sources, monkeypatch, tmp_path
             build = "-static", "code.o", "-xc", "-", "-lm", "-o", self.program
             subprocess.run([ARM_TOOLS[0], *build], input=HARNESS.encode(), cwd=tmp_path, check=True)
 
-        def __call__(self, work, rows, on_print):
+        def __call__(self, work, rows, lanes_in_use):
             command = ARM_TOOLS[1], self.program, str(work.size), str(rows.size)
             done = subprocess.run(command, input=work.tobytes(), capture_output=True, check=True)
             work.flat, rows.flat = np.split(np.frombuffer(done.stdout), [work.size])

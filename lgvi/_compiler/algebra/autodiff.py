@@ -163,11 +163,11 @@ class _ForwardMode:
 
     def densify(self, shape: Shape, gradient: Gradient) -> Gradient:
         """Return the gradient as a single term that has every column."""
-        key = gradients.dense_key(self._size, len(shape))
+        columns = np.arange(self._size)
+        key = gradients.make_key(columns.reshape(self._size, *[1] * len(shape)), (self._size,))
         if list(gradient) == [key]:
             return gradient
-        numbering = np.append(np.arange(self._size), -1)
-        return {key: gradients.to_dense(self._g, gradient, shape, numbering)}
+        return {key: gradients.to_dense(self._g, gradient, shape, np.append(columns, -1))}
 
     def _linear(self, node: Node, args: Sequence[Node], combine: Callable[..., Node]) -> _Scaled:
         """Differentiate a node whose derivative is `combine`, a linear map, of those of `args`."""

@@ -18,8 +18,7 @@ from .autodiff import dependents, jacobian
 from .gradients import Gradient, Matrix, count_entries, directional, extra_shape, key_columns
 from .schur import ADJACENT, ITERATED, Segments, build_solver, scalarize
 from .sparse_lu import PivotPolicy
-from .substitution import substitute
-from .trees import Tree, collect_nodes, tree_map
+from .substitution import Tree, collect_nodes, substitute, tree_map
 
 _MAX_DEFERRED = 24  # rows that are worth eliminating last, although they fill in
 _VECTOR_SPEEDUP = 3  # of a vector loop over scalar code
@@ -29,21 +28,15 @@ _LINEAR_OPS = ("add", "sub", "neg", "view", "gather", "concat", "sum", "sweep", 
 class CondensedSystem:
     """The system y(x) = 0, in which the blocks of x are placeholders for values.
 
-    The Jacobian is that of `regularized`. The last `multipliers` unknowns are Lagrange multipliers.
+    The Jacobian is that of `regularized`. `policy` is for the pivots of Newton's method.
     """
 
     def __init__(
-        self,
-        g: Graph,
-        y: Blocks,
-        regularized: Blocks,
-        x: Blocks,
-        tolerance: float,
-        multipliers: int,
+        self, g: Graph, y: Blocks, regularized: Blocks, x: Blocks, policy: PivotPolicy
     ) -> None:
-        axes, self.first_multiplier = common_axes([x, y, regularized]), x.size - multipliers
+        axes = common_axes([x, y, regularized])
         y, regularized = y.refine(axes), regularized.refine(axes)
-        self.g, self.size, self.tolerance = g, x.size, tolerance
+        self.g, self.size, self.policy = g, x.size, policy
         self._x, self._y = ({r: node for (r,), node in z.items()} for z in (x, y))
         self._prints = _extract_prints(g, list(self._x.values()))
         self.jacobian = jacobian(g, regularized, x)
@@ -54,8 +47,8 @@ class CondensedSystem:
         linear = {r: row for r, row in self.jacobian.items() if not self._is_iterated[r[0]]}
         linear = self.substitute(linear, self.pad({}))  # a term may hold iterated columns too
         self.deferred = self._deferred_rows()
-        policy = PivotPolicy(tolerance, is_refined=False)
-        self._solver = build_solver(g, linear, x.size, policy, self.deferred)
+        direct = PivotPolicy(policy.tolerance, is_refined=False)
+        self._solver = build_solver(g, linear, x.size, direct, self.deferred)
         self._linear = self.substitute({r: self._y[r] for r in linear}, self.restrict(x))
         self._solutions: dict[tuple[Node, ...], Blocks] = {}
 
@@ -65,7 +58,7 @@ class CondensedSystem:
         The mask has an extra last entry, which the padding column −1 indexes.
         """
         # Condensing would lose the guess, which picks the solution branch.
-        if self.first_multiplier < self.size:
+        if self.policy.first_multiplier < self.size:
             return np.arange(self.size + 1) < self.size
         diagonals = {r: _diagonal(r, row) for r, row in self.jacobian.items()}
         outputs = [*self._y.values(), *(d for diagonal in diagonals.values() for d in diagonal)]
@@ -222,8 +215,7 @@ class Linearization:
         rows: Matrix = {}
         if equations.iterated:
             rows = equations.substitute(equations.jacobian, equations.solution(x))
-        policy = PivotPolicy(equations.tolerance, True, equations.first_multiplier)
-        solver = build_solver(g, rows, equations.size, policy, equations.deferred)
+        solver = build_solver(g, rows, equations.size, equations.policy, equations.deferred)
         magnitudes = _sum_duplicates({r: rows[r] for r in equations.iterated}, equations.size)
         magnitudes = tree_map(abs, magnitudes)
         stored = {} if refresh is g.one else g.persist(refresh, collect_nodes([solver, magnitudes]))

@@ -27,13 +27,8 @@ class ColumnKey(ArrayKey):
     """
 
     def __init__(self, array: np.ndarray, extra: Shape) -> None:
-        super().__init__(array)
+        super().__init__(array, tag=extra)
         self.extra = extra
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, ColumnKey) and self.extra == other.extra and super().__eq__(other)
-
-    __hash__ = ArrayKey.__hash__
 
 
 Key = int | ColumnKey  # an int is the same unknown for every entry
@@ -44,12 +39,10 @@ Matrix = dict[range, Gradient]  # the gradient of each range of rows
 def make_key(columns: np.ndarray, extra: Shape = ()) -> Key:
     """Return the key of these columns, collapsing the axes along which they are constant."""
     for axis in range(columns.ndim):
-        first = columns[(*[slice(None)] * axis, slice(1))]
-        is_constant = columns.strides[axis] == 0 or (
-            (first == columns[(*[slice(None)] * axis, slice(-1, None))]).all()
-            and (first == columns).all()
-        )
-        columns = first if is_constant else columns
+        before = [slice(None)] * axis
+        first, last = columns[(*before, slice(1))], columns[(*before, slice(-1, None))]
+        if columns.strides[axis] == 0 or ((first == last).all() and (first == columns).all()):
+            columns = first
     check_entries(columns.size)
     return ColumnKey(np.array(columns), extra) if extra or columns.size > 1 else int(columns.item())
 
@@ -150,16 +143,10 @@ def concat_rule(g: Graph, shape: Shape, parts: Iterable[tuple[View, Gradient]]) 
         for i, key in keys.items():
             columns[(..., *places[i].coordinates())] = key_columns(key, places[i].shape)
         values = [gradients[i][keys[i]] if i in keys else g.zero for i in range(len(places))]
-        stacks = [place.batch(extra) for place in places]
-        slices = list(zip(stacks, values, strict=True))
+        slices = [(place.batch(extra), x) for place, x in zip(places, values, strict=True)]
         return make_key(columns, extra), concat(extra + shape, slices)
 
     return sum_terms(term(extra, keys) for (extra, _), keys in slots.items())
-
-
-def dense_key(size: int, rank: int) -> Key:
-    """Return the key that gives every column to each entry of a node of this rank."""
-    return make_key(np.arange(size).reshape(size, *[1] * rank), (size,))
 
 
 def to_dense(g: Graph, gradient: Gradient, shape: Shape, numbering: np.ndarray) -> Node:

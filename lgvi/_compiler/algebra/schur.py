@@ -6,7 +6,6 @@ J = | A  B |    A consists of block tridiagonal bands, and the rest is the borde
 
 import math
 from collections import defaultdict
-from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -21,7 +20,7 @@ from . import gradients
 from .band_detection import Strands, find_bands
 from .block_tridiagonal import Block, BlockTridiagonalLU, factorise_band
 from .gradients import Gradient, Matrix, count_entries, directional, key_columns, view_rule
-from .sparse_lu import ExplicitInverse, PivotPolicy, Rows, SparseLU, Vector, factorise
+from .sparse_lu import ExplicitInverse, PivotPolicy, Ranks, Rows, SparseLU, Vector, factorise
 
 Segments = dict[range, Node]  # the values of some ranges of a vector
 ADJACENT, ITERATED = 1, 2  # the ranks of deferred rows: neighbours first, iterated rows last
@@ -105,7 +104,7 @@ def pad_segments(g: Graph, segments: Segments, size: int) -> Blocks:
 
 
 def build_solver(
-    g: Graph, matrix: Matrix, size: int, policy: PivotPolicy, deferred: Mapping[int, int]
+    g: Graph, matrix: Matrix, size: int, policy: PivotPolicy, deferred: Ranks
 ) -> SchurSolver:
     """Factorise the matrix on the unknowns that have rows, with the `deferred` ones last."""
     first = policy.first_multiplier
@@ -117,16 +116,30 @@ def build_solver(
 
     couplings = {r: _terms_in(gradient, in_band) for r, gradient in rows.items()}
     original = {r: _terms_in(gradient, is_border) for r, gradient in rows.items()}
-    schur = {r: list(gradient.items()) for r, gradient in original.items()}
-    coupled = {r: C for r, C in couplings.items() if C}
+    complement = _complement(g, bands, couplings, original, size)
+    order, entries = int(is_border.sum()), count_entries(complement)
+    if order >= _MIN_DENSE and entries > _DENSE_FRACTION * order**2:
+        return SchurSolver(size, bands, couplings, _invert_border(g, complement, is_border, policy))
+
+    check_nodes(len(g.nodes) + 2 * entries)
+    scalars = scalarize(complement, is_border)
+    before = scalars if original == complement else scalarize(original, is_border)
+    lu = factorise(g, scalars, policy, deferred, before)
+    is_small = order <= _MIN_DENSE and 0 < list(deferred.values()).count(ITERATED) <= _MAX_INVERTED
+    border = SparseBorder(list(rows), lu.invert(g, sorted(scalars)) if is_small else lu)
+    return SchurSolver(size, bands, couplings, border)
+
+
+def _complement(g: Graph, bands: list[FactoredBand], C: Matrix, D: Matrix, size: int) -> Matrix:
+    """Return D − C·A⁻¹B."""
+    terms = {r: list(row.items()) for r, row in D.items()}
+    coupled = {r: row for r, row in C.items() if row}
     for band in bands:
         for j, spike in band.spikes.items():
             column = pad_segments(g, {r: spike[m] for m, r in enumerate(band.strands)}, size)
-            for r, C in coupled.items():
-                schur[r].append((j, -directional(g, C, block_shape([r]), column)))
-    complement = {r: gradients.sum_terms(terms) for r, terms in schur.items()}
-    border = _factorise_border(g, complement, original, is_border, policy, deferred)
-    return SchurSolver(size, bands, couplings, border)
+            for r, row in coupled.items():
+                terms[r].append((j, -directional(g, row, block_shape([r]), column)))
+    return {r: gradients.sum_terms(row) for r, row in terms.items()}
 
 
 def _border_rows(matrix: Matrix, in_band: np.ndarray) -> Matrix:
@@ -179,26 +192,6 @@ def _factorise_strands(
     return band._replace(spikes={j: band.solve(g, B) for j, B in sorted(coupling.items())})
 
 
-def _factorise_border(
-    g: Graph,
-    matrix: Matrix,
-    original: Matrix,
-    is_border: np.ndarray,
-    policy: PivotPolicy,
-    deferred: Mapping[int, int],
-) -> SparseBorder | DenseBorder:
-    size = int(is_border.sum())
-    if size >= _MIN_DENSE and count_entries(matrix) > _DENSE_FRACTION * size**2:
-        return _invert_border(g, matrix, np.where(is_border, is_border.cumsum() - 1, -1), policy)
-    check_nodes(len(g.nodes) + 2 * count_entries(matrix))
-    scalars = scalarize(matrix, is_border)
-    before = scalars if original == matrix else scalarize(original, is_border)
-    factors = factorise(g, scalars, policy, deferred, before)
-    iterated = list(deferred.values()).count(ITERATED)
-    is_small = size <= _MIN_DENSE and 0 < iterated <= _MAX_INVERTED
-    return SparseBorder(list(matrix), factors.invert(g, sorted(scalars)) if is_small else factors)
-
-
 def scalarize(matrix: Matrix, is_wanted: np.ndarray) -> Rows:
     """Return the wanted columns of the matrix, with one scalar node for each entry."""
     rows: Rows = {i: {} for r in matrix for i in r}
@@ -219,8 +212,9 @@ def _dense_positions(rows: list[range]) -> dict[range, range]:
 
 
 def _invert_border(
-    g: Graph, matrix: Matrix, numbering: np.ndarray, policy: PivotPolicy
+    g: Graph, matrix: Matrix, is_border: np.ndarray, policy: PivotPolicy
 ) -> DenseBorder:
+    numbering = np.where(is_border, is_border.cumsum() - 1, -1)
     size, stacked = int(numbering.max()) + 1, _dense_positions(list(matrix))
     check_entries(size * size)
     parts = []

@@ -11,6 +11,7 @@ from ..limits import check_nodes
 
 Vector = dict[int, Node]  # zeros may be left out
 Rows = dict[int, Vector]
+Ranks = Mapping[int, int]  # the rows to eliminate last, in the order of these ranks
 _MAX_PIVOT_GROWTH = 1e3
 # The Markowitz cost of an inner row of a tridiagonal matrix. No row counts as cheaper, or such a
 # matrix would be eliminated sequentially from its ends.
@@ -31,7 +32,7 @@ class SparseLU(NamedTuple):
     """The elimination steps in order, and the rank of each row that was deferred to the end."""
 
     pivots: list[Pivot]
-    deferred: Mapping[int, int]
+    deferred: Ranks
 
     def solve(self, g: Graph, rhs: Vector) -> Vector:
         """Solve by forward and back substitution."""
@@ -86,11 +87,7 @@ class PivotPolicy(NamedTuple):
 
 
 def factorise(
-    g: Graph,
-    matrix: Rows,
-    policy: PivotPolicy,
-    deferred: Mapping[int, int],
-    original: Rows | None = None,
+    g: Graph, matrix: Rows, policy: PivotPolicy, deferred: Ranks, original: Rows | None = None
 ) -> SparseLU:
     """Factorise with diagonal pivots, least fill first, and the `deferred` rows last by rank.
 
@@ -112,7 +109,7 @@ class _Elimination:
             for j in row:
                 self._columns[j].add(i)
 
-    def pivots(self, deferred: Mapping[int, int]) -> Iterator[Pivot]:
+    def pivots(self, deferred: Ranks) -> Iterator[Pivot]:
         # Ties go to the rows that were updated least. On a tridiagonal matrix that is cyclic
         # reduction: its steps are independent, and on a uniform mesh they share their factors.
         generation = dict.fromkeys(self._rows, 0)

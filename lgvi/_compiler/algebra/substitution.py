@@ -1,12 +1,40 @@
-"""Clones part of a graph, with new values substituted for some of its nodes."""
+"""Replaces nodes: in nested containers, and in the graph by cloning what depends on them."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import TypeVar, cast
 
 from ..arrays.array_ops import apply_view, concat, dynamic_gather, gather, is_elementwise, sum_axis
 from ..arrays.recurrences import prefix_sum
 from ..graph import Graph, Loop, Node
 from ..indexing_maps import View
 from .autodiff import dependents
+
+Tree = TypeVar("Tree")  # nodes in nested dicts, lists and named tuples
+
+
+def tree_map(function: Callable[[Node], Node], tree: Tree) -> Tree:
+    """Return a copy of the tree with `function` applied to each node."""
+
+    def visit(x: object) -> object:
+        match x:
+            case Node():
+                return function(x)
+            case dict():
+                return {key: visit(value) for key, value in x.items()}
+            case list():
+                return list(map(visit, x))
+            case tuple():
+                return x._make(map(visit, x))  # type: ignore[attr-defined]
+        return x
+
+    return cast(Tree, visit(tree))
+
+
+def collect_nodes(tree: object) -> list[Node]:
+    """Return the distinct nodes of the tree, in order."""
+    found: dict[Node, Node] = {}
+    tree_map(lambda node: found.setdefault(node, node), tree)
+    return list(found)
 
 
 def substitute(g: Graph, outputs: Iterable[Node], values: Mapping[Node, Node]) -> dict[Node, Node]:

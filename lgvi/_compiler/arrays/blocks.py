@@ -6,7 +6,7 @@ than one. So the n × 3 positions of a string are three blocks, or nine if its e
 
 import itertools
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import reduce
 
 import jax
@@ -18,8 +18,9 @@ from ..indexing_maps import Index, View, dot, row_major_strides
 from ..limits import check_nodes
 from . import ranges
 from .array_ops import Parts, apply_view, concat
-from .ranges import Partition, common_refinement, singletons
+from .ranges import Axes, Partition, common_refinement, singletons
 
+Arrays = Sequence["Blocks"]
 AxisMap = Sequence[tuple[int | None, Sequence[range]]]
 _MAX_BOUNDARIES = 12  # between the zero and the nonzero stretches of a constant
 
@@ -27,7 +28,7 @@ _MAX_BOUNDARIES = 12  # between the zero and the nonzero stretches of a constant
 class Blocks:
     """A block array: a partition of each axis, and a NumPy array with a node for each block."""
 
-    def __init__(self, axes: Sequence[Partition], blocks: np.ndarray) -> None:
+    def __init__(self, axes: Axes, blocks: np.ndarray) -> None:
         self.axes, self.blocks = tuple(axes), blocks
         self.shape = tuple([sum(map(len, axis)) for axis in self.axes])
         self.size, self.ndim = math.prod(self.shape), len(self.shape)
@@ -40,14 +41,19 @@ class Blocks:
         return cls([singletons(n) for n in scalars.shape], scalars)
 
     @classmethod
-    def tabulate(cls, axes: Sequence[Partition], make_block: Callable[..., Node]) -> "Blocks":
-        """Build each block by calling `make_block` with its ranges."""
+    def from_flat(cls, axes: Axes, nodes: Iterable[object]) -> "Blocks":
+        """Take as many blocks as the partitions need from `nodes`, in row-major order."""
         counts = tuple(map(len, axes))
-        check_nodes(math.prod(counts))
-        return cls(axes, array([make_block(*box) for box in itertools.product(*axes)], counts))
+        check_nodes(size := math.prod(counts))
+        return cls(axes, np.fromiter(nodes, object, size).reshape(counts))
 
     @classmethod
-    def fresh(cls, g: Graph, op: str, axes: Sequence[Partition]) -> "Blocks":
+    def tabulate(cls, axes: Axes, make_block: Callable[..., Node]) -> "Blocks":
+        """Build each block by calling `make_block` with its ranges."""
+        return cls.from_flat(axes, itertools.starmap(make_block, itertools.product(*axes)))
+
+    @classmethod
+    def fresh(cls, g: Graph, op: str, axes: Axes) -> "Blocks":
         return cls.tabulate(axes, lambda *box: g.fresh(op, shape=block_shape(box)))
 
     @classmethod
@@ -86,7 +92,7 @@ class Blocks:
         return cls.from_numpy(g, values, axes)
 
     @classmethod
-    def from_numpy(cls, g: Graph, values: np.ndarray, axes: Sequence[Partition] = ()) -> "Blocks":
+    def from_numpy(cls, g: Graph, values: np.ndarray, axes: Axes = ()) -> "Blocks":
         """Return a constant array with the given or the default partition, whatever its zeros."""
         axes = axes or ranges.default_axes(values.shape)
         return cls.tabulate(axes, lambda *box: g.constant_array(View.slice(*box).apply(values)))
@@ -134,7 +140,7 @@ class Blocks:
                 blocks[at] = apply_view(node, view)
         return blocks
 
-    def refine(self, axes: Sequence[Partition]) -> "Blocks":
+    def refine(self, axes: Axes) -> "Blocks":
         """Return the array on a finer partition, broadcasting it as NumPy would."""
         if tuple(axes) == self.axes:
             return self
@@ -222,7 +228,7 @@ def _partition_by_zeros(values: np.ndarray, axis: int) -> Partition:
     return ranges.normalize(map(range, [0, *partition], [*partition, size]))
 
 
-def common_axes(arrays: Sequence[Blocks]) -> list[Partition]:
+def common_axes(arrays: Arrays) -> list[Partition]:
     """Return the common refinement of the arrays' partitions, as they broadcast."""
     axes = []
     for a in range(-max(x.ndim for x in arrays), 0):

@@ -1,7 +1,7 @@
 """Gathers and scatters at positions that are known at compile time."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from ..limits import check_entries
 from . import ranges
 from .array_ops import concat, gather
 from .blocks import Blocks, block_shape, map_blocks
-from .ranges import Partition
+from .ranges import Axes
 from .reductions import sum_axes
 
 Merge = Callable[[Node, Node], Node]  # combines an old entry with an update
@@ -41,14 +41,12 @@ def gather_node(x: Blocks, positions: np.ndarray) -> Node:
     return gather(concat((size,), parts), np.where(holes, -1, starts[owners] + places))
 
 
-def gather_array(
-    x: Blocks, positions: np.ndarray, axes: Sequence[Partition] | None = None
-) -> Blocks:
+def gather_array(x: Blocks, positions: np.ndarray, axes: Axes = ()) -> Blocks:
     """Gather the entries at these flat positions into an array. A position of −1 gives zero."""
     is_small = max(positions.shape, default=0) <= _MAX_UNROLLED
     if x.is_unrolled and is_small and (positions >= 0).all():
         return Blocks.from_nodes(x.blocks.ravel()[positions])
-    axes = ranges.default_axes(positions.shape) if axes is None else axes
+    axes = axes or ranges.default_axes(positions.shape)
     return Blocks.tabulate(axes, lambda *box: gather_node(x, View.slice(*box).apply(positions)))
 
 

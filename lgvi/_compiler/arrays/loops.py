@@ -4,31 +4,28 @@ Each block of an array is one loop variable. If the body treats the parts of a b
 the variable is split, so that a part which is dead or invariant costs nothing.
 """
 
-import math
 from collections import defaultdict
 from collections.abc import Sequence
 
 import numpy as np
 
-from ..graph import Graph, Node, array
+from ..graph import Graph, Node
 from ..indexing_maps import View
 from . import ranges
-from .blocks import Blocks, block_shape, common_axes
+from .blocks import Arrays, Blocks, block_shape, common_axes
 
 
 class ArrayLoop:
     """A loop under construction. Its body is built from `variables`, and then it is closed."""
 
-    def __init__(self, g: Graph, condition: Node, starts: Sequence[Blocks]) -> None:
+    def __init__(self, g: Graph, condition: Node, starts: Arrays) -> None:
         self._g, self._starts = g, starts
         blocks = [item for x in starts for item in x.items()]
         self.loop = g.open_loop([condition], [(), *(block_shape(box) for box, _ in blocks)])
         condition, *variables = self.loop.variables
         self.variables = _unflatten([x.axes for x in starts], variables)
 
-    def close(
-        self, condition: Node, updates: Sequence[Blocks], entered: Node | None = None
-    ) -> list[Blocks]:
+    def close(self, condition: Node, updates: Arrays, entered: Node | None = None) -> list[Blocks]:
         """Finish the loop, and return the arrays after it."""
         loop = self.loop
         axes = [common_axes(pair) for pair in zip(self.variables, updates, strict=True)]
@@ -40,7 +37,7 @@ class ArrayLoop:
         loop.starts, loop.variables = [loop.starts[0], *before], [loop.variables[0], *parts]
         return _unflatten(axes, self._g.close_loop(loop, [condition, *after], entered)[1:])
 
-    def _split(self, x: Blocks, axes: Sequence[ranges.Partition]) -> list[Node]:
+    def _split(self, x: Blocks, axes: ranges.Axes) -> list[Node]:
         """Split the variables of x to match a finer partition, and return one for each block."""
         if tuple(axes) == x.axes:
             return list(x.blocks.flat)
@@ -65,19 +62,15 @@ class ArrayLoop:
         return parts
 
 
-def _flatten(arrays: Sequence[Blocks], axes: Sequence[Sequence[ranges.Partition]]) -> list[Node]:
+def _flatten(arrays: Arrays, axes: Sequence[ranges.Axes]) -> list[Node]:
     """List the blocks of all the arrays, refined to these partitions."""
     return [node for x in map(Blocks.refine, arrays, axes) for node in x.blocks.flat]
 
 
-def _unflatten(axes: Sequence[Sequence[ranges.Partition]], nodes: Sequence[Node]) -> list[Blocks]:
+def _unflatten(axes: Sequence[ranges.Axes], nodes: Sequence[Node]) -> list[Blocks]:
     """Group a flat list of nodes into arrays with these partitions."""
-    arrays, rest = [], iter(nodes)
-    for partition in axes:
-        counts = tuple(map(len, partition))
-        blocks = [next(rest) for _ in range(math.prod(counts))]
-        arrays.append(Blocks(partition, array(blocks, counts)))
-    return arrays
+    rest = iter(nodes)
+    return [Blocks.from_flat(own, rest) for own in axes]
 
 
 def _order_before(node: Node, index: float) -> None:

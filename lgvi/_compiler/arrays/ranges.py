@@ -14,6 +14,7 @@ MIN_LOOP = 8  # fewer entries than this are not worth a loop
 _MAX_UNROLLED = 16  # an axis up to this long is unrolled too, unless it is the longest
 
 Partition = tuple[range, ...]  # sorted by start; each has one entry, or at least MIN_LOOP
+Axes = Sequence[Partition]  # the partition of each axis of an array
 
 
 @functools.lru_cache(maxsize=256)
@@ -49,10 +50,6 @@ def consecutive(sizes: Iterable[int]) -> list[range]:
     return [range(*ends) for ends in itertools.pairwise(itertools.accumulate(sizes, initial=0))]
 
 
-def ascending(r: range) -> range:
-    return r if r.step > 0 else r[::-1]
-
-
 def subrange(r: range, entries: range) -> range:
     """Return the elements of r at these positions."""
     return r[entries.start : entries.stop : entries.step]
@@ -79,14 +76,14 @@ def common_refinement(a: Partition, b: Partition) -> Partition:
 
 def restrict(axis: Partition, window: range) -> Partition:
     """Return the partition that a slice of the axis inherits."""
-    found, span = [], ascending(window)
+    found, ascending = [], window if window.step > 0 else window[::-1]
     for r in axis:
         if len(r) == 1:
             if r[0] in window:
                 found.append(range(i := window.index(r[0]), i + 1))
-        elif shared := intersect(r, span):
+        elif shared := intersect(r, ascending):
             first, last = sorted((window.index(shared[0]), window.index(shared[-1])))
-            found.append(range(first, last + 1, shared.step // span.step))
+            found.append(range(first, last + 1, shared.step // ascending.step))
     return normalize(found)
 
 

@@ -44,10 +44,8 @@ def run_sweep(
     g = operands[0].graph
     node = g.array_op("sweep", operands, shape, (recurrence, backwards))
     return [
-        g.array_op("sweep_output", [node], shape, i)
-        if output.value is None
-        else g.constant(output.value)
-        for i, output in enumerate(recurrence.outputs)
+        g.array_op("sweep_output", [node], shape, i) if y.value is None else g.constant(y.value)
+        for i, y in enumerate(recurrence.outputs)
     ]
 
 

@@ -13,16 +13,13 @@ from .array_ops import apply_view, gather, is_elementwise, sum_axis
 from .blocks import Blocks
 
 Combine = Callable[[Node, Node], Node]
+ReduceList = Callable[[list[Node]], Node]
+ReduceAxis = Callable[[Node, Shape, int], Node]  # takes an array, its full shape and the axis
 _SPARSE_FRACTION = 1 / 4  # the most nonzeros in any line of a sparse matrix, over its length
 _MAX_DEPTH = 12  # operations to look back through for zeros
 
 
-def _reduce_blocks(
-    x: Blocks,
-    axes: Sequence[int],
-    among: Callable[[list[Node]], Node],
-    along: Callable[[Node, Shape, int], Node],
-) -> Blocks:
+def _reduce_blocks(x: Blocks, axes: Sequence[int], among: ReduceList, along: ReduceAxis) -> Blocks:
     """Combine blocks of the same shape `among` themselves first, and then `along` their axes."""
     kept = [a for a in range(x.ndim) if a not in axes]
     blocks = x.blocks.transpose([*kept, *axes])
@@ -128,13 +125,12 @@ def _support(node: Node, depth: int) -> np.ndarray | None:
 
 def _push_gather(node: Node, positions: np.ndarray, depth: int = _MAX_DEPTH) -> Node:
     """Gather entries of a matrix, moving the gather to its operands so no others are computed."""
-    if not depth or len(node.shape) < 2 or node.data is not None:
+    is_transparent = node.op == "view" or is_elementwise(node)
+    if not depth or not is_transparent or len(node.shape) < 2 or node.data is not None:
         return gather(node, positions)
     if node.op == "view":
         (base,), at = node.args, np.unravel_index(positions % node.size, node.shape)
         moved = np.ravel_multi_index([x[at] for x in node.params.coordinates()], base.shape)
         return _push_gather(base, np.where(positions < 0, -1, moved), depth - 1)
-    if not is_elementwise(node):
-        return gather(node, positions)
     args = [_push_gather(arg, positions, depth - 1) if arg.shape else arg for arg in node.args]
     return node.graph.rebuild(node, args)

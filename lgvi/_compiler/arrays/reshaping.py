@@ -1,5 +1,6 @@
 """Broadcasts, reshapes, concatenates and pads block arrays."""
 
+import itertools
 from collections.abc import Sequence
 from functools import reduce
 
@@ -10,8 +11,8 @@ from ..indexing_maps import View, common_prefix_length
 from ..limits import check_nodes
 from . import ranges
 from .array_ops import apply_view
-from .blocks import Blocks, block_shape
-from .ranges import Partition, common_refinement, singletons
+from .blocks import Arrays, Blocks, block_shape
+from .ranges import Axes, common_refinement, singletons
 
 _MAX_UNROLLED = 32  # to keep the partition of one axis, a reshape unrolls another up to this length
 
@@ -43,14 +44,14 @@ def interleave(axis: int, pieces: Sequence[tuple[range, Blocks]]) -> Blocks:
     return Blocks(shared, np.concatenate(layers, axis).take(order, axis))
 
 
-def concatenate(arrays: Sequence[Blocks], axis: int) -> Blocks:
+def concatenate(arrays: Arrays, axis: int) -> Blocks:
     if all(x.is_unrolled for x in arrays):
         return Blocks.from_nodes(np.concatenate([x.blocks for x in arrays], axis))
     targets = ranges.consecutive(x.shape[axis] for x in arrays)
     return interleave(axis, list(zip(targets, arrays, strict=True)))
 
 
-def stack(arrays: Sequence[Blocks], axis: int) -> Blocks:
+def stack(arrays: Arrays, axis: int) -> Blocks:
     shape = (*arrays[0].shape[:axis], 1, *arrays[0].shape[axis:])
     return concatenate([reshape(x, shape) for x in arrays], axis)
 
@@ -76,8 +77,7 @@ def reshape(x: Blocks, shape: Shape) -> Blocks:
     if x.is_unrolled:
         return Blocks.from_nodes(x.blocks.reshape(shape))
     if not x.size:
-        axes = ranges.default_axes(shape)
-        return Blocks(axes, array([], tuple(map(len, axes))))
+        return Blocks.from_flat(ranges.default_axes(shape), [])
     x, wanted = _reshape_unit_axes(x, [n for n in x.shape if n != 1]), [n for n in shape if n != 1]
     first = common_prefix_length(x.shape, wanted)
     tail = common_prefix_length(x.shape[first:][::-1], wanted[first:][::-1])
@@ -101,9 +101,7 @@ def _reshape_unit_axes(x: Blocks, shape: Sequence[int]) -> Blocks:
     return Blocks(axes, x.blocks.reshape(tuple(map(len, axes))))
 
 
-def _replace_axes(
-    x: Blocks, first: int, count: int, axes: Sequence[Partition], blocks: np.ndarray
-) -> Blocks:
+def _replace_axes(x: Blocks, first: int, count: int, axes: Axes, blocks: np.ndarray) -> Blocks:
     axes = [*x.axes[:first], *axes, *x.axes[first + count :]]
     return Blocks(axes, blocks.reshape(tuple(map(len, axes))))
 
@@ -111,13 +109,10 @@ def _replace_axes(
 def _merge_axes(x: Blocks, axis: int) -> Blocks:
     """Merge an axis with the next. One of the two must be unrolled."""
     inner = x.shape[axis + 1]
-    partition = [
-        range(
-            r[0] * inner + s[0], r[-1] * inner + s[-1] + 1, r.step * inner if len(r) > 1 else s.step
-        )
-        for r in x.axes[axis]
-        for s in x.axes[axis + 1]
-    ]
+    partition = []
+    for r, s in itertools.product(x.axes[axis], x.axes[axis + 1]):
+        step = r.step * inner if len(r) > 1 else s.step
+        partition.append(range(r[0] * inner + s[0], r[-1] * inner + s[-1] + 1, step))
     before, after = x.blocks.shape[:axis], x.blocks.shape[axis + 2 :]
     order = np.argsort([r[0] for r in partition])
     blocks = x.blocks.reshape(*before, len(partition), *after).take(order, axis)

@@ -1,7 +1,7 @@
 """Assigns memory to values: slots of the array `work`, or constant tables in the module."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -111,7 +111,7 @@ def in_place_updates(
         for node in _step_nodes(graph, step, steps):
             for arg in node.args:
                 is_fused = isinstance(step, Region) and can_fuse(node, arg)
-                for variable in _aliased_variables(arg):
+                for variable in arg.loop_variables():
                     last_read[variable] = max(last_read[variable], position - is_fused / 2)
         written |= dict.fromkeys(step.nodes if isinstance(step, Region) else [step], position)
 
@@ -140,10 +140,3 @@ def _step_nodes(graph: Graph, step: Step, steps: dict[Scope, list[Step]]) -> Ite
     yield step
     for inner in steps[graph.loops[step]] if step.op == "loop" else ():
         yield from _step_nodes(graph, inner, steps)
-
-
-def _aliased_variables(node: Node) -> Sequence[Node]:
-    """Return the loop variables whose memory the node refers to."""
-    while node.op == "view":
-        node = node.args[0]
-    return [node] if node.op == "variable" else node.args if node.op == "split" else ()

@@ -9,27 +9,12 @@ import hashlib
 import json
 import os
 import sys
-from collections.abc import Callable
 from pathlib import Path
 
 from ..._files import write_if_possible
 from .machine import ObjectCode
 
 _MAX_BYTES = 2**29
-
-
-def fetch_or_make(
-    key: str, make: Callable[[], ObjectCode], is_cacheable: Callable[[], bool] = lambda: True
-) -> ObjectCode:
-    """Return the cached code, or make it.
-
-    New code is stored only if `is_cacheable` then says that it needs nothing from this process.
-    """
-    if (binary := fetch(key)) is None:
-        binary = make()
-        if is_cacheable():
-            store(key, binary)
-    return binary
 
 
 def fetch(key: str) -> ObjectCode | None:

@@ -17,7 +17,7 @@ from ..._memory import format_gigabytes, memory_limit
 from .. import eigen
 from ..graph import Graph, Loop, Node
 from ..limits import TooLargeError
-from . import lapack_inverse
+from . import lapack
 from .addressing import Simd
 from .allocation import Allocator, in_place_updates
 from .ir_builder import IRBuilder
@@ -108,7 +108,7 @@ class _ModuleEmitter:
         copies = [self._graph.fresh("copy", x, shape=to.shape) for to, x in values.items()]
         for copy, variable in zip(copies, values, strict=True):
             self._memory.coalesce_copy(copy, variable, masked)
-        for step in fuse_loops(copies, _SHORT_REGION)[::-1]:
+        for step in fuse_loops(copies, _SHORT_REGION, set())[::-1]:
             self._call(step)  # type: ignore[arg-type]
 
     def _block(self, scope: Scope) -> None:
@@ -177,15 +177,13 @@ class _ModuleEmitter:
 
     def _eigh(self, node: Node) -> None:
         order = eigen.matrix_order(node)
-        self._header[eigen.DECLARATION] = None
-        self._header[eigen.emit_routine(node.op, order, self._lanes)] = None
+        self._header |= dict.fromkeys(lapack.eigh_routine(node.op, order, self._lanes))
         self._for_each_lane(f"{node.op}{order}", node)
 
     def _invert(self, node: Node) -> None:
         order = node.shape[0]
-        routine = lapack_inverse.emit_routine(order, self._lanes)
-        self._header |= dict.fromkeys((*lapack_inverse.DECLARATIONS, routine))
-        scratch = self._memory.reserve(-(-lapack_inverse.scratch_size(order) // self._lanes))
+        self._header |= dict.fromkeys(lapack.inverse_routine(order, self._lanes))
+        scratch = self._memory.reserve(-(-lapack.scratch_size(order) // self._lanes))
         self._for_each_lane(f"inverse{order}", node, self._address("%work", scratch))
 
     def _for_each_lane(self, routine: str, node: Node, *others: str) -> None:
@@ -226,10 +224,8 @@ class _ModuleEmitter:
                         self._memory.ref(arg)
         size, limit = 8 * self._lanes * self._memory.size, min(memory_limit() // 2, 8 * _MAX_SLOTS)
         if size > limit:
-            message = (
-                f"arrays of {format_gigabytes(size)} (its limit here is {format_gigabytes(limit)})"
-            )
-            raise TooLargeError(message)
+            needed, allowed = format_gigabytes(size), format_gigabytes(limit)
+            raise TooLargeError(f"arrays of {needed} (its limit here is {allowed})")
 
     def source(self) -> IRModule:
         self._allocate_live_outs()

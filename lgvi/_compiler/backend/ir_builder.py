@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from ..libraries import LIBM
-from ..operations import WORD_OPS, WordOperation, to_bytes
+from ..operations import WORD_OPS, WordOp, to_bytes
 
 _INTRINSICS = ("sqrt", "fabs", "floor", "ceil", "trunc", "rint", "maximum", "minimum")
 _INSTRUCTIONS = {
@@ -84,10 +84,11 @@ class IRBuilder:
         return vector_type(self.width, _TYPES[letter])
 
     def _cast(self, instruction: str, value: str, letters: str) -> str:
+        """Convert between the types that the two letters stand for in `_TYPES`."""
         source, target = map(self._type, letters)
         return self.emit(f"{instruction} {source} {value} to {target}")
 
-    def _word_operation(self, operation: WordOperation, args: Sequence[str]) -> str:
+    def _word_operation(self, operation: WordOp, args: Sequence[str]) -> str:
         """Emit an operation on words, which are held as doubles with the same bits in between."""
         source, target = operation.signature[0], operation.signature[-1]
         instruction = operation.instruction
@@ -95,7 +96,7 @@ class IRBuilder:
             cast = "bitcast" if source == "w" else "fptrunc"
             args = [self._cast(cast, arg, "d" + source) for arg in args]
         if instruction.startswith("@"):
-            result = self._intrinsic(instruction[1:], args, source, target)
+            result = self._intrinsic(instruction[1:], args, source + target)
         elif len(args) == 2:
             result = self.emit(f"{instruction} {self._type(source)} {args[0]}, {args[1]}")
         elif (instruction, target) == ("bitcast", "s"):
@@ -108,13 +109,12 @@ class IRBuilder:
             return result
         return self._cast("bitcast" if target == "w" else "fpext", result, target + "d")
 
-    def _intrinsic(
-        self, name: str, args: Sequence[str], source: str = "d", target: str = "d"
-    ) -> str:
+    def _intrinsic(self, name: str, args: Sequence[str], letters: str = "dd") -> str:
+        """Call an intrinsic. The letters are the types of its operands and of its result."""
         vector = "" if self.width == 1 else f"v{self.width}"
-        suffixes = [vector + {"d": "f64", "w": "i64"}[x] for x in dict.fromkeys(target + source)]
+        suffixes = [vector + {"d": "f64", "w": "i64"}[x] for x in dict.fromkeys(letters[::-1])]
         name = ".".join(["llvm", name, *suffixes])
-        return self._call(name, self._type(source), args, self._type(target))
+        return self._call(name, self._type(letters[0]), args, self._type(letters[1]))
 
     def _call(self, name: str, T: str, args: Sequence[str], result: str = "double") -> str:
         types = ", ".join([T] * len(args))

@@ -1,7 +1,7 @@
 """Loop fusion: groups the nodes of a scope so that array operations of one shape share a loop."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Set
+from collections.abc import Iterator
 from typing import NamedTuple
 
 from ..eigen import OPERATIONS
@@ -39,9 +39,7 @@ def can_fuse(node: Node, arg: Node) -> bool:
     return is_plain and not is_scattered and arg.shape == _domain(node)
 
 
-def fuse_loops(
-    nodes: list[Node], max_size: int, rematerialized: Set[Node] = frozenset()
-) -> list[Step]:
+def fuse_loops(nodes: list[Node], max_size: int, rematerialized: set[Node]) -> list[Step]:
     """Order the nodes into regions of about `max_size` operations, and unfusable nodes.
 
     Scalar code takes the even phases, and loops the odd ones.
@@ -81,10 +79,6 @@ def count_operations(node: Node) -> int:
     return len(node.params[0].nodes) if node.op == "sweep" else 1
 
 
-def _is_loop(node: Node) -> bool:
-    return node.op not in _NO_CODE and bool(_domain(node))
-
-
 def _earliest_phases(nodes: list[Node]) -> dict[Node, int]:
     """Schedule each node as soon as possible. A dependence that cannot fuse starts a new phase."""
     phases: dict[Node, int] = {}
@@ -95,6 +89,7 @@ def _earliest_phases(nodes: list[Node]) -> dict[Node, int]:
         for arg in node.args:
             before = phases.get(arg, 0)
             phase = max(phase, before + (before % 2 and not can_fuse(node, arg)))
-        phases[node] = phase = phase + (phase % 2 != _is_loop(node))
+        is_loop = node.op not in _NO_CODE and bool(_domain(node))
+        phases[node] = phase = phase + (phase % 2 != is_loop)
         latest = max(latest, phase)
     return phases

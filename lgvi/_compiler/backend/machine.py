@@ -15,7 +15,9 @@ from .codegen import IRModule
 # Past this many operations, LLVM's optimising back end would take more than about ten seconds.
 _MAX_OPTIMISED_OPERATIONS = 200_000
 _LLVM = threading.RLock()  # its context is shared
-_Print = ctypes.CFUNCTYPE(None, ctypes.c_int64)
+_PrintCallback = ctypes.CFUNCTYPE(None, ctypes.c_int64)
+
+Printer = Callable[[np.ndarray], None]  # takes one lane's slots, from the start of its message
 
 
 class Processor(NamedTuple):
@@ -77,11 +79,12 @@ def assemble(source: IRModule) -> ObjectCode:
 class MachineCode:
     """Loaded code, which lives as long as this object. Calls release the GIL, and may overlap."""
 
-    def __init__(self, binary: ObjectCode, lanes: int) -> None:
+    def __init__(self, binary: ObjectCode, lanes: int, printer: Printer | None = None) -> None:
         import llvmlite.binding as llvm
 
         self._size, self.lanes, self.persistent_slots = binary.slots, lanes, binary.persistent_slots
         self._pool: list[np.ndarray] = []
+        self._printer = printer
         addresses = libraries.resolve_symbols(binary.code)
         with _LLVM:
             names = llvm.parse_assembly("\n".join(f"declare void @{name}()" for name in addresses))
@@ -111,31 +114,36 @@ class MachineCode:
         finally:
             self._pool.append(work)
 
+    def evaluate(self, x: np.ndarray, size: int) -> np.ndarray:
+        """Run the code on one input, and return its output of `size` doubles."""
+        with self.pooled_workspace() as work:
+            work[: len(x), 0] = x
+            self(work, None, 1)
+            return work[len(x) : len(x) + size, 0].copy()
+
     def bind(self, work: np.ndarray) -> Callable[[], None]:
-        """Return the fastest call of code that neither prints nor records rows.
+        """Return the fastest call on this workspace, for code that records no rows.
 
         The call keeps the code and the workspace alive.
         """
+        if self._printer:
+            return functools.partial(self, work, None, 1)
         address = work.ctypes.data_as(ctypes.c_void_p)
         return lambda: self._run(address, None, None)
 
-    def __call__(
-        self,
-        work: np.ndarray,
-        rows: np.ndarray | None = None,
-        on_print: Callable[[int], None] | None = None,
-    ) -> None:
-        """Run the code. A print calls `on_print` with a slot, whose error is raised at the end."""
+    def __call__(self, work: np.ndarray, rows: np.ndarray | None, lanes_in_use: int) -> None:
+        """Run the code. The first error of the printer is raised at the end."""
         errors: list[BaseException] = []
 
-        def guarded(slot: int) -> None:
+        def on_print(guard: int) -> None:
             try:
-                if on_print and not errors:
-                    on_print(slot)
+                if self._printer and not errors:
+                    for lane in np.flatnonzero(work[guard, :lanes_in_use]):
+                        self._printer(work[guard + 1 :, lane])
             except BaseException as error:
                 errors.append(error)
 
-        callback = _Print(guarded) if on_print else None
+        callback = _PrintCallback(on_print) if self._printer else None
         self._run(work.ctypes.data, None if rows is None else rows.ctypes.data, callback)
         if errors:
             raise errors[0]

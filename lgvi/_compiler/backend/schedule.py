@@ -22,6 +22,7 @@ ALIASES = ("view", "result", "eigh_entry")  # these refer to another node's memo
 _MAX_RECOMPUTED = 12  # operations
 
 Scope = Loop | None  # a loop's body, or the top level
+Embeddings = dict[Node, tuple[Node, View]]  # the concatenation that a node is stored in, and where
 
 
 class Schedule(NamedTuple):
@@ -29,7 +30,7 @@ class Schedule(NamedTuple):
 
     nodes: dict[Scope, list[Node]]  # in topological order
     live: dict[Loop, list[int]]  # the positions of each loop's live variables
-    embedded: dict[Node, tuple[Node, View]]  # the concatenation that a node is stored in, and where
+    embedded: Embeddings
     rematerialized: set[Node]  # never stored: each loop that needs one recomputes it
 
 
@@ -41,18 +42,18 @@ def schedule(graph: Graph, output: Node) -> Schedule:
             carried = (part[i] for part in (loop.starts, loop.updates) for i in live[loop])
             node.args = (*carried, *loop.output_row, *loop.effects)
             uses[node] = 1
-    embedded: dict[Node, tuple[Node, View]] = {}
+    embedded: Embeddings = {}
     nodes = []
     for node in sorted(uses, key=attrgetter("index")):
         nodes += [*_place_parts(node, embedded, uses), node] if node.op in CONCATS else [node]
     scopes = _hoist(graph, nodes, list(live))
     # A loop that swaps the state feeds its inner loops values that would otherwise be invariant.
     # Those must round as they would without it.
-    outside = {None, *(scopes[node] for node in nodes if node.op == "swap")}
+    outer = {None, *(scopes[node] for node in nodes if node.op == "swap")}
     for loop in live:
         if loop.persistent:
-            _sink(loop, [loop.updates[i] for i in live[loop]], uses, scopes, outside)
-    contract_products(nodes, uses, lambda node: None if scopes[node] in outside else scopes[node])
+            _sink(loop, live[loop], uses, scopes, outer)
+    contract_products(nodes, uses, lambda node: None if scopes[node] in outer else scopes[node])
 
     nodes = [node for node in nodes if uses[node] and node.op not in _LEAVES]
     by_scope: dict[Scope, list[Node]] = {scope: [] for scope in (None, *live)}
@@ -72,9 +73,11 @@ def _find_rematerialized(nodes: list[Node]) -> set[Node]:
 
     for node in nodes:
         is_cheap = len(node.shape) > 1 and is_elementwise(node) and node.op not in COSTS
-        if not is_cheap or node in stored:
-            continue
-        if (total := sum(map(cost, node.args))) < _MAX_RECOMPUTED:
+        if (
+            is_cheap
+            and node not in stored
+            and (total := sum(map(cost, node.args))) < _MAX_RECOMPUTED
+        ):
             costs[node] = total + 1
     return set(costs)
 
@@ -115,9 +118,7 @@ def _liveness(graph: Graph, outputs: list[Node]) -> tuple[Counter[Node], dict[Lo
     return uses, {loop: sorted(live[loop]) for loop in outer_first}
 
 
-def _place_parts(
-    concat: Node, embedded: dict[Node, tuple[Node, View]], uses: Counter[Node]
-) -> Sequence[Node]:
+def _place_parts(concat: Node, embedded: Embeddings, uses: Counter[Node]) -> Sequence[Node]:
     """Have each part of a concatenation computed in place, and return copies for the others."""
     places = concat.params or [View((), (i,)) for i in range(len(concat.args))]
     parts, copies = [], []
@@ -149,18 +150,14 @@ def _hoist(graph: Graph, nodes: list[Node], loops: list[Loop]) -> dict[Node, Sco
 
 
 def _sink(
-    loop: Loop,
-    pending: list[Node],
-    uses: Counter[Node],
-    scopes: dict[Node, Scope],
-    outside: set[Scope],
+    loop: Loop, live: list[int], uses: Counter[Node], scopes: dict[Node, Scope], outer: set[Scope]
 ) -> None:
     """Sink what only persistent values need into the loop that refreshes them, unless invariant."""
-    seen = Counter[Node]()
+    seen, pending = Counter[Node](), [loop.updates[i] for i in live]
     while pending:
         node = pending.pop()
         seen[node] += 1
-        is_movable = scopes[node] not in outside and node.op not in (*_LEAVES, "result", "split")
+        is_movable = scopes[node] not in outer and node.op not in (*_LEAVES, "result", "split")
         if is_movable and seen[node] == uses[node]:
             scopes[node] = loop
             pending += node.args

@@ -1,17 +1,21 @@
-"""Checks that an equation uses only the types and parameters that the lowering rules support."""
+"""Checks that an equation uses only the types and parameters that the lowering rules support.
+
+One that does not is still legal if its operands are constants: JAX evaluates it at compile time.
+"""
+
+from collections.abc import Sequence
 
 import jax
 import numpy as np
-from jax.extend.core import JaxprEqn
+from jax.extend.core import JaxprEqn, jaxpr_as_fun
 
 from ..eigen import MAX_ORDER
 from .primitives.elementwise import operand_type, unsupported
+from .subjaxprs import CALLS, contains_while, inner_jaxpr
 
-KEY = "key<fry>"
-_TYPES = {
-    np.dtype(name)
-    for name in ("?", "f4", "f8", "i1", "i2", "i4", "i8", "u1", "u2", "u4", "u8", jax.dtypes.float0)
-}
+_KEY = "key<fry>"
+_TYPE_CODES = ("?", "f4", "f8", "i1", "i2", "i4", "i8", "u1", "u2", "u4", "u8")
+_TYPES = {jax.dtypes.float0, *map(np.dtype, _TYPE_CODES)}
 # These change no value, or only by what the types and shapes of the results already say.
 _IGNORED = {
     *("sharding", "out_sharding", "weak_type", "dtype", "new_dtype", "out_dtype", "index_dtype"),
@@ -51,8 +55,8 @@ _UNCHECKED = ("device_put", "name", "empty", "empty2", "debug_print", "debug_cal
 _MODES = ("CLIP", "FILL_OR_DROP", "PROMISE_IN_BOUNDS")
 
 
-def is_supported_type(dtype: np.dtype) -> bool:
-    return dtype in _TYPES or str(dtype) == KEY
+def _is_supported_type(dtype: np.dtype) -> bool:
+    return dtype in _TYPES or str(dtype) == _KEY
 
 
 def check(eqn: JaxprEqn) -> None:
@@ -60,7 +64,7 @@ def check(eqn: JaxprEqn) -> None:
     for variable in (*eqn.invars, *eqn.outvars):
         dtype = getattr(variable.aval, "dtype", variable.aval)
         # Only a constant can be a float16, and a double holds it exactly.
-        if not is_supported_type(dtype) and (dtype != np.float16 or variable in eqn.outvars):  # type: ignore[arg-type]
+        if not _is_supported_type(dtype) and (dtype != np.float16 or variable in eqn.outvars):  # type: ignore[arg-type]
             raise unsupported(eqn, f"on values of type {dtype}")
     name, params = eqn.primitive.name, eqn.params
     if name in _UNCHECKED:
@@ -92,3 +96,28 @@ def _is_allowed(key: str, value: object) -> bool:
         case "update_consts":
             return _is_unset(value)
     return True
+
+
+def can_fold(eqn: JaxprEqn) -> bool:
+    """Return whether the equation is safe to evaluate now. An unreachable loop might never end."""
+    if eqn.effects or "callback" in eqn.primitive.name or contains_while(eqn):
+        return False
+    return all(_is_supported_type(getattr(v.aval, "dtype", None)) for v in eqn.outvars)  # type: ignore[arg-type]
+
+
+def fold(eqn: JaxprEqn, values: Sequence[np.ndarray]) -> Sequence[jax.Array]:
+    """Have JAX evaluate the equation on these arrays of doubles or words."""
+    primitive = eqn.primitive
+    with jax.core.eval_context():
+        operands = [_to_operand(x, operand_type(eqn, i)) for i, x in enumerate(values)]
+        if primitive.name in CALLS and hasattr(inner := inner_jaxpr(eqn), "consts"):
+            return jaxpr_as_fun(inner)(*operands)
+        result = primitive.bind(*operands, **eqn.params)
+    return result if primitive.multiple_results else [result]
+
+
+def _to_operand(values: np.ndarray, dtype: np.dtype) -> np.ndarray | jax.Array:
+    if str(dtype) != _KEY:
+        return values.astype(dtype)
+    halves = np.stack([values >> 32, values], -1).astype(np.uint32)
+    return jax.random.wrap_key_data(jax.numpy.asarray(halves), impl="threefry2x32")

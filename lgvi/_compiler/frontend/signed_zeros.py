@@ -11,7 +11,7 @@ from typing import cast
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 
-from .subjaxprs import CALLS, inner_jaxpr, scan_counts, solve_operands
+from .subjaxprs import CALLS, AnyJaxpr, inner_jaxpr, scan_counts, solve_operands
 
 Mask = tuple[bool, ...]
 
@@ -56,7 +56,7 @@ class SignedZeroAnalysis:
         self.variables: set[Var] = set()
         self._memo: dict[tuple[Jaxpr, Mask], Mask] = {}
 
-    def analyse(self, closed: Jaxpr | ClosedJaxpr, outputs: Sequence[bool] = ()) -> Mask:
+    def analyse(self, closed: AnyJaxpr, outputs: Sequence[bool] = ()) -> Mask:
         """Given the outputs whose signs matter, mark the variables, and return the inputs' mask."""
         jaxpr = cast(Jaxpr, getattr(closed, "jaxpr", closed))
         key = jaxpr, tuple(outputs) or (False,) * len(jaxpr.outvars)
@@ -111,10 +111,6 @@ def _union(a: Mask, b: Mask) -> Mask:
 
 
 def _marked_floats(variables: Sequence[Var | Literal], mask: Sequence[bool]) -> set[Var]:
-    return {
-        variable
-        for variable, matters in zip(variables, mask, strict=True)
-        if matters
-        and not isinstance(variable, Literal)
-        and getattr(getattr(variable.aval, "dtype", None), "kind", "") == "f"
-    }
+    pairs = zip(variables, mask, strict=True)
+    marked = (x for x, matters in pairs if matters and not isinstance(x, Literal))
+    return {x for x in marked if getattr(getattr(x.aval, "dtype", None), "kind", "") == "f"}

@@ -5,6 +5,7 @@ import functools
 import jax
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, jaxprs_in_params
 
+AnyJaxpr = Jaxpr | ClosedJaxpr
 UNEXPANDED = "call_hi_primitive"
 CALLS = (
     *("jit", "pjit", "call", "closed_call", "core_call", "eval_jaxpr", "remat2", "checkpoint"),
@@ -12,7 +13,7 @@ CALLS = (
 )
 
 
-def inner_jaxpr(eqn: JaxprEqn) -> Jaxpr | ClosedJaxpr:
+def inner_jaxpr(eqn: JaxprEqn) -> AnyJaxpr:
     """Return the jaxpr that one of the `CALLS` computes."""
     params = eqn.params
     if eqn.primitive.name == UNEXPANDED:
@@ -49,9 +50,8 @@ def scan_counts(eqn: JaxprEqn) -> tuple[int, int]:
 
 
 def contains_while(eqn: JaxprEqn) -> bool:
-    return eqn.primitive.name == "while" or any(
-        contains_while(inner) for jaxpr in jaxprs_in_params(eqn.params) for inner in jaxpr.eqns
-    )
+    nested = (inner for jaxpr in jaxprs_in_params(eqn.params) for inner in jaxpr.eqns)
+    return eqn.primitive.name == "while" or any(map(contains_while, nested))
 
 
 def should_unroll(scan: JaxprEqn, if_possible: bool) -> bool:

@@ -7,13 +7,15 @@ from functools import partial
 import numpy as np
 from jax.extend.core import JaxprEqn
 
+from ...arrays.blocks import Blocks, blockwise
 from ...float_lowering import BOOLEAN_RULES, FLOAT_RULES, power, round_away
 from ...graph import Graph, Node, array
 from ...limits import UnsupportedError
-from .adapters import Rule, constants, elementwise_rules
+from .adapters import Rule, constants
 from .integers import IntegerType, is_boolean
 
 _SHIFTS = ("shift_left", "shift_right_logical", "shift_right_arithmetic")
+_BIT_COUNTS = ("population_count", "clz")
 
 
 def map_nodes(function: Callable[..., Node], *arrays: np.ndarray) -> np.ndarray:
@@ -142,19 +144,21 @@ def _select_n(g: Graph, eqn: JaxprEqn, which: np.ndarray, *cases: np.ndarray) ->
     return select_case(g, case_position(g, eqn, which, len(cases)), *cases)
 
 
-RULES = elementwise_rules(
-    {
-        **dict.fromkeys(
-            [*FLOAT_RULES, *BOOLEAN_RULES, *_SHIFTS, "population_count", "clz"], _elementwise
-        ),
-        "add": _arithmetic(operator.add),
-        "mul": _arithmetic(operator.mul),
-        "div": _arithmetic(operator.truediv),
-        "pow": _arithmetic(None),
-        "round": _round,
-        "integer_pow": _integer_pow,
-        "convert_element_type": lambda g, eqn, x: promote(g, eqn, x)[0],
-        "bitcast_convert_type": _bitcast,
-        "select_n": _select_n,
-    }
-)
+def _on_blocks(rule: Rule, g: Graph, eqn: JaxprEqn, *args: Blocks) -> Blocks:
+    """Apply a rule on object arrays to the blocks, as it treats an array node like a scalar one."""
+    return blockwise(partial(rule, g, eqn), *args)
+
+
+_NODE_RULES: dict[str, Rule] = {
+    **dict.fromkeys([*FLOAT_RULES, *BOOLEAN_RULES, *_SHIFTS, *_BIT_COUNTS], _elementwise),
+    "add": _arithmetic(operator.add),
+    "mul": _arithmetic(operator.mul),
+    "div": _arithmetic(operator.truediv),
+    "pow": _arithmetic(None),
+    "round": _round,
+    "integer_pow": _integer_pow,
+    "convert_element_type": lambda g, eqn, x: promote(g, eqn, x)[0],
+    "bitcast_convert_type": _bitcast,
+    "select_n": _select_n,
+}
+RULES = {name: partial(_on_blocks, rule) for name, rule in _NODE_RULES.items()}

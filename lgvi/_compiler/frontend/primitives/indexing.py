@@ -14,7 +14,7 @@ from ...arrays.gather_scatter import Merge, gather_array, scatter
 from ...arrays.reshaping import full, index_axis, reshape
 from ...float_lowering import clamp
 from ...graph import Graph, Node, Shape
-from ...indexing_maps import row_major_strides
+from ...indexing_maps import Index, row_major_strides
 from ...limits import check_entries
 from ..subjaxprs import contains_while, shape_of
 from .adapters import LowerJaxpr, Rule, constants
@@ -25,7 +25,7 @@ class _Windows(NamedTuple):
     """The entries that a gather or a scatter touches: a batch of windows into the operand."""
 
     shape: Shape  # of the operand
-    window: Sequence[int]
+    window: Shape
     batch: Shape
     starts: dict[int, Blocks]  # by the operand's axis, as doubles that broadcast to the batch
 
@@ -65,12 +65,7 @@ class _Windows(NamedTuple):
 
 
 def _windows_at(
-    g: Graph,
-    eqn: JaxprEqn,
-    indices: Blocks,
-    window: Sequence[int],
-    axes: Sequence[int],
-    batch_axes: dict[int, int],
+    g: Graph, eqn: JaxprEqn, indices: Blocks, window: Shape, axes: Index, batch_axes: dict[int, int]
 ) -> _Windows:
     indices, batch = blockwise(partial(index_to_double, g, eqn, 1), indices), indices.shape[:-1]
     starts = {a: index_axis(indices, len(batch), k) for k, a in enumerate(axes)}
@@ -148,7 +143,7 @@ def _scatter(make_merge: Callable[[Graph, JaxprEqn], Merge]) -> Rule:
         batch = dict(pairs)
         sizes = (updates.shape[axis] for axis in axes.update_window_dims)
         collapsed = (*axes.inserted_window_dims, *batch)
-        window = [1 if axis in collapsed else next(sizes) for axis in range(x.ndim)]
+        window = tuple(1 if axis in collapsed else next(sizes) for axis in range(x.ndim))
         windows = _windows_at(g, eqn, indices, window, axes.scatter_dims_to_operand_dims, batch)
         updates = updates.transpose(_windows_last(updates.ndim, axes.update_window_dims))
         is_plain = result_type(eqn) == np.float64 and not g.keeps_signs

@@ -23,8 +23,7 @@ class IntegerType:
     def primitives(self) -> dict[str, Callable[..., Node]]:
         g, less, equal = self._g, self._less, self._equal
         return {
-            "add": self._add,
-            "add_any": self._add,
+            **dict.fromkeys(("add", "add_any"), self._add),
             "sub": self._subtract,
             "mul": self._multiply,
             "div": self._divide,

@@ -18,6 +18,8 @@ from .adapters import Rule, constants
 from .elementwise import map_nodes, promote, result_type, scalar_rule
 from .reductions import lower_reduction
 
+Params = Mapping[str, Given]  # of an equation
+
 
 def _dot_general(g: Graph, eqn: JaxprEqn, x: Blocks, y: Blocks) -> Blocks:
     """Lower to a sum of products, whose loops follow the layout of the larger operand."""
@@ -69,7 +71,7 @@ def _eigh(g: Graph, eqn: JaxprEqn, a: Blocks) -> list[Blocks]:
     return _batched(eigen.decompose)(g, eqn, Blocks.from_nodes(a.scalars()))
 
 
-def _lu(g: Graph, params: Mapping[str, Given], a: np.ndarray) -> tuple[np.ndarray, ...]:
+def _lu(g: Graph, params: Params, a: np.ndarray) -> tuple[np.ndarray, ...]:
     """Factorise with partial pivoting as LAPACK does, swapping rows by selects."""
     rows = np.column_stack([a, constants(g, np.arange(len(a)))])  # each row carries its origin
     pivots = []
@@ -89,7 +91,7 @@ def _lu(g: Graph, params: Mapping[str, Given], a: np.ndarray) -> tuple[np.ndarra
     return rows[:, :-1], array(pivots), rows[:, -1]
 
 
-def _cholesky(g: Graph, params: Mapping[str, Given], a: np.ndarray) -> tuple[np.ndarray]:
+def _cholesky(g: Graph, params: Params, a: np.ndarray) -> tuple[np.ndarray]:
     lower = np.full(a.shape, g.zero, dtype=object)
     for i in g.budgeted(range(len(a))):
         for j in range(i + 1):
@@ -100,9 +102,7 @@ def _cholesky(g: Graph, params: Mapping[str, Given], a: np.ndarray) -> tuple[np.
     return (map_nodes(g.select, definite, lower, constants(g, np.tril(np.full(a.shape, np.nan)))),)
 
 
-def _triangular_solve(
-    g: Graph, params: Mapping[str, Given], a: np.ndarray, b: np.ndarray
-) -> tuple[np.ndarray]:
+def _triangular_solve(g: Graph, params: Params, a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray]:
     lower = params["lower"]
     if params["transpose_a"] == params["left_side"]:  # x·a = b is aᵀ·xᵀ = bᵀ
         a, lower = a.T, not lower

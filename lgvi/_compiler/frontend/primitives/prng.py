@@ -32,10 +32,8 @@ def _unpack_keys(g: Graph, keys: np.ndarray) -> np.ndarray:
 
 
 def _threefry(g: Graph, eqn: JaxprEqn, *args: np.ndarray) -> list[np.ndarray]:
-    add, xor, left, right = (
-        scalar_rule(g, eqn, name, _HALF)
-        for name in ("add", "xor", "shift_left", "shift_right_logical")
-    )
+    names = "add", "xor", "shift_left", "shift_right_logical"
+    add, xor, left, right = (scalar_rule(g, eqn, name, _HALF) for name in names)
 
     def hash_block(first: Node, second: Node, a: Node, b: Node) -> tuple[Node, Node]:
         keys = first, second, xor(xor(first, second), g.word(_PARITY))

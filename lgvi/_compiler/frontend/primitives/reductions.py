@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial, reduce
 
 import numpy as np
@@ -45,9 +45,7 @@ def _identity(name: str, dtype: np.dtype) -> np.ndarray:
     return np.array(low if name == "max" else high, dtype)
 
 
-def _reduce_unrolled(
-    function: Callable[[list[Node]], Node], x: Blocks, axes: Sequence[int]
-) -> Blocks:
+def _reduce_unrolled(function: reductions.ReduceList, x: Blocks, axes: Sequence[int]) -> Blocks:
     """Unroll the axes, and apply the function to each list of entries along them."""
     kept, x = [axis for axis in range(x.ndim) if axis not in axes], x.unroll(*axes)
     counts = tuple(x.blocks.shape[axis] for axis in kept)
@@ -131,15 +129,12 @@ def _sort(g: Graph, eqn: JaxprEqn, *operands: Blocks) -> list[Blocks]:
     return [Blocks(axes, np.moveaxis(layers[:, k], 0, axis)) for k in range(len(operands))]
 
 
+_ARITHMETIC = {"sum": "add", "prod": "mul", "max": "max", "min": "min"}
 RULES: dict[str, Rule] = {
-    "reduce_sum": _reduce("add"),
-    "reduce_prod": _reduce("mul"),
-    **{f"reduce_{name}": _reduce(name) for name in ("max", "min", "and", "or", "xor")},
+    **{f"cum{name}": _cumulative(op) for name, op in _ARITHMETIC.items()},
+    **{f"reduce_{name}": _reduce(op) for name, op in _ARITHMETIC.items()},
+    **{f"reduce_{op}": _reduce(op) for op in ("and", "or", "xor")},
     "argmax": _arg_extreme("gt"),
     "argmin": _arg_extreme("lt"),
-    "cumsum": _cumulative("add"),
-    "cumprod": _cumulative("mul"),
-    "cummax": _cumulative("max"),
-    "cummin": _cumulative("min"),
     "sort": _sort,
 }

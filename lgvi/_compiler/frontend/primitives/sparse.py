@@ -11,8 +11,9 @@ from jax.extend.core import JaxprEqn, Primitive
 from ...._trees import Flag
 from ....typing import Scalar
 from ...algebra.equations import CondensedSystem, Linearization
+from ...algebra.sparse_lu import PivotPolicy
 from ...arrays.blocks import Blocks
-from ...graph import Graph, array
+from ...graph import Graph
 from .adapters import Rule
 
 Operator = Callable[[jax.Array], jax.Array]
@@ -78,33 +79,27 @@ class _SystemHandle:
 
     def __init__(self, equations: jax.Array) -> None:
         self._equations = equations
+        self.restrict = partial(_call_method.bind, equations, method="restrict")
+        self.residual = partial(_call_method.bind, equations, method="residual")
+        self.complete = partial(_call_method.bind, equations, method="complete")
 
     def refresh_cost(self) -> jax.Array:
         return _call_method.bind(self._equations, jnp.zeros(1), method="refresh_cost")[0]
 
-    def restrict(self, x: jax.Array) -> jax.Array:
-        return _call_method.bind(self._equations, x, method="restrict")
-
-    def residual(self, x: jax.Array) -> jax.Array:
-        return _call_method.bind(self._equations, x, method="residual")
-
-    def complete(self, x: jax.Array) -> jax.Array:
-        return _call_method.bind(self._equations, x, method="complete")
-
-    def linearize(
-        self, x: jax.Array, refresh: Scalar
-    ) -> tuple[Callable[..., jax.Array], Callable[..., jax.Array]]:
+    def linearize(self, x: jax.Array, refresh: Scalar) -> tuple[Operator, Callable[..., jax.Array]]:
         """Return the maps r ↦ J⁻¹r and (x, slack) ↦ |J|·(|x| + slack)."""
         call = partial(_call_method.bind, _linearize.bind(self._equations, x, refresh))
         return partial(call, method="solve"), partial(call, method="residual_scale")
 
 
 def _analyse_rule(g: Graph, eqn: JaxprEqn, y: Blocks, regularized: Blocks, x: Blocks) -> Blocks:
-    return Blocks([], array([CondensedSystem(g, y, regularized, x, **eqn.params)], ()))
+    first = x.size - eqn.params["multipliers"]
+    policy = PivotPolicy(eqn.params["tolerance"], is_refined=True, first_multiplier=first)
+    return Blocks.from_nodes(CondensedSystem(g, y, regularized, x, policy))
 
 
 def _linearize_rule(g: Graph, eqn: JaxprEqn, handle: Blocks, x: Blocks, refresh: Blocks) -> Blocks:
-    return Blocks([], array([Linearization(handle.blocks.item(), x, refresh.item())], ()))
+    return Blocks.from_nodes(Linearization(handle.blocks.item(), x, refresh.item()))
 
 
 def _call_method_rule(g: Graph, eqn: JaxprEqn, handle: Blocks, *args: Blocks) -> Blocks:

@@ -12,6 +12,8 @@ from ..subjaxprs import shape_of
 from .adapters import Rule
 from .elementwise import result_type
 
+_IDENTITIES = ("copy", "copy_p", "device_put", "name", "optimization_barrier", "stop_gradient")
+
 
 def _broadcast_in_dim(g: Graph, eqn: JaxprEqn, x: Blocks) -> Blocks:
     return broadcast(x, shape_of(eqn.outvars[0]), eqn.params["broadcast_dimensions"])
@@ -77,10 +79,7 @@ def _identity(g: Graph, eqn: JaxprEqn, *args: Blocks) -> Given:
 
 
 RULES: dict[str, Rule] = {
-    **dict.fromkeys(
-        ["copy", "copy_p", "device_put", "name", "optimization_barrier", "stop_gradient"],
-        _identity,
-    ),
+    **dict.fromkeys(_IDENTITIES, _identity),
     "broadcast_in_dim": _broadcast_in_dim,
     "concatenate": lambda g, eqn, *xs: concatenate(xs, eqn.params["dimension"]),
     **dict.fromkeys(["empty", "empty2"], _zeros),
