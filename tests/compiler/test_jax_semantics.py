@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.linalg
 from compiling import compile_function
 from jax import lax
 
@@ -59,10 +60,6 @@ EXACT = {
         lambda a: lax.while_loop(lambda y: y < 9, lambda y: y + 2, a)
     )(x[:5]),
     "cholesky of what is not definite": lambda x: jnp.linalg.cholesky(jnp.diag(x[2:4])),
-    "eigenvectors": lambda x: jnp.linalg.eigh(jnp.outer(x[:4], x[:4] + 1) + np.diag(X[:4]))[1],
-    "eigenvectors of the upper triangle": lambda x: lax.linalg.eigh(
-        jnp.outer(x[1:4], x[:3]), lower=False, symmetrize_input=False
-    )[0],
 }
 
 
@@ -72,6 +69,25 @@ def test_the_value_is_that_of_jax(name):
         return EXACT[name](x).astype(float)
 
     np.testing.assert_array_equal(compile_function(function, 8)(X), jax.jit(function)(X))
+
+
+@pytest.mark.parametrize(
+    ("matrix", "lower", "symmetrize"),
+    [
+        (lambda x: x[:4, None] * (x[:4] + 1) + np.diag(X[:4]), True, True),
+        (lambda x: x[1:4, None] * x[:3], False, False),
+    ],
+    ids=["symmetrised", "the upper triangle"],
+)
+def test_eigenvectors_are_those_of_dsyevd_and_have_the_signs_of_jax(matrix, lower, symmetrize):
+    def function(x):
+        return lax.linalg.eigh(matrix(x), lower=lower, symmetrize_input=symmetrize)[0]
+
+    actual, a = compile_function(function, 8)(X), matrix(X)
+    _, expected = scipy.linalg.eigh((a + a.T) / 2 if symmetrize else a, lower=lower, driver="evd")
+    np.testing.assert_array_equal(actual, expected)
+    # JAX 0.10 calls SciPy's LAPACK too, but 0.12 has a build of its own, which rounds differently.
+    np.testing.assert_allclose(actual, jax.jit(function)(X), rtol=0, atol=1e-14)
 
 
 def test_a_loop_is_not_hoisted_out_of_a_zero_trip_loop():
