@@ -2,7 +2,7 @@
 
 import hashlib
 import math
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from operator import add, mul
 from typing import NamedTuple
 
@@ -10,12 +10,13 @@ import numpy as np
 from numpy.lib.stride_tricks import as_strided
 
 Index = tuple[int, ...]
+Shape = tuple[int, ...]
 
 
 class View(NamedTuple):
     """An affine index map: entry i of an array is entry origin + Σ iₖ·stepsₖ of its base."""
 
-    shape: Index
+    shape: Shape
     origin: Index
     steps: tuple[Index, ...] = ()
 
@@ -71,7 +72,7 @@ class View(NamedTuple):
             del steps[0]
         return View(self.shape[len(self.shape) - len(steps) :], self.origin[first:], tuple(steps))
 
-    def batch(self, leading: Index) -> "View":
+    def batch(self, leading: Shape) -> "View":
         """Return the same view of each base in a stack with these leading axes."""
         stack, before, after = View.identity(leading), (0,) * len(leading), (0,) * len(self.origin)
         steps = *(step + after for step in stack.steps), *(before + step for step in self.steps)
@@ -114,11 +115,11 @@ def common_prefix_length(a: Sequence[object], b: Sequence[object]) -> int:
 
 
 class ArrayKey:
-    """A NumPy array that is hashed and compared by its contents."""
+    """A NumPy array that is hashed and compared by its contents, together with a tag."""
 
-    def __init__(self, array: np.ndarray) -> None:
+    def __init__(self, array: np.ndarray, tag: Hashable = None) -> None:
         self.array = array
-        self._key = array.dtype, array.shape, hashlib.sha256(array.tobytes()).digest()
+        self._key = array.dtype, array.shape, hashlib.sha256(array.tobytes()).digest(), tag
         self._hash = hash(self._key)
 
     def __eq__(self, other: object) -> bool:

@@ -8,8 +8,7 @@ from collections.abc import Callable, Sequence
 from operator import attrgetter
 
 from ..contraction import contract_products
-from ..graph import Graph
-from ..nodes import Node, Shape
+from ..graph import Graph, Node, Shape
 
 StepFunction = Callable[[Graph, list[Node], list[Node]], list[Node]]
 
@@ -45,10 +44,8 @@ def run_sweep(
     g = operands[0].graph
     node = g.array_op("sweep", operands, shape, (recurrence, backwards))
     return [
-        g.array_op("sweep_output", [node], shape, i)
-        if output.value is None
-        else g.constant(output.value)
-        for i, output in enumerate(recurrence.outputs)
+        g.array_op("sweep_output", [node], shape, i) if y.value is None else g.constant(y.value)
+        for i, y in enumerate(recurrence.outputs)
     ]
 
 

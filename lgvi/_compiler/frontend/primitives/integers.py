@@ -4,8 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ...graph import Graph
-from ...nodes import Node
+from ...graph import Graph, Node
 from ...operations import WORD_BITS
 
 
@@ -24,8 +23,7 @@ class IntegerType:
     def primitives(self) -> dict[str, Callable[..., Node]]:
         g, less, equal = self._g, self._less, self._equal
         return {
-            "add": self._add,
-            "add_any": self._add,
+            **dict.fromkeys(("add", "add_any"), self._add),
             "sub": self._subtract,
             "mul": self._multiply,
             "div": self._divide,
