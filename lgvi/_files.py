@@ -21,9 +21,9 @@ from ._errors import InputError
 
 PathLike = str | os.PathLike[str]
 
-_MAX_NAME_BYTES = 255  # bytes
+_MAX_NAME_BYTES = 255
 _MAX_HIDDEN_NAME_BYTES = 128  # some encrypted file systems allow only 143
-_PATIENCE_SECONDS = 4.5
+_PATIENCE_SECONDS = 4.5  # how long `finalize` waits, by default, for a reader to close the file
 _RETRY_SECONDS = 0.05
 _LOCKS_UNSUPPORTED = (errno.ENOSYS, errno.ENOLCK, errno.ENOTSUP, errno.EOPNOTSUPP)
 
@@ -192,10 +192,10 @@ def _write_lock(target: Path) -> Iterator[None]:
     with ExitStack() as stack:
         try:
             try:
-                stack.enter_context(
-                    filelock.FileLock(path, 0, thread_local=False, fallback_to_soft=False)
-                )
-                # While it is held, or the next writer could lose it. On Windows, filelock does it.
+                lock = filelock.FileLock(path, 0, thread_local=False, fallback_to_soft=False)
+                stack.enter_context(lock)
+                # The file is removed while the lock is still held, or the next writer could lose
+                # its lock. On Windows, filelock removes it.
                 stack.callback(_remove, path)
             except OSError as error:
                 if error.errno not in _LOCKS_UNSUPPORTED:
@@ -203,9 +203,8 @@ def _write_lock(target: Path) -> Iterator[None]:
                 _remove(path)  # on some network file systems, only a file's presence can tell
                 path = _hidden_sibling(target, "writing")
                 advice += f" If there is none, delete {path}."
-                stack.enter_context(
-                    filelock.SoftFileLock(path, 2 * _RETRY_SECONDS, thread_local=False)
-                )
+                soft_lock = filelock.SoftFileLock(path, 2 * _RETRY_SECONDS, thread_local=False)
+                stack.enter_context(soft_lock)
         except filelock.Timeout:
             raise InputError(f"Another run is writing {target}. {advice}") from None
         except OSError as error:

@@ -57,9 +57,7 @@ def select(condition: Scalar | Flag, a: Tree, b: Tree) -> Tree:
     It suits large trees: unlike `where`, it gives XLA nothing to compile for each leaf.
     """
     (leaves, structure), others = jax.tree.flatten(a), tree_leaves(b)
-    pairs = {
-        i: pair for i, pair in enumerate(zip(leaves, others, strict=True)) if pair[0] is not pair[1]
-    }
+    pairs = {i: (x, y) for i, (x, y) in enumerate(zip(leaves, others, strict=True)) if x is not y}
 
     def side(k: int) -> dict[int, jax.Array]:
         return {i: jnp.asarray(pair[k], jnp.result_type(*pair)) for i, pair in pairs.items()}

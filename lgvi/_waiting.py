@@ -35,18 +35,22 @@ class _TaskMonitor:
         self._lock, self._watcher = threading.Lock(), threading.Thread()
         self._last_ended = 0.0
 
-    def enter(self, purpose: str) -> object:
-        """Register a task, make sure that the thread runs, and return a token for `leave`."""
+    @contextmanager
+    def long_task(self, purpose: str) -> Iterator[None]:
+        """Mark work that may be long, and that can be abandoned at any point with nothing lost.
+
+        If the wait grows long, its purpose is logged.
+        """
         with self._lock:
             self.tasks[token := object()] = purpose, time.monotonic(), threading.get_ident()
             if not self._watcher.is_alive():
                 self._watcher = threading.Thread(target=self._watch, name="lgvi", daemon=True)
                 self._watcher.start()
-        return token
-
-    def leave(self, token: object) -> None:
-        self._last_ended = time.monotonic()
-        del self.tasks[token]
+        try:
+            yield
+        finally:
+            self._last_ended = time.monotonic()
+            del self.tasks[token]
 
     def _watch(self) -> None:
         """Report each slow task's purpose once, until no task has run for a while."""
@@ -66,19 +70,7 @@ class _TaskMonitor:
 
 
 _monitor = _TaskMonitor()
-
-
-@contextmanager
-def long_task(purpose: str) -> Iterator[None]:
-    """Mark work that may be long, and that can be abandoned at any point with nothing lost.
-
-    If the wait grows long, its purpose is logged.
-    """
-    token = _monitor.enter(purpose)
-    try:
-        yield
-    finally:
-        _monitor.leave(token)
+long_task = _monitor.long_task
 
 
 def is_in_long_task() -> bool:

@@ -19,12 +19,7 @@ from typing import Any
 import numpy as np
 
 from ._errors import InputError
-from ._inputs.attitudes import (
-    ROUNDOFF_TOLERANCE,
-    TYPED_TOLERANCE,
-    as_rotation_matrices,
-    convert_attitudes,
-)
+from ._inputs import attitudes
 from ._inputs.numbers import as_real_array, short_repr
 from ._trees import Tree, is_concrete
 from .typing import Array, Given
@@ -90,7 +85,7 @@ def array(
         >>> lgvi.checks.array("gains", [1, 2], (2,))
         array([1., 2.])
     """
-    result = as_real_array(name, convert_attitudes(name, value), unit)
+    result = as_real_array(name, attitudes.convert_attitudes(name, value), unit)
     if shape is not None and result.shape != shape:
         wanted = f"have shape {shape}" if shape else "be a single number"
         raise InputError(f"{name} must {wanted}. Got shape {result.shape}.")
@@ -315,16 +310,16 @@ def rotation(name: str, value: Given) -> Array:
         >>> np.diag(R).tolist()  # half a turn about z
         [-1.0, -1.0, 1.0]
     """
-    R = array(name, as_rotation_matrices(name, value))
+    R = array(name, attitudes.as_rotation_matrices(name, value))
     if not is_concrete(R):
         return R
     error = abs(R.T @ R - _IDENTITY).max()
-    if not (error <= TYPED_TOLERANCE and np.linalg.det(R) > 0):
+    if not (error <= attitudes.TYPED_TOLERANCE and np.linalg.det(R) > 0):
         raise InputError(
             f"{name} must be a rotation matrix: orthonormal columns, to three decimals, and "
             f"determinant +1. Got {short_repr(R)}."
         )
-    if error <= ROUNDOFF_TOLERANCE:
+    if error <= attitudes.ROUNDOFF_TOLERANCE:
         return R
     left, _, right = np.linalg.svd(R)
     return left @ right

@@ -60,12 +60,10 @@ def convert_arguments(cls: type, method: str) -> None:
     parameters = list(signature.parameters.values())[1:]
     if not parameters:
         return
-    defaults = {p.name: p.default for p in parameters if p.default is not p.empty}
     positions = [p.name for p in parameters if p.kind <= p.POSITIONAL_OR_KEYWORD]
-    keyword_defaults = {
-        p.name: p.default for p in parameters if p.name in defaults and p.kind > p.POSITIONAL_ONLY
-    }
-    wants_array = {name for name, default in defaults.items() if is_array_like(default)}
+    optional = [p for p in parameters if p.default is not p.empty]
+    keyword_defaults = {p.name: p.default for p in optional if p.kind > p.POSITIONAL_ONLY}
+    wants_array = {p.name for p in optional if is_array_like(p.default)}
     # Code that expects Rotations composes them with *, which on matrices multiplies the entries.
     wants_scipy = {p.name for p in parameters if declares_scipy_transform(p.annotation, p.default)}
 

@@ -20,12 +20,7 @@ import numpy as np
 
 from .. import checks
 from .._errors import InputError, suggestion
-from .._inputs.attitudes import (
-    as_scipy_transform,
-    convert_attitudes,
-    declares_scipy_transform,
-    is_scipy_transform,
-)
+from .._inputs import attitudes
 from .._inputs.numbers import PLAIN_TYPES, as_real_array, require_x64, strip_units
 from .._trees import Static, Tree, is_concrete
 from ..typing import Given, Scalar
@@ -122,11 +117,11 @@ def _declare_fields(cls: type[Parameters]) -> None:
             raise InputError(f"{cls.__name__}.{name} is a field, and cannot become a property.")
         if name in inherited:
             own.setdefault(name, inherited[name].type)
-        if name in own and "ClassVar" not in str(own[name]):
+        is_field = name in own and "ClassVar" not in str(own[name])
+        if is_field and not isinstance(value, dataclasses.Field):
             options = inherited[name].metadata if name in inherited else {}
-            if not isinstance(value, dataclasses.Field):
-                kept = {k: options[k] for k in options.keys() & _FIELD_OPTIONS}
-                setattr(cls, name, field(value, **kept))
+            kept = {k: options[k] for k in options.keys() & _FIELD_OPTIONS}
+            setattr(cls, name, field(value, **kept))
     cls.__annotations__ = own
 
 
@@ -191,6 +186,7 @@ def _static_field_names(cls: type[Parameters]) -> set[str]:
 
 
 def _is_numeric(value: Given) -> bool:
+    """Return whether every leaf is a number or an array, as is so if there are none."""
     return all(isinstance(leaf, _NUMBERS) for leaf in jax.tree.leaves(value))
 
 
@@ -202,21 +198,17 @@ def _checked_value(cls: type[Parameters], spec: dataclasses.Field[Any], given: G
     kind = declared_types(cls)[name]
     wants_array = kind in (float, jax.Array, np.ndarray) or is_array_like(default_of(spec))
     # A field that is not declared to be an array may be meant to hold a Rotation, or a dict.
-    keeps_own_type = (typing.get_origin(kind) or kind) is dict or any(
-        map(is_scipy_transform, _items(value))
-    )
-    if not wants_array and declares_scipy_transform(kind, default_of(spec)):
-        value = as_scipy_transform(name, value)
+    items = jax.tree.leaves(value) if isinstance(value, list | tuple | dict) else [value]
+    is_dict = (typing.get_origin(kind) or kind) is dict
+    keeps_own_type = is_dict or any(map(attitudes.is_scipy_transform, items))
+    if not wants_array and attitudes.declares_scipy_transform(kind, default_of(spec)):
+        value = attitudes.as_scipy_transform(name, value)
     elif wants_array or not keeps_own_type:
-        value = convert_attitudes(name, value, wants_array=wants_array)
+        value = attitudes.convert_attitudes(name, value, wants_array=wants_array)
     value = strip_units(name, value, unit_of(cls, name) or "1" * (kind is int))
     if check is None:
         return value
     return call_with_fallback(lambda x: check(name, x), {"x": value}, {"x": given})
-
-
-def _items(value: Given) -> list[Given]:
-    return jax.tree.leaves(value) if isinstance(value, list | tuple | dict) else [value]
 
 
 def _coerce_to_type(name: str, value: Given, kind: Any) -> Tree:
@@ -240,8 +232,8 @@ def _as_data_tree(name: str, value: Given) -> Tree:
     """Convert each leaf to doubles. A list or tuple of numbers becomes one array."""
     if isinstance(value, dict):
         return {key: _as_data_tree(f"{name}[{key!r}]", item) for key, item in value.items()}
-    holds_parameters = jax.tree.leaves(value, is_leaf=lambda x: isinstance(x, Parameters))
-    if any(isinstance(leaf, Parameters) for leaf in holds_parameters):
+    parts = jax.tree.leaves(value, is_leaf=lambda x: isinstance(x, Parameters))
+    if any(isinstance(leaf, Parameters) for leaf in parts):
         return value
     if isinstance(value, list | tuple) and not hasattr(value, "_fields"):
         return _as_data_leaf(name, value)
@@ -273,6 +265,7 @@ def data_field_names(instance: Parameters) -> tuple[str, ...]:
 
 
 def _flatten(instance: Parameters) -> tuple[list[Any], Any]:
+    """Return the data fields, and the static rest from which `_unflatten` rebuilds it all."""
     names, rest = data_field_names(instance), dict(vars(instance))
     rest.pop("_data_names", None)
     return [rest.pop(name) for name in names], (names, Static(rest))

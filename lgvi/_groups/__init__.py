@@ -2,11 +2,10 @@
 
 from .base import Chart, LieGroup, chart_of
 from .composite import Power, Product
-from .euclidean import Euclidean
+from .euclidean import Euclidean, Sphere
 from .locked import Locked
 from .se3 import SE3
 from .so3 import SO3
-from .sphere import Sphere
 
 __all__ = [
     "SE3",

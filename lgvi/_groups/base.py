@@ -20,9 +20,10 @@ from .._tracing.memoization import memoized_call, tracing_user_code
 from ..typing import Array, Covector, Element, Given, Scalar, Velocity
 from .validation import checked_like
 
+Tangent = tuple[Element, Velocity]  # a point of the group, and a body velocity there
 Deviation = tuple[Velocity, Velocity] | None  # of a curve from the geodesic: an offset and its rate
 _BYTES_PER_COORDINATE = 4000  # at the peak of a first run with Verlet()
-_ALWAYS_FITS = 10_000
+_ALWAYS_FITS = 10_000  # coordinates, for which the memory is not even looked up
 
 
 class LieGroup(_trees.ValueObject, abc.ABC):
@@ -149,8 +150,8 @@ def require_fits_in_memory(group: LieGroup) -> None:
     if group.dim > _ALWAYS_FITS and group.dim * _BYTES_PER_COORDINATE > (memory := memory_limit()):
         raise InputError(
             f"{group!r} has {group.dim:,} coordinates, and the limit is "
-            f"{memory // _BYTES_PER_COORDINATE:,} in the {format_gigabytes(memory)} of memory here. "
-            "Give the model fewer elements or bodies."
+            f"{memory // _BYTES_PER_COORDINATE:,} in the {format_gigabytes(memory)} of memory "
+            "here. Give the model fewer elements or bodies."
         )
 
 
@@ -190,12 +191,12 @@ class Chart:
         back = self.retract(_trees.scale(-1.0, start))
         return self.coordinates(self.group.compose(back, self.displace(self.retract(x), end)))
 
-    def chord(self, x: Velocity) -> tuple[Element, Velocity]:
+    def chord(self, x: Velocity) -> Tangent:
         """Return the midpoint and the displacement of the step to retract(x): `LieGroup.chord`."""
         xi = self.geodesic(x)
         return self.group.exp(_trees.scale(0.5, xi)), xi
 
-    def perturbed_chord(self, g: Element, x: Velocity, start: Velocity) -> tuple[Element, Velocity]:
+    def perturbed_chord(self, g: Element, x: Velocity, start: Velocity) -> Tangent:
         """Return the `chord` from g·exp(start) to g·retract(x), to first order in start."""
         half, chord = self.chord(self.perturbed_coordinates(x, start, self.group.zero()))
         return self.group.compose(self.displace(g, start), half), chord
@@ -211,40 +212,35 @@ class Chart:
 
     def trivialise(self, g: Element, rate: Element) -> Velocity:
         """Return the body velocity g⁻¹ġ, the left trivialisation of the tangent ġ = rate."""
-        _, at_identity = jax.jvp(
-            lambda a: self.group.compose(self.group.inverse(g), a), (g,), (rate,)
-        )
-        identity = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), self.group.identity())
-        return jax.jvp(self.group.log, (identity,), (at_identity,))[1]
+        group = self.group
+        _, at_identity = jax.jvp(lambda a: group.compose(group.inverse(g), a), (g,), (rate,))
+        return jax.jvp(group.log, (_trees.as_doubles(group.identity()),), (at_identity,))[1]
 
-    def curve(
-        self, x: Velocity, tau: Scalar, offset: Velocity | None, offset_rate: Velocity | None
-    ) -> tuple[Element, Velocity]:
+    def curve(self, x: Velocity, tau: Scalar, deviation: Deviation = None) -> Tangent:
         """Return the point and velocity at τ in [0, 1] of a curve from the identity to retract(x).
 
-        The curve leaves the geodesic by `offset`, in exponential coordinates about the geodesic's
-        midpoint, and `offset_rate` is the derivative of that in τ. An offset of None gives the
-        geodesic itself.
+        The deviation is the curve's offset from the geodesic, in exponential coordinates about the
+        geodesic's midpoint, and the derivative of that in τ. None gives the geodesic itself.
         """
         xi = self.geodesic(x)
-        if offset is None:
+        if deviation is None:
             return self.group.exp(_trees.scale(tau, xi)), xi
-        u = _trees.add(_trees.scale(tau - 0.5, xi), offset)
-        g, v = self.exp_and_velocity(u, _trees.add(xi, offset_rate))
+        u = _trees.add(_trees.scale(tau - 0.5, xi), deviation[0])
+        g, v = self.exp_and_velocity(u, _trees.add(xi, deviation[1]))
         return self.group.compose(self.group.exp(_trees.scale(0.5, xi)), g), v
 
     def perturbed_curve(
         self, g: Element, x: Velocity, start: Velocity, tau: Scalar | None, deviation: Deviation
-    ) -> tuple[Element, Velocity]:
+    ) -> Tangent:
         """Evaluate the `curve` from g·exp(start) to g·retract(x), to first order in start.
 
         A τ of None means the middle of the geodesic, for which a chart may have a shortcut.
         """
         x = self.perturbed_coordinates(x, start, self.group.zero())
-        point, velocity = self.curve(x, 0.5 if tau is None else tau, *deviation or (None, None))
+        point, velocity = self.curve(x, 0.5 if tau is None else tau, deviation)
         return self.group.compose(self.displace(g, start), point), velocity
 
-    def exp_and_velocity(self, u: Velocity, rate: Velocity) -> tuple[Element, Velocity]:
+    def exp_and_velocity(self, u: Velocity, rate: Velocity) -> Tangent:
         """Return exp(u), and its body velocity dexp_{−u}(rate) when u changes at this rate."""
         g, g_rate = jax.jvp(self.group.exp, (u,), (rate,))
         return g, self.trivialise(g, g_rate)

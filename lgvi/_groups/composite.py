@@ -12,7 +12,7 @@ from .._inputs.attitudes import convert_attitudes
 from .._inputs.numbers import strip_units
 from .._trees import Tree, is_concrete
 from ..typing import Array, Covector, Element, Given, Scalar, Velocity
-from .base import Chart, Deviation, LieGroup, chart_of, require_fits_in_memory
+from .base import Chart, Deviation, LieGroup, Tangent, chart_of, require_fits_in_memory
 from .validation import checked_like, require_keys
 
 
@@ -117,9 +117,8 @@ class Power(_Composite):
         return self.n * self.group.dim
 
     def _map_factors(self, method: str, *args: Tree) -> Tree:
-        args = strip_units(
-            method, convert_attitudes(method, args, wants_array=False)
-        )  # vmap would drop a unit
+        # Convert first, as vmap would drop a unit.
+        args = strip_units(method, convert_attitudes(method, args, wants_array=False))
         return jax.vmap(getattr(self.group, method), axis_size=self.n)(*args)
 
     def zero(self) -> Velocity:
@@ -157,32 +156,33 @@ class _CompositeChart(Chart, abc.ABC):
 
 @chart_of.register(Product)
 class ProductChart(_CompositeChart):
+    """The chart of a `Product`, which calls the chart of each factor by name."""
+
     def __init__(self, group: Product) -> None:
         self.group, self.charts = group, {k: chart_of(x) for k, x in group.factors.items()}
 
     def _map_factors(self, method: str, *args: Tree) -> Tree:
         return _call_by_name(self.charts, method, *args)
 
-    def chord(self, x: Velocity) -> tuple[Element, Velocity]:
+    def chord(self, x: Velocity) -> Tangent:
         return _unzip(self._map_factors("chord", x))
 
-    def perturbed_chord(self, g: Element, x: Velocity, start: Velocity) -> tuple[Element, Velocity]:
+    def perturbed_chord(self, g: Element, x: Velocity, start: Velocity) -> Tangent:
         return _unzip(self._map_factors("perturbed_chord", g, x, start))
 
-    def curve(
-        self, x: Velocity, tau: Scalar, offset: Velocity, offset_rate: Velocity
-    ) -> tuple[Element, Velocity]:
-        if offset is None:
-            offset = offset_rate = dict.fromkeys(self.charts)
-        taus = dict.fromkeys(self.charts, tau)
-        return _unzip(self._map_factors("curve", x, taus, offset, offset_rate))
+    def curve(self, x: Velocity, tau: Scalar, deviation: Deviation = None) -> Tangent:
+        return _unzip(self._map_factors("curve", x, *self._by_factor(tau, deviation)))
 
     def perturbed_curve(
         self, g: Element, x: Velocity, start: Velocity, tau: Scalar | None, deviation: Deviation
-    ) -> tuple[Element, Velocity]:
-        own = {k: deviation and (deviation[0][k], deviation[1][k]) for k in self.charts}
-        taus = dict.fromkeys(self.charts, tau)
-        return _unzip(self._map_factors("perturbed_curve", g, x, start, taus, own))
+    ) -> Tangent:
+        taus, deviations = self._by_factor(tau, deviation)
+        return _unzip(self._map_factors("perturbed_curve", g, x, start, taus, deviations))
+
+    def _by_factor(self, tau: Scalar | None, deviation: Deviation) -> tuple[Tree, Tree]:
+        """Return a dict of τ and a dict of the deviation, each with an entry for each factor."""
+        deviations = {k: deviation and (deviation[0][k], deviation[1][k]) for k in self.charts}
+        return dict.fromkeys(self.charts, tau), deviations
 
     def rotations(self, g: Element) -> list[Array]:
         return [R for rotations in self._map_factors("rotations", g).values() for R in rotations]
@@ -206,33 +206,33 @@ class ProductChart(_CompositeChart):
         return [factor for factors in self._map_factors("factors").values() for factor in factors]
 
 
-def _unzip(pairs: dict[str, tuple[Element, Velocity]]) -> tuple[Element, Velocity]:
+def _unzip(pairs: dict[str, Tangent]) -> Tangent:
     """Turn a dict of pairs into a pair of dicts."""
     return {k: pair[0] for k, pair in pairs.items()}, {k: pair[1] for k, pair in pairs.items()}
 
 
 @chart_of.register(Power)
 class PowerChart(_CompositeChart):
+    """The chart of a `Power`, which vectorises the chart of its one factor."""
+
     def __init__(self, group: Power) -> None:
         self.group, self.factor_chart, self.n = group, chart_of(group.group), group.n
 
     def _map_factors(self, method: str, *args: Tree) -> Tree:
         return jax.vmap(getattr(self.factor_chart, method), axis_size=self.n)(*args)
 
-    def chord(self, x: Velocity) -> tuple[Element, Velocity]:
+    def chord(self, x: Velocity) -> Tangent:
         return self._map_factors("chord", x)
 
-    def perturbed_chord(self, g: Element, x: Velocity, start: Velocity) -> tuple[Element, Velocity]:
+    def perturbed_chord(self, g: Element, x: Velocity, start: Velocity) -> Tangent:
         return self._map_factors("perturbed_chord", g, x, start)
 
-    def curve(
-        self, x: Velocity, tau: Scalar, offset: Velocity, offset_rate: Velocity
-    ) -> tuple[Element, Velocity]:
-        return jax.vmap(self.factor_chart.curve, (0, None, 0, 0))(x, tau, offset, offset_rate)
+    def curve(self, x: Velocity, tau: Scalar, deviation: Deviation = None) -> Tangent:
+        return jax.vmap(self.factor_chart.curve, (0, None, 0))(x, tau, deviation)
 
     def perturbed_curve(
         self, g: Element, x: Velocity, start: Velocity, tau: Scalar | None, deviation: Deviation
-    ) -> tuple[Element, Velocity]:
+    ) -> Tangent:
         curves = jax.vmap(self.factor_chart.perturbed_curve, (0, 0, 0, None, 0))
         return curves(g, x, start, tau, deviation)
 
@@ -252,13 +252,9 @@ class PowerChart(_CompositeChart):
         g = checked_like(name, self.as_arrays(name, g, ()), self.group.identity())
         if not is_concrete(g) or self.is_valid(g):  # which spares a look at each copy
             return g
-        copies = [
-            self.factor_chart.checked_element(
-                f"{name}[{i}]", jax.tree.map(lambda leaf, i=i: leaf[i], g)
-            )
-            for i in range(self.n)
-        ]
-        return jax.tree.map(lambda *leaves: np.stack(leaves), *copies)
+        copies = (jax.tree.map(lambda leaf, i=i: leaf[i], g) for i in range(self.n))
+        valid = [self.factor_chart.checked_element(f"{name}[{i}]", x) for i, x in enumerate(copies)]
+        return jax.tree.map(lambda *leaves: np.stack(leaves), *valid)
 
     def factors(self) -> list[LieGroup]:
         return self.factor_chart.factors()

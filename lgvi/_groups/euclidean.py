@@ -1,4 +1,4 @@
-"""Vector spaces, as groups under addition."""
+"""Vector spaces as groups under addition, and the unit sphere as a constrained vector space."""
 
 import math
 
@@ -7,8 +7,8 @@ import numpy as np
 
 from .. import checks
 from .._inputs.attitudes import as_jax_array
-from ..typing import Element, Given, Scalar, Velocity
-from .base import Chart, LieGroup, chart_of, require_fits_in_memory
+from ..typing import Array, Element, Given, Scalar, Velocity
+from .base import Chart, Deviation, LieGroup, Tangent, chart_of, require_fits_in_memory
 
 
 class Euclidean(LieGroup):
@@ -72,10 +72,8 @@ class EuclideanChart(Chart):
     def trivialise(self, g: Element, rate: Element) -> Velocity:
         return rate
 
-    def curve(
-        self, x: Velocity, tau: Scalar, offset: Velocity, offset_rate: Velocity
-    ) -> tuple[Element, Velocity]:
-        return (tau * x, x) if offset is None else (tau * x + offset, x + offset_rate)
+    def curve(self, x: Velocity, tau: Scalar, deviation: Deviation = None) -> Tangent:
+        return (tau * x, x) if deviation is None else (tau * x + deviation[0], x + deviation[1])
 
     def checked_element(self, name: str, g: Given) -> Element:
         # The default would make a JAX array each time.
@@ -86,3 +84,32 @@ class EuclideanChart(Chart):
 
     def magnitude(self, g: Element) -> Velocity:
         return jnp.abs(g)
+
+
+class Sphere(Euclidean):
+    """The unit vectors in three dimensions. A velocity is the vector's time derivative.
+
+    The sphere is not a Lie group. This is `Euclidean(3)` with the holonomic constraint of unit
+    length, which each step keeps. So its `dim` is 3, and its `identity` is the origin, which is not
+    on it.
+
+    Example:
+        >>> directions = lgvi.Power(lgvi.Sphere(), 2)  # of the rods of a double pendulum
+        >>> directions.zero().shape
+        (2, 3)
+    """
+
+    def __init__(self) -> None:
+        super().__init__(3)
+
+    def __repr__(self) -> str:
+        return "Sphere()"
+
+
+@chart_of.register(Sphere)
+class SphereChart(EuclideanChart):
+    def constraints(self, g: Element) -> dict[str, Array]:
+        return {"": (g @ g - 1) / 2}
+
+    def magnitude(self, g: Element) -> Velocity:
+        return jnp.asarray(np.ones(3))

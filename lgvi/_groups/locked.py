@@ -19,9 +19,7 @@ class Locked(LieGroup):
         (1, {})
     """
 
-    @property
-    def dim(self) -> int:
-        return 0
+    dim = 0
 
     def identity(self) -> Element:
         return np.zeros(())

@@ -8,7 +8,7 @@ from .. import checks
 from .._inputs.attitudes import as_jax_array, as_pose_matrices
 from .._trees import is_concrete
 from ..typing import Array, Covector, Element, Given, Scalar, Velocity
-from .base import Chart, Deviation, LieGroup, chart_of
+from .base import Chart, Deviation, LieGroup, Tangent, chart_of
 from .series import stumpff
 from .so3 import SO3, SO3Chart, hat
 
@@ -46,9 +46,7 @@ class SE3(LieGroup):
         [1.0, 2.0, 3.0]
     """
 
-    @property
-    def dim(self) -> int:
-        return 6
+    dim = 6
 
     def identity(self) -> Element:
         return jnp.asarray(np.eye(4))
@@ -102,11 +100,11 @@ class SE3Chart(Chart):
         y = y - start[3:] + hat(y) @ start[:3] + _SO3_CHART.retract(turn) @ end[3:]
         return jnp.concatenate([_SO3_CHART.perturbed_coordinates(turn, start[:3], end[:3]), y])
 
-    def chord(self, x: Velocity) -> tuple[Element, Velocity]:
+    def chord(self, x: Velocity) -> Tangent:
         (half, turn), y = _SO3_CHART.chord(x[:3]), x[3:]
         return _pose(half, y / 2), jnp.concatenate([turn, y @ half])
 
-    def perturbed_chord(self, g: Element, x: Velocity, start: Velocity) -> tuple[Element, Velocity]:
+    def perturbed_chord(self, g: Element, x: Velocity, start: Velocity) -> Tangent:
         (R, origin), (turn, y), shift = _split_pose(g), _split_twist(x), start[3:]
         middle, chord = _SO3_CHART.perturbed_chord(R, turn, start[:3])
         linear = (y - shift) @ _SO3_CHART.chord(turn)[0]
@@ -126,20 +124,19 @@ class SE3Chart(Chart):
         R, (R_rate, x_rate) = _split_pose(g)[0], _split_pose(rate)
         return jnp.concatenate([_SO3_CHART.trivialise(R, R_rate), x_rate @ R])
 
-    def curve(
-        self, x: Velocity, tau: Scalar, offset: Velocity, offset_rate: Velocity
-    ) -> tuple[Element, Velocity]:
+    def curve(self, x: Velocity, tau: Scalar, deviation: Deviation = None) -> Tangent:
         turn, y = _split_twist(x)
-        if offset is None:
-            (R, w), origin, rate = _SO3_CHART.curve(turn, tau, None, None), tau * y, y
+        if deviation is None:
+            (R, w), origin, rate = _SO3_CHART.curve(turn, tau), tau * y, y
         else:
-            R, w = _SO3_CHART.curve(turn, tau, offset[:3], offset_rate[:3])
+            offset, offset_rate = deviation
+            R, w = _SO3_CHART.curve(turn, tau, (offset[:3], offset_rate[:3]))
             origin, rate = tau * y + offset[3:], y + offset_rate[3:]
         return _pose(R, origin), jnp.concatenate([w, rate @ R])
 
     def perturbed_curve(
         self, g: Element, x: Velocity, start: Velocity, tau: Scalar | None, deviation: Deviation
-    ) -> tuple[Element, Velocity]:
+    ) -> Tangent:
         if tau is not None:
             return super().perturbed_curve(g, x, start, tau, deviation)
         middle, chord = self.perturbed_chord(g, x, start)

@@ -12,7 +12,7 @@ from .. import checks
 from .._inputs.attitudes import LEVI_CIVITA, ROUNDOFF_TOLERANCE, as_jax_array, as_rotation_matrices
 from .._inputs.numbers import are_rotations
 from ..typing import Array, Covector, Element, Given, Scalar, Velocity
-from .base import Chart, Deviation, LieGroup, chart_of
+from .base import Chart, Deviation, LieGroup, Tangent, chart_of
 from .series import atan2_over_y, stumpff
 
 _I, _ZERO = np.eye(3), np.zeros(3)
@@ -55,9 +55,7 @@ class SO3(LieGroup):
         True
     """
 
-    @property
-    def dim(self) -> int:
-        return 3
+    dim = 3
 
     def identity(self) -> Element:
         return jnp.asarray(_I)
@@ -98,13 +96,13 @@ class SO3Chart(Chart):
         change = end - start
         return x + change + hat(x / 2) @ (end + start) + x / 2 * (x / 2 @ change)
 
-    def chord(self, x: Velocity) -> tuple[Element, Velocity]:
+    def chord(self, x: Velocity) -> Tangent:
         """Return F^½ and u = 2 sin(θ/2)·axis, for which F^½·(u × ρ) is exactly (F − I)ρ."""
         cosine = jax.lax.rsqrt(1 + x @ x / 4)  # of θ/2
         u = cosine * x
         return _I + hat(u / 2) + _hat_squared(u / 2) * (1 / (1 + cosine)), u
 
-    def perturbed_chord(self, g: Element, x: Velocity, start: Velocity) -> tuple[Element, Velocity]:
+    def perturbed_chord(self, g: Element, x: Velocity, start: Velocity) -> Tangent:
         (half, u), (turn, change) = self.chord(x), self.chord_variations(x, start)
         return self.displace(g @ half, turn), u + change
 
@@ -129,7 +127,7 @@ class SO3Chart(Chart):
 
     def perturbed_curve(
         self, g: Element, x: Velocity, start: Velocity, tau: Scalar | None, deviation: Deviation
-    ) -> tuple[Element, Velocity]:
+    ) -> Tangent:
         if tau is not None and not deviation:
             return super().perturbed_curve(g, x, start, tau, deviation)
         middle = self.perturbed_chord(g, x, start)[0]
@@ -139,7 +137,7 @@ class SO3Chart(Chart):
         turn, velocity = self.exp_and_velocity((tau - 0.5) * xi + deviation[0], xi + deviation[1])
         return middle @ turn, velocity
 
-    def exp_and_velocity(self, u: Velocity, rate: Velocity) -> tuple[Element, Velocity]:
+    def exp_and_velocity(self, u: Velocity, rate: Velocity) -> Tangent:
         turn = hat(u) @ rate
         return _exp(u), rate - stumpff(2, u @ u) * turn + stumpff(3, u @ u) * (hat(u) @ turn)
 

@@ -17,15 +17,8 @@ import numpy as np
 from .._errors import InputError, suggestion
 from .._trees import is_concrete
 from ..typing import Array, Given
-from .numbers import (
-    PLAIN_TYPES,
-    are_rotations,
-    as_real_array,
-    map_items,
-    may_need_conversion,
-    short_repr,
-    strip_units,
-)
+from . import numbers
+from .numbers import as_real_array, short_repr
 from .units import as_quantity
 
 ATTITUDE_FORMS = {  # for each form of an attitude, its required keys and its optional ones
@@ -62,9 +55,8 @@ def is_scipy_transform(value: object) -> bool:
 def declares_scipy_transform(kind: object, default: object) -> bool:
     """Return whether an annotation or a default declares a `Rotation` or a `RigidTransform`."""
     text = kind.__name__ if isinstance(kind, type) else str(kind)  # an annotation may be text
-    return text.removesuffix(" | None").rpartition(".")[2] in _SCIPY_CLASSES or is_scipy_transform(
-        default
-    )
+    class_name = text.removesuffix(" | None").rpartition(".")[2]
+    return class_name in _SCIPY_CLASSES or is_scipy_transform(default)
 
 
 def as_scipy_transform(name: str, value: object) -> object:
@@ -86,11 +78,8 @@ def as_scipy_transform(name: str, value: object) -> object:
 
 def attitude_form(value: object) -> str | None:
     """Return which of the attitude forms a dict names, even if it lacks a key; or else None."""
-    return (
-        next((form for form in ATTITUDE_FORMS if form in value), None)
-        if type(value) is dict
-        else None
-    )
+    keys = value if type(value) is dict else ()
+    return next((form for form in ATTITUDE_FORMS if form in keys), None)
 
 
 def is_pose(value: object) -> bool:
@@ -102,7 +91,7 @@ def is_rigid_transform(A: Array, tolerance: float = TYPED_TOLERANCE) -> bool:
     """Return whether the last two axes hold rotation matrices or 4×4 poses."""
     if A.shape[-2:] == (4, 4) and np.allclose(A[..., 3, :], np.eye(4)[3]):
         A = A[..., :3, :3]
-    return are_rotations(A, tolerance)
+    return numbers.are_rotations(A, tolerance)
 
 
 def is_complete(table: dict[str, Given], form: str) -> bool:
@@ -117,7 +106,7 @@ def convert_attitudes(name: str, value: Given, *, wants_array: bool = True) -> G
     Unless the caller `wants_array`, a dict may be meant as a dict. It is then converted only if it
     can be nothing but an attitude.
     """
-    if type(value) in PLAIN_TYPES or isinstance(value, np.ndarray | jax.Array):
+    if type(value) in numbers.PLAIN_TYPES or isinstance(value, np.ndarray | jax.Array):
         return value
     if is_scipy_transform(value):
         return value.as_matrix()
@@ -125,9 +114,10 @@ def convert_attitudes(name: str, value: Given, *, wants_array: bool = True) -> G
         return _rotation_from_dict(name, value, form)
     if wants_array and is_pose(value):
         return _pose_from_dict(name, value)
-    if may_need_conversion(value):
+    if numbers.may_need_conversion(value):
         wants_array = wants_array and not isinstance(value, dict)
-        return map_items(functools.partial(convert_attitudes, wants_array=wants_array), name, value)
+        convert = functools.partial(convert_attitudes, wants_array=wants_array)
+        return numbers.map_items(convert, name, value)
     return value
 
 
@@ -254,20 +244,20 @@ def _angles_in_radians(name: str, table: dict[str, Given], form: str, length: in
 def _checked_quaternion(name: str, table: dict[str, Given]) -> Array:
     """Validate a dict's unit quaternion, and return it with the scalar first."""
     order = checked_order(f"The order of the quaternion of {name}", table.get("order"))
-    numbers = _checked_rows(f"{name}['quaternion']", table["quaternion"], 4, "1")
-    if is_concrete(numbers) and (abs(np.hypot.reduce(numbers, -1) - 1) > _NORM_TOLERANCE).any():
+    values = _checked_rows(f"{name}['quaternion']", table["quaternion"], 4, "1")
+    if is_concrete(values) and (abs(np.hypot.reduce(values, -1) - 1) > _NORM_TOLERANCE).any():
         raise InputError(
             f"The quaternion of {name} must have length 1: divide it by its norm. "
-            f"Got {short_repr(numbers)}."
+            f"Got {short_repr(values)}."
         )
-    return numbers[..., np.array([order.index(letter) for letter in "wxyz"])]
+    return values[..., np.array([order.index(letter) for letter in "wxyz"])]
 
 
-def _from_quaternion(numbers: Array) -> Array:
+def _from_quaternion(wxyz: Array) -> Array:
     """Return the rotation matrix of a quaternion (w, x, y, z), which need not be normalised."""
-    xp = np if is_concrete(numbers) else jnp
-    w, hat = numbers[..., 0, None, None], -xp.tensordot(numbers[..., 1:], LEVI_CIVITA, 1)
-    square = (numbers**2).sum(axis=-1)[..., None, None]
+    xp = np if is_concrete(wxyz) else jnp
+    w, hat = wxyz[..., 0, None, None], -xp.tensordot(wxyz[..., 1:], LEVI_CIVITA, 1)
+    square = (wxyz**2).sum(axis=-1)[..., None, None]
     return np.broadcast_to(_I, hat.shape) + 2 * (w * hat + hat @ hat) / square
 
 
@@ -293,4 +283,4 @@ def _rotation_about(axis: np.ndarray, angle: Array) -> Array:
 
 def as_jax_array(name: str, value: Given) -> jax.Array:
     """Convert an argument of a group's method, in any form or unit, to a float64 JAX array."""
-    return jnp.asarray(strip_units(name, convert_attitudes(name, value)), float)
+    return jnp.asarray(numbers.strip_units(name, convert_attitudes(name, value)), float)

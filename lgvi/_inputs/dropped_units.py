@@ -30,7 +30,7 @@ def call_checking_units(name: str, function: Callable[..., Any], *args: Any) -> 
     """
     if UNIT_PACKAGES.isdisjoint(sys.modules) or sys.getprofile() is not None:
         return _checked_result(name, function(*args))
-    found: list[str] = []
+    found: list[str] = []  # for each dropped unit, the words that say which and where
 
     def profiler(frame: FrameType, event: str, _: object) -> None:
         if event == "call" and (caller := frame.f_back) and _enters_jax(caller, frame):
@@ -57,6 +57,7 @@ def call_checking_units(name: str, function: Callable[..., Any], *args: Any) -> 
 
 
 def _package(frame: FrameType) -> str:
+    """Return the top-level package whose code the frame runs."""
     return (frame.f_globals.get("__package__") or "").partition(".")[0]
 
 

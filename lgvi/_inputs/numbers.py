@@ -33,11 +33,9 @@ def as_real_array(name: str, value: Given, unit: str = "") -> Array:
         result = np.asarray(value) if is_concrete(value) else jnp.asarray(value)
     except (TypeError, ValueError):
         result = None
-    if result is None or result.dtype.kind not in "biuf":
-        raise InputError(
-            f"{name} must be a real number or an array of them. Got {short_repr(value)}."
-        )
-    return result.astype(float)
+    if result is not None and result.dtype.kind in "biuf":
+        return result.astype(float)
+    raise InputError(f"{name} must be a real number or an array of them. Got {short_repr(value)}.")
 
 
 def strip_units(name: str, value: Given, unit: str = "") -> Tree:

@@ -79,13 +79,7 @@ class DiscreteLagrangian(_trees.ValueObject, abc.ABC):
         """
 
     def discrete_forces(
-        self,
-        model: AnyModel,
-        force: TotalForce,
-        t: Scalar,
-        h: Scalar,
-        q: Configuration,
-        f: Element,
+        self, model: AnyModel, force: TotalForce, t: Scalar, h: Scalar, q: Configuration, f: Element
     ) -> tuple[Covector, Covector]:
         """Evaluate the discrete forces of one step.
 

@@ -3,8 +3,6 @@
 See Hairer, Lubich and Wanner, "Geometric Numerical Integration" (2006), sections II.4 and V.3.
 """
 
-import itertools
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -86,17 +84,14 @@ class Composition(DiscreteLagrangian):
         """Return the sum of L_d over the substeps, stationary in the points between them."""
         group, chart = model.group, chart_of(model.group)
         rule, fractions = _flatten_composition(self)
+        identity = group.identity()
         x, starts = chart.coordinates(f), np.cumsum([0.0, *fractions[:-1]])
 
         def action(offsets: Velocity) -> Scalar:
-            inner = jax.vmap(lambda tau: chart.curve(x, tau, None, None)[0])(starts[1:])
+            inner = jax.vmap(lambda tau: chart.curve(x, tau)[0])(starts[1:])
             inner = jax.vmap(chart.displace)(inner, offsets)
-            before = jax.tree.map(
-                lambda e, g: jnp.concatenate([e[None], g]), group.identity(), inner
-            )
-            after = jax.tree.map(
-                lambda g, end: jnp.concatenate([g, jnp.asarray(end)[None]]), inner, f
-            )
+            before = jax.tree.map(lambda a, g: jnp.concatenate([a[None], g]), identity, inner)
+            after = jax.tree.map(lambda g, b: jnp.concatenate([g, jnp.asarray(b)[None]]), inner, f)
 
             def substep(start: Scalar, fraction: Scalar, a: Element, b: Element) -> Scalar:
                 increment = group.compose(group.inverse(a), b)
@@ -125,4 +120,4 @@ def _flatten_composition(composition: Composition) -> tuple[DiscreteLagrangian, 
     """Return the innermost rule of nested compositions, and the fractions of all its substeps."""
     rule, inner = substeps(composition.rule)
     outer = _composition_weights(composition.rule.order, composition.order)
-    return rule, tuple(a * b for a, b in itertools.product(outer, inner))
+    return rule, tuple(a * b for a in outer for b in inner)

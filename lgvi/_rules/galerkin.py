@@ -10,6 +10,7 @@ from numpy.polynomial import Legendre
 from .. import _trees, checks
 from .._dynamics.lagrangian import scalar_lagrangian
 from .._errors import InputError
+from .._groups.base import Tangent
 from .._mechanics import Model
 from ..typing import Array, Configuration, Element, Scalar, Velocity
 from .base import AnyModel, DiscreteForces, DiscreteLagrangian, Scheme, Stages, StepPath, TotalForce
@@ -23,8 +24,8 @@ class Galerkin(DiscreteLagrangian):
         L_d = h·Σᵢ bᵢ·L(t + cᵢ·h, q(cᵢ), v(cᵢ)),  stationary over the paths q(τ) from q to q·f,
 
     where cᵢ and bᵢ are the quadrature's nodes and weights. The discrete forces come from the
-    virtual work, by the same quadrature. See section 2.6 of Marsden and West, "Discrete mechanics
-    and variational integrators", Acta Numerica 10 (2001).
+    virtual work, by the same quadrature. See Marsden and West, "Discrete mechanics and variational
+    integrators", Acta Numerica 10 (2001).
 
     The path is a polynomial in exponential coordinates about the middle of the step, so the rule is
     symmetric if its quadrature is. Its order is the lesser of 2·degree and the quadrature's.
@@ -137,14 +138,13 @@ class GalerkinScheme(Scheme):
         start = self.model.group.zero() if start is None else start
         is_midpoint = not stages and nodes.tolist() == [0.5]
 
-        def point(
-            tau: Scalar, shapes: list[Array], slopes: list[Array]
-        ) -> tuple[Element, Velocity]:
-            deviation = tuple(
-                _trees.add(*map(_trees.scale, c, stages)) for c in (shapes, slopes) if stages
-            )
+        def combine(weights: list[Array]) -> Velocity:
+            return _trees.add(*map(_trees.scale, weights, stages))
+
+        def point(tau: Scalar, shapes: list[Array], slopes: list[Array]) -> Tangent:
+            deviation = (combine(shapes), combine(slopes)) if stages else None
             at = None if is_midpoint else tau
-            g, rate = self.chart.perturbed_curve(q, x, start, at, deviation or None)
+            g, rate = self.chart.perturbed_curve(q, x, start, at, deviation)
             return g, _trees.scale(1 / h, rate)
 
         # The slopes are Legendre polynomials, so in the kinetic energy the stages do not couple.

@@ -38,9 +38,8 @@ class Quadrature(_trees.ValueObject):
         checks.require("nodes", lambda c: (c >= 0) & (c <= 1), "lie in [0, 1], not [−1, 1]", nodes)
         checks.require("nodes", lambda c: len(set(c)) == len(c), "be distinct", nodes)
         checks.require("weights", lambda b: b != 0, "not be zero", weights)
-        checks.require(
-            "weights", lambda b: abs(b.sum() - 1) < _TOLERANCE, "sum to 1, to 12 decimals", weights
-        )
+        is_normalised = abs(weights.sum() - 1) < _TOLERANCE
+        checks.require("weights", lambda _: is_normalised, "sum to 1, to 12 decimals", weights)
         ascending = np.argsort(nodes)
         self.nodes = tuple(nodes[ascending].tolist())
         self.weights = tuple(weights[ascending].tolist())

@@ -25,10 +25,8 @@ def require_compatible(rule: DiscreteLagrangian, model: Model) -> None:
     """Raise an `InputError` if the rule cannot integrate the model at the order it declares."""
     while isinstance(rule, Composition):
         rule = rule.rule
-    if (
-        type(rule).__call__ not in _SCHEMES
-        and rule.order > constraints_of(model).max_endpoint_order
-    ):
+    is_user_defined = type(rule).__call__ not in _SCHEMES
+    if is_user_defined and rule.order > constraints_of(model).max_endpoint_order:
         raise InputError(
             f"{rule!r} declares order {rule.order}, but under constraints a rule of your own has "
             "order 2 at most, as they hold only at its ends. Use Galerkin or Composition."

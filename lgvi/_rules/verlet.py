@@ -22,8 +22,8 @@ class Verlet(DiscreteLagrangian):
     stable while h·ω < 2, for the model's highest frequency ω.
 
     It extends to any model the scheme of Lee, Leok and McClamroch, "Geometric Numerical Integration
-    for Complex Dynamics of Tethered Spacecraft". On SO(3) the kinetic term is their tr[(I −
-    F)·J_d]/h.
+    for Complex Dynamics of Tethered Spacecraft". On SO(3) the kinetic term is their
+    tr[(I − F)·J_d]/h.
 
     Example:
         >>> class Oscillator(lgvi.MechanicalModel):

@@ -52,9 +52,8 @@ def _constant_key(constant: object) -> Hashable:
 
 def _equation_key(equation: JaxprEqn) -> Hashable:
     """Return a key that is equal only for equations that are sure to give the same results."""
-    operands = [
-        (x.aval, _constant_key(x.val)) if isinstance(x, Literal) else x for x in equation.invars
-    ]
+    inputs = equation.invars
+    operands = [(x.aval, _constant_key(x.val)) if isinstance(x, Literal) else x for x in inputs]
     results = [(type(x), x.aval) for x in equation.outvars]  # one that is dropped has another type
     scope = str(equation.source_info.name_stack)
     key = equation.primitive, *operands, *results, *equation.params.items(), scope

@@ -12,6 +12,7 @@ costing more than the trace that it should spare.
 """
 
 import builtins
+import dataclasses
 import dis
 import functools
 import itertools
@@ -70,7 +71,8 @@ _MAX_CACHED_WALKS = 64
 _cached_walks: dict[tuple[tuple[object, ...], frozenset[str]], "_Walk"] = {}
 
 
-class CodeFingerprint(NamedTuple):
+@dataclasses.dataclass(eq=False)
+class CodeFingerprint:
     """A summary of all that some values could reach at one moment.
 
     Attributes:
@@ -83,39 +85,33 @@ class CodeFingerprint(NamedTuple):
             of the user's functions, which is its own owner and has the name "".
     """
 
-    hash: int
-    rng_hash: int
-    is_reliable: bool
-    is_complete: bool
-    has_custom_derivatives: bool
-    definitions: list[tuple[object, str, int]]
+    hash: int = 0
+    rng_hash: int = 0
+    is_reliable: bool = True
+    is_complete: bool = True
+    has_custom_derivatives: bool = False
+    definitions: list[tuple[object, str, int]] = dataclasses.field(default_factory=list)
 
 
 def fingerprint_code(*values: object) -> CodeFingerprint:
     """Return the fingerprint of all the code and data that the values can reach now."""
     walk = _Walk(_BUDGET)
     walk.run(lambda: hash((walk.visit(values), walk.include_namespaces())))
-    return CodeFingerprint(
-        walk.hash,
-        walk.rng_hash,
-        walk.is_reliable,
-        walk.is_complete,
-        walk.has_custom_derivatives,
-        walk.definitions,
-    )
+    return walk
 
 
 class _OverBudgetError(Exception):
     """The walk has done as much work as it may."""
 
 
-class _Walk:
-    """One depth-first walk over the object graph. Each `visit` method returns a hash."""
+class _Walk(CodeFingerprint):
+    """A fingerprint that fills itself in, by one depth-first walk over the object graph.
+
+    Each `visit` method returns the hash of what it is given.
+    """
 
     def __init__(self, budget: int) -> None:
-        self.hash = self.rng_hash = 0
-        self.is_reliable, self.is_complete, self.has_custom_derivatives = True, True, False
-        self.definitions: list[tuple[object, str, int]] = []
+        super().__init__()
         self._budget = budget
         self._seen: dict[int, tuple[object, int]] = {}  # it holds each object, so no id is reused
         self._names: set[str] = set()  # all that the code may look up as attributes
@@ -262,7 +258,7 @@ class _Walk:
             return self._visit_opaque()
         if not _is_library_class(cls):
             self._namespaces.append((cls, set()))
-            self._names |= _implicitly_used_names(cls)
+            self._names |= _inherited_names(cls) | _dunder_names(tuple(vars(cls)))
             for base in self._guards.look_up(_get_bases, cls):
                 self._visit_type(base)
         return id(cls)
@@ -400,17 +396,14 @@ def _has_fields(cls: type) -> bool:
 
 @functools.lru_cache(maxsize=1024)
 def _inherited_names(cls: type) -> frozenset[str]:
+    """Return the attributes that the methods of a library's base class may look up."""
     names = {name for base in cls.__mro__ if _is_library_class(base) for name in vars(base)}
     return frozenset({*names, "group", "order", "symmetric"} - _NEVER_TRACED - _REFLECTION_NAMES)
 
 
-def _implicitly_used_names(cls: type) -> frozenset[str]:
-    """Return the attributes that Python itself, or a library's base class, may look up."""
-    return _inherited_names(cls) | _dunder_names(tuple(vars(cls)))
-
-
 @functools.lru_cache(maxsize=1024)
 def _dunder_names(names: tuple[str, ...]) -> set[str]:
+    """Return those of the names that Python itself may look up, as it does for an operator."""
     return {name for name in names if name[:2] == "__"} - _NEVER_TRACED - _REFLECTION_NAMES
 
 
@@ -440,9 +433,6 @@ def _summarize_bytecode(code: types.CodeType) -> _BytecodeSummary:
     imported = [x.argval for x in instructions if x.opname == "IMPORT_NAME"]
     names = frozenset(code.co_names).union(*(part.names for part in inner))
     is_pure = all(map(_is_pure, imported)) and names.isdisjoint({"random", "stats", *_IMPURE_NAMES})
-    return _BytecodeSummary(
-        next(_serials),
-        tuple(sorted(loaded.union(*(part.globals for part in inner)))),
-        names,
-        bool(imported and not is_pure) or any(part.has_impure_imports for part in inner),
-    )
+    is_impure = bool(imported and not is_pure) or any(part.has_impure_imports for part in inner)
+    global_names = tuple(sorted(loaded.union(*(part.globals for part in inner))))
+    return _BytecodeSummary(next(_serials), global_names, names, is_impure)

@@ -74,12 +74,9 @@ def low_precision_constants(closed: ClosedJaxpr) -> Iterator[tuple[np.ndarray, s
         constvars = getattr(part, "jaxpr", part).constvars
         known = dict(zip(constvars, getattr(part, "consts", ()), strict=False))
         for equation in part.eqns:
-            for variable in equation.invars:
-                dtype = getattr(variable.aval, "dtype", None)
-                if dtype in (np.float32, np.float16):
-                    value = (
-                        variable.val if isinstance(variable, Literal) else known.pop(variable, None)
-                    )
+            for x in equation.invars:
+                if (dtype := getattr(x.aval, "dtype", None)) in (np.float32, np.float16):
+                    value = x.val if isinstance(x, Literal) else known.pop(x, None)
                     if value is not None and not isinstance(value, Tracer):
                         yield np.asarray(value, dtype), source_location(equation)
 

@@ -67,9 +67,8 @@ class _ResultCache:
 
 _cache = _ResultCache()
 invalidate_if_changed = _cache.invalidate_if_changed
-is_validating_trace = ContextVar(
-    "is_first_look", default=False
-)  # whether slow checks are worth while
+# Whether this is the trace that validates the code, in which slow checks are worth their cost.
+is_validating_trace = ContextVar("is_validating_trace", default=False)
 
 
 def memoized_call(function: Callable[..., Result], *args: object) -> Result:

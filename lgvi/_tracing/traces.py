@@ -19,14 +19,9 @@ from .._errors import InputError
 from .._inputs.numbers import looks_rounded
 from .._trees import Tree, cache_key, is_concrete
 from .._waiting import long_task
-from . import jaxprs
+from . import jaxprs, memoization
 from .fingerprint import CodeFingerprint, fingerprint_code
-from .memoization import (
-    invalidate_if_changed,
-    is_validating_trace,
-    memoized_call,
-    tracing_user_code,
-)
+from .memoization import is_validating_trace, tracing_user_code
 
 _TRACED_TYPES = float | np.ndarray | np.floating | jax.Array | Tracer
 _DOUBLE = np.dtype(float)
@@ -43,6 +38,7 @@ def abstract_values(tree: Tree) -> Tree:
 
 
 def is_traced(leaf: object) -> bool:
+    """Return whether a leaf becomes an argument of the jaxpr, as a float or an array does."""
     return isinstance(leaf, _TRACED_TYPES)
 
 
@@ -72,7 +68,7 @@ class Trace(NamedTuple):
     jaxpr: ClosedJaxpr  # a function of the leaves that are traced
     outputs: Tree  # the shapes of the results
     key: TraceKey
-    warnings: tuple[str, ...] = ()  # warnings for the user
+    warnings: tuple[str, ...] = ()
 
 
 def trace_function(name: str, function: Callable[..., Tree], *abstract_args: Tree) -> Trace:
@@ -86,7 +82,7 @@ def trace_function(name: str, function: Callable[..., Tree], *abstract_args: Tre
     Raises:
         InputError: If it computes something else at each call, or draws random numbers.
     """
-    return memoized_call(_checked_trace, name, function, abstract_args)
+    return memoization.memoized_call(_checked_trace, name, function, abstract_args)
 
 
 def _checked_trace(name: str, function: Callable[..., Tree], abstract_args: Tree) -> Trace:
@@ -98,7 +94,7 @@ def _checked_trace(name: str, function: Callable[..., Tree], abstract_args: Tree
         raise InputError(f"{name} draws random numbers, and one draw would be frozen. {_ADVICE}")
     warnings = _precision_warnings(trace.jaxpr)
     if after.hash != before.hash or not after.is_reliable:
-        invalidate_if_changed(after)
+        memoization.invalidate_if_changed(after)
         try:
             is_repeatable = _trace(function, abstract_args).key == trace.key
         except jax.errors.UnexpectedTracerError:  # it read what the first call left
@@ -111,10 +107,8 @@ def _checked_trace(name: str, function: Callable[..., Tree], abstract_args: Tree
         # A cache that has been filled changes no further.
         if after.is_reliable and fingerprint_code(function, abstract_args).hash != after.hash:
             warnings.append(f"{name} keeps state, which will not change as the run goes. {_ADVICE}")
-    return trace._replace(
-        key=trace.key._replace(untraced_code=_untraced_code_key(trace.jaxpr, after)),
-        warnings=tuple(warnings),
-    )
+    key = trace.key._replace(untraced_code=_untraced_code_key(trace.jaxpr, after))
+    return trace._replace(key=key, warnings=tuple(warnings))
 
 
 def _trace(function: Callable[..., Tree], abstract_args: Tree) -> Trace:
@@ -126,12 +120,11 @@ def _trace(function: Callable[..., Tree], abstract_args: Tree) -> Trace:
         given = dict(zip(traced_indices, values, strict=True))
         return function(*jax.tree.unflatten(structure, [given.get(*x) for x in enumerate(leaves)]))
 
+    traced = [leaves[i] for i in traced_indices]
     token = is_validating_trace.set(True)
     try:
         with long_task("tracing the model"), tracing_user_code():
-            jaxpr, outputs = jax.make_jaxpr(of_leaves, return_shape=True)(
-                *(leaves[i] for i in traced_indices)
-            )
+            jaxpr, outputs = jax.make_jaxpr(of_leaves, return_shape=True)(*traced)
     finally:
         is_validating_trace.reset(token)
     # A constant may be a tracer, as under `grad` of a function that closes over its argument.
