@@ -1,4 +1,4 @@
-"""What is particular to the built-in groups. Their laws are in testing/test_properties.py."""
+"""Tests exp, log and chord of the built-in groups. testing/test_properties.py tests the laws."""
 
 import jax
 import numpy as np
@@ -15,8 +15,8 @@ SO3, SE3 = lgvi.SO3(), lgvi.SE3()
 AXES = st.tuples(*[st.floats(-1, 1)] * 3).map(np.array).filter(lambda a: a @ a > 0.01)
 
 
-def generator(v):
-    """The matrix of a velocity."""
+def hat_matrix(v):
+    """Return a velocity as a matrix in the Lie algebra so(3) or se(3)."""
     hat = jax.numpy.cross(np.eye(3), v[:3])
     if len(v) == 3:
         return hat
@@ -24,7 +24,7 @@ def generator(v):
 
 
 def taylor_exp(v):
-    A = generator(v)
+    A = hat_matrix(v)
     identity = np.eye(len(A))
     return jax.lax.fori_loop(0, 24, lambda n, total: identity + A @ total / (24 - n), identity)
 
@@ -32,12 +32,12 @@ def taylor_exp(v):
 @given(AXES, st.floats(-12, 0.49), AXES)
 def test_exp_is_the_matrix_exponential(axis, power, shift):
     v = np.concatenate([axis / np.linalg.norm(axis) * 10**power, shift])
-    np.testing.assert_allclose(SE3.exp(v), scipy.linalg.expm(generator(v)), atol=1e-14)
+    np.testing.assert_allclose(SE3.exp(v), scipy.linalg.expm(hat_matrix(v)), atol=1e-14)
     np.testing.assert_allclose(SO3.log(Rotation.from_rotvec(v[:3]).as_matrix()), v[:3], atol=1e-14)
 
 
 def derivatives(function, x):
-    """To third order, in reverse and then along two directions, as a step and its gradient do."""
+    """Differentiate in reverse mode and then along two directions, as a step's gradient does."""
 
     def along(f, direction):
         return lambda y: jax.jvp(f, (y,), (direction[: len(x)],))[1]
@@ -50,7 +50,7 @@ def derivatives(function, x):
 
 @pytest.mark.parametrize("group", [SO3, SE3], ids=repr)
 @pytest.mark.slow
-def test_three_derivatives_at_the_identity_and_on_both_sides_of_each_switch(group):
+def test_three_derivatives_at_zero_and_around_each_series_threshold(group):
     of_exp = jax.jit(lambda v: derivatives(group.exp, v))
     of_series = jax.jit(lambda v: derivatives(taylor_exp, v))
     of_round_trip = jax.jit(lambda v: derivatives(lambda w: group.log(group.exp(w)), v))
@@ -76,7 +76,7 @@ def test_log_of_half_a_turn(R):
     np.testing.assert_allclose(SO3.exp(SO3.log(R)), R, rtol=0, atol=1e-13)
 
 
-def test_the_chord_gives_the_papers_terms():
+def test_the_chord_reproduces_the_published_kinetic_terms():
     F, rho, J = SO3.exp([0.3, -0.7, 0.5]), np.array([0.5, 0.2, 1]), np.diag([1, 2.8, 2])
     half, chord = SO3.chord(F)
     np.testing.assert_allclose(half @ half, F, atol=1e-15)
@@ -105,6 +105,6 @@ def test_shapes_and_equality():
         (lambda: lgvi.Euclidean(2.5), "whole number"),
     ],
 )
-def test_bad_groups(build, message):
+def test_invalid_groups_are_refused(build, message):
     with pytest.raises(lgvi.InputError, match=message):
         build()

@@ -1,4 +1,4 @@
-"""Numbers as users hold them: with units, under masks, and in single precision."""
+"""Tests the conversion of quantities, masked arrays and single precision to SI doubles."""
 
 import dataclasses
 import datetime
@@ -37,7 +37,7 @@ class Gains(NamedTuple):
     far: Any
 
 
-class Loose(lgvi.Force):
+class ManyFields(lgvi.Force):
     anything: Any = None
     number: float = 0.0
     frequency: float = 0.0
@@ -66,13 +66,13 @@ class Loose(lgvi.Force):
     ],
 )
 def test_a_field_takes_a_quantity_in_si(Q, value, unit, si):
-    force = Loose(number=Q(value, unit), anything=Q(value, unit))
+    force = ManyFields(number=Q(value, unit), anything=Q(value, unit))
     assert (force.number, force.anything) == pytest.approx((si, si), rel=1e-14)
 
 
 def test_quantities_are_found_in_containers_and_defaults(Q):
     held = {"a": [Q(1, "km"), Q(2, "cm")], "b": Gains(Q(1, "h"), Q([1, 2], "kN"))}
-    found = Loose(anything=held).anything
+    found = ManyFields(anything=held).anything
     assert flat(found) == pytest.approx([1000, 0.02, 3600, 1000, 2000])
     assert isinstance(found["b"], Gains)
     assert checks.array("x", deque([Q([1, 2], "km")])).tolist() == [[1000, 2000]]
@@ -103,8 +103,8 @@ def test_quantities_are_found_in_containers_and_defaults(Q):
     ],
     ids=lambda value: type(value).__name__,
 )
-def test_other_holders_of_numbers(value, si):
-    np.testing.assert_allclose(Loose(anything=value).anything, si, rtol=1e-14)
+def test_other_array_types_are_converted(value, si):
+    np.testing.assert_allclose(ManyFields(anything=value).anything, si, rtol=1e-14)
 
 
 @pytest.mark.parametrize(
@@ -124,20 +124,20 @@ def test_other_holders_of_numbers(value, si):
 )
 def test_what_has_no_value_in_si_is_refused(value, message):
     with pytest.raises(lgvi.InputError, match=f"anything.*{message}"):
-        Loose(anything=value)
+        ManyFields(anything=value)
 
 
 def test_the_glossary_gives_the_unit(Q):
-    force = Loose(frequency=Q(2, "kHz"), range=Q(500, "m"))
+    force = ManyFields(frequency=Q(2, "kHz"), range=Q(500, "m"))
     assert (force.frequency, force.range) == pytest.approx((2000, 0.5))
     for build, message in [
         (lambda: RigidBody(mass=Q(1, "km")), "mass must be in kg"),
         (lambda: OrbitingBody().initial_state(Q(300, "kg")), "altitude must be in m"),
         (lambda: RigidBody().initial_state(angular_velocity=Q([0, 0, 1], "Hz")), "2π"),
-        (lambda: Loose(frequency=Q(60, "turn/min")), "2π"),
-        (lambda: Loose(number=Q(1, "Hz")), "2π"),
-        (lambda: Loose(count=Q(2, "s")), "count must be a plain number"),
-        (lambda: Loose(odd=Q(2, "m")), "a plain number in bits of rope"),
+        (lambda: ManyFields(frequency=Q(60, "turn/min")), "2π"),
+        (lambda: ManyFields(number=Q(1, "Hz")), "2π"),
+        (lambda: ManyFields(count=Q(2, "s")), "count must be a plain number"),
+        (lambda: ManyFields(odd=Q(2, "m")), "a plain number in bits of rope"),
     ]:
         with pytest.raises(lgvi.InputError, match=message):
             build()
@@ -168,14 +168,14 @@ def test_a_run_in_other_units_follows_the_closed_form(Q):
         lgvi.simulate(model, start, step=0.1, duration=1, save_every=Q(2, "s"))
 
 
-def test_the_shipped_starts_take_quantities(Q):
+def test_shipped_initial_states_take_quantities(Q):
     pose = OrbitingBody().initial_state(Q(300, "km"), pitch=Q(30, "deg")).q
     assert (pose[0, 3], pose[1, 0]) == pytest.approx((6678137, 0.5))
     start = RigidBody(inertia=[1, 2, 2]).initial_state(angular_velocity=Q([0, 0, 90], "deg/s"))
     assert flat(start.p) == pytest.approx([0, 0, np.pi])
 
 
-def test_a_start_of_ones_own_gets_plain_numbers(Q):
+def test_a_user_defined_initial_state_gets_plain_numbers(Q):
     class Start:
         def initial_state(self, height=Q(2, "km"), *, speed=0.0):  # noqa: B008
             return self.state(jnp.asarray(height) + 1, jnp.asarray(speed))
@@ -211,8 +211,8 @@ class TestSinglePrecision:
         "build",
         [
             lambda x: Oscillator(mass=x),
-            lambda x: Loose(anything={"a": [1.0, x]}),
-            lambda x: dataclasses.replace(Loose(), number=x * u.m),
+            lambda x: ManyFields(anything={"a": [1.0, x]}),
+            lambda x: dataclasses.replace(ManyFields(), number=x * u.m),
             lambda x: Oscillator().state(x, 0),
             lambda x: OrbitingBody().initial_state(altitude=x),
         ],
@@ -230,6 +230,6 @@ class TestSinglePrecision:
 
     def test_exact_numbers_pass_quietly(self):
         exact = [0, 1, 0.5, -0.375, 300e3, 2.0**-30, np.inf]
-        found = Loose(anything=jnp.array(exact, jnp.float32)).anything
+        found = ManyFields(anything=jnp.array(exact, jnp.float32)).anything
         assert (found.dtype, found.tolist()) == (float, exact)
         assert jax.grad(lambda m: Oscillator(mass=m).mass ** 2)(jnp.float32(0.5)) == 1

@@ -1,4 +1,4 @@
-"""Quadratures, orders and held inputs."""
+"""Tests the rules' orders of convergence, their quadratures, and zero-order-hold inputs."""
 
 import functools
 
@@ -22,30 +22,30 @@ RULES = {name: look_up("rule", name) for name in NAMES} | {
 }
 
 
-def field(t):
+def external_field(t):
     return jnp.array([jnp.sin(2 * t), 1.0, 2 + jnp.cos(t)])
 
 
-def weight(t):
+def inertia_factor(t):
     return 1 + 0.3 * jnp.sin(t)
 
 
-class Spinner(lgvi.MechanicalModel):
-    """Nonlinear and forced, with both energies changing in time."""
+class ForcedTop(lgvi.MechanicalModel):
+    """A nonlinear, forced body on a pivot, both of whose energies depend on the time."""
 
     group = lgvi.SO3()
 
     def kinetic_energy(self, t, q, v):
-        return weight(t) * (J @ v**2) / 2
+        return inertia_factor(t) * (J @ v**2) / 2
 
     def potential_energy(self, t, q):
-        return field(t) @ q @ ARM
+        return external_field(t) @ q @ ARM
 
     def force(self, t, q, v):
         return jnp.cos(3 * t) * q[0] - DRAG * v * (v @ v)
 
 
-class Flyer(Spinner):
+class ForcedFreeBody(ForcedTop):
     """The same body, free to move, on a quartic spring."""
 
     group = lgvi.SE3()
@@ -62,18 +62,18 @@ class Flyer(Spinner):
 
 
 @functools.cache
-def newton_euler(free):
-    """The end state and energy of either model, from equations derived by hand."""
+def newton_euler_reference(free):
+    """Return the final state and energy of either model, by its Newton–Euler equations."""
 
     def parts(t, y):
         R, momentum, x, velocity = y[:9].reshape(3, 3), y[9:12], y[12:15], y[15:]
-        return R, momentum, x, velocity, momentum / (J * weight(t)), x + R @ ARM
+        return R, momentum, x, velocity, momentum / (J * inertia_factor(t)), x + R @ ARM
 
     @jax.jit
     def rates(t, y):
         R, momentum, _, velocity, spin, tip = parts(t, y)
         pull = -free * (tip @ tip) * tip
-        torque = jnp.cross(momentum, spin) + jnp.cross(ARM, R.T @ (pull - field(t)))
+        torque = jnp.cross(momentum, spin) + jnp.cross(ARM, R.T @ (pull - external_field(t)))
         torque += jnp.cos(3 * t) * R[0] - DRAG * spin * (spin @ spin)
         acceleration = free * (pull + R @ ARM * t - DRAG * velocity) / MASS
         return jnp.concatenate([jnp.cross(R, spin).ravel(), torque, velocity, acceleration])
@@ -81,7 +81,7 @@ def newton_euler(free):
     start = np.concatenate([np.eye(3).ravel(), J * 2 * SPIN, np.zeros(3), free * SPIN])
     end = solve_ivp(rates, (0, 3), start, "DOP853", rtol=3e-14, atol=1e-15).y[:, -1]
     R, momentum, x, velocity, spin, tip = parts(3, end)
-    energy = momentum @ spin / 2 + field(3.0) @ R @ ARM
+    energy = momentum @ spin / 2 + external_field(3.0) @ R @ ARM
     if not free:
         return R, momentum, energy
     energy += MASS * velocity @ velocity / 2 + (tip @ tip) ** 2 / 4
@@ -92,11 +92,11 @@ def newton_euler(free):
     )
 
 
-class DeclaredOrder:
+class ConvergenceOrderTests:
     @pytest.mark.parametrize("name", RULES)
-    def test_of_the_state_and_of_the_work(self, name):
-        rule, free = RULES[name], isinstance(self.model, Flyer)
-        q, p, energy = newton_euler(free)
+    def test_state_and_work_converge_at_the_declared_order(self, name):
+        rule, free = RULES[name], isinstance(self.model, ForcedFreeBody)
+        q, p, energy = newton_euler_reference(free)
         velocity = np.append(2 * SPIN, SPIN)[: self.model.group.dim]
         start = self.model.state(self.model.group.identity(), velocity)
         counts = {2: 200, 3: 200, 4: 40, 6: 20, 8: 12}[rule.order] * np.array([1, 2])
@@ -108,16 +108,16 @@ class DeclaredOrder:
         assert runs[0].engine == "native"
 
 
-class TestOrderOnSO3(DeclaredOrder):
-    model = Spinner()
+class TestOrderOnSO3(ConvergenceOrderTests):
+    model = ForcedTop()
 
 
 @pytest.mark.slow
-class TestOrderOnSE3(DeclaredOrder):
-    model = Flyer()
+class TestOrderOnSE3(ConvergenceOrderTests):
+    model = ForcedFreeBody()
 
 
-def test_orders_and_symmetry_are_worked_out():
+def test_order_and_symmetry_are_derived():
     for n in range(2, 12):
         assert (lgvi.GaussLegendre(n).order, lgvi.GaussLobatto(n).order) == (2 * n, 2 * n - 2)
     simpson = lgvi.Quadrature([1, 0, 0.5], [1 / 6, 1 / 6, 2 / 3])
@@ -142,7 +142,7 @@ def test_orders_and_symmetry_are_worked_out():
         (lambda: lgvi.Held(print), "subclass of lgvi.Force"),
     ],
 )
-def test_what_cannot_work_is_refused(build, message):
+def test_invalid_rules_are_refused(build, message):
     with pytest.raises(lgvi.InputError, match=message):
         build()
 
@@ -156,7 +156,7 @@ def test_a_direct_call_approximates_the_exact_action(name):
     )
 
 
-class Sequence(lgvi.Force):
+class PiecewiseConstantForce(lgvi.Force):
     values: jax.Array
 
     def __call__(self, model, t, q, v):
@@ -165,7 +165,10 @@ class Sequence(lgvi.Force):
 
 @pytest.mark.parametrize("name", [*NAMES, "radau"])
 def test_an_input_held_over_each_step(name):
-    model, inputs = Oscillator(stiffness=0), lgvi.Held(Sequence(values=[1, 0.5, -0.5, 0.3]))
+    model, inputs = (
+        Oscillator(stiffness=0),
+        lgvi.Held(PiecewiseConstantForce(values=[1, 0.5, -0.5, 0.3])),
+    )
     run = lgvi.simulate(
         model, model.state(0, 0), step=1, duration=4, rule=RULES[name], forces=[inputs]
     )
@@ -183,7 +186,7 @@ def test_held_feedback_sees_the_state_at_the_start_of_the_step():
 @pytest.mark.parametrize("name", ["midpoint", "verlet-6"])
 @pytest.mark.slow
 def test_the_engines_agree(name):
-    model = Spinner()
+    model = ForcedTop()
     start, options = model.state(np.eye(3), SPIN), {"step": 0.1, "duration": 2, "rule": RULES[name]}
     native, xla = (lgvi.simulate(model, start, engine=e, **options) for e in ("native", "jax"))
     np.testing.assert_allclose(

@@ -1,4 +1,4 @@
-"""Quantities where a run, a state or a traced method expects a certain kind."""
+"""Tests that quantities of the wrong dimension are refused, as are those in traced methods."""
 
 import datetime
 
@@ -16,13 +16,13 @@ Pint = pint.UnitRegistry().Quantity
 
 
 @pytest.mark.parametrize("name", ["step", "duration"])
-def test_a_time_must_be_a_time(name):
+def test_a_time_option_must_have_the_dimension_of_time(name):
     model, options = Oscillator(), {"step": 0.1, "duration": 1, name: 2 * u.km}
     with pytest.raises(lgvi.InputError, match=f"{name} must be in s"):
         lgvi.simulate(model, model.state(1, 0), **options)
 
 
-def test_a_state_is_held_to_its_group_and_its_glossary():
+def test_the_units_of_a_state_must_match_its_group_and_glossary():
     class Slider(Oscillator):
         glossary = {"q": ("m", "")}  # noqa: RUF012
 
@@ -68,7 +68,7 @@ def test_a_method_may_convert_a_quantity_itself():
     assert Stiff().state(0, 1).p == 2000
 
 
-def test_the_kit_takes_a_step_with_a_unit():
+def test_the_testing_module_takes_a_step_with_a_unit():
     model, step = Oscillator(), datetime.timedelta(milliseconds=50)
     start = model.state(1, 0)
     assert lgvi.testing.observed_order(model, start, step=step) == pytest.approx(2, abs=0.1)

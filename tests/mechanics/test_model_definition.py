@@ -1,4 +1,4 @@
-"""Defining a model, and what happens to bad input."""
+"""Tests how models are defined, and the errors for invalid input."""
 
 import dataclasses
 import math
@@ -35,7 +35,7 @@ class Mixed(Oscillator):
     mass = 3
 
 
-def test_numbers_are_data_and_the_rest_is_structure():
+def test_numeric_fields_are_leaves_and_the_rest_are_static():
     model = Mixed(weights=[1, 2], count=3.0)
     assert [np.asarray(x).tolist() for x in jax.tree.leaves(model)] == [3.0, 1.0, [1.0, 2.0]]
     assert type(model.count) is int
@@ -151,7 +151,7 @@ BAD_INPUT = {
 
 
 @pytest.mark.parametrize("message", BAD_INPUT)
-def test_bad_input_is_named(message):
+def test_the_error_names_the_invalid_input(message):
     with pytest.raises(lgvi.InputError, match=message):
         BAD_INPUT[message]()
 
@@ -203,7 +203,7 @@ def test_a_mistake_in_a_model_gets_a_short_message(message):
     assert len(str(failure.value)) < 400
 
 
-def test_a_potential_with_no_derivative_is_named():
+def test_the_error_names_a_nondifferentiable_potential():
     cone = {"potential_energy": lambda self, t, q: jnp.sqrt(q["x"] @ q["x"])}
     model = type("Cone", (Particle,), cone)()
     with pytest.raises(lgvi.SimulationError, match=r"derivative of the Lagrangian of Cone.*A norm"):
