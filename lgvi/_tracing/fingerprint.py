@@ -8,7 +8,8 @@ second phase is cached, and `LookupGuards` tell whether its result still holds.
 The fingerprint errs only towards seeing a change. It is unreliable, which means "trace again", if
 the code can reach something opaque, such as a clock or a file. It is also unreliable if the walk
 is cut short, by an object that raises an exception or by a budget, which keeps the walk from
-costing more than the trace that it should spare.
+costing more than the trace that it should spare. A table of pandas or a number of SymPy would use
+up any budget, so `library_data` reads those instead.
 """
 
 import builtins
@@ -17,6 +18,7 @@ import dis
 import functools
 import itertools
 import logging
+import math
 import operator
 import random
 import sys
@@ -29,6 +31,7 @@ import jax
 import numpy as np
 from jax.core import Tracer
 
+from . import library_data
 from .lookup_guards import LookupGuards
 
 # What these compute depends on their arguments alone, but for the exceptions below.
@@ -67,6 +70,7 @@ _BUDGET = 20_000  # for the work that is done at every call
 _CACHED_BUDGET = 100_000  # for the second phase, whose outcome is kept even if it is cut short
 _BYTECODE_COST = 100  # for each distinct function, so that the walk soon leaves a large package
 _BYTES_PER_VISIT = 2048  # of an array
+_COLUMN_COST = 30  # for pandas to hand over one column of a table
 _MAX_CACHED_WALKS = 64
 _cached_walks: dict[tuple[tuple[object, ...], frozenset[str]], "_Walk"] = {}
 
@@ -97,6 +101,8 @@ def fingerprint_code(*values: object) -> CodeFingerprint:
     """Return the fingerprint of all the code and data that the values can reach now."""
     walk = _Walk(_BUDGET)
     walk.run(lambda: hash((walk.visit(values), walk.include_namespaces())))
+    if not walk.covers_library_data():
+        walk.is_reliable = walk.is_complete = False
     return walk
 
 
@@ -116,6 +122,7 @@ class _Walk(CodeFingerprint):
         self._seen: dict[int, tuple[object, int]] = {}  # it holds each object, so no id is reused
         self._names: set[str] = set()  # all that the code may look up as attributes
         self._types: set[type] = set()
+        self._data_modules: set[str] = set()  # whose objects were read by `library_data`
         self._bytecodes: set[int] = set()
         self._namespaces: list[tuple[type | types.ModuleType, set[str]]] = []  # with names visited
         self._guards = LookupGuards()  # for functions, classes and modules
@@ -144,11 +151,19 @@ class _Walk(CodeFingerprint):
                 _cached_walks.clear()
             _cached_walks[key] = walk
         self.definitions += walk.definitions
+        self._names |= walk._names
+        self._data_modules |= walk._data_modules
         self.rng_hash = hash((self.rng_hash, walk.rng_hash))
         self.is_reliable &= walk.is_reliable
         self.is_complete &= walk.is_complete
         self.has_custom_derivatives |= walk.has_custom_derivatives
         return walk.hash
+
+    def covers_library_data(self) -> bool:
+        """Return whether the code gets nothing from `library_data`'s objects but their contents."""
+        if self._data_modules and not _REFLECTION_NAMES.isdisjoint(self._names):
+            return False
+        return all(library_data.has_only_pure_uses(x, self._names) for x in self._data_modules)
 
     def _is_current(self, budget: int) -> bool:
         """Return whether this finished walk may stand for a new one."""
@@ -230,6 +245,7 @@ class _Walk(CodeFingerprint):
         return result
 
     def _visit_builtin(self, function: types.BuiltinFunctionType) -> int:
+        self._names |= _REFLECTION_NAMES & {function.__name__}  # `getattr`, held as a value
         owner = getattr(function, "__self__", None)
         if owner is not None and not isinstance(owner, types.ModuleType):
             return hash((function.__name__, self.visit(owner)))
@@ -299,8 +315,15 @@ class _Walk(CodeFingerprint):
         self.rng_hash = hash((self.rng_hash, result))
         return result
 
+    def _visit_library_data(self, value: object, module: str) -> int:
+        self._data_modules.add(module)
+        shape = getattr(value, "shape", ())  # it is charged first, as pandas may copy the data
+        self._spend(_COLUMN_COST * math.prod(shape[1:]) + 8 * math.prod(shape) // _BYTES_PER_VISIT)
+        return hash((type(value), self._visit_each(library_data.contents(value))))
+
     def _visit_object(self, value: object) -> int:
         kind, attributes = type(value), getattr(value, "__dict__", None)
+        self._names |= _REFLECTION_NAMES & {kind.__name__}  # an `attrgetter` made beforehand
         self.has_custom_derivatives |= isinstance(value, jax.custom_jvp | jax.custom_vjp)
         is_plain = attributes is not None and kind.__basicsize__ <= _PLAIN_SIZE
         is_plain = is_plain and not kind.__itemsize__
@@ -358,6 +381,8 @@ _VISITORS_BY_BASE: dict[type | types.UnionType, Callable[..., int]] = {
 
 @functools.lru_cache(maxsize=1024)
 def _visitor_for(kind: type) -> Callable[..., int]:
+    if module := library_data.module_of(kind):
+        return functools.partial(_Walk._visit_library_data, module=module)
     inherited = (visitor for base, visitor in _VISITORS_BY_BASE.items() if issubclass(kind, base))
     return _VISITORS_BY_TYPE.get(kind) or next(inherited, _Walk._visit_object)
 

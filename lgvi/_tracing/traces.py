@@ -6,6 +6,7 @@ pure, because it keeps state or draws random numbers, is refused.
 
 import functools
 import re
+from collections import deque
 from collections.abc import Callable, Hashable
 from typing import NamedTuple
 
@@ -30,6 +31,7 @@ _ADVICE = (
     "For noise, draw a table beforehand and index it by the time. Make a memory a coordinate of "
     "the model. The manual's page on writing a model shows both."
 )
+_repeatable: deque[int] = deque(maxlen=512)  # hashes of the traces that a second one has confirmed
 
 
 def abstract_values(tree: Tree) -> Tree:
@@ -86,14 +88,19 @@ def trace_function(name: str, function: Callable[..., Tree], *abstract_args: Tre
 
 
 def _checked_trace(name: str, function: Callable[..., Tree], abstract_args: Tree) -> Trace:
-    """Trace the function. If that may have changed any state, trace it again and compare."""
+    """Trace the function. If that may have changed any state, trace it again and compare.
+
+    Code with an unreliable fingerprint comes here at every call. Its second trace is spared if the
+    first equals one that was confirmed at an earlier call, since it has then repeated itself.
+    """
     before = fingerprint_code(function, abstract_args)
     trace = _trace(function, abstract_args)
     after = fingerprint_code(function, abstract_args) if before.is_complete else before
     if after.rng_hash != before.rng_hash:
         raise InputError(f"{name} draws random numbers, and one draw would be frozen. {_ADVICE}")
     warnings = _precision_warnings(trace.jaxpr)
-    if after.hash != before.hash or not after.is_reliable:
+    outcome = hash((name, before.hash, trace.key.program))
+    if after.hash != before.hash or not (after.is_reliable or outcome in _repeatable):
         memoization.invalidate_if_changed(after)
         try:
             is_repeatable = _trace(function, abstract_args).key == trace.key
@@ -104,6 +111,7 @@ def _checked_trace(name: str, function: Callable[..., Tree], abstract_args: Tree
                 f"{name} gives something else each time that it is called: it keeps state, or "
                 f"reads a clock or random numbers. {_ADVICE}"
             )
+        _repeatable.append(outcome)
         # A cache that has been filled changes no further.
         if after.is_reliable and fingerprint_code(function, abstract_args).hash != after.hash:
             warnings.append(f"{name} keeps state, which will not change as the run goes. {_ADVICE}")

@@ -1,8 +1,9 @@
-"""A run follows the Python as it is at the call, by whatever route that has changed."""
+"""Tests that a run uses the user's code as it is at the call, however that has been changed."""
 
 import dataclasses
 import functools
 import itertools
+import operator
 import os
 import random
 import sys
@@ -21,15 +22,15 @@ import lgvi
 from lgvi._tracing import fingerprint, traces
 
 STIFFNESS = MASS = 1.0
-HERE = sys.modules[__name__]
+THIS_MODULE = sys.modules[__name__]
 
 
-def end_of(model, v=0.0, **options):
+def final_position(model, v=0.0, **options):
     return lgvi.simulate(model, model.state(1, v), step=1e-3, duration=1, **options).q[-1]
 
 
 def spring_with(stiffness, **attributes):
-    """`stiffness(self, q)` is what the test changes from 1 to 4."""
+    """Return a model class whose stiffness is `stiffness(self, q)`, which tests change to 4."""
 
     def potential_energy(self, t, q):
         return stiffness(self, q) * q**2 / 2
@@ -38,12 +39,18 @@ def spring_with(stiffness, **attributes):
 
 
 def by_a_global(patch):
-    return spring_with(lambda *_: STIFFNESS)(), lambda: patch.setattr(HERE, "STIFFNESS", 4.0)
+    return spring_with(lambda *_: STIFFNESS)(), lambda: patch.setattr(THIS_MODULE, "STIFFNESS", 4.0)
 
 
 def by_a_class_attribute(patch):
     Spring = spring_with(lambda self, _: self.k, k=1.0)
     return Spring(), lambda: patch.setattr(Spring, "k", 4.0)
+
+
+def by_an_attribute_that_an_attrgetter_names(patch):
+    get = operator.attrgetter("modulus")
+    Spring = spring_with(lambda self, _: get(self), modulus=1.0)
+    return Spring(), lambda: patch.setattr(Spring, "modulus", 4.0)
 
 
 def by_a_method(patch):
@@ -71,7 +78,7 @@ def by_a_constructor(patch):
     class Steel(Material):
         pass
 
-    return spring_with(lambda *_: Steel().k)(), lambda: patch.setattr(HERE, "STIFFNESS", 4.0)
+    return spring_with(lambda *_: Steel().k)(), lambda: patch.setattr(THIS_MODULE, "STIFFNESS", 4.0)
 
 
 def by_a_closure_variable(patch):
@@ -123,19 +130,63 @@ def by_the_environment(patch):
 
 def by_a_jitted_helper(patch):
     helper = jax.jit(lambda q: STIFFNESS + 0 * q)
-    return spring_with(lambda _, q: helper(q))(), lambda: patch.setattr(HERE, "STIFFNESS", 4.0)
+    return spring_with(lambda _, q: helper(q))(), lambda: patch.setattr(
+        THIS_MODULE, "STIFFNESS", 4.0
+    )
 
 
 def by_a_custom_derivative(patch):
     energy = jax.custom_jvp(lambda q: q**2 / 2)
     energy.defjvp(lambda q, dq: (energy(*q), STIFFNESS * q[0] * dq[0]))
     Spring = type("Spring", (Oscillator,), {"potential_energy": lambda self, t, q: energy(q)})
-    return Spring(), lambda: patch.setattr(HERE, "STIFFNESS", 4.0)
+    return Spring(), lambda: patch.setattr(THIS_MODULE, "STIFFNESS", 4.0)
 
 
 def by_a_pandas_series(patch):
     table = pd.Series({"k": 1.0})
     return spring_with(lambda *_: table["k"])(), lambda: table.update({"k": 4.0})
+
+
+def by_a_column_of_a_data_frame(patch):
+    table = pd.DataFrame({"name": ["steel"], "k": [1.0]})
+    return spring_with(lambda *_: table.k.iloc[0])(), lambda: table.__setitem__("k", [4.0])
+
+
+def by_the_labels_of_a_series(patch):
+    table = pd.Series({"k": 1.0, "c": 4.0})
+    return spring_with(lambda *_: table["k"])(), lambda: setattr(table, "index", ["c", "k"])
+
+
+def by_the_attrs_of_a_series(patch):
+    table = pd.Series([0.0])
+    table.attrs["k"] = 1.0
+    return spring_with(lambda *_: table.attrs["k"])(), lambda: table.attrs.update(k=4.0)
+
+
+def by_a_function_in_a_series(patch):
+    table = pd.Series({"k": lambda: STIFFNESS})
+    return spring_with(lambda *_: table["k"]())(), lambda: patch.setattr(
+        THIS_MODULE, "STIFFNESS", 4.0
+    )
+
+
+def by_a_method_added_to_pandas(patch):
+    patch.setattr(pd.Series, "scaled", lambda self: STIFFNESS * self.iloc[0], raising=False)
+    table = pd.DataFrame({"k": [1.0]})
+    model = spring_with(lambda *_: table["k"].scaled())()
+    return model, lambda: patch.setattr(THIS_MODULE, "STIFFNESS", 4.0)
+
+
+def by_a_global_that_pandas_looks_up(patch):
+    table = pd.DataFrame({"k": [1.0]})
+    model = spring_with(lambda *_: table.eval("k * @STIFFNESS").iloc[0])()
+    return model, lambda: patch.setattr(THIS_MODULE, "STIFFNESS", 4.0)
+
+
+def by_a_sympy_number(patch):
+    sympy = pytest.importorskip("sympy")
+    held = [sympy.Float(1)]
+    return spring_with(lambda *_: float(held[-1]))(), lambda: held.__setitem__(0, held[0] * 4)
 
 
 class Unreadable:
@@ -181,7 +232,7 @@ def by_a_custom_derivative_beyond_the_budget(patch):
     energy.defjvps(lambda dq, _, q: STIFFNESS * q * dq)
     table = beyond_the_budget(energy)
     Spring = type("Spring", (Oscillator,), {"potential_energy": lambda self, t, q: table[-1](q)})
-    return Spring(), lambda: patch.setattr(HERE, "STIFFNESS", 4.0)
+    return Spring(), lambda: patch.setattr(THIS_MODULE, "STIFFNESS", 4.0)
 
 
 @pytest.mark.filterwarnings("ignore:.*energy error")  # the custom derivative belies its function
@@ -190,6 +241,7 @@ def by_a_custom_derivative_beyond_the_budget(patch):
     [
         by_a_global,
         by_a_class_attribute,
+        by_an_attribute_that_an_attrgetter_names,
         by_a_method,
         by_an_object_in_a_field,
         by_a_constructor,
@@ -203,17 +255,24 @@ def by_a_custom_derivative_beyond_the_budget(patch):
         by_a_jitted_helper,
         by_a_custom_derivative,
         by_a_pandas_series,
+        by_a_column_of_a_data_frame,
+        by_the_labels_of_a_series,
+        by_the_attrs_of_a_series,
+        by_a_function_in_a_series,
+        by_a_method_added_to_pandas,
+        by_a_global_that_pandas_looks_up,
+        by_a_sympy_number,
         by_an_object_that_cannot_be_read,
         by_a_field_whose_module_is_no_string,
         by_an_entry_beyond_the_budget,
         by_a_custom_derivative_beyond_the_budget,
     ],
 )
-def test_a_changed_stiffness_is_seen(route, monkeypatch):
+def test_a_changed_stiffness_invalidates_the_cache(route, monkeypatch):
     model, change = route(monkeypatch)
-    assert end_of(model) == pytest.approx(np.cos(1), abs=1e-5)
+    assert final_position(model) == pytest.approx(np.cos(1), abs=1e-5)
     change()
-    assert end_of(model) == pytest.approx(np.cos(2), abs=1e-5)
+    assert final_position(model) == pytest.approx(np.cos(2), abs=1e-5)
 
 
 def test_a_function_in_a_field_that_only_a_force_calls(monkeypatch):
@@ -226,9 +285,9 @@ def test_a_function_in_a_field_that_only_a_force_calls(monkeypatch):
             return model.law(q)
 
     model = Free(law=lambda q: -STIFFNESS * q)
-    assert end_of(model, forces=[Pull()]) == pytest.approx(np.cos(1), abs=1e-5)
-    monkeypatch.setattr(HERE, "STIFFNESS", 4.0)
-    assert end_of(model, forces=[Pull()]) == pytest.approx(np.cos(2), abs=1e-5)
+    assert final_position(model, forces=[Pull()]) == pytest.approx(np.cos(1), abs=1e-5)
+    monkeypatch.setattr(THIS_MODULE, "STIFFNESS", 4.0)
+    assert final_position(model, forces=[Pull()]) == pytest.approx(np.cos(2), abs=1e-5)
 
 
 class Heavy(Oscillator):
@@ -238,13 +297,15 @@ class Heavy(Oscillator):
 
 def test_a_changed_mass_reaches_the_state_and_every_way_of_stepping(monkeypatch):
     for mass in (1.0, 4.0):
-        monkeypatch.setattr(HERE, "MASS", mass)
+        monkeypatch.setattr(THIS_MODULE, "MASS", mass)
         model, w = Heavy(), mass**-0.5
         exact, state = np.cos(w) + np.sin(w) / w, model.state(1, 1)
         assert state.p == mass
         (member,) = lgvi.simulate_many([model], [state], step=1e-3, duration=1)
         advanced = lgvi.advance(model, state, step=1e-3, steps=1000)
-        assert [end_of(model, 1), member.q[-1], advanced.q] == pytest.approx([exact] * 3, abs=1e-5)
+        assert [final_position(model, 1), member.q[-1], advanced.q] == pytest.approx(
+            [exact] * 3, abs=1e-5
+        )
 
 
 @pytest.mark.parametrize("base", [tuple, list, dict, str])
@@ -254,10 +315,10 @@ def test_equal_containers_of_different_classes(base):
 
     for k in (1.0, 4.0):
         material = type("Material", (base,), {"k": lambda _, k=k: k})()
-        assert end_of(Spring(material=material)) == pytest.approx(np.cos(k**0.5), abs=1e-5)
+        assert final_position(Spring(material=material)) == pytest.approx(np.cos(k**0.5), abs=1e-5)
 
 
-def test_until_and_observables_are_seen_too(monkeypatch):
+def test_changes_to_until_and_observables_are_detected(monkeypatch):
     class Gauged(Oscillator):
         def observables(self, t, q, v):
             return {"reading": STIFFNESS * q}
@@ -266,12 +327,12 @@ def test_until_and_observables_are_seen_too(monkeypatch):
         return q - 0.1 * STIFFNESS
 
     for k in (1.0, 4.0):
-        monkeypatch.setattr(HERE, "STIFFNESS", k)
+        monkeypatch.setattr(THIS_MODULE, "STIFFNESS", k)
         run = lgvi.simulate(Gauged(), Gauged().state(1, 0), step=0.01, duration=2, until=until)
         assert run.observables["reading"][-1] == pytest.approx(0.1 * k * k)
 
 
-def test_the_start_of_a_shipped_model_sees_a_changed_subclass(monkeypatch):
+def test_initial_state_detects_a_changed_subclass(monkeypatch):
     class Weighted(StringPendulum):
         def kinetic_energy(self, t, q, v):
             return MASS * super().kinetic_energy(t, q, v)
@@ -280,15 +341,15 @@ def test_the_start_of_a_shipped_model_sees_a_changed_subclass(monkeypatch):
         return flat(Weighted(elements=2).initial_state(body_kick=[0, 1, 0]).p)
 
     light = momentum()
-    monkeypatch.setattr(HERE, "MASS", 4.0)
+    monkeypatch.setattr(THIS_MODULE, "MASS", 4.0)
     assert light.any()
     np.testing.assert_allclose(momentum(), 4 * light)
 
 
-def test_compiled_sees_a_change_and_takes_structure(monkeypatch):
+def test_compiled_detects_a_change_and_takes_static_arguments(monkeypatch):
     scaled = lgvi.compiled(lambda x, power: STIFFNESS * x ** len(power))
     assert scaled(3.0, power="ab") == 9
-    monkeypatch.setattr(HERE, "STIFFNESS", 4.0)
+    monkeypatch.setattr(THIS_MODULE, "STIFFNESS", 4.0)
     assert (scaled(3.0, power="ab"), jax.grad(scaled)(3.0, "abc")) == (36, 108)
 
 
@@ -305,11 +366,58 @@ def test_a_model_made_of_parts_is_not_traced_again(monkeypatch):
 def test_what_has_not_changed_is_not_traced_again(monkeypatch):
     options = {"forces": [Load(of=lambda t, q, v: -STIFFNESS * v)]}
     for _ in range(2):  # the first may notice another test's change, and forget all traces
-        end_of(Oscillator(), **options)
+        final_position(Oscillator(), **options)
     monkeypatch.setattr(traces, "_trace", None)
     monkeypatch.setattr(jax, "make_jaxpr", None)
     # Critically damped
-    assert end_of(Oscillator(stiffness=0.25), **options) == pytest.approx(1.5 / np.e**0.5, abs=1e-5)
+    assert final_position(Oscillator(stiffness=0.25), **options) == pytest.approx(
+        1.5 / np.e**0.5, abs=1e-5
+    )
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda: pd.Series({"k": 4.0}),
+        lambda: pd.Series({("k", 1): 4.0}),
+        lambda: pd.DataFrame({"k": [4.0]}),
+        lambda: pytest.importorskip("sympy").Float(4),
+    ],
+    ids=["Series", "MultiIndex", "DataFrame", "Float"],
+)
+def test_a_table_or_a_sympy_number_is_not_traced_again(build, monkeypatch):
+    data = build()
+    model = spring_with(lambda *_: np.asarray(data, float).sum())()
+    for _ in range(2):
+        final_position(model)
+    monkeypatch.setattr(traces, "_trace", None)
+    assert final_position(model) == pytest.approx(np.cos(2), abs=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("table", "read"),
+    [
+        (pd.Series([1.0, 4.0]), lambda table: table.sample()),
+        (pd.Series([1.0, 4.0]), lambda table: table.agg("sample")),
+        (pd.Series([1.0, 4.0]), lambda table, name="sample": getattr(table, name)()),
+        (pd.Series([1.0, 4.0]), operator.methodcaller("sample")),
+        (pd.Series([1.0], pd.to_datetime(["2020-01-01"])), lambda table: table.index[0].now()),
+        (type("Table", (pd.Series,), {})([1.0]), lambda table: table.sum()),
+    ],
+    ids=["random", "by name", "getattr", "methodcaller", "dates", "subclass"],
+)
+def test_a_table_that_may_be_more_than_data_is_unreliable(table, read):
+    assert not fingerprint.fingerprint_code(read, table).is_reliable
+
+
+def test_opaque_code_is_traced_once_a_call_until_it_stops_repeating():
+    calls, clocks = [], [lambda: 1.0]
+    table = beyond_the_budget(lambda: calls.append(None) or clocks[-1]())
+    scaled = lgvi.compiled(lambda x: table[-1]() * x)
+    assert [scaled(3.0), scaled(3.0), len(calls)] == [3, 3, 2 + 1]
+    clocks.append(time.perf_counter)
+    with pytest.raises(lgvi.InputError, match="something else each time"):
+        scaled(3.0)
 
 
 def test_a_callback_beyond_the_budget_is_not_stale():
@@ -324,7 +432,7 @@ def test_a_jitted_helper_that_was_first_traced_beyond_the_budget(monkeypatch):
     helper = jax.jit(lambda x: STIFFNESS * x)
     table = beyond_the_budget(helper)
     assert lgvi.compiled(lambda x: table[-1](x))(3.0) == 3
-    monkeypatch.setattr(HERE, "STIFFNESS", 4.0)
+    monkeypatch.setattr(THIS_MODULE, "STIFFNESS", 4.0)
     assert lgvi.compiled(lambda x: helper(x))(3.0) == 12
 
 
@@ -342,7 +450,7 @@ def long_chain_of_calls():
 @pytest.mark.parametrize(
     "build",
     [
-        lambda: functools.partial(pd.Series({"k": 1.0}).get, "k"),
+        lambda: functools.partial(pd.Series({"k": 1.0}).apply, abs),
         long_chain_of_calls,
         lambda: functools.partial(min, [1.0] * 300_000),
     ],
@@ -392,17 +500,19 @@ def integral_controller():
         integral_controller(),
     ],
 )
-def test_a_force_that_is_no_function_of_its_arguments_is_refused(law):
+def test_an_impure_force_is_refused(law):
     with pytest.raises(lgvi.InputError, match=r"force Load.*function of its arguments.*table"):
-        end_of(Oscillator(), forces=[Load(of=law)])
+        final_position(Oscillator(), forces=[Load(of=law)])
 
 
-def test_a_filled_cache_is_no_state():
+def test_a_memoized_helper_does_not_count_as_state():
     constant = functools.cache(lambda: 4.0)
-    assert end_of(spring_with(lambda *_: constant())()) == pytest.approx(np.cos(2), abs=1e-5)
+    assert final_position(spring_with(lambda *_: constant())()) == pytest.approx(
+        np.cos(2), abs=1e-5
+    )
 
 
-def test_a_constant_in_single_precision_is_named():
+def test_a_float32_constant_gives_a_warning():
     anchor = jnp.array(6700000.3, jnp.float32)  # as it is when made before lgvi is imported
 
     class Anchored(Oscillator):
@@ -415,7 +525,7 @@ def test_a_constant_in_single_precision_is_named():
         lgvi.simulate(Anchored(), Anchored().state(6700000.3, 0), step=0.01, duration=1)
 
 
-def test_double_precision_turned_off_is_named():
+def test_disabled_x64_is_an_input_error():
     model = Oscillator()
     state, stiffer = model.state(1, 0), dataclasses.replace(model, stiffness=4.0)
     calls = [
@@ -438,4 +548,4 @@ def test_a_callback_to_python_gets_a_message(where):
     model = spring_with(lambda _, q: sine(q))() if where == "energy" else Oscillator()
     forces = [Load(of=lambda t, q, v: sine(v))] * (where == "force")
     with pytest.raises(lgvi.InputError, match=r"callback to Python.*jnp.interp"):
-        end_of(model, forces=forces)
+        final_position(model, forces=forces)
