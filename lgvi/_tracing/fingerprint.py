@@ -8,14 +8,17 @@ second phase is cached, and `LookupGuards` tell whether its result still holds.
 The fingerprint errs only towards seeing a change. It is unreliable, which means "trace again", if
 the code can reach something opaque, such as a clock or a file. It is also unreliable if the walk
 is cut short, by an object that raises an exception or by a budget, which keeps the walk from
-costing more than the trace that it should spare.
+costing more than the trace that it should spare. A table of pandas or a number of SymPy would use
+up any budget, so `library_data` reads those instead.
 """
 
 import builtins
+import dataclasses
 import dis
 import functools
 import itertools
 import logging
+import math
 import operator
 import random
 import sys
@@ -28,6 +31,7 @@ import jax
 import numpy as np
 from jax.core import Tracer
 
+from . import library_data
 from .lookup_guards import LookupGuards
 
 # What these compute depends on their arguments alone, but for the exceptions below.
@@ -66,11 +70,13 @@ _BUDGET = 20_000  # for the work that is done at every call
 _CACHED_BUDGET = 100_000  # for the second phase, whose outcome is kept even if it is cut short
 _BYTECODE_COST = 100  # for each distinct function, so that the walk soon leaves a large package
 _BYTES_PER_VISIT = 2048  # of an array
+_COLUMN_COST = 30  # for pandas to hand over one column of a table
 _MAX_CACHED_WALKS = 64
 _cached_walks: dict[tuple[tuple[object, ...], frozenset[str]], "_Walk"] = {}
 
 
-class CodeFingerprint(NamedTuple):
+@dataclasses.dataclass(eq=False)
+class CodeFingerprint:
     """A summary of all that some values could reach at one moment.
 
     Attributes:
@@ -83,43 +89,40 @@ class CodeFingerprint(NamedTuple):
             of the user's functions, which is its own owner and has the name "".
     """
 
-    hash: int
-    rng_hash: int
-    is_reliable: bool
-    is_complete: bool
-    has_custom_derivatives: bool
-    definitions: list[tuple[object, str, int]]
+    hash: int = 0
+    rng_hash: int = 0
+    is_reliable: bool = True
+    is_complete: bool = True
+    has_custom_derivatives: bool = False
+    definitions: list[tuple[object, str, int]] = dataclasses.field(default_factory=list)
 
 
 def fingerprint_code(*values: object) -> CodeFingerprint:
     """Return the fingerprint of all the code and data that the values can reach now."""
     walk = _Walk(_BUDGET)
     walk.run(lambda: hash((walk.visit(values), walk.include_namespaces())))
-    return CodeFingerprint(
-        walk.hash,
-        walk.rng_hash,
-        walk.is_reliable,
-        walk.is_complete,
-        walk.has_custom_derivatives,
-        walk.definitions,
-    )
+    if not walk.covers_library_data():
+        walk.is_reliable = walk.is_complete = False
+    return walk
 
 
 class _OverBudgetError(Exception):
     """The walk has done as much work as it may."""
 
 
-class _Walk:
-    """One depth-first walk over the object graph. Each `visit` method returns a hash."""
+class _Walk(CodeFingerprint):
+    """A fingerprint that fills itself in, by one depth-first walk over the object graph.
+
+    Each `visit` method returns the hash of what it is given.
+    """
 
     def __init__(self, budget: int) -> None:
-        self.hash = self.rng_hash = 0
-        self.is_reliable, self.is_complete, self.has_custom_derivatives = True, True, False
-        self.definitions: list[tuple[object, str, int]] = []
+        super().__init__()
         self._budget = budget
         self._seen: dict[int, tuple[object, int]] = {}  # it holds each object, so no id is reused
         self._names: set[str] = set()  # all that the code may look up as attributes
         self._types: set[type] = set()
+        self._data_modules: set[str] = set()  # whose objects were read by `library_data`
         self._bytecodes: set[int] = set()
         self._namespaces: list[tuple[type | types.ModuleType, set[str]]] = []  # with names visited
         self._guards = LookupGuards()  # for functions, classes and modules
@@ -148,11 +151,19 @@ class _Walk:
                 _cached_walks.clear()
             _cached_walks[key] = walk
         self.definitions += walk.definitions
+        self._names |= walk._names
+        self._data_modules |= walk._data_modules
         self.rng_hash = hash((self.rng_hash, walk.rng_hash))
         self.is_reliable &= walk.is_reliable
         self.is_complete &= walk.is_complete
         self.has_custom_derivatives |= walk.has_custom_derivatives
         return walk.hash
+
+    def covers_library_data(self) -> bool:
+        """Return whether the code gets nothing from `library_data`'s objects but their contents."""
+        if self._data_modules and not _REFLECTION_NAMES.isdisjoint(self._names):
+            return False
+        return all(library_data.has_only_pure_uses(x, self._names) for x in self._data_modules)
 
     def _is_current(self, budget: int) -> bool:
         """Return whether this finished walk may stand for a new one."""
@@ -234,6 +245,7 @@ class _Walk:
         return result
 
     def _visit_builtin(self, function: types.BuiltinFunctionType) -> int:
+        self._names |= _REFLECTION_NAMES & {function.__name__}  # `getattr`, held as a value
         owner = getattr(function, "__self__", None)
         if owner is not None and not isinstance(owner, types.ModuleType):
             return hash((function.__name__, self.visit(owner)))
@@ -262,7 +274,7 @@ class _Walk:
             return self._visit_opaque()
         if not _is_library_class(cls):
             self._namespaces.append((cls, set()))
-            self._names |= _implicitly_used_names(cls)
+            self._names |= _inherited_names(cls) | _dunder_names(tuple(vars(cls)))
             for base in self._guards.look_up(_get_bases, cls):
                 self._visit_type(base)
         return id(cls)
@@ -303,8 +315,15 @@ class _Walk:
         self.rng_hash = hash((self.rng_hash, result))
         return result
 
+    def _visit_library_data(self, value: object, module: str) -> int:
+        self._data_modules.add(module)
+        shape = getattr(value, "shape", ())  # it is charged first, as pandas may copy the data
+        self._spend(_COLUMN_COST * math.prod(shape[1:]) + 8 * math.prod(shape) // _BYTES_PER_VISIT)
+        return hash((type(value), self._visit_each(library_data.contents(value))))
+
     def _visit_object(self, value: object) -> int:
         kind, attributes = type(value), getattr(value, "__dict__", None)
+        self._names |= _REFLECTION_NAMES & {kind.__name__}  # an `attrgetter` made beforehand
         self.has_custom_derivatives |= isinstance(value, jax.custom_jvp | jax.custom_vjp)
         is_plain = attributes is not None and kind.__basicsize__ <= _PLAIN_SIZE
         is_plain = is_plain and not kind.__itemsize__
@@ -362,6 +381,8 @@ _VISITORS_BY_BASE: dict[type | types.UnionType, Callable[..., int]] = {
 
 @functools.lru_cache(maxsize=1024)
 def _visitor_for(kind: type) -> Callable[..., int]:
+    if module := library_data.module_of(kind):
+        return functools.partial(_Walk._visit_library_data, module=module)
     inherited = (visitor for base, visitor in _VISITORS_BY_BASE.items() if issubclass(kind, base))
     return _VISITORS_BY_TYPE.get(kind) or next(inherited, _Walk._visit_object)
 
@@ -400,17 +421,14 @@ def _has_fields(cls: type) -> bool:
 
 @functools.lru_cache(maxsize=1024)
 def _inherited_names(cls: type) -> frozenset[str]:
+    """Return the attributes that the methods of a library's base class may look up."""
     names = {name for base in cls.__mro__ if _is_library_class(base) for name in vars(base)}
     return frozenset({*names, "group", "order", "symmetric"} - _NEVER_TRACED - _REFLECTION_NAMES)
 
 
-def _implicitly_used_names(cls: type) -> frozenset[str]:
-    """Return the attributes that Python itself, or a library's base class, may look up."""
-    return _inherited_names(cls) | _dunder_names(tuple(vars(cls)))
-
-
 @functools.lru_cache(maxsize=1024)
 def _dunder_names(names: tuple[str, ...]) -> set[str]:
+    """Return those of the names that Python itself may look up, as it does for an operator."""
     return {name for name in names if name[:2] == "__"} - _NEVER_TRACED - _REFLECTION_NAMES
 
 
@@ -440,9 +458,6 @@ def _summarize_bytecode(code: types.CodeType) -> _BytecodeSummary:
     imported = [x.argval for x in instructions if x.opname == "IMPORT_NAME"]
     names = frozenset(code.co_names).union(*(part.names for part in inner))
     is_pure = all(map(_is_pure, imported)) and names.isdisjoint({"random", "stats", *_IMPURE_NAMES})
-    return _BytecodeSummary(
-        next(_serials),
-        tuple(sorted(loaded.union(*(part.globals for part in inner)))),
-        names,
-        bool(imported and not is_pure) or any(part.has_impure_imports for part in inner),
-    )
+    is_impure = bool(imported and not is_pure) or any(part.has_impure_imports for part in inner)
+    global_names = tuple(sorted(loaded.union(*(part.globals for part in inner))))
+    return _BytecodeSummary(next(_serials), global_names, names, is_impure)
