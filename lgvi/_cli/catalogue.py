@@ -29,7 +29,7 @@ def _list(options: argparse.Namespace) -> int:
             except Exception as error:  # one broken entry must not hide the others
                 subject = f"The {kind} {entry.name!r} of the plugin {entry.plugin}"
                 warnings.warn(f"{subject} is left out: {error}", stacklevel=1)
-        sections.append(f"{kind.capitalize()}s\n{format_table(rows or [('none',)], indent=2)}")
+        sections.append(f"{kind.capitalize()}s\n{format_table(rows or [('none',)])}")
     print("\n\n".join(sections))
     return 0
 

@@ -12,8 +12,7 @@ from .. import __version__
 from .._errors import InputError
 from . import catalogue, check, outputs, run, sweep
 from .signals import raise_on_signals
-
-_COMMANDS = (run, sweep, catalogue, outputs, check)
+from .tables import print_message
 
 
 def _build_parser() -> argparse.ArgumentParser:
@@ -24,13 +23,9 @@ def _build_parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"lgvi {__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for module in _COMMANDS:
+    for module in (run, sweep, catalogue, outputs, check):
         module.add_commands(commands)
     return parser
-
-
-def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
-    print(f"lgvi: warning: {message}", file=sys.stderr)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -59,20 +54,20 @@ def _dispatch(arguments: Sequence[str]) -> int:
             stream.reconfigure(errors="replace", encoding=None if stream.isatty() else "utf-8")
     options = _build_parser().parse_args(arguments)
     with warnings.catch_warnings(), raise_on_signals():
-        warnings.showwarning = _show_warning
+        warnings.showwarning = lambda message, *_, **__: print_message(f"warning: {message}")
         try:
             status = options.command(options)
             sys.stdout.flush()
         except InputError as error:
-            print(f"lgvi: error: {error}", file=sys.stderr)
+            print_message(f"error: {error}")
             return 2
         except KeyboardInterrupt:
-            print("lgvi: interrupted", file=sys.stderr)
+            print_message("interrupted")
             return 130
         except BrokenPipeError:  # as under `| head`; Python would complain again on leaving
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
             return 1
         except (OSError, MemoryError) as error:
-            print(f"lgvi: error: {str(error) or 'out of memory'}", file=sys.stderr)
+            print_message(f"error: {str(error) or 'out of memory'}")
             return 1
     return status

@@ -11,7 +11,7 @@ from typing import TextIO
 
 from .._errors import InputError
 from .._figures.animation import animate
-from .._figures.saving import save_figure
+from .._figures.common import save_figure
 from .._files import atomic_write, with_suffix
 from .._results.attitudes import AttitudeFormat
 from .._results.csv_export import CsvTable
@@ -21,12 +21,17 @@ from .._studies.csv_export import member_rows
 from .._studies.reader import SweepReader, is_sweep
 
 _SUFFIXES = (".png", ".pdf", ".svg", ".jpg")
+_PANELS_HELP = "show the energy error, the momenta and these, in place of the model's own panels"
+_ATTITUDES_HELP = (
+    "write them as quaternion:wxyz, quaternion:xyzw, rotation_vector or euler:ZYX; "
+    "add :degrees to the last two"
+)
+
+Command = Callable[[argparse.Namespace], int]  # returns the exit status
 
 
 def add_commands(commands: "argparse._SubParsersAction") -> None:
-    def command(
-        name: str, summary: str, action: Callable[[argparse.Namespace], int], output: str
-    ) -> argparse.ArgumentParser:
+    def command(name: str, summary: str, action: Command, output: str) -> argparse.ArgumentParser:
         parser = commands.add_parser(name, help=summary)
         parser.add_argument("file", help="a result file")
         parser.add_argument("-o", "--output", metavar="FILE", help=output)
@@ -34,24 +39,14 @@ def add_commands(commands: "argparse._SubParsersAction") -> None:
         return parser
 
     image = command("plot", "draw a saved run", _plot, f"{', '.join(_SUFFIXES)} (default: a PNG)")
-    image.add_argument(
-        "--observables",
-        nargs="*",
-        metavar="NAME",
-        help="show the energy error, the momenta and these, in place of the model's own panels",
-    )
+    image.add_argument("--observables", nargs="*", metavar="NAME", help=_PANELS_HELP)
     movie = command("animate", "make a moving picture", _animate, ".gif or .mp4 (default: a GIF)")
     movie.add_argument("--frames", type=int, default=150, help="how many (default: 150)")
     movie.add_argument("--fps", type=int, default=25, help="frames a second (default: 25)")
     table = command("export", "write a saved run as CSV", _export, "- is standard output")
     table.add_argument("--state", action="store_true", help="include q, v and p")
     table.add_argument("--units", action="store_true", help="put units in the headings")
-    table.add_argument(
-        "--attitudes",
-        metavar="FORM",
-        help="write them as quaternion:wxyz, quaternion:xyzw, rotation_vector or euler:ZYX; "
-        "add :degrees to the last two",
-    )
+    table.add_argument("--attitudes", metavar="FORM", help=_ATTITUDES_HELP)
     table.add_argument("--overwrite", action="store_true", help="replace the CSV file if it exists")
 
 

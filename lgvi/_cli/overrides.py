@@ -2,6 +2,7 @@
 
 import argparse
 import re
+from contextlib import suppress
 
 from .._errors import InputError
 from .._scenarios import Scenario, parse_source, read_scenario, render_toml
@@ -11,13 +12,8 @@ from ..typing import Given
 def add_scenario_arguments(command: argparse.ArgumentParser) -> None:
     """Add the scenario's name, --set, and the shortcuts for keys of [run] to a command."""
     command.add_argument("scenario", help="a registered scenario's name, or a TOML file")
-    command.add_argument(
-        "--set",
-        action="append",
-        default=[],
-        metavar="KEY=VALUE",
-        help="override one value, as in parameters.elements=40; may be repeated",
-    )
+    usage = "override one value, as in parameters.elements=40; may be repeated"
+    command.add_argument("--set", action="append", default=[], metavar="KEY=VALUE", help=usage)
     command.add_argument("--step", metavar="SECONDS", help="the time step, or auto")
     command.add_argument("--tolerance", help="the relative error of a step, which is then a bound")
     command.add_argument("--duration", metavar="SECONDS", help="how long to run")
@@ -46,11 +42,9 @@ def parse_value(text: str) -> Given:
     """
     if text.lstrip().startswith(("{", "[")):
         text = re.sub(r"(?i)\b((?:order|sequence)\s*=\s*)([wxyz]+)\b", r'\1"\2"', text)
-    try:
+    with suppress(ValueError):
         (value,) = parse_source("", f"value = {text}").table.values()
         return value
-    except ValueError:
-        try:
-            return float(text)  # such as .5
-        except ValueError:
-            return text.strip()
+    with suppress(ValueError):
+        return float(text)  # such as .5
+    return text.strip()

@@ -2,7 +2,6 @@
 
 import argparse
 import pkgutil
-import sys
 import time
 from collections.abc import Iterator
 from concurrent.futures import Executor
@@ -11,22 +10,20 @@ from pathlib import Path
 
 from .. import checks
 from .._errors import InputError
-from .._figures.saving import save_figure
+from .._figures.common import save_figure
 from .._files import with_suffix
 from .._results.metadata import JSONValue
 from .._runs.ensembles.batches import cores
 from .._runs.ensembles.serialization import explain_executor_error
-from .._runs.progress import Progress
 from .._scenarios import Scenario, parse_source
 from .._studies.api import plot
-from .._studies.members import run_members
+from .._studies.members import Members, run_members
 from .._studies.reader import SweepReader
 from .._studies.statistics import STATISTICS, sweep_report
 from .._studies.writer import SweepWriter
 from .overrides import add_scenario_arguments, load_scenario
 from .signals import defer_signals
-from .summary import format_json
-from .tables import format_table
+from .tables import EXIT_STATUS, format_json, format_table, new_progress, print_message
 
 _CONNECT_SECONDS = 10
 _MAX_MESSAGES = 5
@@ -43,9 +40,8 @@ _MIXED_PHASES_WARNING = (
 def add_commands(commands: "argparse._SubParsersAction") -> None:
     sweep = commands.add_parser("sweep", help="run the grid or Monte Carlo study in [sweep]")
     add_scenario_arguments(sweep)
-    sweep.add_argument(
-        "-o", "--output", metavar="FILE", help="default: NAME-sweep.nc; the plot goes beside it"
-    )
+    default = "default: NAME-sweep.nc; the plot goes beside it"
+    sweep.add_argument("-o", "--output", metavar="FILE", help=default)
     sweep.add_argument("--overwrite", action="store_true", help="replace FILE if it exists")
     sweep.add_argument("--json", action="store_true", help="print the statistics as JSON")
     add_worker_arguments(sweep)
@@ -54,11 +50,9 @@ def add_commands(commands: "argparse._SubParsersAction") -> None:
 
 def add_worker_arguments(command: argparse.ArgumentParser) -> None:
     """Add --workers and --scheduler, which choose where a sweep's members run."""
-    where = command.add_mutually_exclusive_group()
-    where.add_argument(
-        "--workers", type=int, metavar="N", help="a sweep's threads (default: all cores)"
-    )
-    where.add_argument("--scheduler", metavar="ADDRESS", help="run a sweep on this Dask cluster")
+    add_exclusive = command.add_mutually_exclusive_group().add_argument
+    add_exclusive("--workers", type=int, metavar="N", help="a sweep's threads (default: all cores)")
+    add_exclusive("--scheduler", metavar="ADDRESS", help="run a sweep on this Dask cluster")
 
 
 def _sweep(options: argparse.Namespace) -> int:
@@ -66,7 +60,7 @@ def _sweep(options: argparse.Namespace) -> int:
     inputs = scenario.swept_values()
     members = {number: scenario.member(number, values) for number, values in enumerate(inputs)}
     for number in {0, len(members) - 1}:  # the other members are checked as they start
-        members[number].rehearse()
+        members[number].check_phases()
     path = options.output or with_suffix(options.scenario, "-sweep.nc").name
     if Path(path).suffix.lower() == ".png":
         raise InputError(f"{path} would be the plot's name too. Give one that ends in .nc.")
@@ -114,23 +108,16 @@ def _executor(options: argparse.Namespace) -> Iterator[Executor | int]:
         except ImportError as error:
             raise explain_executor_error(error) from None
         if not client.nthreads():
-            _print_stderr("waiting, as the cluster has no workers yet")
+            print_message("waiting, as the cluster has no workers yet")
         yield client.get_executor(pure=False)
 
 
 def _run_and_report(
-    members: dict[int, Scenario],
-    executor: Executor | int,
-    writer: SweepWriter,
-    path: str,
-    in_json: bool,
+    members: Members, executor: Executor | int, writer: SweepWriter, path: str, in_json: bool
 ) -> int:
     """Run the members and save them as they end, then report, plot and return the exit status."""
     start, count, abort_reason = time.perf_counter(), 0, ""
-    with (
-        Progress(sys.stderr.isatty(), "members", leave=False) as progress,
-        defer_signals() as interrupted,
-    ):
+    with new_progress("members") as progress, defer_signals() as interrupted:
         try:
             try:
                 for results in run_members(members, executor, interrupted):
@@ -150,35 +137,25 @@ def _run_and_report(
         report = sweep_report(sweep)
         plot_path = str(with_suffix(path, ".png")) if sweep.succeeded.any() else None
     pending, failures = report["statuses"].get("pending", 0), report["failures"]
-    status = (
-        "failed"
-        if abort_reason
-        else "interrupted"
-        if pending
-        else "failed"
-        if failures
-        else "finished"
-    )
+    status = "failed" if failures else "finished"
+    if abort_reason or pending:
+        status = "failed" if abort_reason else "interrupted"
     plot_path = None if pending or plot_path == path else plot_path
     report = {"status": status, "file": path, "plot": plot_path, **report}
     report["run_seconds"] = time.perf_counter() - start
     print(format_json(report) if in_json else _format_report(report))
     for kind, messages in (("warning", report["warnings"]), ("error", failures)):
         for number in list(messages)[:_MAX_MESSAGES]:
-            _print_stderr(f"{kind}: member {number}: {messages[number]}")
+            print_message(f"{kind}: member {number}: {messages[number]}")
     if {"finished", "stopped"} <= report["statuses"].keys():
-        _print_stderr(f"warning: {_MIXED_STATUS_WARNING.format_map(report['statuses'])}")
+        print_message(f"warning: {_MIXED_STATUS_WARNING.format_map(report['statuses'])}")
     if (phases := report["statistics"].get("count.phases")) and phases["min"] < phases["max"]:
-        _print_stderr(f"warning: {_MIXED_PHASES_WARNING}")
+        print_message(f"warning: {_MIXED_PHASES_WARNING}")
     if pending:
-        _print_stderr(f"{abort_reason or 'interrupted.'} To go on: lgvi resume {path}")
+        print_message(f"{abort_reason or 'interrupted.'} To go on: lgvi resume {path}")
     if plot_path:
         save_figure(plot(path), plot_path)
-    return {"finished": 0, "failed": 1, "interrupted": 130}[status]
-
-
-def _print_stderr(message: str) -> None:
-    print(f"lgvi: {message}", file=sys.stderr)
+    return EXIT_STATUS[status]
 
 
 def _format_report(report: dict[str, JSONValue]) -> str:
@@ -192,5 +169,5 @@ def _format_report(report: dict[str, JSONValue]) -> str:
         for name, statistics in (varying or report["statistics"]).items()
     ]
     columns = "over those that finished or stopped", *STATISTICS
-    table = format_table([columns, *rows], indent=2) if rows else ""
+    table = format_table([columns, *rows]) if rows else ""
     return "\n\n".join(filter(None, [heading, table, report["plot"]]))

@@ -1,14 +1,14 @@
-"""What plots and animations share: loading a run, finding its views, blank figures and labels."""
+"""What plots and animations share: loading a run, finding its views, figures and labels."""
 
 import io
+from pathlib import Path
 from typing import TYPE_CHECKING
 
-from .._files import PathLike
+from .._files import PathLike, atomic_write
 from .._plugins.registry import entries, model_names, normalize
 from .._plugins.views import Views
-from .._results import Trajectory
 from .._results.reader import RunReader
-from .._results.trajectory import read_run
+from .._results.trajectory import Trajectory, read_run
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -52,6 +52,16 @@ def new_figure(width: float, height: float) -> "Figure":
             return png.getvalue()
 
     return NotebookFigure(figsize=(width, height), layout="constrained")
+
+
+def save_figure(figure: "Figure", path: PathLike) -> None:
+    """Save the figure in the format that the path's suffix names.
+
+    It is encoded in memory first, because Pillow can miss a short write to a full disk.
+    """
+    figure.savefig(content := io.BytesIO(), format=Path(path).suffix[1:].lower(), dpi=120)
+    with atomic_write(path) as draft:
+        draft.write_bytes(content.getbuffer())
 
 
 def escape(text: str) -> str:

@@ -9,9 +9,8 @@ import numpy as np
 from .._errors import InputError, suggestion
 from .._files import PathLike
 from .._plugins.views import Panel
-from .._results import Trajectory
 from .._results.metadata import CONTROL_ENTRY
-from .._results.trajectory import phases_of
+from .._results.trajectory import Trajectory, phases_of
 from .common import MAX_PANELS, TIME_LABEL, as_trajectory, escape, new_figure, views_of, with_unit
 
 if TYPE_CHECKING:
@@ -75,15 +74,10 @@ def _mark_events(panels: "list[Axes]", run: Trajectory) -> None:
     lines = {}
     for axes in panels:
         for i, (name, times) in enumerate(happened.items()):
-            top = 1.0 if len(times) <= _MAX_EVENT_LINES else 0.04
-            lines[escape(name)] = axes.vlines(
-                times[:: 1 + len(times) // _MAX_EVENT_TICKS],
-                *(0.0, top),
-                transform=axes.get_xaxis_transform(),
-                color=f"C{9 - i % 10}",
-                linestyle="--" if top == 1 else "-",
-                linewidth=0.7,
-            )
+            top, dashes = (1.0, "--") if len(times) <= _MAX_EVENT_LINES else (0.04, "-")
+            shown = times[:: 1 + len(times) // _MAX_EVENT_TICKS]
+            lines[escape(name)] = axes.vlines(shown, 0, top, transform=axes.get_xaxis_transform())
+            lines[escape(name)].set(color=f"C{9 - i % 10}", linestyle=dashes, linewidth=0.7)
     if lines:
         figure = panels[0].figure.figure
         figure.legend(lines.values(), lines, loc="outside upper center", ncols=6, title="events")
@@ -107,8 +101,7 @@ def _standard_panels(run: Trajectory, names: Sequence[str] | None) -> list[Panel
     """
     if names is None:
         small = [name for name, values in run.observables.items() if 0 < values[0].size <= 3]
-        small = [name for name in small if name not in _control_names(run)]
-        names = small[:MAX_PANELS]
+        names = [name for name in small if name not in _control_names(run)][:MAX_PANELS]
     names = [names] if isinstance(names, str) else names
     for name in names:
         if name not in run.observables:

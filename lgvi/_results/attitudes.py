@@ -4,7 +4,7 @@ The conversions to quaternions, rotation vectors and Euler angles are SciPy's.
 """
 
 import warnings
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, Self
 
 import jax
 import numpy as np
@@ -50,10 +50,10 @@ def select_attitudes(samples: Sample, name: str | None) -> np.ndarray:
     if not candidates:
         raise InputError("This run has no attitude, in q or among its observables.")
     if name is None:
-        if len(in_q or candidates) > 1:
+        first, *others = (in_q or candidates).values()
+        if others:
             raise InputError(f"Say which attitude, with of=. Choose from: {', '.join(candidates)}.")
-        (name,) = in_q or candidates
-        return (in_q or candidates)[name][..., :3, :3]
+        return first[..., :3, :3]
     candidates |= {f"q.{key}": values for key, values in in_q.items() if key != "q"}
     if not isinstance(name, str) or name not in candidates:
         raise InputError(f"This run has no attitude {name!r}. {suggestion(name, candidates)}")
@@ -63,26 +63,21 @@ def select_attitudes(samples: Sample, name: str | None) -> np.ndarray:
 class AttitudeFormat(NamedTuple):
     """A parametrisation in which attitudes are exported."""
 
-    name: str | None  # a key of FORMS, or None for SciPy's Rotation
+    name: str | None  # a key of ATTITUDE_FORMS, or None for SciPy's Rotation
     letters: str  # a quaternion's order, or the sequence of Euler angles
     degrees: bool
 
     @classmethod
-    def checked(
-        cls, name: Given, order: Given, sequence: Given, degrees: Given
-    ) -> "AttitudeFormat":
-        """Validate the arguments of `Trajectory.attitudes`, and return the format they describe."""
+    def checked(cls, name: Given, order: Given, sequence: Given, degrees: Given) -> Self:
+        """Validate the arguments of `Trajectory.attitudes`, and return their format."""
         if name is not None and (not isinstance(name, str) or name not in ATTITUDE_FORMS):
             raise InputError(
-                f"form must be {' or '.join(map(repr, ATTITUDE_FORMS))}, or be left out for a SciPy "
-                f"Rotation. Got {name!r}. A factor or an observable is named with of=."
+                f"form must be {' or '.join(map(repr, ATTITUDE_FORMS))}, or be left out for a "
+                f"SciPy Rotation. Got {name!r}. A factor or an observable is named with of=."
             )
-        accepted = [key for keys in ATTITUDE_FORMS[name] for key in keys] if name else []
         for key, value in {"order": order, "sequence": sequence, "degrees": degrees}.items():
-            if value and key not in accepted:
-                forms = [
-                    form for form, keys in ATTITUDE_FORMS.items() if key in (*keys[0], *keys[1])
-                ]
+            forms = [form for form, keys in ATTITUDE_FORMS.items() if key in (*keys[0], *keys[1])]
+            if value and name not in forms:
                 raise InputError(f"{key} goes only with the form {' or '.join(map(repr, forms))}.")
         letters = ""
         if name == "quaternion":
@@ -92,7 +87,7 @@ class AttitudeFormat(NamedTuple):
         return cls(name, letters, bool(checks.choice("degrees", degrees, (False, True))))
 
     @classmethod
-    def parse(cls, text: str) -> "AttitudeFormat":
+    def parse(cls, text: str) -> Self:
         """Parse the argument of --attitudes, such as "euler:ZYX:degrees"."""
         name, *words = text.split(":")
         name, degrees = name.lower().replace("-", "_"), "degrees" in words
@@ -102,10 +97,8 @@ class AttitudeFormat(NamedTuple):
             order, sequence = (letters, None) if name == "quaternion" else (None, letters)
             return cls.checked(name, order, sequence, degrees)
         except InputError as error:
-            raise InputError(
-                f"--attitudes {text}: {error} Write it like quaternion:wxyz, rotation_vector or "
-                "euler:ZYX:degrees."
-            ) from None
+            usage = "Write it like quaternion:wxyz, rotation_vector or euler:ZYX:degrees."
+            raise InputError(f"--attitudes {text}: {error} {usage}") from None
 
     def convert(self, R: np.ndarray, previous: np.ndarray | None = None) -> "np.ndarray | Rotation":
         """Convert rotation matrices, with time along the first axis, to this format.

@@ -69,18 +69,13 @@ class _Columns:
         self, reader: PhaseReader, state: bool, units: bool, form: AttitudeFormat | None
     ) -> None:
         self.reader = reader
-        self.forms = dict.fromkeys(_attitude_names(reader), form) if form else {}
+        self.forms = forms = dict.fromkeys(_attitude_names(reader), form) if form else {}
         candidates = variables(first := reader.samples(0, 1), reader.record.glossary)
         omitted = ["steps"] if state or not first.observables else ["steps", *STATE_PARTS]
         self._variables = [v for v in candidates if v.path[0] not in omitted]
-        if not any(v.name in self.forms for v in self._variables):  # any attitudes are in q alone
-            self._variables += [v for v in candidates if v.name in self.forms]
-        self.headings = {
-            v.name: attitude_headings(v, self.forms[v.name], units)
-            if v.name in self.forms
-            else _headings(v, units)
-            for v in self._variables
-        }
+        if not any(v.name in forms for v in self._variables):  # any attitudes are in q alone
+            self._variables += [v for v in candidates if v.name in forms]
+        self.headings = {v.name: headings_of(v, forms.get(v.name), units) for v in self._variables}
 
     def rows(self, samples: Sample, last: dict[tuple[object, ...], np.ndarray]) -> np.ndarray:
         """Return the samples as a matrix, with a column for each heading.
@@ -104,28 +99,24 @@ def _attitude_names(reader: PhaseReader) -> set[str]:
     return set.intersection(*({v.name for v in attitudes} for attitudes in by_block))
 
 
-def attitude_headings(variable: Variable, form: AttitudeFormat, units: bool) -> list[str]:
-    """Return the column headings of an attitude or a pose that is written in this format."""
-    components = form.components()
-    if variable.shape[-1] == 4:
-        components += [(f"position[{i}]", "m") for i in range(3)]
-    copies = _headings(variable._replace(shape=variable.shape[:-2]), units=False)
-    return [f"{copy}.{name}" + f" ({unit})" * units for copy in copies for name, unit in components]
-
-
-def _headings(variable: Variable, units: bool) -> list[str]:
-    """Return the column heading of each entry of the variable.
+def headings_of(variable: Variable, form: AttitudeFormat | None, units: bool) -> list[str]:
+    """Return the column heading of each entry of a variable, or of an attitude in this format.
 
     A name starts with a letter, a digit or _, so no spreadsheet takes it for a formula.
     """
-    unit = f" ({variable.unit})" if units and variable.unit else ""
-    indices = ("".join(f"[{i}]" for i in index) for index in np.ndindex(*variable.shape))
-    return [strip_separators(variable.name + index + unit) for index in indices]
+    shape, components = variable.shape, [("", variable.unit)]
+    if form:
+        shape, components = shape[:-2], [(f".{name}", unit) for name, unit in form.components()]
+        if variable.shape[-1] == 4:
+            components += [(f".position[{i}]", "m") for i in range(3)]
+    indices = ("".join(f"[{i}]" for i in index) for index in np.ndindex(*shape))
+    names = [variable.name + index for index in indices]
+    return [format_heading(name + x, unit * units) for name in names for x, unit in components]
 
 
-def strip_separators(text: str) -> str:
-    """Replace the characters that some spreadsheets take for the end of a cell with spaces."""
-    return re.sub(r"[;\t\r\n]", " ", text)
+def format_heading(name: str, unit: str) -> str:
+    """Return a heading with any unit, and with spaces for the characters that may end a cell."""
+    return re.sub(r"[;\t\r\n]", " ", f"{name} ({unit})" if unit else name)
 
 
 def encode_cell(value: object, letters: str = r"[\w-]") -> object:

@@ -14,7 +14,7 @@ import numpy as np
 from .._stepping.sample import Sample
 from .metadata import RunRecord, merge_records
 from .netcdf import CHUNK_VALUES, distinct_names
-from .variables import PHASE_INDEX, STATE_PARTS, Variable, variables
+from .variables import PHASE_INDEX, STATE_PARTS, Variable, empty_paths, variables
 
 if TYPE_CHECKING:
     from h5netcdf import File, Group
@@ -44,16 +44,11 @@ def _chunk_rows(size: int, expected: float) -> int:
     return max(1, min(CHUNK_VALUES // size, max(32, int(expected))))
 
 
-def create_run(
-    run: "Group",
-    columns: list[Variable],
-    record: RunRecord,
-    empty: list[list[str]],
-    events: list[str],
-) -> None:
+def create_run(run: "Group", samples: Sample, record: RunRecord, events: list[str]) -> None:
     """Create the attributes, the empty tables and the checkpoint group of a run or a phase."""
+    columns = variables(samples, record.glossary, ("checkpoint", *["events"] * bool(events)))
     run.attrs["variables"] = json.dumps([variable[:3] for variable in columns])
-    run.attrs["empty"] = json.dumps(empty)
+    run.attrs["empty"] = json.dumps(empty_paths(samples))
     run.attrs["glossary"] = json.dumps(record.glossary)
     run.attrs["problem"] = json.dumps(record.problem)
     _create_table(run, columns, _expected_samples(record))

@@ -32,13 +32,10 @@ def merge_records(phases: dict[str, RunRecord]) -> RunRecord:
     one phase, named "".
     """
     *_, (name, last) = phases.items()
-    return last._replace(
-        glossary={key: x for record in phases.values() for key, x in record.glossary.items()},
-        reason=prefix_phase(name, last.reason) if last.status == "failed" else last.reason,
-        warnings=tuple(
-            prefix_phase(key, x) for key, record in phases.items() for x in record.warnings
-        ),
-    )
+    glossary = {key: x for record in phases.values() for key, x in record.glossary.items()}
+    reason = prefix_phase(name, last.reason) if last.status == "failed" else last.reason
+    warnings = [prefix_phase(key, x) for key, record in phases.items() for x in record.warnings]
+    return last._replace(glossary=glossary, reason=reason, warnings=tuple(warnings))
 
 
 def prefix_phase(name: str, message: str) -> str:

@@ -14,11 +14,11 @@ from typing import TYPE_CHECKING
 from .staging import StagingFile
 
 if TYPE_CHECKING:
-    import h5netcdf
     import h5py
+    from h5netcdf import Group
 
 FULL_UNIT = "units_in_full"
-_MAX_NAME_BYTES = 240  # bytes, of 256: a sweep adds "maximum.", and a dimension adds "@0"
+_MAX_NAME_BYTES = 240  # of 256: a sweep adds "maximum.", and a dimension adds "@0"
 _CALENDAR_TIME = re.compile(
     r"(?:days|hours|minutes|(?:milli|micro)?seconds) since (\d{4})-(\d\d?)-(\d\d?)"
     r"(?:[ T](?:[01]?\d|2[0-3]):[0-5]?\d(?::[0-5]?\d(?:\.\d+)?)?)?(?: ?(?:Z|UTC|[+-]\d\d:\d\d))?"
@@ -97,27 +97,24 @@ def ensure_unlimited(draft: StagingFile, resizable: set[str]) -> None:
         draft.source.open("rb") as source,
         h5py.File(source) as arrays,
         h5netcdf.File(source, "r") as old,
-        h5netcdf.File(draft, "w") as new,
+        draft.open_netcdf("w") as new,
     ):
         _copy_group(old, arrays, new, resizable)
-    draft.check()
 
 
-def _select_dimensions(group: "h5netcdf.Group", names: set[str]) -> set[str]:
+def _select_dimensions(group: "Group", names: set[str]) -> set[str]:
     """Return the dimensions of the group that these names select."""
     group_name = group.name.rpartition("/")[2]
     return {k for k in group.dimensions if k in names or f"{group_name}/{k}" in names}
 
 
-def _are_unlimited(group: "h5netcdf.Group", names: set[str]) -> bool:
+def _are_unlimited(group: "Group", names: set[str]) -> bool:
     """Return whether these dimensions are unlimited, in the group and in all below it."""
     here = all(group.dimensions[name].isunlimited() for name in _select_dimensions(group, names))
     return here and all(_are_unlimited(child, names) for child in group.groups.values())
 
 
-def _copy_group(
-    old: "h5netcdf.Group", arrays: "h5py.Group", new: "h5netcdf.Group", resizable: set[str]
-) -> None:
+def _copy_group(old: "Group", arrays: "h5py.Group", new: "Group", resizable: set[str]) -> None:
     """Copy a group recursively, and make the resizable dimensions unlimited.
 
     The values are read from `arrays`, which is the group `old` opened with h5py, because h5netcdf
@@ -135,13 +132,9 @@ def _copy_group(
         rows = max(1, CHUNK_VALUES // math.prod(row))
         if dimensions and dimensions[0] not in unlimited:
             rows = max(1, min(rows, len(values)))
-        stored = new.create_variable(
-            name,
-            dimensions,
-            values.dtype,
-            fillvalue=attributes.pop("_FillValue", None),
-            chunks=(rows, *row) if dimensions else None,
-        )
+        fill = attributes.pop("_FillValue", None)
+        chunks = (rows, *row) if dimensions else None
+        stored = new.create_variable(name, dimensions, values.dtype, fillvalue=fill, chunks=chunks)
         stored.attrs.update(attributes)
         if not dimensions:
             stored[()] = values[()]

@@ -9,10 +9,11 @@ from .._files import AtomicFile
 
 if TYPE_CHECKING:
     from _typeshed import ReadableBuffer
+    from h5netcdf import File
 
 
 class StagingFile(io.FileIO):
-    """The temporary file of a `AtomicFile`, opened for HDF5 to write.
+    """The temporary file of an `AtomicFile`, opened for HDF5 to write.
 
     A failed write, as on a full disk, is reported to HDF5 as a success. The error is stored, and
     `check` raises it once HDF5 has let go of the file.
@@ -46,6 +47,17 @@ class StagingFile(io.FileIO):
         """Raise the error of a failed write, if there was one."""
         if self._error is not None:
             raise self._error
+
+    @contextmanager
+    def open_netcdf(self, mode: str) -> Iterator["File"]:
+        """Open the file with h5netcdf for a block, after which a failed write raises its error."""
+        import h5netcdf
+
+        try:
+            with h5netcdf.File(self, mode) as file:
+                yield file
+        finally:
+            self.check()
 
     def publish(self) -> None:
         """Close the file, and atomically replace the destination with it."""

@@ -216,16 +216,16 @@ class Trajectory:
             if (values := variable.values_in(samples)).size
         }
         if self.phases and "phase" not in arrays:
-            arrays["phase"] = ("t",), _phase_indices(self), {"long_name": PHASE_INDEX}
+            *earlier, last = (len(phase.t) for phase in self.phases.values())
+            rows = [*(count - 1 for count in earlier), last]
+            indices = np.repeat(np.arange(len(rows), dtype=float), rows)
+            arrays["phase"] = ("t",), indices, {"long_name": PHASE_INDEX}
         return xarray.Dataset(arrays, attrs={"status": self.status, "engine": self.engine})
 
     def __repr__(self) -> str:
-        return (
-            f"<Trajectory: {len(self.t)} states from t = {self.t[0]:g} to {self.t[-1]:g}, "
-            f"{self.status}, on the {self.engine} engine"
-            + f", in the phases {list(self.phases)}" * bool(self.phases)
-            + ">"
-        )
+        states = f"{len(self.t)} states from t = {self.t[0]:g} to {self.t[-1]:g}"
+        phases = f", in the phases {list(self.phases)}" if self.phases else ""
+        return f"<Trajectory: {states}, {self.status}, on the {self.engine} engine{phases}>"
 
 
 def build_trajectory(samples: Sample, record: RunRecord, events: dict[str, Sample]) -> Trajectory:
@@ -234,9 +234,8 @@ def build_trajectory(samples: Sample, record: RunRecord, events: dict[str, Sampl
     fields.update({key: dict(getattr(samples, key)) for key in NAMED_PARTS})
     fields["_steps"], fields["_violations"] = fields.pop("steps"), fields.pop("violations")
     fields["events"] = {name: Occurrences(rows) for name, rows in events.items()}
-    return Trajectory(
-        **fields, status=record.status, reason=record.reason, engine=record.engine, _record=record
-    )
+    fields.update(status=record.status, reason=record.reason, engine=record.engine)
+    return Trajectory(**fields, _record=record)
 
 
 def samples_of(run: Trajectory) -> Sample:
@@ -272,12 +271,6 @@ def join_phases(phases: dict[str, Trajectory]) -> Trajectory:
     }
     record = merge_records({name: phase._record for name, phase in phases.items()})
     return replace(build_trajectory(samples, record, events), phases=phases)
-
-
-def _phase_indices(run: Trajectory) -> np.ndarray:
-    """Return the index of the phase to which each row belongs, as a float like all variables."""
-    *earlier, last = (len(phase.t) for phase in phases_of(run).values())
-    return np.repeat(np.arange(len(earlier) + 1.0), [*(count - 1 for count in earlier), last])
 
 
 def read_run(path: PathLike, every: int) -> Trajectory:

@@ -33,8 +33,8 @@ class Variable(NamedTuple):
     name: str  # in the file
     path: list[str]  # in a sample
     shape: list[int]  # at one time
-    unit: str
-    meaning: str
+    unit: str = ""
+    meaning: str = ""
 
     @property
     def dimensions(self) -> tuple[str, ...]:

@@ -2,9 +2,7 @@
 
 import json
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import TYPE_CHECKING, Self
+from typing import Self
 
 import jax
 import numpy as np
@@ -15,10 +13,7 @@ from . import layout
 from .metadata import RunRecord
 from .netcdf import ensure_unlimited
 from .staging import StagingFile
-from .variables import empty_paths, variables
-
-if TYPE_CHECKING:
-    from h5netcdf import File
+from .variables import Variable
 
 _BUFFER_BYTES = 2**23
 _MIN_COMMIT_INTERVAL = 1.0  # seconds
@@ -116,14 +111,12 @@ class RunWriter(IncrementalWriter):
         """
         samples = concatenate_samples(self._pending if latest is None else [*self._pending, latest])
         events = {name: concatenate_samples(x) for name, x in self._pending_events.items()}
-        columns = variables(samples, record.glossary, ("checkpoint", *["events"] * bool(events)))
-        with self._open() as file:
+        with self._prepared_draft().open_netcdf("r+" if self._exists else "w") as file:
             run = layout.require_group(file, self._phase)
             if "variables" not in run.attrs:
-                layout.create_run(run, columns, record, empty_paths(samples), list(events))
+                layout.create_run(run, samples, record, list(events))
             # Keep the names that the file was created with.
-            names = {tuple(path): name for name, path, _ in json.loads(run.attrs["variables"])}
-            columns = [variable._replace(name=names[*variable.path]) for variable in columns]
+            columns = [Variable(*entry) for entry in json.loads(run.attrs["variables"])]
             layout.write_rows(run, columns, samples, self._count)
             for name, group in json.loads(run.attrs.get("events", "{}")).items():
                 first = self._event_counts.get(name, 0)
@@ -138,11 +131,8 @@ class RunWriter(IncrementalWriter):
         self._pending_events = {name: [rows.rows(np.arange(0))] for name, rows in events.items()}
         self._exists, self._pending_bytes = True, 0
 
-    @contextmanager
-    def _open(self) -> Iterator["File"]:
-        """Open the temporary file with h5netcdf, after creating it if there is none."""
-        import h5netcdf
-
+    def _prepared_draft(self) -> StagingFile:
+        """Return the temporary file, after creating it if there is none."""
         if self._draft is None:
             start = time.monotonic()
             self._draft = StagingFile(self._destination, copy=self._exists)
@@ -150,8 +140,4 @@ class RunWriter(IncrementalWriter):
         if self._is_resumed:  # the file may have been through other tools
             ensure_unlimited(self._draft, {"t", *(f"checkpoint/{x}@0" for x in layout.RESIZABLE)})
             self._is_resumed = False
-        try:
-            with h5netcdf.File(self._draft, "r+" if self._exists else "w") as file:
-                yield file
-        finally:
-            self._draft.check()
+        return self._draft

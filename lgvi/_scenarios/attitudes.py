@@ -3,22 +3,17 @@
 import numpy as np
 
 from .._errors import InputError
-from .._inputs.attitudes import (
-    ATTITUDE_FORMS,
-    POSE_KEYS,
-    attitude_form,
-    convert_attitudes,
-    from_rotation_vector,
-    is_pose,
-    is_rigid_transform,
-)
+from .._inputs import attitudes
+from .._inputs.attitudes import ATTITUDE_FORMS, POSE_KEYS, attitude_form, is_rigid_transform
 from .._inputs.numbers import as_real_array
 from ..typing import Given
+
+_KEYS_BY_FORM = [POSE_KEYS, *({x, *needed, *more} for x, (needed, more) in ATTITUDE_FORMS.items())]
 
 
 def as_array(name: str, value: Given) -> np.ndarray:
     """Convert a value to an array, in which attitudes and poses given as tables are matrices."""
-    return np.asarray(as_real_array(name, convert_attitudes(name, value)))
+    return np.asarray(as_real_array(name, attitudes.convert_attitudes(name, value)))
 
 
 def is_in_degrees(value: object) -> bool:
@@ -35,7 +30,7 @@ def perturb(A: np.ndarray, changes: np.ndarray) -> np.ndarray:
     present, translate a pose in the spatial frame.
     """
     result = np.array(np.broadcast_to(A, (*changes.shape[:-1], *A.shape[-2:])))
-    result[..., :3, :3] = A[..., :3, :3] @ from_rotation_vector(changes[..., :3])
+    result[..., :3, :3] = A[..., :3, :3] @ attitudes.from_rotation_vector(changes[..., :3])
     if changes.shape[-1] == 6:
         result[..., :3, 3] += changes[..., 3:]
     return result
@@ -50,10 +45,10 @@ def interpolate(name: str, first: Given, last: Given, count: int) -> list[Given]
     A, B = as_array(name, first), as_array(name, last)
     if A.shape != B.shape or not is_rigid_transform(A) or not is_rigid_transform(B):
         raise InputError(f"{name} must go from an attitude to an attitude, or a pose to a pose.")
-    if is_pose(first) and is_pose(last):
-        attitudes = interpolate(name, first["attitude"], last["attitude"], count)
+    if attitudes.is_pose(first) and attitudes.is_pose(last):
+        rotations = interpolate(name, first["attitude"], last["attitude"], count)
         positions = np.linspace(first["position"], last["position"], count).tolist()
-        return [{"attitude": R, "position": x} for R, x in zip(attitudes, positions, strict=True)]
+        return [{"attitude": R, "position": x} for R, x in zip(rotations, positions, strict=True)]
     form = attitude_form(first)
     if form and form != "quaternion" and form == attitude_form(last):
         ends = [{"degrees": False} | end | {form: None} for end in (first, last)]
@@ -73,19 +68,13 @@ def with_entry(table: Given, path: list[str], value: Given) -> Given:
     """Return the table with the entry at this path set to the value.
 
     An attitude or a pose keeps its other entries, unless the new one belongs to another form. Any
-    other table is replaced.
+    other table, or None, is replaced by nested tables that hold only the new entry.
     """
     if not path:
         return value
     key = path[0].lower().replace("-", "_")
-    groups = [
-        POSE_KEYS,
-        *({form, *needed, *more} for form, (needed, more) in ATTITUDE_FORMS.items()),
-    ]
-    if type(table) is dict and any({key, *table} <= group for group in groups):
+    if type(table) is dict and any({key, *table} <= keys for keys in _KEYS_BY_FORM):
         return table | {key: with_entry(table.get(key), path[1:], value)}
-    if (
-        attitude_form(table) and key not in ATTITUDE_FORMS
-    ):  # keep a typo, so that its error lists the valid keys
-        return table | {path[0]: with_entry(None, path[1:], value)}
-    return {path[0]: with_entry(None, path[1:], value)}
+    # An attitude keeps a typo, so that its error lists the valid keys.
+    kept = table if attitude_form(table) and key not in ATTITUDE_FORMS else {}
+    return kept | {path[0]: with_entry(None, path[1:], value)}

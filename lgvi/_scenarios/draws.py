@@ -5,6 +5,7 @@ The draws preserve structure: an attitude stays a rotation, and an inertia stays
 
 import re
 import warnings
+import zlib
 from collections.abc import Callable
 
 import numpy as np
@@ -17,20 +18,15 @@ from .attitudes import as_array, is_in_degrees, perturb
 from .keys import REQUIRED, KeySpec
 from .values import contains_table
 
-Distribution = dict[str, Given]  # some of mean, sigma, low, high and degrees
+DrawSpec = dict[str, Given]  # some of mean, sigma, low, high and degrees
+Limits = dict[str, np.ndarray]  # some of sigma, low and high
 Accepts = Callable[[Given], bool]  # whether the scenario can start with this value for the key
 
 _LIMITS = ("sigma", "low", "high")
 
 
 def draw_values(
-    path: str,
-    dist: Distribution,
-    key: KeySpec,
-    nominal: Given,
-    count: int,
-    seed: list[int],
-    accepts: Accepts,
+    path: str, dist: DrawSpec, key: KeySpec, nominal: Given, count: int, seed: int, accepts: Accepts
 ) -> list[Given]:
     """Draw `count` values for the key at this path.
 
@@ -40,7 +36,8 @@ def draw_values(
         key: The specification of the key.
         nominal: The value that the scenario gives the key, or else its default.
         count: The number of draws.
-        seed: The seed of this key's random stream.
+        seed: The seed of the sweep. Each key has a random stream of its own, which more keys or
+            more draws leave unchanged.
         accepts: A test of a value, used to tell an attitude from a matrix of numbers.
     """
     name, given = f"sweep.{path}", dist.get("mean", nominal)
@@ -56,8 +53,9 @@ def draw_values(
                 f"{name} turns an attitude that is given in degrees. Add degrees = true to the "
                 "draw if its angles are in degrees too, or degrees = false if they are in radians."
             )
-        changes = _perturbation_distribution(name, centre, limits, dist.get("degrees", False))
-        return perturb(centre, _draw_numbers(name, changes, count, seed)).tolist()
+        limits = _perturbation_limits(name, centre, limits, dist.get("degrees", False))
+        zero = np.zeros(np.broadcast_shapes(*map(np.shape, limits.values())))
+        return perturb(centre, _draw_numbers(path, zero, limits, count, seed)).tolist()
     if "degrees" in dist:
         raise InputError(f"{name} is no attitude, so leave degrees out, and give it in SI units.")
 
@@ -69,11 +67,10 @@ def draw_values(
     try:
         centre, _, *spread = np.broadcast_arrays(centre, template, *limits.values())
     except ValueError:
-        raise InputError(
-            f"{name} must have single numbers, or arrays shaped like its value."
-        ) from None
+        need = "have single numbers, or arrays shaped like its value"
+        raise InputError(f"{name} must {need}.") from None
     limits = dict(zip(limits, spread, strict=True))
-    values = _draw_numbers(name, limits | {"mean": centre}, count, seed)
+    values = _draw_numbers(path, centre, limits, count, seed)
     if is_symmetric and all(map(_is_symmetric, spread)):
         values = np.triu(values) + np.triu(values, 1).mT
     elif is_symmetric and _is_inertia(path, key):
@@ -84,54 +81,47 @@ def draw_values(
     return values.tolist()
 
 
-def _draw_numbers(
-    name: str, dist: dict[str, np.ndarray], count: int, seed: list[int]
-) -> np.ndarray:
+def _draw_numbers(path: str, mean: np.ndarray, limits: Limits, count: int, seed: int) -> np.ndarray:
     """Draw from a uniform distribution or, given sigma, from a normal one.
 
     Bounds truncate the normal distribution. Only the draws outside them are drawn again, so adding
     a bound leaves the others as they were.
     """
-    generator, shape = np.random.default_rng(seed), (count, *dist["mean"].shape)
-    if "sigma" not in dist:
-        return generator.uniform(dist["low"], dist["high"], shape)
-    values = generator.normal(dist["mean"], dist["sigma"], shape)
-    mean, sigma, low, high = (
-        np.broadcast_to(x, shape)
-        for x in (dist["mean"], dist["sigma"], dist.get("low", -np.inf), dist.get("high", np.inf))
-    )
-    if ((mean < low) | (mean > high)).any():
-        raise InputError(
-            f"{name} must have its mean, {dist['mean'].tolist()!r:.80}, between low and high."
-        )
+    stream = [seed, zlib.crc32(path.encode())]
+    generator, shape = np.random.default_rng(stream), (count, *mean.shape)
+    bounds = limits.get("low", -np.inf), limits.get("high", np.inf)
+    if "sigma" not in limits:
+        return generator.uniform(*bounds, shape)
+    if ((mean < bounds[0]) | (mean > bounds[1])).any():
+        need = f"have its mean, {mean.tolist()!r:.80}, between low and high"
+        raise InputError(f"sweep.{path} must {need}.")
+    values = generator.normal(mean, limits["sigma"], shape)
+    mean, sigma, low, high = (np.broadcast_to(x, shape) for x in (mean, limits["sigma"], *bounds))
     outside = ((values < low) | (values > high)) & (low < high)
     if outside.any():
         from scipy.stats import truncnorm
 
-        quantiles = np.random.default_rng([*seed, 1]).random(shape)[outside]
+        quantiles = np.random.default_rng([*stream, 1]).random(shape)[outside]
         a, b = ((bound - mean)[outside] / sigma[outside] for bound in (low, high))
         values[outside] = truncnorm.ppf(quantiles, a, b, mean[outside], sigma[outside])
     return np.clip(values, low, high)
 
 
-def _perturbation_distribution(
-    name: str, centre: np.ndarray, limits: dict[str, np.ndarray], degrees: bool
-) -> dict[str, np.ndarray]:
-    """Return the distribution of the rotation vector, and any translation, that perturbs a pose.
+def _perturbation_limits(name: str, centre: np.ndarray, limits: Limits, degrees: bool) -> Limits:
+    """Return the limits of the rotation vector, and any translation, that perturbs a pose.
 
-    It has zero mean, and its angles are in radians.
+    They all have the shape of the perturbation, and their angles are in radians.
     """
     translates = centre.shape[-1] == 4 and any(x.shape[-1:] == (6,) for x in limits.values())
     scale = np.array([np.pi / 180 if degrees else 1.0] * 3 + [1.0] * 3 * translates)
     shape = (*centre.shape[:-2], len(scale))
     try:
-        limits = {part: np.broadcast_to(x, shape) * scale for part, x in limits.items()}
+        return {part: np.broadcast_to(x, shape) * scale for part, x in limits.items()}
     except ValueError:
         raise InputError(
             f"{name} turns an attitude, so give one angle, or three: one for each of the body's "
             "axes. A pose takes three more, for its position."
         ) from None
-    return limits | {"mean": np.zeros(shape)}
 
 
 def _is_inertia(path: str, key: KeySpec) -> bool:
@@ -176,18 +166,15 @@ def _stays_symmetric(path: str, key: KeySpec, centre: np.ndarray) -> bool:
     That holds for an inertia, and for any field that is symmetric and positive semidefinite, such
     as a stiffness matrix.
     """
-    if centre.ndim < 2 or centre.shape[-1] != centre.shape[-2] or not centre.size:
-        return False
-    if not _is_symmetric(centre):
+    is_square = centre.ndim >= 2 and centre.shape[-1] == centre.shape[-2]
+    if not (is_square and centre.size and _is_symmetric(centre)):
         return False
     is_field = not path.startswith("initial.") and "," not in key.unit
     is_semidefinite = is_field and centre.any() and np.linalg.eigvalsh(centre).min() >= 0
     return bool(_is_inertia(path, key) or is_semidefinite)
 
 
-def _expand_diagonal_limits(
-    centre: np.ndarray, limits: dict[str, np.ndarray], is_inertia: bool
-) -> dict[str, np.ndarray]:
+def _expand_diagonal_limits(centre: np.ndarray, limits: Limits, is_inertia: bool) -> Limits:
     """Expand the limits that apply only to the diagonal of a symmetric matrix to full matrices.
 
     A row of limits applies to the diagonal. So does a scalar low or high, except in a uniform draw

@@ -40,6 +40,8 @@ class KeySpec(NamedTuple):
         return convert_value(path, value, self.kind, self.default)
 
 
+Schema = dict[str, dict[str, KeySpec]]  # by section and key
+
 RUN_KEYS = {
     "step": KeySpec(
         float, None, "s", 'the time step, or "auto"; a negative one runs backwards', words=("auto",)
@@ -65,7 +67,7 @@ EVENT_KEYS = {
 
 
 @functools.lru_cache(maxsize=64)
-def model_keys(model: type[Model]) -> dict[str, dict[str, KeySpec]]:
+def model_keys(model: type[Model]) -> Schema:
     """Return the keys of [parameters], [initial] and [run] for this model, by section."""
     _, *arguments = inspect.signature(model.initial_state).parameters.values()
     parameters, initial = field_keys(model), {}

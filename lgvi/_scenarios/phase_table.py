@@ -41,11 +41,9 @@ class PhaseTable:
         with error_context(title):
             given = normalize_keys(table, "", list({_checked_key(key, base) for key in table}), {})
             ends_at = checked_names(given.get("ends_at", []))
-        parts = {key: value for key, value in given.items() if key in ("parameters", *LISTS)}
-        run = {key: value for key, value in given.items() if key in RUN_KEYS}
-        own = RunSettings.from_table(
-            title, {"model": base.model, "run": run, **parts}, is_partial=True
-        )
+        parts = {"model": base.model, "run": {k: x for k, x in given.items() if k in RUN_KEYS}}
+        parts |= {key: value for key, value in given.items() if key in ("parameters", *LISTS)}
+        own = RunSettings.from_table(title, parts, is_partial=True)
         return cls(name, own, frozenset(given.keys() & LISTS), ends_at)
 
     def table(self) -> dict[str, Given]:
@@ -64,12 +62,12 @@ class PhaseTable:
             {key: None if is_unset(x, keys[s][key]) else x for key, x in given[s].items()}
             for s in ("parameters", "run")
         )
+        parameters = before.sections["parameters"] | parameters
         sections = {
-            "parameters": before.sections["parameters"] | parameters,
+            "parameters": {key: x for key, x in parameters.items() if x is not None},
             "initial": before.sections["initial"],
             "run": inherit_options(before.sections["run"], run),
         }
-        sections["parameters"] = {k: x for k, x in sections["parameters"].items() if x is not None}
         item_names: dict[str, str] = {}
         for kind in LISTS:
             source = self.own if kind in self.lists else before
@@ -152,9 +150,8 @@ def parse_phases(base: RunSettings, tables: Given) -> tuple[PhaseTable, ...]:
         for name, _ in named_tables("phase", tables, "name", usage):
             require_name(name)
             if "." in name or "=" in name:
-                raise InputError(
-                    f"the name {name!r} has a . or an =, which --set could not read. Rename it."
-                )
+                fault = "has a . or an =, which --set could not read"
+                raise InputError(f"the name {name!r} {fault}. Rename it.")
             names.append(name)
         require_distinct(names)
         if names and "until" in base.sections["run"]:

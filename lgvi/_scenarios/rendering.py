@@ -37,15 +37,14 @@ def render_toml(scenario: Scenario, original: str) -> str:
     return "\n".join(lines) + "\n"
 
 
-def _section_lines(
-    settings: RunSettings, section: str, table: str = "", path: str = ""
-) -> list[str]:
+def _section_lines(settings: RunSettings, section: str, phase: str = "") -> list[str]:
     """Return the lines of one section, with defaults for the keys that it does not give.
 
-    In a phase, `table` is the prefix of the section's heading, and `path` that of its --set path.
+    `phase` is the name of the phase that the section belongs to, if any.
     """
     lines = ["", f"[{section}]"]
     if section in settings.item_names:
+        table, path = ("phases.", f"phases.{phase}.") if phase else ("", "")
         part, hint = section.partition(".")[0], f"in --set: {path}{section}.KEY"
         lines = ["", f"[[{table}{part}]]", _line(LISTS[part], settings.item_names[section], hint)]
     for name, key in settings.keys()[section].items():
@@ -78,7 +77,7 @@ def _phase_lines(phase: PhaseTable) -> list[str]:
     for name, value in table["parameters"].items():
         lines.append(_line(name, value, _comment(keys["parameters"][name]), "parameters."))
     for section in phase.own.item_names:
-        lines += _section_lines(phase.own, section, "phases.", f"phases.{phase.name}.")
+        lines += _section_lines(phase.own, section, phase.name)
     return lines
 
 

@@ -1,7 +1,7 @@
-"""From a scenario's table to a run."""
+"""`Scenario`, a validated scenario that can be overridden, swept, started and resumed."""
 
-import dataclasses
 import functools
+from dataclasses import dataclass, replace
 
 from .._errors import InputError, suggestion
 from .._plugins.registry import get_force
@@ -14,38 +14,47 @@ from .._runs.resuming import resume_run
 from .._runs.starting import RunOptions, start_run
 from .._solver.system import DiscreteSystem
 from ..typing import Given
+from .attitudes import with_entry
 from .keys import KeySpec
 from .phase_table import PhaseTable, parse_phases
-from .settings import RunSettings, error_context, nest
+from .settings import RunSettings, error_context
 from .sweep_table import PathValues, SweepTable
 from .values import match_name
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclass(frozen=True)
 class Scenario:
+    """A validated scenario.
+
+    Attributes:
+        base: The settings at its top level, from which the first phase inherits.
+        phases: Its [[phases]] tables, of which a run without phases has none.
+        sweep: Its [sweep] table, which may be empty.
+    """
+
     base: RunSettings
     phases: tuple[PhaseTable, ...]
     sweep: SweepTable
 
     @classmethod
     def from_table(cls, name: str, table: dict[str, Given]) -> "Scenario":
-        base, phases, sweep = (
-            RunSettings.from_table(name, table),
-            match_name("phases", table),
-            match_name("sweep", table),
-        )
-        return cls._made(base, table[phases] if phases else [], table[sweep] if sweep else {})
+        """Validate a parsed TOML table. Error messages are prefixed with `name`."""
+        base = RunSettings.from_table(name, table)
+        phases, sweep = match_name("phases", table), match_name("sweep", table)
+        return cls._from_parts(base, table[phases] if phases else [], table[sweep] if sweep else {})
 
     @classmethod
-    def _made(cls, base: RunSettings, phases: Given, sweep: Given) -> "Scenario":
+    def _from_parts(cls, base: RunSettings, phases: Given, sweep: Given) -> "Scenario":
+        """Validate the tables of the phases and of the sweep against the top-level settings."""
         unswept = cls(base, parse_phases(base, phases), SweepTable({}, {}))
-        return dataclasses.replace(unswept, sweep=unswept._parsed_sweep(sweep))
+        return replace(unswept, sweep=unswept._parse_sweep(sweep))
 
-    def _parsed_sweep(self, table: Given) -> SweepTable:
+    def _parse_sweep(self, table: Given) -> SweepTable:
+        """Validate a [sweep] table against the keys of this scenario."""
         with error_context(self.name):
             sweep = SweepTable.parse(table, self.paths())
             for path in sweep.varied:
-                self._require_heeded(path)
+                self._require_inherited(path)
         return sweep
 
     @property
@@ -54,22 +63,25 @@ class Scenario:
 
     @functools.cached_property
     def settings(self) -> list[RunSettings]:
-        """Of each phase, in full; or the one of a plain run."""
-        found = [self.base]
+        """The full settings of each phase. For a run without phases, the list holds `base`."""
+        chain = [self.base]
         for phase in self.phases:
-            found.append(phase.apply_to(found[-1]))
-        return found[1:] or found
+            chain.append(phase.apply_to(chain[-1]))
+        return chain[1:] or chain
 
-    def _each_phase(self) -> list[tuple[PhaseTable, RunSettings]]:
+    def _full_phases(self) -> list[tuple[PhaseTable, RunSettings]]:
+        """Return the table and the full settings of each phase."""
         return list(zip(self.phases, self.settings, strict=False))
 
     def paths(self) -> dict[str, KeySpec]:
-        """The keys that a sweep can vary, by names such as "parameters.mass"."""
-        inner = {k: x for phase, full in self._each_phase() for k, x in phase.paths(full).items()}
-        return self.base.paths() | inner
+        """Return the keys that a sweep can vary, by paths such as "parameters.mass"."""
+        keys = self.base.paths()
+        for phase, full in self._full_phases():
+            keys |= phase.paths(full)
+        return keys
 
-    def _require_heeded(self, path: str) -> None:
-        """A value that the first phase replaces reaches no phase."""
+    def _require_inherited(self, path: str) -> None:
+        """Refuse to vary a top-level value that the first phase replaces, as no phase sees it."""
         if not self.phases or path == "run.duration" or path.startswith("phases."):
             return
         first, probe = self.phases[0], object()
@@ -80,29 +92,30 @@ class Scenario:
             )
 
     def with_override(self, path: list[str], value: Given) -> "Scenario":
-        """With one value, such as that of ["run", "step"], replaced."""
+        """Return a validated copy with the value at one path, such as ["run", "step"], replaced."""
         part, base = match_name(path[0], ["phases", "sweep"]), self.base
         if part == "sweep":
-            change = self._parsed_sweep(nest(path[1:], value))
-            return dataclasses.replace(self, sweep=self.sweep.merge(change))
+            change = self._parse_sweep(with_entry(None, path[1:], value))
+            return replace(self, sweep=self.sweep.merge(change))
         tables = [phase.table() for phase in self.phases]
         if part is None:
             base = base.with_override(path, value)
         elif len(path) == 1:
             tables = value
         else:
-            number = self._number_of(path)
+            number = self._phase_index(path)
             before = [base, *self.settings][number]
             tables[number] = self.phases[number].with_override(before, path[2:], value).table()
-        changed = self._made(base, tables, self.sweep.settings | self.sweep.varied)
+        changed = self._from_parts(base, tables, self.sweep.settings | self.sweep.varied)
         earlier = self.base.values()
         with error_context(self.name):
             for key, now in base.values().items():
                 if repr(now) != repr(earlier.get(key)):
-                    changed._require_heeded(key)
+                    changed._require_inherited(key)
         return changed
 
-    def _number_of(self, path: list[str]) -> int:
+    def _phase_index(self, path: list[str]) -> int:
+        """Return the index of the phase in a path such as ["phases", "swing", "duration"]."""
         names = [phase.name for phase in self.phases]
         if (name := match_name(path[1], names)) is None:
             hint = suggestion(path[1], names)
@@ -112,15 +125,16 @@ class Scenario:
         return names.index(name)
 
     def swept_values(self) -> list[PathValues]:
-        """Those of each member of the sweep."""
+        """Return the values that the sweep gives each of its members, by path."""
         keys, given = self.paths(), self.base.values()
-        for phase, full in self._each_phase():
+        for phase, full in self._full_phases():
             given |= phase.values(full)
         with error_context(self.name):
             nominal = {path: keys[path].default for path in keys} | given
             return self.sweep.members(nominal, keys, self._accepts)
 
     def _accepts(self, values: PathValues) -> bool:
+        """Return whether the model and the initial state can be constructed with these values."""
         try:
             first = self.member(0, values).settings[0]
             first.state(first.system().model)
@@ -129,16 +143,14 @@ class Scenario:
         return True
 
     def member(self, number: int, values: PathValues) -> "Scenario":
-        """With these values in. Its fields are checked now, before anything runs."""
+        """Return the member of the sweep that has these values, and check its fields at once."""
         name = f"{self.name}, member {number}"
-        base = self.base.with_values(
-            {k: x for k, x in values.items() if not k.startswith("phases.")}
-        )
-        before = base = dataclasses.replace(base, name=name, sweep=self.sweep)
+        top_level = {path: x for path, x in values.items() if not path.startswith("phases.")}
+        before = base = replace(self.base.with_values(top_level), name=name, sweep=self.sweep)
         phases = []
         for phase in self.phases:
-            own = dataclasses.replace(phase.own, name=f"{name}, phase {phase.name!r}")
-            phases.append(dataclasses.replace(phase, own=own).with_values(before, values))
+            own = replace(phase.own, name=f"{name}, phase {phase.name!r}")
+            phases.append(replace(phase, own=own).with_values(before, values))
             before = phases[-1].apply_to(before)
         member = Scenario(base, tuple(phases), self.sweep)
         member._require_complete()
@@ -147,30 +159,29 @@ class Scenario:
         return member
 
     def _require_complete(self) -> None:
-        for setting in self.settings:
-            setting.require_complete(needs_duration=not self.phases)
+        for settings in self.settings:
+            settings.require_complete(needs_duration=not self.phases)
 
     def systems(self) -> list[DiscreteSystem]:
-        """Of each phase, or the one of a plain run."""
-        if not self.phases:
-            return [self.base.system()]
-        return [_system_of(*pair) for pair in self._each_phase()]
+        """Construct the system of each phase, or the only one of a run without phases."""
+        return [_phase_system(*pair) for pair in self._full_phases()] or [self.base.system()]
 
     def _resolved_phases(self) -> list[ResolvedPhase]:
+        """Construct the system and the options of each phase."""
         self._require_complete()
-        return [
-            ResolvedPhase(
-                phase.name, system, full.options(system.model), full.engine, phase.ends_at
-            )
-            for (phase, full), system in zip(self._each_phase(), self.systems(), strict=True)
-        ]
+        phases = []
+        for (phase, full), system in zip(self._full_phases(), self.systems(), strict=True):
+            options = full.options(system.model)
+            phases.append(ResolvedPhase(phase.name, system, options, full.engine, phase.ends_at))
+        return phases
 
     @property
     def _duration(self) -> Given:
+        """The duration of the whole run, or None if its phases decide that."""
         return self.base.sections["run"].get("duration")
 
-    def rehearse(self) -> None:
-        """Refuse phases that could not be run, as `start` would, but with nothing compiled."""
+    def check_phases(self) -> None:
+        """Refuse phases that could not be run, as `start` would, but without compiling."""
         if self.phases:
             phases = self._resolved_phases()
             start = float(self.settings[0].state(phases[0].system.model).t)
@@ -178,6 +189,7 @@ class Scenario:
                 validate_phases(Timeline(phases, start, optional_duration(self._duration)))
 
     def start(self, lanes: int = 1) -> PhaseSequence:
+        """Compile and start the run, on a kernel that steps this many runs side by side."""
         if self.phases:
             phases = self._resolved_phases()
             state = self.settings[0].state(phases[0].system.model)
@@ -190,7 +202,10 @@ class Scenario:
             return PhaseSequence(start_run(system, state, options, engine=base.engine, lanes=lanes))
 
     def resume(self, records: dict[str, RunRecord], changes: RunOptions) -> PhaseSequence:
-        """A plain run takes its options from its record, but for the `changes`."""
+        """Resume the run from the saved record of each phase, by name.
+
+        A run without phases takes its options from its record, except for the `changes`.
+        """
         if "" not in records:
             phases = self._resolved_phases()
             with error_context(self.name):
@@ -201,19 +216,20 @@ class Scenario:
         with error_context(self.name):
             return PhaseSequence(resume_run(records[""], system, options))
 
-    def changed(self, phase: str, changes: RunOptions) -> "Scenario":
-        """With a new duration of the whole, and a new step or tolerance from this phase on."""
+    def with_changes(self, phase: str, changes: RunOptions) -> "Scenario":
+        """Return a copy with a new total duration, or a new step or tolerance in this phase."""
         scenario, own = self, {"step": changes.step, "tolerance": changes.tolerance}
         if changes.duration is not None:
             scenario = scenario.with_override(["run", "duration"], changes.duration)
         if changes.step is not None and changes.tolerance is None:
-            own["tolerance"] = []  # as in a plain run, a new step ends a tolerance
+            own["tolerance"] = []  # as in a run without phases, a new step ends a tolerance
         for key in (key for key in own if own[key] is not None):
             scenario = scenario.with_override(["phases", phase, key], own[key])
         return scenario
 
 
-def _system_of(phase: PhaseTable, full: RunSettings) -> DiscreteSystem:
+def _phase_system(phase: PhaseTable, full: RunSettings) -> DiscreteSystem:
+    """Construct a phase's system. An error about an inherited force says where it came from."""
     try:
         return full.system()
     except InputError as error:

@@ -7,6 +7,7 @@ import difflib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
@@ -21,7 +22,7 @@ from .._runs.starting import RunOptions
 from .._solver.system import DiscreteSystem, checked_system
 from ..typing import Given
 from .attitudes import with_entry
-from .keys import EVENT_KEYS, REQUIRED, KeySpec, field_keys, model_keys
+from .keys import EVENT_KEYS, REQUIRED, KeySpec, Schema, field_keys, model_keys
 from .sweep_table import PathValues, SweepTable
 from .tables import checked_section, model_name, normalize_keys, parse_events, parse_forces
 from .values import checked_option, contains_table, match_name, wants_array
@@ -53,9 +54,7 @@ class RunSettings:
     sweep: SweepTable | None = None
 
     @classmethod
-    def from_table(
-        cls, name: str, table: dict[str, Given], is_partial: bool = False
-    ) -> "RunSettings":
+    def from_table(cls, name: str, table: dict[str, Given], is_partial: bool = False) -> Self:
         """Validate a scenario's table, except for its phases and its sweep."""
         with error_context(name):
             model = model_name(table)
@@ -73,11 +72,10 @@ class RunSettings:
 
     def tables(self, part: str) -> dict[str, dict[str, Given]]:
         """Return the "forces" or the "events" as the tables that a file would have, by section."""
-        return {
-            s: {LISTS[part]: name, **self.sections[s]} for s, name in self.names_of(part).items()
-        }
+        names = self.names_of(part)
+        return {s: {LISTS[part]: name, **self.sections[s]} for s, name in names.items()}
 
-    def keys(self) -> dict[str, dict[str, KeySpec]]:
+    def keys(self) -> Schema:
         """Return the specification of every key that may be given, by section."""
         forces = {s: field_keys(get_force(name)) for s, name in self.names_of("forces").items()}
         events = dict.fromkeys(self.names_of("events"), EVENT_KEYS)
@@ -111,7 +109,7 @@ class RunSettings:
             values = self.sections[section]
             before = values.get(match_name(path[1], values) or "")
             path, value = path[:2], with_entry(before, path[2:], value)
-        value = nest(path[1:], value)
+        value = with_entry(None, path[1:], value)
         table = {"model": self.model} | {kind: list(x.values()) for kind, x in lists.items()}
         if part:
             table |= {section: self.sections[section] for section in SECTIONS}
@@ -165,9 +163,13 @@ class RunSettings:
             return checked_system(model, None if rule is None else look_up("rule", rule), forces)
 
     def state(self, model: Model) -> State:
-        """Construct the initial state from the section [initial]."""
+        """Construct the initial state from the section [initial], with lists as arrays."""
         with self._section_errors("initial"):
-            return model.initial_state(**_as_arrays(self._arguments("initial")))
+            arguments = self._arguments("initial")
+            for name, value in arguments.items():
+                if isinstance(value, list) and not any(isinstance(x, str | dict) for x in value):
+                    arguments[name] = checks.array(name, value)
+            return model.initial_state(**arguments)
 
     def check_initial(self) -> None:
         """Validate the attitudes and poses in [initial], without constructing the state."""
@@ -178,11 +180,9 @@ class RunSettings:
         """Return a section's values as keyword arguments, with each attitude as a matrix."""
         keys, values = self.keys()[section], dict(self.sections[section])
         for name, value in values.items():
-            kind, default = keys[name].kind, keys[name].default
-            if contains_table(value) and kind is not dict:
-                values[name] = convert_attitudes(
-                    name, value, wants_array=wants_array(kind, default)
-                )
+            if contains_table(value) and keys[name].kind is not dict:
+                is_array = wants_array(keys[name].kind, keys[name].default)
+                values[name] = convert_attitudes(name, value, wants_array=is_array)
         return values
 
     @contextmanager
@@ -219,23 +219,6 @@ class RunSettings:
                 checks.count(f"{section}.direction", event.direction, least=-1)
             events[name] = event._replace(observable=observable)
         return RunOptions.among(self.sections["run"])._replace(until=until, events=events or None)
-
-
-def nest(path: list[str], value: Given) -> Given:
-    """Wrap a value in a dict for each key of the path, so that ["a", "b"] gives {"a": {"b": x}}."""
-    for key in reversed(path):
-        value = {key: value}
-    return value
-
-
-def _as_arrays(values: dict[str, Given]) -> dict[str, Given]:
-    """Convert the lists of numbers among the values to arrays."""
-
-    def as_array(name: str, value: Given) -> Given:
-        is_numbers = isinstance(value, list) and not any(isinstance(x, str | dict) for x in value)
-        return checks.array(name, value) if is_numbers else value
-
-    return {name: as_array(name, value) for name, value in values.items()}
 
 
 @contextmanager

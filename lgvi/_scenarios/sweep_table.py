@@ -6,8 +6,7 @@ The members of a sweep are the Cartesian product of the grid's axes and the rand
 import itertools
 import math
 import re
-import zlib
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -100,15 +99,13 @@ class SweepTable(NamedTuple):
             raise InputError(f"sweep.draws is set, but nothing is drawn at random. {_USAGE}")
         draws = self.setting("draws") if random else 1
         lengths = (len(axis) if isinstance(axis, list) else axis["count"] for axis in grid.values())
-        total = draws * math.prod(lengths)
-        if total > MAX_MEMBERS:
+        if (total := draws * math.prod(lengths)) > MAX_MEMBERS:
             raise InputError(f"the sweep has {total:,} members, and the limit is {MAX_MEMBERS:,}.")
         points = [_grid_points(path, spec, keys[path]) for path, spec in grid.items()]
         corner = {path: values[0] for path, values in zip(grid, points, strict=True)}
+        seed = self.setting("seed")
 
         def draws_of(path: str) -> list[Given]:
-            """Draw from the key's own stream, which more keys or more draws leave unchanged."""
-            seed = [self.setting("seed"), zlib.crc32(path.encode())]
             problem = path, self.varied[path], keys[path], nominal[path]
             return draw_values(*problem, draws, seed, lambda value: accepts(corner | {path: value}))
 
@@ -141,18 +138,14 @@ class SweepTable(NamedTuple):
         )
 
 
-def _flatten(
-    table: dict[str, Given], keys: dict[str, KeySpec], prefix: str = ""
-) -> list[tuple[str, Given]]:
+def _flatten(table: Given, keys: Collection[str], prefix: str = "") -> Iterator[tuple[str, Given]]:
     """Flatten the nested tables that TOML makes of dotted keys into pairs of a path and a value."""
     groups = {key.rsplit(".", n + 1)[0] for key in keys for n in range(key.count("."))}
-    pairs = []
     for name, value in table.items():
         if isinstance(value, dict) and match_name(prefix + name, groups):
-            pairs += _flatten(value, keys, f"{prefix}{name}.")
+            yield from _flatten(value, keys, f"{prefix}{name}.")
         else:
-            pairs.append((prefix + name, value))
-    return pairs
+            yield prefix + name, value
 
 
 def _checked_variation(name: str, value: Given, key: KeySpec) -> Given:
@@ -192,13 +185,11 @@ def _grid_points(path: str, spec: Given, key: KeySpec) -> list[Given]:
     if isinstance(spec, list):
         return spec
     name, ends = f"sweep.{path}", [spec["from"], spec["to"]]
-    are_rotations = [
-        is_rigid_transform(A) and not np.allclose(A, A.mT)
-        for A in (as_array(name, x) for x in ends)
-    ]
-    if contains_table(ends) or any(are_rotations):
+    arrays = [as_array(name, end) for end in ends]
+    has_rotation = any(is_rigid_transform(A) and not np.allclose(A, A.mT) for A in arrays)
+    if contains_table(ends) or has_rotation:
         return interpolate(name, spec["from"], spec["to"], spec["count"])
     points = np.linspace(spec["from"], spec["to"], spec["count"]).tolist()
     if key.kind is int and not all(point.is_integer() for point in points):
-        raise InputError(f"sweep.{path} takes whole numbers, so change count, or give a list.")
-    return [convert_value(f"sweep.{path}", point, key.kind, key.default) for point in points]
+        raise InputError(f"{name} takes whole numbers, so change count, or give a list.")
+    return [convert_value(name, point, key.kind, key.default) for point in points]

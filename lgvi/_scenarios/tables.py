@@ -6,11 +6,13 @@ from collections.abc import Iterator
 from .._errors import InputError, suggestion
 from .._plugins.registry import entries, get_force, normalize
 from ..typing import Given
-from .keys import KeySpec
+from .keys import KeySpec, Schema
 from .values import convert_value, match_name
 
+Table = dict[str, Given]
 
-def model_name(table: dict[str, Given]) -> Given:
+
+def model_name(table: Table) -> Given:
     """Return the value of the top-level key `model`, or raise an `InputError` with a hint."""
     for key in table:
         if match_name(key, ["model"]):
@@ -22,9 +24,7 @@ def model_name(table: dict[str, Given]) -> Given:
     raise InputError(f'{opening} Start the file with a line like model = "rigid-body".')
 
 
-def normalize_keys(
-    table: dict[str, Given], section: str, names: list[str], schema: dict[str, dict[str, KeySpec]]
-) -> dict[str, Given]:
+def normalize_keys(table: Table, section: str, names: list[str], schema: Schema) -> Table:
     """Return the table with each key spelt as in `names`, and refuse unknown or repeated keys.
 
     `schema` holds the keys of all sections, so that an error can say where a misplaced key belongs.
@@ -33,16 +33,15 @@ def normalize_keys(
     for key, value in table.items():
         name, path = match_name(key, names), f"{section}.{key[:100]}".lstrip(".")
         if name is None:
-            raise InputError(
-                f"unknown key {path}. {_unknown_key_hint(key[:100], section, names, schema)}"
-            )
+            hint = _unknown_key_hint(key[:100], section, names, schema)
+            raise InputError(f"unknown key {path}. {hint}")
         if name in normalized:
             raise InputError(f"{path} is given twice, in different spellings. Keep one.")
         normalized[name] = value
     return normalized
 
 
-def _unknown_key_hint(key: str, section: str, names: list[str], schema: dict[str, Given]) -> str:
+def _unknown_key_hint(key: str, section: str, names: list[str], schema: Schema) -> str:
     """Return a hint for an unknown key: the section that it belongs in, or the nearest name."""
     section_of = {name: other for other in schema if other != section for name in schema[other]}
     key = key.lower().replace("-", "_")
@@ -53,9 +52,7 @@ def _unknown_key_hint(key: str, section: str, names: list[str], schema: dict[str
     return suggestion(key, names)
 
 
-def checked_section(
-    table: Given, section: str, schema: dict[str, dict[str, KeySpec]], may_unset: bool
-) -> dict[str, Given]:
+def checked_section(table: Given, section: str, schema: Schema, may_unset: bool) -> Table:
     """Validate one section, and return its values by canonical key, each in the key's type."""
     if not isinstance(table, dict):
         raise InputError(f"{section} must be one table, headed [{section}].")
@@ -66,9 +63,8 @@ def checked_section(
         elif (section, name) == ("run", "until"):
             if not isinstance(value, dict) or len(value) != 1:
                 raise InputError("run.until must give one observable a value: { name = 1.5 }.")
-            values[name] = {
-                k: convert_value(f"run.until.{k}", x, float, None) for k, x in value.items()
-            }
+            ((key, level),) = value.items()
+            values[name] = {key: convert_value(f"run.until.{key}", level, float, None)}
         else:
             values[name] = keys[name].convert(f"{section}.{name}", value)
     return values
@@ -81,7 +77,7 @@ def is_unset(value: Given, key: KeySpec) -> bool:
 
 def named_tables(
     kind: str, tables: Given, name_key: str, usage: str, unnamed: str = "has no name"
-) -> Iterator[tuple[Given, dict[str, Given]]]:
+) -> Iterator[tuple[Given, Table]]:
     """Yield the name and the other entries of each table in a list of forces, events or phases.
 
     The error for a table that lacks `name_key` says `unnamed`, and all errors end with `usage`.
@@ -94,14 +90,14 @@ def named_tables(
         yield table[key], {other: value for other, value in table.items() if other != key}
 
 
-def parse_forces(tables: Given) -> dict[str, tuple[str, dict[str, Given]]]:
+def parse_forces(tables: Given) -> dict[str, tuple[str, Table]]:
     """Return the name and the values of each force, by a section such as "forces.drag".
 
     A second force of the same name gets the section "forces.drag-2".
     """
     names = [entry.name for entry in entries("force")]
     usage = f'Head each with [[forces]], and a line like force = "{(names or ["name"])[0]}".'
-    by_section: dict[str, tuple[str, dict[str, Given]]] = {}
+    by_section: dict[str, tuple[str, Table]] = {}
     for given, values in named_tables("force", tables, "force", usage, "does not say which it is"):
         get_force(given)
         name = normalize(given)
@@ -110,10 +106,10 @@ def parse_forces(tables: Given) -> dict[str, tuple[str, dict[str, Given]]]:
     return by_section
 
 
-def parse_events(tables: Given) -> dict[str, tuple[str, dict[str, Given]]]:
+def parse_events(tables: Given) -> dict[str, tuple[str, Table]]:
     """Return the name and the values of each event, by a section such as "events.apogee"."""
     usage = 'Head each with [[events]], and a line like name = "apogee".'
-    by_section: dict[str, tuple[str, dict[str, Given]]] = {}
+    by_section: dict[str, tuple[str, Table]] = {}
     for number, (name, values) in enumerate(named_tables("event", tables, "name", usage), 1):
         if not isinstance(name, str) or not name:
             raise InputError(f"event number {number} has no name. {usage}")

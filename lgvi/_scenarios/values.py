@@ -9,15 +9,8 @@ import jax
 import numpy as np
 
 from .._errors import InputError, suggestion
-from .._inputs.attitudes import (
-    ATTITUDE_FORMS,
-    POSE_KEYS,
-    as_rotation_matrices,
-    attitude_form,
-    declares_scipy_transform,
-    is_complete,
-    is_pose,
-)
+from .._inputs import attitudes
+from .._inputs.attitudes import ATTITUDE_FORMS, POSE_KEYS, attitude_form
 from .._plugins.registry import normalize
 from ..typing import Given
 
@@ -32,6 +25,7 @@ _SI_FACTORS = {  # the size of each unit that a hint can convert
     "h": 3600.0,
     "rpm": math.pi / 30,
 }
+_ArrayLike = tuple | list | np.ndarray | jax.Array
 _TABLE_KEYS = [*ATTITUDE_FORMS, "order", "sequence", "degrees", *sorted(POSE_KEYS)]
 _QUANTITY = re.compile(r"([-+]?[\d.,]*\d[\d.,]*(?:[eE][-+]?\d+)?)([^\d.,\[\]{}\"'=]*)")
 
@@ -77,10 +71,9 @@ def convert_value(key: str, value: Given, kind: object, default: Given) -> Given
     if kind not in (bool, str, int, float) and contains_table(value):
         return _convert_tables(key, value, kind, default)
     if kind not in (bool, str, int, float, jax.Array, np.ndarray):
-        is_numeric = isinstance(default, int | float | tuple | list | np.ndarray | jax.Array)
-        kind = (
-            type(default) if isinstance(default, bool | str) else np.ndarray if is_numeric else Any
-        )
+        kind = np.ndarray if isinstance(default, int | float | _ArrayLike) else Any
+        if isinstance(default, bool | str):
+            kind = type(default)
     if kind in (bool, str):
         if not isinstance(value, kind):
             form = "true or false" if kind is bool else "text in quotes"
@@ -101,10 +94,10 @@ def contains_table(value: Given) -> bool:
 
 def wants_array(kind: object, default: Given) -> bool:
     """Return whether the key takes an array, so that a table can only be an attitude or a pose."""
-    if kind in (jax.Array, np.ndarray) or declares_scipy_transform(kind, default):
+    if kind in (jax.Array, np.ndarray) or attitudes.declares_scipy_transform(kind, default):
         return True
-    is_array = isinstance(default, tuple | list | np.ndarray | jax.Array)
-    return bool(is_array or attitude_form(default) or is_pose(default))
+    is_attitude = bool(attitude_form(default)) or attitudes.is_pose(default)
+    return is_attitude or isinstance(default, _ArrayLike)
 
 
 def _convert_tables(key: str, value: Given, kind: object, default: Given) -> Given:
@@ -120,14 +113,14 @@ def _convert_tables(key: str, value: Given, kind: object, default: Given) -> Giv
         return convert_value(key, value, type(default), default)
     table = {match_name(name, _TABLE_KEYS) or name: item for name, item in value.items()}
     form = attitude_form(table)
-    if not strict and not (form and is_complete(table, form)):
+    if not strict and not (form and attitudes.is_complete(table, form)):
         return {name: _convert_tables(f"{key}.{name}", x, Any, None) for name, x in value.items()}
     if len(table) < len(value):
         raise InputError(f"{key} has a key twice, in different spellings. Keep one.")
     if table.keys().isdisjoint(_TABLE_KEYS):
-        if isinstance(default, tuple | list | np.ndarray | jax.Array) and np.ndim(default) < 2:
+        if isinstance(default, _ArrayLike) and np.ndim(default) < 2:
             _require_numbers(key, value)
-        as_rotation_matrices(key, value)  # this raises an error that lists the valid forms
+        attitudes.as_rotation_matrices(key, value)  # its error lists the valid forms
     for name in table.keys() & {*ATTITUDE_FORMS, *POSE_KEYS}:
         table[name] = _convert_tables(f"{key}.{name}", table[name], np.ndarray, None)
     return table
@@ -139,9 +132,8 @@ def _require_numbers(key: str, value: Given) -> None:
         for item in value:
             _require_numbers(key, item)
     elif isinstance(value, str) and (fix := number_hint(value)):
-        raise InputError(
-            f'{key} must be an unquoted number in SI units: for "{value}", write {fix}'
-        )
+        cure = f'for "{value}", write {fix}'
+        raise InputError(f"{key} must be an unquoted number in SI units: {cure}")
     elif isinstance(value, bool) or not isinstance(value, int | float):
         form = "a number, without quotes" if isinstance(value, str) else "a number"
         raise InputError(f"{key} must be {form}. Got {value!r:.80}.")

@@ -4,15 +4,15 @@ import numpy as np
 
 from .._errors import InputError
 from .._results.attitudes import AttitudeFormat, attitude_variables
-from .._results.csv_export import attitude_headings, encode_cell, strip_separators
+from .._results.csv_export import encode_cell, format_heading, headings_of
 from .._results.metadata import JSONValue
 from .._results.trajectory import samples_of
 from .reader import SweepReader
 
+Row = list[JSONValue]
 
-def member_rows(
-    sweep: SweepReader, *, units: bool, form: AttitudeFormat | None = None
-) -> list[list[object]]:
+
+def member_rows(sweep: SweepReader, units: bool, form: AttitudeFormat | None = None) -> list[Row]:
     """Return a row of headings, then a row for each member with its status, inputs and outcomes.
 
     Given a `form`, the rows end with the final attitudes in that format.
@@ -20,10 +20,9 @@ def member_rows(
     inputs, outcomes = sweep.inputs(), sweep.outcomes()
 
     def heading(name: str) -> str:
-        unit = sweep.unit(name.partition("[")[0]) if units else ""
-        return strip_separators(f"{name} ({unit})" if unit else name)
+        return format_heading(name, sweep.unit(name.partition("[")[0]) if units else "")
 
-    rows: list[list[object]] = [["member", "status", *map(heading, [*inputs[0], *outcomes])]]
+    rows: list[Row] = [["member", "status", *map(heading, [*inputs[0], *outcomes])]]
     for number, status in enumerate(sweep.texts("status")):
         texts = map(encode_cell, [status, *inputs[number].values()])
         rows.append([number, *texts, *(float(values[number]) for values in outcomes.values())])
@@ -33,9 +32,7 @@ def member_rows(
     return rows
 
 
-def _final_attitudes(
-    sweep: SweepReader, form: AttitudeFormat, units: bool
-) -> list[list[JSONValue]]:
+def _final_attitudes(sweep: SweepReader, form: AttitudeFormat, units: bool) -> list[Row]:
     """Return a row of headings, then the final attitudes of each member.
 
     They are those among the observables or, if there are none, those in q.
@@ -47,9 +44,7 @@ def _final_attitudes(
         for variable in [v for v in attitudes if v.path[0] == "observables"] or attitudes:
             final = variable._replace(name=f"final.{variable.name}")
             values = form.columns(variable.values_in(samples)[-1:]).ravel().tolist()
-            by_member[number].update(
-                zip(attitude_headings(final, form, units), values, strict=True)
-            )
+            by_member[number].update(zip(headings_of(final, form, units), values, strict=True))
     headings = list(dict.fromkeys(heading for member in by_member for heading in member))
     if not headings:
         raise InputError(f"{sweep.path} holds no attitude, so leave --attitudes out.")

@@ -17,9 +17,11 @@ from .._runs.sinks import MemorySink, SummarySink
 from .._scenarios import Scenario
 from .writer import MemberResult
 
+Members = dict[int, Scenario]  # by number
+
 
 def run_members(
-    members: dict[int, Scenario], executor: Executor | int, interrupted: threading.Event
+    members: Members, executor: Executor | int, interrupted: threading.Event
 ) -> Iterator[dict[int, MemberResult]]:
     """Yield the results of members by number, as their batches end."""
     notices = {""}
@@ -39,6 +41,7 @@ def _kind(member: Scenario) -> Hashable:
 def _run_batch(
     members: list[Scenario], lanes: int, interrupted: threading.Event | None
 ) -> list[MemberResult]:
+    """Run members of one kind side by side, on a thread or a worker, and return their results."""
     try:
         members[0].systems()  # the sender could, so a failure is the worker's and not the member's
     except InputError as error:
@@ -53,12 +56,7 @@ def _run_batch(
             ended[i] = MemberResult("failed", str(error))
     run_to_end(list(jobs.values()), interrupted)
     for i, (sequence, (memory, summarizer)) in jobs.items():
-        run, report, notice = (
-            memory.trajectory(),
-            summarizer.summary.report(),
-            "".join(sequence.notices[:1]),
-        )
-        ended[i] = MemberResult(
-            run.status, run.reason, "\n".join(run.warnings), run, report, notice
-        )
+        run, report = memory.trajectory(), summarizer.summary.report()
+        warning, notice = "\n".join(run.warnings), "".join(sequence.notices[:1])
+        ended[i] = MemberResult(run.status, run.reason, warning, run, report, notice)
     return [ended[i] for i in range(len(members))]

@@ -65,17 +65,14 @@ def _select_outcomes(finals: dict[str, np.ndarray], names: Sequence[str] | None)
     """Return the outcomes to plot. The default prefers scalars that differ between members."""
     if names is None:
         differs = {name: values.min() < values.max() for name, values in finals.items()}
-        scalars_first = sorted(
-            finals, key=lambda x: (not differs[x], x.startswith("phases."), x.endswith("]"))
-        )
-        return scalars_first[:MAX_PANELS] or ["energy"]
+        rank = {x: (not differs[x], x.startswith("phases."), x.endswith("]")) for x in finals}
+        return sorted(finals, key=lambda name: rank[name])[:MAX_PANELS] or ["energy"]
     chosen = []
     for name in map(legal_name, [names] if isinstance(names, str) else names):
         entries = [key for key in finals if key == name or key.startswith(f"{name}[")]
         if not entries:
-            raise InputError(
-                f"There is no observable {name!r} of 1 to 3 entries. {suggestion(name, finals)}"
-            )
+            hint = suggestion(name, finals)
+            raise InputError(f"There is no observable {name!r} of 1 to 3 entries. {hint}")
         chosen += entries
     return chosen or ["energy"]
 

@@ -10,17 +10,20 @@ from .._errors import InputError
 from .._files import PathLike
 from .._results.metadata import JSONValue, RunRecord
 from .._results.netcdf import FULL_UNIT, legal_name
-from .._results.result_file import SWEEP_FORMAT, ResultFile
+from .._results.reader import SWEEP_FORMAT, ResultFile
 from .._results.trajectory import Trajectory, build_trajectory
 from .._results.variables import build_sample
 from .._stepping.sample import Sample
 
 PLAIN_SWEEP_VERSION, PHASED_SWEEP_VERSION = 1, 2  # versions of the format
+TEXTS = ("status", "reason", "warning", "record")  # the variables that say how each member ended
 OUTCOMES = ("final", "minimum", "maximum")
 _OUTCOME_PREFIXES = *(f"{x}." for x in OUTCOMES), "count.events.", "count.phases", "first.events."
 # The measures of each member's error, with their units
 ERRORS = {"max_energy_error": "J", "max_orthogonality_error": "1", "max_constraint_error": ""}
 _MAX_OUTCOME_SIZE = 3  # an observable with more entries gets no statistics
+
+Inputs = dict[str, JSONValue]  # the values that a sweep gives one member, by path
 
 
 def is_sweep(path: PathLike) -> bool:
@@ -45,7 +48,7 @@ class SweepReader(ResultFile):
         with self.reading():
             return list(self.dataset(name).asstr()[()])
 
-    def inputs(self) -> list[dict[str, JSONValue]]:
+    def inputs(self) -> list[Inputs]:
         """Return the values that the sweep gave each member, by path."""
         with self.reading():
             return [dict(json.loads(text)) for text in self.texts("given")]
@@ -82,10 +85,7 @@ class SweepReader(ResultFile):
         if not 0 <= number < self.count:
             raise InputError(f"{self.path} has the members 0 to {self.count - 1}, not {number}.")
         with self.reading():
-            status, reason, warning, text = (
-                self.dataset(name).asstr()[number]
-                for name in ("status", "reason", "warning", "record")
-            )
+            status, reason, warning, text = (self.dataset(x).asstr()[number] for x in TEXTS)
             if not text:
                 why = reason or f"It is pending: go on with lgvi resume {self.path}"
                 raise InputError(f"Member {number} of {self.path} has no samples. {why}")

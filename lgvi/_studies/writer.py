@@ -11,18 +11,16 @@ from .._files import PathLike
 from .._results import netcdf
 from .._results.layout import package_versions
 from .._results.metadata import JSONValue
-from .._results.result_file import SWEEP_FORMAT
+from .._results.reader import SWEEP_FORMAT
 from .._results.staging import StagingFile
 from .._results.trajectory import Trajectory, occurrences_of, samples_of
 from .._results.variables import STATE_PARTS, Variable, arrays_with_paths, empty_paths, variables
 from .._results.writer import IncrementalWriter
 from .._stepping.sample import Sample
-from .reader import ERRORS, OUTCOMES, PHASED_SWEEP_VERSION, PLAIN_SWEEP_VERSION
+from .reader import ERRORS, OUTCOMES, PHASED_SWEEP_VERSION, PLAIN_SWEEP_VERSION, TEXTS, Inputs
 
 if TYPE_CHECKING:
     from h5netcdf import File
-
-_TEXTS = ("status", "reason", "warning", "record")
 
 
 class MemberResult(NamedTuple):
@@ -65,25 +63,17 @@ class SweepWriter(IncrementalWriter):
         self._destination.finalize(seconds)
 
     def create(
-        self,
-        scenario: str,
-        members: list[dict[str, JSONValue]],
-        units: dict[str, str],
-        has_phases: bool = False,
+        self, scenario: str, members: list[Inputs], units: dict[str, str], phased: bool = False
     ) -> None:
         """Create the file with every member pending. `members` holds each one's inputs, by path."""
-        import h5netcdf
-
-        with (
-            StagingFile(self._destination, copy=False).transaction() as draft,
-            h5netcdf.File(draft, "w") as file,
-        ):
-            version = PHASED_SWEEP_VERSION if has_phases else PLAIN_SWEEP_VERSION
+        draft = StagingFile(self._destination, copy=False)
+        with draft.transaction(), draft.open_netcdf("w") as file:
+            version = PHASED_SWEEP_VERSION if phased else PLAIN_SWEEP_VERSION
             file.attrs.update(format=SWEEP_FORMAT, format_version=version, scenario=scenario)
             file.attrs["versions"] = package_versions()
             file.dimensions.update(member=len(members), sample=None)
             file.create_variable("member", ("member",), int, data=np.arange(len(members)))
-            texts = {name: ["pending" * (name == "status")] * len(members) for name in _TEXTS}
+            texts = {name: ["pending" * (name == "status")] * len(members) for name in TEXTS}
             for name, lines in (texts | {"given": list(map(json.dumps, members))}).items():
                 _create_texts(file, name, lines)
             for path in members[0]:
@@ -96,7 +86,6 @@ class SweepWriter(IncrementalWriter):
 
     def commit(self) -> None:
         """Write the buffered members to the file, and schedule the next commit."""
-        import h5netcdf
         import h5py
 
         if not self._pending:
@@ -107,15 +96,14 @@ class SweepWriter(IncrementalWriter):
         with StagingFile(self._destination, copy=True).transaction() as draft:
             netcdf.ensure_unlimited(draft, {name for x in every_array for name in x.dimensions})
             copy_seconds = time.monotonic() - start
-            with h5netcdf.File(draft, "r+") as file:
+            with draft.open_netcdf("r+") as file:
                 _allocate(file, every_array)
-            draft.check()
             with h5py.File(draft, "r+") as file:  # h5py is many times faster for small writes
                 for number, result in self._pending.items():
                     for array in arrays[number]:
                         file[array.name][number, *map(slice, array.values.shape)] = array.values
                     texts = result.status, result.reason, result.warning, _member_json(result.run)
-                    for name, text in zip(_TEXTS, texts, strict=True):
+                    for name, text in zip(TEXTS, texts, strict=True):
                         file[name][number] = text
         self._pending = {}
         self._schedule_commit(copy_seconds)
@@ -145,7 +133,7 @@ def _create_input(file: "File", path: str, values: list[JSONValue], unit: str) -
 
 def _variables(run: Trajectory) -> list[Variable]:
     """Return the variables to store for a run. With phases, q, v and p are stored only by phase."""
-    reserved = ("member", "sample", "given", *_TEXTS, *ERRORS)
+    reserved = ("member", "sample", "given", *TEXTS, *ERRORS)
     candidates = variables(samples_of(run), run._record.glossary, reserved)
     return [x for x in candidates if not run.phases or x.path[0] not in STATE_PARTS]
 
@@ -229,13 +217,11 @@ def _allocate(file: "File", arrays: list[_Array]) -> None:
             file.resize_dimension(name, length)
     for array in {array.name: array for array in arrays}.values():
         if array.name not in file.variables:
-            dimensions, shape = ("member", *array.dimensions), array.values.shape
-            size = array.values.size
+            shape, size = array.values.shape, array.values.size
             members = min(file.dimensions["member"].size, max(1, 512 // size))
             rows = [max(16, min(n, netcdf.CHUNK_VALUES * n // size)) for n in shape[:1]]
-            stored = file.create_variable(
-                array.name, dimensions, float, fillvalue=np.nan, chunks=(members, *rows, *shape[1:])
-            )
+            axes, chunks = ("member", *array.dimensions), (members, *rows, *shape[1:])
+            stored = file.create_variable(array.name, axes, float, fillvalue=np.nan, chunks=chunks)
             stored.attrs.update(array.attributes)
 
 
