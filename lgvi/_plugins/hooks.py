@@ -7,6 +7,7 @@ callback, so that one faulty plugin does not hide the others.
 import os
 from collections.abc import Callable, Iterator, Mapping
 from importlib import metadata
+from importlib.metadata import EntryPoint
 from importlib.resources.abc import Traversable
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -129,13 +130,13 @@ class Entry(NamedTuple):
     plugin: str
 
 
-def find_entry_points(report: Reporter) -> list[tuple[str, metadata.EntryPoint]]:
+def find_entry_points(report: Reporter) -> list[tuple[str, EntryPoint]]:
     """Return the display name and the entry point of each installed plugin, sorted by name."""
     try:
         points = [(point, point.dist) for point in metadata.entry_points(group="lgvi")]
     except Exception:  # one malformed line, in any package and group, fails the whole search
         packages = {_name_of(package): package for package in reversed([*metadata.distributions()])}
-        points = [(point, x) for x in packages.values() for point in _parse_entry_points(x, report)]
+        points = [(point, x) for x in packages.values() for point in _valid_entry_points(x, report)]
     points.sort(key=lambda pair: pair[0].name)
     return [(f"{x.name} ({_name_of(package)})" if package else x.name, x) for x, package in points]
 
@@ -147,27 +148,22 @@ def _name_of(package: metadata.Distribution) -> str:
         return "a package with damaged metadata"
 
 
-def _parse_entry_points(
-    package: metadata.Distribution, report: Reporter
-) -> Iterator[metadata.EntryPoint]:
-    """Parse one package's lgvi entry points by hand, reporting and skipping malformed lines."""
+def _valid_entry_points(package: metadata.Distribution, report: Reporter) -> Iterator[EntryPoint]:
+    """Yield one package's lgvi entry points, reporting and skipping its malformed lines."""
     try:
-        text, section = package.read_text("entry_points.txt") or "", ""
+        text = package.read_text("entry_points.txt") or ""
     except (OSError, ValueError) as error:
         report(f"The entry points of {_name_of(package)} cannot be read: {error}")
         return
-    for line in map(str.strip, text.splitlines()):
+    # This is the reader behind `metadata.entry_points`, whose public forms give up on a bad line.
+    reader = metadata.Sectioned  # type: ignore[attr-defined]
+    for line in (x.value for x in reader.read(text, reader.valid) if x.name == "lgvi"):
         name, _, value = map(str.strip, line.partition("="))
-        if line.startswith("["):
-            section = line
-        elif section == "[lgvi]" and line and not line.startswith("#"):
-            if metadata.EntryPoint.pattern.match(value):
-                yield metadata.EntryPoint(name, value, "lgvi")
-            else:
-                report(
-                    f"The plugin {_name_of(package)} has the entry point {line!r}, which is left "
-                    "out. Write it as name = module."
-                )
+        if EntryPoint.pattern.match(value):
+            yield EntryPoint(name, value, "lgvi")
+        else:
+            fault = f"has the entry point {line!r}, which is left out. Write it as name = module."
+            report(f"The plugin {_name_of(package)} {fault}")
 
 
 def collect_entries(plugin: object, source: str, kind: str, report: Reporter) -> Iterator[Entry]:

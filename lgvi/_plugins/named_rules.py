@@ -1,27 +1,18 @@
 """The built-in plugin that names the rules, for scenarios and the command line."""
 
-from .._rules import (
-    Composition,
-    DiscreteLagrangian,
-    Galerkin,
-    GaussLegendre,
-    GaussLobatto,
-    Midpoint,
-    Trapezoidal,
-    Verlet,
-)
+from .. import _rules as rules
 from .registry import hookimpl
 
 
 @hookimpl
-def lgvi_register_rules() -> dict[str, DiscreteLagrangian]:
+def lgvi_register_rules() -> dict[str, rules.DiscreteLagrangian]:
     """Register the built-in rules. The number in a name is the order of accuracy."""
     degrees = range(1, 7)
     return {
-        "verlet": Verlet(),
-        "midpoint": Midpoint(),
-        "trapezoidal": Trapezoidal(),
-        **{f"verlet-{order}": Composition(Verlet(), order) for order in (4, 6, 8)},
-        **{f"gauss-{2 * s}": Galerkin(s, GaussLegendre(s)) for s in degrees},
-        **{f"lobatto-{2 * s}": Galerkin(s, GaussLobatto(s + 1)) for s in degrees},
+        "verlet": rules.Verlet(),
+        "midpoint": rules.Midpoint(),
+        "trapezoidal": rules.Trapezoidal(),
+        **{f"verlet-{order}": rules.Composition(rules.Verlet(), order) for order in (4, 6, 8)},
+        **{f"gauss-{2 * s}": rules.Galerkin(s, rules.GaussLegendre(s)) for s in degrees},
+        **{f"lobatto-{2 * s}": rules.Galerkin(s, rules.GaussLobatto(s + 1)) for s in degrees},
     }

@@ -103,10 +103,8 @@ def model_names(path: str) -> list[str]:
 
 def _conflict_message(kind: str, candidates: list[Entry]) -> str:
     plugins = " and ".join(entry.plugin for entry in candidates)
-    return (
-        f"The {kind} name {candidates[0].name!r} is a duplicate, registered by {plugins}. "
-        "Rename it in one of them, or uninstall one."
-    )
+    cure = "Rename it in one of them, or uninstall one."
+    return f"The {kind} name {candidates[0].name!r} is a duplicate, registered by {plugins}. {cure}"
 
 
 class _Registry:
@@ -152,18 +150,14 @@ class _Registry:
             if len(self._done) == done or self._nested_calls == nested_calls:
                 break
         importing = _packages_being_imported()
-        if any(_package(point) in importing for _, point in self._entry_points) or (
-            importing and "partially initialized" in str(self._failures)
-        ):
+        is_circular = importing and "partially initialized" in str(self._failures)
+        if is_circular or any(_package(point) in importing for _, point in self._entry_points):
             return
         self._cache = {kind: self._by_name(kind) for kind in KINDS}
-        conflicts = [
-            _conflict_message(kind, candidates)
-            for kind, index in self._cache.items()
-            for candidates in index.values()
-            if len(candidates) > 1
-        ]
-        for message in dict.fromkeys([*self._warnings, *self._failures.values(), *conflicts]):
+        messages = [*self._warnings, *self._failures.values()]
+        for kind, index in self._cache.items():
+            messages += [_conflict_message(kind, x) for x in index.values() if len(x) > 1]
+        for message in dict.fromkeys(messages):
             warnings.warn(message, stacklevel=1)
 
     def _call_hooks(self, kind: str) -> None:
@@ -183,9 +177,8 @@ class _Registry:
                     self._done.add(call)
                     self._warnings += problems
             except (Exception, SystemExit) as error:  # one broken plugin must not hide the others
-                self._failures[source] = (
-                    f"The plugin {source} is left out: {type(error).__name__}: {error}"
-                )
+                cause = f"{type(error).__name__}: {error}"
+                self._failures[source] = f"The plugin {source} is left out: {cause}"
             finally:
                 self._in_progress.remove(call)
 
@@ -201,9 +194,7 @@ class _Registry:
         return index
 
 
-@functools.cache
-def _registry() -> _Registry:
-    return _Registry()
+_registry = functools.cache(_Registry)  # returns the only instance, which it makes on first use
 
 
 def _index(kind: str) -> NameIndex:
@@ -218,9 +209,6 @@ def _package(point: EntryPoint) -> str:
 
 def _packages_being_imported() -> set[str]:
     """Return the top-level packages that have a module's body on the call stack."""
-    names = (
-        str(frame.f_globals.get("__name__"))
-        for frame, _ in traceback.walk_stack(None)
-        if frame.f_code.co_name == "<module>"
-    )
+    frames = (frame for frame, _ in traceback.walk_stack(None))
+    names = (str(x.f_globals.get("__name__")) for x in frames if x.f_code.co_name == "<module>")
     return {name.partition(".")[0] for name in names if not name.endswith("__main__")}

@@ -4,7 +4,7 @@ It accepts the encodings and line endings that editors produce, limits the size 
 explains common mistakes in TOML.
 """
 
-import codecs
+import json
 import os
 import re
 import tomllib
@@ -63,15 +63,12 @@ def read_text(name: str, path: Given) -> str:
 
 def _decode(data: bytes) -> str:
     """Decode UTF-8, UTF-16 or UTF-32, and fall back on Windows-1252."""
-    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return data.decode("utf-32")
-    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return data.decode("utf-16")
-    if 0 in data[:2]:  # UTF-16 without a BOM, as a scenario's first character is ASCII
-        return data.decode("utf-16-be" if data[0] == 0 else "utf-16-le")
+    encoding = json.detect_encoding(data)  # like JSON, a scenario starts with an ASCII character
     try:
-        return data.decode("utf-8")
+        return data.decode(encoding)
     except UnicodeDecodeError:
+        if not encoding.startswith("utf-8"):
+            raise
         return data.decode("cp1252")
 
 
@@ -105,19 +102,15 @@ def _explain_syntax_error(error: str, text: str) -> str:
     location, lines = re.search(r"at line (\d+)", error), text.split("\n")
     number = int(location[1]) if location else len(lines)
     line = lines[number - 1].partition("#")[0].strip()[:200]
-    key, _, value = (
-        part.strip() for part in re.sub(r"^([\w.-]+)\s*:", r"\1 =", line).partition("=")
-    )
+    key, _, value = map(str.strip, re.sub(r"^([\w.-]+)\s*:", r"\1 =", line).partition("="))
     if "overwrite" in error or "twice" in error or "Duplicate" in error:
         return f"line {number}: {key} is given twice. Keep one."
     inline = re.fullmatch(r"\{\s*([\w-]+)\s*=(.*)\}", value)
-    fix = number_hint(inline[2] if inline else value)
-    if fix:
+    if fix := number_hint(inline[2] if inline else value):
         fix = f"{{ {inline[1]} = {fix} }}" if inline else fix
         return f"line {number}: `{line}` is not a plain number in SI units. Write {key} = {fix}"
     if word := re.fullmatch(r"[“”„‘’]?([A-Za-z][\w -]*)[“”‘’]?", value):
         fix = word[1].lower() if word[1].lower() in ("true", "false") else f'"{word[1]}"'
         return f"line {number}: `{line}` is not valid TOML. Write {key} = {fix}"
-    return (
-        f"line {number}: `{line}` is not valid TOML: {error}. Numbers are plain, like 0.5 or 20e3."
-    )
+    hint = "Numbers are plain, like 0.5 or 20e3."
+    return f"line {number}: `{line}` is not valid TOML: {error}. {hint}"

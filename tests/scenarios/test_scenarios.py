@@ -50,6 +50,8 @@ FORMS = {
     "UTF-16": CLEAN.encode("utf-16"),
     "UTF-16, big-endian": codecs.BOM_UTF16_BE + CLEAN.encode("utf-16-be"),
     "UTF-16, unmarked": CLEAN.encode("utf-16-le"),
+    "UTF-16, big-endian and unmarked": CLEAN.encode("utf-16-be"),
+    "UTF-32": CLEAN.encode("utf-32"),
     "Windows-1252": CLEAN.encode("cp1252"),
     "CRLF": CLEAN.replace("\n", "\r\n"),
     "CR": CLEAN.replace("\n", "\r"),
