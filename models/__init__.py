@@ -16,6 +16,6 @@ Imports run one way, down this list:
 "Geometric Numerical Integration for Complex Dynamics of Tethered Spacecraft".
 """
 
-from ._compat import old_modules as _old_modules
+from ._compat import old_modules as _old_modules  # installs the import hook
 
-__getattr__ = _old_modules.install()
+__getattr__ = _old_modules.import_on_access

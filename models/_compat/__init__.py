@@ -2,5 +2,4 @@
 
 - `old_modules` serves the import paths of modules that have moved.
 - `flat_methods` gives the string models the methods that now belong to their parts.
-- `removed` has the classes and functions that have no direct successor.
 """

@@ -5,21 +5,22 @@ so a class decorator copies them into each shipped string model. They are then o
 which `super()` finds, and `isinstance` still holds for the two classes here.
 """
 
+import functools
 from collections.abc import Callable
 from typing import TypeVar
 
 import jax
 
 import lgvi
-from lgvi.typing import Array, Configuration, Covector, Scalar, Velocity
+from lgvi.typing import Array, Configuration, Given, Scalar, Velocity
 
 from ..common.string_fields import Parts
-from ..common.string_model import StringModel
+from ..common.string_model import OrbitingStringModel, StringModel
 from ..parts import Body, ElasticString, Gravity, Reel
 
 ModelClass = TypeVar("ModelClass", bound=type[StringModel])
 
-# The part, and the method of it, that a subclass replaces by overriding each of these.
+# The part, and the method of it, that each of these calls, and that an override replaces.
 _REPLACES = {
     **{name: ("reel", name) for name in ("deployed", "payout_rate", "stored_mass", "drum_load")},
     **{name: ("reel", name) for name in ("element_length", "element_mass")},
@@ -34,6 +35,7 @@ _REPLACES = {
     "potential": ("gravity", "unit_potential"),
     "gravity": ("gravity", "acceleration"),
 }
+_PART_CLASSES = {"reel": Reel, "string": ElasticString, "body": Body, "base": Body}
 # No part calls these, so an override would have no effect.
 _NOT_OVERRIDABLE = (
     *("rate_of", "body_share", "base_share", "kinetic_energies"),
@@ -42,68 +44,10 @@ _NOT_OVERRIDABLE = (
 
 
 class FlatMethods(StringModel):
-    """The flat methods of every string model.
-
-    Each calls the method on the part's class and not on the part, whose own method an override
-    replaces. So an override can call `super()` without calling itself.
-    """
+    """The flat methods of every string model. `_delegate` adds those that only call a part's."""
 
     # A program that began as a copy of a shipped model's source uses these.
     _loose, _require_whole = StringModel._cut_end, StringModel._check_uncut
-
-    def deployed(self, q: Configuration) -> Scalar:
-        return Reel.deployed(self.parts().reel, q)
-
-    def payout_rate(self, v: Velocity) -> Scalar:
-        return Reel.payout_rate(self.parts().reel, v)
-
-    def stored_mass(self, q: Configuration) -> Scalar:
-        return Reel.stored_mass(self.parts().reel, q)
-
-    def reel_mass(self, q: Configuration) -> Scalar:
-        return Reel.inertia(self.parts().reel, q)
-
-    def drum_load(self, moment: Scalar) -> Covector:
-        return Reel.drum_load(self.parts().reel, moment)
-
-    def element_length(self, q: Configuration) -> Scalar:
-        return Reel.element_length(self.parts().reel, q)
-
-    def element_mass(self, q: Configuration) -> Scalar:
-        return Reel.element_mass(self.parts().reel, q)
-
-    def nodes(self, q: Configuration) -> Array:
-        return ElasticString.nodes(self.parts().string, q)
-
-    def spans(self, q: Configuration) -> Array:
-        return ElasticString.spans(self.parts().string, q)
-
-    def strain(self, q: Configuration) -> Array:
-        return ElasticString.strain(self.parts().string, q)
-
-    def carried_strain(self, strain: Array) -> Array:
-        return ElasticString.carried_strain(self.parts().string, strain)
-
-    def material_velocities(self, q: Configuration, v: Velocity) -> tuple[Array, Array]:
-        return ElasticString.material_velocities(self.parts().string, q, v)
-
-    def strain_rate(self, q: Configuration, v: Velocity) -> Array:
-        return ElasticString.strain_rate(self.parts().string, q, v)
-
-    def tension(self, q: Configuration, v: Velocity) -> Array:
-        return ElasticString.tension(self.parts().string, q, v)
-
-    def viscous_tension(self, q: Configuration, v: Velocity) -> Array:
-        return ElasticString.viscous_tension(self.parts().string, q, v)
-
-    def taut_frequency(self, q: Configuration) -> Scalar:
-        return ElasticString.taut_frequency(self.parts().string, q)
-
-    def elastic_energy(self, q: Configuration) -> Scalar:
-        return ElasticString.potential(self.parts().string, q)
-
-    def body_position(self, q: Configuration) -> Array:
-        return Body.center_position(self.parts().body, q)
 
     def rate_of(
         self, share: Callable[[Configuration], Scalar], q: Configuration, v: Velocity
@@ -145,12 +89,6 @@ class FlatMethods(StringModel):
 class FlatTetherMethods(FlatMethods):
     """The flat methods of the tethered spacecraft, which adds those of its base and gravity."""
 
-    def base_position(self, q: Configuration) -> Array:
-        return Body.center_position(self.parts().base, q)
-
-    def carried_mass(self, q: Configuration) -> Scalar:
-        return Body.carried_mass(self.parts().base, q)
-
     def potential(self, r: Array) -> Array:
         return type(gravity := self.parts().gravity).unit_potential(gravity, r)
 
@@ -163,30 +101,36 @@ class FlatTetherMethods(FlatMethods):
 
 
 def add_flat_methods(cls: ModelClass) -> ModelClass:
-    """Give a model class the methods of `FlatMethods`, and make it a virtual subclass of that."""
-    FlatMethods.register(copy_methods(cls, FlatMethods))
-    return cls
-
-
-def add_flat_tether_methods(cls: ModelClass) -> ModelClass:
-    """Do the same as `add_flat_methods`, for `FlatTetherMethods`."""
-    FlatTetherMethods.register(copy_methods(cls, FlatMethods, FlatTetherMethods))
-    return cls
-
-
-def copy_methods(cls: ModelClass, *sources: type) -> ModelClass:
-    """Copy the flat methods that a class lacks into it, and let its subclasses override them."""
-    for source in sources:
-        for name, method in vars(source).items():
-            if name in _METHODS and name not in vars(cls):
-                setattr(cls, name, method)
+    """Copy the flat methods that a model class lacks into it, and let subclasses override them."""
+    source = FlatTetherMethods if issubclass(cls, OrbitingStringModel) else FlatMethods
+    for name in (_METHODS.keys() & dir(source)) - vars(cls).keys():
+        setattr(cls, name, _METHODS[name])
 
     def init_subclass(subclass: type[StringModel]) -> None:
         super(cls, subclass).__init_subclass__()  # type: ignore[arg-type]
         _route_overrides(subclass)
 
     cls.__init_subclass__ = classmethod(init_subclass)  # type: ignore[method-assign, assignment]
+    source.register(cls)
     return cls
+
+
+def _delegate(name: str, part: str, method: str) -> None:
+    """Define a flat method that calls a part's method.
+
+    It calls the function of the part's class, because an override replaces the part's own method.
+    So an override can call `super()` without calling itself.
+    """
+    function = getattr(_PART_CLASSES[part], method)
+    owner = FlatTetherMethods if part == "base" else FlatMethods
+
+    @functools.wraps(function, assigned=["__doc__"])  # which also gives it the signature
+    def flat_method(self: StringModel, *args: Given, **keywords: Given) -> Given:
+        return function(getattr(self.parts(), part), *args, **keywords)
+
+    # pickle finds a method by these names.
+    flat_method.__name__, flat_method.__qualname__ = name, f"{owner.__name__}.{name}"
+    setattr(owner, name, flat_method)
 
 
 def _route_overrides(cls: type[StringModel]) -> None:
@@ -226,5 +170,8 @@ def _with_overrides(
     return parts
 
 
+for _name, (_part, _method) in _REPLACES.items():
+    if _part in _PART_CLASSES:  # those of gravity are written out above
+        _delegate(_name, _part, _method)
 _METHODS = {name: getattr(FlatTetherMethods, name) for name in (*_REPLACES, *_NOT_OVERRIDABLE)}
-copy_methods(FlatMethods)  # for programs that subclass it directly
+add_flat_methods(FlatMethods)  # for programs that subclass it directly

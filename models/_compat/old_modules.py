@@ -1,94 +1,81 @@
-"""Serves the import paths of earlier releases from one table, through an import hook.
+"""Serves the import paths of modules that have moved, from one table, through an import hook.
 
 An old module is built only when a program imports it.
 """
 
-import importlib
+import importlib.abc
 import sys
-from collections.abc import Callable
 from importlib.machinery import ModuleSpec
+from pathlib import Path
 from types import ModuleType
 
 _ROOT = __name__.partition(".")[0]
 
-_DRAWING = {
-    "*": "common.drawing",
-    "ball": "common.drawing:bounding_cube",
-    "box": "common.drawing:inertia_box",
-    "two_views": "common.drawing:build_scene",
-}
-_SCENES = {
-    "linkage": "mechanisms.views:scene",
-    "orbiting_body": "orbiting_body.views:scene",
-    "rigid_body": "rigid_body.views:scene",
-    "string_pendulum": "string_pendulum.views:scene",
-}
 # For each old module, where each of its names is now. "*" takes every public name of a module.
 _MODULES: dict[str, dict[str, str]] = {
-    "compiling": {"Function": "_compat.removed:Function", "compiled": "_compat.removed:compiled"},
-    "drawing": _DRAWING,
-    "elastic_string": {
-        "MAX_ELEMENTS": "_compat.removed:MAX_ELEMENTS",
-        "ReeledString": "_compat.removed:ReeledString",
-    },
     "flat_methods": {"*": "_compat.flat_methods"},
     "handover": {
         "*": "common.state_transfer",
         "handed_over": "common.state_transfer:transfer_state",
         "require_same_matter": "common.state_transfer:check_same_masses",
     },
-    "locked": {"Locked": "_compat.removed:Locked"},
-    "orbits": {"*": "tethered_spacecraft.orbits", "potential": "_compat.removed:potential"},
+    "orbits": {"*": "tethered_spacecraft.orbits"},
     "profile": {"*": "parts.profile", "followed": "parts.profile:interpolate_profile"},
     "published": {"*": "tethered_spacecraft.published"},
-    "reel": {"Reel": "_compat.removed:ReelModel"},
     "reel_control": {"*": "common.reel_control"},
-    "scenarios": {"scenario_files": "_compat.removed:scenario_files"},
-    "scenes": _SCENES,
+    "scenarios": {"scenario_files": "_compat.old_modules:find_scenario_files"},
     "string_model": {"*": "common.string_fields", "StringModel": "common.string_model:StringModel"},
     "tether": {"*": "tethered_spacecraft.plugin"},
-    "tether_start": {"tether_start": "_compat.removed:tether_start"},
-    "tether_views": {"*": "tethered_spacecraft.views"},
-    "views": {},
-    "views.drawing": _DRAWING,
-    "views.scenes": _SCENES,
+    "tether_start": {"tether_start": "tethered_spacecraft.start:build_start"},
+    "views": {name: f"views.{name}" for name in ("drawing", "scenes", "tether")},
+    "views.drawing": {
+        "*": "common.drawing",
+        "ball": "common.drawing:bounding_cube",
+        "box": "common.drawing:inertia_box",
+        "two_views": "common.drawing:build_scene",
+    },
+    "views.scenes": {
+        "linkage": "mechanisms.views:scene",
+        **{x: f"{x}.views:scene" for x in ("orbiting_body", "rigid_body", "string_pendulum")},
+    },
     "views.tether": {"*": "tethered_spacecraft.views"},
 }
 _BY_FULL_NAME = {f"{_ROOT}.{name}": names for name, names in _MODULES.items()}
 
 
-class _OldModuleImporter:
+class _OldModuleImporter(importlib.abc.Loader):
     """The finder and loader, for `sys.meta_path`, of the modules in the table."""
 
     def find_spec(self, name: str, path: object = None, target: object = None) -> ModuleSpec | None:
-        if name not in _BY_FULL_NAME:
-            return None
-        return ModuleSpec(name, self, is_package=name == f"{_ROOT}.views")  # type: ignore[arg-type]
-
-    def create_module(self, spec: ModuleSpec) -> None:
-        """Leave it to Python to make an ordinary module."""
+        is_package = name == f"{_ROOT}.views"
+        return ModuleSpec(name, self, is_package=is_package) if name in _BY_FULL_NAME else None
 
     def exec_module(self, module: ModuleType) -> None:
         for old_name, target in _BY_FULL_NAME[module.__name__].items():
             path, _, name = target.partition(":")
-            source = vars(importlib.import_module(f"{_ROOT}.{path}"))
+            source = importlib.import_module(f"{_ROOT}.{path}")
             if old_name == "*":
-                vars(module).update({k: x for k, x in source.items() if not k.startswith("_")})
+                vars(module).update({k: x for k, x in vars(source).items() if k[0] != "_"})
             else:
-                setattr(module, old_name, source[name])
+                setattr(module, old_name, getattr(source, name) if name else source)
 
 
-def install() -> Callable[[str], ModuleType]:
-    """Install the import hook, and return a `__getattr__` for the package.
+def import_on_access(name: str) -> ModuleType:
+    """Import an old module that a program reaches as an attribute of the package.
 
-    That serves programs which reach a module as an attribute because another one imported it.
+    That used to work without an import, because loading the plugins had imported the module.
     """
-    # It goes first, or a folder that an upgrade left behind would import as a namespace package.
-    sys.meta_path.insert(0, _OldModuleImporter())
+    if name not in _MODULES:
+        raise AttributeError(f"module {_ROOT!r} has no attribute {name!r}")
+    return importlib.import_module(f"{_ROOT}.{name}")
 
-    def import_on_access(name: str) -> ModuleType:
-        if name not in _MODULES:
-            raise AttributeError(f"module {_ROOT!r} has no attribute {name!r}")
-        return importlib.import_module(f"{_ROOT}.{name}")
 
-    return import_on_access
+def find_scenario_files(*names: str) -> dict[str, Path]:
+    """Return the path of each named scenario, whichever plugin ships it."""
+    root = Path(__file__).parents[1]
+    files = {path.stem: path for path in root.glob("*/scenarios/*.toml")}
+    return {name: files.get(name, root / "scenarios" / f"{name}.toml") for name in names}
+
+
+# It goes first, or a folder that an upgrade left behind would import as a namespace package.
+sys.meta_path.insert(0, _OldModuleImporter())

@@ -16,7 +16,7 @@ import lgvi
 from lgvi import checks
 from lgvi.typing import Array, Configuration, Covector, Given, Scalar, Velocity
 
-from .._compat.flat_methods import add_flat_tether_methods
+from .._compat.flat_methods import add_flat_methods
 from ..common.string_fields import Parts
 from ..common.string_model import OrbitingStringModel
 from ..geometry import AXES, EARTH_GRAVITATIONAL_PARAMETER, EARTH_RADIUS, Y, angles, dot, norm
@@ -25,7 +25,7 @@ from . import orbits
 from .start import build_start
 
 
-@add_flat_tether_methods
+@add_flat_methods
 class TetheredSpacecraft(OrbitingStringModel):
     """Two rigid spacecraft in orbit, joined by an elastic tether from a reel in the base."""
 
