@@ -19,6 +19,7 @@ from ..common.string_model import OrbitingStringModel, StringModel
 from ..parts import Body, ElasticString, Gravity, Reel
 
 ModelClass = TypeVar("ModelClass", bound=type[StringModel])
+BuildParts = Callable[[StringModel], Parts]
 
 # The part, and the method of it, that each of these calls, and that an override replaces.
 _REPLACES = {
@@ -55,7 +56,8 @@ class FlatMethods(StringModel):
         """Return the time derivative of a function of the deployed length alone."""
         if self.reel == "locked":
             return 0.0
-        length, rate = ({"deployed_length": x} for x in (self.deployed(q), self.payout_rate(v)))
+        length = {"deployed_length": self.deployed(q)}  # type: ignore[attr-defined]
+        rate = {"deployed_length": self.payout_rate(v)}  # type: ignore[attr-defined]
         return jax.jvp(share, (length,), (rate,))[1]
 
     def body_share(self, q: Configuration) -> Scalar:
@@ -155,9 +157,7 @@ def _route_overrides(cls: type[StringModel]) -> None:
         cls.parts = _with_overrides(cls.parts, names)  # type: ignore[method-assign, assignment]
 
 
-def _with_overrides(
-    build_parts: Callable[[StringModel], Parts], names: list[str]
-) -> Callable[[StringModel], Parts]:
+def _with_overrides(build_parts: BuildParts, names: list[str]) -> BuildParts:
     """Wrap a model's `parts`, so that the named methods of the model replace those of the parts."""
 
     def parts(model: StringModel) -> Parts:

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 
@@ -12,9 +12,12 @@ from lgvi.typing import Given
 from ..geometry import parallel_axis
 
 if TYPE_CHECKING:
+    import matplotlib.figure
     from matplotlib.axes import Axes
     from matplotlib.collections import LineCollection
-    from matplotlib.figure import Figure
+
+Figure: TypeAlias = "matplotlib.figure.Figure"
+DrawState = Callable[[int], None]  # draws the saved state with this index
 
 LOCAL_AXES = ("along the track", "across the track", "up")
 SIDE_AND_TOP = ((0, 2), (0, 1))  # the x–z and x–y planes
@@ -29,9 +32,8 @@ def inertia_box(inertia: Given, mass: float, center: Given = (0, 0, 0)) -> np.nd
     central = np.asarray(inertia) / mass - parallel_axis(center)
     moments, axes = np.linalg.eigh(central)
     # Not every inertia is a box's, so each side is given a least length.
-    squares = np.maximum(
-        3 * (moments.sum() / 2 - moments), 0.02 * max(moments.max(), center @ center)
-    )
+    least = 0.02 * max(moments.max(), center @ center)
+    squares = np.maximum(3 * (moments.sum() / 2 - moments), least)
     return center + (_EDGES * np.sqrt(squares)) @ axes.T
 
 
@@ -76,14 +78,14 @@ def add_string(axes: "Axes", strain: np.ndarray) -> "LineCollection":
 
 
 def build_scene(
-    figure: "Figure",
+    figure: Figure,
     names: Sequence[str],
     unit: str,
     points: np.ndarray,
     bodies: Callable[[int], np.ndarray],
     string: tuple[np.ndarray, np.ndarray] | None = None,
     planes: Sequence[Sequence[int]] = ((0, 2), (1, 2)),
-) -> Callable[[int], None]:
+) -> DrawState:
     """Set up two projections side by side, and return the function that draws a saved state.
 
     Args:
@@ -97,15 +99,11 @@ def build_scene(
     """
     low, high = points.reshape(-1, 3).min(axis=0), points.reshape(-1, 3).max(axis=0)
     middle, half_width = (low + high) / 2, 0.55 * (high - low).max()
+    limits = np.column_stack([middle - half_width, middle + half_width])
     views = []
     for axes, (a, b) in zip(figure.subplots(1, 2), planes, strict=True):
-        axes.set(
-            xlabel=f"{names[a]} ({unit})", xlim=(middle[a] - half_width, middle[a] + half_width)
-        )
-        axes.set(
-            ylabel=f"{names[b]} ({unit})", ylim=(middle[b] - half_width, middle[b] + half_width)
-        )
-        axes.set_aspect("equal")
+        axes.set(xlabel=f"{names[a]} ({unit})", xlim=limits[a])
+        axes.set(ylabel=f"{names[b]} ({unit})", ylim=limits[b], aspect="equal")
         views.append(([a, b], add_string(axes, string[1]) if string else None, add_lines(axes)))
     if (coloured := views[0][1]) is not None:
         figure.colorbar(coloured, ax=figure.axes, label="strain (%)", shrink=0.6)

@@ -49,15 +49,13 @@ def transfer_state(new: StringFields, old: StringFields, state: lgvi.State) -> l
         v |= {_LENGTH: old.parts().reel.payout_rate(v)}
     if new.reel == "commanded":
         need = f"give the length that is out at t = {t}, which is {q[_LENGTH]}"
-        checks.require(
-            "reel_profile", np.isclose, need, new.with_reel(t, q)[0][_LENGTH], q[_LENGTH]
-        )
+        commanded = new.with_reel(t, q)[0][_LENGTH]
+        checks.require("reel_profile", np.isclose, need, commanded, q[_LENGTH])
     if new.elements != old.elements:
         q, v = _remesh(dataclasses.replace(free, elements=new.elements), free, t, (q, v))
     _, q, p = _with_free_reel(new).state(q, v, t)
-    return lgvi.State(
-        t, new.coordinates(q), new.coordinates(p | {_LENGTH: {}} if new.reel == "locked" else p)
-    )
+    p = p | {_LENGTH: {}} if new.reel == "locked" else p
+    return lgvi.State(t, new.coordinates(q), new.coordinates(p))
 
 
 def _transfer_across_cut(new: StringFields, old: StringFields, state: lgvi.State) -> lgvi.State:

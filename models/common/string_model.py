@@ -103,10 +103,8 @@ class StringModel(StringFields):
         base, reel, _, body, _ = self.parts()
         distances = reel.deployed(q) * jnp.cumsum(1 + strain)[:, None] / self.elements
         nodes = base.position(q, reel)[None] + distances * direction[None]
-        return {
-            "inner_nodes": nodes[:-1],
-            "body_lump": nodes[-1] + (body.offset(q) - body.arm(q, reel)),
-        }
+        lump = nodes[-1] + (body.offset(q) - body.arm(q, reel))
+        return {"inner_nodes": nodes[:-1], "body_lump": lump}
 
 
 class OrbitingStringModel(StringModel):

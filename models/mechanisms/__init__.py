@@ -4,7 +4,6 @@ Each has the Lagrangian of free masses or bodies in uniform gravity, in redundan
 Lagrange multipliers of the constraints are the forces in the rods and the hinges.
 """
 
-from itertools import pairwise
 from pathlib import Path
 from typing import ClassVar
 
@@ -72,12 +71,10 @@ class Chain(lgvi.MechanicalModel):
         return self.state(q, jnp.cross(spin * Z, q))
 
 
-# The hinges of Bricard's mechanism at the start, and the bars between them.
-_HINGE_POINTS = np.array(
-    [(0, 0, 0), (1, 0, 0), (1, -1, 0), (1, -1, 1), (0, -1, 1), (0, 0, 1)], float
-)
+# The points and axes of the hinges of Bricard's mechanism at the start, and the bars between them.
+_HINGES = np.array([(0, 0, 0), (1, 0, 0), (1, -1, 0), (1, -1, 1), (0, -1, 1), (0, 0, 1)], float)
 _HINGE_AXES = Y, Z, X, Y, Z, X
-_CENTERS, _BARS = (_HINGE_POINTS[:-1] + _HINGE_POINTS[1:]) / 2, np.diff(_HINGE_POINTS, axis=0)
+_CENTERS, _BARS = (_HINGES[:-1] + _HINGES[1:]) / 2, np.diff(_HINGES, axis=0)
 
 
 class Bricard(lgvi.MechanicalModel):
@@ -109,18 +106,16 @@ class Bricard(lgvi.MechanicalModel):
         return -self.mass * jnp.sum(q[:, :3, 3] @ self.gravity)
 
     def constraints(self, t: Scalar, q: Configuration) -> dict[str, Scalar]:
-        bodies, origins = pairwise([None, *q, None]), pairwise([0.0, *_CENTERS, 0.0])
-        hinges = [
-            joints.hinge(a, b, axis=axis, at=(point - origin_a, point - origin_b))
-            for (a, b), (origin_a, origin_b), point, axis in zip(
-                bodies, origins, _HINGE_POINTS, _HINGE_AXES, strict=True
-            )
-        ]
+        bodies, origins = [None, *q, None], [0.0, *_CENTERS, 0.0]  # from ground to ground
+        hinges = []
+        for i, (point, axis) in enumerate(zip(_HINGES, _HINGE_AXES, strict=True)):
+            at = point - origins[i], point - origins[i + 1]
+            hinges.append(joints.hinge(bodies[i], bodies[i + 1], axis=axis, at=at))
         return {"hinges": jnp.stack(hinges)}
 
     def observables(self, t: Scalar, q: Configuration, v: Velocity) -> dict[str, Scalar]:
         ends = q[:, :3, 3] + jnp.einsum("kij,kj->ki", q[:, :3, :3], _BARS / 2)
-        return {"third_joint": ends[1], "joints": jnp.vstack([_HINGE_POINTS[0], ends])}
+        return {"third_joint": ends[1], "joints": jnp.vstack([_HINGES[0], ends])}
 
     def initial_state(self) -> lgvi.State:
         poses = np.tile(np.eye(4), (5, 1, 1))

@@ -1,19 +1,11 @@
 """The animation of the chain and of Bricard's mechanism."""
 
-from collections.abc import Callable
-from typing import TYPE_CHECKING
-
 import lgvi
 
-from ..common.drawing import SIDE_AND_TOP, build_scene, segments
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+from ..common.drawing import SIDE_AND_TOP, DrawState, Figure, build_scene, segments
 
 
-def scene(figure: "Figure", run: lgvi.Trajectory) -> Callable[[int], None]:
+def scene(figure: Figure, run: lgvi.Trajectory) -> DrawState:
     """Draw straight bars between the points of the observable `joints`."""
-    points = run.observables["joints"]
-    return build_scene(
-        figure, "xyz", "m", points, lambda i: segments(points[i]), planes=SIDE_AND_TOP
-    )
+    r = run.observables["joints"]
+    return build_scene(figure, "xyz", "m", r, lambda i: segments(r[i]), planes=SIDE_AND_TOP)

@@ -15,19 +15,9 @@ import lgvi
 from lgvi import checks
 from lgvi.typing import Configuration, Scalar, Velocity
 
+from .. import geometry
 from ..common.scenarios import scenario_files
-from ..geometry import (
-    AXES,
-    EARTH_GRAVITATIONAL_PARAMETER,
-    EARTH_RADIUS,
-    TURN_OF_A_STEP,
-    X,
-    Y,
-    Z,
-    angles,
-    norm,
-    swing_rate,
-)
+from ..geometry import AXES, TURN_OF_A_STEP, X, Y, Z, angles, norm, swing_rate
 from .views import scene
 
 
@@ -40,9 +30,9 @@ class OrbitingBody(lgvi.MechanicalModel):
     mass: float = lgvi.field(100.0, check=checks.positive)
     inertia: jax.Array = lgvi.field((1000.0, 2000.0, 2500.0), check=checks.inertia)
     gravitational_parameter: float = lgvi.field(
-        EARTH_GRAVITATIONAL_PARAMETER, check=checks.non_negative
+        geometry.EARTH_GRAVITATIONAL_PARAMETER, check=checks.non_negative
     )
-    planet_radius: float = lgvi.field(EARTH_RADIUS, check=checks.non_negative)
+    planet_radius: float = lgvi.field(geometry.EARTH_RADIUS, check=checks.non_negative)
 
     group = lgvi.SE3()
 
@@ -56,9 +46,7 @@ class OrbitingBody(lgvi.MechanicalModel):
         "position": ("m", "from the planet's centre"),
         "attitude": ("1", "rotation from the body frame to space"),
         "angular_velocity": ("rad/s", "angular velocity, in the body frame"),
-        "angular_x": ("kg m^2/s", "angular momentum about x"),
-        "angular_y": ("kg m^2/s", "angular momentum about y"),
-        "angular_z": ("kg m^2/s", "angular momentum about z"),
+        **{f"angular_{axis}": ("kg m^2/s", f"angular momentum about {axis}") for axis in AXES},
         "q": ("1, m", "the attitude and the position"),
     }
 
@@ -75,10 +63,8 @@ class OrbitingBody(lgvi.MechanicalModel):
 
     def symmetries(self, q: Configuration) -> dict[str, Velocity]:
         in_body = self.group.inverse(q)
-        return {
-            f"angular_{name}": self.group.adjoint(in_body, jnp.concatenate([axis, jnp.zeros(3)]))
-            for name, axis in AXES.items()
-        }
+        spins = {name: jnp.concatenate([axis, jnp.zeros(3)]) for name, axis in AXES.items()}
+        return {f"angular_{name}": self.group.adjoint(in_body, x) for name, x in spins.items()}
 
     def observables(self, t: Scalar, q: Configuration, v: Velocity) -> dict[str, Scalar]:
         R, x = q[:3, :3], q[:3, 3]

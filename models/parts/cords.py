@@ -124,9 +124,9 @@ class Reel(Cord):
 
     def check(self) -> None:
         super().check()
-        mode, profile = map(
-            self.key, ("mode", "profile") if self.name else ("reel", "reel_profile")
-        )
+        # The shipped models have one nameless reel, and their own names for these two.
+        mode = self.key("mode") if self.name else "reel"
+        profile = self.key("profile") if self.name else "reel_profile"
         checks.choice(mode, self.mode, ("locked", "free", "commanded"))
         checks.choice(self.key("carnot"), self.carnot, ("published", "dissipative", "none"))
         checks.positive(self.key("drum_radius"), self.drum_radius)
@@ -147,10 +147,9 @@ class Reel(Cord):
 
     def factors(self) -> dict[str, lgvi.LieGroup]:
         """Return the groups of the starting length and, unless commanded, the deployed length."""
-        length = {"locked": lgvi.Locked(), "free": lgvi.Euclidean()}.get(self.mode)
-        return ({self.coordinate: length} if length else {}) | {
-            self.key("starting_length"): lgvi.Locked()
-        }
+        length = lgvi.Euclidean() if self.mode == "free" else lgvi.Locked()
+        deployed = {} if self.mode == "commanded" else {self.coordinate: length}
+        return deployed | {self.key("starting_length"): lgvi.Locked()}
 
     def placed(self, q: Configuration, given: dict[str, Given]) -> Configuration:
         name, length = self.coordinate, given.pop(self.coordinate, None)

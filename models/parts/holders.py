@@ -229,9 +229,8 @@ class Body(Holder):
 
     def offset(self, q: Configuration) -> Scalar:
         """Return the vector from the centre of mass to the lump, in space."""
-        return sum(
-            s * self.arm(q, cord) for s, cord in zip(self.shares(q), self.holds, strict=True)
-        )
+        held = zip(self.shares(q), self.holds, strict=True)
+        return sum(share * self.arm(q, cord) for share, cord in held)
 
     def center_position(self, q: Configuration) -> Array:
         """Return the position of the centre of mass."""
@@ -296,8 +295,6 @@ class Body(Holder):
         return {lump: jnp.cross(spin, q[lump]), attitude: q[attitude].T @ spin}
 
     def observables(self, q: Configuration, v: Velocity) -> dict[str, Scalar]:
-        return {
-            self.key("position"): self.center_position(q),
-            self.key("attitude"): q[self.key("attitude")],
-            self.key("angular_velocity"): v[self.key("attitude")],
-        }
+        R, spin = q[self.key("attitude")], v[self.key("attitude")]
+        named = {"position": self.center_position(q), "attitude": R, "angular_velocity": spin}
+        return {self.key(name): value for name, value in named.items()}

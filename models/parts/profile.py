@@ -45,7 +45,5 @@ def interpolate_profile(profile: Array, t: Scalar) -> tuple[Array, Array]:
     s = (t - times[i]) / span
     s = jnp.where(s < 0, 0.0, jnp.where(s > 1, 1.0, s))  # clip would halve the derivative on a row
     quadratic, cubic = 3 * secant - 2 * start - end, start + end - 2 * secant
-    return (
-        lengths[i] + span * s * (start + s * (quadratic + s * cubic)),
-        start + s * (2 * quadratic + 3 * s * cubic),
-    )
+    length = lengths[i] + span * s * (start + s * (quadratic + s * cubic))
+    return length, start + s * (2 * quadratic + 3 * s * cubic)

@@ -156,10 +156,9 @@ class ElasticString(Part):
             mobility += 1 / (cord.inertia(q) + cord.element_mass(q) / 3)
         bounce = cord.axial_stiffness / cord.deployed(q) * mobility
         highest = self._highest_mode_squared(q) + cord.elements * bounce
-        tension = (
-            cord.axial_stiffness
-            * jnp.mean(self.carried_strain(self.strain(q)) ** 4 + 1e-80) ** 0.25
-        )
+        # The 4-norm stands in for the largest strain, and is smooth.
+        strain = jnp.mean(self.carried_strain(self.strain(q)) ** 4 + 1e-80) ** 0.25
+        tension = cord.axial_stiffness * strain
         swing = tension * (self.start.leverage(q, cord) + self.end.leverage(q, cord))
         resolved = (bounce + swing) / _RESOLVED_LIMIT**2
         if cord.compression == "elastic":

@@ -17,6 +17,8 @@ from ..common.scenarios import scenario_files
 from ..geometry import TURN_OF_A_STEP, safe_norm, swing_rate, vertical
 from .views import scene
 
+_IDENTITY = (1, 0, 0), (0, 1, 0), (0, 0, 1)
+
 
 class RigidBody(lgvi.MechanicalModel):
     """A rigid body that turns about a fixed pivot, in uniform gravity."""
@@ -57,15 +59,11 @@ class RigidBody(lgvi.MechanicalModel):
         return TURN_OF_A_STEP / swing_rate(v, torque, self.inertia)
 
     def initial_state(
-        self,
-        attitude: Given = ((1, 0, 0), (0, 1, 0), (0, 0, 1)),
-        angular_velocity: Given = (0, 0, 0),
+        self, attitude: Given = _IDENTITY, angular_velocity: Given = (0, 0, 0)
     ) -> lgvi.State:
         """Return the state with this attitude, and this angular velocity in the body frame."""
-        return self.state(
-            checks.rotation("attitude", attitude),
-            checks.vector("angular_velocity", angular_velocity),
-        )
+        q = checks.rotation("attitude", attitude)
+        return self.state(q, checks.vector("angular_velocity", angular_velocity))
 
 
 @lgvi.hookimpl

@@ -81,9 +81,7 @@ class TetheredSpacecraft(OrbitingStringModel):
         "base_attitude": ("1", "rotation from the base's frame to space"),
         "base_angular_velocity": ("rad/s", "in the base's frame"),
         "base_lump": ("m", "centre of mass of the base with half an element"),
-        "angular_x": ("kg m^2/s", "angular momentum about x"),
-        "angular_y": ("kg m^2/s", "angular momentum about y"),
-        "angular_z": ("kg m^2/s", "angular momentum about z"),
+        **{f"angular_{axis}": ("kg m^2/s", f"angular momentum about {axis}") for axis in AXES},
     }
 
     def parts(self) -> Parts[Body]:
@@ -175,11 +173,9 @@ class TetheredSpacecraft(OrbitingStringModel):
         altitude = checks.non_negative("altitude", altitude)
         radius = self.planet_radius + altitude
         checks.positive("planet_radius + altitude", radius)
-        apogee = (
-            altitude
-            if apogee_altitude is None
-            else checks.number("apogee_altitude", apogee_altitude)
-        )
+        apogee = altitude
+        if apogee_altitude is not None:
+            apogee = checks.number("apogee_altitude", apogee_altitude)
         need = "be at least altitude, which is the perigee's"
         checks.require("apogee_altitude", np.greater_equal, need, apogee, altitude)
         payout_rate = checks.number("payout_rate", payout_rate)
@@ -188,12 +184,12 @@ class TetheredSpacecraft(OrbitingStringModel):
             checks.require("payout_rate", lambda rate: rate == 0, need, payout_rate)
         if deployed_length is None and self.reel != "commanded":
             deployed_length = 20e3
+        lengths = self.parts().reel.placed({}, {"deployed_length": deployed_length})
+        anomaly = angles("true_anomaly", true_anomaly)
         q, v, strain = build_start(
             self,
-            self.parts().reel.placed({}, {"deployed_length": deployed_length}),
-            orbits.OrbitPoint(
-                radius, radius + (apogee - altitude), angles("true_anomaly", true_anomaly)
-            ),
+            lengths,
+            orbits.OrbitPoint(radius, radius + (apogee - altitude), anomaly),
             payout_rate,
             side={"down": -1.0, "up": 1.0}[checks.choice("direction", direction, ("down", "up"))],
             swing=(swing := angles("swing", swing, (2,))),

@@ -58,7 +58,5 @@ def libration(line: Array, r: Array, momentum: Array) -> tuple[Array, Array]:
     """
     up, normal = r / norm(r), unit(jnp.cross(r, momentum), Z)
     vertical, ahead = line @ up, line @ jnp.cross(normal, up)
-    return (
-        jnp.arctan2(ahead, jnp.abs(vertical)),
-        jnp.arctan2(line @ normal, jnp.sqrt(vertical**2 + ahead**2)),
-    )
+    in_plane = jnp.arctan2(ahead, jnp.abs(vertical))
+    return in_plane, jnp.arctan2(line @ normal, jnp.sqrt(vertical**2 + ahead**2))

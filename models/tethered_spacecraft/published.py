@@ -22,6 +22,8 @@ from ..geometry import dot
 from ..parts import Body, Reel
 from . import TetheredSpacecraft
 
+ForceLaw = Callable[..., Covector]  # the total force at (t, q, v)
+
 
 def _rotational_energy(J: jax.Array, F: jax.Array) -> jax.Array:
     """Return tr[(I − F)·J_d], which is h² times the kinetic energy of the rotation F."""
@@ -74,13 +76,7 @@ class Published(lgvi.DiscreteLagrangian):
         return h * T - h / 2 * V(t, q) - h / 2 * V(t + h, model.group.compose(q, f))
 
     def discrete_forces(
-        self,
-        model: lgvi.Model,
-        force: Callable[..., Covector],
-        t: Scalar,
-        h: Scalar,
-        q: Configuration,
-        f: Element,
+        self, model: lgvi.Model, force: ForceLaw, t: Scalar, h: Scalar, q: Configuration, f: Element
     ) -> tuple[Covector, Covector]:
         """Return U_d + Q_d of (33) and (34): the whole impulse acts at the start of the step."""
         v = jax.tree.map(lambda chord: chord / h, model.group.chord(f)[1])

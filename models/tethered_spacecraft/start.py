@@ -85,11 +85,9 @@ def build_start(
         v[name] += jnp.broadcast_to(climb, v[name].shape)
     if reel.mode == "free":  # the nodes move apart as the elements lengthen
         spread = payout_rate * jnp.cumsum(1 + strain)[:, None] / model.elements * along[None]
-        v |= {
-            "inner_nodes": v["inner_nodes"] + spread[:-1],
-            "body_lump": v["body_lump"] + spread[-1],
-        }
-        v |= {reel.coordinate: payout_rate}
+        v["inner_nodes"] += spread[:-1]
+        v["body_lump"] += spread[-1]
+        v[reel.coordinate] = payout_rate
     rotation = _rotation_about(X, inclination) @ _rotation_about(Z, orbit.true_anomaly)
     v |= {"base_lump": v["base_lump"] + kicks[0], "body_lump": v["body_lump"] + kicks[1]}
     for name in _POSITIONS:

@@ -1,28 +1,13 @@
 """The five panels of the paper's figures, and the animation of the tether in flight."""
 
 import itertools
-from collections.abc import Callable
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 import lgvi
+from lgvi.typing import Array
 
-from ..common.drawing import (
-    LOCAL_AXES,
-    add_lines,
-    add_string,
-    body_origin,
-    bounding_cube,
-    build_scene,
-    carried_strain,
-    inertia_box,
-    local_frames,
-    segments,
-)
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+from ..common import drawing
 
 _SNAPSHOTS = 9
 _STYLES = {"total": "k-", "unstretched": "k--"}
@@ -37,23 +22,19 @@ class _LocalView:
 
     def __init__(self, run: lgvi.Trajectory, length: float | None = None) -> None:
         observables, fields = run.observables, run.parameters
-        frames = local_frames(observables["base_position"], run.v["base_lump"][0])
-        exit_point = (
-            observables["base_position"] + observables["base_attitude"] @ fields["exit_point"]
-        )
-        self.nodes, self.origins = (
-            (points - exit_point[:, None]) @ frames.mT / 1e3
-            for points in (observables["nodes"], np.stack([exit_point, body_origin(run)], axis=1))
-        )
+        base_position, base_attitude = observables["base_position"], observables["base_attitude"]
+        frames = drawing.local_frames(base_position, run.v["base_lump"][0])
+        exit_point = base_position + base_attitude @ fields["exit_point"]
+        origins = np.stack([exit_point, drawing.body_origin(run)], axis=1)
+        self.nodes = (observables["nodes"] - exit_point[:, None]) @ frames.mT / 1e3
+        self.origins = (origins - exit_point[:, None]) @ frames.mT / 1e3
         self.points = np.concatenate([self.nodes, self.origins], axis=1)
-        self.strain, self.t = carried_strain(run), run.t
-        self._attitudes = (
-            frames @ observables["base_attitude"],
-            frames @ observables["body_attitude"],
-        )
-        base = inertia_box(fields["base_inertia"], fields["base_mass"]) - fields["exit_point"]
-        body = inertia_box(fields["body_inertia"], fields["body_mass"], fields["body_center"])
-        size = max(bounding_cube(base).max(), bounding_cube(body).max())
+        self.strain, self.t = drawing.carried_strain(run), run.t
+        self._attitudes = frames @ base_attitude, frames @ observables["body_attitude"]
+        base = drawing.inertia_box(fields["base_inertia"], fields["base_mass"])
+        base -= fields["exit_point"]
+        body = drawing.inertia_box(*(fields[f"body_{x}"] for x in ("inertia", "mass", "center")))
+        size = drawing.bounding_cube(np.concatenate([base, body])).max()
         length = length or max(observables["stretched_length"].max(), 1e3 * abs(self.points).max())
         self.enlargement = max(1.0, float(f"{0.1 * length / size:.0e}"))
         self._boxes = [edges * self.enlargement / 1e3 for edges in (base, body)]
@@ -65,7 +46,7 @@ class _LocalView:
         return np.concatenate([origin + edges @ R[i].T for edges, R, origin in parts])
 
 
-def snapshots(figure: "Figure", run: lgvi.Trajectory) -> None:
+def snapshots(figure: drawing.Figure, run: lgvi.Trajectory) -> None:
     """Draw the system at evenly spaced times, side by side.
 
     Phases after a cut are left out, because the ends would be too far apart to show.
@@ -83,29 +64,26 @@ def snapshots(figure: "Figure", run: lgvi.Trajectory) -> None:
     least = 0.55 * np.ptp(np.concatenate(points)[:, 1])
     shifts = np.outer(np.cumsum([0, *np.maximum(np.add(gaps, 2 * view.margin), least)]), [1, 0])
     placed = [(*row, shift) for row, shift in zip(chosen, shifts, strict=True)]
-    string = add_string(axes, strain := np.concatenate([x.strain[i] for x, i in chosen]))
-    lines = np.concatenate([segments(x.nodes[i][:, _ORBIT_PLANE] + s) for x, i, s in placed])
-    string.set(segments=lines, array=100 * strain)
+    string = drawing.add_string(axes, strain := np.concatenate([x.strain[i] for x, i in chosen]))
+    lines = [drawing.segments(own.nodes[i][:, _ORBIT_PLANE] + shift) for own, i, shift in placed]
+    string.set(segments=np.concatenate(lines), array=100 * strain)
     for own, i, shift in placed:
-        add_lines(axes, own.spacecraft(i)[..., _ORBIT_PLANE] + shift)
+        drawing.add_lines(axes, own.spacecraft(i)[..., _ORBIT_PLANE] + shift)
         axes.update_datalim(own.points[i][:, _ORBIT_PLANE] + shift)
     axes.autoscale_view()
     axes.set_aspect("equal", adjustable="datalim")
-    axes.set_xlabel(
-        f"along the track (km), snapshots side by side; spacecraft × {view.enlargement:g}"
-    )
-    axes.set_ylabel("above the base (km)")
+    xlabel = f"along the track (km), snapshots side by side; spacecraft × {view.enlargement:g}"
+    axes.set(xlabel=xlabel, ylabel="above the base (km)")
     times = axes.secondary_xaxis("top", xlabel="time (s)")
     times.set_xticks(shifts[:, 0], [f"{own.t[i]:.4g}" for own, i in chosen], fontsize="small")
     figure.colorbar(string, label="strain (%)", pad=0.02)
 
 
-def _plot_against_time(
-    figure: "Figure", run: lgvi.Trajectory, label: str, lines: dict[str, np.ndarray]
-) -> None:
+def _plot_series(figure: drawing.Figure, t: Array, label: str, lines: dict[str, Array]) -> None:
+    """Plot named values against the time t, with `label` on the vertical axis."""
     axes = figure.subplots()
     for name, values in lines.items():
-        axes.plot(run.t, values, _STYLES.get(name, "-"), label=name, linewidth=0.8)
+        axes.plot(t, values, _STYLES.get(name, "-"), label=name, linewidth=0.8)
     axes.locator_params(axis="x", nbins=6)
     axes.set(xlabel="time (s)", ylabel=label)
     axes.ticklabel_format(useOffset=False)
@@ -113,7 +91,7 @@ def _plot_against_time(
         figure.legend(loc="outside upper center", ncols=3, fontsize="small", frameon=False)
 
 
-def energy_exchange(figure: "Figure", run: lgvi.Trajectory) -> None:
+def energy_exchange(figure: drawing.Figure, run: lgvi.Trajectory) -> None:
     """Plot the changes of the four parts of the energy, and of their total."""
     parts = {
         "kinetic, spacecraft": run.observables["rigid_kinetic_energy"],
@@ -123,41 +101,38 @@ def energy_exchange(figure: "Figure", run: lgvi.Trajectory) -> None:
         "total": run.energy,
     }
     changes = {name: (values - values[0]) / 1e6 for name, values in parts.items()}
-    _plot_against_time(figure, run, "change of energy (MJ)", changes)
+    _plot_series(figure, run.t, "change of energy (MJ)", changes)
 
 
-def energy_error(figure: "Figure", run: lgvi.Trajectory) -> None:
+def energy_error(figure: drawing.Figure, run: lgvi.Trajectory) -> None:
     """Plot the change of the total energy, and the same less the work if any is done."""
     change = run.energy - run.energy[0]
     work = run.work - run.work[0]
     lines = {"E − E₀": change} | ({"E − E₀ − work": change - work} if work.any() else {})
-    _plot_against_time(figure, run, "deviation of total energy (J)", lines)
+    _plot_series(figure, run.t, "deviation of total energy (J)", lines)
 
 
-def base_spin(figure: "Figure", run: lgvi.Trajectory) -> None:
+def base_spin(figure: drawing.Figure, run: lgvi.Trajectory) -> None:
     """Plot the angular velocity of the base in its own frame."""
     spin = dict(zip(("Ω₁", "Ω₂", "Ω₃"), run.observables["base_angular_velocity"].T, strict=True))
-    _plot_against_time(figure, run, "base's angular velocity (rad/s)", spin)
+    _plot_series(figure, run.t, "base's angular velocity (rad/s)", spin)
 
 
-def lengths(figure: "Figure", run: lgvi.Trajectory) -> None:
+def lengths(figure: drawing.Figure, run: lgvi.Trajectory) -> None:
     """Plot the stretched and the unstretched length of the deployed tether."""
-    lines = {
-        "stretched": run.observables["stretched_length"] / 1e3,
-        "unstretched": run.observables["deployed_length"] / 1e3,
-    }
-    _plot_against_time(figure, run, "deployed length (km)", lines)
+    stretched, unstretched = run.observables["stretched_length"], run.observables["deployed_length"]
+    lines = {"stretched": stretched / 1e3, "unstretched": unstretched / 1e3}
+    _plot_series(figure, run.t, "deployed length (km)", lines)
 
 
-def scene(figure: "Figure", run: lgvi.Trajectory) -> Callable[[int], None]:
+def scene(figure: drawing.Figure, run: lgvi.Trajectory) -> drawing.DrawState:
     """Draw the system in the local-vertical frame, and return the function that animates it."""
     view = _LocalView(run)
     points = np.stack([view.points - view.margin, view.points + view.margin])
     string = view.nodes, view.strain
     figure.supxlabel(f"spacecraft × {view.enlargement:g}", fontsize="small")
-    return build_scene(figure, LOCAL_AXES, "km", points, view.spacecraft, string)
+    return drawing.build_scene(figure, drawing.LOCAL_AXES, "km", points, view.spacecraft, string)
 
 
-VIEWS = lgvi.Views(
-    panels=[snapshots, energy_exchange, energy_error, base_spin, lengths], scene=scene
-)
+_PANELS = [snapshots, energy_exchange, energy_error, base_spin, lengths]
+VIEWS = lgvi.Views(panels=_PANELS, scene=scene)
