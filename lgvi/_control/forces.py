@@ -1,4 +1,4 @@
-"""What a control does: over one interval, and over a whole plan."""
+"""The forces that apply a control: over one interval, and over a whole plan."""
 
 from collections.abc import Callable
 
@@ -10,12 +10,14 @@ from .._mechanics import Force, Model
 from .._mechanics.force import Scheduled
 from ..typing import Array, Configuration, Covector, Given, Scalar, Velocity
 
-OfControl = Callable[[Scalar, Configuration, Velocity, Array], Given]
+ControlFunction = Callable[[Scalar, Configuration, Velocity, Array], Given]  # of (t, q, v, u)
 _ROUNDING = 1e-12  # so that at the start of an interval, its own u holds
 
 
 class SteadyControl(Force):
-    law: OfControl
+    """The force `law(t, q, v, u)` for one constant u."""
+
+    law: ControlFunction
     u: jax.Array
 
     def __call__(self, model: Model, t: Scalar, q: Configuration, v: Velocity) -> Covector:
@@ -23,9 +25,16 @@ class SteadyControl(Force):
 
 
 class PlannedControl(Scheduled):
-    """`law(t, q, v, u)`, with each u held over one of equal intervals. Outside them, u is zero."""
+    """The force `law(t, q, v, u)` for a piecewise constant u, which is zero outside the plan.
 
-    law: OfControl
+    Attributes:
+        law: What the control does.
+        u: The control over each of the equal intervals.
+        start: The time at which the first interval begins.
+        duration: The length of all the intervals together.
+    """
+
+    law: ControlFunction
     u: Array
     start: float
     duration: float

@@ -1,12 +1,18 @@
-"""Hands a program to Ipopt, as CasADi's wheels ship it."""
+"""Solves a nonlinear program with Ipopt, the interior-point solver that CasADi's wheels ship.
+
+CasADi is only the interface. It differentiates nothing: the values, the gradient, the Jacobian and
+the Hessian all reach it as callbacks.
+"""
 
 from collections.abc import Callable, Sequence
+from functools import lru_cache, partial
 from types import ModuleType
 from typing import NamedTuple
 
 import numpy as np
 
-from .program import Program
+from .motion import Motion
+from .nlp import NLP
 
 _OPTIONS = {
     "print_level": 0,
@@ -19,7 +25,7 @@ _OPTIONS = {
     "acceptable_tol": 1e-6,
     "acceptable_constr_viol_tol": 1e-8,
 }
-SOLVED = ("Solve_Succeeded", "Solved_To_Acceptable_Level")
+_SOLVED = ("Solve_Succeeded", "Solved_To_Acceptable_Level")
 _LOOSEN = (
     "Allow more time, wider bounds or more intervals, or ask less of the target and the limits."
 )
@@ -34,25 +40,44 @@ _CAUSES = {
     "Invalid_Number_Detected": "a step failed, or a cost, limit or target has no finite value or "
     "derivative. Use more steps or another guess, and write norm(u)**2 as u @ u.",
 }
-Function = Callable[..., Sequence[object]]  # one of CasADi's
-Shapes = Sequence[object]  # for each argument or result, a size or one of its patterns
+_SWITCHED_OFF = ("print_time", "show_eval_warnings", "calc_lam_p", "inputs_check", "error_on_fail")
+Body = Callable[..., Sequence[np.ndarray]]  # from arrays to the nonzero entries of each result
+Callback = Callable[..., Sequence[object]]  # a function of CasADi's
+Shapes = Sequence[object]  # for each argument or result, a size or a sparsity pattern
 
 
-class Outcome(NamedTuple):
-    status: str  # in Ipopt's words
-    z: np.ndarray  # the last iterate
-    error: BaseException | None  # that broke it off
+class Solution(NamedTuple):
+    """The last iterate of one solve, which is a local optimum if it `is_solved`.
+
+    Attributes:
+        motion: The iterate.
+        cost: Its cost.
+        violation: Its largest scaled violation of a constraint. It is infinite rather than NaN.
+        status: Ipopt's return status.
+        error: The exception that broke the solve off, if any did.
+    """
+
+    motion: Motion
+    cost: float
+    violation: float
+    status: str
+    error: BaseException | None
+
+    @property
+    def is_solved(self) -> bool:
+        return self.status in _SOLVED
 
 
-def cause(status: str) -> str:
-    """Of a failure, with its cure."""
+def explain(status: str) -> str:
+    """Return the cause of a return status, and its cure."""
     return _CAUSES.get(status) or (
         f"Ipopt says {status}. Try another guess, and see that the costs and the limits have two "
         "derivatives, as abs(u) has not."
     )
 
 
-def require_solver() -> ModuleType:
+def require_casadi() -> ModuleType:
+    """Import CasADi, or raise an `ImportError` that says how to install it."""
     try:
         import casadi
     except ImportError:
@@ -63,96 +88,78 @@ def require_solver() -> ModuleType:
     return casadi
 
 
-class _Sparse:
-    """Entries in any order, which may repeat, as CasADi's columns."""
+class _CompressedColumns:
+    """Converts a sparse matrix from coordinate form to CasADi's compressed columns.
 
-    def __init__(self, entries: np.ndarray, is_wanted: np.ndarray, shape: tuple[int, int]) -> None:
-        (rows, columns), self._is_wanted = entries[:, is_wanted], is_wanted
+    Args:
+        indices: The row and the column of each entry, in any order. Entries at one place add up.
+        mask: Which of the entries to keep.
+        shape: The shape of the matrix.
+    """
+
+    def __init__(self, indices: np.ndarray, mask: np.ndarray, shape: tuple[int, int]) -> None:
+        (rows, columns), self._mask = indices[:, mask], mask
         places, self._slots = np.unique(columns * shape[0] + rows, return_inverse=True)
-        starts = np.searchsorted(places, shape[0] * np.arange(shape[1] + 1))
-        self.pattern = require_solver().Sparsity(
-            *shape, starts.tolist(), (places % shape[0]).tolist()
-        )
+        starts = np.searchsorted(places, shape[0] * np.arange(shape[1] + 1)).tolist()
+        self.pattern = require_casadi().Sparsity(*shape, starts, (places % shape[0]).tolist())
 
-    def __call__(self, values: np.ndarray) -> np.ndarray:
-        return np.bincount(self._slots, values[self._is_wanted])
+    def __call__(self, entries: np.ndarray) -> np.ndarray:
+        return np.bincount(self._slots, entries[self._mask])
 
 
-def solved(
-    program: Program, z: np.ndarray, most: int, goes_on: Callable[[np.ndarray], bool]
-) -> Outcome:
-    """From z, in at most so many iterations, each of which is shown to `goes_on`."""
-    casadi, size, count = require_solver(), len(z), program.conditions
-    entries, pairs = program.jacobian_entries, program.hessian_entries
-    gradient = _Sparse(entries[::-1] * [[1], [0]], entries[0] == 0, (size, 1))
-    jacobian = _Sparse(entries - [[1], [0]], entries[0] > 0, (count, size))
-    hessian = _Sparse(pairs, pairs[0] <= pairs[1], (size, size))
+def solve(
+    nlp: NLP, z: np.ndarray, max_iterations: int, should_continue: Callable[[np.ndarray], bool]
+) -> Solution:
+    """Run Ipopt from z. Each iterate is passed to `should_continue`, which may stop the solve."""
+    casadi, n, m = require_casadi(), len(z), len(nlp.upper_limits)
+    first, second = nlp.jacobian_indices, nlp.hessian_indices
+    # Row 0 is the cost's gradient, which CasADi takes as a column, and the Hessian is symmetric.
+    gradient = _CompressedColumns(first[::-1] * [[1], [0]], first[0] == 0, (n, 1))
+    jacobian = _CompressedColumns(first - [[1], [0]], first[0] > 0, (m, n))
+    hessian = _CompressedColumns(second, second[0] <= second[1], (n, n))
+    jacobian_at = lru_cache(1)(lambda point: nlp.jacobian(np.frombuffer(point)))
     errors: list[BaseException] = []
-    last, slopes = z, (np.zeros(0), np.zeros(0))
+    last = z
 
-    def jacobian_at(z: np.ndarray) -> np.ndarray:
-        nonlocal slopes
-        if not np.array_equal(z, slopes[0]):
-            slopes = z, program.jacobian(z)
-        return slopes[1]
+    def grad_f(z: np.ndarray, _: np.ndarray) -> list[np.ndarray]:
+        return [nlp.values(z)[:1], gradient(jacobian_at(z.tobytes()))]
+
+    def jac_g(z: np.ndarray, _: np.ndarray) -> list[np.ndarray]:
+        return [nlp.values(z)[1:], jacobian(jacobian_at(z.tobytes()))]
+
+    def hess_lag(z: np.ndarray, _: np.ndarray, *multipliers: np.ndarray) -> list[np.ndarray]:
+        return [hessian(nlp.hessian(z, np.concatenate(multipliers)))]
 
     def must_stop(z: np.ndarray, *_: np.ndarray) -> list[np.ndarray]:
         nonlocal last
         last = z
-        return [np.array([float(bool(errors) or not goes_on(z))])]
+        return [np.array([float(bool(errors) or not should_continue(z))])]
 
-    def function(
-        body: Callable[..., Sequence[np.ndarray]], given: Shapes, found: Shapes
-    ) -> Function:
-        return _callback(casadi, body, given, found, errors)
-
-    functions = {
-        "values": function(lambda z: np.split(program.values(z), [1]), [size], [1, count]),
-        "grad_f": function(
-            lambda z, _: (program.values(z)[:1], gradient(jacobian_at(z))),
-            [size, 0],
-            [1, gradient.pattern],
-        ),
-        "jac_g": function(
-            lambda z, _: (program.values(z)[1:], jacobian(jacobian_at(z))),
-            [size, 0],
-            [count, jacobian.pattern],
-        ),
-        "hess_lag": function(
-            lambda z, _, *weights: [hessian(program.hessian(z, np.concatenate(weights)))],
-            [size, 0, 1, count],
-            [hessian.pattern],
-        ),
-        "iteration_callback": function(must_stop, [size, 1, count, size, count, 0], [1]),
+    callback, x = partial(_callback, errors), casadi.MX.sym("z", n)
+    values = callback(lambda z: np.split(nlp.values(z), [1]), [n], [1, m])
+    options = dict.fromkeys(_SWITCHED_OFF, False) | {
+        "grad_f": callback(grad_f, [n, 0], [1, gradient.pattern]),
+        "jac_g": callback(jac_g, [n, 0], [m, jacobian.pattern]),
+        "hess_lag": callback(hess_lag, [n, 0, 1, m], [hessian.pattern]),
+        "iteration_callback": callback(must_stop, [n, 1, m, n, m, 0], [1]),
+        "no_nlp_grad": True,
+        "ipopt": _OPTIONS | {"max_iter": max_iterations},
     }
-    values, x = functions.pop("values"), casadi.MX.sym("z", size)
-    quiet = dict.fromkeys(
-        ("print_time", "show_eval_warnings", "calc_lam_p", "inputs_check", "error_on_fail"), False
-    )
-    options = functions | quiet | {"no_nlp_grad": True, "ipopt": _OPTIONS | {"max_iter": most}}
     solver = casadi.nlpsol("plan", "ipopt", dict(zip("xfg", (x, *values(x)), strict=True)), options)
     with np.errstate(all="ignore"):
-        found = solver(
-            x0=z, lbx=program.bounds[0], ubx=program.bounds[1], lbg=0, ubg=program.greatest
-        )
+        found = solver(x0=z, lbx=nlp.bounds[0], ubx=nlp.bounds[1], lbg=0, ubg=nlp.upper_limits)
     status = solver.stats()["return_status"]
-    return Outcome(
-        status, found["x"].full().ravel() if status in SOLVED else last, next(iter(errors), None)
-    )
+    z = found["x"].full().ravel() if status in _SOLVED else last
+    violation = np.nan_to_num(nlp.violation(z), nan=np.inf)
+    return Solution(nlp.motion(z), nlp.cost(z), violation, status, next(iter(errors), None))
 
 
-def _callback(
-    casadi: ModuleType,
-    body: Callable[..., Sequence[np.ndarray]],
-    given: Shapes,
-    found: Shapes,
-    errors: list[BaseException],
-) -> Function:
-    """CasADi would swallow an error, so it is noted."""
-    given, found = (
-        [casadi.Sparsity.dense(x) if isinstance(x, int) else x for x in side]
-        for side in (given, found)
-    )
+def _callback(errors: list[BaseException], body: Body, inputs: Shapes, outputs: Shapes) -> Callback:
+    """Wrap `body` for CasADi. That would swallow an exception, so it is appended to `errors`."""
+    casadi = require_casadi()
+
+    def pattern(shape: object) -> object:
+        return casadi.Sparsity.dense(shape) if isinstance(shape, int) else shape
 
     def evaluate(_: object, arguments: Sequence[memoryview], results: Sequence[memoryview]) -> int:
         try:
@@ -160,16 +167,16 @@ def _callback(
         except BaseException as error:
             errors.append(error)
             values = [np.array(np.nan)] * len(results)
-        for place, value in zip(results, values, strict=True):
-            if place:
-                np.frombuffer(place)[:] = value
+        for buffer, value in zip(results, values, strict=True):
+            if buffer:
+                np.frombuffer(buffer)[:] = value
         return 0
 
     members = {
-        "get_n_in": lambda _: len(given),
-        "get_n_out": lambda _: len(found),
-        "get_sparsity_in": lambda _, i: given[i],
-        "get_sparsity_out": lambda _, i: found[i],
+        "get_n_in": lambda _: len(inputs),
+        "get_n_out": lambda _: len(outputs),
+        "get_sparsity_in": lambda _, i: pattern(inputs[i]),
+        "get_sparsity_out": lambda _, i: pattern(outputs[i]),
         "has_eval_buffer": lambda _: True,
         "eval_buffer": evaluate,
     }

@@ -9,7 +9,7 @@ from .._mechanics import Force
 from .._results import Trajectory
 from .._results.metadata import CONTROL_ENTRY
 from ..typing import Given
-from .course import Course
+from .motion import Motion
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -17,12 +17,40 @@ class Plan:
     """The controls that `optimal_control` found, and their run.
 
     Attributes:
+        cost: The running cost's integral, plus the final cost.
+        duration: The time from the start to the end.
         t: The times at which the intervals begin, and last the end.
         u: The control over each interval, along a leading axis.
         step: The length of the steps that it was planned with.
         force: Replays it, as one of the `forces` of any run. Before and after the plan, u is zero.
         run: That replay, by `simulate`.
         status: "solved". The `plan` of an error may be "failed" or "interrupted".
+        iterations: The solver's iterations, summed over the tries.
+
+    Example:
+        A unit mass reaches unit speed with least effort under a constant force:
+
+        >>> class Cart(lgvi.Model):
+        ...     group = lgvi.Euclidean()
+        ...
+        ...     def lagrangian(self, t, q, v):
+        ...         return v**2 / 2
+        >>> cart = Cart()
+        >>> plan = lgvi.optimal_control(
+        ...     cart,
+        ...     cart.state(0, 0),
+        ...     force=lambda t, q, v, u: u,
+        ...     guess=0,
+        ...     duration=1,
+        ...     intervals=2,
+        ...     running_cost=lambda t, q, v, u: u**2,
+        ...     target=lambda t, q, v: v - 1,
+        ... )
+        >>> plan.status, plan.t.tolist(), plan.u.round(6).tolist()
+        ('solved', [0.0, 0.5, 1.0], [1.0, 1.0])
+        >>> plan.save("plan.nc")
+        >>> "u" in lgvi.load("plan.nc").observables
+        True
     """
 
     cost: float
@@ -34,10 +62,19 @@ class Plan:
     run: Trajectory
     status: str
     iterations: int
-    _course: Course
+    _motion: Motion
 
     def save(self, path: Given, *, overwrite: bool = False) -> None:
-        """Write its run as a result file, with the control as a further observable."""
+        """Write the plan's run as a result file, with the control as a further observable, `u`.
+
+        Args:
+            path: The file to write, conventionally with the suffix .nc.
+            overwrite: Whether to replace a file that exists.
+
+        Raises:
+            InputError: If the file exists and `overwrite` is false, or if it cannot be created.
+            OSError: If writing fails, as on a full disk.
+        """
         with_control(self).save(path, overwrite=overwrite)
 
     def __repr__(self) -> str:
@@ -48,7 +85,7 @@ class Plan:
 
 
 def with_control(plan: Plan) -> Trajectory:
-    """Its run, with the u that holds from each state on as an observable."""
+    """Return the plan's run, with the u that holds from each state on as a further observable."""
     run, name = plan.run, "u"
     while name in run.observables:
         name += "_"

@@ -1,14 +1,15 @@
-"""What a user asks of a plan, checked."""
+"""The statement of an optimal control problem, and the checks of what a user gives for it."""
 
 import contextlib
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .. import _compiler, _trees, checks
+from .. import _compiler, checks
 from .._driver.times import require_concrete
 from .._dynamics.lagrangian import TangentPoint
 from .._dynamics.state import checked_state
@@ -20,93 +21,109 @@ from .._memory import format_gigabytes, memory_limit
 from .._solver.system import DiscreteSystem
 from .._tracing.memoization import tracing_user_code
 from .._tracing.traces import abstract_values, trace_function
-from .._trees import Tree
+from .._trees import Tree, flatten
 from ..typing import Array, Configuration, Given, Scalar, Velocity
-from .forces import OfControl
+from .forces import ControlFunction
 
-OfState = Callable[[Scalar, Configuration, Velocity], Given]
+StateFunction = Callable[[Scalar, Configuration, Velocity], Given]  # of (t, q, v)
 _BYTES_PER_ENTRY = 200  # of a step's dense block, with its indices and the solver's factors
-_SHORTEST = 1e-6  # of the longest duration, in the place of 0
+_MIN_DURATION = 1e-6  # as a fraction of the greatest; it takes the place of a lower bound of 0
 
 
-class Aims(NamedTuple):
-    """The user's functions. Each method gives an array, whether or not its function is there."""
+class UserFunctions(NamedTuple):
+    """The user's functions. The methods call and check them, and stand in for any that is None."""
 
-    force: OfControl
-    running_cost: OfControl | None
-    final_cost: OfState | None
-    limits: OfControl | None
-    target: OfState | None
+    force: ControlFunction
+    running_cost: ControlFunction | None
+    final_cost: StateFunction | None
+    limits: ControlFunction | None
+    target: StateFunction | None
 
-    def rate(self, at: TangentPoint, u: Array) -> Scalar:
+    def cost_rate(self, at: TangentPoint, u: Array) -> Scalar:
         return as_scalar("running_cost", self.running_cost, *at, u) if self.running_cost else 0.0
 
     def margins(self, at: TangentPoint, u: Array) -> Tree:
-        return _numbers("limits", self.limits, *at, u) if self.limits else ()
+        return _call_constraint("limits", self.limits, *at, u) if self.limits else ()
 
-    def ending(self, at: TangentPoint) -> tuple[Scalar, Tree]:
-        """The final cost, and the miss of a target that is a function."""
+    def terminal_values(self, at: TangentPoint) -> tuple[Scalar, Tree]:
+        """Return the final cost, and the values of a target that is a function."""
         cost = as_scalar("final_cost", self.final_cost, *at) if self.final_cost else 0.0
-        return cost, _numbers("target", self.target, *at) if self.target else ()
+        return cost, _call_constraint("target", self.target, *at) if self.target else ()
 
 
-class Problem(NamedTuple):
-    system: DiscreteSystem  # without the control
+class ControlProblem(NamedTuple):
+    """An optimal control problem whose inputs have been checked.
+
+    Attributes:
+        system: The model, the rule, and the forces other than the control.
+        start: The initial state.
+        target: The final state, if the target is one.
+        functions: The user's functions.
+        guess: A u for each interval.
+        bounds: The lower and the upper bounds, each with the shape of `guess`.
+        duration_bounds: The least duration and the greatest, which are equal if it is fixed.
+        steps: How many steps each interval has.
+    """
+
+    system: DiscreteSystem
     start: State
     target: State | None
-    aims: Aims
-    guess: np.ndarray  # a u for each interval
-    bounds: np.ndarray  # the least of those, and the greatest
-    durations: tuple[float, float]
-    steps: int  # in each interval
+    functions: UserFunctions
+    guess: np.ndarray
+    bounds: np.ndarray
+    duration_bounds: tuple[float, float]
+    steps: int
 
     @property
     def model(self) -> Model:
         return self.system.model
 
     @property
-    def all_steps(self) -> int:
+    def total_steps(self) -> int:
         return len(self.guess) * self.steps
 
 
 def checked_problem(
     system: DiscreteSystem,
     start: Given,
-    aims: Aims,
-    *,
+    functions: UserFunctions,
     guess: Given,
     bounds: Given,
     duration: Given,
     intervals: Given,
     steps: Given,
-) -> Problem:
-    """The target among the aims may be a `State`."""
+) -> ControlProblem:
+    """Check the arguments of `optimal_control`. Here `functions.target` may still be a `State`."""
     model, target = system.model, None
-    if isinstance(aims.target, State):
-        target, aims = checked_state(model, aims.target), aims._replace(target=None)
-    for name, function in aims._asdict().items():
+    if isinstance(functions.target, State):
+        target, functions = checked_state(model, functions.target), functions._replace(target=None)
+    for name, function in functions._asdict().items():
         if not callable(function) and (function is not None or name == "force"):
             wanted = {"target": "a State, as model.state(q, v) gives, or a function of (t, q, v)"}
             own = f"a function of (t, q, v{', u' * (name != 'final_cost')})"
             raise InputError(f"{name} must be {wanted.get(name, own)}. Got {function!r:.80}.")
     start, steps = checked_state(model, start), checks.count("steps", steps)
     require_concrete((system, start, target, guess, bounds, duration))
-    guess = _controls(model, start, aims, guess, checks.count("intervals", intervals))
-    _require_room(len(guess) * steps, 2 * model.group.dim + guess[0].size + 1)
-    bounds = _bounds(bounds, guess.shape)
-    return Problem(system, start, target, aims, guess, bounds, _durations(duration), steps)
+    shape_error = partial(_shape_error, model, start, functions)
+    guess = _checked_guess(guess, checks.count("intervals", intervals), shape_error)
+    _require_memory(len(guess) * steps, 2 * model.group.dim + guess[0].size + 1)
+    bounds = _checked_bounds(bounds, guess.shape)
+    duration = _checked_duration(duration)
+    return ControlProblem(system, start, target, functions, guess, bounds, duration, steps)
 
 
-def _require_room(steps: int, variables: int) -> None:
+def _require_memory(steps: int, variables: int) -> None:
     if (size := _BYTES_PER_ENTRY * steps * variables**2) > (limit := memory_limit()):
         raise InputError(
             f"A plan of {steps:,} steps, each with {variables:,} variables, needs about "
-            f"{format_gigabytes(size)} of memory, and the limit here is {format_gigabytes(limit)}. Plan on a "
-            "smaller model, or in fewer and longer steps with an implicit rule."
+            f"{format_gigabytes(size)} of memory, and the limit here is {format_gigabytes(limit)}. "
+            "Plan on a smaller model, or in fewer and longer steps with an implicit rule."
         )
 
 
-def _numbers(name: str, function: Callable[..., Given], *args: Tree) -> Tree:
+def _call_constraint(name: str, function: Callable[..., Given], *args: Tree) -> Tree:
+    """Call `limits` or `target`, and return its result as a tree of arrays."""
+
     def checked(value: Given) -> jax.Array:
         if is_boolean(value):
             raise InputError(
@@ -117,18 +134,21 @@ def _numbers(name: str, function: Callable[..., Given], *args: Tree) -> Tree:
     return jax.tree.map(checked, call_user_code(name, function, *args), is_leaf=lambda x: x is None)
 
 
-def _controls(model: Model, start: State, aims: Aims, given: Given, intervals: int) -> np.ndarray:
-    """A guess as long as the intervals are many has a u for each, if the functions take those."""
+def _checked_guess(given: Given, intervals: int, shape_error: Callable[[Array], str]) -> np.ndarray:
+    """Return a u for each interval.
+
+    A guess whose length is the number of intervals is ambiguous. It is read as a u for each, if
+    the functions accept those, and otherwise as one u.
+    """
     guess = np.asarray(checks.array("guess", given))
     if not guess.size:
         raise InputError("guess has no entries. Give one u, or one for each interval.")
     if guess.shape[:1] == (intervals,):
-        fault = _misfit(model, start, aims, guess[0])
-        if not fault:
+        if not (fault := shape_error(guess[0])):
             return guess
-        if guess.ndim > 1 or _misfit(model, start, aims, guess):
+        if guess.ndim > 1 or shape_error(guess):
             raise InputError(f"{fault} That is with u of shape {guess.shape[1:]}, as guess has it.")
-    elif fault := _misfit(model, start, aims, guess):
+    elif fault := shape_error(guess):
         raise InputError(
             f"{fault} That is with u of shape {guess.shape}, from guess, which must be one u, or "
             f"one for each of the {intervals} intervals."
@@ -136,30 +156,29 @@ def _controls(model: Model, start: State, aims: Aims, given: Given, intervals: i
     return np.broadcast_to(guess, (intervals, *guess.shape))
 
 
-def _misfit(model: Model, start: State, aims: Aims, u: np.ndarray) -> str:
-    """What goes wrong with the functions for a u of this shape, if anything does."""
+def _shape_error(model: Model, start: State, functions: UserFunctions, u: Array) -> str:
+    """Return a sentence on why the functions do not accept a u of this shape, or "" if they do."""
 
-    def of_control(at: TangentPoint, u: Array) -> Tree:
-        force = call_user_code("force", aims.force, *at, u)
+    def evaluate(at: TangentPoint, u: Array) -> Tree:
+        force = call_user_code("force", functions.force, *at, u)
         load = as_velocity("The result of force", force, model.group.zero())
-        return load, aims.rate(at, u), aims.margins(at, u)
+        return load, functions.cost_rate(at, u), functions.margins(at, u)
 
     def unused(at: TangentPoint) -> np.ndarray:
-        used = _compiler.sparsity(
-            lambda x: _trees.flatten(of_control(at, x.reshape(u.shape))), u.size
-        )
+        """Return an array with an entry for each entry of u on which nothing depends."""
+        used = _compiler.sparsity(lambda x: flatten(evaluate(at, x.reshape(u.shape))), u.size)
         return np.empty(0 if used is None else u.size - len(np.unique(used[1])))
 
     at = jax.tree.map(lambda x: np.asarray(x, float), tuple(start))
-    trace_function("final_cost or target", aims.ending, abstract_values(at))
+    trace_function("final_cost or target", functions.terminal_values, abstract_values(at))
     try:
-        trace_function("force, running_cost or limits", of_control, *abstract_values((at, u)))
+        trace_function("force, running_cost or limits", evaluate, *abstract_values((at, u)))
     except (ValueError, TypeError, IndexError) as error:
         return str(error).partition("\n")[0].rstrip(".") + "."
     for name in ("force", "running_cost", "limits"):
         with contextlib.suppress(TypeError, AttributeError), np.errstate(all="ignore"):
             try:  # JAX would take the last entry for one past the end, where NumPy objects
-                getattr(aims, name)(*jax.tree.map(jnp.asarray, at), u.copy())
+                getattr(functions, name)(*jax.tree.map(jnp.asarray, at), u.copy())
             except IndexError as error:
                 return f"In {name}, {error}."
     with tracing_user_code():
@@ -167,7 +186,8 @@ def _misfit(model: Model, start: State, aims: Aims, u: np.ndarray) -> str:
     return f"{idle} of the {u.size} entries of u have no effect." if idle else ""
 
 
-def _bounds(given: Given, shape: tuple[int, ...]) -> np.ndarray:
+def _checked_bounds(given: Given, shape: tuple[int, ...]) -> np.ndarray:
+    """Return the lower and the upper bounds, each of this shape, with infinity for no bound."""
     given = (None, None) if given is None else given
     if not (isinstance(given, tuple | list) or np.ndim(given)) or len(given) != 2:
         raise InputError(
@@ -193,7 +213,7 @@ def _bounds(given: Given, shape: tuple[int, ...]) -> np.ndarray:
     return bounds
 
 
-def _durations(given: Given) -> tuple[float, float]:
+def _checked_duration(given: Given) -> tuple[float, float]:
     pair = given if isinstance(given, tuple | list) or np.ndim(given) else (given, given)
     if len(pair) != 2:
         raise InputError(f"duration must be a number, or the least and the greatest. Got {given}.")
@@ -204,4 +224,4 @@ def _durations(given: Given) -> tuple[float, float]:
         )
     if low < 0 or high == 0:
         raise InputError(f"duration must be positive. Got {given}.")
-    return max(low, _SHORTEST * high), high
+    return max(low, _MIN_DURATION * high), high

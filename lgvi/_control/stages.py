@@ -1,7 +1,8 @@
-"""One step of a plan, and its end, as functions of the program's variables.
+"""The stage functions of multiple shooting: one step of the integrator, and the end of the plan.
 
 A state is x = (η, p), where q = centre·retract(η) for a centre nearby. So q never leaves the group.
-A step's variables are w = (x, u, duration), and the end's are w = (x, duration).
+A step's variables are w = (x, u, duration), and the end's are w = (x, duration). The running cost
+is integrated over a step by the trapezoidal rule.
 """
 
 from collections import OrderedDict
@@ -12,23 +13,24 @@ import jax.numpy as jnp
 import numpy as np
 
 from .. import _trees
+from .._backend import compiled
 from .._dynamics.lagrangian import TangentPoint
 from .._dynamics.validation import limit_margins
 from .._groups import chart_of
-from .._mechanics import State
+from .._mechanics import Model, State
 from .._newton import root_finder
 from .._solver.integrator import Integrator, SolverState, cold_solver
 from .._solver.system import DiscreteSystem
 from .._tracing.memoization import tracing_user_code
 from .._trees import Tree, flatten
-from ..typing import Array, Configuration, Scalar
-from .curvature import Expansion
+from ..typing import Array, Configuration, Covector, Scalar, Velocity
+from .derivatives import StageFunction
 from .forces import SteadyControl
-from .problem import Problem
+from .problem import ControlProblem
 
 
-class Place(NamedTuple):
-    """Of a step, among the others."""
+class StepLocation(NamedTuple):
+    """The parameters of one step: its number, and the centres of the charts at its two ends."""
 
     number: Scalar
     centre: Configuration
@@ -36,79 +38,83 @@ class Place(NamedTuple):
 
 
 class Stages:
-    """`step` gives the cost, the next x, the margins at both its ends, and how far it turns.
+    """A problem's compiled stage functions, which every program made from it shares.
 
-    `end` gives the final cost, and the miss of a target that is a function.
+    Attributes:
+        step: Gives the step's cost, the next x, the limits' margins at both its ends, and the
+            cosine of the largest angle between an attitude at its end and that attitude's centre.
+        end: Gives the final cost, and the values of a target that is a function.
+        state_layout: The layout of x.
+        limit_names: What messages call each margin.
+        target_names: What they call each value of the target.
     """
 
-    def __init__(self, problem: Problem, engine: str) -> None:
-        self._problem, (_, q, p), u = problem, problem.start, problem.guess[0]
-        self._chart, self._x = chart_of(problem.model.group), _trees.Layout((p, p))
+    def __init__(self, problem: ControlProblem, engine: str) -> None:
+        self.problem, (t, q, p), u = problem, problem.start, problem.guess[0]
+        self._chart, self.state_layout = chart_of(problem.model.group), _trees.Layout((p, p))
         with tracing_user_code():
-            at = jax.tree.map(lambda x: np.asarray(x, float), tuple(problem.start))
-            own, models = jax.eval_shape(self._margins, at, u)
-            _, misses = jax.eval_shape(problem.aims.ending, at)
-        self.limits = _trees.coordinate_names(own, "limits") + [
-            f"the model's limit {name!r}" for name in models
-        ]
-        self.misses = _trees.coordinate_names(misses, "target")
-        fields = problem.system, problem.start.t, float(problem.all_steps)
-        self.step = Expansion(
-            self._step, fields, Place(0.0, q, q), self._x.size + u.size + 1, engine
-        )
-        self.end = Expansion(self._end, fields, q, self._x.size + 1, engine)
+            at = jax.tree.map(lambda x: np.asarray(x, float), (t, q, p))
+            user_limits, model_limits = jax.eval_shape(self._margins, at, u)
+            _, target = jax.eval_shape(problem.functions.terminal_values, at)
+        self.limit_names = _trees.coordinate_names(user_limits, "limits")
+        self.limit_names += [f"the model's limit {name!r}" for name in model_limits]
+        self.target_names = _trees.coordinate_names(target, "target")
+        shared, n = (problem.system, t, float(problem.total_steps)), self.state_layout.size
+        example = StepLocation(0.0, q, q)
+        self.step = StageFunction(self._step, shared, example, n + u.size + 1, engine)
+        self.end = StageFunction(self._end, shared, q, n + 1, engine)
 
-    def _step(self, engine: str, fields: Tree, place: Place, w: jax.Array) -> jax.Array:
-        (system, origin, count), aims, group = fields, self._problem.aims, self._chart.group
-        u, h = w[self._x.size : -1].reshape(self._problem.guess.shape[1:]), w[-1] / count
-        forces = *system.forces, SteadyControl(law=aims.force, u=u)
-        integrator = _integrator(engine, system := system._replace(forces=forces))
-        before = integrator.prime(
-            self._solver(system, integrator, origin + place.number * h, place.centre, w)
-        )
-        after = integrator.step(before, h, origin + (place.number + 1) * h, unroll=True)
+    def states(self, centres: Configuration, x: np.ndarray) -> tuple[Configuration, Covector]:
+        """Convert a row x for each centre to (q, p)."""
+        eta, p = self.state_layout.unflatten(x)
+        return jax.tree.map(np.asarray, _displace_each(self.problem.model, centres, eta)), p
 
-        ends, (_, q, p) = [_at(integrator, solver) for solver in (before, after)], after.state
-        cost = h / 2 * sum(aims.rate(at, u) for at in ends)
-        offset = group.compose(group.inverse(place.next_centre), q)
-        found = cost, self._chart.coordinates(offset), p, [self._margins(at, u) for at in ends]
-        cosines = [
-            (jnp.trace(R, axis1=-2, axis2=-1) - 1) / 2 for R in self._chart.rotations(offset)
-        ]
-        turn = jax.lax.stop_gradient(flatten(cosines).min(initial=1.0))
-        return flatten((found, turn)) * jnp.where(after.solved, 1.0, jnp.nan)
+    def _step(self, engine: str, shared: Tree, location: StepLocation, w: jax.Array) -> jax.Array:
+        (system, t0, count), functions, group = shared, self.problem.functions, self._chart.group
+        u, h = w[self.state_layout.size : -1].reshape(self.problem.guess.shape[1:]), w[-1] / count
+        system = system._replace(forces=(*system.forces, SteadyControl(law=functions.force, u=u)))
+        integrator, cold = self._start(engine, system, t0 + location.number * h, location.centre, w)
+        before = integrator.prime(cold)
+        after = integrator.step(before, h, t0 + (location.number + 1) * h, unroll=True)
 
-    def _end(self, engine: str, fields: Tree, centre: Configuration, w: jax.Array) -> jax.Array:
-        system, origin, _ = fields
-        integrator = _integrator(engine, system)
-        at = _at(integrator, self._solver(system, integrator, origin + w[-1], centre, w))
-        return flatten(self._problem.aims.ending(at))
+        ends, (_, q, p) = [_tangent_point(integrator, x) for x in (before, after)], after.state
+        cost = h / 2 * sum(functions.cost_rate(at, u) for at in ends)
+        offset = group.compose(group.inverse(location.next_centre), q)
+        values = cost, self._chart.coordinates(offset), p, [self._margins(at, u) for at in ends]
+        rotations = self._chart.rotations(offset)
+        cosines = flatten([(jnp.trace(R, axis1=-2, axis2=-1) - 1) / 2 for R in rotations])
+        least_cosine = jax.lax.stop_gradient(cosines.min(initial=1.0))
+        return flatten((values, least_cosine)) * jnp.where(after.solved, 1.0, jnp.nan)
 
-    def _solver(
-        self,
-        system: DiscreteSystem,
-        integrator: Integrator,
-        t: Scalar,
-        centre: Configuration,
-        w: jax.Array,
-    ) -> SolverState:
-        """From off the constraints a step would leap, so the state is first brought onto them."""
-        eta, p = self._x.unflatten(w[: self._x.size])
+    def _end(self, engine: str, shared: Tree, centre: Configuration, w: jax.Array) -> jax.Array:
+        system, t0, _ = shared
+        at = _tangent_point(*self._start(engine, system, t0 + w[-1], centre, w))
+        return flatten(self.problem.functions.terminal_values(at))
+
+    def _start(
+        self, engine: str, system: DiscreteSystem, t: Scalar, centre: Configuration, w: jax.Array
+    ) -> tuple[Integrator, SolverState]:
+        """Return a differentiable integrator, and its state at the x with which w begins.
+
+        A step from off the model's constraints would leap, so x is first projected onto them.
+        """
+        integrator = Integrator(system, root_finder(engine, differentiable=True))
+        eta, p = self.state_layout.unflatten(w[: self.state_layout.size])
         q = self._chart.displace(centre, eta)
         q, is_found = integrator.constraints.project_position(t, q, integrator.find_root)
         solver = cold_solver(system, State(t, q, p))._replace(solved=is_found)
-        return integrator.restart(solver, solver.state)
+        return integrator, integrator.restart(solver, solver.state)
 
     def _margins(self, at: TangentPoint, u: Array) -> tuple[Tree, dict[str, jax.Array]]:
-        """With those of the model's own limits, at which a run of the plan would stop."""
-        return self._problem.aims.margins(at, u), OrderedDict(
-            limit_margins(self._problem.model, *at)
-        )
+        """Return the margins of the user's limits, and of the model's, which would stop a run."""
+        user_margins = self.problem.functions.margins(at, u)
+        return user_margins, OrderedDict(limit_margins(self.problem.model, *at))
 
 
-def _integrator(engine: str, system: DiscreteSystem) -> Integrator:
-    return Integrator(system, root_finder(engine, differentiable=True))
-
-
-def _at(integrator: Integrator, solver: SolverState) -> TangentPoint:
+def _tangent_point(integrator: Integrator, solver: SolverState) -> TangentPoint:
     return *solver.state[:2], integrator.velocity(solver)[0]
+
+
+@compiled
+def _displace_each(model: Model, q: Configuration, eta: Velocity) -> Configuration:
+    return jax.vmap(chart_of(model.group).displace)(q, eta)

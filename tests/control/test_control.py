@@ -10,7 +10,7 @@ from small_models import G, rule_named
 from systems import Oscillator, RigidBody, flat
 
 import lgvi
-from lgvi._control.reporting import Report
+from lgvi._control.multistart import IterationLog
 
 CART = Oscillator(stiffness=0)
 REST = np.zeros(3)
@@ -103,14 +103,14 @@ def test_a_target_out_of_reach_keeps_the_last_iterate():
 
 
 def test_ctrl_c_keeps_the_last_iterate(monkeypatch, capsys):
-    update = Report.update
+    update = IterationLog.update
 
-    def interrupted(report, *args, **options):
-        update(report, *args, **options)
-        if report.iterations == 2:
+    def interrupted(log, *args, **options):
+        update(log, *args, **options)
+        if log.iterations == 2:
             signal.raise_signal(signal.SIGINT)
 
-    monkeypatch.setattr(Report, "update", interrupted)
+    monkeypatch.setattr(IterationLog, "update", interrupted)
     earlier = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
         with pytest.raises(KeyboardInterrupt) as caught:
