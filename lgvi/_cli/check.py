@@ -1,4 +1,4 @@
-"""`lgvi check`."""
+"""The command `lgvi check`, which measures a model's geometric properties at a few states."""
 
 import argparse
 import sys
@@ -10,8 +10,8 @@ from .._mechanics import Model, State
 from .._plugins.registry import get_model, look_up
 from .._solver.system import checked_step
 from .._waiting import long_task
-from ..testing._neighbourhood import Neighbourhood
-from ..testing._verdicts import Examiner, Verdict
+from ..testing._checker import Check, PropertyChecker
+from ..testing._sampling import StateSampler
 from .tables import format_table
 
 _STATES = 5
@@ -37,43 +37,43 @@ def _default_model(name: str) -> Model:
 
 
 def _check(options: argparse.Namespace) -> int:
+    """Print the worst value of each measure, and return the exit status: 1 if any fails."""
     model = _default_model(options.model)
     rule = None if options.rule is None else look_up("rule", options.rule)
     step = None if options.step is None else checked_step(options.step)
-    worst: dict[str, tuple[Verdict, State]] = {}
+    worst: dict[str, tuple[Check, State]] = {}
     try:
         with long_task("choosing the states and the step"):
-            neighbourhood = Neighbourhood(model, None, step, rule)
-            examiner = Examiner(model, step or neighbourhood.suitable_step(), rule)
-            states = neighbourhood.samples(_STATES)
+            sampler = StateSampler(model, None, step, rule)
+            checker = PropertyChecker(model, step or sampler.suitable_step(), rule, forces=())
+            states = sampler.samples(_STATES)
         for name in _PROPERTIES:
             with long_task(f"measuring {name}"):
                 for state in states:
-                    for verdict in getattr(examiner, name)(state):
-                        earlier = worst.get(verdict.name, (verdict, state))
-                        worst[verdict.name] = max(earlier, (verdict, state), key=_badness)
+                    for result in getattr(checker, name)(state):
+                        earlier = worst.get(result.name, (result, state))
+                        worst[result.name] = max(earlier, (result, state), key=_severity)
     except SimulationError as error:
         print(f"lgvi: error: {error}", file=sys.stderr)
         return 1
 
     rows = [
-        (v.name, f"{v.value:.3g}", v.bound, "pass" if v.passed else "FAIL")
-        for v, _ in worst.values()
+        (x.name, f"{x.value:.3g}", x.bound, "pass" if x.passed else "FAIL")
+        for x, _ in worst.values()
     ]
-    print(
-        f"{options.model}: {examiner.rule!r}, step {examiner.step:g}, worst of {_STATES} states\n"
-    )
+    print(f"{options.model}: {checker.rule!r}, step {checker.step:g}, worst of {_STATES} states\n")
     if constraints_of(model):
         G = jacobian(model, *states[0][:2])
         free = null_space(G).shape[1]
         print(f"  {len(G)} constraints of rank {G.shape[1] - free}; degrees of freedom: {free}\n")
     print(format_table([("measure", "value", "limit", "result"), *rows], indent=2))
-    failures = [verdict.failure(state) for verdict, state in worst.values() if not verdict.passed]
+    failures = [result.failure(state) for result, state in worst.values() if not result.passed]
     for failure in failures:
         print(f"\nThe {failure}", file=sys.stderr)
     return 1 if failures else 0
 
 
-def _badness(pair: tuple[Verdict, State]) -> tuple[bool, float]:
-    verdict = pair[0]
-    return not verdict.passed, -verdict.value if verdict.at_least else verdict.value
+def _severity(pair: tuple[Check, State]) -> tuple[bool, float]:
+    """Return a key by which a failure outranks a pass, and then a worse value a better one."""
+    result = pair[0]
+    return not result.passed, -result.value if result.at_least else result.value

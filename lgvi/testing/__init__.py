@@ -7,7 +7,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from ._balances import energy_imbalance, momentum_imbalance
-from ._laws import group_law_errors
+from ._group_laws import group_law_errors
 from ._measures import (
     momentum_change,
     observed_order,
@@ -17,8 +17,7 @@ from ._measures import (
 )
 
 if TYPE_CHECKING:
-    from ._properties import GroupProperties, ModelProperties
-    from ._strategies import elements, states, velocities
+    from ._hypothesis import GroupProperties, ModelProperties, elements, states, velocities
 
 __all__ = [
     "GroupProperties",
@@ -38,11 +37,11 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
+    """Import a name that needs hypothesis when it is first used."""
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     try:
         importlib.import_module("hypothesis")
     except ImportError:
         raise ImportError(f"lgvi.testing.{name} needs hypothesis: pip install hypothesis") from None
-    module = "._properties" if name.endswith("Properties") else "._strategies"
-    return getattr(importlib.import_module(module, __name__), name)
+    return getattr(importlib.import_module("._hypothesis", __name__), name)

@@ -1,11 +1,17 @@
-"""With the forces on: momentum changes by their impulse, and energy by their work.
+"""Measures the balances of momentum and energy, with the forces on.
 
-The impulse and the work are integrated here from the saved states, by the trapezoidal rule, and
-not taken from the integrator. So an imbalance is not round-off, but falls with the step.
+For a force F, and the momentum map J = p·ξ of a symmetry, the forced Noether theorem and the
+balance of the energy E = p·v − L are
+
+    dJ/dt = F·ξ,    dE/dt = F·v − ∂L/∂t − λ·∂g/∂t,
+
+where λ are the reactions of any constraints g. The right-hand sides are integrated here from the
+saved states, by the trapezoidal rule, and not taken from the integrator. So an imbalance is not
+round-off, but falls with the step.
 """
 
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,18 +24,24 @@ from .._dynamics.lagrangian import scalar_lagrangian
 from .._mechanics import Force, Model, State
 from .._solver.forces import force_terms
 from .._solver.system import checked_step
-from ..typing import Array, Configuration, Covector, Scalar, Velocity
-from ._flow import Path, Rule, path, ratio, without
+from ..typing import Array, Scalar
+from ._flow import FullState, Rule, integrate, without
+from ._geometry import relative_error
 from ._measures import flat_generators
 
 _ROUND_OFF = 1e-14
 
 
-class _Ledger(NamedTuple):
-    amount: Array
-    terms: Array  # the size of what the amount is a sum of
-    supply: Array  # the rate at which it should change
-    turnover: Array  # the size of what that rate is a sum of
+class _Balance(NamedTuple):
+    """The two sides of a balance law at each state, and the sizes of the terms that they sum."""
+
+    value: Array
+    value_scale: Array
+    rate: Array  # at which the value should change
+    rate_scale: Array
+
+
+_Balances = tuple[dict[str, _Balance], _Balance]  # of each momentum map, and of the energy
 
 
 def momentum_imbalance(
@@ -41,7 +53,32 @@ def momentum_imbalance(
     rule: Rule = None,
     forces: Iterable[Force] = (),
 ) -> dict[str, float]:
-    """For each symmetry, the momentum's change less the impulse, as a share of the impulse."""
+    """Measure by how much each momentum map's change differs from the impulse of the forces.
+
+    Args:
+        model: The model to integrate.
+        state: The state to start from.
+        step: The length of a step.
+        steps: How many steps to take.
+        rule: One of lgvi's rules, None for the model's default, or a JAX function
+            `(model, state, step) -> State` that takes one step of any other method.
+        forces: The forces that act beside the model's own.
+
+    Returns:
+        The largest difference, as a fraction of the impulse, by the symmetry's name. Where there
+        is no impulse, it is a fraction of the momentum.
+
+    Raises:
+        InputError: If an argument is invalid, or forces are given with a rule that is a function.
+        SimulationError: If a step fails.
+
+    Example:
+        >>> from lgvi import testing
+        >>> body = lgvi.get_model("rigid-body")(center_of_mass=[0, 0, 1])
+        >>> start = body.state(np.eye(3), [1, 2, 3])
+        >>> testing.momentum_imbalance(body, start, step=0.01)["vertical"] < 1e-12
+        True
+    """
     return imbalances(model, state, step, steps, rule, tuple(forces))[0]
 
 
@@ -54,44 +91,71 @@ def energy_imbalance(
     rule: Rule = None,
     forces: Iterable[Force] = (),
 ) -> float:
-    """The energy's change less the work, as a share of the work, or of the energy if that is 0."""
+    """Measure by how much the energy's change differs from the work of the forces.
+
+    Args:
+        model: The model to integrate.
+        state: The state to start from.
+        step: The length of a step.
+        steps: How many steps to take.
+        rule: One of lgvi's rules, None for the model's default, or a JAX function
+            `(model, state, step) -> State` that takes one step of any other method.
+        forces: The forces that act beside the model's own.
+
+    Returns:
+        The largest difference, as a fraction of the work, or of the energy if there is no work.
+
+    Raises:
+        InputError: If an argument is invalid, or forces are given with a rule that is a function.
+        SimulationError: If a step fails.
+
+    Example:
+        >>> from lgvi import testing
+        >>> body = lgvi.get_model("rigid-body")(center_of_mass=[0, 0, 1])
+        >>> start = body.state(np.eye(3), [1, 2, 3])
+        >>> testing.energy_imbalance(body, start, step=0.001) < 1e-3
+        True
+    """
     return imbalances(model, state, step, steps, rule, tuple(forces))[1]
 
 
 def imbalances(
     model: Model, state: State, step: float, steps: int, rule: Rule, forces: tuple[Force, ...]
 ) -> tuple[dict[str, float], float]:
+    """Return the imbalance of each momentum map and that of the energy, from one run."""
     model = without(model, "limits")  # a drawn state may lie beyond one
-    points = path(model, state, checked_step(step), steps, rule, forces)
-    momenta, energy = jax.device_get(_ledgers(model, forces, points))
+    points = integrate(model, state, checked_step(step), steps, rule, forces, every=1)
+    momenta, energy = jax.device_get(_balances(model, forces, points))
 
-    def imbalance(ledger: _Ledger) -> float:
-        supplied = np.cumsum((ledger.supply[:-1] + ledger.supply[1:]) / 2 * np.diff(points.t))
-        missing = abs(ledger.amount[1:] - ledger.amount[0] - supplied).max(initial=0.0)
-        size = ledger.turnover.mean() * np.ptp(points.t) or ledger.terms.max()
-        return ratio(max(missing - _ROUND_OFF * steps**0.5 * ledger.terms.max(), 0.0), size)
+    def imbalance(law: _Balance) -> float:
+        supplied = np.cumsum((law.rate[:-1] + law.rate[1:]) / 2 * np.diff(points.t))
+        missing = abs(law.value[1:] - law.value[0] - supplied).max(initial=0.0)
+        error = max(missing - _ROUND_OFF * steps**0.5 * law.value_scale.max(), 0.0)
+        size = law.rate_scale.mean() * np.ptp(points.t) or law.value_scale.max()
+        return relative_error(error, size)
 
-    return {name: imbalance(ledger) for name, ledger in momenta.items()}, imbalance(energy)
+    return {name: imbalance(law) for name, law in momenta.items()}, imbalance(energy)
 
 
 @compiled
-def _ledgers(model: Model, forces: tuple[Force, ...], points: Path) -> Any:
-    def ledgers(
-        t: Scalar, q: Configuration, v: Velocity, p: Covector, reactions: dict[str, np.ndarray]
-    ) -> tuple[dict[str, _Ledger], _Ledger]:
+def _balances(model: Model, forces: tuple[Force, ...], points: FullState) -> _Balances:
+    def at_one(point: FullState) -> _Balances:
+        t, q, v, p, reactions = point
         terms = [term.force(t, q, v) for term in force_terms(model, forces)]
         F = _trees.flatten(_trees.add(model.group.zero(), *terms))
-        L, rate = jax.value_and_grad(scalar_lagrangian, 1)(model, t, q, v)
+        L, L_rate = jax.value_and_grad(scalar_lagrangian, 1)(model, t, q, v)
         if reactions:  # a constraint that moves does work
             moving = ConstraintFunction(model).rate(t, q, model.group.zero())
-            rate += _trees.dot(reactions, {name: moving[name] for name in reactions})
+            L_rate += _trees.dot(reactions, {name: moving[name] for name in reactions})
         v, p = _trees.flatten(v), _trees.flatten(p)
 
-        def ledger(xi: jax.Array, less: Scalar = 0.0, less_rate: Scalar = 0.0) -> _Ledger:
-            amount, terms = p @ xi - less, jnp.abs(p).sum() * jnp.abs(xi).max() + jnp.abs(less)
-            return _Ledger(amount, terms, F @ xi - less_rate, abs(F) @ abs(xi) + jnp.abs(less_rate))
+        def balance(xi: jax.Array, offset: Scalar = 0.0, offset_rate: Scalar = 0.0) -> _Balance:
+            """Return the balance of p·ξ − offset."""
+            value, scale = p @ xi - offset, jnp.abs(p).sum() * jnp.abs(xi).max() + jnp.abs(offset)
+            rate, rate_scale = F @ xi - offset_rate, abs(F) @ abs(xi) + jnp.abs(offset_rate)
+            return _Balance(value, scale, rate, rate_scale)
 
-        momenta = {name: ledger(xi) for name, xi in flat_generators(model, q).items()}
-        return momenta, ledger(v, L, rate)
+        momenta = {name: balance(xi) for name, xi in flat_generators(model, q).items()}
+        return momenta, balance(v, L, L_rate)
 
-    return jax.vmap(ledgers)(*points)
+    return jax.vmap(at_one)(points)

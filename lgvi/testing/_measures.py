@@ -1,8 +1,11 @@
-"""How far an integrator is from each geometric property, with all forces off.
+"""Measures how far an integrator is from each geometric property, with all forces off.
 
-Each measure is a pure number, relative to the size of the state, so that round-off is about 1e-16
-in any units. `rule` is one of lgvi's rules, None for the model's default, or a JAX function
-`(model, state, step) -> State` that takes one step of any other method.
+A variational integrator preserves the symplectic form. By the discrete Noether theorem, it also
+conserves the momentum map J = p·ξ(q) of each symmetry of its discrete Lagrangian, where ξ is the
+symmetry's infinitesimal generator. A symmetric rule is time-reversible too.
+
+Each measure is a pure number, relative to the size of the state in the energy norm, so that
+round-off is about 1e-16 in any units.
 """
 
 import math
@@ -10,167 +13,248 @@ import math
 import jax
 import numpy as np
 
-from .. import _trees
 from .._backend import compiled
 from .._dynamics.constraints import constraints_of
 from .._dynamics.lagrangian import bracket
-from .._dynamics.linearization import Expansion, expansion
 from .._dynamics.validation import generators
 from .._errors import SimulationError
 from .._groups import chart_of
 from .._mechanics import Model, State
 from .._solver.system import checked_step
+from .._trees import flatten, flatten_concrete
 from ..typing import Configuration, Velocity
-from ._flow import Path, Rule, Ruler, path, ratio, sampled, transition_matrix, unforced
-from ._manifold import tangents
+from ._flow import Rule, endpoints, full_state, transition_matrix, unforced
+from ._geometry import LocalGeometry, relative_error
 
 _ROUND_OFF = 1e-13
-_HALVINGS = 10
-
-
-def local_view(model: Model, point: Path) -> tuple[Expansion, Ruler]:
-    local = expansion(model, point.t, point.q, point.v)
-    return local, Ruler.at(model, point.q, local.mass)
-
-
-def _force_size(local: Expansion, ruler: Ruler) -> float:
-    """In equilibrium the net force is only round-off, so the stiffness gives it a floor."""
-    return ruler.of_covector(abs(local.force) + 1e-3 * abs(local.stiffness) @ ruler.magnitude)
-
-
-def _conditioning(local: Expansion, ruler: Ruler, step: float) -> float:
-    """A body on SE(3) that flies many times its own size in a step magnifies round-off."""
-    return 1 + abs(step * local.ad_momentum / np.outer(ruler.weights, ruler.weights)).max() ** 2
+_MAX_HALVINGS = 10
 
 
 def symplectic_defect(
     model: Model, state: State, *, step: float, steps: int = 10, rule: Rule = None
 ) -> float:
-    """The size of AᵀΩ′A − Ω, for the derivative A of the steps and the canonical form Ω.
+    """Measure how far the steps are from preserving the symplectic form.
 
-    Under constraints, it is taken along them.
+    The defect is AᵀΩ′A − Ω, where A is the Jacobian of the steps, and Ω and Ω′ are the canonical
+    form at their start and their end. Under constraints, it is restricted to their tangent space.
+
+    Args:
+        model: The model to integrate.
+        state: The state to start from.
+        step: The length of a step.
+        steps: How many steps to take.
+        rule: One of lgvi's rules, None for the model's default, or a JAX function
+            `(model, state, step) -> State` that takes one step of any other method.
+
+    Returns:
+        The defect's largest entry, relative to the terms that it is a sum of.
+
+    Raises:
+        InputError: If an argument is invalid.
+        SimulationError: If a step fails.
+
+    Example:
+        >>> from lgvi import testing
+        >>> body = lgvi.get_model("rigid-body")(center_of_mass=[0, 0, 1])
+        >>> start = body.state(np.eye(3), [1, 2, 3])
+        >>> testing.symplectic_defect(body, start, step=0.01) < 1e-12
+        True
     """
     model, step = unforced(model), checked_step(step)
-    ends = path(model, state, step, steps, rule, every=steps)
-    (first, ruler), (last, _) = (local_view(model, ends.at(i)) for i in (0, -1))
-    A = transition_matrix(model, ends.at(0).state, step, steps, rule)
+    start, end = endpoints(model, state, step, steps, rule)
+    first, last = LocalGeometry(model, start), LocalGeometry(model, end)
+    A = transition_matrix(model, start.state, step, steps, rule)
 
     # In these units the entries of A are of order one.
-    weights = ruler.weights / math.sqrt(abs(step) * steps)
+    weights = first.weights / math.sqrt(abs(step) * steps)
     units = np.concatenate([1 / weights, weights])
     A = A * np.outer(1 / units, units)
-    before, after = (_canonical_form(local) * np.outer(units, units) for local in (first, last))
-    size = (abs(A.T) @ abs(after) @ abs(A)).max() * _conditioning(first, ruler, step)
+    before, after = (local.symplectic_form() * np.outer(units, units) for local in (first, last))
+    size = (abs(A.T) @ abs(after) @ abs(A)).max() * first.condition_number(step)
     defect = A.T @ after @ A - before
     if constraints_of(model):
-        along = np.linalg.qr(tangents(model, ends.at(0), first) / units[:, None])[0]
-        defect = along.T @ defect @ along
-    return ratio(abs(defect).max(initial=0.0), size)
-
-
-def _canonical_form(local: Expansion) -> np.ndarray:
-    """ω = η₁·δp₂ − η₂·δp₁ + p·[η₁, η₂], since the momentum is in the body frame."""
-    identity = np.eye(len(local.mass))
-    return np.block([[local.ad_momentum, identity], [-identity, 0 * identity]])
+        basis = np.linalg.qr(first.tangent_basis() / units[:, None])[0]
+        defect = basis.T @ defect @ basis
+    return relative_error(abs(defect).max(initial=0.0), size)
 
 
 @compiled
 def flat_generators(model: Model, q: Configuration) -> dict[str, jax.Array]:
-    return {name: _trees.flatten(xi) for name, xi in generators(model, q).items()}
+    """Return the infinitesimal generator of each declared symmetry, as a vector."""
+    return {name: flatten(xi) for name, xi in generators(model, q).items()}
 
 
 def momentum_change(
     model: Model, state: State, *, step: float, steps: int = 10, rule: Rule = None
 ) -> dict[str, float]:
-    """The change in the momentum map of each declared symmetry."""
+    """Measure the change over the steps in the momentum map of each declared symmetry.
+
+    Args:
+        model: The model to integrate.
+        state: The state to start from.
+        step: The length of a step.
+        steps: How many steps to take.
+        rule: One of lgvi's rules, None for the model's default, or a JAX function
+            `(model, state, step) -> State` that takes one step of any other method.
+
+    Returns:
+        The relative change, by the symmetry's name.
+
+    Raises:
+        InputError: If an argument is invalid.
+        SimulationError: If a step fails.
+
+    Example:
+        >>> from lgvi import testing
+        >>> body = lgvi.get_model("rigid-body")(center_of_mass=[0, 0, 1])
+        >>> start = body.state(np.eye(3), [1, 2, 3])
+        >>> testing.momentum_change(body, start, step=0.01)["vertical"] < 1e-12
+        True
+    """
     model, step = unforced(model), checked_step(step)
-    ends = path(model, state, step, steps, rule, every=steps)
-    a, b = ends.at(0), ends.at(-1)
-    local, ruler = local_view(model, a)
-    size = max(ruler.of_covector(a.p), ruler.of_covector(b.p))
-    size += _force_size(local, ruler) * abs(step) * steps
-    xi_a, xi_b = (jax.device_get(flat_generators(model, end.q)) for end in (a, b))
-    return {
-        name: ratio(
-            abs(
-                _trees.flatten_concrete(b.p) @ xi_b[name]
-                - _trees.flatten_concrete(a.p) @ xi_a[name]
-            ),
-            size * max(ruler.of_vector(xi_a[name]), ruler.of_vector(xi_b[name])),
-        )
-        for name in xi_a
-    }
+    start, end = endpoints(model, state, step, steps, rule)
+    local = LocalGeometry(model, start)
+    p0, p1 = flatten_concrete(start.p), flatten_concrete(end.p)
+    xi0, xi1 = (jax.device_get(flat_generators(model, point.q)) for point in (start, end))
+    size = max(local.dual_norm(p0), local.dual_norm(p1)) + local.force_scale() * abs(step) * steps
+
+    def change(before: np.ndarray, after: np.ndarray) -> float:
+        length = max(local.norm(before), local.norm(after))
+        return relative_error(abs(p1 @ after - p0 @ before), size * length)
+
+    return {name: change(xi0[name], xi1[name]) for name in xi0}
 
 
 def symmetry_defect(model: Model, state: State) -> dict[str, float]:
-    """How fast the Lagrangian changes along each declared symmetry. No integrator is involved."""
+    """Measure how fast the Lagrangian changes along each declared symmetry.
+
+    This tests the hypothesis of Noether's theorem, and involves no integrator. For a generator ξ,
+    the rate is ∂L/∂η·ξ + p·(ξ̇ + [v, ξ]).
+
+    Args:
+        model: The model whose `symmetries` are tested.
+        state: The state at which to test them.
+
+    Returns:
+        The rate, relative to the size of its terms, by the symmetry's name.
+
+    Raises:
+        InputError: If the model or the state is invalid.
+
+    Example:
+        >>> from lgvi import testing
+        >>> body = lgvi.get_model("rigid-body")(center_of_mass=[0, 0, 1])
+        >>> start = body.state(np.eye(3), [1, 2, 3])
+        >>> testing.symmetry_defect(body, start)["vertical"] < 1e-12
+        True
+    """
+    return symmetry_defect_with(model, state, None)
+
+
+def symmetry_defect_with(model: Model, state: State, rule: Rule) -> dict[str, float]:
+    """Return `symmetry_defect`. Passing the rule in use spares a compilation."""
     model = unforced(model)
-    return symmetry_defect_at(model, sampled(model, state))
+    point = full_state(model, state, rule)
+    local, p = LocalGeometry(model, point), flatten_concrete(point.p)
+    force_scale, momentum_scale = local.force_scale(), local.dual_norm(p)
 
+    def defect(xi: np.ndarray, rate: np.ndarray, turn: np.ndarray) -> float:
+        size = force_scale * local.norm(xi) + momentum_scale * local.norm(abs(rate) + abs(turn))
+        return relative_error(abs(local.expansion.force @ xi + p @ (rate + turn)), size)
 
-def symmetry_defect_at(model: Model, point: Path) -> dict[str, float]:
-    local, ruler = local_view(model, point)
-    p = _trees.flatten_concrete(point.p)
-    force_size = _force_size(local, ruler)
-    return {
-        name: ratio(
-            abs(local.force @ xi + p @ (rate + turn)),
-            force_size * ruler.of_vector(xi)
-            + ruler.of_covector(p) * ruler.of_vector(abs(rate) + abs(turn)),
-        )
-        for name, (xi, rate, turn) in jax.device_get(_variations(model, point.q, point.v)).items()
-    }
+    variations = jax.device_get(_variations(model, point.q, point.v))
+    return {name: defect(*terms) for name, terms in variations.items()}
 
 
 @compiled
 def _variations(model: Model, q: Configuration, v: Velocity) -> dict[str, list[jax.Array]]:
-    """Each generator ξ, and the two terms of the change that it makes in v: ξ̇ + [v, ξ]."""
-    group = model.group
-    xi, rate = jax.jvp(
-        lambda eta: generators(model, chart_of(group).displace(q, eta)), (group.zero(),), (v,)
-    )
-    return {
-        name: [_trees.flatten(part) for part in (xi[name], rate[name], bracket(group, v, xi[name]))]
-        for name in xi
-    }
+    """Return each generator ξ, and the two terms of the change that it makes in v: ξ̇ + [v, ξ]."""
+    group, chart = model.group, chart_of(model.group)
+    xi, rate = jax.jvp(lambda eta: generators(model, chart.displace(q, eta)), (group.zero(),), (v,))
+    return {k: list(map(flatten, (xi[k], rate[k], bracket(group, v, xi[k])))) for k in xi}
 
 
 def reversibility_error(
     model: Model, state: State, *, step: float, steps: int = 10, rule: Rule = None
 ) -> float:
-    """The distance from the start, after some steps forward and as many back."""
+    """Measure the distance from the start, after some steps forward and as many back.
+
+    Args:
+        model: The model to integrate.
+        state: The state to start from.
+        step: The length of a step.
+        steps: How many steps to take each way.
+        rule: One of lgvi's rules, None for the model's default, or a JAX function
+            `(model, state, step) -> State` that takes one step of any other method.
+
+    Returns:
+        The relative distance, which is round-off for a symmetric rule.
+
+    Raises:
+        InputError: If an argument is invalid.
+        SimulationError: If a step fails.
+
+    Example:
+        >>> from lgvi import testing
+        >>> body = lgvi.get_model("rigid-body")(center_of_mass=[0, 0, 1])
+        >>> start = body.state(np.eye(3), [1, 2, 3])
+        >>> testing.reversibility_error(body, start, step=0.01) < 1e-12
+        True
+    """
     model, step = unforced(model), checked_step(step)
-    out = path(model, state, step, steps, rule, every=steps)
-    back = path(model, out.at(-1).state, -step, steps, rule, every=steps).at(-1)
-    local, ruler = local_view(model, out.at(0))
-    distance = ruler.distance(model, out.at(0), back, step, via=out.at(-1))
-    return distance / math.sqrt(_conditioning(local, ruler, step))
+    start, far = endpoints(model, state, step, steps, rule)
+    _, back = endpoints(model, far.state, -step, steps, rule)
+    local = LocalGeometry(model, start)
+    return local.distance(start, back, step, via=far) / math.sqrt(local.condition_number(step))
 
 
 def observed_order(
     model: Model, state: State, *, step: float, steps: int = 16, rule: Rule = None
 ) -> float:
-    """The order seen as the step is halved from 4 × `step`, over a time of `steps` × `step`.
+    """Estimate the order of convergence, by halving the step from 4 × `step`.
 
-    It is read from the finest runs that still differ by more than round-off. If too few do, the
-    rule is as good as exact here, and the result is infinite.
+    Each run lasts `steps` × `step`. The order is log₂ of the ratio of two successive differences
+    between the runs' ends. It is read once it has settled, or else from the finest runs that still
+    differ by more than round-off.
+
+    Args:
+        model: The model to integrate.
+        state: The state to start from.
+        step: A step that resolves the motion.
+        steps: How many steps of that length each run lasts.
+        rule: One of lgvi's rules, None for the model's default, or a JAX function
+            `(model, state, step) -> State` that takes one step of any other method.
+
+    Returns:
+        The order. It is infinite if too few runs differ, as the rule is then as good as exact.
+
+    Raises:
+        InputError: If an argument is invalid.
+        SimulationError: If a step fails even in the finest run.
+
+    Example:
+        >>> from lgvi import testing
+        >>> body = lgvi.get_model("rigid-body")(center_of_mass=[0, 0, 1])
+        >>> start = body.state(np.eye(3), [1, 2, 3])
+        >>> round(testing.observed_order(body, start, step=0.01))
+        2
     """
     model, duration = unforced(model), steps * checked_step(step)
-    start = sampled(model, state, rule)
-    _, ruler = local_view(model, start)
+    start = full_state(model, state, rule)
+    local = LocalGeometry(model, start)
     differences: list[float] = []
     previous = None
-    counts = [max(1, steps // 4) * 2**k for k in range(_HALVINGS + 1)]
+    counts = [max(1, steps // 4) * 2**k for k in range(_MAX_HALVINGS + 1)]
     for count in counts:
         try:
-            end = path(model, state, duration / count, count, rule, every=count).at(-1)
+            _, end = endpoints(model, state, duration / count, count, rule)
         except SimulationError:
             if count == counts[-1]:
                 raise
             differences, previous = [], None  # the step is still too long
             continue
         if previous is not None:
-            difference = ruler.distance(model, previous, end, duration, via=start)
+            difference = local.distance(previous, end, duration, via=start)
             if difference < _ROUND_OFF * math.sqrt(count):
                 break
             differences.append(difference)

@@ -9,7 +9,7 @@ import pytest
 
 import lgvi
 from lgvi import testing
-from lgvi.testing._properties import _for_all
+from lgvi.testing._hypothesis import _for_all
 
 
 @pytest.mark.parametrize("size", [3, 300])
