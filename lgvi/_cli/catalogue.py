@@ -7,8 +7,8 @@ import warnings
 from .._plugins.hooks import Entry
 from .._plugins.registry import entries
 from .._scenarios.source import read_text
+from .console import format_table
 from .overrides import add_scenario_arguments, load_scenario
-from .tables import format_table
 
 
 def add_commands(commands: "argparse._SubParsersAction") -> None:

@@ -12,7 +12,7 @@ from .._solver.system import checked_step
 from .._waiting import long_task
 from ..testing._checker import Check, PropertyChecker
 from ..testing._sampling import StateSampler
-from .tables import format_table
+from .console import format_table
 
 _STATES = 5
 _PROPERTIES = ("symmetries", "symplecticity", "momentum", "reversibility", "order", "balances")

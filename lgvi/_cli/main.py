@@ -11,8 +11,8 @@ from contextlib import suppress
 from .. import __version__
 from .._errors import InputError
 from . import catalogue, check, outputs, run, sweep
+from .console import print_message
 from .signals import raise_on_signals
-from .tables import print_message
 
 
 def _build_parser() -> argparse.ArgumentParser:

@@ -23,10 +23,10 @@ from .._runs.starting import RunOptions
 from .._scenarios import Scenario, parse_source, render_toml
 from .._scenarios.keys import RUN_KEYS
 from .._studies.reader import is_sweep
+from .console import EXIT_STATUS, format_json, format_summary, new_progress, print_message
 from .overrides import add_scenario_arguments, load_scenario, parse_value
 from .signals import defer_signals
 from .sweep import add_worker_arguments, resume_sweep
-from .tables import EXIT_STATUS, format_json, format_summary, new_progress, print_message
 
 _NO_SPACE = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 

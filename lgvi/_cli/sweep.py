@@ -21,9 +21,9 @@ from .._studies.members import Members, run_members
 from .._studies.reader import SweepReader
 from .._studies.statistics import STATISTICS, sweep_report
 from .._studies.writer import SweepWriter
+from .console import EXIT_STATUS, format_json, format_table, new_progress, print_message
 from .overrides import add_scenario_arguments, load_scenario
 from .signals import defer_signals
-from .tables import EXIT_STATUS, format_json, format_table, new_progress, print_message
 
 _CONNECT_SECONDS = 10
 _MAX_MESSAGES = 5
