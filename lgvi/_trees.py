@@ -109,7 +109,7 @@ class Layout:
 
     @functools.cached_property
     def _leaf_slices(self) -> list[tuple[int | slice, tuple[int, ...] | None, bool]]:
-        """For each leaf: its index, its shape if it must be reshaped, and whether it is boolean."""
+        """Return each leaf's index, its shape if it needs reshaping, and whether it is boolean."""
         slices, first = [], 0
         for shape, is_flag in self._specs:
             index = slice(first, first + math.prod(shape)) if shape else first

@@ -63,7 +63,7 @@ class Driver:
 
     @property
     def is_at_end(self) -> bool:
-        """Whether the next step would pass the end of the last segment."""
+        """Return whether the next step would pass the end of the last segment."""
         return bool(self.carry.adaptive and self.carry.adaptive.is_at_end)
 
     def advance(self, segment: Segment, chunk: Chunk | None = None) -> Chunk:

@@ -53,7 +53,7 @@ class Quadrature(_trees.ValueObject):
 
     @property
     def symmetric(self) -> bool:
-        """Whether the nodes and the weights are symmetric about 1/2."""
+        """Return whether the nodes and the weights are symmetric about 1/2."""
         c, b = np.array(self.nodes), np.array(self.weights)
         return bool(max(abs(c + c[::-1] - 1).max(), abs(b - b[::-1]).max()) < _TOLERANCE)
 

@@ -77,7 +77,7 @@ class LoopConfig(NamedTuple):
 
     @property
     def is_adaptive(self) -> bool:
-        """Whether the length of a step varies by itself."""
+        """Return whether the length of a step varies by itself."""
         return self.has_tolerance or self.step_source != StepSource.FIXED
 
     @property
@@ -86,12 +86,12 @@ class LoopConfig(NamedTuple):
 
     @property
     def is_uniform(self) -> bool:
-        """Whether all steps but the last have one length."""
+        """Return whether all steps but the last have one length."""
         return not (self.is_adaptive or self.has_jumps or self.has_breakpoints)
 
     @property
     def has_only_limits(self) -> bool:
-        """Whether the steps are uniform, and limits are the only triggers."""
+        """Return whether the steps are uniform, and limits are the only triggers."""
         return self.is_uniform and bool(self.triggers) and bool(self.limits.all())
 
     @property
@@ -100,7 +100,7 @@ class LoopConfig(NamedTuple):
 
     @property
     def limits(self) -> np.ndarray:
-        """For each trigger, whether it is a limit."""
+        """Return, for each trigger, whether it is a limit."""
         return self.mask(lambda trigger: trigger.is_limit)
 
     def mask(self, holds: Callable[[Trigger], object]) -> np.ndarray:

@@ -60,7 +60,7 @@ class TraceKey(NamedTuple):
 
     @property
     def is_persistent(self) -> bool:
-        """Whether the key means the same in another process."""
+        """Return whether the key means the same in another process."""
         return isinstance(self.program, str) and self.untraced_code is None
 
 

@@ -49,7 +49,7 @@ class Cord(Part):
 
     @property
     def pays_out(self) -> bool:
-        """Whether the deployed length can change."""
+        """Return whether the deployed length can change."""
         return False
 
     def check(self) -> None:

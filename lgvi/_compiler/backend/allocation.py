@@ -10,7 +10,7 @@ from .. import eigen
 from ..graph import Graph, Loop, Node
 from ..indexing_maps import Index, View, dot, row_major_strides
 from .loop_fusion import Region, Step, can_fuse
-from .schedule import Schedule, Scope
+from .schedule import NodeSchedule, Scope
 
 WORK = "%work"
 _LINE, _PAGE = 8, 512  # in doubles
@@ -31,7 +31,7 @@ class MemRef(NamedTuple):
 class Allocator:
     """The memory layout of a program. A node is allocated when its place is first asked for."""
 
-    def __init__(self, graph: Graph, sched: Schedule) -> None:
+    def __init__(self, graph: Graph, sched: NodeSchedule) -> None:
         self._graph, self._embedded = graph, sched.embedded
         self._refs: dict[Node, MemRef] = {}
         # The loop variable that each update is stored in.
@@ -99,7 +99,7 @@ class Allocator:
 
 
 def in_place_updates(
-    graph: Graph, loop: Loop, sched: Schedule, steps: dict[Scope, list[Step]], is_masked: bool
+    graph: Graph, loop: Loop, sched: NodeSchedule, steps: dict[Scope, list[Step]], is_masked: bool
 ) -> dict[Node, Node]:
     """Find the updates that can overwrite their loop variables, which are dead by then.
 

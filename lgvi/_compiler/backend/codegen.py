@@ -23,7 +23,7 @@ from .allocation import Allocator, in_place_updates
 from .ir_builder import IRBuilder
 from .loop_fusion import Region, can_fuse, count_operations, fuse_loops
 from .loop_nests import CodegenContext, RegionEmitter
-from .schedule import Schedule, Scope, schedule
+from .schedule import NodeSchedule, Scope, schedule
 
 # Long regions run a little faster, but a large program cannot afford the time that LLVM takes.
 _LONG_REGION, _SHORT_REGION, _LARGE_PROGRAM = 1100, 300, 40_000
@@ -44,7 +44,7 @@ def generate(graph: Graph, inputs: list[Node], output: Node, simd: Simd) -> IRMo
     return _ModuleEmitter(graph, inputs, output, simd).source()
 
 
-def _max_region_size(sched: Schedule, scope: Scope) -> int:
+def _max_region_size(sched: NodeSchedule, scope: Scope) -> int:
     """Choose the size of a scope's regions. Cold code is the first to get short ones."""
     is_cold = scope is None or scope.persistent
     size = sum(map(len, sched.nodes.values())) if is_cold else len(sched.nodes[scope])

@@ -25,7 +25,7 @@ Scope = Loop | None  # a loop's body, or the top level
 Embeddings = dict[Node, tuple[Node, View]]  # the concatenation that a node is stored in, and where
 
 
-class Schedule(NamedTuple):
+class NodeSchedule(NamedTuple):
     """The live nodes of each scope, and where their values are to be computed."""
 
     nodes: dict[Scope, list[Node]]  # in topological order
@@ -34,7 +34,7 @@ class Schedule(NamedTuple):
     rematerialized: set[Node]  # never stored: each loop that needs one recomputes it
 
 
-def schedule(graph: Graph, output: Node) -> Schedule:
+def schedule(graph: Graph, output: Node) -> NodeSchedule:
     """Schedule the graph. This rewrites its nodes, so it can be done only once."""
     uses, live = _liveness(graph, [output, *graph.effects])
     for node, loop in graph.loops.items():
@@ -59,7 +59,7 @@ def schedule(graph: Graph, output: Node) -> Schedule:
     by_scope: dict[Scope, list[Node]] = {scope: [] for scope in (None, *live)}
     for node in nodes:
         by_scope[scopes[node]].append(node)
-    return Schedule(by_scope, live, embedded, _find_rematerialized(nodes))
+    return NodeSchedule(by_scope, live, embedded, _find_rematerialized(nodes))
 
 
 def _find_rematerialized(nodes: list[Node]) -> set[Node]:

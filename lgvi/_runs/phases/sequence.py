@@ -102,7 +102,7 @@ class PhaseSequence:
 
     @property
     def has_next_phase(self) -> bool:
-        """Whether the phase has ended as planned, and another is due."""
+        """Return whether the phase has ended as planned, and another is due."""
         if not self.names_ahead or not self._timeline.time_left(self.run.t):
             return False
         is_planned = self.run.reason in ("until", *self.phases[self._number].ends_at)
