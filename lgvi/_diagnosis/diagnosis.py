@@ -1,287 +1,134 @@
-"""Settles whether a run has gone wrong, and says from when, why, and what cures it."""
+"""Explains why a step has failed or a run is unstable, and searches for a step size that works.
+
+A step size that is offered to the user is a value of the clock's `step`. Where steps adapt, that is
+a factor of the step function and not a length.
+"""
 
 import math
-from collections.abc import Callable
-from functools import cached_property, partial
-from typing import NamedTuple
+from functools import cached_property
 
 import numpy as np
 
-from .. import _trees
 from .._driver import faults
-from .._driver.driver import Driver
-from .._driver.schedule import Schedule
 from .._dynamics.constraints import constraints_of
-from .._mechanics import Held, MechanicalModel
 from .._solver.forces import force_terms
 from .._stepping.config import StepSource
-from .._stepping.inputs import Segment
-from .._stepping.monitors import MAX_DRIFT, Indicators, resolved_angle
+from .._stepping.monitors import resolved_angle
 from .._stepping.sample import Sample
-from .._stepping.state import LoopState, Status
-from .._tracing import nonfinite
-from . import adaptive
-from .replay import AHEAD, BEHIND, Stretch, spins_steadily, usual_motion
-from .stability import Stiffness, stability_limit, stiffness
+from .._stepping.state import LoopState
+from .._tracing.nonfinite import VALUE_ADVICE
+from .adaptive import final_trigger
+from .replay import STEPS_AHEAD, STEPS_BEHIND, Replay, flatten_rows
+from .stability import LinearStability, linear_stability
 
-_TOLERANCE = 0.01  # the error of a stretch, relative to its motion, that is too much
-_GOAL = 1e-4  # the same, for a step that is offered: a run has many such stretches
-_STABLE_GOAL = 3e-3  # where it is offered for its stability
-_FAR_AHEAD = 400  # steps, over which a motion from rest has grown
-_LEAD_UP = 8  # steps, in which an instability grows large enough to show
-_STIFF = 4.0  # step × rate of damping, past which a velocity changes sign at each step
-_GROSS_TURN = 2.4  # rad in a step
-_TINY_SHARE = 2.0**-30
-_LARGEST_EXPANDED = 500  # coordinates, for a mere hint
-
-
-Explanation = Callable[[], str]  # it looks for a cure, so it waits until it is wanted
-
-
-class Verdict(NamedTuple):
-    thresholds: Indicators
-    warnings: list[str]
-    failure: str = ""
+_TARGET = 1e-4  # the error of a replay at a step that is offered; a run is many times as long
+LOOSE_TARGET = 3e-3  # the same, where the step is offered for its stability
+_GROWTH_STEPS = 8  # in which an instability grows large enough to show
+_MAX_EXPANDED = 500  # coordinates of a model whose mass matrix is formed for a mere hint
 
 
 class Diagnosis:
-    """About the step at which a driver stands."""
+    """The diagnosis of a run at the step where its driver stands.
 
-    def __init__(self, driver: Driver, origin: LoopState, schedule: Schedule, h: float) -> None:
-        """`origin` is the run's carry from at least `BEHIND` steps before, or else its first.
+    A method that returns a "note" gives whole sentences with a space before them, or "".
+    """
 
-        `h` is the length of a step there. Steps that are tried and offered are the clock's.
-        """
-        self._driver, self._origin = driver, origin
-        self._first: Sample = driver.kernel.first_sample(driver.first_row)
-        self._system, self._h, self._step = driver.inputs.system, h, float(driver.inputs.clock.step)
-        self._segment = (
-            schedule.segment(driver.carry, 0, False) if schedule.stepping.is_adaptive else Segment()
-        )
-        last_step = driver.steps + max(min(schedule.whole_steps_left(driver.carry), _FAR_AHEAD), 0)
-        self._monitor = driver.carry.monitor
-        self._begin = max(driver.steps - BEHIND, int(origin.steps))
-        self._near, self._far = (
-            int(min(driver.steps + ahead, last_step)) - self._begin for ahead in (AHEAD, _FAR_AHEAD)
-        )
+    def __init__(self, replay: Replay) -> None:
+        self._replay, self._driver = replay, (driver := replay.driver)
+        self._system, self._monitor = driver.inputs.system, driver.carry.monitor
+        self._h, self._step = replay.h, replay.step
+        self._first = driver.kernel.first_sample(driver.first_row)
 
-    @cached_property
-    def _stretch(self) -> Stretch:
-        return Stretch(self._driver, self._origin, self._begin, self._segment, self._h)
+    def explain_instability(self) -> str:
+        """Return the cause and the remedy if the step exceeds the stability limit, and else ""."""
+        if not (stability := self._stability()).is_unstable(self._h):
+            return ""
+        remedy = self._remedy(self._find_step(self._replay.steps_behind + STEPS_AHEAD, stability))
+        opening = f"The run is unstable after t = {self._last_good_time:.10g}."
+        return f"{opening}{self._cause_note(stability)} {remedy}{self._other_notes()}"
+
+    def explain_failure(self, fraction: float, failed: LoopState) -> str:
+        """Return why the next step, or this fraction of it, has failed, and the remedy."""
+        inputs, h, end = self._driver.inputs, fraction * self._h, failed.solver
+        opening = f"The step from t = {self._here.t:.10g} failed:"
+        if end.solved:
+            title = final_trigger(inputs.config, failed).title
+            return f"{opening} {title} gives NaN at its end. {VALUE_ADVICE}"
+        if fault := faults.within_step(inputs, h, self._here):
+            return f"{opening} {fault}"
+        stability, jump, is_on_jump = self._stability(), "", False
+        if not stability.is_unstable(h):
+            jump, is_on_jump = faults.diagnose_jump(inputs, h, self._here, end.mean_velocity)
+        count = self._replay.steps_behind + STEPS_AHEAD
+        step = None if is_on_jump else self._find_step(count, stability)
+        if jump and step is None:
+            return f"{opening} {jump}"
+        if end.residual > 1e-12:
+            residual = f"a relative residual of {end.residual:.2g}"
+            symptom = f"Newton's method found no solution, and left {residual}."
+        else:
+            symptom = "it gives values that are not finite." + f" {VALUE_ADVICE}" * (step is None)
+        causes = self._cause_note(stability) + self._singularity_note(self._recent)
+        return f"{opening} {symptom}{causes} {self._remedy(step)}{self._other_notes()}"
 
     @cached_property
     def _here(self) -> Sample:
         return self._driver.current_sample()
 
-    def verdict(self) -> Verdict:
-        """On the monitor's alarm. Each gauge that raised it gets a higher bar."""
-        indicators, thresholds, raised = (
-            self._monitor.indicators,
-            self._monitor.thresholds,
-            self._monitor.exceeded(),
-        )
-        warnings = []
-        if "frequency" in raised:
-            found = Stiffness(
-                float(indicators.frequency) / abs(self._h), stability_limit(self._system.rule)
-            )
-            thresholds = thresholds._replace(
-                frequency=math.inf if found.is_unstable(self._h) else found.limit
-            )
-            if found.is_unstable(self._h):
-                opening = f"The results from t = {self._here.t:.10g} may be false."
-                warnings.append(
-                    f"{opening} {found.cause} {self._cure(self._as_step(found.stable_step))}"
-                )
-        if "negative_mass" in raised:
-            thresholds = thresholds._replace(negative_mass=math.inf)
-            warnings.append(self._negative_mass())
-        if suspects := [name for name in raised if name not in ("frequency", "negative_mass")]:
-            is_known = math.isinf(
-                thresholds.velocity_jump
-            )  # to be wrong, so only a blow-up is still news
-            is_idle = is_known or (suspects == ["rotation"] and not self._is_spinning)
-            wrong = None if is_idle else self._too_stiff() or self._too_coarse(suspects)
-            if (wrong or is_known) and (failure := self.instability()):
-                return Verdict(thresholds, [], failure)
-            if wrong or is_known:
-                drift = 100 * max(indicators.energy_drift, self._monitor.motion_scale)
-                thresholds = thresholds._replace(
-                    velocity_jump=math.inf,
-                    energy_jump=math.inf,
-                    rotation=math.inf,
-                    energy_drift=drift,
-                )
-            else:
-                thresholds = thresholds._replace(
-                    **{x: 1.5 * getattr(indicators, x) for x in suspects}
-                )
-            warnings.append(wrong() if wrong else "")
-        return Verdict(thresholds, list(filter(None, warnings)))
-
-    def _negative_mass(self) -> str:
-        model = self._system.model
-        along = faults.negative_inertia(model, self._here)
-        if not along:
-            return ""
-        was_negative = faults.negative_inertia(model, self._first)
-        if was_negative and not isinstance(model, MechanicalModel):
-            return ""  # a Lagrangian may be indefinite by design
-        samples = self._stretch.samples(self._driver.steps - self._begin)
-        sound, flawed = -1, len(samples.t) - 1
-        while flawed - sound > 1:
-            middle = (sound + flawed) // 2
-            is_negative = faults.negative_inertia(model, samples.rows(middle))
-            sound, flawed = (sound, middle) if is_negative else (middle, flawed)
-        return (
-            f"The results from t = {samples.t[flawed]:.10g} are false: {type(model).__name__} has "
-            f"a negative mass in {along}, since ∂²L/∂v² is not positive definite. Correct the "
-            "kinetic energy, or end the run in time by a limit of the model."
-        )
-
-    @cached_property
-    def _scale(self) -> float:
-        """The usual p·v, or infinity if all the motion is round-off."""
-        samples = self._stretch.samples(self._far)
-        is_still = self._stretch.is_round_off(samples)
-        return (
-            math.inf if is_still else max(float(self._monitor.motion_scale), usual_motion(samples))
-        )
-
-    def _too_stiff(self) -> Explanation | None:
-        """A half step is no test of this, since it may be too long as well."""
-        carry, h = self._driver.carry, self._h
-        if not force_terms(self._system.model, self._system.forces):
-            return None
-        end = carry.solver
-        idle = carry.with_solver(work=0.0).with_monitor(next_check=math.inf)
-        outcomes = [self._driver.try_fraction(share, idle) for share in (_TINY_SHARE, 1.0)]
-        if any(outcome.status != Status.RUNNING for outcome in outcomes):
-            return None
-        at_once, over_a_step = (outcome.solver.work for outcome in outcomes)
-        lag = (
-            _trees.flatten_concrete(self._here.v)
-            - (end.mean_velocity + outcomes[1].solver.mean_velocity) / 2
-        )
-        swing = _trees.flatten_concrete(end.state.p) - _trees.flatten_concrete(
-            outcomes[1].solver.state.p
-        )
-        flipping = lag @ swing / 2  # twice the kinetic energy of what changes sign
-        missed = over_a_step - at_once / _TINY_SHARE
-        if not (missed > _STIFF * flipping > 0 and flipping > MAX_DRIFT * self._scale):
-            return None
-        rate = missed / flipping / abs(h)
-        return lambda: (
-            f"The results from t = {self._quiet_time:.10g} are false: a force is too stiff for the "
-            f"step. It damps at a rate of {rate:.2g} per second, and the velocity changes sign at "
-            f"each step instead of dying away. {self._cure(self._as_step(0.2 / rate))}"
-        )
+    @property
+    def _recent(self) -> Sample:
+        """The samples from the start of the replay to a little past the driver."""
+        return self._replay.samples(max(self._replay.near, 1))
 
     @property
-    def _quiet_time(self) -> float:
-        is_later = self._monitor.last_good_step > self._origin.steps
-        return float(self._monitor.last_good_time if is_later else self._origin.t)
-
-    def _as_step(self, length: float) -> float:
-        """The clock's step that gives this length here."""
-        return length * (self._step / self._h)
-
-    def _too_coarse(self, suspects: list[str]) -> Explanation | None:
-        # With a held force the step is a part of the problem, so a half step differs by right.
-        is_digital = any(isinstance(force, Held) for force in self._system.forces)
-        if not (is_digital and suspects == ["velocity_jump"]):
-            error = partial(
-                self._stretch.error, scale=self._monitor.motion_scale, turns=self._is_spinning
-            )
-            near = error(self._near)
-            if near.size > _TOLERANCE and error(self._far).size > _TOLERANCE:
-                return lambda: self._unresolved(near.size, near.onset)
-        if "energy_drift" in suspects and self._monitor.indicators.energy_drift > self._scale:
-            return self._drifted
-        return None
-
-    @cached_property
-    def _is_spinning(self) -> bool:
-        """Whether a body's turn counts, though it be little of the whole motion.
-
-        One that is merely jostled counts by its energy, as any other vibration does.
-        """
-        fair = resolved_angle(self._system.rule)
-        if self._monitor.indicators.rotation > 2 - 2 * math.cos(min(3 * fair, _GROSS_TURN)):
-            return True
-        return spins_steadily(self._driver, 1.2 * fair, _FAR_AHEAD)
-
-    def _unresolved(self, error: float, onset: int) -> str:
-        samples = self._stretch.samples(self._near)
-        causes = self._spin(self._here) + self._singularity(samples)
-        return (
-            f"The results from t = {samples.t[onset]:.10g} are inaccurate: the step is too coarse "
-            f"for the motion, which changes by {error:.0%} if it is halved.{causes} "
-            f"{self._cure(self._search(self._near))}"
-        )
-
-    def _spin(self, at: Sample) -> str:
-        angle = abs(self._h) * faults.fastest_spin(self._system.model, at)
-        is_fair = angle <= resolved_angle(self._system.rule)
-        return "" if is_fair else f" A body turns by {angle:.2g} rad in a step."
-
-    def _why(self, found: Stiffness) -> str:
-        """A fast spin is a high frequency too, but a blow-up sets a body spinning as well."""
-        if not found.is_unstable(self._h):
-            return self._spin(self._here)
-        return self._spin(self._begun) or f" {found.cause}"
-
-    @property
-    def _begun(self) -> Sample:
-        return self._stretch.samples(max(self._near, 1)).rows(0)
+    def _earlier(self) -> Sample:
+        """The sample at the start of the replay."""
+        return self._recent.rows(0)
 
     @cached_property
     def _onset(self) -> Sample:
-        """A sample from just before the stretch goes wrong."""
-        count = max(self._near, 1)
-        onset = self._stretch.error(count, self._monitor.motion_scale).onset
-        return self._stretch.samples(count).rows(max(onset - _LEAD_UP, 0))
+        """A sample from just before the error sets in."""
+        onset = self._replay.error(max(self._replay.near, 1)).onset
+        return self._recent.rows(max(onset - _GROWTH_STEPS, 0))
 
-    def _drifted(self) -> str:
-        error, order = (
-            abs(float(self._monitor.last_balance - self._monitor.first_balance)),
-            self._system.rule.order,
-        )
-        share = error / self._scale
-        step = self._search(self._near)
-        step = step and min(step, abs(self._step) * (_STABLE_GOAL / share) ** (1 / order))
-        return (
-            f"The results from t = {self._quiet_time:.10g} are inaccurate: the energy error has "
-            f"grown to {error:.3g}, which is {2 * share:.0%} of the usual kinetic energy. "
-            f"{self._cure(step)}"
-        )
+    @property
+    def _last_good_time(self) -> float:
+        monitor, origin = self._monitor, self._replay.origin
+        return float(monitor.last_good_time if monitor.last_good_step > origin.steps else origin.t)
 
-    def _singularity(self, samples: Sample) -> str:
-        """It is looked for where a velocity is at its greatest beside its usual size."""
-        model = self._system.model
-        if model.group.dim > _LARGEST_EXPANDED:
-            return ""
-        speeds = abs(
-            np.array([_trees.flatten_concrete(samples.rows(i).v) for i in range(len(samples.t))])
-        )
-        peak = int(np.argmax((speeds / (speeds.mean(axis=0) + 1e-300)).max(axis=1)))
-        return faults.nearly_singular(model, self._first, samples.rows(peak), self._here)
+    def _stability(self) -> LinearStability:
+        """Analyse the earliest samples first, since a state that is blowing up is far stiffer."""
+        system, h = self._system, self._h
+        if self._driver.inputs.config.is_adaptive:  # the earlier steps had other lengths
+            return linear_stability(system, h, self._here)
+        stability = linear_stability(system, h, self._first, self._earlier, self._here)
+        return stability if stability.is_unstable(h) else linear_stability(system, h, self._onset)
 
-    def _search(self, count: int, found: Stiffness | None = None) -> float | None:
-        step, span, goal, stable = self._step / 2, count * abs(self._step), _GOAL, None
-        if found and found.is_unstable(self._h) and not self._spin(self._begun):
-            step = math.copysign(self._as_step(found.stable_step), self._h)
-            ends = self._first, self._stretch.samples(count).rows(0)
-            if all(stiffness(self._system, self._h, at).is_unstable(self._h) for at in ends):
-                # The stiffness is lasting, unless it has gone a little later.
-                later = self._stretch.samples(2 * BEHIND, step=step).rows(-1)
-                if stiffness(self._system, self._h, later).is_unstable(self._h):
-                    span, goal, stable = min(span, 1000 * abs(step)), _STABLE_GOAL, abs(step)
-        return self._stretch.step_that_works(span, self._monitor.motion_scale, step, goal, stable)
+    def _is_unstable_at(self, sample: Sample) -> bool:
+        return linear_stability(self._system, self._h, sample).is_unstable(self._h)
 
-    def _cure(self, step: float | None) -> str:
-        stepping = self._driver.inputs.config.step_source
-        if stepping == StepSource.ESTIMATED:
+    def _clock_step(self, length: float) -> float:
+        """Return the clock's step that gives a step of this length here."""
+        return length * (self._step / self._h)
+
+    def _find_step(self, count: int, stability: LinearStability | None = None) -> float | None:
+        """Return a step that is accurate over the time of `count` steps, if one is found.
+
+        The search starts from half the step, or within the stability limit if that is at fault.
+        """
+        replay, step, span = self._replay, self._step / 2, count * abs(self._step)
+        if stability and stability.is_unstable(self._h) and not self._spin_note(self._earlier):
+            step = math.copysign(self._clock_step(stability.stable_step), self._h)
+            # A stiffness is lasting if it was there all along, and still is a little later.
+            was_stiff = self._is_unstable_at(self._first) and self._is_unstable_at(self._earlier)
+            if was_stiff and self._is_unstable_at(replay.samples(2 * STEPS_BEHIND, step).rows(-1)):
+                return replay.find_step(min(span, 1000 * abs(step)), step, LOOSE_TARGET, abs(step))
+        return replay.find_step(span, step, _TARGET)
+
+    def _remedy(self, step: float | None) -> str:
+        """Return the sentences that offer this step, rounded down, or say that none was found."""
+        source = self._driver.inputs.config.step_source
+        if source == StepSource.ESTIMATED:
             return 'step="auto" cannot foresee this. Give a tolerance, or a step of your own.'
         if step is None:
             return (
@@ -290,72 +137,50 @@ class Diagnosis:
             )
         unit = 10 ** (math.floor(math.log10(step)) - 1)
         offer = f"{math.floor(step / unit) * unit:.2g}"
-        if stepping == StepSource.FIXED:
+        if source == StepSource.FIXED:
             return f"Take a smaller step than {abs(self._h):.6g}: a step of {offer} should work."
-        if stepping == StepSource.MODEL:
+        if source == StepSource.MODEL:
             return (
                 f"The model's step_size is too long here: {offer} times it should work. Give a "
                 f"tolerance, or a fixed step of about {step * abs(self._h):.1g}."
             )
         return f"Take smaller steps: {offer} times the step function should work."
 
-    def _stiffness(self) -> Stiffness:
-        """The start leads, since a state that has begun to blow up is far stiffer."""
-        if self._driver.inputs.config.is_adaptive:  # the step was another then
-            return stiffness(self._system, self._h, self._here)
-        found = stiffness(self._system, self._h, self._first, self._begun, self._here)
-        return (
-            found if found.is_unstable(self._h) else stiffness(self._system, self._h, self._onset)
-        )
+    def _spin_note(self, at: Sample) -> str:
+        """Return a note if a body turns further in a step than the rule resolves."""
+        angle = abs(self._h) * faults.max_angular_speed(self._system.model, at)
+        is_resolved = angle <= resolved_angle(self._system.rule)
+        return "" if is_resolved else f" A body turns by {angle:.2g} rad in a step."
 
-    def instability(self) -> str:
-        found = self._stiffness()
-        if not found.is_unstable(self._h):
+    def _cause_note(self, stability: LinearStability) -> str:
+        """Return a note on a fast spin, or else on a frequency that is past the stability limit.
+
+        A fast spin is a high frequency too. But a blow-up sets a body spinning as well, so in an
+        unstable run only a spin from before counts.
+        """
+        if not stability.is_unstable(self._h):
+            return self._spin_note(self._here)
+        return self._spin_note(self._earlier) or f" {stability.cause}"
+
+    def _singularity_note(self, samples: Sample) -> str:
+        """Return a note if the mass matrix is nearly singular here, or where a velocity peaks."""
+        model = self._system.model
+        if model.group.dim > _MAX_EXPANDED:
             return ""
-        cure = self._cure(self._search(self._driver.steps - self._begin + AHEAD, found))
-        opening = f"The run is unstable after t = {self._quiet_time:.10g}."
-        return f"{opening}{self._why(found)} {cure}{self._hints()}"
+        speeds = abs(flatten_rows(samples.v))
+        peak = int(np.argmax((speeds / (speeds.mean(axis=0) + 1e-300)).max(axis=1)))
+        return faults.diagnose_near_singularity(model, self._first, samples.rows(peak), self._here)
 
-    def unsolved(self, share: float, failed: LoopState) -> str:
-        """Why the next step failed."""
-        inputs, h, end = self._driver.inputs, share * self._h, failed.solver
-        opening = f"The step from t = {self._here.t:.10g} failed"
-        if end.solved:
-            return f"{opening}: {adaptive.undefined_trigger(inputs.config, failed)}"
-        if fault := faults.within_step(inputs, h, self._here):
-            return f"{opening}: {fault}"
-        found, count = self._stiffness(), self._driver.steps - self._begin + AHEAD
-        is_unstable = found.is_unstable(h)
-        jump, is_on_it = (
-            ("", False) if is_unstable else faults.jump(inputs, h, self._here, end.mean_velocity)
-        )
-        step = None if is_on_it else self._search(count, found)
-        if jump and step is None:
-            return f"{opening}: {jump}"
-        if end.residual > 1e-12:
-            residual = f"left a relative residual of {end.residual:.2g}"
-            what = f"Newton's method found no solution, and {residual}."
-        else:
-            what = "it gives values that are not finite." + f" {nonfinite.VALUE_ADVICE}" * (
-                step is None
-            )
-        why = self._why(found) + self._singularity(self._stretch.samples(max(self._near, 1)))
-        return f"{opening}: {what}{why} {self._cure(step)}{self._hints()}"
-
-    def _hints(self) -> str:
-        """Causes of a failure that a smaller step may not cure."""
+    def _other_notes(self) -> str:
+        """Return notes on the causes of a failure that a smaller step may not cure."""
+        inputs, model, replay = self._driver.inputs, self._system.model, self._replay
         # A model may stiffen without bound towards a limit, and so fail just short of it.
-        inputs, system = self._driver.inputs, self._system
         samples = self._first, self._onset, self._here
-        was, then, now = (faults.limits_at(inputs, at.t, at.q, at.v) for at in samples)
-        near = [name for name in now if then[name] < was[name] / 2]
-        near += [name for name in now if now[name] < was[name] / 2]
-        found = f" The run was nearing the model's limit {near[0]!r}." if near else ""
-        if (
-            constraints_of(system.model).may_lose_rank
-            and self._near <= self._driver.steps - self._begin + 1
-        ):
-            found += " If the constraints lose rank just where the run ends, change its duration."
-        if self._h < 0 and force_terms(system.model, system.forces):
-            found += " Backwards in time, any damping makes errors grow, which no step cures."
-        return found
+        first, *later = (faults.limit_margins_at(inputs, at) for at in samples)
+        near = [name for margins in later for name in first if margins[name] < first[name] / 2]
+        notes = f" The run was nearing the model's limit {near[0]!r}." if near else ""
+        if constraints_of(model).may_lose_rank and replay.near <= replay.steps_behind + 1:
+            notes += " If the constraints lose rank just where the run ends, change its duration."
+        if self._h < 0 and force_terms(model, self._system.forces):
+            notes += " Backwards in time, any damping makes errors grow, which no step cures."
+        return notes

@@ -1,4 +1,8 @@
-"""Whether a step is too long for a rule to be stable at the model's highest frequency."""
+"""Linear stability analysis: compares h·ω, for the model's highest frequency, with a rule's limit.
+
+The limit is found by applying the rule to the harmonic oscillator. It is 2 for Verlet's rule, and
+infinite for the midpoint rule.
+"""
 
 import math
 from typing import NamedTuple
@@ -17,11 +21,13 @@ from .._solver.system import DiscreteSystem
 from .._stepping.sample import Sample
 from ..typing import Configuration, Scalar, Velocity
 
-_MARGIN = 0.5  # a model stiffens as it moves
+_SAFETY_FACTOR = 0.5  # a model stiffens as it moves
 _SURELY_STABLE = 1.0  # step × frequency, below which the rule's limit is not worth a compilation
 
 
-class Stiffness(NamedTuple):
+class LinearStability(NamedTuple):
+    """The highest frequency of a model at one point, and the stability limit of its rule."""
+
     frequency: float  # the model's highest, in rad/s
     limit: float  # of step × frequency, for the rule
 
@@ -30,28 +36,28 @@ class Stiffness(NamedTuple):
 
     @property
     def stable_step(self) -> float:
-        return _MARGIN * self.limit / self.frequency
+        return _SAFETY_FACTOR * self.limit / self.frequency
 
     @property
     def cause(self) -> str:
+        """The sentences that tell the user of the instability."""
         return (
             f"The model's highest frequency, {self.frequency:.4g} rad/s, makes this rule unstable. "
             "If that is of a small vibration, an implicit rule such as midpoint can step over it."
         )
 
 
-def stiffness(system: DiscreteSystem, step: float, *samples: Sample) -> Stiffness:
-    """At the first of the samples where the step is unstable, or else at the last."""
+def linear_stability(system: DiscreteSystem, step: float, *samples: Sample) -> LinearStability:
+    """Analyse the samples in turn. Return the first result that is unstable, or else the last."""
     for sample in samples:
         frequency = highest_frequency(sparse_expansion(system.model, sample.t, sample.q, sample.v))
-        is_near = abs(step) * frequency > _SURELY_STABLE
-        found = Stiffness(frequency, stability_limit(system.rule) if is_near else math.inf)
-        if found.is_unstable(step):
+        limit = stability_limit(system.rule) if abs(step) * frequency > _SURELY_STABLE else math.inf
+        if (stability := LinearStability(frequency, limit)).is_unstable(step):
             break
-    return found
+    return stability
 
 
-class _Spring(MechanicalModel):
+class _UnitOscillator(MechanicalModel):
     group = Euclidean()
 
     def kinetic_energy(self, t: Scalar, q: Configuration, v: Velocity) -> Scalar:
@@ -63,10 +69,14 @@ class _Spring(MechanicalModel):
 
 @compiled
 def _half_traces(rule: DiscreteLagrangian, steps: np.ndarray) -> jax.Array:
-    """On a unit spring L_d = (a·q² + c·q′²)/2 − b·q·q′, which is stable while |a + c| ≤ 2|b|."""
+    """Return half the trace of the rule's step matrix on the unit oscillator, for each step size.
+
+    There L_d = (a·q² + c·q′²)/2 − b·q·q′, and half the trace is (a + c)/(2b). The step is stable
+    while that lies within ±1.
+    """
 
     def half_trace(h: jax.Array) -> jax.Array:
-        L = jax.vmap(lambda q, f: jnp.asarray(rule(_Spring(), 0.0, h, q, f)))
+        L = jax.vmap(lambda q, f: jnp.asarray(rule(_UnitOscillator(), 0.0, h, q, f)))
         start, end, both = L(np.array([1.0, 0.0, 1.0]), np.array([-1.0, 1.0, 0.0]))
         return (start + end) / (start + end - both)
 
@@ -74,6 +84,7 @@ def _half_traces(rule: DiscreteLagrangian, steps: np.ndarray) -> jax.Array:
 
 
 def stability_limit(rule: DiscreteLagrangian) -> float:
+    """Return the largest h·ω up to which the rule is stable, or infinity if that is 20 or more."""
     steps = np.arange(1, 1000) / 50
     try:
         unstable = abs(np.asarray(_half_traces(rule, steps))) > 1 + 1e-9

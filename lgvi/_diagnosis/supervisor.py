@@ -1,4 +1,4 @@
-"""Follows a run from chunk to chunk, has each alarm looked into, and says how the run ends."""
+"""Reviews each chunk of a run, has its alarms and failures diagnosed, and decides its status."""
 
 import numpy as np
 
@@ -6,57 +6,62 @@ from .._driver import faults
 from .._driver.driver import Driver
 from .._driver.retries import last_step_size
 from .._driver.schedule import Schedule
-from .._stepping.monitors import Monitor
 from .._stepping.state import LoopState, Status
 from .._waiting import long_task
 from . import adaptive
+from .alarms import AlarmDiagnosis
 from .diagnosis import Diagnosis
-from .replay import BEHIND
+from .replay import STEPS_BEHIND, Replay
 
-_LOOK_AHEAD = 32  # steps past the end, in which an instability that has begun would show
-_SOARING = 1e6
+_STEPS_PAST_END = 32  # in which an instability that has begun would show
+_BLOW_UP = 1e6  # the growth of the energy error over those steps that is worth a diagnosis
 
 
 class Supervisor:
+    """The reviewer of one run, which is called whenever the compiled loop has paused.
+
+    Attributes:
+        warnings: The messages of the run's accuracy warnings so far.
+    """
+
     def __init__(self, driver: Driver, schedule: Schedule) -> None:
         self._driver, self._schedule = driver, schedule
-        self._origins = [driver.carry]  # from which an inquiry can go over the last steps
-        self._flat = self._flat_at_first()
+        self._origins = [driver.carry]  # the recent carries, from which a replay can start
+        self._initially_zero = adaptive.initially_zero_triggers(driver)
         self.warnings: list[str] = []
 
-    def _flat_at_first(self) -> list[int]:
-        """The triggers that are zero, and stay so for a step."""
-        first = self._driver.carry.adaptive
-        if first is None or first.values.signs.all():
-            return []
-        later = self._driver.try_fraction(1.0).adaptive_state.values.values
-        return np.flatnonzero((first.values.values == 0) & (later == 0)).tolist()
+    def ending(self, outcome: LoopState, is_final: bool) -> tuple[str, str]:
+        """Review the outcome of a chunk, and return the run's status and the reason for it.
 
-    def ending(self, outcome: LoopState, is_closing: bool) -> tuple[str, str]:
-        """The status and the reason, after a chunk."""
-        driver = self._driver
-        while self._origins[1:] and self._origins[1].steps <= driver.steps - BEHIND:
+        The status is "running", "finished", "stopped", "failed" or "unstable". `is_final` tells
+        whether the chunk was the final segment, whose step may be shortened.
+        """
+        driver, config = self._driver, self._driver.inputs.config
+        while self._origins[1:] and self._origins[1].steps <= driver.steps - STEPS_BEHIND:
             del self._origins[0]
         if outcome.status == Status.NO_VELOCITY:
-            return "failed", faults.unmeasured(driver.inputs, outcome)
+            return "failed", faults.describe_missing_velocity(driver.inputs, outcome)
         if outcome.status >= Status.UNSOLVED:
             with long_task("looking for the cause of a failed step, and for a cure"):
-                if outcome.status != Status.UNSOLVED or driver.inputs.config.has_tolerance:
-                    return "failed", adaptive.failure(driver, outcome)
-                share = self._schedule.segment(driver.carry, 1, is_closing).fraction
-                return "failed", self._diagnosis(outcome).unsolved(share, outcome)
+                if outcome.status == Status.BAD_JUMP:
+                    return "failed", adaptive.describe_bad_jump(driver.inputs, outcome)
+                if outcome.status != Status.UNSOLVED or config.has_tolerance:
+                    return "failed", adaptive.describe_bad_step_size(driver, outcome)
+                fraction = self._schedule.segment(driver.carry, 1, is_final).fraction
+                return "failed", Diagnosis(self._replay(outcome)).explain_failure(fraction, outcome)
         if driver.has_alarm and (failure := self.settle()):
             return "unstable", failure
-        self._warn(*adaptive.leaps(driver.inputs.config, outcome))
-        is_finished = outcome.status == Status.RUNNING
-        if is_finished and not self._schedule.is_finished(outcome):
+        self._warn(adaptive.discontinuity_warnings(config, outcome))
+        is_stopped = outcome.status != Status.RUNNING
+        if not (is_stopped or self._schedule.is_finished(outcome)):
             self._origins.append(driver.carry)
             return "running", ""
-        if failure := self._last_look(_LOOK_AHEAD if is_finished else 0):
+        if failure := self._check_end(0 if is_stopped or config.has_tolerance else _STEPS_PAST_END):
             return "unstable", failure
-        if not is_finished:
-            return "stopped", adaptive.reason(driver.inputs.config, outcome)
-        self._warn(*adaptive.unarmed(driver.inputs.config, self._flat, outcome))
+        if is_stopped:
+            name = adaptive.final_trigger(config, outcome).name
+            return "stopped", f"{name} piled up" if outcome.status == Status.ZENO else name
+        self._warn(adaptive.missed_stop_warnings(config, self._initially_zero, outcome))
         return "finished", ""
 
     @property
@@ -64,53 +69,48 @@ class Supervisor:
         """The number of the step up to which an unstable run can be trusted."""
         return float(self._driver.carry.monitor.last_good_step)
 
-    def _warn(self, *warnings: str) -> None:
-        """A resumed run may come upon the same again."""
-        self.warnings.extend([warning for warning in warnings if warning not in self.warnings])
-
-    def _diagnosis(self, tried: LoopState | None = None) -> Diagnosis:
-        h = last_step_size(self._driver.inputs, tried or self._driver.carry)
-        return Diagnosis(self._driver, self._origins[0], self._schedule, h)
-
-    def settle(self, monitor: Monitor | None = None) -> str:
-        """Look into an alarm, and give the failure if it is one."""
-        driver = self._driver
-        driver.carry = driver.carry._replace(monitor=(monitor := monitor or driver.carry.monitor))
+    def settle(self) -> str:
+        """Diagnose the monitor's alarm and clear it. Return why the run is unstable, or ""."""
+        carry = self._driver.carry
         with long_task("checking the accuracy of the run"):
-            thresholds, warnings, failure = self._diagnosis().verdict()
-        self._warn(*warnings)
+            thresholds, warnings, failure = AlarmDiagnosis(self._replay(carry)).review()
+        self._warn(warnings)
         if not failure:
-            monitor = monitor._replace(
-                last_good_step=driver.carry.steps, last_good_time=driver.carry.t
-            )
-        driver.carry = driver.carry._replace(
-            monitor=monitor._replace(thresholds=thresholds, alarm=False)
-        )
+            carry = carry.with_monitor(last_good_step=carry.steps, last_good_time=carry.t)
+        self._driver.carry = carry.with_monitor(thresholds=thresholds, alarm=False)
         return failure
 
-    def _last_look(self, count: int) -> str:
-        """Read the monitor once more, and take some steps past the end. Give any failure."""
+    def _warn(self, warnings: list[str]) -> None:
+        """Keep the warnings that are new, as a resumed run may come upon the same ones again."""
+        self.warnings.extend([warning for warning in warnings if warning not in self.warnings])
+
+    def _replay(self, carry: LoopState) -> Replay:
+        """Prepare to replay the recent steps, at the step size that this carry last tried."""
+        h = last_step_size(self._driver.inputs, carry)
+        return Replay(self._driver, self._origins[0], self._schedule, h)
+
+    def _check_end(self, count: int) -> str:
+        """Check the monitor at the end, and `count` steps past it. Return any instability."""
         driver, monitor = self._driver, self._driver.carry.monitor
         if not ((statistics := driver.carry.point.statistics) and statistics.steps):
             return ""
-        count = 0 if driver.inputs.config.has_tolerance else count
         ahead, rows = driver.look_ahead(count, driver.carry.with_monitor(next_check=0.0))
         if ahead.monitor.alarm and ahead.steps == driver.steps:
-            if failure := self.settle(ahead.monitor):
+            driver.carry = driver.carry._replace(monitor=ahead.monitor)
+            if failure := self.settle():
                 return failure
             ahead, rows = driver.look_ahead(count)
 
-        def imbalance(row: np.ndarray) -> float:
+        def energy_error(row: np.ndarray) -> float:
             at = driver.kernel.sample.unflatten(row)
             return abs(at.energy - at.work - monitor.first_balance)
 
-        # In orbit, a string can fly apart with an error that is small beside p·v.
-        noise, soared = 1e-14 * abs(float(monitor.first_balance)), imbalance(rows[-1]) / _SOARING
-        has_soared = soared > max(
-            abs(float(monitor.last_balance - monitor.first_balance)), noise
-        ) and (soared > max(imbalance(driver.look_ahead(0)[1][0]), noise) > 0)
+        # Growth counts too: in orbit, a string can fly apart while its error is small beside p·v.
+        noise, bound = 1e-14 * abs(float(monitor.first_balance)), energy_error(rows[-1]) / _BLOW_UP
+        has_grown = bound > max(abs(float(monitor.last_balance - monitor.first_balance)), noise)
+        has_grown = has_grown and bound > max(energy_error(driver.look_ahead(0)[1][0]), noise) > 0
         has_drifted = ahead.monitor.alarm and "energy_drift" in ahead.monitor.exceeded()
-        if has_soared or has_drifted or ahead.status in (Status.UNSOLVED, Status.NO_VELOCITY):
+        if has_grown or has_drifted or ahead.status in (Status.UNSOLVED, Status.NO_VELOCITY):
             with long_task("checking the stability of the run"):
-                return self._diagnosis().instability()
+                return Diagnosis(self._replay(driver.carry)).explain_instability()
         return ""

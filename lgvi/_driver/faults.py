@@ -1,8 +1,13 @@
-"""Flaws of a model at a point, which no step cures. Each function gives the cause, or ""."""
+"""Looks for faults of a model at a point, which no step size cures.
+
+They are values and derivatives that are not finite, a mass matrix that is singular or negative,
+constraints that cannot be met, and discontinuous forces. Each function that diagnoses or checks
+returns the cause and its remedy, as a part of a message, or "" if it finds no fault.
+"""
 
 from collections.abc import Callable
 from functools import partial
-from itertools import pairwise
+from itertools import pairwise, product
 
 import jax
 import numpy as np
@@ -27,31 +32,32 @@ from .._stepping.events.user_functions import conditions
 from .._stepping.inputs import LoopInputs
 from .._stepping.sample import Sample
 from .._stepping.state import LoopState, Status
-from .._tracing import nonfinite
-from .._trees import Tree
+from .._tracing.nonfinite import DERIVATIVE_ADVICE, VALUE_ADVICE, describe_origin
+from .._trees import Tree, may_be_finite
 from ..typing import Array, Element, Scalar, Velocity
 
-_MOST_NAMED = 6
-_NEARLY_SINGULAR = 1e-2
+_MAX_NAMED = 6  # coordinates, in one message
+_NEARLY_SINGULAR = 1e-2  # an inertia, as a fraction of what it was at the start
 
 
 def at_state(inputs: LoopInputs, carry: LoopState) -> str:
-    """Where the velocity is not known."""
+    """Diagnose the model at a state whose velocity is not known, and is taken to be zero."""
     model, (t, q, _) = inputs.system.model, carry.solver.state
-    point = t, q, model.group.zero()
-    return _in_lagrangian(model, *point) or _in_mass(model, *point) or _in_events(inputs, *point)
+    at = t, q, model.group.zero()
+    return _check_lagrangian(model, *at) or _check_mass(model, *at) or _check_events(inputs, *at)
 
 
-def unmeasured(inputs: LoopInputs, carry: LoopState) -> str:
-    """Why a state has no velocity or no energy."""
+def describe_missing_velocity(inputs: LoopInputs, carry: LoopState) -> str:
+    """Say why a state has no finite velocity or energy."""
     last_resort = "no velocity gives this momentum. Check that p = ∂L/∂v can be inverted."
     return f"At t = {carry.t:.10g}, {at_state(inputs, carry) or last_resort}"
 
 
 def bad_start(inputs: LoopInputs, carry: LoopState) -> str:
-    gaps = carry.adaptive.values.values if carry.adaptive else ()
-    if carry.status != Status.RUNNING or np.isnan(gaps).any():
-        return unmeasured(inputs, carry)
+    """Diagnose a run's first state, which must be finite and inside the model's limits."""
+    values = carry.adaptive.values.values if carry.adaptive else ()
+    if carry.status != Status.RUNNING or np.isnan(values).any():
+        return describe_missing_velocity(inputs, carry)
     for name, excess in passed_limits(inputs, carry).items():
         return (
             f"The start is past the model's limit {name!r}, by {excess:.6g}. "
@@ -61,25 +67,27 @@ def bad_start(inputs: LoopInputs, carry: LoopState) -> str:
 
 
 def passed_limits(inputs: LoopInputs, carry: LoopState) -> dict[str, float]:
-    """Those that a start is beyond, and by how much."""
-    gaps = carry.adaptive.values.values if carry.adaptive and carry.status == Status.RUNNING else ()
-    pairs = zip(inputs.config.triggers, gaps, strict=False)
-    return {trigger.name: -gap for trigger, gap in pairs if trigger.is_limit and gap < 0}
+    """Return the model's limits that a first state is beyond, and by how much."""
+    if not carry.adaptive or carry.status != Status.RUNNING:
+        return {}
+    pairs = zip(inputs.config.triggers, carry.adaptive.values.values, strict=False)
+    return {trigger.name: -margin for trigger, margin in pairs if trigger.is_limit and margin < 0}
 
 
 def within_step(inputs: LoopInputs, h: float, start: Sample) -> str:
+    """Diagnose the model at the start, middle and end of a step, taken at a constant velocity."""
     model, forces = inputs.system.model, inputs.system.forces
-    displaced = compile_partial(_displaced, (model, start.q, start.v), 0.0)
-    for lapse in (0.0, h / 2, h):
-        point = start.t + lapse, displaced(lapse), start.v
-        cause = _in_lagrangian(model, *point) or ("" if lapse else _in_mass(model, *point))
-        if cause := cause or _in_forces(model, forces, *point) or _in_events(inputs, *point):
+    displaced = compile_partial(_displace, (model, start.q, start.v), 0.0)
+    for dt in (0.0, h / 2, h):
+        point = start.t + dt, displaced(dt), start.v
+        cause = _check_lagrangian(model, *point) or ("" if dt else _check_mass(model, *point))
+        if cause := cause or _check_forces(model, forces, *point) or _check_events(inputs, *point):
             return f"at t = {point[0]:.10g}, {cause}"
-    return locked(model, h, start) or locked(model, 2 * h, start)
+    return diagnose_lockup(model, h, start) or diagnose_lockup(model, 2 * h, start)
 
 
-def locked(model: Model, h: float, start: Sample) -> str:
-    """By constraints that move with time, and can be met no further."""
+def diagnose_lockup(model: Model, h: float, start: Sample) -> str:
+    """Diagnose constraints that move with time, and can no longer be met after the time h."""
     is_small = model.group.dim <= MAX_DENSE_COORDINATES
     if is_small and (name := constraints_of(model).infeasible_near(float(start.t + h), start.q)):
         return (
@@ -90,125 +98,120 @@ def locked(model: Model, h: float, start: Sample) -> str:
     return ""
 
 
-def _displaced(model: Model, q: Element, v: Velocity, lapse: Scalar) -> Element:
-    return chart_of(model.group).displace(q, _trees.scale(lapse, v))
+def _displace(model: Model, q: Element, v: Velocity, dt: Scalar) -> Element:
+    return chart_of(model.group).displace(q, _trees.scale(dt, v))
 
 
-def fastest_spin(model: Model, at: Sample) -> float:
-    """In radians a second."""
-    if not chart_of(model.group).rotations(at.q):
+def max_angular_speed(model: Model, at: Sample) -> float:
+    """Return the angular speed of the fastest body, in rad/s, by a finite difference."""
+    if not (before := chart_of(model.group).rotations(at.q)):
         return 0.0
-    lapse = 1e-6 / (abs(_trees.flatten_concrete(at.v)).max() or 1.0)
-    moved = compile_partial(_displaced, (model, at.q, at.v), 0.0)(lapse)
-    pairs = zip(*map(chart_of(model.group).rotations, (at.q, moved)), strict=True)
-    return max(np.sqrt(((b - a) ** 2).sum(axis=(-2, -1)) / 2).max() for a, b in pairs) / lapse
+    dt = 1e-6 / (abs(_trees.flatten_concrete(at.v)).max() or 1.0)
+    moved = compile_partial(_displace, (model, at.q, at.v), 0.0)(dt)
+    pairs = zip(before, chart_of(model.group).rotations(moved), strict=True)
+    return max(np.sqrt(((b - a) ** 2).sum(axis=(-2, -1)) / 2).max() for a, b in pairs) / dt
 
 
-def _in_lagrangian(model: Model, *point: Tree) -> str:
+def _check_lagrangian(model: Model, *point: Tree) -> str:
     value, *derivatives = first_derivatives(model, *point)
     subject = f"the Lagrangian of {type(model).__name__}"
-    if not _finite(value):
-        place = nonfinite.describe_origin(scalar_lagrangian, model, *point)
-        return f"{subject} is not finite.{place} {nonfinite.VALUE_ADVICE}"
-    if not _finite(derivatives):
-        place = nonfinite.describe_origin(lagrangian_gradient, model, *point)
-        return f"a derivative of {subject} is not finite.{place} {nonfinite.DERIVATIVE_ADVICE}"
+    if not may_be_finite(value):
+        place = describe_origin(scalar_lagrangian, model, *point)
+        return f"{subject} is not finite.{place} {VALUE_ADVICE}"
+    if not may_be_finite(derivatives):
+        place = describe_origin(lagrangian_gradient, model, *point)
+        return f"a derivative of {subject} is not finite.{place} {DERIVATIVE_ADVICE}"
     return ""
 
 
-def _in_mass(model: Model, t: Scalar, q: Element, v: Velocity) -> str:
+def _check_mass(model: Model, t: Scalar, q: Element, v: Velocity) -> str:
+    """Check that the mass matrix is finite and, once its rows and columns are scaled, regular."""
     name, local = type(model).__name__, sparse_expansion(model, t, q, v)
     if local is None:
         return ""
-    if not _finite(local.mass.data):
-        return f"∂²L/∂v² of {name} is not finite. {nonfinite.DERIVATIVE_ADVICE}"
+    if not may_be_finite(local.mass.data):
+        return f"∂²L/∂v² of {name} is not finite. {DERIVATIVE_ADVICE}"
     sizes = abs(local.mass).max(axis=1).toarray().ravel()
-    if sizes.all():
-        if len(sizes) > MAX_DENSE_COORDINATES:
-            return ""
+    if not sizes.all():
+        massless = _coordinate_names(sizes == 0, v)
+    elif len(sizes) > MAX_DENSE_COORDINATES:
+        return ""
+    else:
         values, vectors = np.linalg.eigh(local.mass.toarray() / np.sqrt(np.outer(sizes, sizes)))
-        weakest = np.argmin(abs(values))
-        if abs(values[weakest]) > 1e-12:
+        if abs(values).min() > 1e-12:
             return ""
-    idle = direction(vectors[:, weakest], v) if sizes.all() else _names(sizes == 0, v)
+        massless = _direction_name(vectors[:, np.argmin(abs(values))], v)
     return (
-        f"{name} has no inertia in {idle}: ∂²L/∂v² is singular. Give each coordinate a kinetic "
-        "energy, or take it out of the group."
+        f"{name} has no inertia in {massless}: ∂²L/∂v² is singular. Give each coordinate a "
+        "kinetic energy, or take it out of the group."
     )
 
 
-def _in_forces(model: Model, forces: tuple[Force, ...], *point: Tree) -> str:
-    terms = force_terms(model, forces)
-    values = compile_partial(_loads, (model, forces, *point))() if terms else []
+def _check_forces(model: Model, forces: tuple[Force, ...], *point: Tree) -> str:
+    terms, arguments = force_terms(model, forces), (model, forces, *point)
+    values = compile_partial(_force_values, arguments)() if terms else []
     for i, (term, value) in enumerate(zip(terms, values, strict=True)):
-        if not _finite(value):
-            place = nonfinite.describe_origin(
-                lambda *args, i=i: _loads(*args)[i], model, forces, *point
-            )
+        if not may_be_finite(value):
+            place = describe_origin(lambda *x, i=i: _force_values(*x)[i], *arguments)
             return (
-                f"the force {term.name} is not finite (NaN or infinite).{place} {nonfinite.VALUE_ADVICE} "
+                f"the force {term.name} is not finite (NaN or infinite).{place} {VALUE_ADVICE} "
                 "For a direction that may be undefined, write v / jnp.sqrt(v @ v + tiny**2)."
             )
     return ""
 
 
-def _loads(model: Model, forces: tuple[Force, ...], *point: Tree) -> list[jax.Array]:
+def _force_values(model: Model, forces: tuple[Force, ...], *point: Tree) -> list[jax.Array]:
     return [_trees.flatten(term.force(*point)) for term in force_terms(model, forces)]
 
 
-def _in_events(inputs: LoopInputs, *point: Tree) -> str:
-    config, model = inputs.config, inputs.system.model
-    if inputs.parameters and config.triggers:
-        gaps = compile_partial(
-            _gaps, (inputs.static_config, model, inputs.parameters.levels, *point)
-        )()
-        for i in np.flatnonzero(np.isnan(gaps))[:1]:
-            return f"{config.triggers[i].title} gives NaN. {nonfinite.VALUE_ADVICE}"
+def _check_events(inputs: LoopInputs, *point: Tree) -> str:
+    if inputs.parameters and (triggers := inputs.config.triggers):
+        arguments = inputs.static_config, inputs.system.model, inputs.parameters.levels, *point
+        for i in np.flatnonzero(np.isnan(compile_partial(_conditions, arguments)())):
+            return f"{triggers[i].title} gives NaN. {VALUE_ADVICE}"
     return ""
 
 
-def _gaps(config: _trees.Static, *arguments: Tree) -> jax.Array:
+def _conditions(config: _trees.Static, *arguments: Tree) -> jax.Array:
     return conditions(config.value.triggers, *arguments)
 
 
-def limits_at(inputs: LoopInputs, *point: Tree) -> dict[str, jax.Array]:
-    return (
-        compile_partial(limit_margins, (inputs.system.model, *point))()
-        if inputs.system.code.limits
-        else {}
-    )
+def limit_margins_at(inputs: LoopInputs, at: Sample) -> dict[str, jax.Array]:
+    """Return how far inside each of the model's limits a sample is."""
+    arguments = inputs.system.model, at.t, at.q, at.v
+    return compile_partial(limit_margins, arguments)() if inputs.system.code.limits else {}
 
 
-def _finite(tree: Tree) -> bool:
-    return bool(np.isfinite(_trees.flatten_concrete(tree)).all())
-
-
-def _names(chosen: np.ndarray, v: Velocity) -> str:
+def _coordinate_names(chosen: np.ndarray, v: Velocity) -> str:
+    """List the first few velocity coordinates that a mask selects, for a message."""
     names = _trees.coordinate_names(v, "v")
-    return ", ".join(names[i] for i in np.flatnonzero(chosen)[:_MOST_NAMED])
+    return ", ".join(names[i] for i in np.flatnonzero(chosen)[:_MAX_NAMED])
 
 
-def direction(vector: np.ndarray, v: Velocity) -> str:
-    """Of a unit vector of velocities."""
+def _direction_name(vector: np.ndarray, v: Velocity) -> str:
+    """Name the coordinates that a flat unit vector of velocities involves, for a message."""
     involved = abs(vector) > 1e-3
-    return "a combination of " * bool(involved.sum() > 1) + _names(involved, v)
+    return "a combination of " * bool(involved.sum() > 1) + _coordinate_names(involved, v)
 
 
-def negative_inertia(model: Model, at: Sample) -> str:
-    """The direction in which the mass matrix is negative."""
+def negative_mass_direction(model: Model, at: Sample) -> str:
+    """Name the direction in which the mass matrix is negative, or return "" if there is none."""
     if model.group.dim > MAX_DENSE_COORDINATES:  # its alarm came of p·v < 0
-        shares = _trees.flatten_concrete(at.p) * _trees.flatten_concrete(at.v)
-        return _names(shares < shares.min() / 2, at.v) if shares.sum() < 0 else ""
+        products = _trees.flatten_concrete(at.p) * _trees.flatten_concrete(at.v)
+        return _coordinate_names(products < products.min() / 2, at.v) if products.sum() < 0 else ""
     mass = expansion(model, at.t, at.q, at.v).mass
     sizes = abs(mass).max(axis=1)
-    if not (_finite(mass) and sizes.all()):
+    if not (may_be_finite(mass) and sizes.all()):
         return ""
     values, vectors = np.linalg.eigh(mass / np.sqrt(np.outer(sizes, sizes)))
-    return direction(vectors[:, 0], at.v) if values[0] < 0 else ""
+    return _direction_name(vectors[:, 0], at.v) if values[0] < 0 else ""
 
 
-def nearly_singular(model: Model, first: Sample, *samples: Sample) -> str:
-    """A sentence, if the mass matrix at one of the samples is a small share of the first's."""
+def diagnose_near_singularity(model: Model, first: Sample, *samples: Sample) -> str:
+    """Diagnose an inertia that has almost vanished, at one of the samples, since the first.
+
+    It is the least generalised eigenvalue of the two mass matrices. The text starts with a space.
+    """
     from scipy.linalg import LinAlgError, eigh
 
     usual, *masses = (expansion(model, at.t, at.q, at.v).mass for at in (first, *samples))
@@ -219,55 +222,61 @@ def nearly_singular(model: Model, first: Sample, *samples: Sample) -> str:
     if abs(values[0]) > _NEARLY_SINGULAR:
         return ""
     weakest = vectors[:, 0] * np.sqrt(np.diag(usual))
+    direction = _direction_name(weakest / np.linalg.norm(weakest), first.v)
     return (
-        " The mass matrix is nearly singular there: the inertia in "
-        f"{direction(weakest / np.linalg.norm(weakest), first.v)} is {abs(values[0]):.1g} of what "
-        "it was. If that is the pole of some angles, use SO3() or Cartesian coordinates instead."
+        f" The mass matrix is nearly singular there: the inertia in {direction} is "
+        f"{abs(values[0]):.1g} of what it was. If that is the pole of some angles, use SO3() or "
+        "Cartesian coordinates instead."
     )
 
 
-def jump(inputs: LoopInputs, h: float, start: Sample, mean_velocity: Array) -> tuple[str, bool]:
-    """A jump in a force, between the velocity and the `mean_velocity` that Newton's method ended on.
+def diagnose_jump(inputs: LoopInputs, h: float, start: Sample, iterate: Array) -> tuple[str, bool]:
+    """Diagnose a jump in a force, such as dry friction, that has made a step fail.
 
-    With it comes whether the method ended on the jump itself.
+    It searches the line from the start's velocity through `iterate`, the flat mean velocity that
+    Newton's method ended on. It also returns whether the method ended on the jump itself.
     """
-    model, forces = inputs.system.model, inputs.system.forces
-    terms, v = force_terms(model, forces), _trees.flatten_concrete(start.v)
-    names = [f"the force {term.name}" for term in terms]
-    if not _finite(mean_velocity):
+    if not may_be_finite(iterate):
         return "", False
-    loads = compile_partial(_loads_of_step, (model, forces, start.t, start.q, h), v, 0.0)
+    model, forces, v = inputs.system.model, inputs.system.forces, _trees.flatten_concrete(start.v)
+    terms = force_terms(model, forces)
+    names = {i: term.name for i, term in enumerate(terms) if not term.is_held}
+    names[len(terms)] = f"∂L/∂q of {type(model).__name__}"
+    values = compile_partial(_forces_within_step, (model, forces, start.t, start.q, h), v, 0.0)
 
-    def load(i: int, part: float, share: float) -> np.ndarray:
-        return np.asarray(loads(v + share * (mean_velocity - v), part)[i])
+    def force(i: int, part: float, s: float) -> np.ndarray:
+        return np.asarray(values(v + s * (iterate - v), part)[i])
 
-    for i, name in enumerate([*names, f"the force ∂L/∂q of {type(model).__name__}"]):
-        for part in (0.5, 1.0) if i == len(terms) or not terms[i].is_held else ():
-            found = _discontinuity(partial(load, i, part))
-            if found is not None:
-                where, sizes = found
-                k = int(np.argmax(sizes))
-                speed = abs(h * sizes[k] / inertia_of(model, start.t, start.q, start.v, k))
-                cause = (
-                    f"{name} jumps by {sizes[k]:.3g} in {_names(np.arange(len(v)) == k, start.v)}, "
-                    "and the motion sticks on the jump, where no step has a solution. Smooth it: "
-                    f"write jnp.tanh(v / {speed / 100:.0e}) for jnp.sign(v), v / jnp.sqrt(v @ v + "
-                    f"{speed / 100:.0e}**2) for v / norm(v), and likewise for a jump in q."
-                )
-                return cause, abs(where - 1) < 1e-3
+    for i, part in product(names, (0.5, 1.0)):
+        if found := _find_discontinuity(partial(force, i, part)):
+            s, sizes = found
+            k = int(np.argmax(sizes))
+            width = abs(h * sizes[k] / inertia_of(model, start.t, start.q, start.v, k)) / 100
+            coordinate = _coordinate_names(np.arange(len(v)) == k, start.v)
+            cause = (
+                f"the force {names[i]} jumps by {sizes[k]:.3g} in {coordinate}, and the motion "
+                "sticks on the jump, where no step has a solution. Smooth it: write "
+                f"jnp.tanh(v / {width:.0e}) for jnp.sign(v), v / jnp.sqrt(v @ v + {width:.0e}**2) "
+                "for v / norm(v), and likewise for a jump in q."
+            )
+            return cause, abs(s - 1) < 1e-3
     return "", False
 
 
-def _loads_of_step(
+def _forces_within_step(
     model: Model, forces: tuple[Force, ...], t: Scalar, q: Element, h: Scalar, u: Tree, part: Scalar
 ) -> list[jax.Array]:
+    """Return each force, and then ∂L/∂q, after a part of a step at the flat velocity u."""
     v = _trees.Layout(model.group.zero()).unflatten(u)
-    point = t + part * h, _displaced(model, q, v, part * h), v
-    return [*_loads(model, forces, *point), lagrangian_gradient(model, *point)[2]]
+    point = t + part * h, _displace(model, q, v, part * h), v
+    return [*_force_values(model, forces, *point), lagrangian_gradient(model, *point)[2]]
 
 
-def _discontinuity(f: Callable[[float], np.ndarray]) -> tuple[float, np.ndarray] | None:
-    """By bisection towards the greater change, which ends by shrinking unless there is a jump."""
+def _find_discontinuity(f: Callable[[float], np.ndarray]) -> tuple[float, np.ndarray] | None:
+    """Return where f jumps between about −1 and 3, and by how much, or None if it does not.
+
+    It bisects towards the greater change. That change shrinks with the interval, but for a jump.
+    """
 
     def change(a: float, b: float) -> float:
         return float(np.nan_to_num(abs(f(b) - f(a)).max(initial=0.0)))
