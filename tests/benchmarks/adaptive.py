@@ -1,13 +1,13 @@
-"""Steps that adapt, against a fixed step and against other solvers; and the cost of an event."""
+"""Compares adaptive steps with a fixed step and with other solvers, and times an event."""
 
 import math
 import warnings
 from functools import partial
 
 import numpy as np
-from races import Entrant, climb
+from races import Method, work_precision
 from small_models import Ball, G, Orbit, bounce, rule_named
-from timing import seconds, side_by_side, table
+from timing import best_times, seconds, table
 
 import lgvi
 
@@ -15,7 +15,7 @@ START = Orbit().initial_state(0.99)
 Y0 = np.concatenate([START.q, START.p])
 DURATION = 1000 * np.pi
 TIMES = np.linspace(0, DURATION, 2001)
-NEAR_POINTS = {"near": lgvi.Event(lambda t, q, v: q @ v, direction=1)}
+PERIAPSIS = {"near": lgvi.Event(lambda t, q, v: q @ v, direction=1)}
 BY_TOLERANCE = "tolerance {:.0e}"
 TOLERANCES = [m * 10.0**-k for k in range(2, 16) for m in (3, 1)]
 
@@ -24,8 +24,8 @@ def energy_error(y):
     return abs((y[:, 2] ** 2 + y[:, 3] ** 2) / 2 - 1 / np.hypot(y[:, 0], y[:, 1]) + 0.5).max() * 2
 
 
-class Paced(Orbit):
-    """The factor is a field, so that no setting is compiled anew."""
+class OrbitWithStepSize(Orbit):
+    """An orbit with a step function. Its factor is a field, so no setting is compiled anew."""
 
     factor: float
 
@@ -33,29 +33,29 @@ class Paced(Orbit):
         return self.factor * (q @ q) ** 0.75
 
 
-def ours(name, model=Orbit, *, is_timed=False, **options):
-    """A symplectic error peaks at the near point. Recording that does not change the motion."""
+def lgvi_error(name, model=Orbit, *, is_timed=False, **options):
+    """Return the largest energy error. It peaks at periapsis, so an untimed run records that."""
     options |= {"duration": DURATION, "rule": rule_named(name), "save_at": TIMES}
     with warnings.catch_warnings(action="ignore"):
-        run = lgvi.simulate(model(), START, events=None if is_timed else NEAR_POINTS, **options)
+        run = lgvi.simulate(model(), START, events=None if is_timed else PERIAPSIS, **options)
     return max(energy_error(np.hstack([x.q, x.v])) for x in (run, *run.events.values()))
 
 
-def paced(name):
+def by_step_function(name):
     def error(factor, **options):
-        return ours(name, partial(Paced, factor=factor), step="auto", **options)
+        return lgvi_error(name, partial(OrbitWithStepSize, factor=factor), step="auto", **options)
 
-    return Entrant(error, list(0.8 / 1.2 ** np.arange(50)), "h = {:.2g}·r^1.5")
-
-
-def fixed(name, first):
-    ladder = list(first / 1.2 ** np.arange(12))
-    return Entrant(lambda h, **options: ours(name, step=h, **options), ladder, "h = {:.2g}")
+    return Method(error, list(0.8 / 1.2 ** np.arange(50)), "h = {:.2g}·r^1.5")
 
 
-def controlled(name):
-    return Entrant(
-        lambda x, **more: ours(name, tolerance=x, **more), TOLERANCES[3:-2], BY_TOLERANCE
+def by_fixed_step(name, first):
+    settings = list(first / 1.2 ** np.arange(12))
+    return Method(lambda h, **options: lgvi_error(name, step=h, **options), settings, "h = {:.2g}")
+
+
+def by_tolerance(name):
+    return Method(
+        lambda x, **more: lgvi_error(name, tolerance=x, **more), TOLERANCES[3:-2], BY_TOLERANCE
     )
 
 
@@ -111,36 +111,36 @@ def dop853():
 
 def eccentric_orbit():
     peers = {
-        "REBOUND IAS15": Entrant(ias15, TOLERANCES, "epsilon {:.0e}"),
-        "heyoka": Entrant(heyoka(), TOLERANCES[4:], BY_TOLERANCE),
-        "SciPy DOP853": Entrant(dop853(), TOLERANCES[10:-3], BY_TOLERANCE),
+        "REBOUND IAS15": Method(ias15, TOLERANCES, "epsilon {:.0e}"),
+        "heyoka": Method(heyoka(), TOLERANCES[4:], BY_TOLERANCE),
+        "SciPy DOP853": Method(dop853(), TOLERANCES[10:-3], BY_TOLERANCE),
     }
-    fields = {
+    methods_by_target = {
         1e-3: {
-            "lgvi, `verlet-4`, a function": paced("verlet-4"),
-            "lgvi, `verlet-4`, a tolerance": controlled("verlet-4"),
-            "lgvi, `verlet-4`, fixed": fixed("verlet-4", 1.7e-4),
+            "lgvi, `verlet-4`, a function": by_step_function("verlet-4"),
+            "lgvi, `verlet-4`, a tolerance": by_tolerance("verlet-4"),
+            "lgvi, `verlet-4`, fixed": by_fixed_step("verlet-4", 1.7e-4),
         },
         1e-10: {
-            "lgvi, `verlet-8`, a function": paced("verlet-8"),
-            "lgvi, `verlet-8`, a tolerance": controlled("verlet-8"),
+            "lgvi, `verlet-8`, a function": by_step_function("verlet-8"),
+            "lgvi, `verlet-8`, a tolerance": by_tolerance("verlet-8"),
         },
     }
     tables = []
-    for target, entrants in fields.items():
-        finalists, details = {}, {}
-        for name, entrant in (entrants | peers).items():
-            setting, _, error = climb(entrant, target, patience=30)[0][-1]
-            run = entrant.error if name in peers else partial(entrant.error, is_timed=True)
-            finalists[name] = partial(seconds, run, setting)
+    for target, methods in methods_by_target.items():
+        timers, details = {}, {}
+        for name, method in (methods | peers).items():
+            setting, _, error = work_precision(method, target, max_seconds=30)[0][-1]
+            run = method.error if name in peers else partial(method.error, is_timed=True)
+            timers[name] = partial(seconds, run, setting)
             details[name] = (
-                entrant.label.format(setting),
+                method.label.format(setting),
                 f"{error:.1e}" + " (missed)" * int(error > target),
             )
-        best = side_by_side(finalists, 3)
-        own = best[next(iter(entrants))]
+        best = best_times(timers, 3)
+        reference = best[next(iter(methods))]
         rows = [
-            [name, f"{1e3 * best[name]:,.1f}", f"{best[name] / own:.3g}", *details[name]]
+            [name, f"{1e3 * best[name]:,.1f}", f"{best[name] / reference:.3g}", *details[name]]
             for name in sorted(best, key=best.get)
         ]
         headings = [f"To {target:g} of the energy", "ms", "Over the function", "Setting", "Error"]
@@ -161,7 +161,7 @@ def bounces():
     for label, every in {"Every step": 1, "Only the ends": 10**9}.items():
         assert len(run(start, every).events["bounce"]) == count
         measures = {x: partial(seconds, run, y, every) for x, y in [(1, start), (0, never)]}
-        best = side_by_side(measures, 3)
+        best = best_times(measures, 3)
         step, each = best[0] / (3.3 * count), (best[1] - best[0]) / count
         rows.append([label, f"{1e6 * step:.3f}", f"{1e6 * each:.2f}", f"{each / step:.1f}"])
     return table(["Saved", "A step, µs", "A bounce, µs", "In steps"], rows)

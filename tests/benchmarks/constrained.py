@@ -1,13 +1,13 @@
-"""Models with constraints, beside a simulator of mechanisms."""
+"""Compares constrained models with MuJoCo and Exudyn."""
 
 import warnings
 from functools import partial
 from itertools import pairwise
 
 import numpy as np
-from races import Entrant, climb
+from races import Method, work_precision
 from small_models import rule_named
-from timing import seconds, side_by_side, table
+from timing import best_times, seconds, table
 
 import lgvi
 
@@ -16,7 +16,7 @@ THIRD_JOINT = np.array([0.27448132, -0.88670794, -0.46233000])  # of Bricard's m
 
 
 def by_mujoco(links):
-    """Its joint coordinates keep the rods exact too."""
+    """Return a function that runs the chain in MuJoCo, whose joint coordinates keep rods exact."""
     import mujoco
 
     rod = f"{np.sin(1)} 0 {-np.cos(1)}"
@@ -36,7 +36,7 @@ def by_mujoco(links):
     return run
 
 
-def ours(links):
+def by_lgvi(links):
     model = lgvi.get_model("chain")(links=links)
     start = model.initial_state(spin=0.5 / np.sqrt(links))
     return lambda n: lgvi.simulate(model, start, step=_STEP, duration=n * _STEP, save_every=n)
@@ -45,11 +45,11 @@ def ours(links):
 def chain():
     rows, measures, counts = [], {}, {10: 20_000, 100: 4000, 1000: 1000}
     for links, steps in counts.items():
-        measures[links] = partial(seconds, ours(links), steps)
+        measures[links] = partial(seconds, by_lgvi(links), steps)
         if links <= 100:  # its parser does not nest a thousand bodies
             measures[-links] = partial(seconds, by_mujoco(links), steps // 20)
     first = {links: measures[links]() for links in counts}
-    best = side_by_side(measures, 5)
+    best = best_times(measures, 5)
     for links, steps in counts.items():
         own, peer = 1e6 * best[links] / steps, 2e7 * best.get(-links, np.nan) / steps
         against = ["", ""] if np.isnan(peer) else [f"{peer:,.1f}", f"{own / peer:.2g}"]
@@ -58,7 +58,7 @@ def chain():
 
 
 def by_exudyn(method):
-    """With the solver's settings of its own model of this mechanism."""
+    """Return Exudyn's error by number of steps, with the settings of its own Bricard model."""
     import exudyn
     from exudyn.utilities import ObjectGround, RigidBodyInertia
 
@@ -98,7 +98,7 @@ def by_exudyn(method):
 
 def bricard():
     model = lgvi.get_model("bricard")()
-    start, ladder = model.initial_state(), [int(n) for n in 8 * 1.15 ** np.arange(50)]
+    start, counts = model.initial_state(), [int(n) for n in 8 * 1.15 ** np.arange(50)]
 
     def by_rule(name, steps):
         options = {"step": 1 / steps, "duration": 1, "save_every": steps, "rule": rule_named(name)}
@@ -106,12 +106,12 @@ def bricard():
             run = lgvi.simulate(model, start, **options)
         return np.linalg.norm(run.observables["third_joint"][-1] - THIRD_JOINT)
 
-    rungs = {"verlet": ladder[20:], "verlet-4": ladder}
-    entrants = {f"lgvi, `{x}`": (partial(by_rule, x), rungs[x]) for x in rungs}
+    step_counts = {"verlet": counts[20:], "verlet-4": counts}
+    methods = {f"lgvi, `{x}`": (partial(by_rule, x), step_counts[x]) for x in step_counts}
     for method in ("GeneralizedAlpha", "TrapezoidalIndex2"):
-        entrants[f"Exudyn, {method}"] = by_exudyn(method), ladder[20:]
-    ends = {name: climb(Entrant(*x, ""), 1e-6)[0][-1] for name, x in entrants.items()}
-    best = side_by_side({x: partial(seconds, entrants[x][0], ends[x][0]) for x in entrants}, 10)
+        methods[f"Exudyn, {method}"] = by_exudyn(method), counts[20:]
+    ends = {name: work_precision(Method(*x, ""), 1e-6)[0][-1] for name, x in methods.items()}
+    best = best_times({x: partial(seconds, methods[x][0], ends[x][0]) for x in methods}, 10)
     rows = [
         [x, f"{1e3 * best[x]:.1f}", f"{best[x] / min(best.values()):.1f}", f"{n:,}", f"{error:.0e}"]
         for x in sorted(best, key=best.get)

@@ -1,4 +1,4 @@
-"""What lgvi costs by itself, and beside the C. Each function gives a table."""
+"""Times lgvi by itself and against the C baseline. Each section's function returns a table."""
 
 import multiprocessing
 import resource
@@ -11,7 +11,7 @@ from functools import partial
 
 import jax
 import numpy as np
-from timing import by_hand, empty_cache, seconds, side_by_side, table
+from timing import best_times, empty_cache, run_c_baseline, seconds, table
 
 import lgvi
 
@@ -24,7 +24,7 @@ def in_a_new_process(function, *args):
 
 
 def peak_gigabytes():
-    """Linux's own count starts afresh with the program; getrusage's does not."""
+    """Return the peak memory. Linux's own count restarts with the program, unlike getrusage's."""
     if sys.platform != "linux":
         return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e9
     with open("/proc/self/status") as status:
@@ -34,7 +34,7 @@ def peak_gigabytes():
 
 
 def _locked_tether(elements):
-    """At 20 elements this is `tether-fixed`. Finer meshes take as many fewer, shorter steps."""
+    """Time `tether-fixed`, which has 20 elements. Finer meshes take fewer, shorter steps."""
     step, steps, began = 1 / elements, max(2_400_000 // elements, 600), time.perf_counter()
     model = Tether(elements=elements)
     options = {"step": step, "duration": steps * step, "save_every": steps, "engine": "native"}
@@ -42,14 +42,14 @@ def _locked_tether(elements):
     run, first = simulate(), time.perf_counter() - began
     measures = {
         "lgvi": lambda: 1e6 * seconds(simulate) / steps,
-        "C": lambda: by_hand(elements, step, steps)["microseconds_per_step"],
+        "C": lambda: run_c_baseline(elements, step, steps)["microseconds_per_step"],
     }
-    ours, theirs = side_by_side(measures, 40 if elements < 10_000 else 8).values()
-    gap = np.linalg.norm(
-        run.observables["tether_end"][-1] - by_hand(elements, step, steps)["tether_end"]
+    ours, theirs = best_times(measures, 40 if elements < 10_000 else 8).values()
+    difference = np.linalg.norm(
+        run.observables["tether_end"][-1] - run_c_baseline(elements, step, steps)["tether_end"]
     )
     costs = f"{ours:.4g}", f"{theirs:.4g}", f"{ours / theirs:.2f}", f"{first:.1f}"
-    return f"{elements:,}", *costs, f"{peak_gigabytes():.2f}", f"{gap:.0e}"
+    return f"{elements:,}", *costs, f"{peak_gigabytes():.2f}", f"{difference:.0e}"
 
 
 def steps():
@@ -76,19 +76,19 @@ def ensemble():
         with ThreadPoolExecutor(threads) as pool:
             lgvi.simulate_many(models, states, executor=pool, **options)
 
-    def the_c(copies):
+    def c_step_time(copies):
         with ThreadPoolExecutor(copies) as pool:
-            reports = pool.map(lambda _: by_hand(20, 0.05, 20 * steps), range(copies))
+            reports = pool.map(lambda _: run_c_baseline(20, 0.05, 20 * steps), range(copies))
             return np.mean([report["microseconds_per_step"] for report in reports])
 
     def one_round():
         began, one = time.process_time(), seconds(run, 1)
         member = 1e6 * (time.process_time() - began) / (64 * steps)
-        gain, alone = one / seconds(run, 2), the_c(1)
-        return member, alone, gain, 2 * alone / the_c(2)
+        gain, alone = one / seconds(run, 2), c_step_time(1)
+        return member, alone, gain, 2 * alone / c_step_time(2)
 
     first, rounds = seconds(run, 1, 0), np.array([one_round() for _ in range(11)])
-    # The two best times of a gain may come from different spells, so it takes the median round.
+    # The two best times of a gain may come from different loads, so it takes the median round.
     (member, alone), gains = rounds[:, :2].min(axis=0), np.median(rounds[:, 2:], axis=0)
     row = [f"{x:.2f}" for x in (member, alone, member / alone, *gains)]
     headings = "A member's step, µs", "C, µs", "Ratio", "Two cores over one", "The same for the C"
@@ -113,7 +113,7 @@ def _runs_of(scenario):
 def mission():
     names = "seds-1", "tether-release"
     measures = {(name, when): run for name in names for when, run in _runs_of(name).items()}
-    best, rows = side_by_side(measures, 3), []
+    best, rows = best_times(measures, 3), []
     for when in _runs_of(""):
         ours, baseline = (best[name, when] for name in names)
         rows.append([when, *(f"{x:.1f}" for x in (ours, baseline, ours / baseline))])
@@ -122,9 +122,7 @@ def mission():
 
 def command():
     measures = _runs_of("tether-fixed")
-    best = side_by_side(
-        measures | {"`import jax` alone, s": partial(python, "-c", "import jax")}, 6
-    )
+    best = best_times(measures | {"`import jax` alone, s": partial(python, "-c", "import jax")}, 6)
     _, warm, jax_alone = best.values()
     return table([*best, "Ratio"], [[f"{x:.2f}" for x in (*best.values(), warm / jax_alone)]])
 
@@ -142,7 +140,7 @@ def calls():
         "`simulate`": partial(lgvi.simulate, model, state, step=0.01, duration=0.01),
     }
     measures = {name: partial(timeit.timeit, call, number=100) for name, call in cases.items()}
-    best = side_by_side(measures, 20)
+    best = best_times(measures, 20)
     return table(list(best), [[f"{1e4 * value:.1f}" for value in best.values()]])
 
 
@@ -163,7 +161,7 @@ def other_steps():
             cost, step=10 * stable, steps=1000, rule=lgvi.Galerkin(2, lgvi.GaussLegendre(2))
         ),
     }
-    best = side_by_side({(name, n): case(n) for name, case in cases.items() for n in (20, 80)}, 6)
+    best = best_times({(name, n): case(n) for name, case in cases.items() for n in (20, 80)}, 6)
     rows = [[name, *(f"{best[name, n]:.3g}" for n in (20, 80))] for name in cases]
     return table(["µs a step", "20 elements", "80 elements"], rows)
 

@@ -1,4 +1,4 @@
-"""Derivatives of a run, and optimal control, beside their peers. Each function gives a table."""
+"""Compares derivatives and optimal control with peers. Each section returns a table."""
 
 import time
 from functools import partial
@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from costs import in_a_new_process, peak_gigabytes
 from scipy.spatial.transform import Rotation
-from timing import empty_cache, seconds, side_by_side, table
+from timing import best_times, empty_cache, seconds, table
 
 import lgvi
 
@@ -25,13 +25,13 @@ def _end(fields, start, steps=120_000, **others):
 
 
 def _fields(model):
-    """Not `j2` and `damping`, whose terms the run leaves out while they are zero."""
+    """Return the numeric fields but `j2` and `damping`, whose terms are left out while zero."""
     fields = {name: x for name, x in vars(model).items() if isinstance(x, float | jax.Array)}
     return {name: x for name, x in fields.items() if name not in ("j2", "damping")}
 
 
-def _ours():
-    """Each gives the derivative of the end's x in a kick to the body, among others."""
+def _lgvi_derivatives():
+    """Return functions that give the derivative of the end's x in the body's initial velocity."""
     model = Tether()
     start, fields = model.initial_state(), _fields(model)
     kick = jax.tree.map(jnp.subtract, model.initial_state(body_kick=[0, 1, 0]), start)
@@ -84,15 +84,15 @@ def _heyoka():
 
 
 def _gradients():
-    def ready(make):
+    def first_call(make):
         began = time.perf_counter()
         value = (function := make())()
         return function, value, time.perf_counter() - began
 
-    found = {name: ready(lambda f=f: f) for name, f in _ours().items()}
-    found["diffrax Dopri8, `jax.grad` in the start"] = ready(_diffrax)
-    found["heyoka, in one direction"] = ready(_heyoka)
-    best = side_by_side({name: partial(seconds, f) for name, (f, *_) in found.items()}, 4)
+    found = {name: first_call(lambda f=f: f) for name, f in _lgvi_derivatives().items()}
+    found["diffrax Dopri8, `jax.grad` in the start"] = first_call(_diffrax)
+    found["heyoka, in one direction"] = first_call(_heyoka)
+    best = best_times({name: partial(seconds, f) for name, (f, *_) in found.items()}, 4)
     run, ours = best["`simulate`"], next(iter(best.values()))
     return [
         [
@@ -142,7 +142,7 @@ class Cart(lgvi.MechanicalModel):
         return 0.0
 
 
-def _planned(name):
+def _solve_by_lgvi(name):
     if name in TURNS:
         inertia, most, turn, duration, _ = TURNS[name]
         model, rest = RigidBody(inertia=inertia), np.zeros(3)
@@ -158,8 +158,8 @@ def _planned(name):
     )
 
 
-def _collocated(name, tries=4, intervals=100):
-    """Radau collocation of degree 3, from the direct way, with the same noise in the torques."""
+def _solve_by_casadi(name, tries=4, intervals=100):
+    """Solve by Radau collocation of degree 3, from the direct path and the same noisy torques."""
     import casadi as ca
 
     opti = ca.Opti()
@@ -215,7 +215,8 @@ def control():
     for name in (*TURNS, "Double integrator"):
         with empty_cache():
             (cost, miss, ours), (peer, _, theirs) = (
-                in_a_new_process(_timed, solve, name) for solve in (_planned, _collocated)
+                in_a_new_process(_timed, solve, name)
+                for solve in (_solve_by_lgvi, _solve_by_casadi)
             )
         optimum = TURNS[name][-1] if name in TURNS else 12
         times = f"{ours:.1f}", f"{peer:.5f}", f"{theirs:.1f}", f"{ours / theirs:.1f}"

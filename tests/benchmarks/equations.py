@@ -20,7 +20,7 @@ MASS = np.diag([BASE + 2 * C, *[4 * C] * (N - 1), SUB + 2 * C])
 MASS += C * (np.eye(N + 1, k=1) + np.eye(N + 1, k=-1))
 INVERSE_MASS = np.linalg.inv(MASS)
 PIVOT = 1 / np.diag(np.linalg.cholesky(MASS)) ** 2
-# How the nodes answer a unit acceleration of the exit point's arm, and of the body's.
+# How the nodes respond to a unit acceleration of the exit point's arm, and of the body's.
 A, B = -INVERSE_MASS[:, :2] @ [2 * C, C], -SUB * INVERSE_MASS[:, N]
 EXIT_MASS, SWING_MASS = float(C * (2 + 2 * A[0] + A[1])), float(SUB * B[N])
 
@@ -47,7 +47,7 @@ def plus(a, k, b):
 
 
 def rotated(q, v, sign):
-    """By the quaternion q, or with a sign of −1 by its inverse."""
+    """Rotate v by the quaternion q, or with a sign of −1 by its inverse."""
     axis = q[1], q[2], q[3]
     turn = cross(axis, v)
     return plus(plus(v, 2 * sign * q[0], turn), 2.0, cross(axis, turn))
@@ -60,7 +60,7 @@ def quaternion_rate(q, spin):
 
 
 def end_rates(end, q, spin, force):
-    """The angular acceleration of an end under a force at its arm, and the arm's acceleration."""
+    """Return an end's angular acceleration under a force at its arm, and the arm's linear one."""
     inertia, arm, mass, compliance = end
     inward = cross(spin, cross(spin, arm))
     momentum = inertia[0] * spin[0], inertia[1] * spin[1], inertia[2] * spin[2]
@@ -126,7 +126,7 @@ def tether_rates(y, out, f, root):
 
 
 def tether_rates_on_arrays(y):
-    """The same on whole arrays. With no scatter or matrix product, XLA fuses the entire loop."""
+    """Return `tether_rates` on arrays. With no scatter or matrix product, XLA fuses the loop."""
     import jax
     import jax.numpy as jnp
 
@@ -163,5 +163,5 @@ def top_rates(y):
 
 
 def top_spin(y):
-    """(RΩ)_y."""
+    """Return (RΩ)_y."""
     return rotated(y[:4] / np.linalg.norm(y[:4]), y[4:], 1)[1]

@@ -1,4 +1,4 @@
-"""The large models of `large.py`, each beside its peer at equal accuracy."""
+"""Compares each large model of `large.py` with its peer, at equal accuracy."""
 
 import time
 import warnings
@@ -8,13 +8,13 @@ import large
 import large_peers
 import numpy as np
 from costs import in_a_new_process
-from timing import empty_cache, seconds, side_by_side, table
+from timing import best_times, empty_cache, seconds, table
 
 import lgvi
 from lgvi._plugins.registry import look_up
 
 _STEP = 1e-3
-_MOST_TRIES = 30
+_MAX_TRIES = 30
 
 
 def _bodies(n):
@@ -25,12 +25,18 @@ def _bodies(n):
         return lgvi.simulate(model, model.state(q, v), **options).q[-1]
 
     first, peers = seconds(ours, 1), large_peers.leapfrogs(model, q, v, _STEP)
-    gap = max(abs(peer(400) - ours(400)).max() for peer in peers.values())
+    difference = max(abs(peer(400) - ours(400)).max() for peer in peers.values())
     runs = {"lgvi": ours} | peers
-    best = side_by_side({name: partial(seconds, run, steps) for name, run in runs.items()}, 3)
+    best = best_times({name: partial(seconds, run, steps) for name, run in runs.items()}, 3)
     costs = [1e6 * value / steps for value in best.values()]
     ratio = costs[0] / min(costs[1:])
-    return f"{n:,}", *(f"{x:,.1f}" for x in costs), f"{ratio:.2f}", f"{first:.1f}", f"{gap:.0e}"
+    return (
+        f"{n:,}",
+        *(f"{x:,.1f}" for x in costs),
+        f"{ratio:.2f}",
+        f"{first:.1f}",
+        f"{difference:.0e}",
+    )
 
 
 def bodies():
@@ -40,7 +46,7 @@ def bodies():
     return table(["Bodies", "lgvi, µs", *peers, "First run, s", "Ends differ"], rows)
 
 
-def _ours(model, duration, rule, end_of, forces=()):
+def _lgvi_run(model, duration, rule, end_of, forces=()):
     start, options = model.initial_state(), {"rule": look_up("rule", rule), "forces": forces}
 
     def run(steps):
@@ -50,26 +56,29 @@ def _ours(model, duration, rule, end_of, forces=()):
     return run
 
 
-def _race(entrants, target):
-    """An entrant is a run, the steps to try first, and a function that gives the true end."""
+def _compare(methods, target):
+    """Return a table of the times to reach the target.
+
+    Each method is a run, the number of steps to try first, and a function that gives the true end.
+    """
     found = {}
-    for name, (run, steps, truth) in entrants.items():
+    for name, (run, steps, reference) in methods.items():
         first = 0.0
-        for _ in range(_MOST_TRIES):
+        for _ in range(_MAX_TRIES):
             began = time.perf_counter()
             try:
                 end = run(steps)
             except (lgvi.SimulationError, lgvi.AccuracyWarning):
                 end = np.inf
             first = first or time.perf_counter() - began
-            error = np.linalg.norm(end - truth())
+            error = np.linalg.norm(end - reference())
             if error <= target:
                 break
             steps = round(1.2 * steps)
         else:
             raise RuntimeError(f"{name} misses the target at every step, so it needs tuning")
         found[name] = partial(seconds, run, steps), steps, error, first
-    best = side_by_side({name: entry[0] for name, entry in found.items()}, 5)
+    best = best_times({name: entry[0] for name, entry in found.items()}, 5)
     peer = min(value for name, value in best.items() if not name.startswith("lgvi"))
     rows = [
         [
@@ -91,33 +100,35 @@ def _jointed_chain():
     model, duration = large.JointedChain(), 2
     start = model.initial_state()
     peer = partial(large_peers.mujoco_chain, model, start, model.first_spins, duration)
-    truth = peer("RK4")(40_000).copy
+    reference = peer("RK4")(40_000).copy
 
     def ours(rule, steps):
-        return _ours(model, duration, rule, lambda R: -R[:, :, 2].sum(axis=0)), steps, truth
+        return _lgvi_run(model, duration, rule, lambda R: -R[:, :, 2].sum(axis=0)), steps, reference
 
     firsts = {"verlet": 200, "midpoint": 200, "gauss-4": 40}
-    entrants = {f"lgvi, `{rule}`": ours(rule, steps) for rule, steps in firsts.items()}
-    return _race(entrants | {"MuJoCo, RK4": (peer("RK4"), 37, truth)}, 1e-4)
+    methods = {f"lgvi, `{rule}`": ours(rule, steps) for rule, steps in firsts.items()}
+    return _compare(methods | {"MuJoCo, RK4": (peer("RK4"), 37, reference)}, 1e-4)
 
 
 def _beam():
-    """The two rods differ a little, so each solver is held against itself at a short step."""
+    """The two rods differ a little, so each solver is compared with itself at a short step."""
     model, duration = large.Beam(), 5
-    ours = partial(_ours, model, duration, end_of=lambda g: g[0, :3, 3], forces=[large.Launch()])
+    ours = partial(
+        _lgvi_run, model, duration, end_of=lambda g: g[0, :3, 3], forces=[large.Launch()]
+    )
     peer = large_peers.elastica_beam(model, duration)
     own, peers = cache(lambda: ours("verlet")(50_000)), cache(lambda: peer(50_000))
-    entrants = {
+    methods = {
         "lgvi, `verlet`": (ours("verlet"), 8400, own),
         "lgvi, `midpoint`": (ours("midpoint"), 250, own),
         "PyElastica": (peer, 8400, peers),
     }
-    text = _race(entrants, 1e-3)
+    text = _compare(methods, 1e-3)
     return f"{text}\n\nThe ends of the two rods differ by {np.linalg.norm(own() - peers()):.2g} m."
 
 
 def _strictly(function):
-    """A run that is warned of does not count."""
+    """Call the function with accuracy warnings as errors, so that such a run does not count."""
     with warnings.catch_warnings(action="error", category=lgvi.AccuracyWarning):
         return function()
 

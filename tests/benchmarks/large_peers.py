@@ -6,33 +6,33 @@ import numpy as np
 
 
 def leapfrogs(model, q, v, step):
-    """With the force by `jax.grad`, and by hand. The benchmark takes the faster."""
+    """Prepare leapfrog with the force by `jax.grad`, and by hand. The faster one counts."""
 
     def by_grad(q):
         return -jax.grad(model.potential_energy, 1)(0.0, q) / model.masses[:, None]
 
     def by_hand(q):
-        gaps = [x[None] - x[:, None] for x in q.T]
-        squares = sum(gap**2 for gap in gaps) + model.softening**2
+        separations = [x[None] - x[:, None] for x in q.T]
+        squares = sum(d**2 for d in separations) + model.softening**2
         pulls = model.masses / (squares * jnp.sqrt(squares))
-        return jnp.stack([jnp.sum(pulls * gap, axis=1) for gap in gaps], axis=1)
+        return jnp.stack([jnp.sum(pulls * d, axis=1) for d in separations], axis=1)
 
-    def prepared(acceleration):
-        def leap(_, now):
+    def compile_run(acceleration):
+        def leapfrog_step(_, now):
             q, v, a = now
             q = q + step * (v := v + step / 2 * a)
             return q, v + step / 2 * (a := acceleration(q)), a
 
         run = jax.jit(
-            lambda q, v, steps: jax.lax.fori_loop(0, steps, leap, (q, v, acceleration(q)))
+            lambda q, v, steps: jax.lax.fori_loop(0, steps, leapfrog_step, (q, v, acceleration(q)))
         )
         return lambda steps: np.asarray(run(q, v, steps)[0])
 
-    return {"`jax.grad`": prepared(by_grad), "by hand": prepared(by_hand)}
+    return {"`jax.grad`": compile_run(by_grad), "by hand": compile_run(by_hand)}
 
 
 def mujoco_chain(model, start, spins, duration, integrator):
-    """It gives where the chain ends. Each joint's turn and spin are relative to the link before."""
+    """Prepare a run that returns the chain's end. Each joint is relative to the link before."""
     import mujoco
     from scipy.spatial.transform import Rotation
 
@@ -61,7 +61,7 @@ def mujoco_chain(model, start, spins, duration, integrator):
 
 
 def elastica_beam(model, duration):
-    """It gives where the loaded end is. Its rod has the model's masses and stiffnesses."""
+    """Prepare a run that returns the loaded end, with the model's masses and stiffnesses."""
     import elastica
 
     class Simulator(elastica.BaseSystemCollection, elastica.Forcing):

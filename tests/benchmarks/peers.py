@@ -34,7 +34,7 @@ def heyoka(problem, start, duration):
 
 
 def scipy_dop853(problem, start, duration):
-    """The `ode` interface, whose stepping is compiled, unlike that of `solve_ivp`."""
+    """Use the `ode` interface, whose stepping is compiled, unlike that of `solve_ivp`."""
     import numba
     from numba.extending import register_jitable
     from scipy.integrate import ode

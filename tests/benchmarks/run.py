@@ -35,7 +35,8 @@ SECTIONS = (
 WHOLE_LOOPS = "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=1000000000"
 
 
-def measured(section):
+def run_section(section):
+    """Measure one section, and return its Markdown. Only the modules that it needs are imported."""
     import costs
 
     if section in CONSTRAINED:
@@ -77,7 +78,7 @@ if __name__ == "__main__":
     page = DOCS / "performance.md"
     with tempfile.TemporaryDirectory() as os.environ["LGVI_CACHE_DIR"]:
         for section in sections:
-            print(text := measured(section), end="\n\n", flush=True)
+            print(text := run_section(section), end="\n\n", flush=True)
             before, _, after = re.split(f"<!-- /?{section} -->", page.read_text(encoding="utf-8"))
             marked = f"<!-- {section} -->\n{text}\n<!-- /{section} -->"
             page.write_text(before + marked + after, encoding="utf-8")

@@ -1,4 +1,4 @@
-"""Timing on a machine whose speed comes and goes."""
+"""Helpers for timing on a machine whose speed varies, and for the tables of results."""
 
 import json
 import math
@@ -17,8 +17,8 @@ def seconds(function, *args):
     return time.perf_counter() - began
 
 
-def side_by_side(measures, rounds):
-    """They take turns, and each keeps its best, since others' load can only add to a time."""
+def best_times(measures, rounds):
+    """Call the measures in turn, and return the least of each: other load only adds to a time."""
     best = dict.fromkeys(measures, math.inf)
     for _ in range(rounds):
         for name, measure in measures.items():
@@ -28,6 +28,7 @@ def side_by_side(measures, rounds):
 
 @contextmanager
 def empty_cache():
+    """Use a new cache of compiled code within the block, so that compile times show."""
     earlier = os.environ["LGVI_CACHE_DIR"]
     with tempfile.TemporaryDirectory() as os.environ["LGVI_CACHE_DIR"]:
         yield
@@ -36,6 +37,7 @@ def empty_cache():
 
 @cache
 def _baseline():
+    """Compile the C baseline. Return its folder, which must be kept alive, and its path."""
     folder = tempfile.TemporaryDirectory()
     program, source = Path(folder.name, "by_hand"), Path(__file__).with_name("tether_by_hand.c")
     flags = ["-O3", "-march=native", "-fno-math-errno"]
@@ -43,12 +45,13 @@ def _baseline():
     return folder, program
 
 
-def by_hand(elements, step, steps):
-    """The report of tether_by_hand.c."""
+def run_c_baseline(elements, step, steps):
+    """Run tether_by_hand.c, and return its report."""
     command = [_baseline()[1], str(elements), repr(step), str(steps)]
     return json.loads(subprocess.run(command, check=True, capture_output=True).stdout)
 
 
 def table(headings, rows):
+    """Return a Markdown table."""
     lines = [headings, ["---"] * len(headings), *rows]
     return "\n".join(f"| {' | '.join(map(str, line))} |" for line in lines)

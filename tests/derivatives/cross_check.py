@@ -1,8 +1,8 @@
-"""Native derivatives, set against XLA's and against differences.
+"""Compares the native engine's derivatives with XLA's and with finite differences.
 
 As a script it takes every shipped model under every shipped rule, or those named, which is long:
 
-    python tests/engines/agreement.py [MODEL ...] [RULE ...]
+    python tests/derivatives/cross_check.py [MODEL ...] [RULE ...]
 """
 
 import sys
@@ -25,8 +25,11 @@ SHIPPED = {  # fields, and a step
 }
 
 
-def errors(model, start, step, rule=None, forces=(), steps=6, with_xla=True):
-    """Along one drawn change of every field, of the start and of the step, by relative size."""
+def derivative_errors(model, start, step, rule=None, forces=(), steps=6, with_xla=True):
+    """Return the relative difference of each other method from the native forward mode.
+
+    The derivative is along one random direction in every field, the start and the step.
+    """
     x, unravel = ravel_pytree((model, forces, start.t, start.p, step))
     x, draw = np.asarray(x), np.random.default_rng(0).normal
     change = draw(size=x.size) * abs(x)
@@ -39,19 +42,19 @@ def errors(model, start, step, rule=None, forces=(), steps=6, with_xla=True):
         )[0]
 
     native = partial(states, "native")
-    pushed = jax.jit(lambda x: jax.jvp(native, (x,), (change,))[1])(x)
-    # Each entry counts by the size of its own change, down to what round-off leaves of that.
-    weights = draw(size=pushed.size) / (abs(pushed) + 1e-4 * abs(pushed).max())
+    tangent = jax.jit(lambda x: jax.jvp(native, (x,), (change,))[1])(x)
+    # Each entry counts by the size of its own tangent, down to what round-off leaves of that.
+    weights = draw(size=tangent.size) / (abs(tangent) + 1e-4 * abs(tangent).max())
     found = {"reverse": jax.jit(jax.grad(lambda x: weights @ native(x)))(x) @ change}
     if with_xla:
         found["xla"] = weights @ jax.jvp(partial(states, "jax"), (x,), (change,))[1]
     value = jax.jit(lambda e: weights @ native(x + e * change))
     found["differences"] = (8 * (value(1e-4) - value(-1e-4)) - value(2e-4) + value(-2e-4)) / 12e-4
-    size = abs(weights) @ abs(pushed)
-    return {name: float(abs(y - weights @ pushed) / size) for name, y in found.items()}
+    size = abs(weights) @ abs(tangent)
+    return {name: float(abs(y - weights @ tangent) / size) for name, y in found.items()}
 
 
-def shipped(name):
+def shipped_problem(name):
     fields, step = SHIPPED[name]
     model = lgvi.get_model(name)(**fields)
     spin = {"angular_velocity": [0.5, -0.5, 0.4]} if name == "rigid-body" else {}
@@ -63,7 +66,7 @@ if __name__ == "__main__":
     for name in [x for x in SHIPPED if x in sys.argv] or SHIPPED:
         for rule in [x for x in rules if x in sys.argv] or rules:
             try:
-                found = errors(*shipped(name), rules[rule])
+                found = derivative_errors(*shipped_problem(name), rules[rule])
                 print(name, rule, *(f"{k} {x:.1e}" for k, x in found.items()), flush=True)
             except lgvi.InputError as error:
                 print(name, rule, "refused:", error, flush=True)

@@ -1,4 +1,4 @@
-"""`advance` and `rollout` under JAX's transformations, and `linearize`."""
+"""Tests `advance` and `rollout` under JAX's transformations, and `linearize`."""
 
 from functools import partial
 
@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.linalg
-from agreement import errors, shipped
+from cross_check import derivative_errors, shipped_problem
 from small_models import Load, rule_named
 from systems import SPIN, Damper, Oscillator, RigidBody, Tether, flat, free_body
 
@@ -15,7 +15,7 @@ import lgvi
 
 
 def assert_gradients_agree(problem, measure, x, changes, rtol, modes):
-    """The differences come from whole runs, which have no derivatives."""
+    """Compare each mode with central differences of `simulate`, which has no derivatives."""
 
     def advanced(x):
         model, start, options = problem(x)
@@ -62,7 +62,7 @@ class TestTether:
 
 
 @pytest.mark.parametrize("engine", ["native", "jax"])
-def test_reverse_mode_keeps_far_less_than_every_step(engine):
+def test_reverse_mode_memory_grows_as_the_square_root_of_the_steps(engine):
     def scratch_bytes(steps):
         def end(mass):
             model = Oscillator(mass=mass)
@@ -73,14 +73,15 @@ def test_reverse_mode_keeps_far_less_than_every_step(engine):
     assert scratch_bytes(10**12) < 12 * scratch_bytes(10**10)
 
 
-def swings(stiffness, steps=30_001, **options):
-    """Long enough for several blocks. Verlet's own solution is cos(kθ), for cos θ = 1 − (hω)²/2."""
+def positions(stiffness, steps=30_001, **options):
+    """Return an oscillator's positions, by default over enough steps for several blocks."""
     model = Oscillator(stiffness=stiffness)
     options = {"step": 0.01, "steps": steps, "save_every": 1000, "engine": "native"} | options
     return lgvi.rollout(model, lgvi.State(0.0, 1.0, 0.0), **options).q
 
 
-def exact_swings(stiffness, steps=30_001, save_every=1000):
+def exact_positions(stiffness, steps=30_001, save_every=1000):
+    """Return Verlet's own solution, which is cos(kθ) for cos θ = 1 − (hω)²/2."""
     numbers = np.append(np.arange(0, steps, save_every), steps)
     return jnp.cos(numbers * 2 * jnp.arcsin(0.005 * jnp.sqrt(stiffness)))
 
@@ -99,14 +100,16 @@ def exact_swings(stiffness, steps=30_001, save_every=1000):
     ],
 )
 def test_each_transformation_follows_the_closed_form(transformed):
-    np.testing.assert_allclose(transformed(swings)(2.0), transformed(exact_swings)(2.0), atol=1e-8)
+    np.testing.assert_allclose(
+        transformed(positions)(2.0), transformed(exact_positions)(2.0), atol=1e-8
+    )
 
 
 @pytest.mark.parametrize(("steps", "save_every"), [(0, 1), (5, 1), (7, 3), (2, 9)])
 def test_a_rollout_has_the_start_and_the_end(steps, save_every):
     options = {"steps": steps, "save_every": save_every}
     for mode in (lambda f: f, jax.jacfwd, jax.jacrev):
-        found, exact = (mode(partial(f, **options))(2.0) for f in (swings, exact_swings))
+        found, exact = (mode(partial(f, **options))(2.0) for f in (positions, exact_positions))
         np.testing.assert_allclose(found, exact, atol=1e-14)
 
 
@@ -114,19 +117,21 @@ def assert_agree(found):
     assert found.pop("differences") < 1e-6 and max(found.values()) < 1e-9, found
 
 
-def test_derivatives_in_all_that_a_march_depends_on():
-    """A composition, whose substeps share a held force; with a force that depends on the time."""
+def test_derivatives_with_respect_to_every_input():
+    """The substeps of a composition share a held force, and another force reads the time."""
     model, forces = Oscillator(), (lgvi.Held(Damper()), Load(of=lambda t, q, v: jnp.sin(t) * q * v))
-    assert_agree(errors(model, model.state(1, 2, t=3), 0.1, rule_named("verlet-4"), forces))
+    assert_agree(
+        derivative_errors(model, model.state(1, 2, t=3), 0.1, rule_named("verlet-4"), forces)
+    )
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("name", "rule"), [("rigid-body", "gauss-4"), ("chain", "verlet")])
-def test_shipped_models_by_differences(name, rule):
-    assert_agree(errors(*shipped(name), rule_named(rule), with_xla=False))
+def test_shipped_models_against_finite_differences(name, rule):
+    assert_agree(derivative_errors(*shipped_problem(name), rule_named(rule), with_xla=False))
 
 
-def test_what_is_out_of_reach_goes_to_jax_or_is_refused_by_name():
+def test_a_closure_over_a_tracer_falls_back_to_jax_or_is_refused():
     def end(push, engine):
         forces = [Load(of=lambda t, q, v: push)]
         start = lgvi.State(0.0, 0.0, 0.0)
@@ -139,7 +144,7 @@ def test_what_is_out_of_reach_goes_to_jax_or_is_refused_by_name():
         end(1.0, "nativ")
 
 
-def test_a_derivative_is_never_that_of_newer_code():
+def test_a_pullback_refuses_code_that_has_changed():
     push = [1.0]
     forces = [Load(of=lambda t, q, v: push[0] * q**2)]
     _, pull = jax.vjp(
@@ -153,9 +158,9 @@ def test_a_derivative_is_never_that_of_newer_code():
         pull(1.0)
 
 
-def test_a_poor_pivot_is_no_failure():
+def test_a_zero_pivot_is_not_a_failure():
     class Crossed(lgvi.Model):
-        """Its mass matrix is [[m, 1], [1, m]], and m is 0."""
+        """A model whose mass matrix is [[m, 1], [1, m]], with m = 0."""
 
         mass: float = 0.0
         group = lgvi.Euclidean(2)
@@ -188,11 +193,13 @@ def test_second_derivatives_follow_the_closed_form():
     exact = jax.hessian(lambda k: jnp.cos(jnp.sqrt(k)))(2.0)
     assert jax.hessian(end)(2.0) == pytest.approx(float(exact), abs=1e-10)
     for twice in (lambda f: jax.jacfwd(jax.jacfwd(f)), jax.hessian):
-        found, exact = (twice(partial(f, steps=7, save_every=3)) for f in (swings, exact_swings))
+        found, exact = (
+            twice(partial(f, steps=7, save_every=3)) for f in (positions, exact_positions)
+        )
         np.testing.assert_allclose(found(2.0), exact(2.0), atol=1e-13)
 
 
-def test_advance_is_simulate():
+def test_advance_agrees_with_simulate():
     model, start = free_body()
     end = lgvi.advance(model, start, step=0.1, steps=11)
     np.testing.assert_allclose(
@@ -202,7 +209,7 @@ def test_advance_is_simulate():
 
 
 class Bounded(lgvi.Model):
-    """No velocity gives a momentum over 1, and the momentum grows at the rate 1."""
+    """A model whose momentum grows at the rate 1, though no velocity gives one over 1."""
 
     group = lgvi.Euclidean()
 
@@ -237,7 +244,7 @@ def test_a_rollout_keeps_what_came_before_a_failure():
 
 @pytest.mark.slow
 def test_linearize_about_a_steady_spin():
-    """Euler's equations, with η̇ = δΩ − Ω × η."""
+    """The reference is Euler's equations, linearised, with η̇ = δΩ − Ω × η."""
     J, spin = np.array([1, 2.8, 2]), np.array([0, 0, 1.5])
     turn = np.cross(np.eye(3), spin)
     euler = np.cross(np.eye(3), J * spin) / J - turn

@@ -1,4 +1,4 @@
-"""A run that goes wrong says from when, why, and what cures it. A good run says nothing."""
+"""Tests that an inaccurate run reports the time, cause and remedy, and a good run is silent."""
 
 import json
 import warnings
@@ -14,19 +14,20 @@ from systems import Damper, Oscillator, RigidBody
 import lgvi
 
 
-def complaint(*arguments, **options):
+def raised_by(*arguments, **options):
+    """Return the accuracy warning or the simulation error that a run raises."""
     with pytest.raises((lgvi.AccuracyWarning, lgvi.SimulationError)) as caught:
         lgvi.simulate(*arguments, **options)
     return caught.value
 
 
-class TestAClosePass:
+class TestACloseApproach:
     model = Orbit()
     problem = model, model.initial_state(0.97)
 
-    def test_the_verdict_is_the_same_whatever_is_saved(self):
+    def test_the_warning_is_the_same_whatever_is_saved(self):
         (message,) = {
-            str(complaint(*self.problem, step=0.01, duration=20, save_every=every))
+            str(raised_by(*self.problem, step=0.01, duration=20, save_every=every))
             for every in (1, 7, 10**6)
         }
         assert time_in(message) == pytest.approx(np.pi, abs=0.1)
@@ -37,15 +38,15 @@ class TestAClosePass:
         "options", [{"rule": lgvi.Composition(lgvi.Verlet(), 4)}, {"engine": "jax"}]
     )
     def test_under_other_rules_and_engines(self, options):
-        message = complaint(*self.problem, step=0.01, duration=20, **options)
+        message = raised_by(*self.problem, step=0.01, duration=20, **options)
         assert time_in(message) == pytest.approx(np.pi, abs=0.1)
 
     def test_backwards(self):
-        message = complaint(*self.problem, step=-0.01, duration=5)
+        message = raised_by(*self.problem, step=-0.01, duration=5)
         assert time_in(message) == pytest.approx(-np.pi, abs=0.1)
 
     def test_in_the_last_steps(self):
-        assert time_in(complaint(*self.problem, step=0.01, duration=3.17)) < 3.17
+        assert time_in(raised_by(*self.problem, step=0.01, duration=3.17)) < 3.17
 
     def test_only_the_member_at_fault_is_named(self):
         states = [self.model.initial_state(e) for e in (0.1, 0.97, 0.5)]
@@ -53,13 +54,13 @@ class TestAClosePass:
             runs = lgvi.simulate_many([self.model] * 3, states, step=0.01, duration=5)
         assert (len(caught), [len(run.warnings) for run in runs]) == (1, [0, 1, 0])
 
-    def test_after_a_pause(self):
+    def test_after_resuming(self):
         early = lgvi.simulate(*self.problem, step=0.01, duration=3)
         with pytest.warns(lgvi.AccuracyWarning, match="t = 3.1"):
             lgvi.resume(early, self.model, duration=5)
 
     def test_the_run_and_its_file_keep_the_warning(self, tmp_path):
-        warning = complaint(*self.problem, step=0.01, duration=5)
+        warning = raised_by(*self.problem, step=0.01, duration=5)
         warning.trajectory.save(tmp_path / "run.nc")
         saved = lgvi.load(tmp_path / "run.nc")
         assert saved.warnings == (str(warning),)
@@ -71,7 +72,7 @@ class TestAClosePass:
 def test_a_fast_spin_that_keeps_its_energy(spin):
     model = RigidBody(inertia=[1, 1, 2])
     start = model.initial_state(angular_velocity=[0.1, 0, spin])
-    message = complaint(model, start, step=0.01, duration=1)
+    message = raised_by(model, start, step=0.01, duration=1)
     assert "A body turns by" in str(message)
     R = lgvi.simulate(model, start, step=step_offered(message), duration=1).q
     assert np.unwrap(np.arctan2(R[:, 1, 0], R[:, 0, 0]))[-1] == pytest.approx(spin, rel=0.01)
@@ -80,10 +81,10 @@ def test_a_fast_spin_that_keeps_its_energy(spin):
 def test_a_spin_that_is_little_of_the_whole_motion():
     model = lgvi.get_model("orbiting-body")(inertia=[1, 1, 2])
     start = model.state(model.initial_state().q, [0, 0, 45, 0, 7700, 0])
-    assert "A body turns by 0.45" in str(complaint(model, start, step=0.01, duration=2))
+    assert "A body turns by 0.45" in str(raised_by(model, start, step=0.01, duration=2))
 
 
-def test_the_command_line_tells_of_it():
+def test_the_command_line_prints_the_warning():
     spin = ["--set", "initial.angular_velocity=[0.1, 0, 90]", "--step", 0.01, "--duration", 1]
     status, out, err = lgvi_command("run", "free-rigid-body", *spin, "--json")
     (warning,) = json.loads(out)["warnings"]
@@ -100,16 +101,16 @@ class PolarPendulum(lgvi.MechanicalModel):
         return -jnp.cos(q[0])
 
 
-@pytest.mark.parametrize("swirl", [0.01, 0.003])
-def test_the_pole_of_polar_angles(swirl):
+@pytest.mark.parametrize("azimuthal_rate", [0.01, 0.003])
+def test_the_pole_of_polar_angles(azimuthal_rate):
     def cartesian(t, y):
         x, u = y[:3], y[3:]
         return [*u, *((x[2] - u @ u) * x - [0, 0, 1])]
 
-    start = [np.sin(0.5), 0, -np.cos(0.5), 0, np.sin(0.5) * swirl, 0]
+    start = [np.sin(0.5), 0, -np.cos(0.5), 0, np.sin(0.5) * azimuthal_rate, 0]
     exact = solve_ivp(cartesian, (0, 10), start, rtol=1e-10, atol=1e-12).y[1, -1]
-    problem = PolarPendulum(), PolarPendulum().state([0.5, 0], [0, swirl])
-    message = complaint(*problem, step=0.01, duration=10)
+    problem = PolarPendulum(), PolarPendulum().state([0.5, 0], [0, azimuthal_rate])
+    message = raised_by(*problem, step=0.01, duration=10)
     assert "mass matrix is nearly singular" in str(message)
     assert "v[1]" in str(message)
     q = lgvi.simulate(*problem, step=step_offered(message), duration=10, save_every=10**9).q[-1]
@@ -119,7 +120,7 @@ def test_the_pole_of_polar_angles(swirl):
 def test_a_force_too_stiff_for_the_step():
     problem = Oscillator(), Oscillator().state(1, 1)
     options = {"duration": 1, "forces": [Damper(rate=1e5)], "save_every": 10**9}
-    message = complaint(*problem, step=0.01, **options)
+    message = raised_by(*problem, step=0.01, **options)
     assert "force is too stiff" in str(message)
     cured = lgvi.simulate(*problem, step=step_offered(message), **options)
     assert cured.v[-1] == pytest.approx(-1e-5, rel=1e-3)
@@ -146,7 +147,7 @@ def test_a_mass_that_turns_negative(start):
     assert time_in(message) == pytest.approx(max(start, 10), abs=0.01)
 
 
-class TestGoodRunsAreQuiet:
+class TestNoFalseAlarms:
     def test_a_rocket_that_stops_in_time(self):
         run = lgvi.simulate(Rocket(), Rocket().state(0, 0), step=0.007, duration=9)
         assert run.v[-1] == pytest.approx(100 * np.log(10), rel=1e-4)
@@ -176,7 +177,7 @@ class TestGoodRunsAreQuiet:
         run = lgvi.simulate(Oscillator(), start, step=0.01, duration=1000, forces=forces)
         assert abs(run.q[-1]) < 1e-100
 
-    def test_a_push_that_starts_and_stops(self):
+    def test_a_force_pulse(self):
         push = Load(of=lambda t, q, v: jnp.where((t > 1.005) & (t < 2.005), 3.0, 0.0))
         model = Oscillator(stiffness=0)
         run = lgvi.simulate(model, model.state(0, 0), step=0.01, duration=5, forces=[push])

@@ -1,4 +1,4 @@
-"""A model's limits, and runs that go unstable."""
+"""Tests that a run stops at a model's limits, and that an unstable run is diagnosed."""
 
 import re
 
@@ -34,7 +34,7 @@ def test_the_reel_winds_in(rule, step):
     assert run.observables["deployed_length"].min() == pytest.approx(model.wound_in_share)
 
 
-def test_a_step_too_long_to_wind_in_says_so():
+def test_a_failure_near_a_limit_names_the_limit():
     model = StringPendulum(
         elements=2, reel="free", length=2, drum_moment=1.5, body_center=[0, 0, -0.01]
     )
@@ -69,7 +69,7 @@ def test_a_start_on_a_limit_and_beyond_one():
 
 
 def stable_step(model, deployed):
-    """2/ω, for the highest mode of a bar of linear elements."""
+    """Return 2/ω, for the highest mode of a bar of linear elements."""
     return deployed / model.elements / np.sqrt(3 * model.axial_stiffness / model.linear_density)
 
 
@@ -87,7 +87,7 @@ def test_an_unstable_run_fails_with_a_step_that_works(model, deployed, factor, s
     assert lgvi.simulate(model, start, step=offered, duration=2000 * offered).status == "finished"
 
 
-def test_a_linear_blow_up_that_newton_never_notices():
+def test_a_linear_instability_is_found_though_every_step_converges():
     model = Oscillator()
     with pytest.raises(lgvi.SimulationError, match=r"1 rad/s.*a step of 0\.\d+ should") as failure:
         lgvi.simulate(model, model.state(1, 0), step=2.1, duration=100)
@@ -97,7 +97,7 @@ def test_a_linear_blow_up_that_newton_never_notices():
     np.testing.assert_allclose(run.energy, 0.5)
 
 
-def test_a_stable_but_very_coarse_run_is_warned_of():
+def test_a_stable_but_very_coarse_run_gives_a_warning():
     model = Oscillator()
     with pytest.warns(UserWarning, match="step is too coarse") as warnings:
         assert lgvi.simulate(model, model.state(1, 0), step=1.9, duration=190).status == "finished"
@@ -119,7 +119,7 @@ def test_sizes_past_their_limits_are_refused_before_any_work():
 
 
 @pytest.mark.parametrize("saving", [{"save_every": 1000}, {"save_at": np.arange(0.004, 2, 0.1)}])
-def test_a_limit_that_comes_without_warning_is_found(saving):
+def test_a_limit_whose_margin_falls_abruptly_is_found(saving):
     class Step(Oscillator):
         def limits(self, t, q, v):
             return {"edge": jnp.minimum(1.0, 1e6 * (q - 0.3))}

@@ -1,4 +1,4 @@
-"""Constrained models, against closed forms and published cases."""
+"""Tests constrained models against closed forms and published cases."""
 
 from pathlib import Path
 
@@ -20,7 +20,7 @@ Chain = lgvi.get_model("chain")
 
 
 class Pendulum(Ball):
-    """Its rod may grow."""
+    """A spherical pendulum, whose rod may grow."""
 
     length: float = 1.0
     growth: float = 0.0
@@ -32,7 +32,7 @@ class Pendulum(Ball):
         return {"vertical": jnp.cross(Z, q)}
 
     def initial_state(self):
-        """On a cone, at the rate √(g/0.8)."""
+        """Return a state that moves on a cone, at the rate √(g/0.8)."""
         return self.state(self.length * np.array([0.6, 0, -0.8]), [0, 0.6 * (G / 0.8) ** 0.5, 0])
 
 
@@ -68,7 +68,7 @@ def test_a_constraint_that_moves_does_work():
     assert testing.energy_imbalance(model, start, step=1e-3) < 1e-4
 
 
-def test_the_kit_measures_along_the_constraints():
+def test_the_testing_kit_measures_along_the_constraints():
     model, options = Pendulum(), {"step": 0.05}
     state = model.state([0.6, 0.1, -0.8], [1, 2, 0], project=True)
     assert testing.symplectic_defect(model, state, **options) < 1e-13
@@ -117,7 +117,7 @@ def test_advance_its_gradient_and_an_ensemble():
 
 
 class Top(lgvi.MechanicalModel):
-    """Of Brüls, Cardona and Arnold."""
+    """The heavy top of Brüls, Cardona and Arnold."""
 
     group = lgvi.SE3()
 
@@ -184,7 +184,7 @@ def test_the_double_four_bar_goes_through_its_flat_position():
 
 
 class Parallelogram(lgvi.MechanicalModel):
-    """Its unequal masses load the coupler, without bound where it lies flat."""
+    """A linkage whose unequal masses load the coupler, without bound where it lies flat."""
 
     group = lgvi.Euclidean(2, 2)
 
@@ -220,7 +220,7 @@ def test_bricards_mechanism():
 
 
 class Directions(lgvi.MechanicalModel):
-    """The chain of ten, by the directions of its rods."""
+    """The chain of ten links, described by the directions of its rods."""
 
     group = lgvi.Power(lgvi.Sphere(), 10)
 
@@ -252,7 +252,7 @@ def test_check_reports_the_rank():
     assert status == 0 and "10 constraints of rank 10; degrees of freedom: 20" in out
 
 
-def test_each_joint_leaves_its_freedoms():
+def test_each_joint_leaves_its_degrees_of_freedom():
     SE3, turn = lgvi.SE3(), Rotation.from_rotvec([0.3, -0.2, 0.5]).as_matrix()
     a = np.asarray(SE3.exp(np.array([0.4, 0.1, -0.7, 1, 2, 3])))
     b, u, w = (
@@ -269,16 +269,16 @@ def test_each_joint_leaves_its_freedoms():
         (joints.weld, at | {"turn": turn}, np.zeros((0, 6))),
     ]
 
-    def gaps(eta):
+    def residuals(eta):
         return [joint(a, b @ SE3.exp(eta), **options) for joint, options, _ in cases]
 
-    values, slopes = lgvi.compiled(lambda x: (gaps(x), jax.jacfwd(gaps)(x)))(np.zeros(6))
+    values, slopes = lgvi.compiled(lambda x: (residuals(x), jax.jacfwd(residuals)(x)))(np.zeros(6))
     for g, G_, (*_, free) in zip(values, map(np.asarray, slopes), cases, strict=True):
         assert abs(np.asarray(g)).max() < 1e-14 and np.linalg.matrix_rank(G_) == 6 - len(free)
         np.testing.assert_allclose(G_ @ np.transpose(free), 0, atol=1e-14)
 
 
-def test_a_start_is_mended_assembled_or_refused():
+def test_an_initial_state_is_corrected_projected_or_refused():
     state = Pendulum().state([0.707, 0, -0.707], [0.707, 1, 0.708])
     np.testing.assert_allclose(state.q, np.sqrt(0.5) * (X - Z), atol=1e-15)
     np.testing.assert_allclose(state.p, [0.7075, 1, 0.7075], atol=1e-15)
@@ -292,23 +292,23 @@ def test_a_start_is_mended_assembled_or_refused():
         lgvi.simulate(Pendulum(length=1.001), state, step=0.01, duration=1)
 
 
-def test_a_first_step_that_is_too_long_says_so():
+def test_a_first_step_that_is_too_long_is_diagnosed():
     with pytest.raises(lgvi.SimulationError, match=r"t = 0 failed: Newton.*should work"):
         lgvi.simulate(Pendulum(), Pendulum().state(X, 10 * Y), step=0.5, duration=5)
 
 
-@pytest.mark.parametrize("gap", [lambda q: (q @ q - 1) ** 2, lambda q: jnp.linalg.norm(q - X)])
-def test_a_constraint_with_no_gradient_is_refused(gap):
-    class Blunt(Ball):
+@pytest.mark.parametrize("residual", [lambda q: (q @ q - 1) ** 2, lambda q: jnp.linalg.norm(q - X)])
+def test_a_constraint_with_no_gradient_is_refused(residual):
+    class Degenerate(Ball):
         def constraints(self, t, q):
-            return {"pin": gap(q)}
+            return {"pin": residual(q)}
 
     with pytest.raises(lgvi.InputError, match="'pin' has no gradient"):
-        Blunt().state(X, 0 * Y)
+        Degenerate().state(X, 0 * Y)
 
 
 class Crank(Pendulum):
-    """Its end is driven up at 1 m/s from `low`."""
+    """A pendulum whose end is driven up at 1 m/s from `low`."""
 
     low: float = 0.0
 
@@ -353,7 +353,7 @@ def test_what_cannot_be_constrained_is_refused_and_a_field_is_left_alone():
     assert lgvi.simulate(Noted(), Noted().state(X, Y), step=0.1, duration=1).reactions == {}
 
 
-def test_the_stored_sample_has_its_reactions():
+def test_the_stored_file_has_its_reactions():
     run = lgvi.load(Path(__file__).parents[1] / "data" / "format-1-reactions.nc")
     rod, rate = run.q[:, 0], run.v[:, 0]
     other = (run.q[:, 1] - rod) * run.reactions["rods"][:, 1:]

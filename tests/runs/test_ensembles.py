@@ -1,4 +1,4 @@
-"""`simulate_many`."""
+"""Tests that each member of `simulate_many` equals its own run, on any executor."""
 
 import os
 import pickle
@@ -18,52 +18,59 @@ def bodies(speeds):
     return zip(*(free_body(speed * SPIN) for speed in speeds), strict=True)
 
 
-def alone(model, state, **options):
+def solo_run(model, state, **options):
+    """Return the trajectory of a single run, even if it fails."""
     try:
         return lgvi.simulate(model, state, **options)
     except lgvi.SimulationError as error:
         return error.trajectory
 
 
-def assert_as_if_alone(models, states, executor=None, **options):
+def assert_members_match_solo_runs(models, states, executor=None, **options):
     runs = lgvi.simulate_many(models, states, executor=executor, **options)
     for run, model, state in zip(runs, models, states, strict=True):
-        assert_identical(run, solo := alone(model, state, **options))
+        assert_identical(run, solo := solo_run(model, state, **options))
         assert run.reason == solo.reason
     return runs
 
 
 def test_one_of_eight_fails_and_the_others_match_their_solo_runs():
-    runs = assert_as_if_alone(*bodies([1, 0.5, 0, 25, 0.7, 0.2, 1.1, 0.9]), step=0.2, duration=50.1)
+    runs = assert_members_match_solo_runs(
+        *bodies([1, 0.5, 0, 25, 0.7, 0.2, 1.1, 0.9]), step=0.2, duration=50.1
+    )
     assert [run.status for run in runs] == ["finished"] * 3 + ["failed"] + ["finished"] * 4
     assert "no solution" in runs[3].reason
 
 
-def test_tumbling_tethers_match_their_solo_runs_to_the_bit():
+def test_tumbling_tethers_match_their_solo_runs_bitwise():
     models = [Tether(body_mass=100 + 20 * i) for i in range(3)]
     kicks = np.outer([0, 0.3, 1], [900, 520, 520])
     states = [
         m.initial_state(base_kick=k, body_kick=-k) for m, k in zip(models, kicks, strict=True)
     ]
-    assert_as_if_alone(models, states, step=0.01, duration=100, save_every=1000)
+    assert_members_match_solo_runs(models, states, step=0.01, duration=100, save_every=1000)
 
 
 def test_each_member_stops_at_its_own_event():
     masses = np.linspace(1, 4, 11)
     models = [Oscillator(mass=mass) for mass in masses]
     options = {"step": 1e-3, "duration": 3, "save_every": 7, "until": lambda t, q, v: q}
-    runs = assert_as_if_alone(models, [model.state(1, 0) for model in models], **options)
+    runs = assert_members_match_solo_runs(
+        models, [model.state(1, 0) for model in models], **options
+    )
     expected = np.minimum(np.pi / 2 * np.sqrt(masses), 3)
     np.testing.assert_allclose([run.t[-1] for run in runs], expected, atol=1e-6)
 
 
 def test_members_may_be_of_different_kinds():
     models = [Oscillator(), Chain(beads=3), Oscillator(mass=2), RigidBody()]
-    assert_as_if_alone(models, [model.initial_state() for model in models], step=0.01, duration=1)
+    assert_members_match_solo_runs(
+        models, [model.initial_state() for model in models], step=0.01, duration=1
+    )
 
 
-class Elsewhere(Executor):
-    """Passes tasks and results as another process would, and loses one."""
+class PicklingExecutor(Executor):
+    """An executor that pickles tasks and results as a process pool does, and may lose a task."""
 
     def __init__(self, lost=None):
         self.lost, self.count = lost, 0
@@ -77,14 +84,16 @@ class Elsewhere(Executor):
         return future
 
 
-@pytest.mark.parametrize("executor", [ThreadPoolExecutor(1), ThreadPoolExecutor(3), Elsewhere()])
-def test_any_executor_gives_the_same(executor):
-    assert_as_if_alone(*bodies(np.linspace(0, 2, 19)), executor, step=0.1, duration=30)
+@pytest.mark.parametrize(
+    "executor", [ThreadPoolExecutor(1), ThreadPoolExecutor(3), PicklingExecutor()]
+)
+def test_any_executor_gives_the_same_results(executor):
+    assert_members_match_solo_runs(*bodies(np.linspace(0, 2, 19)), executor, step=0.1, duration=30)
 
 
 def test_a_broken_executor_loses_no_finished_member():
     with pytest.raises(ConnectionError) as failure:
-        lgvi.simulate_many(*bodies(np.ones(10)), step=0.1, duration=1, executor=Elsewhere(1))
+        lgvi.simulate_many(*bodies(np.ones(10)), step=0.1, duration=1, executor=PicklingExecutor(1))
     assert [run is not None for run in failure.value.trajectories] == [False] * 8 + [True] * 2
 
 

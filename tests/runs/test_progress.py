@@ -1,4 +1,4 @@
-"""A run shows how far it has come, tells of a failure soon, and can be broken off."""
+"""Tests that a run shows its progress, reports a failure promptly, and can be interrupted."""
 
 import os
 import signal
@@ -31,7 +31,7 @@ def test_progress_is_shown_only_when_asked_for(capsys):
     assert "3/3" in capsys.readouterr().err
 
 
-def test_a_long_wait_says_what_it_is_for_and_a_short_one_does_not(monkeypatch, caplog):
+def test_a_long_task_is_logged_and_a_short_one_is_not(monkeypatch, caplog):
     monkeypatch.setattr(_waiting, "LONG_SECONDS", 0)
     with _waiting.long_task("blinking"):
         pass
@@ -42,7 +42,7 @@ def test_a_long_wait_says_what_it_is_for_and_a_short_one_does_not(monkeypatch, c
     assert caplog.messages == ["lgvi: dawdling ..."]
 
 
-def test_a_long_run_without_a_bar_says_once_how_long_it_has_left(monkeypatch, caplog):
+def test_a_long_run_without_a_progress_bar_logs_its_remaining_time_once(monkeypatch, caplog):
     clock = iter([0, 1, 3, 6, 9])
     monkeypatch.setattr(progress, "time", type("", (), {"monotonic": clock.__next__}))
     shown = progress.Progress(False, "steps")
@@ -53,7 +53,7 @@ def test_a_long_run_without_a_bar_says_once_how_long_it_has_left(monkeypatch, ca
     ]
 
 
-def test_a_first_step_that_fails_is_told_without_a_wait_for_jax(monkeypatch):
+def test_a_failed_first_step_is_reported_without_compiling_for_xla(monkeypatch):
     monkeypatch.setattr("lgvi._backend.programs._compile_xla_loop", None)
     status, _, err = lgvi_command("run", "tether-release", "--set", "initial.deployed_length=2")
     assert status == 1
@@ -86,7 +86,7 @@ except KeyboardInterrupt as interrupt:
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
-def test_a_loop_of_the_users_that_never_ends_is_named_and_can_be_broken_off():
+def test_an_infinite_loop_in_user_code_is_named_and_can_be_interrupted():
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "encoding": "utf-8"}
     with subprocess.Popen([sys.executable, "-c", HANGING], **pipes) as process:
         (guard := threading.Timer(120, process.kill)).start()

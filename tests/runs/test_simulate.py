@@ -1,4 +1,4 @@
-"""Time, saving, stopping, work, and the two engines."""
+"""Tests `simulate`: its times, saving, stop conditions, work, and the two engines."""
 
 import gc
 import tracemalloc
@@ -48,7 +48,7 @@ def test_the_run_ends_at_its_duration(step, duration, times):
 
 
 @BOTH_ENGINES
-def test_saving_changes_no_bit(engine):
+def test_saving_does_not_change_the_result(engine):
     model = RigidBody(center_of_mass=[0, 0, 1])
     start = model.state(np.eye(3), SPIN, t=5)
     every = lgvi.simulate(model, start, step=0.01, duration=25.005, engine=engine)
@@ -61,7 +61,7 @@ def test_saving_changes_no_bit(engine):
 
 
 @pytest.mark.parametrize("rule", [lgvi.Verlet(), lgvi.Midpoint(), lgvi.Trapezoidal()], ids=repr)
-def test_a_negative_step_leads_back(rule):
+def test_a_negative_step_retraces_the_run(rule):
     model, start = free_body()
     there = lgvi.simulate(model, start, step=0.05, duration=50, rule=rule).final
     back = lgvi.simulate(model, there, step=-0.05, duration=50, rule=rule).final
@@ -93,7 +93,7 @@ def test_new_values_neither_compile_nor_leak():
     assert second - first < 100_000
 
 
-def test_momentum_lasts_a_million_steps():
+def test_momentum_is_conserved_over_a_million_steps():
     """A steady spin is the hard case: each step rounds the same way."""
     for spin in (SPIN, [0.0, 0.7, 0.0], [1e-3, 0.7, 0.0]):
         run = lgvi.simulate(*free_body(spin), step=0.01, duration=1e4, save_every=10_000)

@@ -1,4 +1,4 @@
-"""`Stepper`: a step that is prepared once."""
+"""Tests `Stepper`, which compiles a step once and is then called many times."""
 
 import sys
 from concurrent.futures import ThreadPoolExecutor
@@ -53,7 +53,7 @@ def test_a_new_field_and_more_steps_than_one_call_takes():
     ],
     ids=["a user's group", "a composition", "a product"],
 )
-def test_it_takes_the_steps_of_a_run(model, rule):
+def test_a_stepper_agrees_with_simulate(model, rule):
     start = model.initial_state()
     start = model.state(start.q, jax.tree.map(lambda zero: zero + 0.1, model.group.zero()))
     stepper, state = lgvi.Stepper(model, step=1e-4, rule=rule), start
@@ -63,7 +63,7 @@ def test_it_takes_the_steps_of_a_run(model, rule):
     np.testing.assert_allclose(flat(state), flat(run.final), rtol=1e-10, atol=1e-13)
 
 
-def test_it_keeps_its_code_and_a_new_one_does_not(monkeypatch):
+def test_only_a_new_stepper_sees_changed_code(monkeypatch):
     class Spring(Oscillator):
         def potential_energy(self, t, q):
             return STIFFNESS * q**2 / 2 + 1e-20 * jnp.sqrt(5 - q)
@@ -80,9 +80,9 @@ def test_a_state_is_checked_as_for_a_run():
     model, start = free_body()
     stepper, R = lgvi.Stepper(model, step=0.01), Rotation.from_rotvec([0.1, 0.2, 0.3])
     for q in (R, R.as_matrix().round(4)):
-        mended = stepper(start._replace(q=q), 0).q
-        np.testing.assert_allclose(mended, R.as_matrix(), atol=1e-4)
-        np.testing.assert_allclose(mended.T @ mended, np.eye(3), atol=1e-14)
+        projected = stepper(start._replace(q=q), 0).q
+        np.testing.assert_allclose(projected, R.as_matrix(), atol=1e-4)
+        np.testing.assert_allclose(projected.T @ projected, np.eye(3), atol=1e-14)
     assert stepper(start._replace(t=pint.Quantity(1.0, "minute"))).t == pytest.approx(60.01)
     bad = {
         "rotation matrix": start._replace(q=-np.eye(3)),
@@ -119,21 +119,21 @@ def test_another_structure_is_refused_and_a_switch_may_go_to_zero():
     assert end.q == pytest.approx(np.cos(1), abs=1e-6)
 
 
-def test_a_failed_step_is_told_with_its_cause():
+def test_a_failed_step_is_reported_with_its_cause():
     stepper = lgvi.Stepper(Oscillator(), step=0.1, forces=Load(of=lambda t, q, v: jnp.sqrt(1 - t)))
     with pytest.raises(lgvi.SimulationError, match="the force Load is not finite") as caught:
         stepper(Oscillator().state(1, 0), 20)
     assert 0.85 < caught.value.trajectory.t[-1] < 1.05
 
 
-def test_it_falls_back_and_names_the_primitive():
+def test_a_fallback_to_jax_names_the_primitive():
     force = Load(of=lambda t, q, v: jax.scipy.special.gammaln(3 + t - t) / np.log(2))
     with pytest.warns(UserWarning, match="lgamma"):
         stepper = lgvi.Stepper(Oscillator(), step=1e-3, forces=force)
     assert stepper(Oscillator().state(0, 0), 1000).q == pytest.approx(1 - np.cos(1), abs=1e-6)
 
 
-def test_threads_may_share_one():
+def test_threads_may_share_a_stepper():
     stepper = lgvi.Stepper(Oscillator(), step=1e-4)
     with ThreadPoolExecutor(4) as pool:
         ends = pool.map(lambda q: stepper(lgvi.State(0.0, float(q), 0.0), 10_000).q, range(40))

@@ -1,4 +1,4 @@
-"""Where a run stops, and the times that it saves."""
+"""Tests where `until` and limits stop a run, and times that are far from zero."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,12 +12,12 @@ import lgvi
 DROPPED = Ball().state([0, 0, 10], [0, 0, 0])
 
 
-def test_until_may_be_true_or_false():
+def test_until_may_be_boolean():
     run = lgvi.simulate(Ball(), DROPPED, step=0.01, duration=5, until=lambda t, q, v: q[2] < 0)
     assert (run.reason, run.t[-1]) == ("until", pytest.approx(np.sqrt(20 / G), abs=1e-9))
 
 
-def test_a_limit_that_is_true_or_false_is_refused():
+def test_a_boolean_limit_is_refused():
     class Floored(Ball):
         def limits(self, t, q, v):
             return {"floor": q[2] > 0}
@@ -26,14 +26,14 @@ def test_a_limit_that_is_true_or_false_is_refused():
         lgvi.simulate(Floored(), DROPPED, step=0.01, duration=5)
 
 
-def test_a_flag_made_a_number_gets_a_warning():
+def test_a_boolean_cast_to_a_number_gives_a_warning():
     with pytest.warns(lgvi.AccuracyWarning, match="signed number"):
         lgvi.simulate(
             Ball(), DROPPED, step=0.01, duration=5, until=lambda t, q, v: 1.0 * (q[2] < 0)
         )
 
 
-def test_the_seam_of_an_angle_is_no_root():
+def test_the_branch_cut_of_an_angle_is_not_a_root():
     start = Orbit().state([np.cos(2), np.sin(2)], [-np.sin(2), np.cos(2)])
     run = lgvi.simulate(
         Orbit(), start, step=1e-3, duration=10, until=lambda t, q, v: jnp.arctan2(q[1], q[0]) - 1
@@ -51,19 +51,19 @@ def test_a_ball_started_on_the_floor_leaves_it():
 
 @pytest.mark.parametrize("start", [8e8, 1.7e9, -8e8])
 @pytest.mark.parametrize("span", [0.3, 0.7, 0.75])
-def test_late_times_strictly_increase(start, span):
+def test_large_times_strictly_increase(start, span):
     state = Oscillator().state(1, 0, t=start)
     run = lgvi.simulate(Oscillator(), state, step=0.1, duration=(start + span) - start)
     assert np.diff(run.t).min() > 0.049
     assert run.t[-1] == start + span
 
 
-def test_times_too_late_to_tell_apart_are_refused():
+def test_times_too_large_to_resolve_are_refused():
     with pytest.raises(lgvi.InputError, match="later origin"):
         lgvi.simulate(Oscillator(), Oscillator().state(1, 0, t=1e15), step=0.01, duration=1)
 
 
-def test_a_run_that_stopped_says_why_it_cannot_go_on(tmp_path):
+def test_a_stopped_run_says_why_it_cannot_resume(tmp_path):
     options = {"until": lambda t, q, v: q[2]}
     run = lgvi.simulate(Ball(), DROPPED, step=0.01, duration=5, **options)
     with pytest.warns(UserWarning, match="cannot go on: until stopped it at t = 1.4278"):

@@ -1,4 +1,4 @@
-"""Ensembles and sweeps in other processes."""
+"""Tests ensembles and sweeps that run in other processes."""
 
 import multiprocessing
 import os
@@ -56,7 +56,7 @@ with distributed.LocalCluster(n_workers=1, threads_per_worker=2, **{LOOPBACK}) a
 
 
 @pytest.mark.slow
-def test_what_a_script_defines_reaches_a_process_pool_and_a_cluster():
+def test_classes_defined_in_a_script_reach_a_process_pool_and_a_cluster():
     subprocess.run([sys.executable, "-c", SCRIPT], check=True, timeout=300)
 
 
@@ -92,15 +92,15 @@ def test_equal_batches_on_a_cluster_are_separate_runs(client):
     assert [run.t[-1] for run in runs] == [7] + [1] * 15
 
 
-def test_what_cannot_be_sent_is_named(client):
+def test_an_unpicklable_object_is_named(client):
     model, lock = Oscillator(), threading.Lock()
     options = {"step": 0.1, "duration": 1, "until": lambda t, q, v: q + lock.locked()}
     with pytest.raises(lgvi.InputError, match=r"cannot be sent.*lock.*leave executor out"):
         lgvi.simulate_many([model], [model.state(1, 0)], executor=client.get_executor(), **options)
 
 
-class Deaf(Executor):
-    """Its workers' warnings stay with them."""
+class SilentExecutor(Executor):
+    """An executor whose workers' warnings do not reach the caller."""
 
     def submit(self, task):
         with warnings.catch_warnings(action="ignore"):
@@ -108,15 +108,17 @@ class Deaf(Executor):
         return future
 
 
-def test_the_caller_hears_once_of_a_fall_back(monkeypatch, tmp_path):
+def test_the_caller_is_warned_once_of_a_fallback(monkeypatch, tmp_path):
     def get_kernel(*arguments):
         return kernel.get_kernel(*arguments)[0], "The slower jax engine runs instead."
 
     monkeypatch.setattr("lgvi._driver.driver.get_kernel", get_kernel)
     model, state = free_body()
-    with pytest.warns(UserWarning, match="slower jax engine") as heard:
-        lgvi.simulate_many([model] * 9, [state] * 9, step=0.1, duration=1, executor=Deaf())
-    assert len(heard) == 1
+    with pytest.warns(UserWarning, match="slower jax engine") as caught:
+        lgvi.simulate_many(
+            [model] * 9, [state] * 9, step=0.1, duration=1, executor=SilentExecutor()
+        )
+    assert len(caught) == 1
     with warnings.catch_warnings(action="always"):
         status, _, err = lgvi_command(*SWEEP, "-o", tmp_path / "a.nc")
     assert (status, err.count("slower jax engine")) == (0, 1)

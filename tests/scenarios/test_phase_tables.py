@@ -1,4 +1,4 @@
-"""[[phases]] in scenarios, with their files, `--set`, `resume` and sweeps."""
+"""Tests [[phases]] in scenarios, with their files, `--set`, `resume` and sweeps."""
 
 import csv
 import os
@@ -75,7 +75,7 @@ def test_a_scenario_runs_as_from_python_and_reports_each_phase():
 
 
 @pytest.mark.parametrize("bound", [0.5, 1, 2.345])
-def test_it_resumes_in_any_phase(bound):
+def test_a_scenario_resumes_in_any_phase(bound):
     report_of("run", "top.toml", "--duration", bound, "-o", "part.nc")
     resumed = report_of("resume", "part.nc", "--duration", 9)
     whole = report_of("run", "top.toml", "-o", "whole.nc")
@@ -94,7 +94,7 @@ def test_a_new_step_holds_until_a_phase_gives_its_own():
 
 @pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
-def test_a_run_that_is_killed_in_its_second_phase_resumes_to_the_bit():
+def test_a_run_that_is_killed_in_its_second_phase_resumes_bitwise():
     long = ["top.toml", "--set", "phases.heavy going.duration=5e4", "--set", "run.save_every=999"]
     with subprocess.Popen([sys.executable, "-m", "lgvi", "run", *long, "-o", "top.nc"]) as process:
         while not os.path.exists("top.nc") or len(lgvi.load("top.nc").phases) < 2:
@@ -126,7 +126,7 @@ def test_a_sweep_varies_any_phase():
     assert "ended in different phases" in short.err
 
 
-def test_what_a_phase_does_not_give_stays_as_it_was():
+def test_a_phase_inherits_the_settings_that_it_does_not_give():
     first, hold, second, swing, fall = settings(
         "yes2",
         *("--set", "phases.hold.tolerance=1e-6", "--set", "phases.swing.tolerance=[]"),
@@ -140,7 +140,7 @@ def test_what_a_phase_does_not_give_stays_as_it_was():
     assert [list(x.item_names) for x in (hold, fall)] == [[], ["forces.lorentz"]]
 
 
-def test_a_draw_is_about_the_phases_own_value():
+def test_a_random_draw_is_centred_on_the_phases_own_value():
     text = lgvi_command("show", "seds-1").out + (
         "[sweep]\ndraws = 400\nphases.deploy.forces.brake.moment = { sigma = 1e-4 }\n"
         "phases.swing.until.in_plane_angle = { sigma = 0.1 }"
@@ -174,7 +174,9 @@ def test_a_draw_is_about_the_phases_own_value():
     ],
 )
 @pytest.mark.parametrize("command", ["run", "sweep"])
-def test_a_late_fault_is_refused_before_the_first_step(late, message, command, monkeypatch):
+def test_a_fault_in_a_later_phase_is_refused_before_the_first_step(
+    late, message, command, monkeypatch
+):
     monkeypatch.delattr("lgvi._driver.driver.Driver.start")
     Path("s.toml").write_text(
         'model = "string-pendulum"\nparameters.elements = 2\nrun.step = 1e-3\n'

@@ -1,4 +1,4 @@
-"""Large models get loops and a fitting solver natively, and a band on the jax engine."""
+"""Tests that large models get loops and a structured solver natively, and a band under JAX."""
 
 import re
 
@@ -38,9 +38,9 @@ def test_bodies_follow_newtons_law(rule):
     model, q, v = large.cluster(45)
 
     def rates(t, y):
-        gaps = (x := y.reshape(2, -1, 3))[0][None] - x[0][:, None]
-        pulls = model.masses / ((gaps**2).sum(-1) + model.softening**2) ** 1.5
-        return np.append(x[1], np.einsum("ij,ijk->ik", pulls, gaps))
+        separations = (x := y.reshape(2, -1, 3))[0][None] - x[0][:, None]
+        pulls = model.masses / ((separations**2).sum(-1) + model.softening**2) ** 1.5
+        return np.append(x[1], np.einsum("ij,ijk->ik", pulls, separations))
 
     expected = solve_ivp(rates, (0, 0.5), np.append(q, v), "DOP853", rtol=1e-11, atol=1e-11).y
     run = lgvi.simulate(model, model.state(q, v), step=1e-3, duration=0.5, rule=rule)
@@ -61,7 +61,7 @@ def test_a_jointed_chain_agrees_with_mujoco():
 @pytest.mark.slow
 @pytest.mark.parametrize(("rule", "step"), [(lgvi.Verlet(), 1e-3), (lgvi.Midpoint(), 0.02)])
 def test_a_beam_in_free_flight(rule, step):
-    """The case of Simo and Vu-Quoc (1988). The load's impulse is (50, 0, 0)."""
+    """This is the case of Simo and Vu-Quoc (1988). The load's impulse is (50, 0, 0)."""
     model, options = large.Beam(nodes=41), {"save_every": round(0.5 / step), "rule": rule}
     run = lgvi.simulate(
         model, model.initial_state(), step=step, duration=8, forces=[large.Launch()], **options
@@ -73,7 +73,7 @@ def test_a_beam_in_free_flight(rule, step):
 
 
 class Wire(lgvi.MechanicalModel):
-    """Unit masses and springs, between two walls. The highest frequency is all but 2."""
+    """A chain of unit masses and springs between two walls. Its highest frequency is almost 2."""
 
     masses: np.ndarray = np.ones(30_000)
     group = lgvi.Euclidean(30_000)
@@ -86,7 +86,7 @@ class Wire(lgvi.MechanicalModel):
 
 
 @pytest.mark.slow
-def test_what_is_wrong_with_a_large_model_is_found_with_no_full_matrix():
+def test_a_large_model_is_diagnosed_without_a_dense_matrix():
     q = np.random.default_rng(0).normal(size=30_000)
     with pytest.raises(lgvi.SimulationError, match="highest frequency") as failure:
         lgvi.simulate(Wire(), Wire().state(q, 0 * q), step=1.2, duration=100)
@@ -98,8 +98,8 @@ def test_what_is_wrong_with_a_large_model_is_found_with_no_full_matrix():
         lgvi.simulate(model, model.state(q, 0 * q), step=0.1, duration=1)
 
 
-class Learnt(lgvi.MechanicalModel):
-    """Particles in a potential that a network gives."""
+class NeuralPotential(lgvi.MechanicalModel):
+    """Particles in a potential that a neural network gives."""
 
     weights: np.ndarray
 
@@ -115,7 +115,7 @@ class Learnt(lgvi.MechanicalModel):
 @pytest.mark.slow
 def test_xla_is_chosen_for_large_matrix_products():
     random, options = np.random.default_rng(0), {"step": 1e-3, "duration": 0.02}
-    wide, narrow = (Learnt(weights=random.normal(size=(n, n)) / n) for n in (64, 16))
+    wide, narrow = (NeuralPotential(weights=random.normal(size=(n, n)) / n) for n in (64, 16))
     start = wide.state(*random.normal(size=(2, 100, 2)))
     chosen, native = (lgvi.simulate(wide, start, engine=x, **options) for x in ("auto", "native"))
     assert (chosen.engine, lgvi.simulate(narrow, start, **options).engine) == ("jax", "native")
@@ -127,7 +127,7 @@ SHUFFLE = np.random.default_rng(0).permutation(SIZE)
 
 
 def shuffled_band(x):
-    """Not symmetric, with a zero on the diagonal, and with one unknown that meets all others."""
+    """Return a residual whose Jacobian is a permuted, unsymmetric band with a dense border."""
     y = x[SHUFFLE]
     padded = jnp.pad(y[1:], 2)
     band = 9 * y[1:] + jnp.sin(padded[:-4]) + padded[3:-1] ** 2 + y[0] * jnp.cos(y[1:])
@@ -152,7 +152,7 @@ def test_the_diagonal_solver():
     assert np.isnan(solve(x + 1)[0])
 
 
-def test_what_is_no_band_stays_dense():
+def test_a_jacobian_that_is_not_banded_stays_dense():
     assert isinstance(algebra_for(lambda x: x + jnp.sum(x) ** 2, np.zeros(120)), Dense)
 
 

@@ -1,4 +1,4 @@
-"""Forces with norms, directions, tables and jumps, and energies with no derivative."""
+"""Tests forces with norms, directions, tables and jumps, and energies with no derivative."""
 
 import re
 
@@ -61,7 +61,7 @@ def test_a_flight_with_drag_has_a_derivative():
     assert float(jax.grad(reach)(50.0)) == pytest.approx(slope, rel=1e-6)
 
 
-def test_dry_friction_is_named_and_the_cure_works():
+def test_dry_friction_is_named_and_the_remedy_works():
     problem, options = (Oscillator(), Oscillator().state(1, 0)), {"step": 1e-3, "duration": 20}
     with pytest.raises(lgvi.SimulationError, match=r"force Load jumps by 0.3 in v") as failure:
         lgvi.simulate(*problem, forces=[Load(of=lambda t, q, v: -0.15 * jnp.sign(v))], **options)

@@ -1,4 +1,4 @@
-"""The step converges whatever the scales, and says so when it cannot."""
+"""Tests that Newton's method converges at any scale, and that a failure to do so is reported."""
 
 import jax
 import jax.numpy as jnp
@@ -55,7 +55,7 @@ def test_the_units_do_not_matter(rule):
         np.testing.assert_allclose(string_in_units(metre, kilogram, rule), expected, atol=1e-11)
 
 
-class Passenger(lgvi.MechanicalModel):
+class LightAndHeavy(lgvi.MechanicalModel):
     """A light body that is not coupled to a heavy, fast and distant one."""
 
     group = lgvi.Product(light=lgvi.SO3(), heavy=lgvi.Euclidean())
@@ -68,8 +68,8 @@ class Passenger(lgvi.MechanicalModel):
 
 
 @RULES
-def test_a_heavy_coordinate_does_not_loosen_a_light_one(rule):
-    model, options = Passenger(), {"step": 0.2, "duration": 20, "rule": rule}
+def test_a_heavy_coordinate_does_not_loosen_the_tolerance_of_a_light_one(rule):
+    model, options = LightAndHeavy(), {"step": 0.2, "duration": 20, "rule": rule}
     start = model.state({"light": np.eye(3), "heavy": 7e6}, {"light": SPIN, "heavy": 8e3})
     alone = lgvi.simulate(*free_body(), **options)
     np.testing.assert_allclose(
@@ -118,7 +118,7 @@ def test_a_lagrangian_that_newtons_first_step_overshoots(engine):
 
 
 class Bateman(lgvi.Model):
-    """Its mass matrix may be regular with nothing on the diagonal."""
+    """A model whose mass matrix may be regular with zeros on the diagonal."""
 
     diagonal: float = 0.0
 
@@ -129,7 +129,7 @@ class Bateman(lgvi.Model):
 
 
 @pytest.mark.slow
-def test_the_way_out_of_a_poor_pivot():
+def test_a_zero_pivot_is_retried_with_pivoting():
     model = Bateman()
     run = lgvi.simulate(model, model.state([1, 0], [0, 1]), step=0.01, duration=1, save_every=7)
     assert run.engine == "native"
@@ -146,13 +146,13 @@ def test_a_step_with_no_solution(engine):
 
 
 def test_a_light_coordinate_with_no_solution_is_not_lost_beside_a_heavy_one():
-    model = Passenger()
+    model = LightAndHeavy()
     start = model.state({"light": np.eye(3), "heavy": 7e6}, {"light": 10 * SPIN, "heavy": 8e3})
     with pytest.raises(lgvi.SimulationError, match="no solution"):
         lgvi.simulate(model, start, step=0.5, duration=0.5)
 
 
-class GoesBad(lgvi.Force):
+class TurnsNaN(lgvi.Force):
     style: str
 
     def __call__(self, model, t, q, v):
@@ -165,9 +165,9 @@ class GoesBad(lgvi.Force):
     ("engine", "style"), [("native", "where"), ("native", "0·x"), ("jax", "where")]
 )
 def test_a_force_that_turns_nan(engine, style):
-    options = {"step": 0.01, "save_every": 20, "forces": [GoesBad(style=style)], "engine": engine}
+    options = {"step": 0.01, "save_every": 20, "forces": [TurnsNaN(style=style)], "engine": engine}
     with pytest.raises(
-        lgvi.SimulationError, match=r"t = 0\.5, the force GoesBad is not finite"
+        lgvi.SimulationError, match=r"t = 0\.5, the force TurnsNaN is not finite"
     ) as failure:
         lgvi.simulate(*free_body(), duration=1, **options)
     good = failure.value.trajectory
@@ -199,7 +199,7 @@ class SymplecticEuler(lgvi.Verlet):
         return h * model.lagrangian(t, q, f / h)
 
 
-def test_a_rule_needs_only_its_discrete_lagrangian_even_under_a_built_in():
+def test_a_subclass_of_a_built_in_rule_needs_only_its_discrete_lagrangian():
     model = Oscillator()
     final = lgvi.simulate(
         model, model.state(1, 2), step=0.1, duration=0.1, rule=SymplecticEuler()
@@ -216,7 +216,7 @@ def test_strict_promotion_is_allowed():
 
 
 class Bouncing(Oscillator):
-    """Its equation has a constant slope on each side of a kink, yet is not linear."""
+    """A model whose equation has a constant slope on each side of a kink, yet is not linear."""
 
     def potential_energy(self, t, q):
         return 3 * jnp.abs(q)
@@ -232,7 +232,7 @@ def test_a_kink_is_not_taken_for_a_linear_equation():
 @pytest.mark.parametrize(
     "kept", [np.full(5, 1e9), "scaled", None], ids=["short", "foreign", "none"]
 )
-def test_a_jacobian_kept_by_another_release_is_not_used(kept):
+def test_a_jacobian_saved_by_another_release_is_not_used(kept):
     model, start = free_body()
     part = lgvi.simulate(model, start, step=0.1, duration=1)
     saved = part._record.checkpoint.pop("kept")

@@ -1,4 +1,4 @@
-"""Events that record, stop and jump."""
+"""Tests the location of events, and events that record, stop a run, or make the state jump."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -24,7 +24,7 @@ DROPPED = Ball().state([0, 0, 1], [0, 0, 0])
     ],
     ids=str,
 )
-def test_the_bouncing_ball_stops_where_its_impacts_pile_up(options):
+def test_the_bouncing_ball_stops_at_its_zeno_time(options):
     run = lgvi.simulate(Ball(), DROPPED, duration=5, events={"bounce": bounce(0.5)}, **options)
     impacts = run.events["bounce"]
     halves = 0.5 ** np.arange(len(impacts))
@@ -63,15 +63,15 @@ def test_a_ball_dropped_into_a_corner_stays_in_it():
     assert run.status == "finished" and (run.q[:, 2] - 2 * abs(run.q[:, 0])).min() > -1e-12
 
 
-def test_roots_beside_a_seam_on_a_plateau_and_within_a_long_step():
+def test_roots_beside_a_branch_cut_on_a_plateau_and_within_a_long_step():
     events = {
-        "seam": lgvi.Event(lambda t, q, v: jnp.arctan2(jnp.sin(q), jnp.cos(q)) - 3.12),
+        "branch cut": lgvi.Event(lambda t, q, v: jnp.arctan2(jnp.sin(q), jnp.cos(q)) - 3.12),
         "plateau": lgvi.Event(lambda t, q, v: jnp.maximum(1.23 - q, 0)),
         "quick": lgvi.Event(lambda t, q, v: jnp.sin(170 * q + 1)),
     }
     model = Oscillator(stiffness=0)
     run = lgvi.simulate(model, model.state(0, 1), step=0.1, duration=30, events=events)
-    np.testing.assert_allclose(run.events["seam"].t, 3.12 + 2 * np.pi * np.arange(5))
+    np.testing.assert_allclose(run.events["branch cut"].t, 3.12 + 2 * np.pi * np.arange(5))
     np.testing.assert_allclose(run.events["plateau"].t, [1.23])
     assert len(run.events["quick"]) > 0.9 * 30 * 170 / np.pi
 
@@ -101,8 +101,8 @@ def test_directions_and_a_stop():
     np.testing.assert_array_equal(run.q[:-1], plain.q[: len(run.q) - 1])
 
 
-@pytest.mark.parametrize("way", [1, -1])
-def test_two_roots_in_one_step(way):
+@pytest.mark.parametrize("direction", [1, -1])
+def test_two_roots_in_one_step(direction):
     model = Oscillator(stiffness=0)
     events = {
         "gate": lgvi.Event(lambda t, q, v: (q - 4.3) ** 2 - 1e-6),
@@ -110,26 +110,28 @@ def test_two_roots_in_one_step(way):
         "well": lgvi.Event(lambda t, q, v: 1 - 2 / (1 + 1e4 * (q - 6.6) ** 2)),
         "miss": lgvi.Event(lambda t, q, v: (q - 2.5) ** 2 + 1e-9),
     }
-    run = lgvi.simulate(model, model.state(0, way), step=way, duration=9, events=events)
+    run = lgvi.simulate(model, model.state(0, direction), step=direction, duration=9, events=events)
     expected = {"gate": [4.299, 4.301], "leaving": [4.301], "well": [6.59, 6.61], "miss": []}
     for name, places in expected.items():
-        np.testing.assert_allclose(run.events[name].t, way * np.array(places), atol=1e-11)
+        np.testing.assert_allclose(run.events[name].t, direction * np.array(places), atol=1e-11)
         assert run.events[name].q.shape == (len(places),)
 
 
 def test_until_and_limits_see_two_roots_in_a_step_too():
-    class Ceiled(Ball):
+    class BallUnderCeiling(Ball):
         def limits(self, t, q, v):
             return {"ceiling": 0.999 - q[2]}
 
     start, options = Ball().state([0, 0, 0], [0, 0, G * FALL]), {"step": 0.3, "duration": 1}
     first = FALL - np.sqrt(0.002 / G)
-    assert lgvi.simulate(Ceiled(), start, **options).t[-1] == pytest.approx(first, abs=1e-12)
+    assert lgvi.simulate(BallUnderCeiling(), start, **options).t[-1] == pytest.approx(
+        first, abs=1e-12
+    )
     run = lgvi.simulate(Ball(), start, until=lambda t, q, v: q[2] - 0.999, **options)
     assert (run.t[-1], run.events) == (pytest.approx(first, abs=1e-12), {})
 
 
-def test_a_kick_on_a_root_of_the_velocity_fires_once():
+def test_an_impulse_on_a_root_of_the_velocity_fires_once():
     burn = lgvi.Event(lambda t, q, v: q @ v, direction=1, then=lambda t, q, v: (q, 1.02 * v))
     options = {"tolerance": 1e-10, "rule": rule_named("gauss-6"), "events": {"perigee": burn}}
     run = lgvi.simulate(Orbit(), Orbit().initial_state(0.5), duration=25, **options)
@@ -178,17 +180,17 @@ def test_a_jump_of_a_body_keeps_it_on_the_group():
     assert e.value.trajectory.t[-1] == 0.5
 
 
-def test_a_condition_that_leaps_or_is_nan_is_told():
+def test_a_discontinuous_or_nan_condition_is_reported():
     model, options = Oscillator(stiffness=0), {"step": 0.1, "duration": 1}
-    leap = lgvi.Event(lambda t, q, v: jnp.where(q < 0.55, q - 3, q))
+    discontinuous = lgvi.Event(lambda t, q, v: jnp.where(q < 0.55, q - 3, q))
     with pytest.warns(lgvi.AccuracyWarning, match="event 'gap' jumped from -2.45 to 0.55"):
-        lgvi.simulate(model, model.state(0, 1), events={"gap": leap}, **options)
+        lgvi.simulate(model, model.state(0, 1), events={"gap": discontinuous}, **options)
     root = lgvi.Event(lambda t, q, v: jnp.sqrt(0.55 - q) + 1)
     with pytest.raises(lgvi.SimulationError, match=r"t = 0\.5 failed: the event 'root' gives NaN"):
         lgvi.simulate(model, model.state(0, 1), events={"root": root}, **options)
 
 
-def test_members_have_their_events_to_the_bit():
+def test_ensemble_members_match_the_events_of_solo_runs_bitwise():
     states = [Ball().state([0, 0, z], [0, 0, 0]) for z in (1, 2, 3, 50)]
     options = {"step": 0.01, "duration": 2, "events": {"bounce": bounce(0.5)}}
     runs = lgvi.simulate_many([Ball()] * 4, states, **options)

@@ -1,4 +1,4 @@
-"""The times that a run saves, and those on which its steps must end."""
+"""Tests output times, the breakpoints on which steps must end, and resuming with both."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,7 +11,7 @@ from lgvi._plugins.registry import entries
 
 PENDULUM = RigidBody(center_of_mass=[0, 0, 1])
 SWINGING = PENDULUM.initial_state(angular_velocity=[0.5, -0.5, 0.4])
-WAYS = {
+STEP_OPTIONS = {
     "fixed": {"step": 0.02},
     "auto": {"step": "auto"},
     "tolerance": {"tolerance": 1e-5},
@@ -22,7 +22,7 @@ FREE = Oscillator(stiffness=0)
 
 
 class Burn(lgvi.Force):
-    """The first half is open at its end, and the second at its start."""
+    """A short pulse in two halves, of which one is open at its end and one at its start."""
 
     breakpoints = (2.3, 2.4)
 
@@ -38,7 +38,7 @@ class Burn(lgvi.Force):
         if x.name != "published"
     ],
 )
-def test_the_short_burn(name):
+def test_a_burn_shorter_than_a_step_is_exact(name):
     options = {"step": 1, "duration": 5, "forces": [Burn()], "rule": rule_named(name)}
     run = lgvi.simulate(FREE, FREE.state(0, 0), **options)
     assert run.t.tolist() == [0, 1, 2, 2.3, 2.4, 3, 4, 5]
@@ -51,15 +51,15 @@ def test_the_burn_is_missed_without_its_breakpoints_and_found_with_any_steps():
     push = Load(of=lambda t, q, v: Burn()(None, t, q, v))
     options = {"duration": 5, "forces": [push]}
     assert lgvi.simulate(FREE, FREE.state(0, 0), step=1, **options).p[-1] == 0
-    for t, way in [
+    for t, stepping in [
         (0, {"step": 0.1}),
         (2.3, {"step": 1}),
         (5, {"step": -1}),
         (0, {"tolerance": 1e-9}),
     ]:
-        sign = np.sign(way.get("step", 1))
+        sign = np.sign(stepping.get("step", 1))
         times = [-7, 2.3, 2.4, 70][:: int(sign)]
-        run = lgvi.simulate(FREE, FREE.state(0, 0, t), breakpoints=times, **way, **options)
+        run = lgvi.simulate(FREE, FREE.state(0, 0, t), breakpoints=times, **stepping, **options)
         assert (
             run.p[-1] == pytest.approx(0.1 * sign, abs=1e-13) and abs(np.diff(run.t)).min() > 1e-4
         )
@@ -78,30 +78,32 @@ def test_a_potential_that_jumps_in_time_does_work():
     np.testing.assert_allclose(run.energy, run.work, atol=1e-7)
 
 
-def test_a_commanded_reel_declares_its_rows():
+def test_a_commanded_reel_declares_its_breakpoints():
     model = StringPendulum(reel="commanded", reel_profile=[[0, 1], [0.25, 0.9], [2, 0.8]])
     assert model.breakpoints.tolist() == [0, 0.25, 2] and not len(StringPendulum().breakpoints)
 
 
-@pytest.mark.parametrize("way", WAYS)
-def test_output_never_changes_the_motion(way):
-    plain = lgvi.simulate(PENDULUM, SWINGING, duration=3.01, **WAYS[way])
+@pytest.mark.parametrize("stepping", STEP_OPTIONS)
+def test_output_never_changes_the_motion(stepping):
+    plain = lgvi.simulate(PENDULUM, SWINGING, duration=3.01, **STEP_OPTIONS[stepping])
     times = np.union1d(plain.t, np.random.default_rng(0).uniform(0, 3, 1500))
-    run = lgvi.simulate(PENDULUM, SWINGING, duration=3.01, save_at=times, **WAYS[way])
+    run = lgvi.simulate(PENDULUM, SWINGING, duration=3.01, save_at=times, **STEP_OPTIONS[stepping])
     np.testing.assert_array_equal(run.t, times)
     shared = np.isin(times, plain.t)
     np.testing.assert_array_equal(flat((run.q[shared], run.v[shared])), flat((plain.q, plain.v)))
     assert (
         abs(run.q.mT @ run.q - np.eye(3)).max() < 1e-13 and np.ptp(run.momentum["vertical"]) < 1e-13
     )
-    few = lgvi.simulate(PENDULUM, SWINGING, duration=3.01, save_at=times[5:99:9], **WAYS[way])
+    few = lgvi.simulate(
+        PENDULUM, SWINGING, duration=3.01, save_at=times[5:99:9], **STEP_OPTIONS[stepping]
+    )
     np.testing.assert_array_equal(few.q, run.q[5:99:9])
     assert few.steps == plain.steps
     np.testing.assert_array_equal(flat(few.final), flat(plain.final))
 
 
 @pytest.mark.slow
-def test_output_leaves_a_model_with_kept_jacobians_and_long_arrays_alone():
+def test_output_does_not_change_a_large_model_that_reuses_its_jacobian():
     class Unlimited(StringPendulum):
         def limits(self, t, q, v):
             return {}
@@ -163,14 +165,17 @@ def by_distance(t, q, v):
 
 
 @pytest.mark.parametrize(
-    "way", [{"step": 0.004}, {"step": by_distance}, {"step": "auto"}, {"tolerance": 1e-5}]
+    "stepping", [{"step": 0.004}, {"step": by_distance}, {"step": "auto"}, {"tolerance": 1e-5}]
 )
-def test_a_run_resumes_from_its_file_to_the_bit(way, tmp_path):
+def test_a_run_resumes_from_its_file_bitwise(stepping, tmp_path):
     kick = lgvi.Event(lambda t, q, v: q[1], direction=1, then=lambda t, q, v: (q, 0.99 * v))
     code = {"events": {"kick": kick, "x/0": lgvi.Event(lambda t, q, v: q[0])}}
     code |= {"rule": rule_named("verlet-4")}
-    options, start = {"breakpoints": [1.0, 7.5, 9.01], **code, **way}, Orbit().initial_state(0.5)
-    code |= way if callable(way.get("step")) else {}
+    options, start = (
+        {"breakpoints": [1.0, 7.5, 9.01], **code, **stepping},
+        Orbit().initial_state(0.5),
+    )
+    code |= stepping if callable(stepping.get("step")) else {}
     for times in (None, np.linspace(0.1, 14, 300)):
         whole = lgvi.simulate(Orbit(), start, duration=14, save_at=times, **options)
         for pause in (0.0, 7.5, whole.events["kick"].t[0] + 1e-4):

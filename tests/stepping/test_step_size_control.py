@@ -1,4 +1,4 @@
-"""Steps that follow a function, the model, or a tolerance."""
+"""Tests step sizes that follow a function, a tolerance, or `step="auto"`."""
 
 import jax
 import jax.numpy as jnp
@@ -62,7 +62,7 @@ def test_a_step_function_may_jump():
 
 
 @pytest.mark.parametrize("value", [0.0, -0.1, np.nan, np.inf])
-def test_a_bad_length_is_named_and_the_run_is_kept(value):
+def test_a_bad_step_size_is_named_and_the_run_is_kept(value):
     class Sized(Oscillator):
         late: float = 0.0
         root: float = 1.0
@@ -104,7 +104,7 @@ def test_the_error_of_the_heavy_top_falls_with_the_tolerance():
 
 
 class Polar(lgvi.MechanicalModel):
-    """An orbit, with a length and an angle in one array."""
+    """An orbit in polar coordinates, which has a length and an angle in one array."""
 
     gm: float
     group = lgvi.Euclidean(2)
@@ -138,17 +138,17 @@ class Springs(lgvi.MechanicalModel):
         return self.masses @ (self.frequencies * q) ** 2 / 2
 
 
-@pytest.mark.parametrize("way", [1, -1])
-def test_a_light_body_is_held_to_the_tolerance_and_the_step_is_a_bound(way):
+@pytest.mark.parametrize("direction", [1, -1])
+def test_a_light_body_meets_the_tolerance_and_the_step_is_an_upper_bound(direction):
     model = Springs(masses=[1e9, 1], frequencies=[0.1, 10])
     options = {"tolerance": 1e-8, "duration": 10, "rule": VERLET_4}
-    run = lgvi.simulate(model, model.state([1, 0.01], [0, 0]), step=way, **options)
+    run = lgvi.simulate(model, model.state([1, 0.01], [0, 0]), step=direction, **options)
     np.testing.assert_allclose(run.q[:, 1], 0.01 * np.cos(10 * run.t), atol=2e-8)
-    slow = lgvi.simulate(model, model.state([1, 0], [0, 0]), step=way / 8, **options)
-    assert (abs(np.diff(slow.t)).max(), slow.t[-1]) == (pytest.approx(1 / 8), 10 * way)
+    slow = lgvi.simulate(model, model.state([1, 0], [0, 0]), step=direction / 8, **options)
+    assert (abs(np.diff(slow.t)).max(), slow.t[-1]) == (pytest.approx(1 / 8), 10 * direction)
 
 
-def test_a_tolerance_passes_a_force_that_starts_from_nothing():
+def test_a_tolerance_passes_a_force_that_switches_on_at_rest():
     model, push = Oscillator(), Load(of=lambda t, q, v: jnp.where(t > 2.3, 1.0, 0.0))
     options = {"tolerance": 1e-9, "duration": 5, "rule": VERLET_4, "forces": [push]}
     run = lgvi.simulate(model, model.state(0, 0), **options)
@@ -166,7 +166,7 @@ def test_a_tolerance_finds_a_contact_between_the_nodes(name):
     assert np.ptp(run.energy) < 1e-6 and len(run.t) < 5000
 
 
-def test_a_tolerance_is_not_held_up_by_a_coarse_energy():
+def test_round_off_in_the_energy_does_not_stall_a_tolerance():
     class Pendulum(Oscillator):
         def potential_energy(self, t, q):
             return 1 - jnp.cos(q)
@@ -183,7 +183,7 @@ def test_a_tolerance_gives_up_where_the_motion_sticks():
         lgvi.simulate(model, model.state(1, 0), tolerance=1e-6, duration=12, forces=[friction])
 
 
-def test_auto_finds_the_fastest_motion_and_then_keeps_its_step():
+def test_auto_finds_the_highest_frequency_and_then_keeps_its_step():
     model = Springs(masses=[1e3, 1], frequencies=[1, 300])
     run = lgvi.simulate(model, model.state([1, 1e-3], [0, 0]), step="auto", duration=2)
     steps = np.diff(run.t)[200:-1]
@@ -210,7 +210,7 @@ def test_auto_follows_a_stiffness_that_changes():
     ],
     ids=lambda x: type(x).__name__,
 )
-def test_the_shipped_models_know_their_step(model, start, duration):
+def test_auto_suits_the_shipped_models(model, start, duration):
     run = lgvi.simulate(model, model.initial_state(**start), step="auto", duration=duration)
     assert not run.warnings and 100 < run.steps < 1e5
     kinetic = np.array([np.vdot(*(flat_row(x, i) for x in (run.p, run.v))) for i in (0, -1)]).max()
@@ -228,7 +228,7 @@ def test_the_release_takes_fewer_steps_with_auto():
     assert report["t"] == pytest.approx(3845.4, abs=1) and report["steps"] < 3845.4 / 0.05
 
 
-def test_a_field_named_step_size_is_the_models_own_affair():
+def test_a_field_named_step_size_is_not_taken_for_the_method():
     class Own(Oscillator):
         step_size: float = 7.0
         breakpoints: str = "none"

@@ -1,4 +1,4 @@
-"""Steps, events and output times from the command line, in files and in sweeps."""
+"""Tests step sizes, events and output times from the command line, in files and in sweeps."""
 
 import json
 from pathlib import Path
@@ -32,7 +32,7 @@ value = -0.02
 direction = -1
 stop = true
 """
-# Of a small libration: n·√(3(J_y − J_x)/J_z), at 300 km
+# The frequency of a small libration is n·√(3(J_y − J_x)/J_z), at 300 km
 FREQUENCY = np.sqrt(3.986004418e14 / 6678137.0**3 * 3 * 1000 / 2500)
 UPRIGHT = np.pi / FREQUENCY * np.array([0.5, 1.5, 2.5, 3.5])
 
@@ -44,7 +44,7 @@ def scenario(tmp_path, monkeypatch):
     return "libration.toml"
 
 
-def test_a_scenario_is_run_saved_resumed_and_drawn(scenario):
+def test_a_scenario_is_run_saved_resumed_and_plotted(scenario):
     import xarray
 
     report = report_of("run", scenario, "-o", "whole.nc")
@@ -84,7 +84,7 @@ def test_a_sweep_has_the_events_of_its_members(scenario):
     assert "first.events.upright" in lgvi_command("export", "libration-sweep.nc", "-o", "-").out
 
 
-def test_a_sweep_thins_runs_whose_length_is_not_known(scenario):
+def test_a_sweep_downsamples_runs_whose_length_is_not_known(scenario):
     Path(scenario).write_text(LIBRATION.replace("save_interval = 250", ""))
     report_of(
         "sweep", scenario, "--set", "sweep.run.tolerance=[1e-4, 1e-6]", "--set", "sweep.history=20"
@@ -94,7 +94,7 @@ def test_a_sweep_thins_runs_whose_length_is_not_known(scenario):
     assert all(20 <= len(run.t) <= 41 and run.t[-1] == 9000 for run in runs)
 
 
-def test_the_stored_sample_opens_whole_and_resumes(tmp_path):
+def test_the_stored_file_opens_and_resumes(tmp_path):
     run = lgvi.load(SAMPLE)
     np.testing.assert_array_equal(run.t, [0, 250, 500, 750, 1000, 1250, 1400])
     assert run.events["upright"].t == pytest.approx(UPRIGHT[:1], rel=1e-3)
