@@ -46,7 +46,7 @@ def describe_bad_step_size(driver: Driver, outcome: LoopState) -> str:
         )
     here = driver.kernel.first_sample(driver.look_ahead(0)[1])
     h, soon = 4 * last_step_size(inputs, outcome), 1e-4 * float(here.t - inputs.clock.start)
-    if fault := faults.within_step(inputs, h, here) or faults.diagnose_lockup(model, soon, here):
+    if fault := faults.diagnose_step(inputs, h, here) or faults.diagnose_lockup(model, soon, here):
         return f"The step from t = {here.t:.10g} failed: {fault}"
     if config.has_tolerance:
         return (

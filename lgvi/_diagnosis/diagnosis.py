@@ -54,7 +54,7 @@ class Diagnosis:
         if end.solved:
             title = final_trigger(inputs.config, failed).title
             return f"{opening} {title} gives NaN at its end. {VALUE_ADVICE}"
-        if fault := faults.within_step(inputs, h, self._here):
+        if fault := faults.diagnose_step(inputs, h, self._here):
             return f"{opening} {fault}"
         stability, jump, is_on_jump = self._stability(), "", False
         if not stability.is_unstable(h):

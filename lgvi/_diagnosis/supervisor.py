@@ -30,7 +30,7 @@ class Supervisor:
         self._initially_zero = adaptive.initially_zero_triggers(driver)
         self.warnings: list[str] = []
 
-    def ending(self, outcome: LoopState, is_final: bool) -> tuple[str, str]:
+    def review_chunk(self, outcome: LoopState, is_final: bool) -> tuple[str, str]:
         """Review the outcome of a chunk, and return the run's status and the reason for it.
 
         The status is "running", "finished", "stopped", "failed" or "unstable". `is_final` tells
@@ -49,7 +49,7 @@ class Supervisor:
                     return "failed", adaptive.describe_bad_step_size(driver, outcome)
                 fraction = self._schedule.segment(driver.carry, 1, is_final).fraction
                 return "failed", Diagnosis(self._replay(outcome)).explain_failure(fraction, outcome)
-        if driver.has_alarm and (failure := self.settle()):
+        if driver.has_alarm and (failure := self.resolve_alarm()):
             return "unstable", failure
         self._warn(adaptive.discontinuity_warnings(config, outcome))
         is_stopped = outcome.status != Status.RUNNING
@@ -69,7 +69,7 @@ class Supervisor:
         """The number of the step up to which an unstable run can be trusted."""
         return float(self._driver.carry.monitor.last_good_step)
 
-    def settle(self) -> str:
+    def resolve_alarm(self) -> str:
         """Diagnose the monitor's alarm and clear it. Return why the run is unstable, or ""."""
         carry = self._driver.carry
         with long_task("checking the accuracy of the run"):
@@ -97,7 +97,7 @@ class Supervisor:
         ahead, rows = driver.look_ahead(count, driver.carry.with_monitor(next_check=0.0))
         if ahead.monitor.alarm and ahead.steps == driver.steps:
             driver.carry = driver.carry._replace(monitor=ahead.monitor)
-            if failure := self.settle():
+            if failure := self.resolve_alarm():
                 return failure
             ahead, rows = driver.look_ahead(count)
 

@@ -40,7 +40,7 @@ _MAX_NAMED = 6  # coordinates, in one message
 _NEARLY_SINGULAR = 1e-2  # an inertia, as a fraction of what it was at the start
 
 
-def at_state(inputs: LoopInputs, carry: LoopState) -> str:
+def diagnose_state(inputs: LoopInputs, carry: LoopState) -> str:
     """Diagnose the model at a state whose velocity is not known, and is taken to be zero."""
     model, (t, q, _) = inputs.system.model, carry.solver.state
     at = t, q, model.group.zero()
@@ -50,15 +50,15 @@ def at_state(inputs: LoopInputs, carry: LoopState) -> str:
 def describe_missing_velocity(inputs: LoopInputs, carry: LoopState) -> str:
     """Say why a state has no finite velocity or energy."""
     last_resort = "no velocity gives this momentum. Check that p = ∂L/∂v can be inverted."
-    return f"At t = {carry.t:.10g}, {at_state(inputs, carry) or last_resort}"
+    return f"At t = {carry.t:.10g}, {diagnose_state(inputs, carry) or last_resort}"
 
 
-def bad_start(inputs: LoopInputs, carry: LoopState) -> str:
+def diagnose_start(inputs: LoopInputs, carry: LoopState) -> str:
     """Diagnose a run's first state, which must be finite and inside the model's limits."""
     values = carry.adaptive.values.values if carry.adaptive else ()
     if carry.status != Status.RUNNING or np.isnan(values).any():
         return describe_missing_velocity(inputs, carry)
-    for name, excess in passed_limits(inputs, carry).items():
+    for name, excess in violated_limits(inputs, carry).items():
         return (
             f"The start is past the model's limit {name!r}, by {excess:.6g}. "
             "Start inside it, or change the field that sets it."
@@ -66,7 +66,7 @@ def bad_start(inputs: LoopInputs, carry: LoopState) -> str:
     return ""
 
 
-def passed_limits(inputs: LoopInputs, carry: LoopState) -> dict[str, float]:
+def violated_limits(inputs: LoopInputs, carry: LoopState) -> dict[str, float]:
     """Return the model's limits that a first state is beyond, and by how much."""
     if not carry.adaptive or carry.status != Status.RUNNING:
         return {}
@@ -74,7 +74,7 @@ def passed_limits(inputs: LoopInputs, carry: LoopState) -> dict[str, float]:
     return {trigger.name: -margin for trigger, margin in pairs if trigger.is_limit and margin < 0}
 
 
-def within_step(inputs: LoopInputs, h: float, start: Sample) -> str:
+def diagnose_step(inputs: LoopInputs, h: float, start: Sample) -> str:
     """Diagnose the model at the start, middle and end of a step, taken at a constant velocity."""
     model, forces = inputs.system.model, inputs.system.forces
     displaced = compile_partial(_displace, (model, start.q, start.v), 0.0)

@@ -94,7 +94,7 @@ class KernelCaller:
         """If the last row's velocity was not found, look for it again with other pivots."""
         if outcome.status != Status.NO_VELOCITY or not self._may_pivot(outcome):
             return outcome, rows
-        if not self.needs_pivoting and faults.at_state(self.inputs, outcome):
+        if not self.needs_pivoting and faults.diagnose_state(self.inputs, outcome):
             return outcome, rows
         again, row = self._run_with_pivoting(outcome._replace(status=float(Status.RUNNING)), 0)
         self.needs_pivoting = self.needs_pivoting or bool(again.status == Status.RUNNING) or None
@@ -136,7 +136,7 @@ class KernelCaller:
         if not is_singular and self.run(carry, 1, tiny)[0].status != Status.UNSOLVED:
             return False
         h = fraction * last_step_size(self.inputs, failed)
-        return not faults.within_step(self.inputs, h, here)
+        return not faults.diagnose_step(self.inputs, h, here)
 
     def _run_with_pivoting(
         self, carry: LoopState, count: int, segment: Segment = _UNLIMITED

@@ -93,7 +93,7 @@ class Run:
         only at the end, so an interruption within this loses nothing.
         """
         if self._driver.has_alarm:  # at the start
-            self._supervisor.settle()
+            self._supervisor.resolve_alarm()
             return self._latest[:0]
         return self._accept(*self._driver.advance(self._next_segment(count), chunk))
 
@@ -109,7 +109,7 @@ class Run:
 
     def _accept(self, outcome: Carry, rows: np.ndarray) -> np.ndarray:
         """Have a chunk reviewed, update the status, and return the rows that are to be kept."""
-        status, reason = self._supervisor.ending(outcome, self._is_final)
+        status, reason = self._supervisor.review_chunk(outcome, self._is_final)
         self._outcome = outcome
         if status == "unstable":
             rows = self._noteworthy(rows[rows[:, STEPS] <= self._supervisor.last_good_step])

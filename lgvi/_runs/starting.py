@@ -103,8 +103,8 @@ def launch(
     `may_fail` it fails.
     """
     inputs, carry = driver.inputs, driver.carry
-    limit = "" if known_signs is None else next(iter(faults.passed_limits(inputs, carry)), "")
-    if (fault := "" if limit else faults.bad_start(inputs, carry)) and not may_fail:
+    limit = "" if known_signs is None else next(iter(faults.violated_limits(inputs, carry)), "")
+    if (fault := "" if limit else faults.diagnose_start(inputs, carry)) and not may_fail:
         raise InputError(fault)
     if not driver.steps:
         driver.arm_events(known_signs or {})
