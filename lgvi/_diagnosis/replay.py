@@ -155,7 +155,9 @@ class Replay:
             if time.monotonic() > deadline:
                 raise TimeoutError
             outcome, rows = run.advance(self._segment._replace(stop=min(last, run.steps + chunk)))
-            blocks.append(rows[is_saved(rows) & (rows[:, STEPS] <= run.steps)])
+            # An overflow leaves the driver at the chunk's start, but the rows before it are good.
+            reached = outcome.steps if outcome.status == Status.NO_VELOCITY else run.steps
+            blocks.append(rows[is_saved(rows) & (rows[:, STEPS] <= reached)])
             found += len(blocks[-1])
         is_complete = bool(outcome.status < Status.NO_VELOCITY) or found >= wanted
         self._runs[key] = run.kernel.sample.unflatten(np.concatenate(blocks)), is_complete

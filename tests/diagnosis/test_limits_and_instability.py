@@ -129,3 +129,11 @@ def test_a_limit_whose_margin_falls_abruptly_is_found(saving):
     assert (run.reason, run.q[-1]) == ("edge", pytest.approx(0.3, abs=1e-12))
     assert run.t[-1] == pytest.approx(np.arccos(0.3), abs=1e-5)
     np.testing.assert_allclose(run.q[:-1], free.q[: len(run.t) - 1], atol=1e-14)
+
+
+def test_a_blow_up_that_overflows_in_the_replay_is_cut_from_the_good_part():
+    """Verlet is unstable on a unit spring for steps over 2, and the true |q| is at most 1."""
+    model = Oscillator()
+    with pytest.raises(lgvi.SimulationError, match="unstable after t = 0") as caught:
+        lgvi.simulate(model, model.state(1, 0), step=2.5, duration=5000)
+    assert abs(caught.value.trajectory.q).max() <= 1
