@@ -190,7 +190,7 @@ def finished(path):
     if not os.path.exists(path):
         return 0
     with SweepReader(path) as sweep:
-        return sweep.sound.sum()
+        return sweep.succeeded.sum()
 
 
 @pytest.fixture
