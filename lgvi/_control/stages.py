@@ -19,7 +19,7 @@ from .._dynamics.validation import limit_margins
 from .._groups import chart_of
 from .._mechanics import Model, State
 from .._newton import root_finder
-from .._solver.integrator import Integrator, SolverState, cold_solver
+from .._solver.integrator import Integrator, SolverState, cold_solver_state
 from .._solver.system import DiscreteSystem
 from .._tracing.memoization import tracing_user_code
 from .._trees import Tree, flatten
@@ -102,7 +102,7 @@ class Stages:
         eta, p = self.state_layout.unflatten(w[: self.state_layout.size])
         q = self._chart.displace(centre, eta)
         q, is_found = integrator.constraints.project_position(t, q)
-        solver = cold_solver(system, State(t, q, p))._replace(solved=is_found)
+        solver = cold_solver_state(system, State(t, q, p))._replace(solved=is_found)
         return integrator, integrator.restart(solver, solver.state)
 
     def _margins(self, at: TangentPoint, u: Array) -> tuple[Tree, dict[str, jax.Array]]:

@@ -16,7 +16,7 @@ from jax.extend.core import ClosedJaxpr
 from .. import _trees
 from .._mechanics import State
 from .._newton import root_finder
-from .._solver.integrator import Integrator, cold_solver
+from .._solver.integrator import Integrator, cold_solver_state
 from .._solver.step import PotentialGradient, SolverState
 from .._stepping.fixed_loop import run_fixed
 from .._stepping.flow import FlowInputs
@@ -56,7 +56,7 @@ class SubstepFunctions:
         integrator = self._integrator(self.example, False)
         self.substep_count = integrator.substep_count
         self.unknown_count = integrator.unknown_count(state)
-        self._cold = cold_solver(system, state)._replace(root=np.zeros(self.unknown_count))
+        self._cold = cold_solver_state(system, state)._replace(root=np.zeros(self.unknown_count))
         self._entry = ActiveState.of(self._cold), self._cold.root, 0.0
         self.states, self.active_states = Layout(state), Layout(self._entry[0])
         self.checkpoints, self.entries = Layout((self._cold, 0.0)), Layout(self._entry)

@@ -35,7 +35,7 @@ def describe_bad_jump(inputs: LoopInputs, outcome: LoopState) -> str:
 def describe_bad_step_size(driver: Driver, outcome: LoopState) -> str:
     """Say why the step size is not valid, or has shrunk until the run cannot go on."""
     inputs, config, model = driver.inputs, driver.inputs.config, driver.inputs.system.model
-    opening, size = f"At t = {driver.carry.t:.10g},", float(outcome.adaptive_state.cause)
+    opening, size = f"At t = {driver.carry.t:.10g},", float(outcome.adaptive_state.bad_step_size)
     is_models = config.step_source == StepSource.MODEL
     source = f"{type(model).__name__}.step_size" if is_models else "the step function"
     is_users = is_models or config.step_source == StepSource.FUNCTION

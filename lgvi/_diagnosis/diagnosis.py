@@ -99,7 +99,7 @@ class Diagnosis:
     def _stability(self) -> LinearStability:
         """Analyse the earliest samples first, since a state that is blowing up is far stiffer."""
         system, h = self._system, self._h
-        if self._driver.inputs.config.is_adaptive:  # the earlier steps had other lengths
+        if self._driver.inputs.config.has_variable_step:  # the earlier steps had other lengths
             return linear_stability(system, h, self._here)
         stability = linear_stability(system, h, self._first, self._earlier, self._here)
         return stability if stability.is_unstable(h) else linear_stability(system, h, self._onset)

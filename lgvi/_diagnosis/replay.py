@@ -67,8 +67,8 @@ class Replay:
         steps_left = max(schedule.whole_steps_left(driver.carry), 0)
         self.near = self.steps_behind + int(min(steps_left, STEPS_AHEAD))
         self.far = self.steps_behind + int(min(steps_left, STEPS_FAR_AHEAD))
-        is_adaptive = schedule.stepping.is_adaptive
-        self._segment = schedule.segment(driver.carry, 0, False) if is_adaptive else Segment()
+        has_variable_step = schedule.stepping.has_variable_step
+        self._segment = schedule.segment(driver.carry, 0, False) if has_variable_step else Segment()
         self._monitored_scale = float(driver.carry.monitor.motion_scale)
         self._runs: dict[tuple[float, int, int], tuple[Sample, bool]] = {}
 

@@ -52,7 +52,7 @@ def loop_inputs(
     may_stretch = constraints_of(system.model).may_lose_rank
     if config.is_uniform and not (triggers or schedule.extent.outputs or may_stretch):
         return inputs
-    if config.is_adaptive and any(isinstance(force, Held) for force in system.forces):
+    if config.has_variable_step and any(isinstance(force, Held) for force in system.forces):
         raise InputError(
             "A Held force is sampled once a step, so it needs a step that is a number, and no "
             "tolerance. Give its period as the step, or take the force out of Held."

@@ -111,9 +111,9 @@ class Driver:
     def arm_events(self, known_signs: Mapping[str, float]) -> None:
         """Give a condition that starts within round-off of a root the sign that it leaves to.
 
-        So the root that a run starts on is no event. But an event that jumps stays armed, or a ball
-        that starts on its floor would fall through. If it has just jumped, as the phase before
-        ended, it keeps its sign from then, which `known_signs` gives by name.
+        So the root that a run starts on is no event. But an event with a jump and a direction of ±1
+        stays armed, or a ball that starts on its floor would fall through. If it has just jumped,
+        as the phase before ended, it keeps its sign from then, which `known_signs` gives by name.
         """
         carry, config = self.carry, self.inputs.config
         if config.limits.all() or carry.status != Status.RUNNING:
@@ -143,7 +143,7 @@ def signs_after_jumps(inputs: LoopInputs, carry: LoopState, t: float) -> dict[st
 
 
 def _skip_past_times(schedule: Schedule, carry: LoopState) -> LoopState:
-    """Count the outputs and breakpoints behind a start. One on a breakpoint sees the side ahead."""
+    """Count the times behind a start. A run that starts on a breakpoint is moved just past it."""
     direction, breakpoints, state = schedule.direction, schedule.breakpoints, carry.solver.state
     now, slack = direction * float(carry.t), TIME_TOLERANCE * abs(float(carry.t))
     passed = breakpoints.count_before(math.nextafter(now + slack, math.inf))

@@ -8,7 +8,7 @@ import numpy as np
 from .. import _trees
 from .._compiler import LoopCall
 from .._dynamics.constraints import constraints_of
-from .._newton import JacobianAge
+from .._newton import STALE_JACOBIAN
 from .._stepping.inputs import BREAKPOINT_WINDOW, OUTPUT_WINDOW, LoopInputs, Segment
 from .._stepping.sample import KIND, RowKind, Sample
 from .._stepping.state import Action, LoopState, Status
@@ -77,7 +77,7 @@ class KernelCaller:
         here = self.kernel.first_sample(self.retry_velocity(*self.run(carry, 0))[1])
         rest = np.zeros_like(carry.solver.trend)
         cold = carry.with_solver(
-            unknowns=rest, trend=rest, jacobian_age=JacobianAge(), is_warm=False
+            unknowns=rest, trend=rest, jacobian_age=STALE_JACOBIAN, is_warm=False
         )
         for guess in (np.append(_trees.flatten_concrete(here.v), rest)[: len(rest)], rest):
             again, rows = self.run(cold.with_solver(unknowns=guess), 1, segment)
@@ -105,21 +105,21 @@ class KernelCaller:
         inputs = self.inputs
         if segment.fraction != 1 or not constraints_of(inputs.system.model).may_lose_rank:
             return None
-        h, is_adaptive = last_step_size(inputs, carry), inputs.config.is_adaptive
+        h, has_variable_step = last_step_size(inputs, carry), inputs.config.has_variable_step
         next_breakpoint = self.breakpoints.window(carry.adaptive_state.breakpoints_passed, 1).times[
             0
         ]
         has_room = segment.end - carry.grid_index(inputs.clock) >= stretch + 0.01
         has_room &= next_breakpoint > math.copysign(1, h) * carry.t + (stretch + 1) * abs(h)
-        if not (is_adaptive or has_room):
+        if not (has_variable_step or has_room):
             return None
-        fraction = 1 / stretch if is_adaptive else stretch
+        fraction = 1 / stretch if has_variable_step else stretch
         outcome, rows = self.run(carry, 1, segment._replace(fraction=fraction))
         if outcome.status >= Status.UNSOLVED:
             return None
         skipped = max(math.floor(fraction) - 1, 0)  # points of the grid
         count = outcome.adaptive_state.off_grid_steps - skipped
-        return outcome.with_adaptive(is_off_grid=not is_adaptive, off_grid_steps=count), rows
+        return outcome.with_adaptive(is_off_grid=not has_variable_step, off_grid_steps=count), rows
 
     def _may_pivot(self, carry: LoopState) -> bool:
         is_possible = self.kernel.engine != "jax" and self.needs_pivoting is not False
@@ -149,6 +149,6 @@ class KernelCaller:
 
 def last_step_size(inputs: LoopInputs, carry: LoopState) -> float:
     """Return the length of the last step that was tried, with its sign."""
-    if not inputs.config.is_adaptive:
+    if not inputs.config.has_variable_step:
         return float(inputs.clock.step)
     return math.copysign(carry.adaptive_state.pending.length or 1e-9, inputs.clock.step)

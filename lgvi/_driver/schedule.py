@@ -74,7 +74,7 @@ class Schedule(NamedTuple):
 
     def needs_final_segment(self, carry: LoopState) -> bool:
         """Return whether no whole step is left."""
-        if self.stepping.is_adaptive:
+        if self.stepping.has_variable_step:
             return bool(carry.adaptive_state.is_at_end)
         return self.whole_steps_left(carry) <= 0
 
@@ -88,18 +88,18 @@ class Schedule(NamedTuple):
         if carry.adaptive is None:
             stop = min(stop, int(carry.steps) + max(int(self.whole_steps_left(carry)), 1))
             return Segment(stop, self.span % 1 if is_final else 1.0)
-        end = self.direction * self.end_time if self.stepping.is_adaptive else self.span
+        end = self.direction * self.end_time if self.stepping.has_variable_step else self.span
         return Segment(stop, 1.0, end, is_final)
 
     def is_finished(self, carry: LoopState) -> bool:
-        is_adaptive = self.stepping.is_adaptive
+        has_variable_step = self.stepping.has_variable_step
         if self.extent.duration == math.inf:
             return False
-        if not is_adaptive and carry.grid_index(self.clock) >= self.span:
+        if not has_variable_step and carry.grid_index(self.clock) >= self.span:
             return True
-        if carry.adaptive is None or not (is_adaptive or self.whole_steps_left(carry) <= 0):
+        if carry.adaptive is None or not (has_variable_step or self.whole_steps_left(carry) <= 0):
             return False
-        end = self.end_time if is_adaptive else float(self.clock.time(self.span))
+        end = self.end_time if has_variable_step else float(self.clock.time(self.span))
         return self.direction * (end - float(carry.t)) <= TIME_TOLERANCE * abs(end)
 
     def next_output(self, carry: LoopState) -> np.ndarray:
@@ -128,7 +128,11 @@ def checked_schedule(
     every = 0.0 if extent.outputs else save_every
     clock = Clock(clock_start, stepping.step, every, steps_before_clock)
     left = max(extent.duration - abs(clock_start - origin), 0.0)
-    span = math.nan if stepping.is_adaptive else _span(clock_start, abs(stepping.step), every, left)
+    span = (
+        math.nan
+        if stepping.has_variable_step
+        else _span(clock_start, abs(stepping.step), every, left)
+    )
     given = np.zeros(0)
     if breakpoints is not None:
         given = checked_times("breakpoints", breakpoints, stepping.direction)

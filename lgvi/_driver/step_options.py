@@ -25,7 +25,7 @@ class StepOptions(NamedTuple):
     max_step: float = math.inf
 
     @property
-    def is_adaptive(self) -> bool:
+    def has_variable_step(self) -> bool:
         return self.tolerance > 0 or self.source != StepSource.FIXED
 
     @property

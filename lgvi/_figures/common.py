@@ -61,7 +61,7 @@ def save_figure(figure: "Figure", path: PathLike) -> None:
     """
     figure.savefig(content := io.BytesIO(), format=Path(path).suffix[1:].lower(), dpi=120)
     with atomic_write(path) as draft:
-        draft.write_bytes(content.getbuffer())
+        draft.write_bytes(content.getvalue())
 
 
 def escape(text: str) -> str:

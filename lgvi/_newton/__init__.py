@@ -8,7 +8,7 @@ from .._compiler import SparseAlgebra
 from ..typing import Array
 from . import implicit, iteration
 from .banded import algebra_for
-from .iteration import PIVOT_TOLERANCE, FindRoot, JacobianAge, Root, RootProblem
+from .iteration import PIVOT_TOLERANCE, STALE_JACOBIAN, FindRoot, JacobianAge, Root, RootProblem
 
 _NATIVE = SparseAlgebra(PIVOT_TOLERANCE)
 

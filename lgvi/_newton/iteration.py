@@ -37,7 +37,7 @@ _PERTURBATION = 1e-8  # off a point with no derivative, such as the norm of a ze
 _CONTRACTING = 0.01
 _STALLED = 0.1
 _NOISE = 1e-20
-_AGEING = 1 / 64  # in iterations a solve, so that no Jacobian is kept for ever
+_AGEING = 1 / 64  # iterations charged to each solve, so that every Jacobian is replaced in the end
 
 
 class NonlinearSystem(Protocol):
@@ -56,7 +56,7 @@ class NonlinearSystem(Protocol):
         """Evaluate the equations at the completed x."""
 
     def linearize(self, x: jax.Array, refresh: Scalar) -> Factorized:
-        """Return the Jacobian at x, or unless `refresh` holds, perhaps the last one that was."""
+        """Factorise the Jacobian at x. If `refresh` is false, stored factors may serve instead."""
 
 
 class LinearAlgebra(Protocol):
@@ -68,11 +68,7 @@ class LinearAlgebra(Protocol):
         """Prepare the equations for Newton's method, for unknowns shaped like the example."""
 
     def solve_linear(
-        self,
-        J: Operator,
-        b: jax.Array,
-        regularization: Regularization,
-        example: jax.Array,
+        self, J: Operator, b: jax.Array, regularization: Regularization, example: jax.Array
     ) -> jax.Array:
         """Return J⁻¹b, shaped like the example, in a form that JAX can differentiate."""
 
@@ -83,11 +79,13 @@ class JacobianAge(NamedTuple):
     Checkpoints store the fields in this order.
     """
 
-    fewest: Scalar = 0.0  # the fewest iterations that a solve has needed with it
-    wasted: Scalar = 1.0  # the iterations beyond those, over the cost of a new one
+    fewest: Scalar  # the fewest iterations that a solve has needed with it
+    wasted: Scalar  # the iterations beyond those, over the cost of a new one
 
     def after_solve(self, iterations: Scalar, rounds: Scalar, cost: Scalar) -> "JacobianAge":
-        # If it went stale within one solve, as in violent motion, the next few are not reused.
+        """Return the age after a solve of so many rounds, whose last took so many iterations."""
+        # If it went far past stale in one solve, as in violent motion, reuse does not pay. Then
+        # `wasted` is counted down slowly, and up to 16 solves each get a new Jacobian.
         renewed = jnp.where(self.wasted > 1.5, jnp.minimum(self.wasted, 2.0) - 1 / 32, 0.0)
         aged = self.wasted + (jnp.maximum(iterations - self.fewest, 0.0) + _AGEING) * (1 / cost)
         is_new = (self.wasted >= 1) | (rounds > 1)
@@ -95,6 +93,9 @@ class JacobianAge(NamedTuple):
             fewest=jnp.where(is_new | (iterations < self.fewest), iterations, self.fewest),
             wasted=jnp.where(self.wasted >= 1, renewed, jnp.where(rounds > 1, 3 / cost, aged)),
         )
+
+
+STALE_JACOBIAN = JacobianAge(fewest=0.0, wasted=1.0)  # the next solve forms a new one
 
 
 class RootProblem(NamedTuple):
@@ -111,7 +112,7 @@ class Root(NamedTuple):
     """The outcome of a solve."""
 
     x: jax.Array
-    implicit: jax.Array  # x with zero for the explicit unknowns, which need no guess next time
+    next_guess: jax.Array  # x with zero for the explicit unknowns, which need no guess
     converged: jax.Array
     residual: jax.Array  # relative to the size of the terms
     jacobian_age: JacobianAge | None
@@ -137,7 +138,7 @@ class _Round(NamedTuple):
     decrement: jax.Array  # that of the last iterate, or infinity if the Jacobian was an old one
     anchor: jax.Array  # the last point at which the equations could be evaluated
     radius: jax.Array  # the square of the longest move that a damped round may make
-    perturbed: jax.Array  # the rounds in a row, with the next, whose Jacobian is taken beside x
+    perturbed: jax.Array  # how many rounds in a row, counting the next, linearise at a perturbed x
     residual: jax.Array  # the last relative residual that was finite
     number: jax.Array
 
@@ -150,11 +151,10 @@ def find_root(algebra: LinearAlgebra, problem: RootProblem) -> Root:
     def newton_round(before: _Round) -> _Round:
         start = before.last.x
         fresh = True if jacobian_age is None else (jacobian_age.wasted >= 1) | (before.number > 0)
-        beside = jnp.where(before.perturbed > 0, _perturb(system, start), start)
-        progress = jnp.where(before.number >= _UNDAMPED_ROUNDS, _CONTRACTING, 1.0)
-        last = _iterate(
-            system, problem._replace(guess=start), system.linearize(beside, fresh), progress
-        )
+        jacobian_point = jnp.where(before.perturbed > 0, _perturb(system, start), start)
+        max_ratio = jnp.where(before.number >= _UNDAMPED_ROUNDS, _CONTRACTING, 1.0)
+        jacobian = system.linearize(jacobian_point, fresh)
+        last = _iterate(system, problem._replace(guess=start), jacobian, max_ratio)
 
         # Round-off inside the equations shows as a whole round without progress, at a level too
         # low to be anything else.
@@ -184,11 +184,11 @@ def find_root(algebra: LinearAlgebra, problem: RootProblem) -> Root:
 
 
 def _iterate(
-    system: NonlinearSystem, problem: RootProblem, jacobian: Factorized, progress: jax.Array
+    system: NonlinearSystem, problem: RootProblem, jacobian: Factorized, max_ratio: jax.Array
 ) -> _Iterate:
     """Iterate with one Jacobian for as long as the iteration contracts.
 
-    A correction is applied only if its decrement is below `progress` times the last one.
+    A correction is applied only if its decrement is below `max_ratio` times the last one.
     """
     (_, start, magnitude, regularization, _), (solve, term_sizes) = problem, jacobian
 
@@ -202,7 +202,9 @@ def _iterate(
         # The correction leaves about r·(r/the last r), in each equation on its own.
         close = r * r <= 2 * _EPSILON * terms * (r + now.r)
         converged = close.all() & jnp.isfinite(decrement)
-        x = jnp.where(converged | (decrement < progress * now.decrement), now.x - correction, now.x)
+        x = jnp.where(
+            converged | (decrement < max_ratio * now.decrement), now.x - correction, now.x
+        )
         size = jnp.abs(now.x * terms).sum()
         return _Iterate(x, r, decrement, now.decrement, size, converged, now.number + 1)
 

@@ -45,7 +45,7 @@ def resume_run(
     problem.require_same({"events": []} | record.problem, problem.described(system, inputs.config))
 
     carry = restore_carry(saved, initial_carry(inputs, state), keeps_stepping)
-    done, has_old_grid = abs(now - origin), keeps_stepping and not stepping.is_adaptive
+    done, has_old_grid = abs(now - origin), keeps_stepping and not stepping.has_variable_step
     is_short = extent.duration < done - TIME_TOLERANCE * abs(now)
     if (is_short and not has_old_grid) or schedule.whole_steps_left(carry) < 0:
         raise InputError(f"duration is the total, and the run has already covered {done:.10g}.")

@@ -156,7 +156,7 @@ class Run:
         duration, done = schedule.extent.duration, abs(self.t - schedule.origin)
         if duration == math.inf:
             return before + self.steps, None, self.t
-        if schedule.stepping.is_adaptive:
+        if schedule.stepping.has_variable_step:
             total = math.ceil(min(self.steps * duration / done, 1e18)) if done else 1
         else:
             left = schedule.steps_left(self._driver.carry) if self.status == "running" else 0

@@ -50,9 +50,10 @@ def simulate(
         duration: How long to run. If `step` does not divide it, one shorter step ends the run.
         rule: `Verlet()` by default for a `MechanicalModel`, and `Midpoint()` otherwise.
         forces: Added to the model's own.
-        tolerance: The error of each step, relative to its motion. `step` is then an upper bound.
+        tolerance: The error of each step, relative to its motion. `step` is then an upper bound,
+            but for "auto" on a model with no `step_size`, which bounds nothing.
         events: By name. Each is recorded in the run's `events`, and may stop it or make it jump.
-        until: A scalar function of (t, q, v). The run stops where it changes sign, or truth.
+        until: A number or a boolean of (t, q, v). The run stops where it changes sign, or flips.
         breakpoints: Times on which a step must end, as where a force jumps.
         save_every: The steps between saved states. The first and the last are always saved.
         save_at: The times to save instead. They do not change the motion.

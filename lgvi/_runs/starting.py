@@ -93,18 +93,18 @@ def launch(
     driver: Driver,
     schedule: Schedule,
     state: State,
-    may_fail: bool = False,
+    is_member: bool = False,
     known_signs: Mapping[str, float] | None = None,
 ) -> Run:
     """Check where the driver stands, and make a run of it.
 
-    Only a phase has `known_signs`, as `Driver.arm_events` takes them. If it starts past a limit it
-    stops there, since the phase before has led to that state. Any other run is refused, or with
-    `may_fail` it fails.
+    Only a later phase, or a resumed one, has `known_signs`, as `Driver.arm_events` takes them. If
+    it starts past a limit it stops there, since the run itself has led to that state. Any other bad
+    start is refused, but for that of a member of an ensemble, which fails.
     """
     inputs, carry = driver.inputs, driver.carry
     limit = "" if known_signs is None else next(iter(faults.violated_limits(inputs, carry)), "")
-    if (fault := "" if limit else faults.diagnose_start(inputs, carry)) and not may_fail:
+    if (fault := "" if limit else faults.diagnose_start(inputs, carry)) and not is_member:
         raise InputError(fault)
     if not driver.steps:
         driver.arm_events(known_signs or {})

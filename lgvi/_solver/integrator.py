@@ -19,7 +19,7 @@ from .system import DiscreteSystem
 Index = int | Array
 
 
-def cold_solver(system: DiscreteSystem, state: State) -> SolverState:
+def cold_solver_state(system: DiscreteSystem, state: State) -> SolverState:
     """Return the solver's state before a first step. `Integrator.prime` must complete it."""
     group, stage_count = system.model.group, scheme_of(system.rule, system.model).stage_count
     zeros = np.zeros(group.dim * (1 + stage_count))
@@ -80,7 +80,7 @@ class Integrator:
         `known` is its recorded root, if only its derivatives are wanted.
         """
         is_whole_step, guess = self.substep_count == 1, before.unknowns
-        if is_whole_step:  # equal steps follow each other, so the guess can be extrapolated
+        if is_whole_step:  # a composition's substeps differ, so only a plain rule extrapolates
             guess = _trees.add(*map(self._elementary.layout.regrouped, (guess, before.trend)))
         else:
             fraction, remaining = jnp.asarray(self._substeps)[index]

@@ -10,6 +10,9 @@ West, Acta Numerica 10, 2001, sections 1.5 and 3.2):
 The second is computed in the equal form Ad*_f(p + ∂L_d/∂q + F⁻) + F⁺, with ∂/∂q taken at fixed f.
 That form adds only small terms to p, so the residual of Newton's method cannot build up in it, and
 the momentum maps of the discrete Noether theorem are kept to round-off.
+
+A term −h/2·(V(q) + V(q·f)) of L_d, as in `Verlet`, stays out of the iteration. It gives the
+momentum half a kick before the solve, and half a kick after it.
 """
 
 from collections.abc import Iterator
@@ -22,7 +25,7 @@ from .. import _trees
 from .._dynamics.constraints import Constraints
 from .._dynamics.constraints.base import StepMultipliers
 from .._mechanics import State
-from .._newton import FindRoot, JacobianAge, RootProblem, known_root
+from .._newton import STALE_JACOBIAN, FindRoot, JacobianAge, RootProblem, known_root
 from .._rules.base import DiscreteForces, Scheme, Stages, StepPath, TotalForce
 from .._trees import Flag
 from ..typing import Array, Configuration, Covector, Scalar, Velocity
@@ -45,9 +48,9 @@ class SolverState(NamedTuple):
     trend: Array  # how the unknowns changed over the last step
     mean_velocity: Array  # the last increment over h, flat
     held_forces: tuple[Covector, ...] = ()  # the last sample of each `Held` force
-    jacobian_age: JacobianAge | None = JacobianAge()
+    jacobian_age: JacobianAge | None = STALE_JACOBIAN
     is_warm: Flag = False  # whether a step has led here, so that the guesses mean something
-    solved: Flag = True  # whether every step so far has been
+    solved: Flag = True  # false from the first failed solve on
     residual: Scalar = 0.0  # of the last solve, or of the first that failed
     root: Array | None = None  # the last solution with its multipliers, if that is to be recorded
 
@@ -84,14 +87,14 @@ class ElementaryStep:
             force: The sum of all forces, if there are any.
             h: The length of the step.
             t_end: The time at its end, which is given so that no round-off builds up in it.
-            guess: Of the increment and the stages, over h.
+            guess: The initial guess of the increment and the stages, divided by h.
             known: The recorded root of this step, if only its derivatives are wanted.
         """
         scheme, constraints, layout, zero = self._scheme, self._constraints, self.layout, self._zero
         (t, q, p), chart, group = before.state, scheme.chart, scheme.model.group
         at_start, node_count = (t, q, layout.unflatten(guess)[0]), 1 + scheme.stage_count
         multiplier_layout, regularization = constraints.step_unknowns(h, at_start, node_count)
-        p = _trees.add(p, _trees.scale(-h / 2, before.potential_gradient.q))
+        p_kicked = _trees.add(p, _trees.scale(-h / 2, before.potential_gradient.q))
 
         def unpack(unknowns: jax.Array) -> tuple[StepPath, StepMultipliers]:
             x, stages = layout.unflatten(h * unknowns[: layout.size])
@@ -120,7 +123,7 @@ class ElementaryStep:
                 back = chart.retract(_trees.scale(-1.0, eta))
                 return _trees.dot(d_stages, tuple(group.adjoint(back, s) for s in path.stages))
 
-            balance = _trees.add(p, F.start, d_start, jax.grad(counter_rotation)(zero))
+            balance = _trees.add(p_kicked, F.start, d_start, jax.grad(counter_rotation)(zero))
             violations = constraints.residuals(self._later_nodes(path, t_end))
             return _trees.flatten((balance, d_stages, _trees.scale(-1.0, violations)))
 
@@ -139,18 +142,18 @@ class ElementaryStep:
         (d_t, d_q), F = jax.grad(action, (0, 1))(t, zero), impulses(path)
         q_end = chart.displace(q, path.x)
         gradient = self.potential_gradient(t_end, q_end)
-        p_end = chart.transport(path.x, _trees.add(p, _trees.add(d_q, F.start)))
+        p_end = chart.transport(path.x, _trees.add(p_kicked, _trees.add(d_q, F.start)))
         p_end = _trees.add(p_end, _trees.add(F.end, _trees.scale(-h / 2, gradient.q)))
 
         solved = before.solved & root.converged & jnp.isfinite(_trees.flatten(p_end).sum())
         if known is None:
-            solved &= constraints.keeps_rank(h, multipliers, at_start, p)
+            solved &= constraints.keeps_rank(h, multipliers, at_start, p_kicked)
         after = before._replace(
             state=State(t_end, q_end, p_end),
             work=before.work + (F.work - d_t + h / 2 * (before.potential_gradient.t + gradient.t)),
             potential_gradient=gradient,
             # The next step's constraints are scaled at its guess, so they need all of it.
-            unknowns=root.x[: layout.size] if multipliers else root.implicit,
+            unknowns=root.x[: layout.size] if multipliers else root.next_guess,
             mean_velocity=root.x[: group.dim],
             jacobian_age=root.jacobian_age,
             solved=solved,

@@ -3,12 +3,14 @@
 Each iteration computes one trial, and acts on what it shows. A new step stays pending while it
 passes through these actions, of which any but the first and the last may be left out:
 
-    STEP ──► ESTIMATE_ERROR ──► FIND_ROOT ──► OUTPUT ──► COMMIT
-      ▲            │ rejected     ▲    │       ▲   │
-      └────────────┘              └────┘       └───┘
+    STEP ──► ESTIMATE_ERROR ──► LOCATE_EVENT ──► OUTPUT ──► COMMIT
+      ▲            │ rejected     ▲      │        ▲   │
+      └────────────┘              ├──────┤        └───┘
+                                  └RESCAN┘ after an event that is only recorded
 
 The controller proposes the step and judges its error. `events` searches it for the first event,
-and cuts it short at one that stops or jumps. Committing makes its end the start of the next.
+and cuts it short at one that stops or jumps. Committing, which ends the last iteration, makes its
+end the start of the next step.
 """
 
 from typing import NamedTuple
@@ -18,7 +20,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .. import _trees
-from .._newton import JacobianAge
+from .._newton import STALE_JACOBIAN
 from .._solver.step import SolverState
 from .._trees import Flag
 from ..typing import Array, Scalar
@@ -58,17 +60,17 @@ def with_adaptive_state(inputs: LoopInputs, carry: LoopState) -> LoopState:
     v = None if config.is_uniform else _trees.scale(np.nan, group.zero())
     point = carry.point._replace(v=v)
     bracket = Bracket(values, values, zeros)
-    pending = PendingStep(t, t, point, values, JacobianAge(), controller, bracket, zeros != 0)
+    pending = PendingStep(t, t, point, values, STALE_JACOBIAN, controller, bracket, zeros != 0)
     adaptive = AdaptiveState(t, values, controller, pending, unknown, np.array([unknown] * 2))
     return carry._replace(point=point, adaptive=adaptive)
 
 
 def run_adaptive(
-    context: LoopContext, carry: LoopState, last: Scalar
+    context: LoopContext, carry: LoopState, last_step: Scalar
 ) -> tuple[LoopState, OutputPoint]:
-    """Iterate until a row of output is due, or up to the step number `last`."""
+    """Iterate until a row of output is due, or up to the step number `last_step`."""
     adaptive = carry.adaptive_state
-    is_there = (adaptive.action == Action.STEP) & (carry.steps >= last)
+    is_there = (adaptive.action == Action.STEP) & (carry.steps >= last_step)
     start = carry.with_adaptive(is_at_end=False, is_row_due=adaptive.is_row_due | is_there)
     nothing = OutputPoint(carry.solver, adaptive.t, carry.steps, 0.0, adaptive.pending.fired)
 
@@ -78,7 +80,7 @@ def run_adaptive(
         return (now[0].status == Status.RUNNING) & jnp.logical_not(pauses)
 
     carry, within_step = jax.lax.while_loop(
-        goes_on, lambda now: _iterate(context, now[0], last), (start, nothing)
+        goes_on, lambda now: _iterate(context, now[0], last_step), (start, nothing)
     )
     return _choose_output(context, carry, within_step)
 
@@ -92,21 +94,24 @@ def can_go_on(context: LoopContext, carry: LoopState) -> Flag:
     return (is_free & carry.is_short_of(context.segment.stop)) | adaptive.is_row_due
 
 
-def _iterate(context: LoopContext, carry: LoopState, last: Scalar) -> tuple[LoopState, OutputPoint]:
+def _iterate(
+    context: LoopContext, carry: LoopState, last_step: Scalar
+) -> tuple[LoopState, OutputPoint]:
     """Compute one trial and act on it. The output point has a kind if it is to be a row."""
     adaptive = carry.adaptive_state
     action, wants_step = adaptive.action, adaptive.action == Action.STEP
 
-    proposal = propose_step(context, carry, last)
+    proposal = propose_step(context, carry, last_step)
     status: Scalar = jnp.where(wants_step, proposal.status, float(Status.RUNNING))
     is_step = wants_step & jnp.logical_not(proposal.is_past_end) & (status == Status.RUNNING)
     trial = take_trial(context, carry, proposal, is_step)
     steps = carry.steps + jnp.where(is_step, trial.steps - 1, 0.0)  # all but the last are committed
+    # COMMIT is provisional: the controller, the events and the outputs may each ask for more first.
     adaptive = _trees.select(is_step, _begin_step(adaptive, proposal, trial), adaptive)._replace(
         action=jnp.where(wants_step & ~is_step, float(Action.STEP), float(Action.COMMIT)),
         outputs_passed=adaptive.outputs_passed + (action == Action.OUTPUT),
         is_at_end=wants_step & proposal.is_past_end,
-        cause=jnp.where(status == Status.RUNNING, adaptive.cause, proposal.wanted),
+        bad_step_size=jnp.where(status == Status.RUNNING, adaptive.bad_step_size, proposal.wanted),
     )
 
     adaptive, is_accepted, verdict = adaptive.controller.review(context, adaptive, trial)
@@ -128,7 +133,7 @@ def _iterate(context: LoopContext, carry: LoopState, last: Scalar) -> tuple[Loop
     kind = jnp.where(recorded.any(), float(RowKind.EVENT), kind)
     t = jnp.where(is_cut, pending.t, trial.end.solver.state.t)
     carry = carry._replace(point=trial.start, steps=steps, status=status, adaptive=adaptive)
-    carry = _commit(context, carry, last)
+    carry = _commit(context, carry, last_step)
     # A step that has failed is counted too, so that the driver knows which to take again.
     counted = jnp.where(carry.status >= Status.UNSOLVED, steps + 1, carry.steps)
     return carry._replace(steps=counted), OutputPoint(trial.end.solver, t, steps, kind, recorded)
@@ -136,26 +141,28 @@ def _iterate(context: LoopContext, carry: LoopState, last: Scalar) -> tuple[Loop
 
 def _begin_step(adaptive: AdaptiveState, proposal: StepProposal, trial: Trial) -> AdaptiveState:
     """Make the trial the pending step."""
-    end, is_alone = trial.end.solver, trial.steps == 1
+    end, is_single_step = trial.end.solver, trial.steps == 1
     pending = PendingStep(
-        t=jnp.where(is_alone, proposal.t, end.state.t),
+        t=jnp.where(is_single_step, proposal.t, end.state.t),
         state_time=end.state.t,
         end=trial.end,
-        values=trial.last,
+        values=trial.end_values,
         jacobian_age=end.jacobian_age,
         controller=proposal.controller,
-        bracket=Bracket(trial.first, trial.last, jnp.zeros(trial.last.rates.shape)),
-        fired=adaptive.pending.fired & False,
+        bracket=Bracket(
+            trial.start_values, trial.end_values, jnp.zeros(trial.end_values.rates.shape)
+        ),
+        fired=np.zeros(trial.end_values.values.shape, bool),
         length=jnp.abs(proposal.h),
         ends_on_grid=proposal.ends_on_grid,
         ends_on_breakpoint=proposal.ends_on_breakpoint,
         is_short=proposal.is_short,
     )
-    t = jnp.where(is_alone, adaptive.t, trial.start.solver.state.t)
-    return adaptive._replace(t=t, values=trial.first, pending=pending)
+    t = jnp.where(is_single_step, adaptive.t, trial.start.solver.state.t)
+    return adaptive._replace(t=t, values=trial.start_values, pending=pending)
 
 
-def _commit(context: LoopContext, carry: LoopState, last: Scalar) -> LoopState:
+def _commit(context: LoopContext, carry: LoopState, last_step: Scalar) -> LoopState:
     """Move on to the end of the pending step, if nothing is left to do within it."""
     adaptive, parameters, steps = carry.adaptive_state, context.parameters, carry.steps + 1
     pending = adaptive.pending
@@ -176,7 +183,7 @@ def _commit(context: LoopContext, carry: LoopState, last: Scalar) -> LoopState:
         breakpoints_passed=adaptive.breakpoints_passed + pending.ends_on_breakpoint,
     )
     after = carry._replace(steps=steps, status=status, adaptive=after_step)
-    pauses = (status != Status.RUNNING) | (steps >= last) | _is_saved_step(context, after)
+    pauses = (status != Status.RUNNING) | (steps >= last_step) | _is_saved_step(context, after)
     pauses |= context.has_reached(parameters.outputs.at(adaptive.outputs_passed), pending.t)
     pauses |= parameters.breakpoints.is_exhausted(after_step.breakpoints_passed)
     carry = _trees.select(is_due, after.with_adaptive(is_row_due=pauses), carry)

@@ -20,10 +20,10 @@ class StepSource(enum.IntEnum):
     Checkpoints store these numbers.
     """
 
-    FIXED = 0
+    FIXED = 0  # a number, which under a tolerance is infinite if none is given
     FUNCTION = 1  # the user's function of (t, q, v)
     MODEL = 2  # the model's method `step_size`
-    ESTIMATED = 3  # an estimate of the model's highest frequency
+    ESTIMATED = 3  # an estimate of the model's highest frequency, which a tolerance ignores
 
 
 class Trigger(NamedTuple):
@@ -76,7 +76,7 @@ class LoopConfig(NamedTuple):
         return self._replace(triggers=tuple(triggers), step_function=None)
 
     @property
-    def is_adaptive(self) -> bool:
+    def has_variable_step(self) -> bool:
         """Return whether the length of a step varies by itself."""
         return self.has_tolerance or self.step_source != StepSource.FIXED
 
@@ -87,7 +87,7 @@ class LoopConfig(NamedTuple):
     @property
     def is_uniform(self) -> bool:
         """Return whether all steps but the last have one length."""
-        return not (self.is_adaptive or self.has_jumps or self.has_breakpoints)
+        return not (self.has_variable_step or self.has_jumps or self.has_breakpoints)
 
     @property
     def has_only_limits(self) -> bool:

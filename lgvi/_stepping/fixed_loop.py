@@ -1,4 +1,4 @@
-"""The one loop over steps of equal length. Every step of every run and derivative is taken here."""
+"""The one loop over steps of equal length. Runs, `advance` and a `Stepper` all step through it."""
 
 import math
 from collections.abc import Callable

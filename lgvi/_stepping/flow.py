@@ -11,7 +11,7 @@ import numpy as np
 from .. import _trees
 from .._mechanics import State
 from .._newton import FindRoot, root_finder
-from .._solver.integrator import Integrator, cold_solver
+from .._solver.integrator import Integrator, cold_solver_state
 from .._solver.step import SolverState
 from .._solver.system import DiscreteSystem
 from .._tracing.memoization import tracing_user_code
@@ -87,7 +87,7 @@ def _prepare(inputs: FlowInputs, find_root: FindRoot) -> tuple[TakeStep, Endpoin
     def take_step(solver: SolverState, count: Scalar) -> SolverState:
         return integrator.step(solver, inputs.step, inputs.end_time(count))
 
-    return take_step, Endpoint(integrator.prime(cold_solver(inputs.system, inputs.state)))
+    return take_step, Endpoint(integrator.prime(cold_solver_state(inputs.system, inputs.state)))
 
 
 def _state_or_nan(solver: SolverState) -> State:

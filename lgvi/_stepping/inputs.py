@@ -27,7 +27,7 @@ OUTPUT_WINDOW, BREAKPOINT_WINDOW = 512, 32  # the times of each kind that one ca
 class Clock(NamedTuple):
     """A uniform grid of times. Its points are computed, not summed, so no round-off builds up.
 
-    Where the length of steps varies, `step` is a factor of it, with the sign of the direction.
+    With variable steps, `step` is the direction, ±1, which a diagnosis may scale to shorten them.
     """
 
     start: Scalar
@@ -51,7 +51,7 @@ class Segment(NamedTuple):
     """How far one call of the loop may go."""
 
     stop: float = 0.0  # the number of the step at which to pause
-    fraction: float = 1.0  # of a step that is taken: less than 1 to end a run, or for a diagnosis
+    fraction: float = 1.0  # of a step: below 1 for a last step or a probe, above 1 to stretch one
     end: float = math.inf  # of the run: an index of the clock, or a time if steps adapt
     is_final: float = 0.0  # whether a step may be shortened to reach that end
 

@@ -15,7 +15,7 @@ from .._dynamics.constraints.function import is_sphere_constraint
 from .._dynamics.lagrangian import scalar_lagrangian
 from .._dynamics.validation import generators, observables_of
 from .._mechanics import State
-from .._solver.integrator import cold_solver
+from .._solver.integrator import cold_solver_state
 from .._solver.step import SolverState
 from .._trees import Flag
 from ..typing import Array, Scalar, Velocity
@@ -35,7 +35,7 @@ def initial_carry(inputs: LoopInputs, state: State, *, is_coarse: bool = False) 
     """Return the carry of a cold start. If its steps are coarse on purpose, few alarms are set."""
     usual = ONLY_MASS if inputs.config.has_tolerance else default_thresholds(inputs.system.rule)
     monitor = Monitor(ONLY_BLOW_UP if is_coarse else usual, last_good_time=state.t)
-    point = Endpoint(cold_solver(inputs.system, state), StepStatistics())
+    point = Endpoint(cold_solver_state(inputs.system, state), StepStatistics())
     carry = LoopState(point, 0.0, float(Status.RUNNING), monitor)
     return carry if inputs.static_config is None else with_adaptive_state(inputs, carry)
 
@@ -43,7 +43,10 @@ def initial_carry(inputs: LoopInputs, state: State, *, is_coarse: bool = False) 
 def next_sample(
     engine: str, inputs: LoopInputs, carry: LoopState
 ) -> tuple[LoopState, Sample, Array, Flag]:
-    """Step on to the next row of output. A cold carry is primed by a call that takes no step.
+    """Step on to the next row of output.
+
+    A `Driver` begins with a call that takes no step. That gives the first row, and primes the cold
+    carry with the velocity found for it, so priming comes last here.
 
     Returns:
         The carry there; the row's sample; its flags, one for each named event and then its
@@ -98,7 +101,7 @@ def _run_to_next_check(context: LoopContext, carry: LoopState, next_save: Scalar
     if output:
         is_due &= output.kind < RowKind.OUTPUT
         goes_on = can_go_on(context, carry) & (output.kind == RowKind.UNSAVED)
-        if context.config.is_adaptive:
+        if context.config.has_variable_step:
             h = context.direction * carry.adaptive_state.pending.length
     statistics = carry.point.statistics
     assert statistics is not None

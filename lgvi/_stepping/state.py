@@ -17,7 +17,7 @@ from .monitors import Monitor, StepStatistics
 
 
 class Status(enum.IntEnum):
-    """Why the loop has ended. From UNSOLVED on, the last step has failed and is of no use."""
+    """Whether the run goes on, or why not. From UNSOLVED on, the last step has failed."""
 
     RUNNING = 0
     STOPPED = 1  # by a trigger
@@ -35,7 +35,7 @@ class Action(enum.IntEnum):
 
     STEP = 0  # take a new step
     ESTIMATE_ERROR = 1  # take the pending step again in one piece, to compare with its two halves
-    FIND_ROOT = 2  # take a part of it, to narrow the bracket of an event
+    LOCATE_EVENT = 2  # take a part of it, to narrow the bracket of an event
     OUTPUT = 3  # take a part of it, to an output time
     RESCAN = 4  # take nothing, and search the rest of it after an event that was only recorded
     COMMIT = 5  # move on to its end. No iteration begins with this.
@@ -89,7 +89,7 @@ class PendingStep(NamedTuple):
     jacobian_age: JacobianAge | None  # after the step itself, not after any trial of a part
     controller: "StepController"  # as it will be at its end
     bracket: Bracket
-    fired: Array  # the triggers that end it
+    fired: Array  # the triggers that end it; once committed, those that its jump has set off
     length: Scalar = 0.0  # as proposed
     ends_on_grid: Flag = False
     ends_on_breakpoint: Flag = False
@@ -113,7 +113,8 @@ class AdaptiveState(NamedTuple):
     simultaneous_jumps: Scalar = 0.0  # the jumps in a row that no time has separated
     is_row_due: Flag = False  # whether the committed state has yet to be given as a row
     is_at_end: Flag = False  # whether the next step would pass the end of the segment
-    cause: Scalar = 0.0  # the index of the trigger that ended the run, or the step size that did
+    cause: Scalar = 0.0  # the index of the trigger that ended the run; past the last, a breakpoint
+    bad_step_size: Scalar = 0.0  # the length that was asked for, if that ended the run
 
 
 class LoopState(NamedTuple):
@@ -188,16 +189,16 @@ class Trial(NamedTuple):
     """The step, or the part of one, that an iteration of the adaptive loop has computed."""
 
     start: Endpoint
-    first: EventValues
+    start_values: EventValues
     end: Endpoint
-    last: EventValues
+    end_values: EventValues
     steps: Scalar = 1.0  # in a row, of which it is the last
     action: Scalar = float(Action.STEP)  # which asked for it
     is_step: Flag = False  # whether it is a new step, as STEP gives unless the run is at its end
 
     @property
     def succeeded(self) -> Flag:
-        return self.end.solver.solved & ~jnp.isnan(self.last.values).any()
+        return self.end.solver.solved & ~jnp.isnan(self.end_values.values).any()
 
 
 class StepController(abc.ABC):
@@ -210,8 +211,8 @@ class StepController(abc.ABC):
     pieces = 1.0
 
     @abc.abstractmethod
-    def propose(self, context: LoopContext, carry: LoopState, last: Scalar) -> StepProposal:
-        """Return the next step. Any repeats of it must end by the step number `last`."""
+    def propose(self, context: LoopContext, carry: LoopState, last_step: Scalar) -> StepProposal:
+        """Return the next step. Any repeats of it must end by the step number `last_step`."""
 
     def review(
         self, context: LoopContext, adaptive: AdaptiveState, trial: Trial

@@ -9,7 +9,7 @@ once. Auxiliary ones use a Jacobian of their own, and leave no trace in the moti
 import jax.numpy as jnp
 
 from .. import _compiler, _trees
-from .._newton import JacobianAge
+from .._newton import STALE_JACOBIAN
 from .._solver.step import SolverState
 from .._trees import Flag
 from ..typing import Scalar
@@ -32,10 +32,10 @@ def take_trial(
     auxiliary = _auxiliary_step(context, carry)
     h, t_end = _trees.where(is_step, (proposal.h, proposal.state_time), auxiliary)
     is_auxiliary = (action >= Action.ESTIMATE_ERROR) & (action <= Action.OUTPUT) & (h != 0)
-    own = carry.with_solver(jacobian_age=_trees.where(is_auxiliary, JacobianAge(), age))
+    own = carry.with_solver(jacobian_age=_trees.where(is_auxiliary, STALE_JACOBIAN, age))
 
     _swap_jacobians(context, is_auxiliary)
-    if context.config.is_adaptive:
+    if context.config.has_variable_step:
         trial = _step_in_pieces(context, own, h, t_end, is_step | is_auxiliary)
     else:
         count = jnp.where(is_step, proposal.repeats, 1.0 * is_auxiliary)
@@ -44,8 +44,8 @@ def take_trial(
     age = _trees.where(is_auxiliary, age, trial.start.solver.jacobian_age)
     return trial._replace(
         start=trial.start.with_solver(jacobian_age=age),
-        first=trial.first._replace(offset=0.0),
-        last=trial.last._replace(offset=jnp.abs(h)),
+        start_values=trial.start_values._replace(offset=0.0),
+        end_values=trial.end_values._replace(offset=jnp.abs(h)),
         action=action,
         is_step=is_step,
     )
@@ -60,7 +60,7 @@ def _auxiliary_step(context: LoopContext, carry: LoopState) -> tuple[Scalar, Sca
     """Return the length of the auxiliary trial that the action asks for, and where it ends."""
     adaptive, direction, t = carry.adaptive_state, context.direction, carry.solver.state.t
     action, pending = adaptive.action, adaptive.pending
-    length = jnp.where(action == Action.FIND_ROOT, pending.bracket.next_offset, pending.length)
+    length = jnp.where(action == Action.LOCATE_EVENT, pending.bracket.next_offset, pending.length)
     t_end = jnp.where(length == pending.length, pending.state_time, t + direction * length)
     output = direction * context.parameters.outputs.at(adaptive.outputs_passed)
     return _trees.where(action == Action.OUTPUT, (output - t, output), (direction * length, t_end))

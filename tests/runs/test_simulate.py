@@ -69,11 +69,14 @@ def test_a_negative_step_retraces_the_run(rule):
 
 
 def test_new_values_neither_compile_nor_leak():
+    class Brake(Damper):
+        """A class of its own, so that no other test has compiled this system."""
+
     def sweep(values):
         for k in values:
             model = RigidBody(inertia=[1, 2, 2 + k], mass=1 + k)
             start = model.initial_state(angular_velocity=SPIN)
-            options = {"forces": [Damper(rate=k)], "rule": lgvi.Verlet(), "save_every": 1 + k % 3}
+            options = {"forces": [Brake(rate=k)], "rule": lgvi.Verlet(), "save_every": 1 + k % 3}
             lgvi.simulate(model, start, step=0.01 / (1 + k), duration=0.01 * (1 + k % 5), **options)
         gc.collect()
         return tracemalloc.get_traced_memory()[0]

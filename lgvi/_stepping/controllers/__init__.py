@@ -27,9 +27,9 @@ def initial_controller(config: LoopConfig, group: LieGroup) -> StepController:
     return FixedController() if config.step_source == StepSource.FIXED else ReversibleController()
 
 
-def propose_step(context: LoopContext, carry: LoopState, last: Scalar) -> StepProposal:
+def propose_step(context: LoopContext, carry: LoopState, last_step: Scalar) -> StepProposal:
     """Return the controller's next step, or the fraction of it that the segment asks for."""
-    proposal = carry.adaptive_state.controller.propose(context, carry, last)
+    proposal = carry.adaptive_state.controller.propose(context, carry, last_step)
     fraction = context.segment.fraction
     h, is_partial = fraction * proposal.h, jnp.not_equal(fraction, 1)
     return proposal._replace(

@@ -21,7 +21,7 @@ class VariableController(StepController):
         `t` is the run's time there, which differs from the point's just after a breakpoint.
         """
 
-    def propose(self, context: LoopContext, carry: LoopState, last: Scalar) -> StepProposal:
+    def propose(self, context: LoopContext, carry: LoopState, last_step: Scalar) -> StepProposal:
         direction, end, t = context.direction, context.segment.end, carry.t
         wanted, after = self.step_size(context, carry.point.tangent_point, t)
         is_resolved = wanted > TIME_TOLERANCE * jnp.abs(t)
@@ -55,7 +55,7 @@ def end_on_breakpoint(
     return proposal._replace(
         t=jnp.where(beyond >= -slack, context.direction * time, proposal.t),
         repeats=jnp.where(beyond >= -slack, 1.0, proposal.repeats),
-        ends_on_grid=proposal.ends_on_grid & (context.config.is_adaptive | (beyond <= slack)),
+        ends_on_grid=proposal.ends_on_grid & (context.config.has_variable_step | (beyond <= slack)),
         ends_on_breakpoint=beyond >= -slack,
         is_short=beyond > slack,
     )

@@ -16,7 +16,7 @@ from .base import end_on_breakpoint
 class FixedController(StepController):
     """Proposes the steps of the run's clock, many at a time where nothing can come between them."""
 
-    def propose(self, context: LoopContext, carry: LoopState, last: Scalar) -> StepProposal:
+    def propose(self, context: LoopContext, carry: LoopState, last_step: Scalar) -> StepProposal:
         clock, segment, adaptive = context.clock, context.segment, carry.adaptive_state
         index, state_time = carry.grid_index(clock), carry.solver.state.t
         fraction = jnp.minimum(1.0, segment.end - index)
@@ -29,7 +29,7 @@ class FixedController(StepController):
             fraction * clock.step,
             t,
             self,
-            repeats=jnp.where(is_on_grid, _undisturbed_steps(context, carry, last), 1.0),
+            repeats=jnp.where(is_on_grid, _undisturbed_steps(context, carry, last_step), 1.0),
             ends_on_grid=fraction == 1,
             ends_on_breakpoint=jnp.array(False),
             is_past_end=is_past_end | ((fraction < 1) & (segment.is_final == 0)),
@@ -40,7 +40,7 @@ class FixedController(StepController):
         return proposal._replace(h=h)
 
 
-def _undisturbed_steps(context: LoopContext, carry: LoopState, last: Scalar) -> Scalar:
+def _undisturbed_steps(context: LoopContext, carry: LoopState, last_step: Scalar) -> Scalar:
     """Return how many steps can follow each other before a save, an output time or a breakpoint."""
     clock, parameters, adaptive = context.clock, context.parameters, carry.adaptive_state
 
@@ -51,7 +51,7 @@ def _undisturbed_steps(context: LoopContext, carry: LoopState, last: Scalar) -> 
 
     index = carry.grid_index(clock)
     bounds = [
-        last - carry.steps,
+        last_step - carry.steps,
         clock.steps_to_next_save(index),
         jnp.floor(context.segment.end - index),
         # Where no step's start is kept, the step that holds an output must be taken alone.

@@ -25,9 +25,10 @@ from .error_estimate import ErrorEstimate, estimate_error
 _MIN_STEP = 64 * EPSILON  # as a fraction of the time
 _LEVELS = 8  # lengths in an octave
 _NEGLIGIBLE = 1e-12  # an error in any coordinate, as a fraction of the whole motion
-_ENERGY_TOLERANCES = 30.0  # which the energy error of a smooth motion stays well within
-_INSTANT = 1e-10  # of the time so far. What the energy changes by in that is round-off.
-_TINY, _MAX_FAILURES = 1e-4, 200  # as where the motion sticks on a jump in a force
+_ENERGY_TOLERANCES = 30.0  # the energy error allowed in a step, which smooth motion is well within
+_INSTANT = 1e-10  # in a step under this fraction of the time so far, energy error is round-off
+_TINY = 1e-4  # a step is tiny below this fraction of the longest so far
+_MAX_FAILURES = 200  # unsolved tiny steps that end a run, as where it sticks on a jump in a force
 _SAFETY, _MIN_FACTOR, _MAX_FACTOR = 0.9, 0.2, 4.2
 
 
@@ -40,10 +41,10 @@ class ToleranceController(VariableController):
     elapsed: Scalar = 0.0
     peak_motion: Scalar = 0.0  # the largest v·Mv that a step has met
     energy_noise: Scalar = 0.0
-    longest: Scalar = 0.0  # of the steps so far
-    failures: Scalar = 0.0  # the trials with no solution since the steps became tiny beside that
-    level: Scalar = -10.0 * _LEVELS  # the next length is 2^(level/8)
-    max_level: Scalar = 1000.0 * _LEVELS  # it keeps off a length at which Newton's method failed
+    longest: Scalar = 0.0  # the longest step so far
+    failures: Scalar = 0.0  # the unsolved trials since the steps became tiny
+    level: Scalar = -10.0 * _LEVELS  # the next length is 2^(level/8), and the first about 1 ms
+    max_level: Scalar = 1000.0 * _LEVELS  # lowered by a failed solve; it regains an octave in 64
 
     pieces = 2.0
 
@@ -70,6 +71,7 @@ class ToleranceController(VariableController):
         is_judged = (trial.action == Action.ESTIMATE_ERROR) | (trial.is_step & has_failed)
 
         def judge(verdict: tuple[Flag, Flag, Self], one: Scalar) -> tuple[Flag, Flag, Self]:
+            """Estimate the error. The factor `one` keeps that work inside `only_if`."""
             start, halves, whole = _trees.scale(one, (trial.start, pending.end, trial.end))
             estimate = estimate_error(context.system, pending.length, start, halves, whole)
             t = halves.solver.state.t

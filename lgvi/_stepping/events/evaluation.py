@@ -1,7 +1,7 @@
 """Evaluates the triggers' conditions and their rates at the end of a step.
 
-Named events always get exact rates. `until` and limits get the mean rates over the step, which cost
-nothing, until one of them comes near zero.
+The rates are exact, except with uniform steps and no named event. There, `until` and limits get
+their mean rates over the step, which cost nothing, until one of them comes near zero.
 """
 
 from functools import partial

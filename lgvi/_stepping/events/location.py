@@ -32,7 +32,7 @@ def locate_events(
         has_overshot = solved & (trial.steps > 1) & jnp.logical_not(is_clear)
         status = jnp.where(has_overshot, float(Status.OVERSHOT), status)
         is_clear |= has_overshot
-    has_begun = (trial.action == Action.FIND_ROOT) | (trial.action == Action.RESCAN)
+    has_begun = (trial.action == Action.LOCATE_EVENT) | (trial.action == Action.RESCAN)
     is_due = solved & (has_begun | (is_accepted & jnp.logical_not(is_clear)))
 
     def search(found: _Found, _: Scalar) -> _Found:
@@ -46,27 +46,28 @@ def locate_events(
         pending=pending._replace(end=adaptive.pending.end),
         discontinuities=discontinuities,
         action=next_action,
-        cause=jnp.where(solved, adaptive.cause, jnp.argmax(jnp.isnan(trial.last.values))),
+        cause=jnp.where(solved, adaptive.cause, jnp.argmax(jnp.isnan(trial.end_values.values))),
     )
     return adaptive, status, fired
 
 
 def _search(
-    context: LoopContext, adaptive: AdaptiveState, found: _Found, trial: Trial, is_whole: Flag
+    context: LoopContext, adaptive: AdaptiveState, found: _Found, trial: Trial, is_unsearched: Flag
 ) -> _Found:
-    """Narrow the bracket by a trial. The step `is_whole` if nothing of it has been looked at."""
+    """Narrow the bracket by a trial. The step `is_unsearched` at the first call for it."""
     (pending, discontinuities, *_), config = found, context.config
-    is_narrowing, middle = trial.action == Action.FIND_ROOT, trial.last
+    is_narrowing, middle = trial.action == Action.LOCATE_EVENT, trial.end_values
     narrowed = root_finding.narrow(config, pending.bracket, middle, pending.values)
     bracket = _trees.where(is_narrowing, narrowed, pending.bracket)
-    offset, is_open, converged = root_finding.next_trial(config, bracket, pending.length, is_whole)
-    is_hit = (
-        converged.any() & (offset == middle.offset) & (is_narrowing | (trial.action == Action.STEP))
+    offset, is_open, converged = root_finding.next_trial(
+        config, bracket, pending.length, is_unsearched
     )
+    is_at_root = converged.any() & (offset == middle.offset)
+    is_hit = is_at_root & (is_narrowing | (trial.action == Action.STEP))
 
-    jumps, wraps = root_finding.discontinuities(adaptive.values, bracket, pending.values)
+    is_discontinuous, wraps = root_finding.discontinuities(adaptive.values, bracket, pending.values)
     fired = is_hit & converged & ~(wraps & ~config.limits)
-    is_first_jump = fired & jumps & ~config.limits & jnp.isnan(discontinuities[0])
+    is_new = fired & is_discontinuous & ~config.limits & jnp.isnan(discontinuities[0])
     around = jnp.array([bracket.low.values, bracket.high.values])
 
     ends_step = (fired & config.mask(lambda trigger: trigger.stops or trigger.then)).any()
@@ -78,10 +79,10 @@ def _search(
         bracket=_trees.where(goes_past, rest, bracket)._replace(next_offset=offset),
         fired=fired & ends_step,
     )
-    action = jnp.where(goes_past, float(Action.RESCAN), float(Action.FIND_ROOT))
+    action = jnp.where(goes_past, float(Action.RESCAN), float(Action.LOCATE_EVENT))
     return (
         _trees.where(ends_step, _cut_at_root(context, pending, adaptive.t), pending),
-        jnp.where(is_first_jump, around, discontinuities),
+        jnp.where(is_new, around, discontinuities),
         jnp.where(goes_on, action, float(Action.COMMIT)),
         fired,
     )
@@ -97,7 +98,7 @@ def _cut_at_root(context: LoopContext, pending: PendingStep, start: Scalar) -> P
     return pending._replace(
         t=jnp.where(is_all, pending.t, t),
         state_time=jnp.where(is_all, pending.state_time, t),
-        ends_on_grid=pending.ends_on_grid & (is_all | context.config.is_adaptive),
+        ends_on_grid=pending.ends_on_grid & (is_all | context.config.has_variable_step),
         ends_on_breakpoint=pending.ends_on_breakpoint & is_all,
         is_short=pending.is_short | ~is_all,
     )

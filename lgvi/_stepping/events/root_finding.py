@@ -18,8 +18,9 @@ from ..state import Bracket, EventValues
 
 RESOLUTION = 32 * EPSILON  # of a root, as a fraction of the step
 _REACH = 4.0  # a minimum is looked into if a tangent reaches zero within so many bracket widths
-_UNLIKE = 0.02  # how far its change may be from a parabola's, beside what its slopes give
-_STEEP, _ALIASED = 2.5, 1e-3  # slopes of 2 suit a straight line through zero
+_UNLIKE = 0.02  # a minimum is narrowed until the condition is this close to a parabola there
+_STEEP = 2.5  # it may oscillate if width·Σ|rates| > this·Σ|values|. A line through zero gives 2.
+_ALIASED = 1e-3  # a steep condition that is this close to a parabola is taken not to oscillate
 _MIN_WIDTH = 1e-7  # of a bracket that is searched for a double crossing, as a fraction of the step
 _INTERPOLATED_TRIALS = 8  # after these, every second trial bisects
 _MAX_TRIALS = 400  # after these, double crossings are no longer looked for
@@ -77,9 +78,9 @@ def narrow(config: LoopConfig, bracket: Bracket, middle: EventValues, end: Event
 
 
 def next_trial(
-    config: LoopConfig, bracket: Bracket, step: Scalar, is_whole: Flag
+    config: LoopConfig, bracket: Bracket, step: Scalar, is_unsearched: Flag
 ) -> tuple[Scalar, Flag, Array]:
-    """Choose where to evaluate next, in a bracket that `is_whole` if it is the untouched step.
+    """Choose where to evaluate next, in a bracket that `is_unsearched` if it is the whole step.
 
     An event is placed just past its root, so that a new run can leave it; and a limit just short.
 
@@ -102,7 +103,7 @@ def next_trial(
     root += jnp.where(limits, -fine, fine) / 8
     turn = jnp.clip(low.rates / (low.rates - high.rates), 0.01, 0.99)
     turning_point = low.offset + width * jnp.where(low.rates * high.rates < 0, turn, 0.47)
-    is_in_doubt = _is_in_doubt(config, bracket, step, is_whole)
+    is_in_doubt = _is_in_doubt(config, bracket, step, is_unsearched)
     fires = has_fired(config, low, high) & ~is_in_doubt
     guess = jnp.where(fires, root, turning_point)
     guess = jnp.clip(guess, low.offset + fine / 8, high.offset - fine / 8)
@@ -116,10 +117,10 @@ def next_trial(
 
 
 def discontinuities(start: EventValues, bracket: Bracket, end: EventValues) -> tuple[Array, Array]:
-    """Return which conditions jump across zero in the bracket, and which of those wrap round.
+    """Return which conditions cross zero discontinuously, and which of those wrap round.
 
     One that wraps, as an angle does at ±π, was moving away from zero. A boolean is constant on each
-    side, and so is meant to jump.
+    side, and so is discontinuous by design.
     """
     low, high = bracket.low, bracket.high
     before, after = low.values, high.values
@@ -129,29 +130,29 @@ def discontinuities(start: EventValues, bracket: Bracket, end: EventValues) -> t
     # Within round-off of a root, a condition moves by its last digit.
     rates = jnp.abs(start.rates) + jnp.abs(end.rates)
     is_large &= jnp.abs(after - before) > 1e-3 * end.offset * rates
-    jumps = is_closed & is_large & ~is_boolean
+    is_discontinuous = is_closed & is_large & ~is_boolean
     wraps = (jnp.abs(start.values) <= jnp.abs(before)) & (jnp.abs(end.values) <= jnp.abs(after))
     wraps |= (before * low.rates > 0) & (after * high.rates < 0)
-    return jumps, jumps & wraps
+    return is_discontinuous, is_discontinuous & wraps
 
 
-def _is_in_doubt(config: LoopConfig, bracket: Bracket, step: Scalar, is_whole: Flag) -> Array:
+def _is_in_doubt(config: LoopConfig, bracket: Bracket, step: Scalar, is_unsearched: Flag) -> Array:
     """Return which conditions may cross zero more often than the bracket's ends show."""
     low, high = bracket.low, bracket.high
-    dips = _may_dip_below_zero(config, low, high, is_whole) & ~has_crossed(config, low, high)
+    dips = _may_dip_below_zero(config, low, high, is_unsearched) & ~has_crossed(config, low, high)
     is_wide = (high.offset - low.offset > _MIN_WIDTH * step) & (bracket.trials < _MAX_TRIALS)
     return (dips | _is_unresolved(low, high, bracket.max_rates)) & is_wide
 
 
 def _may_dip_below_zero(
-    config: LoopConfig, low: EventValues, high: EventValues, is_whole: Flag
+    config: LoopConfig, low: EventValues, high: EventValues, is_unsearched: Flag
 ) -> Array:
     """Return which conditions have a minimum between two points that may lie below zero.
 
     A named event is looked into at each minimum, until it is like a parabola there.
     """
     turns = (low.signs * low.rates < 0) & (low.signs * high.rates > 0)
-    is_unknown = is_whole | _is_unlike_a_parabola(low, high, _UNLIKE)
+    is_unknown = is_unsearched | _is_unlike_a_parabola(low, high, _UNLIKE)
     is_named = config.mask(lambda trigger: trigger.is_recorded)
     return turns & (_tangent_reaches_zero(low, high) | (is_unknown & is_named))
 
