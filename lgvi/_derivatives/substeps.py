@@ -54,7 +54,7 @@ class SubstepFunctions:
         self.example: FlowInputs = inputs.unflatten(np.ones(inputs.size))
         state, _, system = self.example
         integrator = self._integrator(self.example, False)
-        self.substep_count = integrator.substep_count
+        self.substep_count = len(integrator.substeps)
         self.unknown_count = integrator.unknown_count(state)
         self._cold = cold_solver_state(system, state)._replace(root=np.zeros(self.unknown_count))
         self._entry = ActiveState.of(self._cold), self._cold.root, 0.0
@@ -149,14 +149,15 @@ class SubstepFunctions:
         """Take the substep with this number in the whole flow. A replay is given its root."""
         integrator = self._integrator(inputs, root is not None)
         sampled, steps = integrator.sample_held_forces(solver), number
-        index: int | Array = 0
+        timing: Array = integrator.substeps[0]
         if self.substep_count > 1:
             steps = jnp.floor((number + 0.5) / self.substep_count)
             index = (number - steps * self.substep_count).astype(int)
             held = _trees.where(index == 0, sampled.held_forces, solver.held_forces)
             sampled = sampled._replace(held_forces=held)
+            timing = jnp.asarray(integrator.substeps)[index]
         known = root if self._algebra == "native" else None
-        return integrator.substep(sampled, inputs.step, inputs.end_time(steps), index, known)
+        return integrator.substep(sampled, inputs.step, inputs.end_time(steps), timing, known)
 
     def _start_as_function(self, inputs: FlowInputs, varied: Varied) -> Callable[..., ActiveState]:
         """Return the first active state as a function of y."""

@@ -16,8 +16,6 @@ from .forces import force_terms
 from .step import ElementaryStep, PotentialGradient, SolverState
 from .system import DiscreteSystem
 
-Index = int | Array
-
 
 def cold_solver_state(system: DiscreteSystem, state: State) -> SolverState:
     """Return the solver's state before a first step. `Integrator.prime` must complete it."""
@@ -33,7 +31,8 @@ class Integrator:
 
     Attributes:
         equations: The system's continuous equations of motion.
-        substep_count: How many substeps make a step: 1, unless the rule is a composition.
+        substeps: A row for each substep: its fraction of the step, and the fraction that is left
+            after it. There is one, unless the rule is a composition.
     """
 
     def __init__(self, system: DiscreteSystem, find_root: FindRoot) -> None:
@@ -44,10 +43,9 @@ class Integrator:
         scheme = scheme_of(system.rule, self.model)
         self._elementary = ElementaryStep(scheme, self.constraints, find_root)
         self._node_count = 1 + scheme.stage_count
-        # For each substep, its fraction of the step, and the fraction that is left after it
+
         fractions = np.array(substeps(system.rule)[1])
-        self._substeps = np.stack([fractions, np.append(1 - np.cumsum(fractions[:-1]), 0.0)], 1)
-        self.substep_count = len(fractions)
+        self.substeps = np.stack([fractions, np.append(1 - np.cumsum(fractions[:-1]), 0.0)], 1)
 
     def step(
         self, solver: SolverState, h: Scalar, t_end: Scalar, *, unroll: bool = False
@@ -57,33 +55,34 @@ class Integrator:
         Second derivatives need `unroll`, since JAX forgets a root's own derivative in a `scan`.
         """
         solver = self.sample_held_forces(solver)
-        if unroll or self.substep_count == 1:
-            for index in range(self.substep_count):
-                solver = self.substep(solver, h, t_end, index)
+        if unroll or len(self.substeps) == 1:
+            for timing in self.substeps:
+                solver = self.substep(solver, h, t_end, timing)
             return solver
 
-        indices = np.arange(self.substep_count)
-        return jax.lax.scan(lambda now, i: (self.substep(now, h, t_end, i), None), solver, indices)[
-            0
-        ]
+        def substep(now: SolverState, timing: Array) -> tuple[SolverState, None]:
+            return self.substep(now, h, t_end, timing), None
+
+        return jax.lax.scan(substep, solver, self.substeps)[0]
 
     def substep(
         self,
         before: SolverState,
         h: Scalar,
         t_end: Scalar,
-        index: Index,
+        timing: Array,
         known: Array | None = None,
     ) -> SolverState:
         """Take one substep of that step, with the held forces as they were last sampled.
 
-        `known` is its recorded root, if only its derivatives are wanted.
+        `timing` is its row of `substeps`. `known` is its recorded root, if only its derivatives are
+        wanted.
         """
-        is_whole_step, guess = self.substep_count == 1, before.unknowns
+        is_whole_step, guess = len(self.substeps) == 1, before.unknowns
         if is_whole_step:  # a composition's substeps differ, so only a plain rule extrapolates
             guess = _trees.add(*map(self._elementary.layout.regrouped, (guess, before.trend)))
         else:
-            fraction, remaining = jnp.asarray(self._substeps)[index]
+            fraction, remaining = timing
             h, t_end = fraction * h, t_end - remaining * h
 
         def total_force(t: Scalar, q: Configuration, v: Velocity) -> Covector:

@@ -124,7 +124,7 @@ def _iterate(
     has_output = context.parameters.outputs.at(adaptive.outputs_passed) < end_time
     outputs_first = (adaptive.action == Action.COMMIT) & has_output
     adaptive = adaptive._replace(
-        pending=pending._replace(end=_trees.select(is_cut, trial.end, pending.end)),
+        pending=pending._replace(end=_trees.select(is_step | is_cut, trial.end, pending.end)),
         action=jnp.where(outputs_first, float(Action.OUTPUT), adaptive.action),
     )
 
@@ -140,12 +140,12 @@ def _iterate(
 
 
 def _begin_step(adaptive: AdaptiveState, proposal: StepProposal, trial: Trial) -> AdaptiveState:
-    """Make the trial the pending step."""
+    """Make the trial the pending step, but for its large `end`, which `_iterate` copies once."""
     end, is_single_step = trial.end.solver, trial.steps == 1
     pending = PendingStep(
         t=jnp.where(is_single_step, proposal.t, end.state.t),
         state_time=end.state.t,
-        end=trial.end,
+        end=adaptive.pending.end,
         values=trial.end_values,
         jacobian_age=end.jacobian_age,
         controller=proposal.controller,
