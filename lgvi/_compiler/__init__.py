@@ -13,18 +13,3 @@ from .frontend.primitives.sparse import SparseAlgebra, swap_jacobians
 from .jacobians import CompiledJacobian, sparsity
 from .limits import UnsupportedError
 from .program import CompiledFunction, CompiledLoop, CompiledScan, LoopCall, LoopResult
-
-__all__ = [
-    "CompiledFunction",
-    "CompiledJacobian",
-    "CompiledLoop",
-    "CompiledScan",
-    "LoopCall",
-    "LoopResult",
-    "SparseAlgebra",
-    "UnsupportedError",
-    "processor",
-    "propagate_nans",
-    "sparsity",
-    "swap_jacobians",
-]

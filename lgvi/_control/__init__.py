@@ -8,5 +8,3 @@ solution by simulating it.
 
 from .api import optimal_control
 from .plan import Plan
-
-__all__ = ["Plan", "optimal_control"]

@@ -6,16 +6,3 @@ from .euclidean import Euclidean, Sphere
 from .locked import Locked
 from .se3 import SE3
 from .so3 import SO3
-
-__all__ = [
-    "SE3",
-    "SO3",
-    "Chart",
-    "Euclidean",
-    "LieGroup",
-    "Locked",
-    "Power",
-    "Product",
-    "Sphere",
-    "chart_of",
-]

@@ -5,5 +5,3 @@ A result consists of plain arrays and text, and nothing in this package depends 
 
 from .metadata import Checkpoint, RunRecord
 from .trajectory import Trajectory
-
-__all__ = ["Checkpoint", "RunRecord", "Trajectory"]

@@ -5,15 +5,3 @@ from .composition import Composition
 from .galerkin import Galerkin, Midpoint, Trapezoidal
 from .quadrature import GaussLegendre, GaussLobatto, Quadrature
 from .verlet import Verlet
-
-__all__ = [
-    "Composition",
-    "DiscreteLagrangian",
-    "Galerkin",
-    "GaussLegendre",
-    "GaussLobatto",
-    "Midpoint",
-    "Quadrature",
-    "Trapezoidal",
-    "Verlet",
-]

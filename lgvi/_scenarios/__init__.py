@@ -6,5 +6,3 @@ docs/scenarios.md specifies the format.
 from .rendering import render_toml
 from .scenario import Scenario
 from .source import parse_source, read_scenario
-
-__all__ = ["Scenario", "parse_source", "read_scenario", "render_toml"]
