@@ -23,7 +23,7 @@ import operator
 import random
 import sys
 import types
-from collections import deque
+from collections import deque, namedtuple
 from collections.abc import Callable, Iterable, Mapping
 from typing import NamedTuple
 
@@ -57,10 +57,12 @@ _RNG_TYPES = np.random.Generator | np.random.RandomState | np.random.BitGenerato
 _PLAIN_SIZE = type("Plain", (), {}).__basicsize__  # a larger object has more than its __dict__
 _CONSTRUCTORS = ("__init__", "__post_init__")
 _FUNCTION_ATTRIBUTES = ("__code__", "__defaults__", "__kwdefaults__", "__dict__")
+_TUPLE_FIELD = type(namedtuple("Record", "x").x)  # type: ignore[attr-defined]
 # All that can change in these has a guard, or lies in objects that they hold.
 _GUARDED_TYPES = (
     *(type, types.ModuleType, types.FunctionType, types.BuiltinFunctionType, types.MethodType),
     *(property, staticmethod, classmethod, types.UnionType, types.GetSetDescriptorType),
+    _TUPLE_FIELD,
 )
 _get_bases = operator.attrgetter("__bases__")
 
@@ -357,7 +359,7 @@ _VISITORS_BY_TYPE: dict[type, Callable[..., int]] = {
     **dict.fromkeys((tuple, list, set, frozenset, deque), _Walk._visit_sequence),
     **dict.fromkeys((dict, types.MappingProxyType), _Walk._visit_mapping),
     np.ndarray: _Walk._visit_array,
-    object: lambda _, value: id(value),
+    **dict.fromkeys((object, _TUPLE_FIELD), lambda _, value: id(value)),
     jax.ShapeDtypeStruct: lambda _, value: hash((value.shape, value.dtype)),
 }
 _VISITORS_BY_BASE: dict[type | types.UnionType, Callable[..., int]] = {
