@@ -20,6 +20,7 @@ from .._driver.driver import Driver
 from .._driver.schedule import Schedule
 from .._driver.times import Times
 from .._groups import chart_of
+from .._groups.base import difference
 from .._mechanics import Model
 from .._stepping.inputs import Clock, Segment
 from .._stepping.sample import STEPS, Sample, ends_a_step, is_saved
@@ -238,7 +239,7 @@ def _padded_displacements(model: Model, a: Element, b: Element) -> tuple[jax.Arr
 
     @jax.vmap
     def displacement(g: Element, h: Element) -> jax.Array:
-        return _trees.flatten(group.log(group.compose(group.inverse(g), h)))
+        return _trees.flatten(difference(group, g, h))
 
     previous = jax.tree.map(lambda x: jax.numpy.concatenate([x[:1], x[:-1]]), b)
     both = displacement(concatenate(a, previous), concatenate(b, b))
@@ -264,6 +265,6 @@ def _inertia_weights(samples: Sample) -> np.ndarray:
     return np.sqrt(np.divide(p, v, out=np.zeros_like(p), where=v > 0))
 
 
-def _angle(difference: Array) -> np.ndarray:
+def _angle(change: Array) -> np.ndarray:
     """Return the angle between two rotations, from the difference of their matrices."""
-    return 2 * np.arcsin(np.minimum(np.sqrt((difference**2).sum(axis=(-2, -1)) / 8), 1.0))
+    return 2 * np.arcsin(np.minimum(np.sqrt((change**2).sum(axis=(-2, -1)) / 8), 1.0))

@@ -12,6 +12,7 @@ from ... import _trees
 from ..._backend.functions import compiled
 from ..._errors import InputError
 from ..._groups import chart_of
+from ..._groups.base import difference
 from ...typing import Array, Configuration, Scalar, Velocity
 from ..lagrangian import LagrangianSystem
 from .base import ByConstraint
@@ -224,5 +225,4 @@ def _displace(model: LagrangianSystem, q: Configuration, eta: Array) -> Configur
 
 @compiled
 def _separation(model: LagrangianSystem, a: Configuration, b: Configuration) -> jax.Array:
-    group = model.group
-    return _trees.flatten(group.log(group.compose(group.inverse(a), b)))
+    return _trees.flatten(difference(model.group, a, b))
