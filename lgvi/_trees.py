@@ -3,6 +3,7 @@
 import functools
 import math
 from collections.abc import Callable, Hashable
+from types import ModuleType
 from typing import Any
 
 import jax
@@ -22,6 +23,11 @@ def is_concrete(tree: Tree) -> bool:
     if type(tree) in (np.ndarray, float, int):
         return True
     return not any(isinstance(leaf, Tracer) for leaf in tree_leaves(tree))
+
+
+def array_module(tree: Tree) -> ModuleType:
+    """Return NumPy if the leaves are all concrete, as it is far quicker, and else `jax.numpy`."""
+    return np if is_concrete(tree) else jnp
 
 
 def may_be_finite(tree: Tree) -> bool:

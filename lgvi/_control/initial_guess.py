@@ -53,8 +53,8 @@ def _roll_out(problem: ControlProblem, motion: Motion, engine: str) -> Tree:
     """Return (q, p) under the motion's controls. After a step that fails, they stay as they are."""
     model, forces, *_ = system = problem.system
     system = checked_system(model, system.rule, (*forces, motion.force(problem)), saves=False)
-    inputs = FlowInputs(problem.start, motion.duration / problem.total_steps, system)
-    states = flow_for(engine, inputs, Horizon(problem.total_steps, 1))(inputs)
+    inputs = FlowInputs.of(problem.start, motion.duration / problem.total_steps, system)
+    states = flow_for(engine, inputs, Horizon.of(inputs, problem.total_steps, 1))(inputs)
     is_finite = np.isfinite(flatten_rows(states)).all(axis=1)
     return take_rows(tuple(states[1:]), is_finite.cumsum() - 1)
 

@@ -25,7 +25,7 @@ def flow_for(engine: str, inputs: FlowInputs, horizon: Horizon) -> Callable[[Flo
 
     From a step that fails, its q and p are NaN, and so are their derivatives.
     """
-    is_brief = horizon.steps * inputs.system.model.group.dim <= _BRIEF
+    is_brief = horizon.max_pieces * inputs.system.model.group.dim <= _BRIEF
     is_concrete = _trees.is_concrete(inputs)
     programs, _ = tape_programs(
         engine,

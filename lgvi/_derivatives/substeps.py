@@ -16,13 +16,13 @@ from jax.extend.core import ClosedJaxpr
 from .. import _trees
 from .._mechanics import State
 from .._newton import root_finder
-from .._solver.integrator import Integrator, cold_solver_state
+from .._solver.integrator import cold_solver_state
 from .._solver.step import PotentialGradient, SolverState
 from .._stepping.fixed_loop import run_fixed
-from .._stepping.flow import FlowInputs
+from .._stepping.flow import Flow, FlowInputs
 from .._stepping.state import Endpoint
 from .._trees import Layout, Tree, flatten
-from ..typing import Array, Covector, Scalar
+from ..typing import Covector, Scalar
 
 Varied = tuple[bool, ...]  # for each leaf of the inputs, whether it has a derivative
 Traces = tuple[ClosedJaxpr, ClosedJaxpr]  # of the start, and of each substep after it
@@ -52,8 +52,8 @@ class SubstepFunctions:
     def __init__(self, inputs: Layout, algebra: str) -> None:
         self._algebra, self.inputs = algebra, inputs
         self.example: FlowInputs = inputs.unflatten(np.ones(inputs.size))
-        state, _, system = self.example
-        integrator = self._integrator(self.example, False)
+        state, system = self.example.state, self.example.system
+        integrator = self._flow(self.example).integrator
         self.substep_count = len(integrator.substeps)
         self.unknown_count = integrator.unknown_count(state)
         self._cold = cold_solver_state(system, state)._replace(root=np.zeros(self.unknown_count))
@@ -71,12 +71,12 @@ class SubstepFunctions:
         """
 
         def start(x: jax.Array) -> jax.Array:
-            return flatten((self._start(self.inputs.unflatten(x), False), 0.0))
+            return flatten((self._start(self.inputs.unflatten(x)), 0.0))
 
         def substeps(x: jax.Array, flat: jax.Array, stop: jax.Array) -> tuple[jax.Array, jax.Array]:
             inputs, (solver, count) = self.inputs.unflatten(x), self.checkpoints.unflatten(flat)
             end, count, _ = run_fixed(
-                partial(self._substep, inputs), Endpoint(solver), count, stop[0]
+                partial(self._flow(inputs).substep, known=None), Endpoint(solver), count, stop[0]
             )
             found = ActiveState.of(end.solver), end.solver.root, end.solver.solved
             return flatten((end.solver, count)), flatten(found)
@@ -136,33 +136,21 @@ class SubstepFunctions:
         sizes = self.inputs.size, adjoints.size
         return _trace(start, *sizes), _trace(substep, *sizes, rows.size)
 
-    def _integrator(self, inputs: FlowInputs, differentiable: bool) -> Integrator:
-        return Integrator(inputs.system, root_finder(self._algebra, differentiable=differentiable))
+    def _flow(self, inputs: FlowInputs, varied: Varied = ()) -> Flow:
+        """Return the flow, to be differentiated in the leaves that are `varied`, if any are."""
+        find_root = root_finder(self._algebra, differentiable=bool(varied))
+        if not varied:
+            return Flow(inputs, find_root)
+        state, step, _, grid = jax.tree.unflatten(jax.tree.structure(inputs), varied)
+        return Flow(inputs, find_root, 1, any(jax.tree.leaves((state.t, step, grid))))
 
-    def _start(self, inputs: FlowInputs, differentiable: bool) -> SolverState:
-        cold = self._cold._replace(state=inputs.state)
-        return self._integrator(inputs, differentiable).prime(cold)
-
-    def _substep(
-        self, inputs: FlowInputs, solver: SolverState, number: Scalar, root: Array | None = None
-    ) -> SolverState:
-        """Take the substep with this number in the whole flow. A replay is given its root."""
-        integrator = self._integrator(inputs, root is not None)
-        sampled, steps = integrator.sample_held_forces(solver), number
-        timing: Array = integrator.substeps[0]
-        if self.substep_count > 1:
-            steps = jnp.floor((number + 0.5) / self.substep_count)
-            index = (number - steps * self.substep_count).astype(int)
-            held = _trees.where(index == 0, sampled.held_forces, solver.held_forces)
-            sampled = sampled._replace(held_forces=held)
-            timing = jnp.asarray(integrator.substeps)[index]
-        known = root if self._algebra == "native" else None
-        return integrator.substep(sampled, inputs.step, inputs.end_time(steps), timing, known)
+    def _start(self, inputs: FlowInputs, varied: Varied = ()) -> SolverState:
+        return self._flow(inputs, varied).start(self._cold._replace(state=inputs.state))
 
     def _start_as_function(self, inputs: FlowInputs, varied: Varied) -> Callable[..., ActiveState]:
         """Return the first active state as a function of y."""
         return lambda y: _trees.as_doubles(
-            ActiveState.of(self._start(with_varied_leaves(inputs, varied, y), True))
+            ActiveState.of(self._start(with_varied_leaves(inputs, varied, y), varied))
         )
 
     def _substep_as_function(
@@ -176,7 +164,8 @@ class SubstepFunctions:
             solver = solver._replace(
                 potential_gradient=gradient, unknowns=root[: len(solver.trend)]
             )
-            after = self._substep(with_varied_leaves(inputs, varied, y), solver, number, root)
+            flow = self._flow(with_varied_leaves(inputs, varied, y), varied)
+            after = flow.substep(solver, number, root if self._algebra == "native" else None)
             return _trees.as_doubles(ActiveState.of(after))
 
         return replay

@@ -26,20 +26,20 @@ class Tape:
     def __init__(self, programs: TapePrograms, horizon: Horizon) -> None:
         self.programs, self.horizon, self.functions = programs, horizon, programs.functions
         self._start, self._substeps = programs.values
-        self._total = horizon.steps * self.functions.substep_count
+        self._most = horizon.max_pieces * self.functions.substep_count
         self._width = self.functions.states.size
-        self._block = max(math.isqrt(self._total), _CACHED // self.functions.entries.size, 1)
-        count = max(self._total - 1, 0) // self._block
+        self._block = max(math.isqrt(self._most), _CACHED // self.functions.entries.size, 1)
+        count = max(self._most - 1, 0) // self._block
         self.checkpoints_shape = count, self.functions.checkpoints.size
 
     def values(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the saved states, whose q and p are NaN from a failure on, and the checkpoints."""
         states, checkpoints = self._nan_states(), np.zeros(self.checkpoints_shape)  # 0: failed
         states[: self._saves_start], checkpoint = x[: self._width], self._start(x)
-        for i, (_, last, rows) in enumerate(self._blocks()):
+        for i, (_, last, rows, saved) in enumerate(self._blocks(x)):
             checkpoints[i - 1 : i] = checkpoint
             found = self._substeps.table(rows.stop - rows.start + 1)
-            found[:-1, 0], found[-1, 0] = self._saved_substeps[rows], last
+            found[:-1, 0], found[-1, 0] = saved, last
             checkpoint = self._run_forward(x, checkpoint, found)
             states[rows] = np.where(found[:-1, -1:], found[:-1, 1 : 1 + self._width], np.nan)
             if not found[-1, -1]:
@@ -54,10 +54,10 @@ class Tape:
         now, (buffer, scratch) = list(map(start, constants)), self._buffers(substep)
         for result, change in zip(results, now, strict=True):
             result[: self._saves_start] = change[: self._width]
-        for first, last, rows in self._blocks():
+        for first, last, rows, counts in self._blocks(x):
             table = buffer[: last - first]
             checkpoint, solved = self._record(x, checkpoint, first, table, scratch)
-            saved = self._saved_substeps[rows] - first - 1
+            saved = counts - first - 1
             saved = saved[saved < solved]
             for k, result in enumerate(results):
                 now[k] = substep(constants[k], now[k], table[:solved])
@@ -75,9 +75,9 @@ class Tape:
         buffer, scratch = self._buffers(substep)
         of_states = buffer[:, substep.input_width - self._width : substep.input_width]
         of_states[:] = 0
-        for i, (first, last, rows) in reversed(list(enumerate(self._blocks()))):
+        for i, (first, last, rows, counts) in reversed(list(enumerate(self._blocks(x)))):
             checkpoint = checkpoints[i - 1] if i else self._start(x)
-            table, saved = buffer[: last - first], last - self._saved_substeps[rows]
+            table, saved = buffer[: last - first], last - counts
             if self._record(x, checkpoint, first, table[::-1], scratch)[1] < len(table):
                 return np.full((len(weights), size), np.nan)
             for k, weight in enumerate(weights):
@@ -88,19 +88,24 @@ class Tape:
         return np.reshape([start(np.append(x, own)) for own in adjoints], (len(weights), size))
 
     @cached_property
-    def _saved_substeps(self) -> np.ndarray:
-        return self.horizon.saved_steps * self.functions.substep_count
+    def _saved_steps(self) -> np.ndarray:
+        return self.horizon.saved_steps
 
     @property
     def _saves_start(self) -> int:
         """1 if the first saved state is the start itself, and else 0."""
-        return int(self._saved_substeps[0] == 0)
+        return int(self._saved_steps[0] == 0)
 
-    def _blocks(self) -> Iterator[tuple[int, int, slice]]:
-        """Yield the count of substeps before and after each block, and the states that it saves."""
-        for first in range(0, self._total, self._block):
-            last = min(first + self._block, self._total)
-            yield first, last, slice(*self._saved_substeps.searchsorted([first, last], "right"))
+    def _blocks(self, x: np.ndarray) -> Iterator[tuple[int, int, slice, np.ndarray]]:
+        """Yield the substeps before and after each block; the states that it saves, and theirs."""
+        pieces = self._saved_steps
+        if self.horizon.max_splits:
+            pieces = self.functions.inputs.unflatten(x).pieces_in(pieces).astype(int)
+        saved = pieces * self.functions.substep_count
+        for first in range(0, total := int(saved[-1]), self._block):
+            last = min(first + self._block, total)
+            rows = slice(*saved.searchsorted([first, last], "right"))
+            yield first, last, rows, saved[rows]
 
     def _code(self, mode: Mode, varied: Varied) -> Code:
         code = self.programs.code(mode, varied)
@@ -108,7 +113,7 @@ class Tape:
         return code
 
     def _nan_states(self, *leading: int) -> np.ndarray:
-        return np.full((*leading, len(self._saved_substeps), self._width), np.nan)
+        return np.full((*leading, len(self._saved_steps), self._width), np.nan)
 
     def _run_forward(self, x: np.ndarray, checkpoint: np.ndarray, table: np.ndarray) -> np.ndarray:
         """Step to the count that begins each row, fill the row in, and return the checkpoint."""
@@ -119,7 +124,7 @@ class Tape:
 
     def _buffers(self, substep: CompiledScan) -> tuple[np.ndarray, np.ndarray]:
         """Return tables for a block's derivatives and values. Blocks share them, to save time."""
-        rows = min(self._block, self._total)
+        rows = min(self._block, self._most)
         return substep.table(rows), self._substeps.table(rows)
 
     def _record(

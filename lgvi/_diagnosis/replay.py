@@ -22,7 +22,8 @@ from .._driver.times import Times
 from .._groups import chart_of
 from .._groups.base import difference
 from .._mechanics import Model
-from .._stepping.inputs import Clock, Segment
+from .._stepping.clock import Clock
+from .._stepping.inputs import Segment
 from .._stepping.sample import STEPS, Sample, ends_a_step, is_saved
 from .._stepping.sampling import initial_carry
 from .._stepping.state import LoopState, Status
@@ -82,7 +83,9 @@ class Replay:
             pass
         old, carry = run.carry, initial_carry(run.inputs, run.carry.solver.state)
         carry = carry._replace(point=carry.point._replace(v=old.point.v), adaptive=old.adaptive)
-        return carry.with_adaptive(off_grid_steps=0.0, is_off_grid=False)
+        if run.inputs.config.has_variable_step:
+            return carry
+        return carry.with_adaptive(elapsed=0.0, off_grid_steps=0.0, is_off_grid=False, holds=False)
 
     @cached_property
     def motion_scale(self) -> float:
@@ -142,7 +145,9 @@ class Replay:
             return self._runs[key]
         # With an odd stride, a motion that flips at each step does not look steady.
         stride = (math.ceil(count / (_MAX_SAMPLES - 1)) | 1) << halvings
-        clock = Clock(float(self._start.t), step / 2**halvings, save_every=float(stride))
+        inputs = self.driver.inputs  # a fixed grid begins anew
+        start = inputs.clock.start if inputs.config.has_variable_step else float(self._start.t)
+        clock = Clock(start, step / 2**halvings, save_every=float(stride))
         last, wanted, outputs = count << halvings, math.inf, None
         if halvings and not self.driver.inputs.config.is_uniform:  # its steps end elsewhere
             times = self._run(step, count, 0, deadline)[0].t

@@ -46,8 +46,22 @@ _OF_THE_STEP_CONTROL = {  # these lapse if a run goes on with another step or to
     "splits": "off_grid_steps",
     "is_off_grid": "is_off_grid",
     "sudden": "simultaneous_jumps",
+    "elapsed": "elapsed",
+    "holds": "holds",
 }
-_SCALARS = {"steps", "taken", "now", "t", "work", "warm", "splits", "is_off_grid", "sudden"}
+_SCALARS = {
+    "steps",
+    "taken",
+    "now",
+    "t",
+    "work",
+    "warm",
+    "splits",
+    "is_off_grid",
+    "sudden",
+    "elapsed",
+    "holds",
+}
 
 
 def schedule_entries(schedule: Schedule, step_function_id: tuple[int, int]) -> Checkpoint:
@@ -67,7 +81,7 @@ def carry_entries(carry: LoopState, taken: int) -> Checkpoint:
     """Return the entries of a carry. `taken` also counts the steps of the final segment past it."""
     t, q, p = carry.solver.state
     entries = {"steps": carry.steps, "taken": taken, "now": carry.t, "t": t, "q": q, "p": p}
-    entries |= {"v": carry.point.v, "kept": carry.jacobian}
+    entries |= {"v": carry.point.v, "kept": carry.jacobian, "held": carry.solver.held_forces}
     entries |= {key: getattr(carry.solver, name) for key, name in _OF_THE_SOLVER.items()}
     for key, name in (_OF_THE_EVENTS | _OF_THE_STEP_CONTROL).items():
         absent = 0.0 if key in _SCALARS else None
@@ -95,10 +109,14 @@ def restore_carry(checkpoint: Checkpoint, cold: LoopState, keeps_stepping: bool)
         fits = np.size(checkpoint.get(key, [])) == _trees.Layout(fresh).size
         return _entry(checkpoint, key, fresh) if fits else fresh
 
+    now = saved_number(checkpoint, "now", float(cold.t))
+    if keeps_stepping:  # earlier releases did not write the elapsed time
+        cold = cold.with_adaptive(elapsed=abs(now - saved_number(checkpoint, "start")))
     names = _OF_THE_EVENTS | (_OF_THE_STEP_CONTROL if keeps_stepping else {})
     adaptive = {name: stored_or(key, getattr(cold.adaptive, name)) for key, name in names.items()}
     carry = carry.with_point(v=stored_or("v", cold.point.v))
-    return carry.with_adaptive(t=saved_number(checkpoint, "now", float(cold.t)), **adaptive)
+    carry = carry.with_solver(held_forces=stored_or("held", cold.solver.held_forces))
+    return carry.with_adaptive(t=now, **adaptive)
 
 
 def saved_number(checkpoint: Checkpoint, key: str, default: float | None = None) -> float:

@@ -1,6 +1,7 @@
 """Checks and traces a run's events and step function, and makes the inputs of its loop."""
 
 import inspect
+import math
 import zlib
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -24,6 +25,7 @@ from .._tracing.memoization import tracing_user_code
 from .._tracing.traces import Trace, abstract_values, trace_function
 from ..typing import Array, Given, Scalar, Velocity
 from .schedule import Schedule
+from .times import breakpoint_window
 
 
 class ObservableEvent(NamedTuple):
@@ -36,9 +38,17 @@ class ObservableEvent(NamedTuple):
 
 
 def loop_inputs(
-    system: DiscreteSystem, example: State, schedule: Schedule, until: Given, events: Given
+    system: DiscreteSystem,
+    example: State,
+    schedule: Schedule,
+    until: Given,
+    events: Given,
+    was_split: bool = False,
 ) -> LoopInputs:
-    """Return the inputs of the loop, which is the adaptive one only if the run needs it."""
+    """Return the inputs of the loop, which is the adaptive one only if the run needs it.
+
+    A resumed run does if any of its steps `was_split`, as only that loop counts them.
+    """
     stepping, inputs = schedule.stepping, LoopInputs(system, schedule.clock)
     triggers, levels = _checked_triggers(until, events, system.code.limits)
     config = LoopConfig(
@@ -46,11 +56,11 @@ def loop_inputs(
         stepping.source,
         stepping.function,
         has_tolerance=stepping.tolerance > 0,
-        has_breakpoints=schedule.breakpoints.size > 0,
+        has_breakpoints=schedule.breakpoints is not None,
     )
     # A step that ends where constraints lose rank is stretched, which a uniform grid cannot do.
     may_stretch = constraints_of(system.model).may_lose_rank
-    if config.is_uniform and not (triggers or schedule.extent.outputs or may_stretch):
+    if config.is_uniform and not (triggers or schedule.extent.outputs or may_stretch or was_split):
         return inputs
     if config.has_variable_step and any(isinstance(force, Held) for force in system.forces):
         raise InputError(
@@ -58,8 +68,20 @@ def loop_inputs(
             "tolerance. Give its period as the step, or take the force out of Held."
         )
     config = _with_traces(config, system.model, example)
-    parameters = LoopParameters(levels, stepping.tolerance, stepping.max_step)
+    unit = _time_unit(schedule.extent.duration, config.has_tolerance and system.code.reads_time)
+    parameters = LoopParameters(levels, stepping.tolerance, stepping.max_step, unit)
+    parameters = parameters._replace(breakpoints=breakpoint_window(schedule.breakpoints, 0.0))
     return inputs._replace(parameters=parameters, static_config=_trees.Static(config, config.key))
+
+
+def _time_unit(duration: float, may_alias: bool) -> float:
+    """Return the unit in which a controller guesses its first step: 1, unless the run is short.
+
+    It is coarse, so that a run takes the same steps as the beginning of a longer one. A guess that
+    is too long is mostly corrected. But one `may_alias` with a force that depends on the time.
+    """
+    ratio = (2.0**-8 if may_alias else 2.0**-20) / (duration or math.inf)
+    return 2.0 ** (-20 * math.ceil(math.log2(ratio) / 20)) if ratio > 1 else 1.0
 
 
 def step_function_id(model: Model, example: State, function: Condition | None) -> tuple[int, int]:

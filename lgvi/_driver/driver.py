@@ -5,10 +5,12 @@ from collections.abc import Mapping
 from dataclasses import replace
 from itertools import compress
 
+import jax
 import numpy as np
 
+from .._stepping.clock import TIME_TOLERANCE, Clock
 from .._stepping.events.jumps import time_resolution
-from .._stepping.inputs import BREAKPOINT_OFFSET, TIME_TOLERANCE, Clock, LoopInputs, Segment
+from .._stepping.inputs import LoopInputs, Segment
 from .._stepping.sample import STEPS, Sample, ends_a_step
 from .._stepping.state import LoopState, Status
 from .kernel import Chunk, get_kernel
@@ -19,6 +21,7 @@ from .times import Times
 Carry = LoopState  # as `_runs` knows it: something to keep, and to hand back
 
 _PROBE = 1e-6  # a root within this fraction of a run's first step is the one that it starts on
+_MAX_PROBES = 30
 
 
 class Driver:
@@ -108,7 +111,7 @@ class Driver:
     def current_sample(self) -> Sample:
         return self.kernel.first_sample(self.branch(self.carry, self.inputs.clock).first_row)
 
-    def arm_events(self, known_signs: Mapping[str, float]) -> None:
+    def arm_events(self, known_signs: Mapping[str, float], duration: float) -> None:
         """Give a condition that starts within round-off of a root the sign that it leaves to.
 
         So the root that a run starts on is no event. But an event with a jump and a direction of ±1
@@ -120,12 +123,42 @@ class Driver:
             return
         start = carry.adaptive_state.values
         unarmed = carry.with_adaptive(values=start._replace(signs=config.limits * 1.0))
-        if (probe := self.try_fraction(_PROBE, unarmed)).status != Status.RUNNING:
+        if (probe := self._probe(unarmed, duration)).status != Status.RUNNING:
             return
         ahead, triggers = probe.adaptive_state.values, config.triggers
         armed = np.array([known_signs.get(x.name, -x.direction) * bool(x.then) for x in triggers])
         signs = np.where(armed * (armed * start.values >= 0), armed, ahead.signs)
         self.carry = carry.with_adaptive(values=ahead._replace(values=start.values, signs=signs))
+
+    def _probe(self, start: LoopState, duration: float) -> LoopState:
+        """Return the outcome of a time that is too short to tell from the start.
+
+        That is a small part of the first step. But a controller's first guess may be far too long
+        for the motion, so then the probe is shortened until it hardly changes the state, or is
+        round-off beside the duration.
+        """
+        fraction, probe = _PROBE, self.try_fraction(_PROBE, start)
+        if not self.inputs.config.guesses_first_step:
+            return probe
+        shortest = 16 * TIME_TOLERANCE * (duration if duration < math.inf else abs(float(start.t)))
+        signs = np.sign(start.adaptive_state.values.values)
+        for _ in range(_MAX_PROBES):
+            adaptive = probe.adaptive_state
+            has_crossed = (
+                signs * adaptive.values.values < 0
+            ).any() or probe.status != Status.RUNNING
+            if not has_crossed or adaptive.elapsed <= shortest or _is_near(start, probe):
+                break
+            fraction *= max(_PROBE**0.5, 0.99 * shortest / (adaptive.elapsed or math.inf))
+            probe = self.try_fraction(fraction, start)
+        return probe
+
+
+def _is_near(start: LoopState, end: LoopState) -> bool:
+    """Return whether steps have been taken, and have hardly changed any part of q or p."""
+    pairs = zip(*(jax.tree.leaves(x.solver.state[1:]) for x in (start, end)), strict=True)
+    is_near = all(np.linalg.norm(b - a) <= _PROBE * np.linalg.norm(a) for a, b in pairs)
+    return is_near and end.status == Status.RUNNING
 
 
 def event_signs(inputs: LoopInputs, carry: LoopState) -> dict[str, float]:
@@ -144,15 +177,22 @@ def signs_after_jumps(inputs: LoopInputs, carry: LoopState, t: float) -> dict[st
 
 def _skip_past_times(schedule: Schedule, carry: LoopState) -> LoopState:
     """Count the times behind a start. A run that starts on a breakpoint is moved just past it."""
-    direction, breakpoints, state = schedule.direction, schedule.breakpoints, carry.solver.state
-    now, slack = direction * float(carry.t), TIME_TOLERANCE * abs(float(carry.t))
-    passed = breakpoints.count_before(math.nextafter(now + slack, math.inf))
-    last = breakpoints.listed[passed - 1] if passed else -math.inf
-    if direction * state.t <= last:
-        t = direction * (last + BREAKPOINT_OFFSET * max(abs(last), 1e-100))
-        carry = carry.with_solver(state=state._replace(t=t), is_warm=False)
-    outputs_passed = schedule.output_times.count_before(now - slack)
-    return carry.with_adaptive(outputs_passed=outputs_passed, breakpoints_passed=passed)
+    direction, table, state = schedule.direction, schedule.breakpoints, carry.solver.state
+    adaptive, step = carry.adaptive_state, schedule.stepping.fixed_length
+    is_on_grid = step and not adaptive.is_off_grid
+    elapsed = float(carry.grid_index(schedule.clock) * step if is_on_grid else adaptive.elapsed)
+    start, slack = direction * float(schedule.clock.start), schedule.slack(elapsed)
+    passed = int(np.count_nonzero(table.time - start <= elapsed + slack)) if table else 0
+    if table and direction * state.t < table.low[passed]:
+        carry = carry.with_solver(
+            state=state._replace(t=direction * table.low[passed]), is_warm=False
+        )
+    outputs_passed = schedule.output_times.count_before(start, elapsed - slack)
+    if not carry.steps and not schedule.output_times.interval:
+        outputs_passed = 0  # one that is before the start is so only by round-off
+    return carry.with_adaptive(
+        elapsed=elapsed, outputs_passed=outputs_passed, breakpoints_passed=passed
+    )
 
 
 def _without_repeated_row(rows: np.ndarray, began: LoopState) -> np.ndarray:

@@ -9,13 +9,14 @@ from .. import _trees
 from .._compiler import LoopCall
 from .._dynamics.constraints import constraints_of
 from .._newton import STALE_JACOBIAN
-from .._stepping.inputs import BREAKPOINT_WINDOW, OUTPUT_WINDOW, LoopInputs, Segment
+from .._stepping.breakpoints import BreakpointTable
+from .._stepping.inputs import OUTPUT_WINDOW, LoopInputs, Segment
 from .._stepping.sample import KIND, RowKind, Sample
 from .._stepping.state import Action, LoopState, Status
 from ..typing import Scalar
 from . import faults
 from .kernel import Chunk, Kernel, get_kernel
-from .times import Times
+from .times import Times, breakpoint_window
 
 _MAX_PIVOTED = 3000  # unknowns; pivots chosen by their values may need dense matrices
 _SMALL = 30  # unknowns that XLA compiles in a few seconds
@@ -31,7 +32,7 @@ class KernelCaller:
     kernel: Kernel
     inputs: LoopInputs
     outputs: Times
-    breakpoints: Times
+    breakpoints: BreakpointTable | None
     needs_pivoting: bool | None = None  # whether the jax engine solves what this cannot, if known
 
     def __post_init__(self) -> None:
@@ -42,7 +43,7 @@ class KernelCaller:
         parameters = self.inputs.parameters
         if parameters and (adaptive := carry.adaptive):
             outputs = self.outputs.window(adaptive.outputs_passed, OUTPUT_WINDOW)
-            breakpoints = self.breakpoints.window(adaptive.breakpoints_passed, BREAKPOINT_WINDOW)
+            breakpoints = breakpoint_window(self.breakpoints, adaptive.breakpoints_passed)
             parameters = parameters._replace(outputs=outputs, breakpoints=breakpoints)
         constants = _trees.flatten_concrete((self._fixed, np.array(segment, float), parameters))
         return LoopCall(constants, _trees.flatten_concrete(carry[:-1]), carry.jacobian)
@@ -106,9 +107,8 @@ class KernelCaller:
         if segment.fraction != 1 or not constraints_of(inputs.system.model).may_lose_rank:
             return None
         h, has_variable_step = last_step_size(inputs, carry), inputs.config.has_variable_step
-        next_breakpoint = self.breakpoints.window(carry.adaptive_state.breakpoints_passed, 1).times[
-            0
-        ]
+        passed = int(carry.adaptive_state.breakpoints_passed)
+        next_breakpoint = self.breakpoints.time[passed] if self.breakpoints else math.inf
         has_room = segment.end - carry.grid_index(inputs.clock) >= stretch + 0.01
         has_room &= next_breakpoint > math.copysign(1, h) * carry.t + (stretch + 1) * abs(h)
         if not (has_variable_step or has_room):
@@ -142,13 +142,14 @@ class KernelCaller:
         self, carry: LoopState, count: int, segment: Segment = _UNLIMITED
     ) -> Chunk:
         """Run on the jax engine, which chooses pivots by their values and not in a fixed order."""
-        return replace(self, kernel=get_kernel("jax", self.inputs, carry)[0]).run(
-            carry, count, segment
-        )
+        kernel, _ = get_kernel("jax", self.inputs, carry)
+        return replace(self, kernel=kernel).run(carry, count, segment)
 
 
 def last_step_size(inputs: LoopInputs, carry: LoopState) -> float:
     """Return the length of the last step that was tried, with its sign."""
     if not inputs.config.has_variable_step:
         return float(inputs.clock.step)
-    return math.copysign(carry.adaptive_state.pending.length or 1e-9, inputs.clock.step)
+    assert inputs.parameters is not None
+    length = carry.adaptive_state.pending.length or 1e-9 * inputs.parameters.time_unit
+    return math.copysign(length, inputs.clock.step)

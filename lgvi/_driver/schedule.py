@@ -12,7 +12,9 @@ import numpy as np
 from .. import checks
 from .._errors import InputError
 from .._solver.system import DiscreteSystem
-from .._stepping.inputs import TIME_TOLERANCE, Clock, Segment
+from .._stepping.breakpoints import BreakpointTable
+from .._stepping.clock import TIME_TOLERANCE, Clock, time_slack
+from .._stepping.inputs import Segment
 from .._stepping.monitors import CHECK_PERIOD
 from .._stepping.state import LoopState
 from ..typing import Given
@@ -38,7 +40,7 @@ class Schedule(NamedTuple):
     extent: Extent
     span: float  # in steps from the clock's start, or NaN if they adapt
     given_breakpoints: np.ndarray
-    breakpoints: Times  # with the model's and the forces' own
+    breakpoints: BreakpointTable | None  # with the model's and the forces' own
 
     @property
     def direction(self) -> float:
@@ -51,6 +53,17 @@ class Schedule(NamedTuple):
     @property
     def end_time(self) -> float:
         return self.origin + self.direction * self.extent.duration
+
+    @property
+    def elapsed_at_end(self) -> float:
+        """The time from the clock's start to the end of the run."""
+        if self.stepping.has_variable_step:
+            return self.extent.duration - abs(float(self.clock.start) - self.origin)
+        return self.span * self.stepping.fixed_length
+
+    def slack(self, elapsed: float) -> float:
+        """Return how far from this elapsed time a given time may be, and count as it."""
+        return float(time_slack(self.clock.start, elapsed, self.stepping.fixed_length))
 
     @property
     def total_samples(self) -> int | None:
@@ -88,7 +101,7 @@ class Schedule(NamedTuple):
         if carry.adaptive is None:
             stop = min(stop, int(carry.steps) + max(int(self.whole_steps_left(carry)), 1))
             return Segment(stop, self.span % 1 if is_final else 1.0)
-        end = self.direction * self.end_time if self.stepping.has_variable_step else self.span
+        end = self.elapsed_at_end if self.stepping.has_variable_step else self.span
         return Segment(stop, 1.0, end, is_final)
 
     def is_finished(self, carry: LoopState) -> bool:
@@ -99,8 +112,7 @@ class Schedule(NamedTuple):
             return True
         if carry.adaptive is None or not (has_variable_step or self.whole_steps_left(carry) <= 0):
             return False
-        end = self.end_time if has_variable_step else float(self.clock.time(self.span))
-        return self.direction * (end - float(carry.t)) <= TIME_TOLERANCE * abs(end)
+        return bool(carry.adaptive.elapsed >= (1 - TIME_TOLERANCE) * self.elapsed_at_end)
 
     def next_output(self, carry: LoopState) -> np.ndarray:
         """Return the first output time that has not been passed, in an array that may be empty."""
@@ -136,7 +148,7 @@ def checked_schedule(
     given = np.zeros(0)
     if breakpoints is not None:
         given = checked_times("breakpoints", breakpoints, stepping.direction)
-    times = all_breakpoints(system, given, origin, stepping.direction)
+    times = all_breakpoints(system, given, origin, stepping.direction, stepping.fixed_length)
     schedule = Schedule(clock, stepping, origin, extent, span, given, times)
     if (schedule.total_samples or 0) > MAX_SAMPLES:
         cure = "save_every" if extent.outputs is None else "save_interval"
@@ -154,7 +166,7 @@ def _span(start: float, step: float, save_every: float, duration: float) -> floa
     ratio, resolution = duration / step, math.ulp(abs(start) + duration)
     if ratio >= _MAX_STEPS:
         raise InputError(f"duration / step is {ratio:.3g} steps, which is too many to count.")
-    if 0 < min(step * (save_every or 1), duration) < 2 * resolution:
+    if 0 < min(step * (save_every or math.inf), duration) < 2 * resolution:
         raise InputError(
             f"Near t = {start:.10g} the time is kept only to {resolution:.1g}, which cannot "
             "tell the saved states apart. Count the time from a later origin."

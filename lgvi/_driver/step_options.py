@@ -29,6 +29,11 @@ class StepOptions(NamedTuple):
         return self.tolerance > 0 or self.source != StepSource.FIXED
 
     @property
+    def fixed_length(self) -> float:
+        """The length of each step, or 0 if it varies."""
+        return 0.0 if self.has_variable_step else abs(self.step)
+
+    @property
     def direction(self) -> float:
         return math.copysign(1.0, self.step)
 

@@ -3,7 +3,6 @@
 All are multiplied by the run's direction, ±1, so that they increase even if it goes backwards.
 """
 
-import inspect
 import math
 import sys
 from typing import NamedTuple
@@ -12,10 +11,10 @@ import numpy as np
 
 from .. import _trees, checks
 from .._errors import InputError
-from .._inputs.numbers import as_real_array
-from .._mechanics import Held
 from .._solver.system import DiscreteSystem
-from .._stepping.inputs import TIME_TOLERANCE, Window
+from .._stepping.breakpoints import BreakpointTable, declared_breakpoints, distinct_breakpoints
+from .._stepping.clock import TIME_TOLERANCE, time_slack
+from .._stepping.inputs import BREAKPOINT_WINDOW, Window
 from ..typing import Given, Scalar
 
 
@@ -38,7 +37,9 @@ class Times(NamedTuple):
     def size(self) -> int:
         if not self.interval:
             return len(self.listed)
-        intervals = (self.end - self.origin) / self.interval * (1 + TIME_TOLERANCE) + 1e-9
+        length = float(self.end - self.origin)
+        slack = float(time_slack(self.origin, length, self.interval))
+        intervals = (length + slack) / self.interval + 1e-9
         return 1 + math.floor(min(intervals, sys.maxsize))
 
     def part(self, first: int, count: int) -> np.ndarray:
@@ -47,21 +48,28 @@ class Times(NamedTuple):
         return self.origin + self.interval * np.arange(first, min(first + count, self.size))
 
     def window(self, first: Scalar, size: int) -> Window:
-        times, part = np.full(size, math.inf), self.part(int(first), size)
-        times[: len(part)] = part
-        return Window(times, first)
+        return Window.of(self.part(int(first), size), first, size)
 
-    def count_before(self, time: float) -> int:
-        first = max(math.floor((time - self.origin) / self.interval) - 2, 0) if self.interval else 0
+    def count_before(self, start: float, elapsed: float) -> int:
+        """Return how many are less than `elapsed` after the time `start`."""
+        since = start - self.origin + elapsed
+        first = max(math.floor(since / self.interval) - 2, 0) if self.interval else 0
         near = self.part(first, 5 if self.interval else self.size)
-        return first + int(np.searchsorted(near, time))
+        return first + int(np.searchsorted(near - start, elapsed))
 
-    def within(self, first: float, last: float) -> "Times":
+    def within(self, first: float, duration: float) -> "Times":
         """Return those in an interval. Evenly spaced ones keep their origin, for a run to skip."""
+        last = first + duration
         if self.interval:
             return self._replace(end=last)
-        slack = TIME_TOLERANCE * abs(self.listed)
+        slack = end_slack(first, duration)
         return Times(self.listed[(self.listed >= first - slack) & (self.listed <= last + slack)])
+
+
+def end_slack(start: float, duration: float) -> float:
+    """Return how far a time may be outside a run, as from `np.arange`, and count as its end."""
+    length = duration if duration < math.inf else 0.0
+    return float(time_slack(start, length, length))
 
 
 def checked_times(name: str, given: Given, direction: float) -> np.ndarray:
@@ -84,7 +92,7 @@ def checked_outputs(
 ) -> Times | None:
     """Return the times that `save_at` or `save_interval` asks for, or None if neither is given."""
     first, last = direction * start, direction * start + duration
-    resolution = 4 * TIME_TOLERANCE * max(abs(first), abs(last) if last < math.inf else 0.0)
+    resolution = 2 * time_slack(start, duration if duration < math.inf else 0.0)
     if save_at is None:
         if interval is None:
             return None
@@ -97,12 +105,13 @@ def checked_outputs(
     times = checked_times("save_at", save_at, direction)
     if not len(times):
         raise InputError("save_at is empty. Give at least one time, or leave it out.")
-    for time in times[(times < first - resolution / 4) | (times > last + resolution)][:1]:
+    slack = end_slack(start, duration)
+    for time in times[(times < first - slack) | (times > last + 4 * slack)][:1]:
         raise InputError(
             f"save_at has {direction * time:.15g}, which is outside the run, from {start:.15g} to "
             f"{direction * last:.15g}. Leave it out, or change the duration."
         )
-    for i in np.flatnonzero(np.diff(times) <= 4 * TIME_TOLERANCE * abs(times[1:]))[:1]:
+    for i in np.flatnonzero(np.diff(times) <= 2 * time_slack(start, times[1:] - first))[:1]:
         raise InputError(
             f"save_at has two times within round-off of {direction * times[i]:.15g}. Leave one out."
         )
@@ -110,31 +119,24 @@ def checked_outputs(
 
 
 def all_breakpoints(
-    system: DiscreteSystem, given: np.ndarray, start: float, direction: float
-) -> Times:
-    """Return the given breakpoints, with the model's and the forces' own, from the start on."""
-    held = [x.force for x in system.forces if isinstance(x, Held)]
-    found = map(_declared_breakpoints, (system.model, *system.forces, *held))
-    declared = [direction * times for times in found if times is not None]
+    system: DiscreteSystem, given: np.ndarray, start: float, direction: float, step: float
+) -> BreakpointTable | None:
+    """Return the given breakpoints with the model's and the forces' own, if any is not yet past.
+
+    `step` is the length of the run's steps, or 0 if that varies.
+    """
+    declared = [direction * times for times in declared_breakpoints(system) if len(times)]
     if not declared and not len(given):
-        return Times()
-    times = np.unique(np.concatenate([given, *declared]))
-    times = times[np.isfinite(times) & (times >= direction * start - TIME_TOLERANCE * abs(start))]
-    return Times(times[np.diff(times, prepend=-math.inf) > 4 * TIME_TOLERANCE * abs(times)])
+        return None
+    times = np.concatenate([given, *declared])
+    is_ahead = times >= direction * start - TIME_TOLERANCE * abs(start)
+    table = distinct_breakpoints(times[is_ahead], direction * start, step)
+    return table if len(table.time) > 1 else None
 
 
-def _declared_breakpoints(holder: object) -> np.ndarray | None:
-    """Return a model's or a force's `breakpoints`, unless that attribute holds no times."""
-    value = getattr(holder, "breakpoints", None)
-    if inspect.ismethod(value) and not inspect.signature(value).parameters:
-        value = value()
-    if value is None or isinstance(value, int | str | dict) or callable(value):
+def breakpoint_window(table: BreakpointTable | None, passed: Scalar) -> Window | None:
+    """Return the rows of the table that one call of the kernel can see, after `passed` of them."""
+    if table is None:
         return None
-    value = sorted(value) if isinstance(value, set) else value
-    try:
-        times = np.asarray(as_real_array("breakpoints", value, "s"))
-    except InputError:
-        return None
-    if np.isnan(times).any():
-        raise InputError(f"{type(holder).__name__}.breakpoints must be times, and has NaN.")
-    return times.ravel() if times.ndim < 2 else None
+    rows = np.stack([column[int(passed) :][:BREAKPOINT_WINDOW] for column in table], axis=1)
+    return Window.of(rows, passed, BREAKPOINT_WINDOW)

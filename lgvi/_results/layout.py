@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 # Versions of the format. A run without phases is written as version 1, which every release reads.
 PLAIN_VERSION, PHASED_VERSION = 1, 2
 # Entries of a checkpoint whose size may change with the release, engine or step-size controller
-RESIZABLE = ("kept", "v", "reading", "memory", "jumped", "save_at", "breakpoints", "final")
+RESIZABLE = ("held", "kept", "v", "reading", "memory", "jumped", "save_at", "breakpoints", "final")
 
 
 def _expected_samples(record: RunRecord) -> float:

@@ -30,8 +30,9 @@ def advance(
 ) -> State:
     """Take some steps from a state. `jit`, `vmap`, `grad` and `jacfwd` all work through this.
 
-    Derivatives reach the state, the step, and the fields of the model and of the forces. It does
-    not watch the accuracy of the steps, nor the model's limits.
+    Derivatives reach the state, the step, and the fields of the model and of the forces. A step is
+    split at any of their `breakpoints` within it, as in `simulate`, and still counts as one. This
+    does not watch the accuracy of the steps, nor the model's limits.
 
     Args:
         model: What to integrate.
@@ -57,8 +58,8 @@ def advance(
         >>> round(float(end.q[0, 0]), 3)  # cos 1
         0.54
     """
-    horizon = Horizon(checks.count("steps", steps, least=0))
-    return _flow(_checked_inputs(model, state, step, rule, forces), horizon, engine)
+    inputs = _checked_inputs(model, state, step, rule, forces)
+    return _flow(inputs, Horizon.of(inputs, checks.count("steps", steps, least=0)), engine)
 
 
 def rollout(
@@ -91,8 +92,9 @@ def rollout(
         >>> lgvi.rollout(body, body.initial_state(), step=0.5, steps=5, save_every=2).t.tolist()
         [0.0, 1.0, 2.0, 2.5]
     """
-    horizon = Horizon(checks.count("steps", steps, least=0), checks.count("save_every", save_every))
-    return _flow(_checked_inputs(model, state, step, rule, forces), horizon, engine)
+    counts = checks.count("steps", steps, least=0), checks.count("save_every", save_every)
+    inputs = _checked_inputs(model, state, step, rule, forces)
+    return _flow(inputs, Horizon.of(inputs, *counts), engine)
 
 
 def linearize(
@@ -126,7 +128,7 @@ def linearize(
         ((6, 6), 0.5)
     """
     inputs = _checked_inputs(model, state, step, rule, forces)
-    horizon = Horizon(checks.count("steps", steps, least=0))
+    horizon = Horizon.of(inputs, checks.count("steps", steps, least=0))
 
     def on(engine: str) -> jax.Array:
         flow = flow_for(engine, inputs, horizon)
@@ -170,7 +172,7 @@ def _checked_inputs(
     model: Given, state: Given, step: Given, rule: Given, forces: Given
 ) -> FlowInputs:
     system = checked_system(model, rule, forces, saves=False)
-    return FlowInputs(checked_state(model, state), checked_step(step), system)
+    return FlowInputs.of(checked_state(model, state), checked_step(step), system)
 
 
 def _flow(inputs: FlowInputs, horizon: Horizon, engine: str) -> State:
@@ -183,9 +185,11 @@ def _flow(inputs: FlowInputs, horizon: Horizon, engine: str) -> State:
 
 def retry_as_run(inputs: FlowInputs, horizon: Horizon, engine: str) -> Trajectory:
     """Take the steps again by `simulate`, which retries one that fails, or says why it does."""
-    (state, step, system), every = inputs, horizon.save_every or max(horizon.steps, 1)
+    (state, step, system, grid), every = inputs, horizon.save_every or max(horizon.steps, 1)
     options: Given = {"rule": system.rule, "forces": system.forces, "engine": engine}
     duration = horizon.steps * abs(h := float(step))
+    if grid and horizon.save_every:  # a run would save its breakpoints too
+        options["save_at"] = float(state.t) + h * horizon.saved_steps
     run = simulate(system.model, state, step=h, duration=duration, save_every=every, **options)
     if run.status != "finished":
         raise SimulationError(

@@ -9,13 +9,13 @@ from .._driver.configuration import loop_inputs, step_function_id
 from .._driver.driver import Driver, event_signs
 from .._driver.schedule import Extent, checked_duration, checked_schedule
 from .._driver.step_options import StepOptions, checked_step_options
-from .._driver.times import Times, checked_outputs, require_concrete
+from .._driver.times import Times, checked_outputs, end_slack, require_concrete
 from .._errors import InputError
 from .._mechanics import Model, State
 from .._results import Checkpoint, RunRecord
 from .._solver.system import DiscreteSystem
+from .._stepping.clock import time_slack
 from .._stepping.config import StepSource
-from .._stepping.inputs import TIME_TOLERANCE
 from .._stepping.sampling import initial_carry
 from . import problem
 from .run import Run
@@ -41,12 +41,13 @@ def resume_run(
     extent = extent or _next_extent(record, options, origin, now)
     breakpoints = saved.get("breakpoints") if options.breakpoints is None else options.breakpoints
     schedule = checked_schedule(system, stepping, origin, extent, breakpoints, every, start, first)
-    inputs = loop_inputs(system, state, schedule, options.until, options.events)
+    was_split = keeps_stepping and saved_number(saved, "splits", 0.0) != 0
+    inputs = loop_inputs(system, state, schedule, options.until, options.events, was_split)
     problem.require_same({"events": []} | record.problem, problem.described(system, inputs.config))
 
     carry = restore_carry(saved, initial_carry(inputs, state), keeps_stepping)
     done, has_old_grid = abs(now - origin), keeps_stepping and not stepping.has_variable_step
-    is_short = extent.duration < done - TIME_TOLERANCE * abs(now)
+    is_short = extent.duration < done - end_slack(origin, done)
     if (is_short and not has_old_grid) or schedule.whole_steps_left(carry) < 0:
         raise InputError(f"duration is the total, and the run has already covered {done:.10g}.")
     driver = Driver.start(inputs, schedule, carry, record.engine, lanes=1)
@@ -101,29 +102,30 @@ def _next_extent(record: RunRecord, options: RunOptions, origin: float, now: flo
     direction = math.copysign(1.0, saved["step"])
     old = direction * saved.get("save_at", np.zeros(0))
     if options.save_at is None and len(old):
-        within = old[old <= direction * origin + duration + TIME_TOLERANCE * abs(old)]
+        within = old[old <= direction * origin + duration + end_slack(origin, duration)]
         saves_last = bool(saved_number(saved, "saves_last")) or duration != asked
         return Extent(duration, Times(within), saves_last)
     interval = saved_number(saved, "save_interval", 0.0) if options.save_at is None else 0.0
     new = checked_outputs(options.save_at, interval or None, origin, duration, direction)
     if new is None or new.interval:
         return Extent(duration, new, True)
-    is_ahead = new.listed >= direction * now - TIME_TOLERANCE * abs(now)
-    for time in new.listed[~is_ahead & ~_is_among(new.listed, old)][:1]:
+    first = direction * origin
+    is_ahead = new.listed >= direction * now - time_slack(origin, now - origin)
+    for time in new.listed[~is_ahead & ~_is_among(new.listed, old, first)][:1]:
         raise InputError(
             f"save_at has {direction * time:.10g}, which the run has passed without saving. Give "
             f"times from {now:.10g} on, or run it again."
         )
     # The rows past the checkpoint are made again.
-    reached = direction * origin + asked if record.status == "finished" else direction * now
-    is_reached = old <= reached + TIME_TOLERANCE * abs(reached)
-    kept = old[is_reached & ~_is_among(old, new.listed[is_ahead])]
+    reached = first + asked if record.status == "finished" else direction * now
+    is_reached = old <= reached + end_slack(origin, reached - first)
+    kept = old[is_reached & ~_is_among(old, new.listed[is_ahead], first)]
     return Extent(duration, Times(np.union1d(kept, new.listed[is_ahead])), False)
 
 
-def _is_among(times: np.ndarray, others: np.ndarray) -> np.ndarray:
+def _is_among(times: np.ndarray, others: np.ndarray, start: float) -> np.ndarray:
     """Return which of the times are within round-off of one of the others."""
-    slack = 4 * TIME_TOLERANCE * abs(times)
+    slack = 2 * time_slack(start, times - start)
     return np.searchsorted(others, times - slack) < np.searchsorted(others, times + slack, "right")
 
 

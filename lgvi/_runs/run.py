@@ -13,9 +13,10 @@ from .._driver.checkpoint import carry_entries, saved_number
 from .._driver.driver import Carry, Driver, signs_after_jumps
 from .._driver.kernel import Chunk
 from .._driver.schedule import Schedule
+from .._driver.times import end_slack
 from .._dynamics.validation import glossary_of
 from .._results import Checkpoint, RunRecord
-from .._stepping.inputs import TIME_TOLERANCE, Segment
+from .._stepping.inputs import Segment
 from .._stepping.sample import KIND, STEPS, TIME, RowKind, Sample, is_saved
 from . import problem
 
@@ -134,8 +135,8 @@ class Run:
             rows = rows if len(rows) else last
         if outputs.interval or not is_saved(last)[0]:
             last[0, TIME] = schedule.end_time
-        end = schedule.direction * schedule.end_time
-        is_an_output = outputs.count_before(end - 4 * TIME_TOLERANCE * abs(end)) < outputs.size
+        start, end = schedule.direction * schedule.origin, schedule.extent.duration
+        is_an_output = outputs.count_before(start, end - 4 * end_slack(start, end)) < outputs.size
         self._saves_latest = bool(is_saved(last)[0]) or (saves_last and not is_an_output)
         return rows
 

@@ -107,7 +107,7 @@ def launch(
     if (fault := "" if limit else faults.diagnose_start(inputs, carry)) and not is_member:
         raise InputError(fault)
     if not driver.steps:
-        driver.arm_events(known_signs or {})
+        driver.arm_events(known_signs or {}, schedule.extent.duration)
     function_id = step_function_id(inputs.system.model, state, schedule.stepping.function)
     run = Run(driver, schedule, schedule_entries(schedule, function_id))
     if fault or limit:

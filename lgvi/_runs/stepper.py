@@ -26,12 +26,14 @@ from .._solver.system import (
     checked_system,
     has_code_changed,
 )
+from .._stepping.breakpoints import declared_breakpoints
 from .._stepping.cost import prefers_native
 from .._stepping.flow import FlowInputs, Horizon, final_state
+from .._stepping.split_grid import SplitGrid
 from .._tracing.memoization import tracing_user_code
 from .._waiting import long_task, run_interruptibly
 from ..typing import Given, Scalar
-from .advance import retry_as_run
+from .advance import advance, retry_as_run
 
 _WORK_AT_ONCE = 2**18  # steps times coordinates, after which Ctrl-C is heard
 _DOUBLE = np.dtype(float)
@@ -72,7 +74,8 @@ class Stepper:
         fields, structure = jax.tree.flatten((system.model, system.forces))
         self._signature = structure, _shapes(fields)
         example = State(0.0, group.identity(), group.zero())
-        layout = _trees.Layout((0.0, 0.0, example, system))
+        times = self._breakpoints(system)
+        layout = _trees.Layout((0.0, 0.0, example, system, times))
         code, notice = _flows("auto", layout, prefers_native=prefers_native(system))
         if notice:
             warnings.warn(notice, stacklevel=2)
@@ -90,7 +93,9 @@ class Stepper:
         self._inputs[0] = self._step
         self._state, self._fields = np.split(self._inputs[2:], [ends[-1]])
         self._slots = [self._state[place].reshape(shape) for place, shape in self._places]
-        self._own_fields = self._fields_now = self._fields[:] = _trees.flatten_concrete(system)
+        self._own_fields = self._fields_now = self._fields[:] = _trees.flatten_concrete(
+            (system, times)
+        )
         self._at_once, self._lock = math.ceil(_WORK_AT_ONCE / (group.dim + 1)), threading.Lock()
 
     def __call__(
@@ -121,6 +126,10 @@ class Stepper:
         system, fields = self._system, self._own_fields
         if model is not None or forces is not None:
             system, fields = self._with_values(model, forces)
+            if fields.size != self._fields.size:  # the number of breakpoints has changed
+                options: Given = {"rule": system.rule, "forces": system.forces}
+                state = advance(system.model, state, step=self._step, steps=steps, **options)
+                return jax.tree.map(np.asarray, state)
         if (end := self._try_steps(state, steps, fields)) is not None:
             return end
 
@@ -136,6 +145,11 @@ class Stepper:
         run = retry_as_run(FlowInputs(state, self._step, system), Horizon(steps), "auto")
         return jax.tree.map(np.asarray, run.final)
 
+    def _breakpoints(self, system: DiscreteSystem) -> np.ndarray | None:
+        """Return the system's breakpoints as `SplitGrid.of_sorted` takes them, if it has any."""
+        declared = [times for times in declared_breakpoints(system) if len(times)]
+        return np.sort(np.sign(self._step) * np.concatenate(declared)) if declared else None
+
     def _with_values(self, model: Given, forces: Given) -> tuple[DiscreteSystem, np.ndarray]:
         """Return the system with these values, and the values as a vector."""
         own = self._system
@@ -146,7 +160,8 @@ class Stepper:
             leaves, structure = jax.tree.flatten((model, forces))
             require_concrete(leaves)
             if (structure, _shapes(leaves)) == self._signature:
-                return own._replace(model=model, forces=forces), _trees.flatten_concrete(leaves)
+                system = own._replace(model=model, forces=forces)
+                return system, _trees.flatten_concrete((leaves, self._breakpoints(system)))
         raise InputError(
             "A Stepper takes new values of the data fields alone. The classes, the shapes, the "
             "other fields and the number of forces must be those that it was made with, and a "
@@ -185,11 +200,12 @@ class Stepper:
 
 
 def _build_flow(engine: str, layout: _trees.Layout) -> FlatFunction:
-    """Compile the map from (step, steps, state, system) to whether all went well, and the state."""
+    """Compile the map from (step, steps, state, system, breakpoints) to success, and the state."""
 
     def flow(flat: jax.Array) -> jax.Array:
-        step, steps, state, system = layout.unflatten(flat)
-        end, is_good = final_state(engine, FlowInputs(state, step, system), steps)
+        step, steps, state, system, times = layout.unflatten(flat)
+        grid = None if times is None else SplitGrid.of_sorted(times, state.t, step)
+        end, is_good = final_state(engine, FlowInputs(state, step, system, grid), steps)
         is_good &= is_on_the_group(system.model.group, state.q)
         return _trees.flatten((is_good & jnp.isfinite(_trees.flatten(end).sum()), end))
 

@@ -10,6 +10,7 @@ from .._mechanics import Force, Held, Model
 from .._mechanics.force import Scheduled
 from .._rules.base import TotalForce
 from ..typing import Configuration, Covector, Scalar, Velocity
+from .time_interval import TimeInterval
 
 
 class ForceTerm(NamedTuple):
@@ -19,8 +20,10 @@ class ForceTerm(NamedTuple):
     model: Model
     function: Callable[..., Covector]
     is_held: bool = False
+    interval: TimeInterval | None = None  # to which its time is clipped
 
     def force(self, t: Scalar, q: Configuration, v: Velocity) -> Covector:
+        t = self.interval.clip(t) if self.interval else t
         with _compiler.propagate_nans():
             value = call_user_code(self.name, self.function, self.model, t, q, v)
         return as_velocity(f"The result of {self.name}", value, self.model.group.zero())

@@ -11,10 +11,12 @@ from .._mechanics import Held, State
 from .._newton import FindRoot
 from .._rules.composition import substeps
 from .._rules.schemes import scheme_of
+from .._trees import Flag
 from ..typing import Array, Configuration, Covector, Scalar, Velocity
 from .forces import force_terms
 from .step import ElementaryStep, PotentialGradient, SolverState
 from .system import DiscreteSystem
+from .time_interval import TimeInterval
 
 
 def cold_solver_state(system: DiscreteSystem, state: State) -> SolverState:
@@ -35,26 +37,41 @@ class Integrator:
             after it. There is one, unless the rule is a composition.
     """
 
-    def __init__(self, system: DiscreteSystem, find_root: FindRoot) -> None:
-        self.model, self._find_root = system.model, find_root
-        self._terms = force_terms(system.model, system.forces)
+    def __init__(
+        self, system: DiscreteSystem, find_root: FindRoot, interval: TimeInterval | None = None
+    ) -> None:
+        self._system, self.model, self._find_root = system, system.model, find_root
+        self._terms = [
+            x._replace(interval=interval) for x in force_terms(self.model, system.forces)
+        ]
         self.equations = EquationsOfMotion(self.model, [x.force for x in self._terms], find_root)
         self.constraints = self.equations.constraints
-        scheme = scheme_of(system.rule, self.model)
+        scheme = scheme_of(system.rule, interval.restrict(self.model) if interval else self.model)
         self._elementary = ElementaryStep(scheme, self.constraints, find_root)
         self._node_count = 1 + scheme.stage_count
 
         fractions = np.array(substeps(system.rule)[1])
         self.substeps = np.stack([fractions, np.append(1 - np.cumsum(fractions[:-1]), 0.0)], 1)
 
+    def within(self, interval: TimeInterval) -> "Integrator":
+        """Return the integrator for steps between two breakpoints."""
+        return Integrator(self._system, self._find_root, interval)
+
     def step(
-        self, solver: SolverState, h: Scalar, t_end: Scalar, *, unroll: bool = False
+        self,
+        solver: SolverState,
+        h: Scalar,
+        t_end: Scalar,
+        *,
+        holds: Flag = False,
+        unroll: bool = False,
     ) -> SolverState:
         """Take one step of length h, which ends at the time `t_end`.
 
+        One that `holds` is the rest of a step that was split, and does not sample `Held` forces.
         Second derivatives need `unroll`, since JAX forgets a root's own derivative in a `scan`.
         """
-        solver = self.sample_held_forces(solver)
+        solver = self.sample_held_forces(solver, holds)
         if unroll or len(self.substeps) == 1:
             for timing in self.substeps:
                 solver = self.substep(solver, h, t_end, timing)
@@ -96,12 +113,13 @@ class Integrator:
             after = after._replace(trend=jnp.where(before.is_warm & (new != 0), new - old, 0.0))
         return after._replace(is_warm=jnp.array(True))
 
-    def sample_held_forces(self, solver: SolverState) -> SolverState:
-        """Evaluate the `Held` forces for the step that starts here."""
+    def sample_held_forces(self, solver: SolverState, holds: Flag) -> SolverState:
+        """Evaluate the `Held` forces for the step that starts here, unless it `holds` them."""
         if not solver.held_forces:
             return solver
         (t, q, _), (v, found) = solver.state, self.velocity(solver)
         held = tuple(term.force(t, q, v) for term in self._terms if term.is_held)
+        held = _trees.where(holds, solver.held_forces, held)
         return solver._replace(held_forces=held, solved=solver.solved & found)
 
     def velocity(self, solver: SolverState) -> tuple[Velocity, jax.Array]:
@@ -131,6 +149,12 @@ class Integrator:
         gradient = self._elementary.potential_gradient(state.t, state.q)
         moved = solver._replace(state=state, potential_gradient=gradient)
         return self._elementary.project_momentum(moved)
+
+    def forces_at(self, t: Scalar, q: Configuration, v: Velocity) -> list[Covector]:
+        """Return the model's own force and then each other, with zero for any that is `Held`."""
+        zero = self.model.group.zero()
+        found = [zero if term.is_held else term.force(t, q, v) for term in self._terms]
+        return [zero] * (1 + len(self._system.forces) - len(found)) + found
 
     def unknown_count(self, example: State) -> int:
         """Return the size of a substep's equations, with the multipliers."""

@@ -43,6 +43,7 @@ class CodeSummary(NamedTuple):
 
     key: tuple[TraceKey, ...]
     limits: list[str]  # by name
+    reads_time: bool  # whether its motion depends on t
     has_frequency: bool  # whether `highest_frequency` is one of its observables
     may_hang: bool  # whether it has a `while_loop`
     matmul_size: int  # the multiplications in its large matrix products
@@ -114,11 +115,12 @@ def _trace_system(arguments: Tree, own_rule: DiscreteLagrangian | None, saves: b
     """Trace the code of a system, given the abstract values of its model, forces and a number."""
     model, forces, offset = arguments
     name = type(model).__name__
-    traces = [trace_function(name, _dynamics_terms, model, offset)]
+    traces = [trace_function(name, _dynamics_terms, model, offset, offset)]
     for force in forces:
         inner = force.force if isinstance(force, Held) else force
         title = f"The force {type(inner).__name__}"
-        traces.append(trace_function(title, _force_value, model, force, offset))
+        traces.append(trace_function(title, _force_value, model, force, offset, offset))
+    reads_time = any(jaxprs.depends_on(trace.jaxpr, slice(-1, None)) for trace in traces)
     if own_rule is not None:
         title = f"The rule {type(own_rule).__name__}"
         traces.append(trace_function(title, _rule_terms, model, own_rule, offset))
@@ -129,6 +131,7 @@ def _trace_system(arguments: Tree, own_rule: DiscreteLagrangian | None, saves: b
     return CodeSummary(
         key=tuple(trace.key for trace in traces),
         limits=list(named["limits"]),
+        reads_time=reads_time,
         has_frequency=frequency is not None and not frequency.shape,
         may_hang=any("while" in jaxprs.primitive_names(trace.jaxpr) for trace in traces),
         matmul_size=jaxprs.count_matmul_operations(traces[0].jaxpr),
@@ -136,10 +139,10 @@ def _trace_system(arguments: Tree, own_rule: DiscreteLagrangian | None, saves: b
     )
 
 
-def _dynamics_terms(model: Model, offset: jax.Array) -> list[Tree]:
+def _dynamics_terms(model: Model, offset: jax.Array, t: jax.Array) -> list[Tree]:
     """Evaluate every method of the model and its group that a step calls."""
     group = checked_group(model)
-    t, q, v = traced_point(group, offset)
+    _, q, v = traced_point(group, offset)
     found: list[Tree] = [checked_lagrangian(model, t, q, v)]
     found += [term.force(t, q, v) for term in force_terms(model, ())]
     found.append(OrderedDict(constraints_of(model).values(t, q)))
@@ -152,8 +155,8 @@ def _dynamics_terms(model: Model, offset: jax.Array) -> list[Tree]:
     return found
 
 
-def _force_value(model: Model, force: Force, offset: jax.Array) -> Tree:
-    return force_terms(model, [force])[-1].force(*traced_point(model.group, offset))
+def _force_value(model: Model, force: Force, offset: jax.Array, t: jax.Array) -> Tree:
+    return force_terms(model, [force])[-1].force(t, *traced_point(model.group, offset)[1:])
 
 
 def _rule_terms(model: Model, rule: DiscreteLagrangian, offset: jax.Array) -> list[Tree]:

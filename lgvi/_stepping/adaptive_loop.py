@@ -26,7 +26,7 @@ from .._trees import Flag
 from ..typing import Array, Scalar
 from .controllers import initial_controller, propose_step
 from .events import apply_events, locate_events
-from .inputs import TIME_TOLERANCE, LoopContext, LoopInputs
+from .inputs import LoopContext, LoopInputs
 from .sample import RowKind
 from .state import (
     Action,
@@ -56,12 +56,12 @@ def with_adaptive_state(inputs: LoopInputs, carry: LoopState) -> LoopState:
     """Add what this loop needs to the carry of a cold start. What is not yet known is NaN."""
     config, group, t = inputs.config, inputs.system.model.group, carry.solver.state.t
     unknown, zeros = np.full(len(config.triggers), np.nan), np.zeros(len(config.triggers))
-    values, controller = EventValues(0.0, unknown, zeros, zeros), initial_controller(config, group)
+    values, controller = EventValues(0.0, unknown, zeros, zeros), initial_controller(inputs)
     v = None if config.is_uniform else _trees.scale(np.nan, group.zero())
     point = carry.point._replace(v=v)
     bracket = Bracket(values, values, zeros)
-    pending = PendingStep(t, t, point, values, STALE_JACOBIAN, controller, bracket, zeros != 0)
-    adaptive = AdaptiveState(t, values, controller, pending, unknown, np.array([unknown] * 2))
+    pending = PendingStep(t, 0.0, t, point, values, STALE_JACOBIAN, controller, bracket, zeros != 0)
+    adaptive = AdaptiveState(t, 0.0, values, controller, pending, unknown, np.array([unknown] * 2))
     return carry._replace(point=point, adaptive=adaptive)
 
 
@@ -89,7 +89,7 @@ def can_go_on(context: LoopContext, carry: LoopState) -> Flag:
     """Return whether this call of the kernel has more rows to give."""
     adaptive, parameters = carry.adaptive_state, context.parameters
     needs_times = parameters.outputs.is_exhausted(adaptive.outputs_passed)
-    needs_times |= parameters.breakpoints.is_exhausted(adaptive.breakpoints_passed)
+    needs_times |= context.needs_breakpoints(adaptive.breakpoints_passed)
     is_free = jnp.logical_not(adaptive.is_at_end | needs_times)
     return (is_free & carry.is_short_of(context.segment.stop)) | adaptive.is_row_due
 
@@ -107,7 +107,8 @@ def _iterate(
     trial = take_trial(context, carry, proposal, is_step)
     steps = carry.steps + jnp.where(is_step, trial.steps - 1, 0.0)  # all but the last are committed
     # COMMIT is provisional: the controller, the events and the outputs may each ask for more first.
-    adaptive = _trees.select(is_step, _begin_step(adaptive, proposal, trial), adaptive)._replace(
+    begun = _begin_step(context, carry, proposal, trial)
+    adaptive = _trees.select(is_step, begun, adaptive)._replace(
         action=jnp.where(wants_step & ~is_step, float(Action.STEP), float(Action.COMMIT)),
         outputs_passed=adaptive.outputs_passed + (action == Action.OUTPUT),
         is_at_end=wants_step & proposal.is_past_end,
@@ -120,8 +121,8 @@ def _iterate(
 
     pending = adaptive.pending
     is_cut = (fired & pending.fired).any()
-    end_time = context.direction * pending.t - TIME_TOLERANCE * jnp.abs(pending.t)
-    has_output = context.parameters.outputs.at(adaptive.outputs_passed) < end_time
+    next_output = context.elapsed_at(context.parameters.outputs.at(adaptive.outputs_passed))
+    has_output = next_output < pending.elapsed - context.slack(pending.elapsed)
     outputs_first = (adaptive.action == Action.COMMIT) & has_output
     adaptive = adaptive._replace(
         pending=pending._replace(end=_trees.select(is_step | is_cut, trial.end, pending.end)),
@@ -131,7 +132,7 @@ def _iterate(
     recorded = fired & context.config.mask(lambda trigger: trigger.is_recorded)
     kind = float(RowKind.OUTPUT) * (action == Action.OUTPUT)
     kind = jnp.where(recorded.any(), float(RowKind.EVENT), kind)
-    t = jnp.where(is_cut, pending.t, trial.end.solver.state.t)
+    t = jnp.where(is_cut, pending.t, trial.t)
     carry = carry._replace(point=trial.start, steps=steps, status=status, adaptive=adaptive)
     carry = _commit(context, carry, last_step)
     # A step that has failed is counted too, so that the driver knows which to take again.
@@ -139,12 +140,25 @@ def _iterate(
     return carry._replace(steps=counted), OutputPoint(trial.end.solver, t, steps, kind, recorded)
 
 
-def _begin_step(adaptive: AdaptiveState, proposal: StepProposal, trial: Trial) -> AdaptiveState:
+def _begin_step(
+    context: LoopContext, carry: LoopState, proposal: StepProposal, trial: Trial
+) -> AdaptiveState:
     """Make the trial the pending step, but for its large `end`, which `_iterate` copies once."""
-    end, is_single_step = trial.end.solver, trial.steps == 1
+    adaptive, clock, end = carry.adaptive_state, context.clock, trial.end.solver
+    times = (adaptive.t, adaptive.elapsed), (proposal.t, proposal.elapsed)
+    if not context.config.has_variable_step:  # the trial may be the last of many steps
+        index = carry.grid_index(clock) + trial.steps
+        on_grid = tuple((clock.time(i), i * jnp.abs(clock.step)) for i in (index - 1, index))
+        times = _trees.where(trial.steps == 1, times, on_grid)
+    (t, elapsed), (t_end, elapsed_at_end) = times
+    restart_time = t_end
+    if context.config.has_breakpoints:
+        beyond = context.breakpoint(adaptive.breakpoints_passed + 1)
+        restart_time = beyond.interval(context.direction).clip(t_end)
     pending = PendingStep(
-        t=jnp.where(is_single_step, proposal.t, end.state.t),
-        state_time=end.state.t,
+        t=t_end,
+        elapsed=elapsed_at_end,
+        restart_time=restart_time,
         end=adaptive.pending.end,
         values=trial.end_values,
         jacobian_age=end.jacobian_age,
@@ -158,8 +172,7 @@ def _begin_step(adaptive: AdaptiveState, proposal: StepProposal, trial: Trial) -
         ends_on_breakpoint=proposal.ends_on_breakpoint,
         is_short=proposal.is_short,
     )
-    t = jnp.where(is_single_step, adaptive.t, trial.start.solver.state.t)
-    return adaptive._replace(t=t, values=trial.start_values, pending=pending)
+    return adaptive._replace(t=t, elapsed=elapsed, values=trial.start_values, pending=pending)
 
 
 def _commit(context: LoopContext, carry: LoopState, last_step: Scalar) -> LoopState:
@@ -167,8 +180,7 @@ def _commit(context: LoopContext, carry: LoopState, last_step: Scalar) -> LoopSt
     adaptive, parameters, steps = carry.adaptive_state, context.parameters, carry.steps + 1
     pending = adaptive.pending
     is_due = (adaptive.action == Action.COMMIT) & (carry.status == Status.RUNNING)
-    state = pending.end.solver.state._replace(t=pending.state_time)
-    end = pending.end.with_solver(state=state, jacobian_age=pending.jacobian_age)
+    end = pending.end.with_solver(jacobian_age=pending.jacobian_age)
     point = _trees.select(is_due, end, carry.point)
     point, after_events, status = apply_events(context, adaptive, point, is_due)
 
@@ -176,16 +188,18 @@ def _commit(context: LoopContext, carry: LoopState, last_step: Scalar) -> LoopSt
     is_off_grid = jnp.logical_not(pending.ends_on_grid)
     after_step = after_events._replace(
         t=pending.t,
+        elapsed=pending.elapsed,
         controller=_trees.select(pending.is_short, shortened, pending.controller),
         action=float(Action.STEP),
         off_grid_steps=adaptive.off_grid_steps + is_off_grid,
         is_off_grid=is_off_grid,
+        holds=is_off_grid & (adaptive.holds | (pending.elapsed > adaptive.elapsed)),
         breakpoints_passed=adaptive.breakpoints_passed + pending.ends_on_breakpoint,
     )
     after = carry._replace(steps=steps, status=status, adaptive=after_step)
     pauses = (status != Status.RUNNING) | (steps >= last_step) | _is_saved_step(context, after)
-    pauses |= context.has_reached(parameters.outputs.at(adaptive.outputs_passed), pending.t)
-    pauses |= parameters.breakpoints.is_exhausted(after_step.breakpoints_passed)
+    pauses |= context.has_reached(parameters.outputs.at(adaptive.outputs_passed), pending.elapsed)
+    pauses |= context.needs_breakpoints(after_step.breakpoints_passed)
     carry = _trees.select(is_due, after.with_adaptive(is_row_due=pauses), carry)
     return carry._replace(point=point)
 
@@ -203,7 +217,7 @@ def _choose_output(
     adaptive, has_failed = carry.adaptive_state, carry.status >= Status.UNSOLVED
     is_within = jnp.logical_and(within_step.kind > 0, ~has_failed)
     next_output = context.parameters.outputs.at(adaptive.outputs_passed)
-    is_output = ~(is_within | has_failed) & context.has_reached(next_output, adaptive.t)
+    is_output = ~(is_within | has_failed) & context.has_reached(next_output, adaptive.elapsed)
     t = jnp.where(is_output, context.direction * next_output, adaptive.t)
     kind = float(RowKind.SAVED) * (is_output | _is_saved_step(context, carry))
     at_end = OutputPoint(carry.solver, t, carry.steps, kind, adaptive.pending.fired)

@@ -81,6 +81,11 @@ class LoopConfig(NamedTuple):
         return self.has_tolerance or self.step_source != StepSource.FIXED
 
     @property
+    def guesses_first_step(self) -> bool:
+        """Return whether the first step is a guess, which may be far longer than the motion."""
+        return self.has_tolerance or self.step_source == StepSource.ESTIMATED
+
+    @property
     def has_jumps(self) -> bool:
         return any(trigger.then for trigger in self.triggers)
 

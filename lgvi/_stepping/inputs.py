@@ -1,7 +1,7 @@
 """What stays the same throughout one call of the compiled loop.
 
-Lists of times, and the time at which a run ends, are multiplied by the run's direction, ±1. So they
-always increase, even in a run that goes backwards.
+Lists of times are multiplied by the run's direction, ±1. So they always increase, even in a run
+that goes backwards.
 """
 
 import math
@@ -13,38 +13,15 @@ import numpy as np
 from .. import _trees
 from .._newton import root_finder
 from .._solver.integrator import Integrator
+from .._solver.step import SolverState
 from .._solver.system import DiscreteSystem
 from .._trees import Flag
 from ..typing import Array, Scalar
+from .breakpoints import BreakpointTable
+from .clock import Clock, time_slack
 from .config import LoopConfig
 
-EPSILON = float(np.finfo(float).eps)
-TIME_TOLERANCE = 16 * EPSILON  # times that differ by less than this fraction are the same
-BREAKPOINT_OFFSET = 4 * EPSILON  # how far short of a breakpoint, and past it, steps end and start
 OUTPUT_WINDOW, BREAKPOINT_WINDOW = 512, 32  # the times of each kind that one call can see
-
-
-class Clock(NamedTuple):
-    """A uniform grid of times. Its points are computed, not summed, so no round-off builds up.
-
-    With variable steps, `step` is the direction, ±1, which a diagnosis may scale to shorten them.
-    """
-
-    start: Scalar
-    step: Scalar
-    save_every: float = 1.0  # 0 if no step is saved for its number
-    first: float = 0.0  # the number of steps that the run had taken at `start`
-
-    def time(self, index: Scalar) -> Scalar:
-        return self.start + index * self.step
-
-    def steps_to_next_save(self, index: Scalar) -> Scalar:
-        every = self.save_every
-        return jnp.where(every > 0, (jnp.floor(index / every) + 1) * every - index, jnp.inf)
-
-    def saves(self, index: Scalar) -> Flag:
-        every = self.save_every
-        return (every > 0) & (jnp.floor(index / every) * every == index)
 
 
 class Segment(NamedTuple):
@@ -52,7 +29,7 @@ class Segment(NamedTuple):
 
     stop: float = 0.0  # the number of the step at which to pause
     fraction: float = 1.0  # of a step: below 1 for a last step or a probe, above 1 to stretch one
-    end: float = math.inf  # of the run: an index of the clock, or a time if steps adapt
+    end: float = math.inf  # of the run: an index of the clock, or the elapsed time if steps adapt
     is_final: float = 0.0  # whether a step may be shortened to reach that end
 
 
@@ -62,7 +39,13 @@ class Window(NamedTuple):
     times: Array
     first: Scalar = 0.0  # the index in the whole list of its first time
 
-    def at(self, index: Scalar) -> Scalar:
+    @classmethod
+    def of(cls, part: np.ndarray, first: Scalar, size: int) -> "Window":
+        times = np.full((size, *part.shape[1:]), math.inf)
+        times[: len(part)] = part
+        return cls(times, first)
+
+    def at(self, index: Scalar) -> Array:
         return jnp.asarray(self.times)[jnp.asarray(index - self.first).astype(int)]
 
     def is_exhausted(self, index: Scalar) -> Flag:
@@ -76,8 +59,9 @@ class LoopParameters(NamedTuple):
     levels: Array  # for each trigger, the value that its observable crosses
     tolerance: float = 0.0
     max_step: float = math.inf  # under a tolerance
+    time_unit: float = 1.0  # in which a controller guesses its first step
     outputs: Window = Window(np.full(OUTPUT_WINDOW, math.inf))
-    breakpoints: Window = Window(np.full(BREAKPOINT_WINDOW, math.inf))
+    breakpoints: Window | None = None  # of the rows of a `BreakpointTable`
 
 
 class LoopInputs(NamedTuple):
@@ -104,6 +88,41 @@ class LoopContext:
         self.integrator = Integrator(inputs.system, root_finder(engine))
         self.direction = jnp.sign(inputs.clock.step)
 
-    def has_reached(self, time: Scalar, t: Scalar) -> Flag:
-        """Return whether t is at or past a time from a `Window`."""
-        return time <= self.direction * t + TIME_TOLERANCE * jnp.abs(t)
+    def time_at(self, elapsed: Scalar) -> Scalar:
+        return self.clock.start + self.direction * elapsed
+
+    def elapsed_at(self, time: Scalar) -> Scalar:
+        """Return the elapsed time at one of the times from a `Window`."""
+        return time - self.direction * self.clock.start
+
+    def slack(self, elapsed: Scalar) -> Scalar:
+        """Return how far from this elapsed time one from a `Window` may be, and count as it."""
+        step = 0.0 if self.config.has_variable_step else jnp.abs(self.clock.step)
+        return time_slack(self.clock.start, elapsed, step)
+
+    def has_reached(self, time: Scalar, elapsed: Scalar) -> Flag:
+        """Return whether the run is at or past a time from a `Window`."""
+        return self.elapsed_at(time) <= elapsed + self.slack(elapsed)
+
+    def breakpoint(self, number: Scalar) -> BreakpointTable:
+        """Return the row of the breakpoint that follows so many others."""
+        assert self.parameters.breakpoints is not None
+        return BreakpointTable(*self.parameters.breakpoints.at(number))
+
+    def needs_breakpoints(self, passed: Scalar) -> Flag:
+        """Return whether the loop must pause, to be given the breakpoints that lie ahead."""
+        window = self.parameters.breakpoints
+        return window is not None and window.is_exhausted(passed)
+
+    def step(
+        self, solver: SolverState, h: Scalar, t_end: Scalar, passed: Scalar, holds: Flag
+    ) -> SolverState:
+        """Take a step between two breakpoints, after `passed` of them.
+
+        If it `holds`, it goes on with the last sample of each `Held` force.
+        """
+        integrator = self.integrator
+        if self.config.has_breakpoints:
+            interval = self.breakpoint(passed).interval(self.direction)
+            integrator, t_end = integrator.within(interval), interval.clip(t_end)
+        return integrator.step(solver, h, t_end, holds=holds)

@@ -12,7 +12,8 @@ from .._newton import JacobianAge
 from .._solver.step import SolverState
 from .._trees import Flag, Tree
 from ..typing import Array, Scalar, Velocity
-from .inputs import BREAKPOINT_OFFSET, Clock, LoopContext
+from .clock import Clock
+from .inputs import LoopContext
 from .monitors import Monitor, StepStatistics
 
 
@@ -83,7 +84,8 @@ class PendingStep(NamedTuple):
     """A step that has been computed, but that an error estimate or an event may still change."""
 
     t: Scalar  # where it ends
-    state_time: Scalar  # the same, but just short of a breakpoint
+    elapsed: Scalar  # the same, from the start of the clock
+    restart_time: Scalar  # the same, but just past a breakpoint that it ends on
     end: Endpoint
     values: EventValues  # at its end
     jacobian_age: JacobianAge | None  # after the step itself, not after any trial of a part
@@ -100,6 +102,7 @@ class AdaptiveState(NamedTuple):
     """What the adaptive loop carries, beside the last committed `Endpoint`."""
 
     t: Scalar  # of that endpoint, whose state's own time keeps off a breakpoint
+    elapsed: Scalar  # the same from the start of the clock, to full precision
     values: EventValues
     controller: "StepController"
     pending: PendingStep
@@ -108,6 +111,7 @@ class AdaptiveState(NamedTuple):
     action: Scalar = float(Action.STEP)
     off_grid_steps: Scalar = 0.0  # those that have ended between two points of a fixed grid
     is_off_grid: Flag = False
+    holds: Flag = False  # whether `Held` forces have been sampled since the last point of the grid
     outputs_passed: Scalar = 0.0
     breakpoints_passed: Scalar = 0.0
     simultaneous_jumps: Scalar = 0.0  # the jumps in a row that no time has separated
@@ -168,6 +172,7 @@ class StepProposal(NamedTuple):
 
     h: Scalar
     t: Scalar  # where it ends
+    elapsed: Scalar  # the same, from the start of the clock
     controller: "StepController"  # as it will be there
     repeats: Scalar = 1.0  # how many such steps in a row are sure to meet no time of note
     ends_on_grid: Flag = True
@@ -176,13 +181,6 @@ class StepProposal(NamedTuple):
     is_past_end: Flag = False  # whether it would pass the end of the segment, and is not taken
     status: Scalar = float(Status.RUNNING)
     wanted: Scalar = 0.0  # the length before any shortening
-
-    @property
-    def state_time(self) -> Scalar:
-        """The time that the state gets. Just short of a breakpoint, it sees that side's force."""
-        size = jnp.maximum(jnp.abs(self.t), jnp.abs(self.h))
-        offset = BREAKPOINT_OFFSET * jnp.sign(self.h) * size
-        return jnp.where(self.ends_on_breakpoint, self.t - offset, self.t)
 
 
 class Trial(NamedTuple):
@@ -193,6 +191,7 @@ class Trial(NamedTuple):
     end: Endpoint
     end_values: EventValues
     steps: Scalar = 1.0  # in a row, of which it is the last
+    t: Scalar = 0.0  # where it ends. The state's own time keeps off a breakpoint.
     action: Scalar = float(Action.STEP)  # which asked for it
     is_step: Flag = False  # whether it is a new step, as STEP gives unless the run is at its end
 

@@ -30,7 +30,7 @@ def take_trial(
     """
     action, age = carry.adaptive_state.action, carry.solver.jacobian_age
     auxiliary = _auxiliary_step(context, carry)
-    h, t_end = _trees.where(is_step, (proposal.h, proposal.state_time), auxiliary)
+    h, t_end = _trees.where(is_step, (proposal.h, proposal.t), auxiliary)
     is_auxiliary = (action >= Action.ESTIMATE_ERROR) & (action <= Action.OUTPUT) & (h != 0)
     own = carry.with_solver(jacobian_age=_trees.where(is_auxiliary, STALE_JACOBIAN, age))
 
@@ -46,6 +46,7 @@ def take_trial(
         start=trial.start.with_solver(jacobian_age=age),
         start_values=trial.start_values._replace(offset=0.0),
         end_values=trial.end_values._replace(offset=jnp.abs(h)),
+        t=jnp.where(trial.steps > 1, trial.end.solver.state.t, t_end),
         action=action,
         is_step=is_step,
     )
@@ -58,12 +59,15 @@ def _swap_jacobians(context: LoopContext, is_wanted: Flag) -> None:
 
 def _auxiliary_step(context: LoopContext, carry: LoopState) -> tuple[Scalar, Scalar]:
     """Return the length of the auxiliary trial that the action asks for, and where it ends."""
-    adaptive, direction, t = carry.adaptive_state, context.direction, carry.solver.state.t
+    adaptive, direction = carry.adaptive_state, context.direction
     action, pending = adaptive.action, adaptive.pending
     length = jnp.where(action == Action.LOCATE_EVENT, pending.bracket.next_offset, pending.length)
-    t_end = jnp.where(length == pending.length, pending.state_time, t + direction * length)
-    output = direction * context.parameters.outputs.at(adaptive.outputs_passed)
-    return _trees.where(action == Action.OUTPUT, (output - t, output), (direction * length, t_end))
+    t_end = jnp.where(
+        length == pending.length, pending.t, context.time_at(adaptive.elapsed + length)
+    )
+    output = context.parameters.outputs.at(adaptive.outputs_passed)
+    to_output = direction * (context.elapsed_at(output) - adaptive.elapsed), direction * output
+    return _trees.where(action == Action.OUTPUT, to_output, (direction * length, t_end))
 
 
 def _step_in_pieces(
@@ -75,7 +79,8 @@ def _step_in_pieces(
     piece = h / pieces
 
     def take_piece(solver: SolverState, count: Scalar) -> SolverState:
-        return context.integrator.step(solver, piece, t_end - (pieces - count - 1) * piece)
+        t = t_end - (pieces - count - 1) * piece
+        return context.step(solver, piece, t, adaptive.breakpoints_passed, False)
 
     solver = run_fixed(take_piece, Endpoint(start.solver), 0.0, pieces * is_due)[0].solver
     end, last = evaluation.evaluate(context, start, first, start.advance_to(solver), piece)
@@ -91,12 +96,13 @@ def _steps_on_grid(
     a large model's step. So where the only triggers are limits, which seldom come without warning,
     none is kept. The steps then stop as a limit comes near, and go on one at a time.
     """
-    config, clock, values = context.config, context.clock, carry.adaptive_state.values
+    config, clock, adaptive = context.config, context.clock, carry.adaptive_state
+    values = adaptive.values
     index, keeps_starts = carry.grid_index(clock), not config.has_only_limits
 
     def take_step(solver: SolverState, taken: Scalar) -> SolverState:
-        on_grid = clock.time(index + taken + 1)
-        return context.integrator.step(solver, h, jnp.where(count == 1, t_end, on_grid))
+        t = jnp.where(count == 1, t_end, clock.time(index + taken + 1))
+        return context.step(solver, h, t, adaptive.breakpoints_passed, adaptive.holds)
 
     def look_for_events(
         start: Endpoint, end: Endpoint, notes: _Notes

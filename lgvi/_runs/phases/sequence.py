@@ -9,7 +9,7 @@ import numpy as np
 
 from ..._driver.checkpoint import saved_number
 from ..._driver.schedule import Extent, checked_duration
-from ..._driver.times import require_concrete
+from ..._driver.times import end_slack, require_concrete
 from ..._dynamics.constraints.projection import RUN_TOLERANCE
 from ..._dynamics.state import checked_state
 from ..._errors import InputError
@@ -79,7 +79,8 @@ class PhaseSequence:
         if duration is not None:
             offsets = offsets._replace(whole_duration=checked_duration(duration))
         timeline = Timeline(phases, offsets.whole_origin, offsets.whole_duration)
-        if timeline.duration < (done := abs(now - timeline.origin)) * (1 - 1e-12):
+        done = abs(now - timeline.origin)
+        if timeline.duration < done * (1 - 1e-12) - end_slack(timeline.origin, done):
             raise InputError(f"duration is the total, and the run has already covered {done:.10g}.")
         validate_phases(timeline, number)
         name, system, options, *_ = phases[number]

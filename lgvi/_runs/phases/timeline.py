@@ -7,8 +7,8 @@ import numpy as np
 
 from ..._driver.schedule import Extent, checked_duration
 from ..._driver.step_options import checked_step_options
-from ..._driver.times import checked_outputs, checked_times
-from ..._stepping.inputs import TIME_TOLERANCE
+from ..._driver.times import checked_outputs, checked_times, end_slack
+from ..._stepping.clock import TIME_TOLERANCE
 from ...typing import Given
 from .phase import ResolvedPhase
 
@@ -26,7 +26,7 @@ class Timeline(NamedTuple):
     def time_left(self, t: float) -> float:
         """Return how much of the whole duration is left at t, or 0 if that is only round-off."""
         left = self.duration - abs(t - self.origin)
-        return left if left > 4 * TIME_TOLERANCE * (abs(t) + abs(self.origin)) else 0.0
+        return left if left > 4 * end_slack(self.origin, abs(t - self.origin)) else 0.0
 
     def extent(self, number: int, start: float) -> Extent:
         """Return the extent of a phase that starts then.
@@ -38,7 +38,7 @@ class Timeline(NamedTuple):
         duration = min(durations[number], self.time_left(start))
         whole = self.origin, min(self.duration, sum(durations)), direction
         times = checked_outputs(options.save_at, options.save_interval, *whole)
-        times = times and times.within(direction * start, direction * start + duration)
+        times = times and times.within(direction * start, duration)
         is_last = number == len(self.phases) - 1
         return Extent(duration, times, not (is_last and times and len(times.listed)))
 

@@ -8,10 +8,9 @@
 
 import jax.numpy as jnp
 
-from ..._groups import LieGroup
 from ...typing import Scalar
-from ..config import LoopConfig, StepSource
-from ..inputs import LoopContext
+from ..config import StepSource
+from ..inputs import LoopContext, LoopInputs
 from ..state import LoopState, StepController, StepProposal
 from .estimated import EstimatedController
 from .fixed import FixedController
@@ -19,11 +18,13 @@ from .reversible import ReversibleController
 from .tolerance import ToleranceController
 
 
-def initial_controller(config: LoopConfig, group: LieGroup) -> StepController:
+def initial_controller(inputs: LoopInputs) -> StepController:
+    assert inputs.parameters is not None
+    config, size, unit = inputs.config, inputs.system.model.group.dim, inputs.parameters.time_unit
     if config.has_tolerance:
-        return ToleranceController.initial(group.dim)
+        return ToleranceController.initial(size, unit)
     if config.step_source == StepSource.ESTIMATED:
-        return EstimatedController.initial(group.dim)
+        return EstimatedController.initial(size, unit)
     return FixedController() if config.step_source == StepSource.FIXED else ReversibleController()
 
 
@@ -32,9 +33,11 @@ def propose_step(context: LoopContext, carry: LoopState, last_step: Scalar) -> S
     proposal = carry.adaptive_state.controller.propose(context, carry, last_step)
     fraction = context.segment.fraction
     h, is_partial = fraction * proposal.h, jnp.not_equal(fraction, 1)
+    elapsed = carry.adaptive_state.elapsed + jnp.abs(h)
     return proposal._replace(
         h=h,
-        t=jnp.where(is_partial, carry.t + h, proposal.t),
+        t=jnp.where(is_partial, context.time_at(elapsed), proposal.t),
+        elapsed=jnp.where(is_partial, elapsed, proposal.elapsed),
         repeats=jnp.where(is_partial, 1.0, proposal.repeats),
         ends_on_breakpoint=proposal.ends_on_breakpoint & ~is_partial,
     )

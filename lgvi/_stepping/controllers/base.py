@@ -7,7 +7,8 @@ import jax.numpy as jnp
 
 from ..._dynamics.lagrangian import TangentPoint
 from ...typing import Scalar
-from ..inputs import TIME_TOLERANCE, LoopContext
+from ..clock import EPSILON, TIME_TOLERANCE
+from ..inputs import LoopContext
 from ..state import LoopState, Status, StepController, StepProposal
 
 
@@ -15,47 +16,60 @@ class VariableController(StepController):
     """A controller that chooses the length of each step from the state at its start."""
 
     @abc.abstractmethod
-    def step_size(self, context: LoopContext, at: TangentPoint, t: Scalar) -> tuple[Scalar, Self]:
-        """Return the length of the step from this point, and the controller's state after it.
-
-        `t` is the run's time there, which differs from the point's just after a breakpoint.
-        """
+    def step_size(
+        self, context: LoopContext, at: TangentPoint, elapsed: Scalar
+    ) -> tuple[Scalar, Self]:
+        """Return the length of the step from this point, and the controller's state after it."""
 
     def propose(self, context: LoopContext, carry: LoopState, last_step: Scalar) -> StepProposal:
-        direction, end, t = context.direction, context.segment.end, carry.t
-        wanted, after = self.step_size(context, carry.point.tangent_point, t)
-        is_resolved = wanted > TIME_TOLERANCE * jnp.abs(t)
+        direction, end, now = context.direction, context.segment.end, carry.adaptive_state.elapsed
+        wanted, after = self.step_size(context, carry.point.tangent_point, now)
+        is_resolved = wanted > TIME_TOLERANCE * now
         status = jnp.where(is_resolved, float(Status.RUNNING), float(Status.STEP_TOO_SMALL))
         status = jnp.where((wanted > 0) & (wanted < jnp.inf), status, float(Status.BAD_STEP_SIZE))
-        proposal = StepProposal(direction * wanted, t + direction * wanted, after, wanted=wanted)
+        t = context.time_at(now + wanted)
+        proposal = StepProposal(direction * wanted, t, now + wanted, after, wanted=wanted)
         proposal = end_on_breakpoint(context, carry, proposal)
 
-        passes_end = jnp.greater(direction * proposal.t, end)
-        is_past_end = end - direction * t <= TIME_TOLERANCE * jnp.abs(t)
+        # A breakpoint that is the end of the run, but for round-off, is moved onto that end.
+        excess, slack = proposal.elapsed - end, context.slack(proposal.elapsed)
+        is_beside = proposal.ends_on_breakpoint & (jnp.abs(excess) <= slack)
+        passes_end = (excess > 0) | (is_beside & (excess < 0))
+        is_past_end = end - now <= TIME_TOLERANCE * now
         is_past_end |= passes_end & (context.segment.is_final == 0) & (status == Status.RUNNING)
-        proposal = proposal._replace(
-            t=jnp.where(passes_end, direction * end, proposal.t),
-            ends_on_breakpoint=proposal.ends_on_breakpoint & ~passes_end,
+        elapsed = jnp.where(passes_end, end, proposal.elapsed)
+        return proposal._replace(
+            h=direction * (elapsed - now),
+            t=jnp.where(passes_end, context.time_at(end), proposal.t),
+            elapsed=elapsed,
+            ends_on_breakpoint=proposal.ends_on_breakpoint & (is_beside | ~passes_end),
             is_short=proposal.is_short | passes_end,
             is_past_end=is_past_end,
             status=jnp.where(is_past_end, float(Status.RUNNING), status),
         )
-        return proposal._replace(h=proposal.state_time - carry.solver.state.t)
 
 
 def end_on_breakpoint(
     context: LoopContext, carry: LoopState, proposal: StepProposal
 ) -> StepProposal:
-    """Move the proposal's end to the next breakpoint, if it would reach or pass that."""
+    """Move the proposal's end to the next breakpoint, if it would reach or pass that.
+
+    A fixed step keeps its length if the breakpoint is on the grid but for round-off.
+    """
     if not context.config.has_breakpoints:
         return proposal
-    time = context.parameters.breakpoints.at(carry.adaptive_state.breakpoints_passed)
-    beyond = context.direction * proposal.t - time
-    slack = TIME_TOLERANCE * jnp.maximum(jnp.abs(proposal.t), jnp.abs(proposal.h))
+    adaptive, is_variable = carry.adaptive_state, context.config.has_variable_step
+    time = context.breakpoint(adaptive.breakpoints_passed).time
+    elapsed = jnp.maximum(context.elapsed_at(time), adaptive.elapsed * (1 + EPSILON))
+    beyond, slack = proposal.elapsed - elapsed, context.slack(proposal.elapsed)
+    if is_variable:  # a rejected step must not be stretched back to the same length
+        slack = jnp.minimum(slack, jnp.abs(proposal.h) / 64)
+    reaches, passes = beyond >= -slack, beyond > slack
     return proposal._replace(
-        t=jnp.where(beyond >= -slack, context.direction * time, proposal.t),
-        repeats=jnp.where(beyond >= -slack, 1.0, proposal.repeats),
-        ends_on_grid=proposal.ends_on_grid & (context.config.has_variable_step | (beyond <= slack)),
-        ends_on_breakpoint=beyond >= -slack,
-        is_short=beyond > slack,
+        t=jnp.where(reaches, context.direction * time, proposal.t),
+        elapsed=jnp.where(reaches if is_variable else passes, elapsed, proposal.elapsed),
+        repeats=jnp.where(reaches, 1.0, proposal.repeats),
+        ends_on_grid=proposal.ends_on_grid & (is_variable | ~passes),
+        ends_on_breakpoint=reaches,
+        is_short=passes,
     )

@@ -23,7 +23,7 @@ from ..._mechanics import Model
 from ..._solver.system import DiscreteSystem
 from ..._trees import Flag
 from ...typing import Array, Scalar, Velocity
-from ..inputs import EPSILON
+from ..clock import EPSILON
 from ..state import Endpoint
 
 

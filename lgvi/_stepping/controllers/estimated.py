@@ -21,7 +21,7 @@ from ..monitors import resolved_angle
 from .base import VariableController
 
 _SURELY_STABLE = 1.0  # step × frequency
-_FIRST_STEP, _RAMP = 1e-9, 1.25  # seconds, and the growth of a step until something bounds it
+_FIRST_STEP, _RAMP = 1e-9, 1.25  # in the time unit; and a step's growth until something bounds it
 _SAFETY = 0.85
 _FIRST_WAIT = 64.0  # steps
 
@@ -39,17 +39,19 @@ class EstimatedController(VariableController):
     has_grown: Flag = False
 
     @classmethod
-    def initial(cls, size: int) -> Self:
-        return cls(_generic_direction(size))
+    def initial(cls, size: int, time_unit: float) -> Self:
+        return cls(_generic_direction(size), 1 / time_unit)
 
-    def step_size(self, context: LoopContext, at: TangentPoint, t: Scalar) -> tuple[Scalar, Self]:
+    def step_size(
+        self, context: LoopContext, at: TangentPoint, elapsed: Scalar
+    ) -> tuple[Scalar, Self]:
         mode, frequency = self._power_iteration(context, at)
         fastest = jnp.maximum(frequency, _fastest_spin(context.model.group, at))
         allowed = min(resolved_angle(context.system.rule), _SURELY_STABLE) / fastest
         is_ramp, shrinks = self.wait == 0, self.length > allowed
         waited = jnp.where((allowed > 1.5 * self.length) & (fastest > 0), self.waited + 1, 0.0)
         grows = ~is_ramp & (waited >= self.wait)
-        least = jnp.maximum(_FIRST_STEP, 1e-12 * jnp.abs(at[0]))
+        least = jnp.maximum(_FIRST_STEP * context.parameters.time_unit, 1e-12 * elapsed)
         length = jnp.where(is_ramp, jnp.maximum(_RAMP * self.length, least), self.length)
         length = jnp.where(grows, 2 * length, length)
         is_bound = shrinks | (length > allowed)
@@ -63,8 +65,8 @@ class EstimatedController(VariableController):
     def _power_iteration(self, context: LoopContext, at: TangentPoint) -> tuple[Array, Scalar]:
         """Improve u and ω in ω²·u ≈ M⁻¹(K + ω·C)·u, where C holds damping and gyroscopic terms."""
         model, equations, layout = context.model, context.integrator.equations, _trees.Layout(at[2])
-        u = layout.unflatten(self.mode)
-        rate = _trees.scale(jnp.where(self.frequency > 0, self.frequency, 1.0), u)
+        u, unit = layout.unflatten(self.mode), context.parameters.time_unit
+        rate = _trees.scale(jnp.where(self.frequency > 0, self.frequency, 1 / unit), u)
         load = jvp(model.group, equations.load_with_reactions(at), at, (0.0, u, rate))[1]
         response = equations.constraints.solve_mass(at, load)
         inertia = _trees.dot(mass_product(model, at, u), u)

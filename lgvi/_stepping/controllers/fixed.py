@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 
 from ...typing import Scalar
-from ..inputs import TIME_TOLERANCE, LoopContext
+from ..clock import TIME_TOLERANCE
+from ..inputs import LoopContext
 from ..state import LoopState, StepController, StepProposal
 from .base import end_on_breakpoint
 
@@ -18,16 +19,15 @@ class FixedController(StepController):
 
     def propose(self, context: LoopContext, carry: LoopState, last_step: Scalar) -> StepProposal:
         clock, segment, adaptive = context.clock, context.segment, carry.adaptive_state
-        index, state_time = carry.grid_index(clock), carry.solver.state.t
+        index, is_on_grid = carry.grid_index(clock), jnp.logical_not(adaptive.is_off_grid)
         fraction = jnp.minimum(1.0, segment.end - index)
-        t = clock.time(index + fraction)
-        is_behind = context.direction * (t - carry.t) <= TIME_TOLERANCE * jnp.abs(t)
+        elapsed = (index + fraction) * jnp.abs(clock.step)
+        is_behind = elapsed - adaptive.elapsed <= TIME_TOLERANCE * elapsed
         is_past_end = (fraction <= 0) | (adaptive.is_off_grid & is_behind)
-        # After a breakpoint on the grid, the state is just beside it.
-        is_on_grid = jnp.logical_not(adaptive.is_off_grid) & (state_time == carry.t)
         proposal = StepProposal(
             fraction * clock.step,
-            t,
+            clock.time(index + fraction),
+            elapsed,
             self,
             repeats=jnp.where(is_on_grid, _undisturbed_steps(context, carry, last_step), 1.0),
             ends_on_grid=fraction == 1,
@@ -35,9 +35,9 @@ class FixedController(StepController):
             is_past_end=is_past_end | ((fraction < 1) & (segment.is_final == 0)),
         )
         proposal = end_on_breakpoint(context, carry, proposal)
-        is_regular = is_on_grid & ~proposal.ends_on_breakpoint
-        h = jnp.where(is_regular, proposal.h, proposal.state_time - state_time)
-        return proposal._replace(h=h)
+        part = context.direction * (proposal.elapsed - adaptive.elapsed)
+        is_whole = is_on_grid & jnp.logical_not(proposal.is_short)
+        return proposal._replace(h=jnp.where(is_whole, proposal.h, part))
 
 
 def _undisturbed_steps(context: LoopContext, carry: LoopState, last_step: Scalar) -> Scalar:
@@ -46,7 +46,7 @@ def _undisturbed_steps(context: LoopContext, carry: LoopState, last_step: Scalar
 
     def steps_to(time: Scalar) -> Scalar:
         """Count the steps to the end of the one that holds this time, or to one before."""
-        room = time - context.direction * carry.t - 4 * TIME_TOLERANCE * jnp.abs(carry.t)
+        room = context.elapsed_at(time) - adaptive.elapsed - 4 * context.slack(adaptive.elapsed)
         return jnp.ceil(room * ((1 - 1e-6) / jnp.abs(clock.step)))
 
     index = carry.grid_index(clock)
@@ -58,5 +58,5 @@ def _undisturbed_steps(context: LoopContext, carry: LoopState, last_step: Scalar
         steps_to(parameters.outputs.at(adaptive.outputs_passed)) - context.config.has_only_limits,
     ]
     if context.config.has_breakpoints:
-        bounds.append(steps_to(parameters.breakpoints.at(adaptive.breakpoints_passed)) - 1)
+        bounds.append(steps_to(context.breakpoint(adaptive.breakpoints_passed).time) - 1)
     return jnp.maximum(jnp.array(bounds).min(), 1.0)

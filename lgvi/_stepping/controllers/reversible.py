@@ -30,7 +30,9 @@ class ReversibleController(VariableController):
     density: Scalar = 0.0  # over the last step, or 0 to start anew
     gain: Scalar = 0.0  # G at its start
 
-    def step_size(self, context: LoopContext, at: TangentPoint, t: Scalar) -> tuple[Scalar, Self]:
+    def step_size(
+        self, context: LoopContext, at: TangentPoint, elapsed: Scalar
+    ) -> tuple[Scalar, Self]:
         """Return the next length. One that is no positive number is passed on as it is."""
         config, group, scale = context.config, context.model.group, context.clock.step
         equations = context.integrator.equations

@@ -16,13 +16,15 @@ from ... import _trees
 from ..._dynamics.lagrangian import TangentPoint
 from ..._trees import Flag
 from ...typing import Array, Scalar
+from ..clock import EPSILON
 from ..config import StepSource, requested_step
-from ..inputs import EPSILON, LoopContext
+from ..inputs import LoopContext
 from ..state import Action, AdaptiveState, Status, Trial
 from .base import VariableController
 from .error_estimate import ErrorEstimate, estimate_error
 
-_MIN_STEP = 64 * EPSILON  # as a fraction of the time
+_MIN_STEP = 64 * EPSILON  # as a fraction of the elapsed time
+_FIRST_STEP = 2.0**-10  # in the time unit
 _LEVELS = 8  # lengths in an octave
 _NEGLIGIBLE = 1e-12  # an error in any coordinate, as a fraction of the whole motion
 _ENERGY_TOLERANCES = 30.0  # the energy error allowed in a step, which smooth motion is well within
@@ -43,17 +45,19 @@ class ToleranceController(VariableController):
     energy_noise: Scalar = 0.0
     longest: Scalar = 0.0  # the longest step so far
     failures: Scalar = 0.0  # the unsolved trials since the steps became tiny
-    level: Scalar = -10.0 * _LEVELS  # the next length is 2^(level/8), and the first about 1 ms
+    level: Scalar = 0.0  # the next length is 2^(level/8)
     max_level: Scalar = 1000.0 * _LEVELS  # lowered by a failed solve; it regains an octave in 64
 
     pieces = 2.0
 
     @classmethod
-    def initial(cls, size: int) -> Self:
-        return cls(np.zeros(size))
+    def initial(cls, size: int, time_unit: float) -> Self:
+        return cls(np.zeros(size), level=_LEVELS * float(np.log2(_FIRST_STEP * time_unit)))
 
-    def step_size(self, context: LoopContext, at: TangentPoint, t: Scalar) -> tuple[Scalar, Self]:
-        h = jnp.maximum(jnp.exp2(self.level / _LEVELS), _MIN_STEP * jnp.abs(t))
+    def step_size(
+        self, context: LoopContext, at: TangentPoint, elapsed: Scalar
+    ) -> tuple[Scalar, Self]:
+        h = jnp.maximum(jnp.exp2(self.level / _LEVELS), _MIN_STEP * elapsed)
         h, config = jnp.minimum(h, context.parameters.max_step), context.config
         if config.step_source in (StepSource.FUNCTION, StepSource.MODEL):
             h = jnp.minimum(h, requested_step(config.step_function, context.model, *at))
@@ -74,8 +78,9 @@ class ToleranceController(VariableController):
             """Estimate the error. The factor `one` keeps that work inside `only_if`."""
             start, halves, whole = _trees.scale(one, (trial.start, pending.end, trial.end))
             estimate = estimate_error(context.system, pending.length, start, halves, whole)
-            t = halves.solver.state.t
-            return verdict[2]._judge(context, estimate, t, pending.length, trial.succeeded)
+            return verdict[2]._judge(
+                context, estimate, pending.elapsed, pending.length, trial.succeeded
+            )
 
         unjudged = False, False, pending.controller
         passes, gives_up, after = _trees.only_if(is_judged, judge, unjudged)
@@ -90,11 +95,16 @@ class ToleranceController(VariableController):
         return adaptive, passes, jnp.where(has_failed & ~is_judged, float(Status.UNSOLVED), status)
 
     def _judge(
-        self, context: LoopContext, estimate: ErrorEstimate, t: Scalar, h: Scalar, solved: Flag
+        self,
+        context: LoopContext,
+        estimate: ErrorEstimate,
+        elapsed: Scalar,
+        h: Scalar,
+        solved: Flag,
     ) -> tuple[Flag, Flag, Self]:
         """Return whether the step passes, whether no shorter one could, and the new state."""
         order, tolerance = context.system.rule.order, context.parameters.tolerance
-        is_shortest = h <= jnp.maximum(2 * _MIN_STEP * jnp.abs(t), 1e-100)
+        is_shortest = h <= jnp.maximum(2 * _MIN_STEP * elapsed, 1e-100)
         now = self._with_scales_of(estimate, h, is_shortest, solved)
         excess = now._excess(estimate, order, tolerance)
         solved &= ~jnp.isnan(excess)

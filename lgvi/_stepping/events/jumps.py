@@ -14,7 +14,8 @@ from ..._groups.base import is_on_the_group
 from ..._mechanics import State
 from ..._trees import Flag
 from ...typing import Array, Scalar
-from ..inputs import BREAKPOINT_OFFSET, TIME_TOLERANCE, LoopContext
+from ..clock import TIME_TOLERANCE
+from ..inputs import LoopContext
 from ..state import AdaptiveState, Endpoint, EventValues, PendingStep, Status
 from . import root_finding
 from .evaluation import values_and_rates
@@ -88,9 +89,7 @@ def _restart(context: LoopContext, pending: PendingStep, now: _Restart, one: Sca
             mean_velocity=_trees.flatten(v),
         )
     if config.has_breakpoints:
-        size = jnp.maximum(jnp.abs(pending.t), pending.length)
-        beyond = pending.t + context.direction * BREAKPOINT_OFFSET * size
-        t = jnp.where(pending.ends_on_breakpoint, beyond, t)
+        t = jnp.where(pending.ends_on_breakpoint, pending.restart_time, t)
         v = integrator.velocity(solver._replace(state=State(t, q, p)))[0]
     solver = integrator.restart(solver, State(t, q, p))
     if solver.state.p is not p:  # constraints have projected it

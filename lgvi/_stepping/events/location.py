@@ -5,7 +5,8 @@ import jax.numpy as jnp
 from ... import _trees
 from ..._trees import Flag
 from ...typing import Array, Scalar
-from ..inputs import EPSILON, TIME_TOLERANCE, LoopContext
+from ..clock import EPSILON, TIME_TOLERANCE
+from ..inputs import LoopContext
 from ..state import Action, AdaptiveState, PendingStep, Status, Trial
 from . import root_finding
 
@@ -81,7 +82,7 @@ def _search(
     )
     action = jnp.where(goes_past, float(Action.RESCAN), float(Action.LOCATE_EVENT))
     return (
-        _trees.where(ends_step, _cut_at_root(context, pending, adaptive.t), pending),
+        _trees.where(ends_step, _cut_at_root(context, pending, adaptive.elapsed), pending),
         jnp.where(is_new, around, discontinuities),
         jnp.where(goes_on, action, float(Action.COMMIT)),
         fired,
@@ -91,14 +92,13 @@ def _search(
 def _cut_at_root(context: LoopContext, pending: PendingStep, start: Scalar) -> PendingStep:
     """End the step where the search has converged. Its time moves on, however short it is."""
     offset = pending.bracket.next_offset
-    slack = 2 * root_finding.RESOLUTION * pending.length + TIME_TOLERANCE * jnp.abs(pending.t)
+    slack = 2 * root_finding.RESOLUTION * pending.length + TIME_TOLERANCE * pending.elapsed
     is_all = (pending.length - offset <= slack) & (offset > 0)
-    length = jnp.where(offset > 0, jnp.maximum(offset, EPSILON * jnp.abs(start)), 0.0)
-    t = start + context.direction * length
+    length = jnp.where(offset > 0, jnp.maximum(offset, EPSILON * start), 0.0)
     return pending._replace(
-        t=jnp.where(is_all, pending.t, t),
-        state_time=jnp.where(is_all, pending.state_time, t),
+        t=jnp.where(is_all, pending.t, context.time_at(start + length)),
+        elapsed=jnp.where(is_all, pending.elapsed, start + length),
         ends_on_grid=pending.ends_on_grid & (is_all | context.config.has_variable_step),
         ends_on_breakpoint=pending.ends_on_breakpoint & is_all,
-        is_short=pending.is_short | ~is_all,
+        is_short=pending.is_short | jnp.logical_not(is_all),
     )

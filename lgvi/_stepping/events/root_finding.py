@@ -12,8 +12,8 @@ import numpy as np
 from ... import _trees
 from ..._trees import Flag
 from ...typing import Array, Scalar
+from ..clock import EPSILON
 from ..config import LoopConfig
-from ..inputs import EPSILON
 from ..state import Bracket, EventValues
 
 RESOLUTION = 32 * EPSILON  # of a root, as a fraction of the step
