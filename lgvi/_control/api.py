@@ -1,5 +1,6 @@
 """`optimal_control`: from a user's problem to a plan, or to the reason why there is none."""
 
+import dataclasses
 from collections.abc import Iterable
 from typing import Literal
 
@@ -8,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from .. import checks
 from .._backend import require_engine
-from .._errors import SimulationError, warn_accuracy
+from .._errors import InputError, SimulationError, warn_accuracy
 from .._mechanics import Force, Model, State
 from .._rules import DiscreteLagrangian
 from .._solver.system import checked_system
@@ -17,10 +18,22 @@ from . import ipopt
 from .forces import ControlFunction
 from .initial_guess import initial_guesses
 from .multistart import IterationLog, choose_starts, solve_all
+from .nlp import NLP
 from .plan import Plan
 from .problem import StateFunction, UserFunctions, checked_problem
-from .replay import describe_violations, replay
+from .replay import describe_dips, describe_violations, replay
 from .stages import Stages
+
+_SHORTEN = "whose step more `steps` would shorten"
+_MISSES = (
+    "The plan is solved, but its run {}. If the motion is unstable, round-off has grown: follow "
+    "the plan with feedback. If a limit of the model's has stopped it, keep further off with "
+    "`limits`. Otherwise make each breakpoint fall on the end of a step."
+)
+
+
+class TooFewFreedomsError(InputError, SimulationError):
+    """A target that fixes more numbers than are free. It has a `plan`, as any failure has."""
 
 
 def optimal_control(
@@ -63,7 +76,7 @@ def optimal_control(
         steps: How many steps of the integrator each interval has.
         running_cost: A function of (t, q, v, u), which is integrated over time.
         final_cost: A function of (t, q, v) at the end.
-        limits: A function of (t, q, v, u) that is never negative at either end of a step.
+        limits: A function of (t, q, v, u) that is never negative along the path.
         rule: The discrete Lagrangian, as in `simulate`.
         forces: The forces that act beside the control.
         engine: What compiles the steps, as in `simulate`.
@@ -75,9 +88,14 @@ def optimal_control(
     Returns:
         The best plan that was found.
 
+    Warns:
+        AccuracyWarning: If the plan's run is inaccurate, leaves the plan, or breaks a limit within
+            a step. The run's `warnings` keep these.
+
     Raises:
         ImportError: If CasADi, which brings the solver Ipopt, is not installed.
-        InputError: If an argument is invalid, or the problem would not fit in memory.
+        InputError: If an argument is invalid, if the problem would not fit in memory, or if the
+            controls have too few numbers to reach the target.
         SimulationError: If no optimum is found. Its `plan` is the last iterate. A
             `KeyboardInterrupt` has a `plan` too: the best that was solved, or the last iterate.
 
@@ -119,6 +137,11 @@ def optimal_control(
         best = solve_all(stages, starts, max_iterations, log)
         run = replay(problem, best.motion, engine)
         misses = "; ".join(describe_violations(stages, best.motion, run))
+    notices = [f"In the run of this plan, {_SHORTEN}: {warning}" for warning in run.warnings]
+    if best.is_solved:
+        faults = [_MISSES.format(misses)] * bool(misses) + describe_dips(stages, best)
+        record = run._record._replace(warnings=(*run.warnings, *faults))
+        run, notices = dataclasses.replace(run, _record=record), notices + faults
     error = KeyboardInterrupt() if log.is_interrupted else best.error
     failure = "interrupted" if isinstance(error, KeyboardInterrupt) else "failed"
     plan = Plan(
@@ -134,20 +157,35 @@ def optimal_control(
         _motion=best.motion,
     )
     if error is None and not best.is_solved:
-        error = SimulationError(
-            f"No plan was found in {plan.iterations} iterations: {ipopt.explain(best.status)} A "
+        shortage = _describe_shortage(NLP(stages, starts[0][0]))
+        cause = shortage or ipopt.explain(best.status)
+        error = (TooFewFreedomsError if shortage else SimulationError)(
+            f"No plan was found in {plan.iterations} iterations: {cause} A "
             f"run with the last controls {misses or 'meets the target and the limits'}. They "
             "are this error's `plan`."
         )
     if error is not None:
         error.plan, error.trajectory = plan, run  # type: ignore[attr-defined]
         raise error
-    for warning in run.warnings:
-        warn_accuracy(f"In the run of this plan, whose step more `steps` would shorten: {warning}")
-    if misses:
-        warn_accuracy(
-            f"The plan is solved, but its run {misses}. If the motion is unstable, round-off has "
-            "grown: follow the plan with feedback. If a limit of the model's has stopped it, keep "
-            "further off with `limits`. Otherwise make each breakpoint fall on the end of a step."
-        )
+    for notice in notices:
+        warn_accuracy(notice)
     return plan
+
+
+def _describe_shortage(nlp: NLP) -> str:
+    """Return the cause and the cure if the target fixes more numbers than are free, or else "".
+
+    Ipopt never reports this. Nor can it be refused before a solve, since a symmetry may put the
+    target within reach all the same.
+    """
+    (free, fixed), problem = nlp.count_freedoms(), nlp.stages.problem
+    if free >= fixed:
+        return ""
+    of_duration = int(np.ptp(problem.duration_bounds) > 0)
+    each = (free - of_duration) / len(problem.guess)
+    more = f"Use at least {np.ceil((fixed - of_duration) / each):.0f} intervals" if each else ""
+    return (
+        f"the target fixes {fixed} numbers, but the controls{' and the duration' * of_duration} "
+        f"have only {free} degree{'s' * (free != 1)} of freedom. "
+        f"{more or 'Widen the bounds, which fix every u'}, or ask less of the target."
+    )

@@ -13,6 +13,7 @@ import numpy as np
 
 from .motion import Motion
 from .nlp import NLP
+from .path_constraints import Dip
 
 _OPTIONS = {
     "print_level": 0,
@@ -32,8 +33,6 @@ _LOOSEN = (
 _CAUSES = {
     "Infeasible_Problem_Detected": f"no controls near these meet all that is asked. {_LOOSEN}",
     "Restoration_Failed": f"the solver found no way to meet all that is asked. {_LOOSEN}",
-    "Not_Enough_Degrees_Of_Freedom": "the target fixes more numbers than the controls have. Use "
-    "more intervals.",
     "Maximum_Iterations_Exceeded": "the iterations ran out. Go on with guess=error.plan, or raise "
     "max_iterations.",
     "Diverging_Iterates": "the cost falls without end. Bound the controls, or give them a cost.",
@@ -55,6 +54,7 @@ class Solution(NamedTuple):
         violation: Its largest scaled violation of a constraint. It is infinite rather than NaN.
         status: Ipopt's return status.
         error: The exception that broke the solve off, if any did.
+        dips: Where it still breaks its limits within a step, the lowest first.
     """
 
     motion: Motion
@@ -62,6 +62,7 @@ class Solution(NamedTuple):
     violation: float
     status: str
     error: BaseException | None
+    dips: Sequence[Dip] = ()
 
     @property
     def is_solved(self) -> bool:
@@ -98,10 +99,9 @@ class _CompressedColumns:
     """
 
     def __init__(self, indices: np.ndarray, mask: np.ndarray, shape: tuple[int, int]) -> None:
-        (rows, columns), self._mask = indices[:, mask], mask
-        places, self._slots = np.unique(columns * shape[0] + rows, return_inverse=True)
-        starts = np.searchsorted(places, shape[0] * np.arange(shape[1] + 1)).tolist()
-        self.pattern = require_casadi().Sparsity(*shape, starts, (places % shape[0]).tolist())
+        rows, columns = indices[:, mask].tolist()
+        self.pattern, slots = require_casadi().Sparsity.triplet(*shape, rows, columns, True)
+        self._mask, self._slots = mask, np.array(slots, int)
 
     def __call__(self, entries: np.ndarray) -> np.ndarray:
         return np.bincount(self._slots, entries[self._mask])

@@ -14,6 +14,7 @@ from . import ipopt
 from .ipopt import Solution
 from .motion import Motion
 from .nlp import NLP
+from .path_constraints import find_dips, with_points_around
 from .stages import Stages
 
 # The noise in the controls, as a fraction of their scale. The slight one only breaks a symmetry of
@@ -21,6 +22,7 @@ from .stages import Stages
 _SLIGHT_NOISE, _HEAVY_NOISE = 0.01, 0.3
 _DEFAULT_TRIES = 4
 _SETTLING_ITERATIONS = 10  # before a solve may be stopped to centre its charts again
+_MAX_ROUNDS = 10  # of the exchange method
 _COST_TOLERANCE = 1e-7  # the relative difference below which two costs are equal
 Start = tuple[Motion, float]  # an initial guess, and the noise to add to it
 
@@ -81,10 +83,18 @@ def solve_all(stages: Stages, starts: list[Start], budget: int, log: IterationLo
     An error or a Ctrl-C ends the search. The result then holds that error, with the best solution
     that had converged, or else with the last iterate.
     """
-    best = None
+    best: Solution | None = None
+    costs: list[float] = []
     for seed, (guess, noise) in enumerate(starts):
         nlp, title = NLP(stages, guess), f"try {seed + 1} of {len(starts)}"
         found = _solve_one(nlp, nlp.initial_point(noise, seed), budget, log, title)
+        if found.is_solved and stages.limit_names and not (found.error or log.is_interrupted):
+            # More points only raise a cost, and an optimum that was found before needs none.
+            is_known = np.isclose(costs, found.cost, rtol=_COST_TOLERANCE, atol=0).any()
+            if best and (is_known or not _is_better(found, best)):
+                continue
+            costs.append(found.cost)
+            found = _enforce_limits(stages, found, budget, log, title)
         if found.error or log.is_interrupted:
             return best._replace(error=found.error) if best and best.is_solved else found
         if best is None or _is_better(found, best):
@@ -94,10 +104,33 @@ def solve_all(stages: Stages, starts: list[Start], budget: int, log: IterationLo
 
 
 def _is_better(new: Solution, old: Solution) -> bool:
-    """Compare solved ones by their cost, and unsolved ones by their violation."""
-    if old.is_solved:
-        return new.is_solved and new.cost < old.cost - _COST_TOLERANCE * abs(old.cost)
-    return new.is_solved or new.violation < old.violation
+    """Compare solved ones by their dips and then their cost, and others by their violation."""
+    if not (old.is_solved and new.is_solved):
+        return not old.is_solved and (new.is_solved or new.violation < old.violation)
+    if bool(new.dips) != bool(old.dips):
+        return not new.dips
+    return new.cost < old.cost - _COST_TOLERANCE * abs(old.cost)
+
+
+def _enforce_limits(
+    stages: Stages, found: Solution, budget: int, log: IterationLog, title: str
+) -> Solution:
+    """Solve again with points around each dip, until none is left.
+
+    If that fails, the first solution is returned with its dips. A later one may only have learnt to
+    cross a forbidden gap faster.
+    """
+    nlp = NLP(stages, found.motion)
+    refined = found = found._replace(dips=find_dips(nlp))
+    for _ in range(_MAX_ROUNDS):
+        if not refined.dips:
+            break
+        nlp = NLP(stages, refined.motion, with_points_around(nlp.interior, refined.dips))
+        refined = _solve_one(nlp, nlp.initial_point(), budget, log, f"{title}, within steps")
+        if not refined.is_solved:
+            return found._replace(error=refined.error)
+        refined = refined._replace(dips=find_dips(NLP(stages, refined.motion)))
+    return found if refined.dips else refined
 
 
 def _solve_one(nlp: NLP, z: np.ndarray, budget: int, log: IterationLog, title: str) -> Solution:
@@ -119,7 +152,7 @@ def _solve_one(nlp: NLP, z: np.ndarray, budget: int, log: IterationLog, title: s
         may_restart = found.status == "User_Requested_Stop" or (found.is_solved and may_rescale)
         if found.error or log.is_interrupted or not may_restart:
             return found
-        previous, nlp, calls = nlp, NLP(nlp.stages, found.motion), 0
+        previous, nlp, calls = nlp, NLP(nlp.stages, found.motion, nlp.interior), 0
         if found.is_solved and not previous.is_coarser_than(nlp):
             return found
         z, may_rescale = nlp.initial_point(), may_rescale and not found.is_solved

@@ -5,7 +5,8 @@ With Φ for one step of the integrator and j for the interval of step k, the pro
 
     minimise    Σₖ stage cost(xₖ, uⱼ, T) + final cost(x_N, T)
     subject to  Φ(xₖ, uⱼ, T) − xₖ₊₁ = 0     the defects
-                limits ≥ 0                  the path constraints, at both ends of each step
+                limits ≥ 0                  the path constraints, at both ends of each step, and at
+                                            chosen points within steps
                 target(x_N, T) = 0          the terminal constraints, if the target is a function
 
 and to bounds on u and T. Bounds also fix x₀, and x_N if the target is a state. Every variable and
@@ -25,6 +26,7 @@ from .stages import Stages
 _DEPENDENT_SLACK = 0.05  # how far a dependent entry may be off target, which excludes mirror images
 _MAX_SCALE_RATIO = 100
 _RANK_TOLERANCE = 1e-5  # for the singular values of one step, the others of which are near 1
+_NO_POINTS = np.zeros(0)
 
 
 class StageBatch(NamedTuple):
@@ -49,13 +51,14 @@ class NLP:
     Its methods take the scaled variables z. Its rows are the cost and then the constraints.
 
     Attributes:
+        interior: The points within steps at which the limits are enforced, counted in steps.
         bounds: The lower and the upper bounds of z.
         upper_limits: Each constraint's upper bound: 0, or infinity for a path constraint. The
             lower bounds are all 0.
     """
 
-    def __init__(self, stages: Stages, motion: Motion) -> None:
-        self.stages, self._motion = stages, motion
+    def __init__(self, stages: Stages, motion: Motion, interior: np.ndarray = _NO_POINTS) -> None:
+        self.stages, self._motion, self.interior = stages, motion, interior
         problem = self._problem = stages.problem
         count, n, limits = problem.total_steps, stages.state_layout.size, len(stages.limit_names)
         # The indices of the variables. The duration is the last.
@@ -73,13 +76,20 @@ class NLP:
         self._terminal = 1 + has_row.sum() + np.arange(len(stages.target_names))
         constraints = 1 + np.arange(has_row.sum() + len(self._terminal))
         self.upper_limits = np.where(np.isin(constraints, self._margins), np.inf, 0)
+        inner = len(constraints) + 1 + np.arange(len(interior) * limits)
+        self._inner_margins = inner.reshape(len(interior), limits)
+        self.upper_limits = np.append(self.upper_limits, np.full(inner.size, np.inf))
 
         centres = flatten_rows(motion.q)
-        locations = np.column_stack([np.arange(count), centres[:-1], centres[1:]])
+        locations = np.column_stack([np.arange(count), np.ones(count), centres[:-1], centres[1:]])
         columns = np.column_stack([x[:-1], u.repeat(problem.steps, axis=0), np.full(count, last)])
         end_columns, end_rows = np.append(x[-1], last), np.append(0, self._terminal)
         end = StageBatch(stages.end, centres[-1:], end_columns[None], end_rows[None])
-        self._batches = StageBatch(stages.step, locations, columns, rows), end
+        self._batches = [StageBatch(stages.step, locations, columns, rows), end]
+        self._end_margins = slice(1 + n + limits, -1)  # among the values of a step
+        if len(interior):
+            self._batches.append(within := self._partial_steps(interior))
+            within.rows[:, self._end_margins] = self._inner_margins
 
         states = np.hstack([np.zeros((count + 1, n // 2)), flatten_rows(motion.p)])
         self._guess = np.concatenate([states, motion.u, [motion.duration]], axis=None)
@@ -118,6 +128,24 @@ class NLP:
         steps, limits = self._stage_values(self.initial_point())[0], len(self.stages.limit_names)
         margins = steps[:, 1 + self._x.shape[1] : -1].reshape(2 * len(steps), limits)
         return margins.T, self._row_scales[self._margins[0, :limits]]
+
+    def margins_at(self, positions: np.ndarray) -> np.ndarray:
+        """Return the margins of the motion at points within steps, with a last axis of limits."""
+        function, parameters, columns, _ = self._partial_steps(positions.ravel())
+        margins = function.values(parameters, self._guess[columns])[:, self._end_margins]
+        return margins.reshape(*positions.shape, -1)
+
+    def margin_slopes(self, positions: np.ndarray) -> np.ndarray:
+        """Return the 1-norm of the gradient in z of each of those margins."""
+        function, parameters, columns, _ = self._partial_steps(positions)
+        slopes = function.jacobians(parameters, self._guess[columns])[:, self._end_margins]
+        return np.nan_to_num(abs(slopes) * self._scales[columns][:, None], posinf=0).sum(axis=-1)
+
+    def count_freedoms(self) -> tuple[int, int]:
+        """Return how many numbers the controls and the duration have free, and the target fixes."""
+        is_free = self.bounds[0] < self.bounds[1]
+        fixed = np.count_nonzero(~is_free[self._x[-1]]) + len(self._terminal)
+        return int(is_free[self._x.size :].sum()), int(fixed)
 
     def terminal_constraints(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the values of a target function at the end of the motion, and their scales."""
@@ -164,6 +192,13 @@ class NLP:
         parts = [b.function.hessians(b.parameters, w[b.columns], y[b.rows]) for b in self._batches]
         return np.concatenate(parts, axis=None) * self._scales[self.hessian_indices].prod(axis=0)
 
+    def _partial_steps(self, positions: np.ndarray) -> StageBatch:
+        """Return the parts of steps that end at these points. Their values go to no row."""
+        (function, *by_step), numbers = self._batches[0], positions.astype(int)
+        parameters, columns, rows = (x[numbers] for x in by_step)
+        parameters[:, 1] = positions - numbers
+        return StageBatch(function, parameters, columns, np.full_like(rows, -1))
+
     def _stage_values(self, z: np.ndarray) -> list[np.ndarray]:
         """Return the unscaled values of each batch. Those at the latest z are kept."""
         w = z * self._scales
@@ -203,6 +238,7 @@ class NLP:
         norms[0] = (norms[0] + np.nan_to_num(abs(curvature), posinf=0).sum()) / count
         by_limit = norms[self._margins].reshape(2 * count, len(self.stages.limit_names)).max(axis=0)
         norms[self._margins], norms[self._defects] = np.tile(by_limit, 2), self._scales[self._x[0]]
+        norms[self._inner_margins] = by_limit
         self._row_scales = np.where(norms > 0, norms, 1.0)[:-1]
 
 

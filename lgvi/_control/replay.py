@@ -13,6 +13,7 @@ from .._groups.base import difference
 from .._mechanics import Model, State
 from .._results import Trajectory
 from .._runs.simulate import simulate
+from .ipopt import Solution
 from .motion import Motion, state_scales, take_rows
 from .nlp import NLP
 from .problem import ControlProblem
@@ -62,6 +63,19 @@ def describe_violations(stages: Stages, planned: Motion, run: Trajectory) -> lis
             t = times[(margins.argmin() + 1) // 2]
             found.append(f"takes {name} down to {margins.min():.3g} at t = {t:.6g}")
     return found[:_MAX_REPORTED]
+
+
+def describe_dips(stages: Stages, solution: Solution) -> list[str]:
+    """Return a warning for each limit that a solution breaks within a step."""
+    problem, step = stages.problem, solution.motion.duration / stages.problem.total_steps
+    lowest = {dip.limit: dip for dip in reversed(solution.dips)}
+    return [
+        f"The plan keeps its limits at the ends of steps, but between two of them it takes "
+        f"{stages.limit_names[limit]} down to {margin:.3g}, at "
+        f"t = {problem.start.t + position * step:.10g}. No controls near these keep that limit "
+        "along the whole path. Use more intervals, or a guess whose path keeps it."
+        for margin, limit, position in lowest.values()
+    ]
 
 
 @compiled

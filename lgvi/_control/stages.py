@@ -30,9 +30,17 @@ from .problem import ControlProblem
 
 
 class StepLocation(NamedTuple):
-    """The parameters of one step: its number, and the centres of the charts at its two ends."""
+    """The parameters of one step.
+
+    Attributes:
+        number: How many steps come before it.
+        share: How much of it is taken. That is 1, except to find the margins within it.
+        centre: The centre of the chart at its start.
+        next_centre: That at its end.
+    """
 
     number: Scalar
+    share: Scalar
     centre: Configuration
     next_centre: Configuration
 
@@ -60,7 +68,7 @@ class Stages:
         self.limit_names += [f"the model's limit {name!r}" for name in model_limits]
         self.target_names = _trees.coordinate_names(target, "target")
         shared, n = (problem.system, t, float(problem.total_steps)), self.state_layout.size
-        example = StepLocation(0.0, q, q)
+        example = StepLocation(0.0, 1.0, q, q)
         self.step = StageFunction(self._step, shared, example, n + u.size + 1, engine)
         self.end = StageFunction(self._end, shared, q, n + 1, engine)
 
@@ -75,7 +83,8 @@ class Stages:
         system = system._replace(forces=(*system.forces, SteadyControl(law=functions.force, u=u)))
         integrator, cold = self._start(engine, system, t0 + location.number * h, location.centre, w)
         before = integrator.prime(cold)
-        after = integrator.step(before, h, t0 + (location.number + 1) * h, unroll=True)
+        t_end = t0 + (location.number + location.share) * h
+        after = integrator.step(before, location.share * h, t_end, unroll=True)
 
         ends, (_, q, p) = [_tangent_point(integrator, x) for x in (before, after)], after.state
         cost = h / 2 * sum(functions.cost_rate(at, u) for at in ends)
