@@ -39,6 +39,11 @@ def as_doubles(tree: Tree) -> Tree:
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, float), tree)
 
 
+def as_arrays(tree: Tree) -> Tree:
+    """Convert Python's numbers to arrays of a definite type, as `scan` and `cond` need."""
+    return jax.tree.map(lambda leaf: jnp.array(leaf, jnp.result_type(leaf)), tree)
+
+
 def add(*trees: Tree) -> Tree:
     return jax.tree.map(lambda first, *rest: sum(rest, first), *trees)
 

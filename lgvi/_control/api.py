@@ -28,7 +28,7 @@ _SHORTEN = "whose step more `steps` would shorten"
 _MISSES = (
     "The plan is solved, but its run {}. If the motion is unstable, round-off has grown: follow "
     "the plan with feedback. If a limit of the model's has stopped it, keep further off with "
-    "`limits`. Otherwise make each breakpoint fall on the end of a step."
+    "`limits`. Otherwise a step has too many breakpoints to end on each: give more `steps`."
 )
 
 

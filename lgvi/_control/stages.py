@@ -21,12 +21,17 @@ from .._mechanics import Model, State
 from .._newton import root_finder
 from .._solver.integrator import Integrator, SolverState, cold_solver_state
 from .._solver.system import DiscreteSystem
+from .._stepping.breakpoints import declared_breakpoints, distinct_breakpoints
+from .._stepping.flow import Flow, FlowInputs
+from .._stepping.split_grid import SplitGrid
 from .._tracing.memoization import tracing_user_code
 from .._trees import Tree, flatten
 from ..typing import Array, Configuration, Covector, Scalar, Velocity
 from .derivatives import StageFunction
 from .forces import SteadyControl
 from .problem import ControlProblem
+
+_MAX_SPLITS = 4
 
 
 class StepLocation(NamedTuple):
@@ -67,7 +72,8 @@ class Stages:
         self.limit_names = _trees.coordinate_names(user_limits, "limits")
         self.limit_names += [f"the model's limit {name!r}" for name in model_limits]
         self.target_names = _trees.coordinate_names(target, "target")
-        shared, n = (problem.system, t, float(problem.total_steps)), self.state_layout.size
+        times, self._max_splits = _breakpoints_of(problem)
+        shared, n = (problem.system, t, float(problem.total_steps), times), self.state_layout.size
         example = StepLocation(0.0, 1.0, q, q)
         self.step = StageFunction(self._step, shared, example, n + u.size + 1, engine)
         self.end = StageFunction(self._end, shared, q, n + 1, engine)
@@ -78,13 +84,24 @@ class Stages:
         return jax.tree.map(np.asarray, _displace_each(self.problem.model, centres, eta)), p
 
     def _step(self, engine: str, shared: Tree, location: StepLocation, w: jax.Array) -> jax.Array:
-        (system, t0, count), functions, group = shared, self.problem.functions, self._chart.group
+        (system, t0, count, times), functions, group = (
+            shared,
+            self.problem.functions,
+            self._chart.group,
+        )
         u, h = w[self.state_layout.size : -1].reshape(self.problem.guess.shape[1:]), w[-1] / count
         system = system._replace(forces=(*system.forces, SteadyControl(law=functions.force, u=u)))
         integrator, cold = self._start(engine, system, t0 + location.number * h, location.centre, w)
-        before = integrator.prime(cold)
-        t_end = t0 + (location.number + location.share) * h
-        after = integrator.step(before, location.share * h, t_end, unroll=True)
+        inputs = FlowInputs(cold.state, location.share * h, system)
+        if times is not None:
+            inputs = inputs._replace(grid=SplitGrid.of_sorted(times, cold.state.t, inputs.step))
+        is_free = bool(np.ptp(self.problem.duration_bounds))
+        flow = Flow(inputs, root_finder(engine, differentiable=True), 2, shifts=is_free)
+        start = before = flow.start(cold)
+        after, pieces = flow.step(before, 0.0, unroll=True), inputs.pieces_in(jnp.ones(()))
+        for number in range(1, self._max_splits + 1):  # past the last piece, that is repeated
+            start = _trees.where(number < pieces, after, start)
+            after = flow.step(start, jnp.minimum(number, pieces - 1), unroll=True)
 
         ends, (_, q, p) = [_tangent_point(integrator, x) for x in (before, after)], after.state
         cost = h / 2 * sum(functions.cost_rate(at, u) for at in ends)
@@ -96,7 +113,7 @@ class Stages:
         return flatten((values, least_cosine)) * jnp.where(after.solved, 1.0, jnp.nan)
 
     def _end(self, engine: str, shared: Tree, centre: Configuration, w: jax.Array) -> jax.Array:
-        system, t0, _ = shared
+        system, t0, *_ = shared
         at = _tangent_point(*self._start(engine, system, t0 + w[-1], centre, w))
         return flatten(self.problem.functions.terminal_values(at))
 
@@ -118,6 +135,26 @@ class Stages:
         """Return the margins of the user's limits, and of the model's, which would stop a run."""
         user_margins = self.problem.functions.margins(at, u)
         return user_margins, OrderedDict(limit_margins(self.problem.model, *at))
+
+
+def _breakpoints_of(problem: ControlProblem) -> tuple[np.ndarray | None, int]:
+    """Return the breakpoints within the plan, if any, and the most that can split one step.
+
+    Each that can is compiled as a step of its own. So if there are too many, steps pass over them
+    all, and the plan's run shows whether that matters.
+    """
+    start, (least, most) = float(problem.start.t), problem.duration_bounds
+    step, times = most / problem.total_steps, np.concatenate(declared_breakpoints(problem.system))
+    times = np.unique(times[(times > start - step) & (times < start + most + step)])
+    if not len(times):
+        return None, 0
+    if least == most:
+        grid = SplitGrid.of_sorted(times, start, step)
+        splits = int(np.diff(grid.pieces_in(np.arange(problem.total_steps + 1))).max()) - 1
+    else:
+        inner = distinct_breakpoints(times[times > start], start, step).time[:-1]
+        splits = int((inner.searchsorted(inner + step) - np.arange(len(inner))).max(initial=0))
+    return (times, splits) if splits <= _MAX_SPLITS else (None, 0)
 
 
 def _tangent_point(integrator: Integrator, solver: SolverState) -> TangentPoint:

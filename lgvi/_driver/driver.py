@@ -149,7 +149,7 @@ class Driver:
             ).any() or probe.status != Status.RUNNING
             if not has_crossed or adaptive.elapsed <= shortest or _is_near(start, probe):
                 break
-            fraction *= max(_PROBE**0.5, 0.99 * shortest / (adaptive.elapsed or math.inf))
+            fraction *= max(_PROBE**0.5, 0.99 * shortest / float(adaptive.elapsed or math.inf))
             probe = self.try_fraction(fraction, start)
         return probe
 
@@ -158,7 +158,7 @@ def _is_near(start: LoopState, end: LoopState) -> bool:
     """Return whether steps have been taken, and have hardly changed any part of q or p."""
     pairs = zip(*(jax.tree.leaves(x.solver.state[1:]) for x in (start, end)), strict=True)
     is_near = all(np.linalg.norm(b - a) <= _PROBE * np.linalg.norm(a) for a, b in pairs)
-    return is_near and end.status == Status.RUNNING
+    return is_near and bool(end.status == Status.RUNNING)
 
 
 def event_signs(inputs: LoopInputs, carry: LoopState) -> dict[str, float]:

@@ -5,8 +5,8 @@ from collections.abc import Callable
 from functools import partial
 
 import jax
-import jax.numpy as jnp
 
+from .. import _trees
 from .._solver.step import SolverState
 from .._trees import Flag, Tree
 from ..typing import Scalar
@@ -79,5 +79,5 @@ def _bounded_while_loop(
     def block(now: Tree, _: None) -> tuple[Tree, None]:
         return jax.lax.scan(one_step, now, length=length)
 
-    carry = jax.tree.map(lambda leaf: jnp.array(leaf, jnp.result_type(leaf)), carry)
+    carry = _trees.as_arrays(carry)
     return jax.lax.scan(block, carry, length=math.ceil(max_steps / length))[0]

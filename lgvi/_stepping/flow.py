@@ -94,7 +94,7 @@ class Flow:
         integrator, solver, piece = self._enter(solver, number)
         t_end = piece.interval.clip(piece.t_end) if piece.interval else piece.t_end
         solver = integrator.step(solver, piece.h, t_end, holds=piece.holds, unroll=unroll)
-        return self._leave(solver, piece, True)
+        return self._leave(solver, piece, True, unroll)
 
     def substep(self, solver: SolverState, number: Scalar, known: Array | None) -> SolverState:
         """Take the substep that follows so many others. `known` is as in `Integrator.substep`."""
@@ -124,7 +124,9 @@ class Flow:
         solver = _at_time(solver, piece.interval.clip(solver.state.t))
         return self.integrator.within(piece.interval), solver, piece
 
-    def _leave(self, solver: SolverState, piece: Piece, is_done: Flag) -> SolverState:
+    def _leave(
+        self, solver: SolverState, piece: Piece, is_done: Flag, unroll: bool = False
+    ) -> SolverState:
         """If the piece `is_done`, cross any breakpoint at its end, and give the state that time."""
         if (crossing := piece.crossing) is None:
             return solver
@@ -141,7 +143,9 @@ class Flow:
 
         if not self._derivatives:
             return _at_time(_trees.only_if(is_due, cross, solver), t)
-        solver = jax.tree.map(lambda leaf: jnp.array(leaf, jnp.result_type(leaf)), solver)
+        if unroll:
+            return _at_time(_trees.where(is_due, cross(solver), solver), t)
+        solver = _trees.as_arrays(solver)
         return _at_time(jax.lax.cond(is_due, cross, lambda same: same, solver), t)
 
 
@@ -175,7 +179,7 @@ def xla_flow(inputs: FlowInputs, horizon: Horizon) -> State:
 
     if not horizon.save_every:
         return to_next((start, 0.0), stops[-1])[1]
-    carry = jax.tree.map(lambda leaf: jnp.array(leaf, jnp.result_type(leaf)), (start, 0.0))
+    carry = _trees.as_arrays((start, 0.0))
     to_next_save = jax.checkpoint(to_next, prevent_cse=False)
     _, later = jax.lax.scan(to_next_save, carry, stops[1:])
     states = jax.tree.map(

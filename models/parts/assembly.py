@@ -160,9 +160,11 @@ class Assembly(lgvi.MechanicalModel):
         return 1 / jnp.sqrt(sum(part.pace(q) for part in self.all_parts()))
 
     @_OverridableProperty
-    def breakpoints(self) -> np.ndarray:
+    def breakpoints(self) -> Array:
         """The times in the profiles of the commanded reels, at which their acceleration jumps."""
         profiles = self._commanded_profiles().values()
+        if any(isinstance(rows, jax.core.Tracer) for rows in profiles):
+            return jnp.concatenate([jnp.asarray(rows)[:, 0] for rows in profiles])
         return np.array([row[0] for rows in profiles for row in np.asarray(rows)])
 
     def _commanded_profiles(self) -> dict[str, Array]:
