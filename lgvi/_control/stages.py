@@ -21,7 +21,7 @@ from .._mechanics import Model, State
 from .._newton import root_finder
 from .._solver.integrator import Integrator, SolverState, cold_solver_state
 from .._solver.system import DiscreteSystem
-from .._stepping.breakpoints import declared_breakpoints, distinct_breakpoints
+from .._stepping.breakpoints import BreakpointTable, declared_breakpoints, distinct_breakpoints
 from .._stepping.flow import Flow, FlowInputs
 from .._stepping.split_grid import SplitGrid
 from .._tracing.memoization import tracing_user_code
@@ -72,8 +72,8 @@ class Stages:
         self.limit_names = _trees.coordinate_names(user_limits, "limits")
         self.limit_names += [f"the model's limit {name!r}" for name in model_limits]
         self.target_names = _trees.coordinate_names(target, "target")
-        times, self._max_splits = _breakpoints_of(problem)
-        shared, n = (problem.system, t, float(problem.total_steps), times), self.state_layout.size
+        table, self._max_splits = _breakpoints_of(problem)
+        shared, n = (problem.system, t, float(problem.total_steps), table), self.state_layout.size
         example = StepLocation(0.0, 1.0, q, q)
         self.step = StageFunction(self._step, shared, example, n + u.size + 1, engine)
         self.end = StageFunction(self._end, shared, q, n + 1, engine)
@@ -84,7 +84,7 @@ class Stages:
         return jax.tree.map(np.asarray, _displace_each(self.problem.model, centres, eta)), p
 
     def _step(self, engine: str, shared: Tree, location: StepLocation, w: jax.Array) -> jax.Array:
-        (system, t0, count, times), functions, group = (
+        (system, t0, count, table), functions, group = (
             shared,
             self.problem.functions,
             self._chart.group,
@@ -93,8 +93,8 @@ class Stages:
         system = system._replace(forces=(*system.forces, SteadyControl(law=functions.force, u=u)))
         integrator, cold = self._start(engine, system, t0 + location.number * h, location.centre, w)
         inputs = FlowInputs(cold.state, location.share * h, system)
-        if times is not None:
-            inputs = inputs._replace(grid=SplitGrid.of_sorted(times, cold.state.t, inputs.step))
+        if table is not None:
+            inputs = inputs._replace(grid=SplitGrid.of_table(table, cold.state.t, inputs.step))
         is_free = bool(np.ptp(self.problem.duration_bounds))
         flow = Flow(inputs, root_finder(engine, differentiable=True), 2, shifts=is_free)
         start = before = flow.start(cold)
@@ -137,7 +137,7 @@ class Stages:
         return user_margins, OrderedDict(limit_margins(self.problem.model, *at))
 
 
-def _breakpoints_of(problem: ControlProblem) -> tuple[np.ndarray | None, int]:
+def _breakpoints_of(problem: ControlProblem) -> tuple[BreakpointTable | None, int]:
     """Return the breakpoints within the plan, if any, and the most that can split one step.
 
     Each that can is compiled as a step of its own. So if there are too many, steps pass over them
@@ -145,16 +145,17 @@ def _breakpoints_of(problem: ControlProblem) -> tuple[np.ndarray | None, int]:
     """
     start, (least, most) = float(problem.start.t), problem.duration_bounds
     step, times = most / problem.total_steps, np.concatenate(declared_breakpoints(problem.system))
-    times = np.unique(times[(times > start - step) & (times < start + most + step)])
+    times = times[(times > start - step) & (times < start + most + step)]
     if not len(times):
         return None, 0
+    table = distinct_breakpoints(times, start, step)
     if least == most:
-        grid = SplitGrid.of_sorted(times, start, step)
+        grid = SplitGrid.of_table(table, start, step)
         splits = int(np.diff(grid.pieces_in(np.arange(problem.total_steps + 1))).max()) - 1
     else:
-        inner = distinct_breakpoints(times[times > start], start, step).time[:-1]
+        inner = table.time[table.time > start][:-1]
         splits = int((inner.searchsorted(inner + step) - np.arange(len(inner))).max(initial=0))
-    return (times, splits) if splits <= _MAX_SPLITS else (None, 0)
+    return (table, splits) if splits <= _MAX_SPLITS else (None, 0)
 
 
 def _tangent_point(integrator: Integrator, solver: SolverState) -> TangentPoint:

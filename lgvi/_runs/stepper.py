@@ -26,7 +26,7 @@ from .._solver.system import (
     checked_system,
     has_code_changed,
 )
-from .._stepping.breakpoints import declared_breakpoints
+from .._stepping.breakpoints import BreakpointTable, declared_breakpoints, distinct_breakpoints
 from .._stepping.cost import prefers_native
 from .._stepping.flow import FlowInputs, Horizon, final_state
 from .._stepping.split_grid import SplitGrid
@@ -74,8 +74,8 @@ class Stepper:
         fields, structure = jax.tree.flatten((system.model, system.forces))
         self._signature = structure, _shapes(fields)
         example = State(0.0, group.identity(), group.zero())
-        times = self._breakpoints(system)
-        layout = _trees.Layout((0.0, 0.0, example, system, times))
+        table = self._breakpoints(system)
+        layout = _trees.Layout((0.0, 0.0, example, system, table))
         code, notice = _flows("auto", layout, prefers_native=prefers_native(system))
         if notice:
             warnings.warn(notice, stacklevel=2)
@@ -94,7 +94,7 @@ class Stepper:
         self._state, self._fields = np.split(self._inputs[2:], [ends[-1]])
         self._slots = [self._state[place].reshape(shape) for place, shape in self._places]
         self._own_fields = self._fields_now = self._fields[:] = _trees.flatten_concrete(
-            (system, times)
+            (system, table)
         )
         self._at_once, self._lock = math.ceil(_WORK_AT_ONCE / (group.dim + 1)), threading.Lock()
 
@@ -145,10 +145,12 @@ class Stepper:
         run = retry_as_run(FlowInputs(state, self._step, system), Horizon(steps), "auto")
         return jax.tree.map(np.asarray, run.final)
 
-    def _breakpoints(self, system: DiscreteSystem) -> np.ndarray | None:
-        """Return the system's breakpoints as `SplitGrid.of_sorted` takes them, if it has any."""
+    def _breakpoints(self, system: DiscreteSystem) -> BreakpointTable | None:
         declared = [times for times in declared_breakpoints(system) if len(times)]
-        return np.sort(np.sign(self._step) * np.concatenate(declared)) if declared else None
+        if not declared:
+            return None
+        times = np.sign(self._step) * np.concatenate(declared)
+        return distinct_breakpoints(times, None, abs(self._step))
 
     def _with_values(self, model: Given, forces: Given) -> tuple[DiscreteSystem, np.ndarray]:
         """Return the system with these values, and the values as a vector."""
@@ -185,14 +187,16 @@ class Stepper:
                 slot[...] = leaf
             if fields is not self._fields_now:
                 self._fields_now = self._fields[:] = fields
+            left = steps
             while True:
-                inputs[1] = min(steps, self._at_once)
+                inputs[1] = min(left, self._at_once)
                 run()
                 if not outputs[0]:
                     return None
-                if (steps := steps - self._at_once) <= 0:
+                if (left := left - self._at_once) <= 0:
                     break
                 self._state[:] = outputs[1:]
+                self._state[0] = state.t + (steps - left) * self._step  # not a sum, which drifts
             flat = outputs[1:].copy()
         return self._structure.unflatten(
             [flat[place].reshape(shape) for place, shape in self._places]
@@ -203,8 +207,8 @@ def _build_flow(engine: str, layout: _trees.Layout) -> FlatFunction:
     """Compile the map from (step, steps, state, system, breakpoints) to success, and the state."""
 
     def flow(flat: jax.Array) -> jax.Array:
-        step, steps, state, system, times = layout.unflatten(flat)
-        grid = None if times is None else SplitGrid.of_sorted(times, state.t, step)
+        step, steps, state, system, table = layout.unflatten(flat)
+        grid = None if table is None else SplitGrid.of_table(table, state.t, step)
         end, is_good = final_state(engine, FlowInputs(state, step, system, grid), steps)
         is_good &= is_on_the_group(system.model.group, state.q)
         return _trees.flatten((is_good & jnp.isfinite(_trees.flatten(end).sum()), end))

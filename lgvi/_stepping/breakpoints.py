@@ -46,12 +46,12 @@ def declared_breakpoints(system: DiscreteSystem) -> list[Array]:
     return [_declared_by(holder) for holder in (system.model, *forces)]
 
 
-def tabulate(times: Array, start: Scalar, step: Scalar) -> tuple[BreakpointTable, Array]:
+def tabulate(times: Array, start: Scalar | None, step: Scalar) -> tuple[BreakpointTable, Array]:
     """Make the table of some sorted times, for a run that begins at `start`.
 
     Args:
         times: The breakpoints, which may repeat.
-        start: The run's first time.
+        start: The run's first time, or None if that may be any.
         step: The length of its steps, or 0 if that varies.
 
     Returns:
@@ -59,6 +59,7 @@ def tabulate(times: Array, start: Scalar, step: Scalar) -> tuple[BreakpointTable
     """
     xp = _trees.array_module((times, start, step))
     times = xp.concatenate([xp.clip(times, -_NEVER, _NEVER), xp.array([_NEVER])])
+    start = times if start is None else start
     before = xp.concatenate([xp.array([-_NEVER]), times[:-1]])
     gaps, scale = times - before, xp.maximum(xp.where(step > 0, step, abs(start)), _TINY)
 
@@ -70,8 +71,11 @@ def tabulate(times: Array, start: Scalar, step: Scalar) -> tuple[BreakpointTable
     return table, gaps > 2 * time_slack(start, times - start, step)
 
 
-def distinct_breakpoints(times: np.ndarray, start: float, step: float) -> BreakpointTable:
-    """Make the table of some concrete times, in which those within round-off count as one."""
+def distinct_breakpoints(times: np.ndarray, start: float | None, step: float) -> BreakpointTable:
+    """Make the table of some concrete times, in which those within round-off count as one.
+
+    With no `start`, it serves fixed steps from any time.
+    """
     table, is_distinct = tabulate(np.sort(times[abs(times) < math.inf]), start, step)
     return BreakpointTable(*(column[is_distinct] for column in table))
 

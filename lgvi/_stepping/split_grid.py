@@ -56,10 +56,12 @@ class SplitGrid(NamedTuple):
         """Return the grid for the breakpoints of a model and of each force, if there are any."""
         if not any(map(len, declared)):
             return None
-        xp = _trees.array_module((declared, step))
+        xp = _trees.array_module((declared, start, step))
         times = xp.sign(step) * xp.concatenate(declared)
         order = xp.argsort(times, stable=True)
-        grid = cls.of_sorted(times[order], start, step)
+        table, is_distinct = tabulate(times[order], xp.sign(step) * start, xp.abs(step))
+        groups = xp.cumsum(is_distinct)
+        grid = cls.of_table(table, start, step, xp.searchsorted(groups, groups).astype(float))
         if _trees.is_concrete(declared) or len(declared) == 1:
             return grid
         owners = np.repeat(np.arange(len(declared)), list(map(len, declared)))
@@ -70,25 +72,26 @@ class SplitGrid(NamedTuple):
         return grid._replace(force_shifts=total / jnp.maximum(count, 1))
 
     @classmethod
-    def of_sorted(cls, times: Array, start: Scalar, step: Scalar) -> "SplitGrid":
-        """Return the grid for breakpoints that are multiplied by the direction, and then sorted."""
-        xp = _trees.array_module((times, start, step))
+    def of_table(
+        cls, table: BreakpointTable, start: Scalar, step: Scalar, first: Array | None = None
+    ) -> "SplitGrid":
+        """Return the grid for a table, whose rows are all distinct unless `first` is given."""
+        xp, rows = (
+            _trees.array_module((table, start, step)),
+            np.arange(len(table.time), dtype=float),
+        )
+        time = table.time if first is None else table.time[first.astype(int)]
+        first = rows if first is None else first
         if xp is jnp:
-            start, step = jax.lax.stop_gradient((start, step))
+            time, start, step, low, high = jax.lax.stop_gradient((time, start, step, *table[1:]))
+            table = table._replace(low=low, high=high)
         start, step = xp.sign(step) * start, xp.abs(step)
-        table, is_distinct = tabulate(times, start, step)
-        rows = xp.where(is_distinct, np.arange(len(is_distinct), dtype=float), 0.0)
-        first = np.maximum.accumulate(rows) if xp is np else jax.lax.cummax(rows)
-        elapsed = xp.clip(table.time[first.astype(int)] - start, -step, _FAR * step)
+        elapsed = xp.clip(time - start, -step, _FAR * step)
         nearest = xp.round(elapsed / step)
         is_on_grid = abs(elapsed - nearest * step) <= time_slack(start, elapsed, step)
         steps = xp.where(is_on_grid, nearest, xp.floor(elapsed / step))
-        splits = xp.cumsum(1.0 * (is_distinct & ~is_on_grid & (elapsed > 0)))
-        pieces = xp.maximum(steps + splits, 0.0)
-        if xp is jnp:
-            pieces, low, high = jax.lax.stop_gradient((pieces, table.low, table.high))
-            table = table._replace(low=low, high=high)
-        return cls(table, pieces, splits, first)
+        splits = xp.cumsum(1.0 * ((first == rows) & ~is_on_grid & (elapsed > 0)))
+        return cls(table, xp.maximum(steps + splits, 0.0), splits, first)
 
     def pieces_in(self, steps: Scalar) -> Array:
         """Return how many pieces the first so many steps have, for one count or for several."""
