@@ -90,7 +90,8 @@ class SplitGrid(NamedTuple):
         nearest = xp.round(elapsed / step)
         is_on_grid = abs(elapsed - nearest * step) <= time_slack(start, elapsed, step)
         steps = xp.where(is_on_grid, nearest, xp.floor(elapsed / step))
-        splits = xp.cumsum(1.0 * ((first == rows) & ~is_on_grid & (elapsed > 0)))
+        # `abs` shows the native compiler that no −0 matters, or it would unroll the sum.
+        splits = abs(xp.cumsum(1.0 * ((first == rows) & ~is_on_grid & (elapsed > 0))))
         return cls(table, xp.maximum(steps + splits, 0.0), splits, first)
 
     def pieces_in(self, steps: Scalar) -> Array:
