@@ -16,6 +16,7 @@ from .._tracing.traces import abstract_values, is_traced, trace_function
 from .._trees import Static, Tree
 from .._waiting import run_interruptibly
 from .engines import EngineDispatcher, default_device_is_cpu
+from .per_device import call_per_device
 from .programs import FlatFunction, compile_flat_function
 
 Arguments = ParamSpec("Arguments")
@@ -139,7 +140,7 @@ def _jit_interruptibly(jaxpr: ClosedJaxpr) -> OfLeaves:
     def call(values: list[Tree]) -> list[jax.Array]:
         nonlocal is_compiled
         if is_compiled or not _trees.is_concrete((values, jaxpr.consts)):
-            return function(*values)
+            return call_per_device(function, *values)
         results = run_interruptibly(f"compiling {_WHAT}", lambda: function(*values))
         is_compiled = True
         return results

@@ -6,7 +6,7 @@ from functools import partial
 import jax
 
 from .. import _trees
-from .._backend import default_device_is_cpu
+from .._backend import call_per_device, default_device_is_cpu
 from .._mechanics import State
 from .._stepping.cost import prefers_native
 from .._stepping.flow import FlowInputs, Horizon, xla_flow
@@ -37,7 +37,7 @@ def flow_for(engine: str, inputs: FlowInputs, horizon: Horizon) -> Callable[[Flo
     if programs:
         return partial(native_flow, Tape(programs, horizon), engine=engine)
     return long_task("compiling the step for jax, and running it")(
-        partial(xla_flow, horizon=horizon)
+        partial(call_per_device, partial(xla_flow, horizon=horizon))
     )
 
 

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, Var, jaxpr_as_fun
 
+from .._compiler.frontend.subjaxprs import open_jaxpr, replace_parts
 from .._trees import Tree
 
 _MAX_COMPARED_SIZE = 64  # entries of a constant that is compared by value
@@ -24,7 +25,7 @@ def call_with_cse(function: Callable[..., Tree], *args: Tree) -> Tree:
 
 
 def _eliminate_common_subexpressions(closed: ClosedJaxpr) -> ClosedJaxpr:
-    jaxpr, first = closed.jaxpr, dict[Hashable, Var]()
+    jaxpr, first = open_jaxpr(closed), dict[Hashable, Var]()
     canonical = {
         x: first.setdefault(_constant_key(value), x)
         for x, value in zip(jaxpr.constvars, closed.consts, strict=True)
@@ -38,8 +39,7 @@ def _eliminate_common_subexpressions(closed: ClosedJaxpr) -> ClosedJaxpr:
         equation = equation.replace(invars=substitute(equation.invars))
         earlier = seen.setdefault(_equation_key(equation), equation)
         canonical.update(zip(equation.outvars, earlier.outvars, strict=True))
-    merged = jaxpr.replace(eqns=list(seen.values()), outvars=substitute(jaxpr.outvars))
-    return ClosedJaxpr(merged, closed.consts)
+    return replace_parts(closed, eqns=list(seen.values()), outvars=substitute(jaxpr.outvars))
 
 
 def _constant_key(constant: object) -> Hashable:

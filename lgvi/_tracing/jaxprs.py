@@ -9,8 +9,10 @@ from pathlib import Path
 
 import jax
 import numpy as np
-from jax.core import Tracer
+from jax.core import ShapedArray, Tracer
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
+
+from .._compiler.frontend.subjaxprs import open_jaxpr
 
 _FOLDERS = Path(__file__).parents[1], Path(jax.__file__).parent, Path(np.__file__).parent
 _LIBRARIES = tuple(f"{folder}{os.sep}" for folder in _FOLDERS)
@@ -37,6 +39,12 @@ def primitive_names(closed: ClosedJaxpr) -> set[str]:
     return {equation.primitive.name for equation in _equations(closed)}
 
 
+def has_varying_values(closed: ClosedJaxpr) -> bool:
+    """Return whether the type of any operand says that it varies within a `shard_map`."""
+    types = (x.aval for equation in _equations(closed) for x in equation.invars)
+    return any(isinstance(x, ShapedArray) and x.manual_axis_type.varying for x in types)
+
+
 def may_have_user_derivatives(closed: ClosedJaxpr) -> bool:
     """Return whether the jaxpr has a derivative rule that is not surely JAX's or lgvi's own."""
     return any(_has_custom_rule(x) and not _has_library_rule(x) for x in _equations(closed))
@@ -51,7 +59,7 @@ def _has_library_rule(equation: JaxprEqn) -> bool:
     primal, rule = (equation.params.get(key) for key in ("call_jaxpr", "jvp_jaxpr_fun"))
     if primal is None or rule is None:
         return False
-    source = getattr(primal, "jaxpr", primal).debug_info
+    source = open_jaxpr(primal).debug_info
     if not (source.func_filename or "").startswith(_LIBRARIES):
         return False
     # The rule of relu hides behind a wrapper. A user's rule for relu would have JAX's inside it.
@@ -61,17 +69,18 @@ def _has_library_rule(equation: JaxprEqn) -> bool:
 
 def depends_on(closed: ClosedJaxpr, arguments: slice) -> bool:
     """Return whether the jaxpr's results may depend on this slice of its arguments."""
-    needed = {x for x in closed.jaxpr.outvars if not isinstance(x, Literal)}
+    jaxpr = open_jaxpr(closed)
+    needed = {x for x in jaxpr.outvars if not isinstance(x, Literal)}
     for equation in reversed(closed.eqns):
         if not needed.isdisjoint(equation.outvars):
             needed |= {x for x in equation.invars if not isinstance(x, Literal)}
-    return not needed.isdisjoint(closed.jaxpr.invars[arguments])
+    return not needed.isdisjoint(jaxpr.invars[arguments])
 
 
 def low_precision_constants(closed: ClosedJaxpr) -> Iterator[tuple[np.ndarray, str]]:
     """Yield each float32 or float16 constant, with the source location of its first use."""
     for part in _nested_jaxprs(closed):
-        constvars = getattr(part, "jaxpr", part).constvars
+        constvars = open_jaxpr(part).constvars
         known = dict(zip(constvars, getattr(part, "consts", ()), strict=False))
         for equation in part.eqns:
             for x in equation.invars:

@@ -17,6 +17,7 @@ from .._errors import InputError
 from .._inputs.numbers import require_x64
 from . import jaxprs
 from .fingerprint import CodeFingerprint, fingerprint_code
+from .meshes import without_mesh
 
 Result = TypeVar("Result")
 
@@ -93,13 +94,13 @@ def is_tracing_user_code() -> bool:
 def tracing_user_code() -> Iterator[None]:
     """Enter the context in which to trace users' code, once `memoized_call` has checked it.
 
-    Within it JAX does not use the traces that it made before the code last changed.
+    Within it JAX does not use the traces that it made before the code last changed, nor any mesh.
 
     Raises:
         InputError: In place of JAX's error, if a `while_loop` or a callback is differentiated.
     """
     try:
-        with _cache.context(_cache.generation):
+        with _cache.context(_cache.generation), without_mesh():
             yield
     except (ValueError, NotImplementedError) as error:
         if isinstance(error, InputError):

@@ -4,8 +4,9 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, Var, jaxpr_as_fun
+from jax.extend.core import JaxprEqn, Literal, Var, jaxpr_as_fun
 
+from .._compiler.frontend.subjaxprs import open_jaxpr, replace_parts
 from .._trees import Tree
 from .._waiting import run_interruptibly
 from .jaxprs import source_location
@@ -28,10 +29,10 @@ def describe_origin(function: Callable[..., Tree], *args: Tree) -> str:
     is to blame. Only intermediate values that spoil a result count.
     """
     closed = trace_function("The model", function, *abstract_values(args)).jaxpr
-    jaxpr = closed.jaxpr
+    jaxpr = open_jaxpr(closed)
     floats = [x for equation in jaxpr.eqns for x in equation.outvars if _is_float(x)]
-    exposed = jaxpr.replace(outvars=floats, debug_info=jaxpr.debug_info._replace(result_paths=None))
-    intermediates = jaxpr_as_fun(ClosedJaxpr(exposed, closed.consts))
+    unnamed = jaxpr.debug_info._replace(result_paths=None)
+    intermediates = jaxpr_as_fun(replace_parts(closed, outvars=floats, debug_info=unnamed))
     are_finite = jax.jit(lambda *values: [jnp.isfinite(x).all() for x in intermediates(*values)])
     values = [x for x in jax.tree.leaves(args) if is_traced(x)]
     flags = run_interruptibly("looking for the cause", lambda: jax.device_get(are_finite(*values)))

@@ -23,6 +23,7 @@ from .._waiting import long_task
 from . import jaxprs, memoization
 from .fingerprint import CodeFingerprint, fingerprint_code
 from .memoization import is_validating_trace, tracing_user_code
+from .meshes import trace_without_mesh
 
 _TRACED_TYPES = float | np.ndarray | np.floating | jax.Array | Tracer
 _DOUBLE = np.dtype(float)
@@ -131,8 +132,8 @@ def _trace(function: Callable[..., Tree], abstract_args: Tree) -> Trace:
     traced = [leaves[i] for i in traced_indices]
     token = is_validating_trace.set(True)
     try:
-        with long_task("tracing the model"), tracing_user_code():
-            jaxpr, outputs = jax.make_jaxpr(of_leaves, return_shape=True)(*traced)
+        with long_task("tracing the model"):
+            jaxpr, outputs = trace_without_mesh(tracing_user_code()(of_leaves), *traced)
     finally:
         is_validating_trace.reset(token)
     # A constant may be a tracer, as under `grad` of a function that closes over its argument.

@@ -11,7 +11,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Literal
 
 from .lowering import propagates_nans
-from .subjaxprs import UNEXPANDED, inner_jaxpr
+from .subjaxprs import UNEXPANDED, inner_jaxpr, open_jaxpr
 
 _ADDRESS = re.compile(r" at 0x\w+")
 _SETTINGS = ("jax_threefry_partitionable",)  # they change what an equation computes
@@ -66,7 +66,7 @@ class _JaxprSerializer:
         return "function" if hasattr(value, "call_wrapped") else _ADDRESS.sub("", repr(value))
 
     def _jaxpr(self, closed: Any) -> str:
-        jaxpr = getattr(closed, "jaxpr", closed)
+        jaxpr = open_jaxpr(closed)
         numbers: dict[Any, int] = {}
 
         def name(variable: Any) -> str:

@@ -48,7 +48,7 @@ def lower(g: Graph, jaxpr: ClosedJaxpr, args: Arrays, constants: Arrays = ()) ->
 
 def _lower_jaxpr(g: Graph, closed: AnyJaxpr, args: Arrays, constants: Arrays = ()) -> Arrays:
     constants = constants or [Blocks.constant(g, x) for x in getattr(closed, "consts", ())]
-    jaxpr = getattr(closed, "jaxpr", closed)
+    jaxpr = subjaxprs.open_jaxpr(closed)
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *args], strict=True))
 
     def read(variable: Var | Literal) -> Blocks:

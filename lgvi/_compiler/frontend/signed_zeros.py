@@ -6,12 +6,11 @@ two apart, so the values that flow into those are computed without that simplifi
 
 import math
 from collections.abc import Sequence
-from typing import cast
 
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 
-from .subjaxprs import CALLS, AnyJaxpr, inner_jaxpr, scan_counts, solve_operands
+from .subjaxprs import CALLS, AnyJaxpr, inner_jaxpr, open_jaxpr, scan_counts, solve_operands
 
 Mask = tuple[bool, ...]
 
@@ -58,7 +57,7 @@ class SignedZeroAnalysis:
 
     def analyse(self, closed: AnyJaxpr, outputs: Sequence[bool] = ()) -> Mask:
         """Given the outputs whose signs matter, mark the variables, and return the inputs' mask."""
-        jaxpr = cast(Jaxpr, getattr(closed, "jaxpr", closed))
+        jaxpr = open_jaxpr(closed)
         key = jaxpr, tuple(outputs) or (False,) * len(jaxpr.outvars)
         if key not in self._memo:
             found = _marked_floats(jaxpr.outvars, key[1])

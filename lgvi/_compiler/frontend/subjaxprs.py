@@ -13,6 +13,17 @@ CALLS = (
 )
 
 
+def open_jaxpr(closed: AnyJaxpr) -> Jaxpr:
+    """Return the jaxpr that has the variables. From JAX 0.12, a closed one is that itself."""
+    return closed if isinstance(closed, Jaxpr) else closed.jaxpr
+
+
+def replace_parts(closed: ClosedJaxpr, **parts: object) -> ClosedJaxpr:
+    """Return a copy with other equations or results, and the same constants."""
+    changed = open_jaxpr(closed).replace(**parts)
+    return changed if isinstance(closed, Jaxpr) else ClosedJaxpr(changed, closed.consts)
+
+
 def inner_jaxpr(eqn: JaxprEqn) -> AnyJaxpr:
     """Return the jaxpr that one of the `CALLS` computes."""
     params = eqn.params
