@@ -66,10 +66,15 @@ class AccuracyWarning(UserWarning):
 
 def warn_accuracy(message: str) -> None:
     """Issue an `AccuracyWarning` that points at the line which called lgvi."""
+    warn_caller(message, AccuracyWarning)
+
+
+def warn_caller(message: str, category: type[Warning] = UserWarning) -> None:
+    """Issue a warning that points at the line which called lgvi."""
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] == "lgvi":
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, AccuracyWarning, stacklevel=level)
+    warnings.warn(message, category, stacklevel=level)
 
 
 def suggestion(name: object, known: Iterable[str]) -> str:

@@ -6,7 +6,10 @@ import os
 from collections.abc import Iterator
 from pathlib import Path
 
+from ._errors import InputError
+
 _DEFAULT_BYTES = 2**34  # where the system does not say
+_ALWAYS_FITS = 2**27  # bytes, for which the system is not asked, as that reads files
 _CGROUP_LIMIT_FILES = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
@@ -24,6 +27,18 @@ def memory_limit() -> int:
 
         limits += [resource.getrlimit(x)[0] for x in (resource.RLIMIT_AS, resource.RLIMIT_DATA)]
     return min(limit for limit in limits if limit > 0)
+
+
+def require_memory(size: float, what: str, cure: str) -> None:
+    """Raise an `InputError` if `what`, the subject of its message, needs more bytes than there are.
+
+    The system would give a bare error, or end the process without one.
+    """
+    if size > _ALWAYS_FITS and size > (limit := memory_limit()):
+        raise InputError(
+            f"{what} needs about {format_gigabytes(size)} of memory, and the limit here is "
+            f"{format_gigabytes(limit)}. {cure}"
+        )
 
 
 def format_gigabytes(size: float) -> str:

@@ -1,14 +1,20 @@
 """Tells the user what a long wait is for, and keeps the wait interruptible by a signal."""
 
 import logging
+import sys
 import threading
 import time
+import traceback
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, wait
 from contextlib import contextmanager
-from typing import TypeVar
+from types import FrameType
+from typing import TYPE_CHECKING, TypeVar
 
 import jax
+
+if TYPE_CHECKING:
+    from _typeshed import TraceFunction
 
 Result = TypeVar("Result")
 
@@ -100,3 +106,39 @@ def run_interruptibly(purpose: str, work: Callable[[], Result]) -> Result:
         while not wait([future], _POLL_SECONDS).done:
             pass
         return future.result()
+
+
+def keeps_interrupts(callback: Callable[..., Result]) -> Callable[..., Result]:
+    """Wrap a callback from XLA, so that Ctrl-C or an exit within it reaches the caller as itself.
+
+    XLA turns any exception into an error that quotes it, which `except Exception` would swallow.
+    """
+
+    def call(*operands: object) -> Result:
+        try:
+            return callback(*operands)
+        except (KeyboardInterrupt, SystemExit) as interrupt:
+            _replace_next_xla_error(interrupt)
+            raise
+
+    return call
+
+
+def _replace_next_xla_error(interrupt: BaseException) -> None:
+    """Raise the interrupt in the first frame of this thread that XLA's error reaches.
+
+    No code of lgvi's lies between a jitted function and its caller, so only a trace function can
+    act there. Python removes a trace function once it has raised.
+    """
+    frames = [frame for frame, _ in traceback.walk_stack(sys._getframe())]
+
+    def on_event(_: FrameType, event: str, details: tuple[object, ...]) -> "TraceFunction":
+        if event == "exception" and type(interrupt).__name__ in str(details[1]):
+            for frame in frames:
+                frame.f_trace = None
+            raise interrupt from None
+        return on_event
+
+    for frame in frames:
+        frame.f_trace = on_event
+    sys.settrace(lambda *_: None)

@@ -15,7 +15,7 @@ from .._tracing import jaxprs
 from .._tracing.traces import abstract_values, is_traced, trace_function
 from .._trees import Static, Tree
 from .._waiting import run_interruptibly
-from .engines import EngineDispatcher, default_device_is_cpu
+from .engines import EngineDispatcher
 from .per_device import call_per_device
 from .programs import FlatFunction, compile_flat_function
 
@@ -124,7 +124,7 @@ def _build_of_leaves(engine: str, program: Static) -> OfLeaves:
     is_plain = not jaxpr.effects and "while" not in jaxprs.primitive_names(jaxpr)
     arrays = *jaxpr.in_avals, *jaxpr.out_avals
     is_small = all(x.dtype == float and x.size <= _MAX_COPIED for x in arrays)
-    if not (key.is_persistent and is_plain and is_small and default_device_is_cpu()):
+    if not (key.is_persistent and is_plain and is_small):
         raise _compiler.UnsupportedError("more than plain arithmetic on small arrays of doubles")
     code = run_interruptibly(
         f"compiling {_WHAT}", lambda: _compiler.CompiledFunction(jaxpr, key.program, True)

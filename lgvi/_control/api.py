@@ -126,11 +126,20 @@ def optimal_control(
     max_iterations, earlier = checks.count("max_iterations", max_iterations), None
     tries = None if tries is None else checks.count("tries", tries)
     if isinstance(guess, Plan):
-        middles = (np.arange(count := checks.count("intervals", intervals)) + 0.5) / count
-        earlier, guess = guess._motion, guess.u[(middles * len(guess.u)).astype(int)]
+        earlier, guess = guess._motion, guess.u
     system = checked_system(model, rule, forces)
     functions = UserFunctions(force, running_cost, final_cost, limits, target)  # type: ignore[arg-type]
-    problem = checked_problem(system, start, functions, guess, bounds, duration, intervals, steps)
+    problem = checked_problem(
+        system,
+        start,
+        functions,
+        guess,
+        bounds,
+        duration,
+        intervals,
+        steps,
+        is_planned=earlier is not None,
+    )
     starts = choose_starts(initial_guesses(problem, engine, earlier), earlier is not None, tries)
     stages = Stages(problem, "jax" if engine == "auto" and not prefers_native(system) else engine)
     with IterationLog(bool(progress)) as log:

@@ -17,7 +17,7 @@ from .._dynamics.validation import as_array, as_scalar, as_velocity, call_user_c
 from .._errors import InputError
 from .._inputs.numbers import as_real_array
 from .._mechanics import Model, State
-from .._memory import format_gigabytes, memory_limit
+from .._memory import require_memory
 from .._solver.system import DiscreteSystem
 from .._tracing.memoization import tracing_user_code
 from .._tracing.traces import abstract_values, trace_function
@@ -92,8 +92,12 @@ def checked_problem(
     duration: Given,
     intervals: Given,
     steps: Given,
+    is_planned: bool,
 ) -> ControlProblem:
-    """Check the arguments of `optimal_control`. Here `functions.target` may still be a `State`."""
+    """Check the arguments of `optimal_control`. Here `functions.target` may still be a `State`.
+
+    If the guess `is_planned`, it is an earlier plan's controls, for any number of intervals.
+    """
     model, target = system.model, None
     if isinstance(functions.target, State):
         target, functions = checked_state(model, functions.target), functions._replace(target=None)
@@ -105,20 +109,23 @@ def checked_problem(
     start, steps = checked_state(model, start), checks.count("steps", steps)
     require_concrete((system, start, target, guess, bounds, duration))
     shape_error = partial(_shape_error, model, start, functions)
-    guess = _checked_guess(guess, checks.count("intervals", intervals), shape_error)
-    _require_memory(len(guess) * steps, 2 * model.group.dim + guess[0].size + 1)
+    intervals, least = checks.count("intervals", intervals), 2 * model.group.dim + 1
+    _require_memory(intervals * steps, least + 1)  # before anything of that length is made
+    if is_planned:
+        guess = guess[((np.arange(intervals) + 0.5) / intervals * len(guess)).astype(int)]
+    guess = _checked_guess(guess, intervals, shape_error)
+    _require_memory(intervals * steps, least + guess[0].size)
     bounds = _checked_bounds(bounds, guess.shape)
     duration = _checked_duration(duration)
     return ControlProblem(system, start, target, functions, guess, bounds, duration, steps)
 
 
 def _require_memory(steps: int, variables: int) -> None:
-    if (size := _BYTES_PER_ENTRY * steps * variables**2) > (limit := memory_limit()):
-        raise InputError(
-            f"A plan of {steps:,} steps, each with {variables:,} variables, needs about "
-            f"{format_gigabytes(size)} of memory, and the limit here is {format_gigabytes(limit)}. "
-            "Plan on a smaller model, or in fewer and longer steps with an implicit rule."
-        )
+    require_memory(
+        _BYTES_PER_ENTRY * steps * variables**2,
+        f"A plan of {steps:,} steps, each with {variables:,} variables,",
+        "Plan on a smaller model, or in fewer and longer steps with an implicit rule.",
+    )
 
 
 def _call_constraint(name: str, function: Callable[..., Given], *args: Tree) -> Tree:

@@ -23,7 +23,9 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from .._mechanics import State
+from .._memory import require_memory
 from .._stepping.flow import FlowInputs, xla_flow
+from .._waiting import keeps_interrupts
 from ..typing import Array
 from .programs import Mode
 from .substeps import Varied, varied_leaves, with_varied_leaves
@@ -32,6 +34,8 @@ from .tape import Tape
 Result = TypeVar("Result", np.ndarray, tuple[np.ndarray, np.ndarray])
 Shape = tuple[int, ...]
 Leaves = Sequence[jax.Array]
+
+BYTES_PER_RESULT = 24  # for each number, which is held by the tape, by the batch and by JAX
 
 _flow_p = Primitive("lgvi_flow")
 _flow_p.multiple_results = True
@@ -75,6 +79,8 @@ class _Params:
 
 def native_flow(tape: Tape, inputs: FlowInputs, engine: str) -> State:
     """Return the saved states of the flow, in a way that JAX can transform."""
+    size = BYTES_PER_RESULT * math.prod(tape.checkpoints_shape)
+    require_memory(size, f"The tape of {tape.horizon.steps:,} steps", "Take fewer steps.")
     *states, _ = _flow_p.bind(*jax.tree.leaves(inputs), params=_Params(tape, engine))
     return jax.tree.unflatten(jax.tree.structure(inputs.state), states)
 
@@ -97,7 +103,7 @@ def _run_native(params: _Params, *operands: Array) -> list[np.ndarray]:
         return Tape(programs, tape.horizon) if programs else None
 
     def with_retry(method: Callable[..., Result], *args: object) -> Result:
-        """Call a method of the tape. As in a run, what fails is with_retry again with pivoting."""
+        """Call a method of the tape. As in a run, what fails is tried again with pivoting."""
         found = method(tape, *args)
         is_finite = np.isfinite(found[0] if isinstance(found, tuple) else found).all()
         return found if is_finite or not (other := pivoting_tape()) else method(other, *args)
@@ -177,13 +183,19 @@ def _abstract_eval(*operands: ShapedArray, params: _Params) -> list[ShapedArray]
 def _lowering_rule(
     context: mlir.LoweringRuleContext, *operands: mlir.ir.Value, params: _Params
 ) -> Sequence[object]:
-    """Emit a bare callback. `pure_callback` would make JAX arrays of the operands, at 0.2 ms."""
+    """Emit a callback to the machine code, or else the steps themselves."""
     if not params.is_native():
         return mlir.lower_fun(partial(_run_xla, params))(context, *operands)
+    callback = keeps_interrupts(partial(_run_native, params))
+    # JAX calls this name temporary. `pure_callback` lasts, but it makes JAX arrays of the operands,
+    # which doubles the cost of a short call.
+    if not hasattr(mlir, "emit_python_callback"):
+        call = partial(jax.pure_callback, callback, list(context.avals_out))
+        return mlir.lower_fun(call)(context, *operands)
     avals = context.avals_in, context.avals_out
     return mlir.emit_python_callback(
         context,
-        partial(_run_native, params),
+        callback,
         None,
         list(operands),
         *avals,  # type: ignore[arg-type]
@@ -196,6 +208,14 @@ def _batching_rule(
     operands: Leaves, axes: Sequence[int | None], *, params: _Params
 ) -> tuple[Leaves, list[int]]:
     size = next(x.shape[a] for x, a in zip(operands, axes, strict=True) if a is not None)
+    inner = [n for axis, n in enumerate(jnp.shape(operands[-1])) if axis != axes[-1]]
+    members = size * math.prod(inner[: params.rank])
+    each = max(sum(map(math.prod, x)) for x in (params.state_shapes, params.result_shapes))
+    require_memory(
+        BYTES_PER_RESULT * members * each,
+        f"A batch of {members:,} runs or directions",
+        "Take it in parts, as jax.lax.map does with a batch_size, or save fewer states.",
+    )
     count = params.nonlinear_count
     shared = count if all(axis is None for axis in axes[:count]) else 0
     moved = [

@@ -15,6 +15,7 @@ import numpy as np
 
 from .._errors import InputError
 from .._files import PathLike
+from .._memory import memory_limit
 from .._stepping.sample import Sample, concatenate_samples
 from .layout import PHASED_VERSION
 from .metadata import RunRecord, merge_records
@@ -24,7 +25,7 @@ if TYPE_CHECKING:
     import h5py
 
 SWEEP_FORMAT = "lgvi-sweep"
-MAX_BYTES_IN_MEMORY = 2**33
+MAX_BYTES_IN_MEMORY = min(2**33, memory_limit() // 2)  # rows are held twice while they are joined
 _BLOCK_BYTES = 2**23
 
 
@@ -144,7 +145,8 @@ class RunReader(ResultFile):
         """Raise an `InputError` if this many bytes are too many to load."""
         if size > MAX_BYTES_IN_MEMORY:
             raise InputError(
-                f"{self.path} would take {size / 2**30:.0f} GiB of memory. "
+                f"{self.path} would take {size / 2**30:.1f} GiB of memory, and the limit is "
+                f"{MAX_BYTES_IN_MEMORY / 2**30:.1f} GiB. "
                 "Thin it with lgvi.load(path, every=100), or open it lazily with xarray."
             )
 
