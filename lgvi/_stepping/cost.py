@@ -10,7 +10,6 @@ import jax
 import numpy as np
 
 from .. import _compiler, _trees
-from .._backend import default_device_is_cpu
 from .._dynamics.lagrangian import legendre_transform
 from .._rules.schemes import scheme_of
 from .._rules.verlet import VerletScheme
@@ -25,7 +24,7 @@ _STEP, _DIAGONAL_UNKNOWN, _BANDED_UNKNOWN = 200_000, 50, 2500
 def prefers_native(system: DiscreteSystem) -> bool:
     """Return whether `engine="auto"` tries the native engine first for this system."""
     prefers_xla = system.code.matmul_size > _STEP and _prefers_xla(_trees.Layout(system))
-    return default_device_is_cpu() and not prefers_xla
+    return not prefers_xla
 
 
 @functools.lru_cache(maxsize=64)
