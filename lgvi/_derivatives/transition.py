@@ -9,13 +9,22 @@ from .. import _trees
 from .._backend import compiled
 from .._groups import chart_of
 from .._mechanics import Model, State
+from .._memory import require_memory
 from ..typing import Configuration, Covector
 
 Change = tuple[Configuration, Covector]  # many, along a leading axis
 
+_BYTES_PER_ENTRY = 64  # of the directions and their images, with the copies that are made
+
 
 def linearize_flow(model: Model, flow: Callable[[State], State], state: State) -> jax.Array:
     """Return the derivative of the flow at a state, a square matrix of side 2·dim."""
+    side = 2 * model.group.dim
+    require_memory(
+        _BYTES_PER_ENTRY * side * _trees.Layout(state).size,
+        f"A state-transition matrix of side {side:,}",
+        "Use a smaller model, or jax.jvp of advance for the directions that you need.",
+    )
 
     def push_forward(change: Change) -> tuple[State, State]:
         return jax.jvp(lambda *x: flow(State(state.t, *x)), tuple(state[1:]), change)
