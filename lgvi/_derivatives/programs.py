@@ -6,7 +6,7 @@ from typing import Literal
 
 from .._backend import EngineDispatcher
 from .._compiler import CompiledFunction, CompiledScan, UnsupportedError
-from .._errors import InputError
+from .._errors import InputError, warn_caller
 from .._solver.system import has_code_changed
 from .._tracing.memoization import tracing_user_code
 from .._trees import Layout
@@ -30,7 +30,12 @@ class TapePrograms:
 
     def code(self, mode: Mode, varied: Varied, engine: str = "auto") -> Code | None:
         """Return the machine code of a mode, or None if XLA has to stand in for it."""
-        return self.values if mode == "values" else self._derivatives(engine, mode, varied)[0]
+        code, notice = (
+            (self.values, "") if mode == "values" else self._derivatives(engine, mode, varied)
+        )
+        if notice:
+            warn_caller(notice)
+        return code
 
     def with_pivoting(self, mode: Mode, varied: Varied) -> "TapePrograms | None":
         """Return programs that choose pivots by their values, if the system is small enough."""
