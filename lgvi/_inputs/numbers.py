@@ -13,12 +13,14 @@ import numpy as np
 from jax.core import Tracer
 
 from .._errors import InputError, warn_accuracy
+from .._memory import require_memory
 from .._trees import Tree, is_concrete
 from ..typing import Array, Given
 from .units import Quantity, as_quantity, conversion_coefficients, packages_of
 
 PLAIN_TYPES = {float, int, bool, str, type(None), np.float64}  # these need no conversion
 _DOUBLE = np.dtype(float)
+_BYTES_PER_NUMBER = 40  # with the copies that its checks make
 
 
 def as_real_array(name: str, value: Given, unit: str = "") -> Array:
@@ -28,6 +30,10 @@ def as_real_array(name: str, value: Given, unit: str = "") -> Array:
     """
     if type(value) is np.ndarray and value.dtype == _DOUBLE:
         return value.copy()
+    if isinstance(value, range):  # it takes no memory yet, and `len` may overflow
+        count = (value.stop - value.start) // value.step
+        require_memory(_BYTES_PER_NUMBER * count, f"{name}, with {count:,} numbers,", "Give fewer.")
+        return np.arange(value.start, value.stop, value.step, dtype=float)
     value = strip_units(name, value, unit)
     try:
         result = np.asarray(value) if is_concrete(value) else jnp.asarray(value)
