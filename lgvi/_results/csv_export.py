@@ -10,6 +10,7 @@ import numpy as np
 from .._errors import InputError
 from .._stepping.sample import Sample
 from .attitudes import AttitudeFormat, attitude_variables
+from .netcdf import made_distinct
 from .reader import PhaseReader, RunReader
 from .variables import STATE_PARTS, Variable, variables
 
@@ -39,7 +40,8 @@ class CsvTable:
             for name, headings in columns.headings.items():
                 by_variable.setdefault(name, {}).update(dict.fromkeys(headings))
         self._columns = [(name, heading) for name in by_variable for heading in by_variable[name]]
-        self.headings = [heading for _, heading in self._columns]
+        is_exact = [f"{heading} (".startswith(f"{name} (") for name, heading in self._columns]
+        self.headings = made_distinct([heading for _, heading in self._columns], is_exact)
         if "" not in self._phases:
             self.headings.append("phase" if "phase" not in by_variable else "phase.name")
 

@@ -121,7 +121,7 @@ def require_group(file: "File", phase: str) -> "Group":
         return file
     groups = json.loads(file.attrs.get("phases", "{}"))
     if phase not in groups:
-        groups[phase] = f"phases/{distinct_names([*groups, phase])[-1]}"
+        groups[phase] = f"phases/{distinct_names([*groups, phase], is_growing=True)[-1]}"
         file.attrs["phases"] = json.dumps(groups)
         file.create_group(groups[phase])
     return file[groups[phase]]

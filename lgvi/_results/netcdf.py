@@ -8,7 +8,7 @@ import hashlib
 import math
 import re
 import unicodedata
-from collections.abc import Container
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 from .staging import StagingFile
@@ -38,19 +38,24 @@ def legal_name(name: str) -> str:
     return encoded[: _MAX_NAME_BYTES - len(digest)].decode(errors="ignore") + digest
 
 
-def unused_name(name: str, used: Container[str]) -> str:
-    """Return a legal form of the name that is not in use, by appending underscores."""
-    while (name := legal_name(name)) in used:
-        name += "_"
-    return name
+def distinct_names(names: list[str], *, is_growing: bool = False) -> list[str]:
+    """Return a distinct, legal name for each of these, which starts with a letter, digit or _.
+
+    One that needs no change keeps its name. But if the list `is_growing`, no name may depend on a
+    later one, so the first has the choice.
+    """
+    wanted = [legal_name(name if re.match(r"\w", name) else f"_{name}") for name in names]
+    return made_distinct(wanted, [is_growing or a == b for a, b in zip(names, wanted, strict=True)])
 
 
-def distinct_names(names: list[str]) -> list[str]:
-    """Return a distinct, legal name for each of these, which starts with a letter, digit or _."""
-    distinct: list[str] = []
-    for name in names:
-        distinct.append(unused_name(name if re.match(r"\w", name) else f"_{name}", distinct))
-    return distinct
+def made_distinct(names: Sequence[str], is_exact: Sequence[bool]) -> list[str]:
+    """Append underscores to the names that clash. One that `is_exact` has the first choice."""
+    found, used = list(names), set[str]()
+    for i in sorted(range(len(names)), key=lambda i: not is_exact[i]):
+        while found[i] in used:
+            found[i] += "_"
+        used.add(found[i])
+    return found
 
 
 def strip_epoch(unit: str) -> str:

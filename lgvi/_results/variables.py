@@ -14,7 +14,7 @@ import numpy as np
 from .._stepping.sample import NAMED_PARTS, Sample
 from .._trees import Tree
 from .metadata import Glossary
-from .netcdf import strip_epoch, unit_attributes, unused_name
+from .netcdf import legal_name, made_distinct, strip_epoch, unit_attributes
 
 STATE_PARTS = ("q", "v", "p")
 _COMMON = {
@@ -58,16 +58,18 @@ def variables(
     """Describe each array of the samples as a variable, with a distinct name not in `reserved`.
 
     A variable is named by its dotted path. An observable keeps its bare name, unless that is taken
-    or NetCDF forbids it.
+    or NetCDF forbids it. A name that had to be changed never displaces one that did not.
     """
-    by_name: dict[str, Variable] = {}
+    found, is_exact, taken = [], [], set(reserved)
     for path, values in arrays_with_paths(samples):
-        name = path[-1] if path[0] == "observables" else ".".join(path)
-        if name in (*by_name, *reserved) or not re.match(r"\w", name):
-            name = ".".join(path)
-        name, shape = unused_name(name[:_MAX_NAME_LENGTH], by_name), list(values.shape[1:])
-        by_name[name] = Variable(name, path, shape, *_unit_and_meaning(path, glossary))
-    return list(by_name.values())
+        own = path[-1] if path[0] == "observables" else ".".join(path)
+        name = own if own not in taken and re.match(r"\w", own) else ".".join(path)
+        name, shape = legal_name(name[:_MAX_NAME_LENGTH]), list(values.shape[1:])
+        found.append(Variable(name, path, shape, *_unit_and_meaning(path, glossary)))
+        is_exact.append(name == own)
+        taken.add(own)
+    names = made_distinct([variable.name for variable in found], is_exact)
+    return [variable._replace(name=name) for variable, name in zip(found, names, strict=True)]
 
 
 def arrays_with_paths(samples: Sample) -> Iterator[tuple[list[str], np.ndarray]]:

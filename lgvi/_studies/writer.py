@@ -140,7 +140,8 @@ def _variables(run: Trajectory) -> list[Variable]:
 
 def _prefixes(kind: str, names: Collection[str]) -> dict[str, str]:
     """Return the prefix of the variables of each of these "events" or "phases", by name."""
-    prefixes = netcdf.distinct_names([f"{kind}.{name}"[:50] for name in names])
+    wanted = [f"{kind}.{name}"[:50] for name in names]
+    prefixes = netcdf.distinct_names(wanted, is_growing=kind == "phases")  # members reach some
     return dict(zip(names, prefixes, strict=True))
 
 
