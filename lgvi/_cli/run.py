@@ -75,7 +75,7 @@ def _resume(options: argparse.Namespace) -> int:
             scenario, text = _saved_scenario(path, reader), reader.record.scenario
             *_, phase = records
             if phase and changes != RunOptions():
-                text = render_toml(scenario := scenario.with_changes(phase, changes), text)
+                text = render_toml(scenario := scenario.with_changes(records, changes), text)
             command = _CommandRun(lambda: scenario.resume(records, changes), writer, text, reader)
         status = command.execute(path, options.json)
     if why := command.sequence.why_no_progress(phase, records[phase]):

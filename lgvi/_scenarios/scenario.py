@@ -216,16 +216,37 @@ class Scenario:
         with error_context(self.name):
             return PhaseSequence(resume_run(records[""], system, options))
 
-    def with_changes(self, phase: str, changes: RunOptions) -> "Scenario":
-        """Return a copy with a new total duration, or a new step or tolerance in this phase."""
+    def with_changes(self, records: dict[str, RunRecord], changes: RunOptions) -> "Scenario":
+        """Return a copy with which a saved run in phases goes on with these changes.
+
+        The duration is the total. A step or a tolerance goes to the phase that steps next.
+        """
         scenario, own = self, {"step": changes.step, "tolerance": changes.tolerance}
         if changes.duration is not None:
             scenario = scenario.with_override(["run", "duration"], changes.duration)
         if changes.step is not None and changes.tolerance is None:
             own["tolerance"] = []  # as in a run without phases, a new step ends a tolerance
-        for key in (key for key in own if own[key] is not None):
-            scenario = scenario.with_override(["phases", phase, key], own[key])
+        own = {key: value for key, value in own.items() if value is not None}
+        phase = scenario._phase_of_next_step(records) if own else ""
+        for key, value in own.items():
+            scenario = scenario.with_override(["phases", phase, key], value)
         return scenario
+
+    def _phase_of_next_step(self, records: dict[str, RunRecord]) -> str:
+        """Return the name of the last saved phase, or of the next if that one has ended.
+
+        Its status does not tell, as a run may be interrupted or fail between two phases. So the
+        saved phase is resumed as it was, to see whether it takes another step.
+        """
+        *_, (name, record) = records.items()
+        if len(records) >= len(self.phases):
+            return name
+        sequence = self.resume(records, RunOptions())
+        run, taken = sequence.run, record.checkpoint["taken"]
+        run.first_rows()
+        while run.status == "running" and run.steps <= taken:
+            run.advance(1, None)
+        return sequence.names_ahead[0] if sequence.has_next_phase and run.steps <= taken else name
 
 
 def _phase_system(phase: PhaseTable, full: RunSettings) -> DiscreteSystem:

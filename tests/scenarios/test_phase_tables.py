@@ -16,6 +16,7 @@ from commands import lgvi_command, report_of
 from systems import RigidBody, assert_identical
 
 import lgvi
+from lgvi._runs.phases.sequence import PhaseSequence
 from lgvi._scenarios import Scenario, parse_source
 
 DATA = Path(__file__).parents[1] / "data"
@@ -90,6 +91,29 @@ def test_a_new_step_holds_until_a_phase_gives_its_own():
     report_of("run", "top.toml", "--duration", 2, "-o", "top.nc")
     assert report_of("resume", "top.nc", "--duration", 2.5, "--step", 0.02)["steps"] == 225
     assert report_of("resume", "top.nc", "--duration", 4)["steps"] == 450
+
+
+def test_a_new_step_goes_to_the_next_phase_if_the_saved_one_has_no_time_left():
+    report_of("run", "top.toml", "--duration", 3, "-o", "top.nc")
+    assert report_of("resume", "top.nc", "--duration", 3.5, "--step", 0.02)["steps"] == 325
+    assert report_of("resume", "top.nc", "--duration", 4)["steps"] == 350
+
+
+@pytest.mark.slow
+def test_a_new_step_goes_to_the_next_phase_after_an_interruption_between_two(monkeypatch):
+    """The first phase has met its condition, but its status is only "interrupted"."""
+    Path("reel.toml").write_text(
+        'model = "string-pendulum"\nparameters = { reel = "free", length = 10, elements = 1 }\n'
+        "initial = { deployed_length = 1 }\nrun = { step = 0.001 }\n"
+        '[[phases]]\nname = "fall"\nuntil = { deployed_length = 1.1 }\nduration = 5\n'
+        '[[phases]]\nname = "next"\nstep = 0.0005\nduration = 0.01\n'
+    )
+    with monkeypatch.context() as patch:
+        patch.setattr(PhaseSequence, "_next_run", lambda _: signal.default_int_handler(2, None))
+        lgvi_command("run", "reel.toml", "-o", "reel.nc")
+    before = lgvi.load("reel.nc")
+    assert before.status == "interrupted" and before.t[-1] < 5
+    assert report_of("resume", "reel.nc", "--step", 0.0001)["steps"] == before.steps + 100
 
 
 @pytest.mark.slow
