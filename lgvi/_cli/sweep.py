@@ -102,7 +102,7 @@ def _executor(options: argparse.Namespace) -> Iterator[Executor | int]:
             "`dask scheduler` printed, such as tcp://host:8786."
         ) from None
     with client:
-        try:  # a worker that cannot import lgvi would die of its first task, and leave us waiting
+        try:  # before the file is made
             for run_on in (client.run_on_scheduler, client.run):
                 run_on(pkgutil.resolve_name, "lgvi:__version__")
         except ImportError as error:

@@ -137,3 +137,19 @@ def test_a_scheduler_without_lgvi_is_named(client, monkeypatch, tmp_path):
     status, _, err = lgvi_command(*SWEEP, *where)
     assert (status, "scheduler needs lgvi" in err, "resume" in err) == (2, True, False)
     assert os.listdir(tmp_path) == []
+
+
+def test_a_worker_without_lgvi_is_named():
+    from distributed import Client, LocalCluster
+
+    model, state = free_body()
+    any_port = {"dashboard_address": "127.0.0.1:0"}  # the other cluster has the usual one
+    with (
+        LocalCluster(n_workers=1, scheduler_kwargs=any_port, **LOOPBACK) as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):
+        client.run(exec, "import sys; sys.modules['lgvi'] = None")
+        worker, executor = client.run(os.getpid), client.get_executor()
+        with pytest.raises(lgvi.InputError, match=r"cannot import lgvi.*Install them there"):
+            lgvi.simulate_many([model], [state], step=0.1, duration=1, executor=executor)
+        assert client.run(os.getpid) == worker  # it has not died of the task

@@ -8,6 +8,7 @@ import uuid
 import weakref
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from typing import Generic, TypeVar
 
 from jax._src import xla_bridge
@@ -40,34 +41,44 @@ class Task(Generic[Result]):
     def __call__(self) -> Result:
         return self._work()
 
-    def __reduce__(self) -> tuple[type["_SerializedTask"], tuple[str, int, bytes]]:
+    def __reduce__(self) -> tuple[Callable[..., object], tuple[object, ...]]:
+        """Send a call that needs only the standard library until it is made.
+
+        A Dask worker that cannot load a message dies without an answer, but it reports an error in
+        a call.
+        """
         try:
             self._payload = self._payload or _serialize(self._work)
         except InputError as error:
             self.refusal = error  # an executor may wrap it in an error of its own
             raise
         _sent[self._name] = self  # type: ignore[assignment]
-        return _SerializedTask, (self._name, os.getpid(), self._payload)
+        call = _SerializedTask(self._name, os.getpid(), self._payload)
+        return partial, (pickle.loads, pickle.dumps(call))
 
 
 @dataclasses.dataclass(repr=False)
 class _SerializedTask:
-    """A task in transit. It is loaded when it is run, so a failure comes back as its error."""
+    """A task in transit. To unpickle it is to run it, so a failure comes back as its error."""
 
     name: str
     sender: int
     content: bytes
 
-    def __call__(self) -> object:
-        if self.sender == os.getpid() and (task := _sent.get(self.name)):
-            return task()  # loading in the sender would replace the methods of a script's classes
-        if _was_forked_with_jax:
-            raise InputError(_SPAWN)
-        try:
-            work = pickle.loads(self.content)
-        except (ImportError, AttributeError) as error:
-            raise worker_load_error(error) from None
-        return work()
+    def __reduce__(self) -> tuple[Callable[..., object], tuple[str, int, bytes]]:
+        return _run_serialized, (self.name, self.sender, self.content)
+
+
+def _run_serialized(name: str, sender: int, content: bytes) -> object:
+    if sender == os.getpid() and (task := _sent.get(name)):
+        return task()  # loading in the sender would replace the methods of a script's classes
+    if _was_forked_with_jax:
+        raise InputError(_SPAWN)
+    try:
+        work = pickle.loads(content)
+    except (ImportError, AttributeError) as error:
+        raise worker_load_error(error) from None
+    return work()
 
 
 def _serialize(work: Callable[[], object]) -> bytes:
@@ -85,7 +96,7 @@ def _serialize(work: Callable[[], object]) -> bytes:
         ) from None
 
 
-def worker_load_error(error: Exception) -> InputError:
+def worker_load_error(error: BaseException) -> InputError:
     return InputError(f"A worker cannot load its task: {str(error).rstrip('.')}. {_SAME_PACKAGES}")
 
 
@@ -95,6 +106,8 @@ def explain_executor_error(error: BaseException) -> BaseException:
         return error
     if "No module named 'lgvi" in f"{error} {error.__cause__}":
         return InputError(f"The cluster cannot import lgvi. {_SAME_PACKAGES}")
+    if isinstance(error, ImportError) or _run_serialized.__name__ in str(error):  # another release
+        return worker_load_error(error)
     return error
 
 
