@@ -10,6 +10,8 @@ import functools
 import sys
 from collections.abc import Callable
 
+from .limits import UnsupportedError
+
 LIBM = {
     **dict.fromkeys(("sin", "cos", "tan", "asin", "acos", "atan", "erf", "erfc", "cbrt"), 1),
     **dict.fromkeys(("sinh", "cosh", "tanh", "asinh", "acosh", "atanh"), 1),
@@ -19,6 +21,7 @@ LIBM = {
 _LAPACK = SYEVD, GETRF, GETRI = "lgvi_dsyevd", "lgvi_dgetrf", "lgvi_dgetri"
 # LLVM calls these of its own accord, where the processor has no instruction for the job.
 _LIBCALLS = ("floor", "ceil", "trunc", "rint", "sqrt", "fma", "sincos", "memcpy", "memset")
+_STACK_PROBE = "__chkstk"  # on Windows, a function calls it before it takes over a page of stack
 _RUNTIMES = {"win32": "ucrtbase", "darwin": "/usr/lib/libSystem.B.dylib"}
 
 
@@ -36,8 +39,16 @@ def resolve_symbols(code: bytes) -> dict[str, int]:
     runtime, found = _runtime(sys.platform), {}
     for name in (*LIBM, *_LIBCALLS):
         if name.encode() in code and hasattr(runtime, name):
-            found[name] = ctypes.cast(getattr(runtime, name), ctypes.c_void_p).value or 0
+            found[name] = _address(runtime, name)
+    if (
+        sys.platform == "win32" and _STACK_PROBE.encode() in code
+    ):  # the C runtime does not export it
+        found[_STACK_PROBE] = _address(ctypes.CDLL("ntdll"), _STACK_PROBE)
     return found | {x: _lapack_address(x) for x in _LAPACK if x.encode() in code}
+
+
+def _address(library: ctypes.CDLL, name: str) -> int:
+    return ctypes.cast(getattr(library, name), ctypes.c_void_p).value or 0
 
 
 @functools.cache
@@ -51,7 +62,10 @@ def _lapack_address(name: str) -> int:
     """Return the address of a routine in SciPy's LAPACK."""
     from scipy.linalg import cython_lapack
 
-    capsule, api = cython_lapack.__pyx_capi__[name.removeprefix("lgvi_")], ctypes.pythonapi
+    capsule = getattr(cython_lapack, "__pyx_capi__", {}).get(name.removeprefix("lgvi_"))
+    if capsule is None or sys.byteorder != "little":  # the code's integers suit no other order
+        raise UnsupportedError("this build of SciPy's LAPACK")
+    api = ctypes.pythonapi
     label = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(("PyCapsule_GetName", api))
     pointer = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)
     return pointer(("PyCapsule_GetPointer", api))(capsule, label(capsule))

@@ -1,6 +1,10 @@
 """Emits the LLVM routines that call LAPACK for an inverse or a symmetric eigendecomposition.
 
 Each serves one lane. It copies that lane's matrix to contiguous memory, and the result back.
+
+SciPy's LAPACK has integers of 32 bits, or from version 1.18 of 64 if it was built so. One code
+suits both: each integer is given 64 bits and starts with its upper half zero, and on a
+little-endian processor a routine of 32 bits then uses the lower half.
 """
 
 from ..eigen import lower_triangle
@@ -42,18 +46,19 @@ def inverse_routine(n: int, lanes: int) -> list[str]:
 
     routine = f"""define internal void @inverse{n}(ptr %matrix, ptr %inverse, ptr %a) #0 {{
         entry:
-        %n = alloca i32
-        %room = alloca i32
-        %info = alloca i32
-        store i32 {n}, ptr %n
-        store i32 {n * _BLOCK}, ptr %room
+        %n = alloca i64
+        %room = alloca i64
+        %info = alloca i64
+        store i64 {n}, ptr %n
+        store i64 {n * _BLOCK}, ptr %room
+        store i64 0, ptr %info
         %pivots = getelementptr double, ptr %a, i64 {n * n}
         %work = getelementptr double, ptr %pivots, i64 {n}
         {copy("in", "entry", ("matrix", lanes), ("a", 1), "1.0")}
         call void @{GETRF}(ptr %n, ptr %n, ptr %a, ptr %n, ptr %pivots, ptr %info)
         call void @{GETRI}(ptr %n, ptr %a, ptr %n, ptr %pivots, ptr %work, ptr %room, ptr %info)
-        %code = load i32, ptr %info
-        %solved = icmp eq i32 %code, 0
+        %code = load i64, ptr %info
+        %solved = icmp eq i64 %code, 0
         %factor = select i1 %solved, double 1.0, double 0x7ff8000000000000
         {copy("out", "in.end", ("a", 1), ("inverse", lanes), "%factor")}
         ret void
@@ -66,14 +71,14 @@ def eigh_routine(op: str, n: int, lanes: int) -> list[str]:
     sizes = {"n": n, "doubles": 1 + 6 * n + 2 * n * n, "integers": 3 + 5 * n, "info": 0}
     lines = [f"define internal void @{op}{n}(ptr %table, ptr %entries) #0 {{"]
     for name, value in sizes.items():
-        lines += [f"%{name} = alloca i32", f"store i32 {value}, ptr %{name}"]
+        lines += [f"%{name} = alloca i64", f"store i64 {value}, ptr %{name}"]
     for name, letter in {"job": "V", "side": "L" if op == "eigh" else "U"}.items():
         lines += [f"%{name} = alloca i8", f"store i8 {ord(letter)}, ptr %{name}"]
     lines += [
         f"%w = alloca [{n + n * n} x double]",
         f"%a = getelementptr double, ptr %w, i64 {n}",
         f"%work = alloca [{sizes['doubles']} x double]",
-        f"%iwork = alloca [{sizes['integers']} x i32]",
+        f"%iwork = alloca [{sizes['integers']} x i64]",
     ]
 
     def move(source: str, i: int, target: str, j: int) -> None:
