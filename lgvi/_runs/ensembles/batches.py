@@ -1,6 +1,5 @@
 """Spreads the members of an ensemble over threads, or over any executor."""
 
-import os
 import threading
 from collections.abc import Callable, Generator, Hashable, Sequence
 from concurrent.futures import CancelledError, Executor, Future, ThreadPoolExecutor
@@ -21,9 +20,10 @@ _POLL_SECONDS = 0.05
 
 
 def cores() -> int:
-    if hasattr(os, "sched_getaffinity"):  # a batch system may grant fewer than the machine has
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+    """Return how many cores this process may use, within its affinity and a container's quota."""
+    import joblib
+
+    return joblib.cpu_count()
 
 
 def _in_lanes(
