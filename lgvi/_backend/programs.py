@@ -9,7 +9,8 @@ from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
 from .. import _trees
 from .._compiler import CompiledFunction, CompiledLoop, LoopCall, LoopResult
-from .._memory import require_memory
+from .._errors import InputError
+from .._memory import format_gigabytes, memory_limit
 from .._waiting import run_interruptibly
 from .engines import default_device_is_cpu
 
@@ -67,13 +68,21 @@ def _compile_xla_loop(jaxpr: ClosedJaxpr, max_rows: int) -> Loop:
         return jax.lax.while_loop(lambda now: now[-1], record, start)[:-1]
 
     code = jax.jit(repeat).lower(*(np.zeros(aval.shape) for aval in jaxpr.in_avals)).compile()
-    if default_device_is_cpu():
-        size = getattr(code.memory_analysis(), "temp_size_in_bytes", 0)
-        cure = "Give the model fewer elements or bodies."
-        require_memory(size, "On the jax engine, a step of this model", cure)
+    _require_memory(code)
 
     def run(call: LoopCall) -> LoopResult:
         carry, rows, count = map(np.asarray, code(call.constants, call.carry))
         return LoopResult(carry, rows[:count])
 
     return lambda calls, _: list(map(run, calls))
+
+
+def _require_memory(code: jax.stages.Compiled) -> None:
+    """Refuse code that would not fit, since the system would end the process without a message."""
+    size = getattr(code.memory_analysis(), "temp_size_in_bytes", 0)
+    if default_device_is_cpu() and size > (limit := memory_limit()):
+        raise InputError(
+            f"A step of this model needs {format_gigabytes(size)} of memory on the jax engine, "
+            f"and the limit here is {format_gigabytes(limit)}. Give the model fewer elements or "
+            "bodies."
+        )
