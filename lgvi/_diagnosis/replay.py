@@ -147,7 +147,7 @@ class Replay:
         stride = (math.ceil(count / (_MAX_SAMPLES - 1)) | 1) << halvings
         inputs = self.driver.inputs  # a fixed grid begins anew
         start = inputs.clock.start if inputs.config.has_variable_step else float(self._start.t)
-        clock = Clock(start, step / 2**halvings, save_every=float(stride))
+        clock = Clock(start, step / 2**halvings, save_every=float(stride), hold_every=2.0**halvings)
         last, wanted, outputs = count << halvings, math.inf, None
         if halvings and not self.driver.inputs.config.is_uniform:  # its steps end elsewhere
             times = self._run(step, count, 0, deadline)[0].t

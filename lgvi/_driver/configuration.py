@@ -68,19 +68,21 @@ def loop_inputs(
             "tolerance. Give its period as the step, or take the force out of Held."
         )
     config = _with_traces(config, system.model, example)
-    unit = _time_unit(schedule.extent.duration, config.has_tolerance and system.code.reads_time)
+    unit = _time_unit(schedule) if system.code.reads_time else 1.0
     parameters = LoopParameters(levels, stepping.tolerance, stepping.max_step, unit)
     parameters = parameters._replace(breakpoints=breakpoint_window(schedule.breakpoints, 0.0))
     return inputs._replace(parameters=parameters, static_config=_trees.Static(config, config.key))
 
 
-def _time_unit(duration: float, may_alias: bool) -> float:
+def _time_unit(schedule: Schedule) -> float:
     """Return the unit in which a controller guesses its first step: 1, unless the run is short.
 
-    It is coarse, so that a run takes the same steps as the beginning of a longer one. A guess that
-    is too long is mostly corrected. But one `may_alias` with a force that depends on the time.
+    A guess that is too long for the model's own motion is corrected, but one may pass over whole
+    periods of a force that depends on the time. The unit is coarse, so that a run takes the same
+    steps as the beginning of a longer one.
     """
-    ratio = (2.0**-8 if may_alias else 2.0**-20) / (duration or math.inf)
+    short = 2.0**-8 if schedule.stepping.tolerance else 2.0**-20
+    ratio = short / (schedule.extent.duration or math.inf)
     return 2.0 ** (-20 * math.ceil(math.log2(ratio) / 20)) if ratio > 1 else 1.0
 
 

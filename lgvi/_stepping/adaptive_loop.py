@@ -206,8 +206,15 @@ def _commit(context: LoopContext, carry: LoopState, last_step: Scalar) -> LoopSt
 
 def _is_saved_step(context: LoopContext, carry: LoopState) -> Flag:
     """Return whether `save_every` picks the step. Unless it picks all, they keep to the grid."""
-    clock, is_on_grid = context.clock, jnp.logical_not(carry.adaptive_state.is_off_grid)
-    return (clock.save_every == 1) | (clock.saves(carry.grid_index(clock)) & is_on_grid)
+    clock, adaptive = context.clock, carry.adaptive_state
+    is_on_grid = jnp.logical_not(adaptive.is_off_grid)
+    is_picked = (clock.save_every == 1) | (clock.saves(carry.grid_index(clock)) & is_on_grid)
+    if not context.config.has_variable_step:
+        return is_picked
+    # At a late origin, a step may be too short to change the time.
+    length, is_short = adaptive.pending.length, adaptive.pending.is_short
+    has_moved = context.time_at(adaptive.elapsed - length) != adaptive.t
+    return is_picked & (has_moved | is_short | (length == 0))
 
 
 def _choose_output(

@@ -41,6 +41,7 @@ class Clock(NamedTuple):
     step: Scalar
     save_every: float = 1.0  # 0 if no step is saved for its number
     first: float = 0.0  # the number of steps that the run had taken at `start`
+    hold_every: float = 1.0  # the steps between samples of `Held` forces; more only in a diagnosis
 
     def time(self, index: Scalar) -> Scalar:
         return self.start + index * self.step
@@ -48,6 +49,10 @@ class Clock(NamedTuple):
     def steps_to_next_save(self, index: Scalar) -> Scalar:
         every = self.save_every
         return jnp.where(every > 0, (jnp.floor(index / every) + 1) * every - index, jnp.inf)
+
+    def holds(self, index: Scalar) -> Flag:
+        """Return whether `Held` forces keep their last sample at this point of the grid."""
+        return jnp.floor(index / self.hold_every) * self.hold_every != index
 
     def saves(self, index: Scalar) -> Flag:
         every = self.save_every

@@ -117,8 +117,9 @@ def _run_on_grid(context: LoopContext, carry: LoopState, last: Scalar) -> LoopSt
     clock, fraction = context.clock, context.segment.fraction
 
     def take_step(solver: SolverState, count: Scalar) -> SolverState:
-        t_end = clock.time(count - clock.first + fraction)
-        return context.integrator.step(solver, fraction * clock.step, t_end)
+        index = count - clock.first
+        t_end, holds = clock.time(index + fraction), clock.holds(index)
+        return context.integrator.step(solver, fraction * clock.step, t_end, holds=holds)
 
     last = jnp.where(carry.status == float(Status.RUNNING), last, carry.steps)
     point, steps, _ = run_fixed(take_step, carry.point, carry.steps, last)

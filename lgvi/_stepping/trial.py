@@ -102,7 +102,8 @@ def _steps_on_grid(
 
     def take_step(solver: SolverState, taken: Scalar) -> SolverState:
         t = jnp.where(count == 1, t_end, clock.time(index + taken + 1))
-        return context.step(solver, h, t, adaptive.breakpoints_passed, adaptive.holds)
+        holds = adaptive.holds | clock.holds(index + taken)
+        return context.step(solver, h, t, adaptive.breakpoints_passed, holds)
 
     def look_for_events(
         start: Endpoint, end: Endpoint, notes: _Notes

@@ -41,3 +41,10 @@ def test_it_is_held_across_a_pause_within_a_step(later, tmp_path):
     options = {"duration": 5, "forces": LOOP["forces"], "breakpoints": later}
     run = lgvi.resume(lgvi.load(tmp_path / "run.nc"), FREE, **options)
     np.testing.assert_allclose([run.q[-1], run.v[-1]], closed_loop(25), atol=1e-13)
+
+
+def test_the_hold_is_not_taken_for_an_error_of_the_step():
+    """Each step is exact, so halving it changes nothing unless the force is sampled more often."""
+    start = FREE.state(1, 0)
+    for steps in range(1, 12):
+        assert not lgvi.simulate(FREE, start, duration=0.2 * steps, **LOOP).warnings

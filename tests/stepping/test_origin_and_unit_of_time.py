@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from small_models import Load
-from systems import Oscillator
+from systems import Damper, Oscillator
 
 import lgvi
 
@@ -42,7 +42,8 @@ def test_steps_that_adapt_may_be_shorter_than_the_time_resolves(stepping):
     early, late = (
         lgvi.simulate(model, model.state(1, 0, t), duration=1e-5, **stepping) for t in (0, LATE)
     )
-    np.testing.assert_allclose(late.q, early.q, atol=1e-12)
+    assert late.q[-1] == pytest.approx(early.q[-1], abs=1e-12) and late.steps == early.steps
+    assert np.diff(late.t[:-1]).min() > 0
     assert late.q[-1] == pytest.approx(np.cos(10), abs=0.02)
 
 
@@ -73,3 +74,26 @@ def test_a_first_step_does_not_alias_with_a_fast_force(unit):
     model = Shaken(stiffness=1 / unit)
     run = lgvi.simulate(model, model.state(0, 0), tolerance=1e-6, duration=4 * unit)
     assert run.q[-1] / unit == pytest.approx(4 / (2 * np.pi), rel=1e-4)
+
+
+@pytest.mark.parametrize("unit", [1e-6, 1e6])
+def test_auto_finds_the_fastest_spring_whatever_the_unit_of_another_coordinate(unit):
+    class Springs(Oscillator):
+        group = lgvi.Euclidean(2)
+
+        def kinetic_energy(self, t, q, v):
+            return (self.mass * v[0] ** 2 + v[1] ** 2) / 2
+
+        def potential_energy(self, t, q):
+            return (self.mass * q[0] ** 2 + (30 * q[1]) ** 2) / 2
+
+    model = Springs(mass=unit**2)
+    run = lgvi.simulate(model, model.state([1 / unit, 0.03], [0, 0]), step="auto", duration=3)
+    assert 0.2 < 30 * np.diff(run.t).max() < 0.25
+
+
+def test_auto_resolves_a_damping_that_is_far_quicker_than_its_first_guess():
+    run = lgvi.simulate(
+        FREE, FREE.state(0, 1), step="auto", duration=1e-11, forces=[Damper(rate=1e12)]
+    )
+    assert run.q[-1] == pytest.approx(1e-12, rel=0.02, abs=0) and np.diff(run.t).max() < 4e-13

@@ -24,7 +24,7 @@ def initial_controller(inputs: LoopInputs) -> StepController:
     if config.has_tolerance:
         return ToleranceController.initial(size, unit)
     if config.step_source == StepSource.ESTIMATED:
-        return EstimatedController.initial(size, unit)
+        return EstimatedController.initial(size)
     return FixedController() if config.step_source == StepSource.FIXED else ReversibleController()
 
 

@@ -1,4 +1,4 @@
-"""Steps that resolve the model's fastest motion, which one power iteration a step keeps track of.
+"""Steps that resolve the model's fastest motion, which the power method keeps track of.
 
 The step shrinks at once, but grows only after a wait, which doubles each time that it has to shrink
 again. So on a motion that recurs it becomes constant, and the run is symplectic from then on.
@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ... import _trees
+from ..._dynamics.constraints.kkt import mass_diagonal
 from ..._dynamics.lagrangian import TangentPoint, jvp, mass_product
 from ..._groups import LieGroup, chart_of
 from ..._trees import Flag
@@ -23,7 +24,11 @@ from .base import VariableController
 _SURELY_STABLE = 1.0  # step × frequency
 _FIRST_STEP, _RAMP = 1e-9, 1.25  # in the time unit; and a step's growth until something bounds it
 _SAFETY = 0.85
+_LEAP, _SETTLED = 4.0, 1.2  # ratios of two estimates in a row, which begin and end further rounds
+_MAX_ROUNDS = 16
 _FIRST_WAIT = 64.0  # steps
+
+_Estimate = tuple[Array, Scalar, Flag, Scalar]  # u, ω, whether to go on, and the round
 
 
 @jax.tree_util.register_dataclass
@@ -39,13 +44,13 @@ class EstimatedController(VariableController):
     has_grown: Flag = False
 
     @classmethod
-    def initial(cls, size: int, time_unit: float) -> Self:
-        return cls(_generic_direction(size), 1 / time_unit)
+    def initial(cls, size: int) -> Self:
+        return cls(_generic_direction(size))
 
     def step_size(
         self, context: LoopContext, at: TangentPoint, elapsed: Scalar
     ) -> tuple[Scalar, Self]:
-        mode, frequency = self._power_iteration(context, at)
+        mode, frequency = self._power_method(context, at)
         fastest = jnp.maximum(frequency, _fastest_spin(context.model.group, at))
         allowed = min(resolved_angle(context.system.rule), _SURELY_STABLE) / fastest
         is_ramp, shrinks = self.wait == 0, self.length > allowed
@@ -62,19 +67,41 @@ class EstimatedController(VariableController):
         after = type(self)(mode, frequency, length, wait, waited, has_grown)
         return jnp.abs(context.clock.step) * length, after
 
-    def _power_iteration(self, context: LoopContext, at: TangentPoint) -> tuple[Array, Scalar]:
-        """Improve u and ω in ω²·u ≈ M⁻¹(K + ω·C)·u, where C holds damping and gyroscopic terms."""
+    def _power_method(self, context: LoopContext, at: TangentPoint) -> tuple[Array, Scalar]:
+        """Improve u and ω in ω²·u ≈ M⁻¹(K + ω·C)·u, where C holds damping and gyroscopic terms.
+
+        One round does, unless ω changes much, as it does from a first guess in the wrong unit.
+        """
         model, equations, layout = context.model, context.integrator.equations, _trees.Layout(at[2])
-        u, unit = layout.unflatten(self.mode), context.parameters.time_unit
-        rate = _trees.scale(jnp.where(self.frequency > 0, self.frequency, 1 / unit), u)
-        load = jvp(model.group, equations.load_with_reactions(at), at, (0.0, u, rate))[1]
-        response = equations.constraints.solve_mass(at, load)
-        inertia = _trees.dot(mass_product(model, at, u), u)
-        fourth_power = jnp.abs(_trees.dot(load, response) / inertia)
-        flat, is_known = _trees.flatten(response), jnp.isfinite(fourth_power) & (fourth_power > 0)
-        # A little of every direction stays in, since any may stiffen later.
-        mode = flat / jnp.sqrt(flat @ flat) + 1e-3 * _generic_direction(layout.size)
-        return jnp.where(is_known, mode, self.mode), jnp.where(is_known, fourth_power**0.25, 0.0)
+        masses, load_at = mass_diagonal(model, at), equations.load_with_reactions(at)
+        scales = jnp.sqrt(masses.max() / masses)  # so that each coordinate's unit does not matter
+
+        def improve(now: _Estimate) -> _Estimate:
+            mode, before, _, rounds = now
+            u = layout.unflatten(mode)
+            rate = _trees.scale(jnp.where(before > 0, before, 1.0), u)
+            load = jvp(model.group, load_at, at, (0.0, u, rate))[1]
+            response = equations.constraints.solve_mass(at, load)
+            inertia = _trees.dot(mass_product(model, at, u), u)
+            fourth_power = jnp.abs(_trees.dot(load, response) / inertia)
+            flat = _trees.flatten(response) / scales
+            # A little of every direction stays in, since any may stiffen later.
+            new = scales * (flat / jnp.sqrt(flat @ flat) + 1e-3 * _generic_direction(layout.size))
+            is_known = jnp.isfinite(fourth_power) & (fourth_power > 0)
+            after = jnp.where(is_known, fourth_power**0.25, 0.0)
+            ratio = jnp.where(rounds == 1, _LEAP, _SETTLED)
+            goes_on = is_known & ((after > ratio * before) | (before > ratio * after))
+            return (
+                jnp.where(is_known, new, mode),
+                after,
+                goes_on & (rounds < _MAX_ROUNDS),
+                rounds + 1,
+            )
+
+        mode = jnp.where(self.length > 0, self.mode, scales * self.mode)
+        return jax.lax.while_loop(lambda now: now[2], improve, (mode, self.frequency, True, 1.0))[
+            :2
+        ]
 
     def after_short_step(self, before: Self) -> Self:
         """Undo any growth, for which a step that was cut short is no reason."""
