@@ -59,7 +59,7 @@ def with_adaptive_state(inputs: LoopInputs, carry: LoopState) -> LoopState:
     values, controller = EventValues(0.0, unknown, zeros, zeros), initial_controller(config, group)
     v = None if config.is_uniform else _trees.scale(np.nan, group.zero())
     point = carry.point._replace(v=v)
-    bracket = Bracket(values, values, zeros)
+    bracket = Bracket.spanning(values, values)
     pending = PendingStep(t, t, point, values, STALE_JACOBIAN, controller, bracket, zeros != 0)
     adaptive = AdaptiveState(t, values, controller, pending, unknown, np.array([unknown] * 2))
     return carry._replace(point=point, adaptive=adaptive)
@@ -149,9 +149,7 @@ def _begin_step(adaptive: AdaptiveState, proposal: StepProposal, trial: Trial) -
         values=trial.end_values,
         jacobian_age=end.jacobian_age,
         controller=proposal.controller,
-        bracket=Bracket(
-            trial.start_values, trial.end_values, jnp.zeros(trial.end_values.rates.shape)
-        ),
+        bracket=Bracket.spanning(trial.start_values, trial.end_values),
         fired=np.zeros(trial.end_values.values.shape, bool),
         length=jnp.abs(proposal.h),
         ends_on_grid=proposal.ends_on_grid,

@@ -28,6 +28,7 @@ class Status(enum.IntEnum):
     STEP_TOO_SMALL = 6  # the time cannot resolve the step that is wanted
     BAD_JUMP = 7
     OVERSHOT = 8  # it may have crossed a limit, and must be taken again as the first of a call
+    UNDONE_JUMP = 9  # a jump has turned its condition back, and the constraints have undone that
 
 
 class Action(enum.IntEnum):
@@ -67,6 +68,7 @@ class EventValues(NamedTuple):
     values: Array  # NaN before they are known
     rates: Array  # along the run, whichever way it goes
     signs: Array  # ±1, or 0 for one that has not left zero. On a root, it is the sign just after.
+    # A sign of `root_finding.MUTED` keeps its trigger out of the search.
 
 
 class Bracket(NamedTuple):
@@ -75,8 +77,17 @@ class Bracket(NamedTuple):
     low: EventValues
     high: EventValues
     max_rates: Array  # the largest that the trials have met
+    round_off: Array  # of the condition of each trigger that jumps, at the last trial
+    rate_round_off: Array  # and of its rate
+    ignored: Array  # the triggers that are not searched for in this step
     next_offset: Scalar = 0.0  # where to try next
     trials: Scalar = 0.0
+
+    @classmethod
+    def spanning(cls, start: EventValues, end: EventValues) -> "Bracket":
+        """Return the bracket of a whole step, before any search."""
+        zeros = np.zeros(end.values.shape)
+        return cls(start, end, zeros, zeros, zeros, zeros != 0)
 
 
 class PendingStep(NamedTuple):
@@ -149,6 +160,9 @@ class LoopState(NamedTuple):
 
     def with_adaptive(self, **changes: Tree) -> "LoopState":
         return self._replace(adaptive=self.adaptive and self.adaptive._replace(**changes))
+
+    def with_signs(self, signs: Array) -> "LoopState":
+        return self.with_adaptive(values=self.adaptive_state.values._replace(signs=signs))
 
     def with_monitor(self, **changes: Tree) -> "LoopState":
         return self._replace(monitor=self.monitor._replace(**changes))
