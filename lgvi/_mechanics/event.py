@@ -17,7 +17,8 @@ class Event:
     """A change of sign of `condition(t, q, v)`, which a run records in `events`.
 
     The jump of an angle that wraps round is no event. Nor is a zero that the run starts on, unless
-    the event has a `then` and a direction of ±1, and the zero is crossed in that direction.
+    the event has a `then`, and the zero is crossed in its direction of ±1, or is a wall that a
+    force pushes the body into from the positive side.
 
     Attributes:
         condition: Returns a signed number. Or a boolean, which rises where it becomes true.

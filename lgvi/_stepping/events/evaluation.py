@@ -17,24 +17,49 @@ from ..._solver.step import SolverState
 from ..._tracing import jaxprs
 from ..._trees import Flag
 from ...typing import Array, Scalar, Velocity
-from ..inputs import LoopContext
+from ..config import Trigger
+from ..inputs import EPSILON, LoopContext
 from ..state import Endpoint, EventValues, LoopState
-from .user_functions import conditions
+from .user_functions import conditions, signed_condition
 
 _NEAR = 8.0  # steps from zero, at a condition's present rate
 
 
 def values_and_rates(
-    context: LoopContext, at: TangentPoint, acceleration: Velocity
+    context: LoopContext, at: TangentPoint, acceleration: Velocity, only: Trigger | None = None
 ) -> tuple[Array, Array]:
-    """Return the conditions at a point, and their rates along the run."""
-    triggers, model = context.config.triggers, context.model
+    """Return the conditions at a point, or `only` one that is a function, and their rates."""
+    triggers, model = (only,) if only else context.config.triggers, context.model
     function = partial(conditions, triggers, model, context.parameters.levels)
     try:
         values, rates = jvp(model.group, function, at, (1.0, at[2], acceleration))
     except (TypeError, ValueError, NotImplementedError):  # a callback has no derivative
         values, rates = function(*at), jnp.zeros(len(triggers))
     return values, context.direction * rates
+
+
+def round_off(context: LoopContext, at: TangentPoint) -> tuple[Array, Array]:
+    """Return how much the rounding of q and v may change the conditions, and their rates.
+
+    Both are zero for a trigger that does not jump, and for a condition that has no gradient.
+    """
+    (t, q, v), chart = at, chart_of(context.model.group)
+    position, speed = (jnp.abs(_trees.flatten(x)) for x in (chart.magnitude(q), v))
+
+    def terms(trigger: Trigger) -> tuple[Scalar, Scalar]:
+        def condition(eta: Velocity, v: Velocity) -> Scalar:
+            return signed_condition(trigger, t, chart.displace(q, eta), v)
+
+        try:
+            gradient = jax.grad(condition, (0, 1))(context.model.group.zero(), v)
+        except (TypeError, ValueError, NotImplementedError):  # a callback, or a `while_loop`
+            return 0.0, 0.0
+        of_q, of_v = (jnp.abs(_trees.flatten(x)) for x in gradient)
+        return of_q @ position + of_v @ speed, of_q @ speed
+
+    found = [terms(x) if x.then else (0.0, 0.0) for x in context.config.triggers]
+    values, rates = (4 * EPSILON * _trees.flatten(x) for x in zip(*found, strict=True))
+    return jnp.where(jnp.isfinite(values), values, 0.0), jnp.where(jnp.isfinite(rates), rates, 0.0)
 
 
 def evaluate(

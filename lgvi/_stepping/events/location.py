@@ -6,8 +6,9 @@ from ... import _trees
 from ..._trees import Flag
 from ...typing import Array, Scalar
 from ..inputs import EPSILON, TIME_TOLERANCE, LoopContext
-from ..state import Action, AdaptiveState, PendingStep, Status, Trial
-from . import root_finding
+from ..state import Action, AdaptiveState, Bracket, EventValues, PendingStep, Status, Trial
+from . import root_finding, scanning
+from .evaluation import round_off
 
 # The pending step, the discontinuities, the next action, and the triggers that fire at the trial
 _Found = tuple[PendingStep, Array, Scalar, Array]
@@ -28,6 +29,8 @@ def locate_events(
         return adaptive, status, none_fired
     solved = status != Status.UNSOLVED
     is_clear = root_finding.is_clear(config, adaptive.values, adaptive.pending.values)
+    if scanning.needs_scan(config):
+        is_clear &= scanning.interval_count(context, adaptive) <= 1
     if config.has_only_limits:  # the start of the last of several steps has not been kept
         has_overshot = solved & (trial.steps > 1) & jnp.logical_not(is_clear)
         status = jnp.where(has_overshot, float(Status.OVERSHOT), status)
@@ -35,8 +38,11 @@ def locate_events(
     has_begun = (trial.action == Action.LOCATE_EVENT) | (trial.action == Action.RESCAN)
     is_due = solved & (has_begun | (is_accepted & jnp.logical_not(is_clear)))
 
-    def search(found: _Found, _: Scalar) -> _Found:
-        return _search(context, adaptive, found, trial, is_accepted)
+    def search(found: _Found, one: Scalar) -> _Found:
+        bracket = _updated_bracket(context, found[0], trial, is_accepted, one)
+        return _search(
+            context, adaptive, (found[0]._replace(bracket=bracket), *found[1:]), trial, is_accepted
+        )
 
     # The search does not touch the step's end point, which is large, so that stays out of it.
     pending = adaptive.pending._replace(end=None)  # type: ignore[arg-type]
@@ -51,17 +57,45 @@ def locate_events(
     return adaptive, status, fired
 
 
+def _updated_bracket(
+    context: LoopContext, pending: PendingStep, trial: Trial, is_unsearched: Flag, one: Scalar
+) -> Bracket:
+    """Narrow the bracket by a trial. The first call for a step chooses the triggers to ignore."""
+    config, bracket = context.config, pending.bracket
+    ignored = jnp.isnan(bracket.low.signs)  # see `MUTED`
+    if config.has_jumps:
+        noise, rate_noise = round_off(context, _trees.scale(one, trial.end.tangent_point))
+        ignored |= root_finding.is_resting(bracket.low, bracket.high, noise)
+        bracket = bracket._replace(round_off=noise, rate_round_off=rate_noise)
+    ignored = jnp.where(is_unsearched, ignored, bracket.ignored)
+    points = bracket.low, bracket.high, trial.end_values, pending.values
+    low, high, middle, end = (root_finding.without(ignored, point) for point in points)
+    bracket = bracket._replace(low=low, high=high, ignored=ignored)
+    narrowed = root_finding.narrow(config, bracket, middle, end)
+    return _trees.where(trial.action == Action.LOCATE_EVENT, narrowed, bracket)
+
+
 def _search(
     context: LoopContext, adaptive: AdaptiveState, found: _Found, trial: Trial, is_unsearched: Flag
 ) -> _Found:
-    """Narrow the bracket by a trial. The step `is_unsearched` at the first call for it."""
+    """Act on the updated bracket. The step `is_unsearched` at the first call for it."""
     (pending, discontinuities, *_), config = found, context.config
     is_narrowing, middle = trial.action == Action.LOCATE_EVENT, trial.end_values
-    narrowed = root_finding.narrow(config, pending.bracket, middle, pending.values)
-    bracket = _trees.where(is_narrowing, narrowed, pending.bracket)
+    bracket = pending.bracket
     offset, is_open, converged = root_finding.next_trial(
         config, bracket, pending.length, is_unsearched
     )
+    if scanning.needs_scan(config):
+        # With no error estimate to wait for, the step's end has yet to be copied from the trial.
+        end = _trees.where(
+            trial.is_step, trial.end.tangent_point, adaptive.pending.end.tangent_point
+        )
+        suspect = scanning.first_suspect(
+            context, adaptive, (trial.start.tangent_point, end), bracket
+        )
+        is_hidden = suspect < jnp.inf
+        offset = jnp.where(is_hidden, suspect, offset)
+        is_open, converged = is_open | is_hidden, converged & ~is_hidden
     is_at_root = converged.any() & (offset == middle.offset)
     is_hit = is_at_root & (is_narrowing | (trial.action == Action.STEP))
 
@@ -74,6 +108,8 @@ def _search(
     beyond = root_finding.with_new_signs(config, bracket.low, bracket.high)
     goes_past, goes_on = is_hit & ~ends_step, is_open & ~ends_step
     rest = bracket._replace(low=beyond, high=pending.values, trials=0.0)
+    actual = _trees.where(ends_step, middle, pending.values)._replace(signs=adaptive.values.signs)
+    beyond = EventValues(beyond.offset, *_trees.where(bracket.ignored, actual[1:], beyond[1:]))
     pending = pending._replace(
         values=_trees.where(goes_on, pending.values, beyond),
         bracket=_trees.where(goes_past, rest, bracket)._replace(next_offset=offset),

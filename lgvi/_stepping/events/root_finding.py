@@ -17,6 +17,8 @@ from ..inputs import EPSILON
 from ..state import Bracket, EventValues
 
 RESOLUTION = 32 * EPSILON  # of a root, as a fraction of the step
+CONTACT = 2.0**14  # round-offs within which a condition is on its root, as many steps add them up
+MUTED = np.nan  # the sign of a trigger that is not to be searched for
 _REACH = 4.0  # a minimum is looked into if a tangent reaches zero within so many bracket widths
 _UNLIKE = 0.02  # a minimum is narrowed until the condition is this close to a parabola there
 _STEEP = 2.5  # it may oscillate if width·Σ|rates| > this·Σ|values|. A line through zero gives 2.
@@ -57,6 +59,30 @@ def is_clear(config: LoopConfig, low: EventValues, high: EventValues) -> Flag:
     """Test a whole step quickly: that each condition keeps its sign, and none may cross twice."""
     is_in_doubt = _may_dip_below_zero(config, low, high, True) | _is_unresolved(low, high)
     return ((low.signs * high.values > 0) & ~is_in_doubt).all()
+
+
+def may_cross(config: LoopConfig, low: EventValues, high: EventValues) -> Flag:
+    """Return whether any condition changes sign between two points, or may do so twice."""
+    is_in_doubt = _may_dip_below_zero(config, low, high, True) | _is_unresolved(low, high)
+    return (has_crossed(config, low, high) | is_in_doubt).any()
+
+
+def is_resting(start: EventValues, end: EventValues, round_off: Array) -> Array:
+    """Return which conditions stay on their roots for a step, as the gap of touching bodies does.
+
+    Their values wander by round-off, which is no crossing. That holds too if they part so slowly
+    that a trial of a part of the step may show them closing.
+    """
+    sweep = end.offset * (jnp.abs(start.rates) + jnp.abs(end.rates))
+    motion = jnp.maximum(jnp.abs(end.values - start.values), sweep)
+    is_parting = (start.signs * start.rates > 0) & (start.signs * end.rates > 0)
+    is_still = motion < jnp.where(is_parting, CONTACT, 1.0) * round_off
+    return is_still & (start.signs != 0) & (start.signs * end.values <= CONTACT * round_off)
+
+
+def without(ignored: Array, point: EventValues) -> EventValues:
+    """Return the point with some conditions made constant, so that no search finds them."""
+    return EventValues(point.offset, *_trees.where(ignored, (1.0, 0.0, 1.0), point[1:]))
 
 
 def narrow(config: LoopConfig, bracket: Bracket, middle: EventValues, end: EventValues) -> Bracket:
@@ -129,7 +155,7 @@ def discontinuities(start: EventValues, bracket: Bracket, end: EventValues) -> t
     is_large = jnp.abs(after - before) > jnp.abs(end.values - start.values) / 2
     # Within round-off of a root, a condition moves by its last digit.
     rates = jnp.abs(start.rates) + jnp.abs(end.rates)
-    is_large &= jnp.abs(after - before) > 1e-3 * end.offset * rates
+    is_large &= jnp.abs(after - before) > 1e-3 * end.offset * rates + bracket.round_off
     is_discontinuous = is_closed & is_large & ~is_boolean
     wraps = (jnp.abs(start.values) <= jnp.abs(before)) & (jnp.abs(end.values) <= jnp.abs(after))
     wraps |= (before * low.rates > 0) & (after * high.rates < 0)

@@ -1,0 +1,25 @@
+"""Interpolates the motion within a step, where a trial would cost too much or cannot be solved."""
+
+from .. import _trees
+from .._dynamics.lagrangian import TangentPoint
+from .._groups import LieGroup
+from .._groups.base import difference
+from ..typing import Scalar, Velocity
+
+
+def interpolate(
+    group: LieGroup, start: TangentPoint, end: TangentPoint, h: Scalar, s: Scalar
+) -> tuple[TangentPoint, Velocity]:
+    """Return the point at the fraction s of a step of length h, and the acceleration there.
+
+    It is the cubic Hermite interpolant in the Lie algebra, so it stays on the group.
+    """
+    (t, q, v), mean = start, _trees.scale(1 / h, difference(group, start[1], end[1]))
+
+    def combine(*weights: Scalar) -> Velocity:
+        return _trees.add(*map(_trees.scale, weights, (v, mean, end[2])))
+
+    x = combine(h * s * (1 - s) ** 2, h * s * s * (3 - 2 * s), h * s * s * (s - 1))
+    rate = combine((1 - s) * (1 - 3 * s), 6 * s * (1 - s), s * (3 * s - 2))
+    acceleration = combine((6 * s - 4) / h, (6 - 12 * s) / h, (6 * s - 2) / h)
+    return (t + s * h, group.compose(q, group.exp(x)), rate), acceleration
