@@ -11,14 +11,14 @@ from .._stepping.events.jumps import time_resolution
 from .._stepping.inputs import BREAKPOINT_OFFSET, TIME_TOLERANCE, Clock, LoopInputs, Segment
 from .._stepping.sample import STEPS, Sample, ends_a_step
 from .._stepping.state import LoopState, Status
+from .arming import Doubts, arm
+from .failed_trials import complete_step
 from .kernel import Chunk, get_kernel
 from .retries import KernelCaller
 from .schedule import Schedule
 from .times import Times
 
 Carry = LoopState  # as `_runs` knows it: something to keep, and to hand back
-
-_PROBE = 1e-6  # a root within this fraction of a run's first step is the one that it starts on
 
 
 class Driver:
@@ -27,10 +27,11 @@ class Driver:
     Attributes:
         first_row: The row of the carry that it began with, as a block of one.
         notice: Tells the user of a fallback to the jax engine, or is "".
+        doubts: The walls whose outer side its start has not shown.
     """
 
     def __init__(self, caller: KernelCaller, carry: LoopState, notice: str = "") -> None:
-        self.caller, self.notice = caller, notice
+        self.caller, self.notice, self.doubts = caller, notice, Doubts()
         self.kernel, self.inputs = caller.kernel, caller.inputs
         self.carry, self.first_row = caller.retry_velocity(*caller.run(carry, 0))
 
@@ -73,7 +74,7 @@ class Driver:
         """
         began, caller, count = self.carry, self.caller, int(segment.stop) - self.steps
         if count == 1:
-            outcome, rows = caller.step_with_retries(began, segment)
+            outcome, rows = caller.step_with_retries(began, segment, complete_step)
         elif chunk:
             outcome, rows = caller.retry_velocity(*caller.finish_step(chunk, segment))
         else:
@@ -109,23 +110,8 @@ class Driver:
         return self.kernel.first_sample(self.branch(self.carry, self.inputs.clock).first_row)
 
     def arm_events(self, known_signs: Mapping[str, float]) -> None:
-        """Give a condition that starts within round-off of a root the sign that it leaves to.
-
-        So the root that a run starts on is no event. But an event with a jump and a direction of ±1
-        stays armed, or a ball that starts on its floor would fall through. If it has just jumped,
-        as the phase before ended, it keeps its sign from then, which `known_signs` gives by name.
-        """
-        carry, config = self.carry, self.inputs.config
-        if config.limits.all() or carry.status != Status.RUNNING:
-            return
-        start = carry.adaptive_state.values
-        unarmed = carry.with_adaptive(values=start._replace(signs=config.limits * 1.0))
-        if (probe := self.try_fraction(_PROBE, unarmed)).status != Status.RUNNING:
-            return
-        ahead, triggers = probe.adaptive_state.values, config.triggers
-        armed = np.array([known_signs.get(x.name, -x.direction) * bool(x.then) for x in triggers])
-        signs = np.where(armed * (armed * start.values >= 0), armed, ahead.signs)
-        self.carry = carry.with_adaptive(values=ahead._replace(values=start.values, signs=signs))
+        """Choose the side of its root that each condition starts on: see `arming`."""
+        self.carry, self.doubts = arm(self.inputs, self.carry, self.try_fraction, known_signs)
 
 
 def event_signs(inputs: LoopInputs, carry: LoopState) -> dict[str, float]:

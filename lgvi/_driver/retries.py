@@ -1,6 +1,7 @@
 """Calls the kernel for one run, and tries a step that fails in other ways."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -33,6 +34,7 @@ class KernelCaller:
     outputs: Times
     breakpoints: Times
     needs_pivoting: bool | None = None  # whether the jax engine solves what this cannot, if known
+    interpolated_from: float | None = None  # the time of the first step that a trial has failed in
 
     def __post_init__(self) -> None:
         self._fixed = _trees.flatten_concrete((self.inputs.system, self.inputs.clock))
@@ -66,11 +68,13 @@ class KernelCaller:
     def _call(self, carry: LoopState, stop: Scalar, segment: Segment) -> Chunk:
         return self.kernel([self.arguments(carry, segment._replace(stop=float(stop)))])[0]
 
-    def step_with_retries(self, carry: LoopState, segment: Segment) -> Chunk:
-        """Take one step. If it fails, try other lengths, then other guesses, then other pivots."""
+    def step_with_retries(self, carry: LoopState, segment: Segment, first_resort: "Retry") -> Chunk:
+        """Take one step. If it fails, try the first resort, other lengths, guesses and pivots."""
         failed, rows = self.run(carry, 1, segment)
         if failed.status != Status.UNSOLVED:
             return self.retry_velocity(failed, rows)
+        if chunk := first_resort(self, carry, segment, failed):
+            return self.retry_velocity(*chunk)
         for stretch in _STRETCHES:
             if (chunk := self._stretched_step(carry, segment, stretch)) is not None:
                 return self.retry_velocity(*chunk)
@@ -145,6 +149,10 @@ class KernelCaller:
         return replace(self, kernel=get_kernel("jax", self.inputs, carry)[0]).run(
             carry, count, segment
         )
+
+
+# Takes the step from a carry again, given how it has failed; or returns None
+Retry = Callable[[KernelCaller, LoopState, Segment, LoopState], Chunk | None]
 
 
 def last_step_size(inputs: LoopInputs, carry: LoopState) -> float:
