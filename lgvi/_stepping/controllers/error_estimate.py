@@ -20,11 +20,14 @@ from ..._dynamics.lagrangian import (
 from ..._groups import chart_of
 from ..._groups.base import difference
 from ..._mechanics import Model
-from ..._solver.system import DiscreteSystem
 from ..._trees import Flag
 from ...typing import Array, Scalar, Velocity
-from ..inputs import EPSILON
+from .. import damping
+from ..inputs import EPSILON, LoopContext
+from ..interpolation import interpolate
 from ..state import Endpoint
+
+_ABRUPT = 8.0  # a force that changes this much more in an outer quarter than in the inner ones
 
 
 class ErrorEstimate(NamedTuple):
@@ -36,10 +39,10 @@ class ErrorEstimate(NamedTuple):
 
 
 def estimate_error(
-    system: DiscreteSystem, h: Scalar, start: Endpoint, halves: Endpoint, whole: Endpoint
+    context: LoopContext, h: Scalar, start: Endpoint, halves: Endpoint, whole: Endpoint
 ) -> ErrorEstimate:
     """Compare the ends of the two ways to take a step of length h."""
-    model, group, (_, q, v) = system.model, system.model.group, halves.tangent_point
+    model, group, (_, q, v) = context.model, context.model.group, halves.tangent_point
     layout, size = _trees.Layout(v), chart_of(group).magnitude(q)
 
     def energies(u: Velocity) -> Array:
@@ -55,12 +58,38 @@ def estimate_error(
     of_v = beyond_round_off(_trees.add(whole.v, _trees.scale(-1.0, v)), v, 1.0)
     motion = energies(v)
     return ErrorEstimate(
-        (of_q + of_v) / (2.0**system.rule.order - 1) ** 2,
+        (of_q + of_v) / (2.0**context.system.rule.order - 1) ** 2
+        + _unseen_errors(context, h, start, halves),
         motion,
         _energy_error(model, start, halves),
         is_credible=of_v.sum() <= 4 * jnp.minimum(motion.sum(), energies(whole.v).sum()),
         is_still=h * h * motion.sum() <= (1e3 * EPSILON) ** 2 * energies(size).sum(),
     )
+
+
+def _unseen_errors(context: LoopContext, h: Scalar, start: Endpoint, end: Endpoint) -> Scalar:
+    """Return the errors from a jump in a force near an end of the step, as where friction sticks.
+
+    The halves and the whole may have all their nodes on one side of it, and so agree. It shows in
+    the forces at each quarter of an interpolant.
+    """
+    if not damping.has_forces(context.system):
+        return 0.0
+    ends, margin = (start.tangent_point, end.tangent_point), context.parameters.tolerance
+
+    def force(s: Scalar) -> Array:
+        at = interpolate(context.model.group, *ends, context.direction * h, s)[0]
+        return damping.total_force(context.system, at)
+
+    # A jump at the very end, as where a force is switched on at the start, does no harm.
+    forces = jax.lax.map(force, jnp.clip(jnp.linspace(0, 1, 5), margin / 8, 1 - margin / 8))
+    first, second, third, last = jnp.abs(jnp.diff(forces, axis=0))
+    outer, noise = jnp.maximum(first, last), 64 * EPSILON * jnp.abs(forces[2])
+    impulse = jnp.where(outer > _ABRUPT * jnp.maximum(second, third) + noise, outer * h / 4, 0.0)
+    # The mass along the impulse stands in for the inverse mass matrix, which would need a solve.
+    direction = _trees.Layout(end.v).unflatten(impulse)
+    momentum = _trees.flatten(mass_product(context.model, end.tangent_point, direction))
+    return jnp.where((impulse > 0) & (momentum != 0), impulse**2 * jnp.abs(impulse / momentum), 0.0)
 
 
 def _energy_error(model: Model, start: Endpoint, end: Endpoint) -> Scalar:

@@ -73,7 +73,7 @@ class ToleranceController(VariableController):
         def judge(verdict: tuple[Flag, Flag, Self], one: Scalar) -> tuple[Flag, Flag, Self]:
             """Estimate the error. The factor `one` keeps that work inside `only_if`."""
             start, halves, whole = _trees.scale(one, (trial.start, pending.end, trial.end))
-            estimate = estimate_error(context.system, pending.length, start, halves, whole)
+            estimate = estimate_error(context, pending.length, start, halves, whole)
             t = halves.solver.state.t
             return verdict[2]._judge(context, estimate, t, pending.length, trial.succeeded)
 
