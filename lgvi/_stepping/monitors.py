@@ -21,6 +21,7 @@ from .._rules import DiscreteLagrangian
 from .._solver.step import SolverState
 from .._solver.system import DiscreteSystem
 from ..typing import Configuration, Scalar, Velocity
+from . import damping
 
 CHECK_PERIOD = 64  # steps between checks, once past those at 0, 1, 2, 4, ...
 MAX_DRIFT = 0.1  # the largest error in the energy, as a fraction of the mean of p·v
@@ -38,6 +39,7 @@ class Indicators(NamedTuple):
     velocity_jump: Scalar = 0.0  # how much the velocity changes in a step
     energy_jump: Scalar = 0.0  # how much energy less work has changed since the last check
     energy_drift: Scalar = 0.0  # the same since the start, less the work that has passed through
+    ringing: Scalar = 0.0  # the number of the step, if a force may be too steep in v for it
     rotation: Scalar = 0.0  # |F − I|²/2 for the rotation F that a body makes in a step
     frequency: Scalar = 0.0  # h times the model's own observable `highest_frequency`
     negative_mass: Scalar = 0.0  # 1 if the mass matrix may not be positive definite
@@ -142,10 +144,13 @@ class Monitor(NamedTuple):
         rotations = chart.rotations(chart.retract(increment))
         turns = [3 - jnp.trace(F, axis1=-2, axis2=-1) for F in rotations]
         observables = observables_of(model, t, q, v) if system.code.has_frequency else {}
+        behind = _trees.add(v, _trees.scale(-1 / h, chart.geodesic(increment)))
+        is_due = ~is_first & (steps >= self.next_check) & (steps > self.thresholds.ringing)
         indicators = Indicators(
             velocity_jump,
             energy_jump,
             energy_drift,
+            ringing=damping.indicator(system, h, (t, q, v), behind, usual, is_due * steps),
             rotation=jnp.max(_trees.flatten(turns), initial=0.0),
             frequency=jnp.abs(h) * observables.get("highest_frequency", 0),
             negative_mass=jnp.where(_may_have_negative_mass(model, t, q, v, pv), 1.0, 0.0),
