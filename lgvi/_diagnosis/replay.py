@@ -95,6 +95,19 @@ class Replay:
         """Return up to `_MAX_SAMPLES` states along `count` steps, by default of the run's size."""
         return self._run(step or self.step, count, 0, math.inf)[0]
 
+    def steps_ahead(self, count: int) -> Sample:
+        """Return the state at the driver, and after each of up to `count` more steps."""
+        run = self.driver.branch(
+            self.driver.carry, self.driver.inputs.clock._replace(save_every=1.0)
+        )
+        blocks, last = [run.first_row], run.steps + count
+        while run.steps < last:
+            outcome, rows = run.advance(Segment(last))
+            blocks.append(rows[ends_a_step(rows)])
+            if outcome.status != Status.RUNNING:
+                break
+        return run.kernel.sample.unflatten(np.concatenate(blocks)[: count + 1])
+
     def error(
         self, count: int, with_rotations: bool = True, step: float = 0.0, deadline: float = math.inf
     ) -> HalvingEstimate:
@@ -166,8 +179,10 @@ class Replay:
 
     def _relative_errors(self, coarse: Sample, fine: Sample, with_rotations: bool) -> np.ndarray:
         """Return, for each sample, the largest relative error of position, rotation and energy."""
-        differences, increments, magnitude = self._displacements(coarse.q, fine.q)
+        differences, increments, magnitude = self.displacements(coarse.q, fine.q)
+        # Half of an unstable step may sample a vibration only where it is at rest.
         config, weights = self.driver.inputs.config, _inertia_weights(fine)
+        weights = np.where(weights > 0, weights, _inertia_weights(coarse))
 
         def norm(vectors: np.ndarray) -> np.ndarray:
             return np.linalg.norm(vectors * weights, axis=-1)
@@ -200,11 +215,11 @@ class Replay:
 
     def _is_round_off(self, samples: Sample) -> bool:
         """Return whether the whole motion is round-off, as at an equilibrium."""
-        magnitude, weights = self._displacements(samples.q, samples.q)[2], _inertia_weights(samples)
+        magnitude, weights = self.displacements(samples.q, samples.q)[2], _inertia_weights(samples)
         speed = np.linalg.norm(flatten_rows(samples.v) * weights, axis=1).max()
         return bool(abs(self.h) * speed <= 10 * _ROUND_OFF * np.linalg.norm(magnitude * weights))
 
-    def _displacements(self, a: Element, b: Element) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def displacements(self, a: Element, b: Element) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Call `_padded_displacements` on any number of rows. One shape takes one compilation."""
         count = len(jax.tree.leaves(a)[0])
         rows = np.minimum(np.arange(_MAX_SAMPLES), count - 1)

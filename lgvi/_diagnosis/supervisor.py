@@ -1,5 +1,7 @@
 """Reviews each chunk of a run, has its alarms and failures diagnosed, and decides its status."""
 
+import math
+
 import numpy as np
 
 from .._driver import faults
@@ -12,9 +14,11 @@ from . import adaptive
 from .alarms import AlarmDiagnosis
 from .diagnosis import Diagnosis
 from .replay import STEPS_BEHIND, Replay
+from .ringing import ringing_warning
 
 _STEPS_PAST_END = 32  # in which an instability that has begun would show
 _BLOW_UP = 1e6  # the growth of the energy error over those steps that is worth a diagnosis
+_RINGING_PAUSE = 1.25  # after a harmless alarm of ringing, the steps grow by this before the next
 
 
 class Supervisor:
@@ -28,7 +32,8 @@ class Supervisor:
         self._driver, self._schedule = driver, schedule
         self._origins = [driver.carry]  # the recent carries, from which a replay can start
         self._initially_zero = adaptive.initially_zero_triggers(driver)
-        self.warnings: list[str] = []
+        self._true_stops = adaptive.true_stops(driver)
+        self.warnings = adaptive.start_warnings(driver)
 
     def review_chunk(self, outcome: LoopState, is_final: bool) -> tuple[str, str]:
         """Review the outcome of a chunk, and return the run's status and the reason for it.
@@ -41,6 +46,8 @@ class Supervisor:
             del self._origins[0]
         if outcome.status == Status.NO_VELOCITY:
             return "failed", faults.describe_missing_velocity(driver.inputs, outcome)
+        if outcome.status == Status.UNDONE_JUMP:
+            return "failed", adaptive.describe_undone_jump(config, outcome)
         if outcome.status >= Status.UNSOLVED:
             with long_task("looking for the cause of a failed step, and for a cure"):
                 if outcome.status == Status.BAD_JUMP:
@@ -52,12 +59,14 @@ class Supervisor:
         if driver.has_alarm and (failure := self.resolve_alarm()):
             return "unstable", failure
         self._warn(adaptive.discontinuity_warnings(config, outcome))
+        self._warn(adaptive.interpolation_warnings(driver))
         is_stopped = outcome.status != Status.RUNNING
         if not (is_stopped or self._schedule.is_finished(outcome)):
             self._origins.append(driver.carry)
             return "running", ""
         if failure := self._check_end(0 if is_stopped or config.has_tolerance else _STEPS_PAST_END):
             return "unstable", failure
+        self._warn(adaptive.end_warnings(driver, self._true_stops, outcome))
         if is_stopped:
             name = adaptive.final_trigger(config, outcome).name
             return "stopped", f"{name} piled up" if outcome.status == Status.ZENO else name
@@ -71,9 +80,18 @@ class Supervisor:
 
     def resolve_alarm(self) -> str:
         """Diagnose the monitor's alarm and clear it. Return why the run is unstable, or ""."""
-        carry = self._driver.carry
+        monitor = self._driver.carry.monitor
+        others = monitor.indicators._replace(ringing=0.0)
+        carry = self._driver.carry = self._driver.carry.with_monitor(indicators=others)
         with long_task("checking the accuracy of the run"):
-            thresholds, warnings, failure = AlarmDiagnosis(self._replay(carry)).review()
+            replay = self._replay(carry)
+            thresholds, warnings, failure = AlarmDiagnosis(replay).review()
+            if "ringing" in monitor.exceeded() and not failure:
+                # A run that has just been found inaccurate has had its warning.
+                warning = "" if warnings else ringing_warning(replay, float(monitor.motion_scale))
+                later = math.inf if warning or warnings else _RINGING_PAUSE * float(carry.steps)
+                thresholds = thresholds._replace(ringing=later)
+                warnings += filter(None, [warning])
         self._warn(warnings)
         if not failure:
             carry = carry.with_monitor(last_good_step=carry.steps, last_good_time=carry.t)
@@ -94,7 +112,11 @@ class Supervisor:
         driver, monitor = self._driver, self._driver.carry.monitor
         if not ((statistics := driver.carry.point.statistics) and statistics.steps):
             return ""
-        ahead, rows = driver.look_ahead(count, driver.carry.with_monitor(next_check=0.0))
+        thresholds = monitor.thresholds
+        if thresholds.ringing < math.inf:  # the end is tested, however recent the last alarm was
+            thresholds = thresholds._replace(ringing=0.0)
+        due = driver.carry.with_monitor(next_check=0.0, thresholds=thresholds)
+        ahead, rows = driver.look_ahead(count, due)
         if ahead.monitor.alarm and ahead.steps == driver.steps:
             driver.carry = driver.carry._replace(monitor=ahead.monitor)
             if failure := self.resolve_alarm():

@@ -1,25 +1,43 @@
 """Where the rows of a run go: to memory, a file, a summary, or a progress bar."""
 
 import abc
+import functools
 import math
 
 import numpy as np
 
 from .._errors import InputError
+from .._memory import memory_limit
 from .._results import Trajectory
 from .._results.reader import MAX_BYTES_IN_MEMORY
 from .._results.summary import Summary
 from .._results.trajectory import build_trajectory, join_phases, occurrences_of, samples_of
 from .._results.writer import RunWriter
-from .._stepping.sample import STEPS, Sample, concatenate_samples
+from .._stepping.sample import KIND, STEPS, Sample, concatenate_samples
 from .phases.sequence import PhaseSequence
 from .progress import Progress
 from .run import Run
 
-_TOO_MANY = (
-    f"The saved states would take over {MAX_BYTES_IN_MEMORY // 2**30} GiB of memory. "
-    "Raise save_every, or write to a file with: lgvi run SCENARIO --output FILE"
-)
+_COPIES = 3  # of the rows, that exist at once while the result is put together
+_EVENT_SHARE = 1 / 8  # of the memory, for one phase. Nothing foretells how many events it has.
+_TO_A_FILE = "write to a file with: lgvi run SCENARIO --output FILE"
+
+
+@functools.cache
+def _available_bytes() -> int:
+    return memory_limit() // _COPIES
+
+
+def _max_bytes() -> int:
+    """Return how much memory the rows of all results that are gathered together may take."""
+    return min(MAX_BYTES_IN_MEMORY, _available_bytes())
+
+
+def _too_many_states() -> str:
+    return (
+        f"The saved states would take over {_max_bytes() / 2**30:.2g} GiB of memory. "
+        f"Raise save_every, or {_TO_A_FILE}"
+    )
 
 
 class Sink(abc.ABC):
@@ -96,7 +114,8 @@ class _PhaseBuffer:
         events = occurrences_of(earlier) if earlier else {}
         self._earlier_events = {name: run.continue_samples(x) for name, x in events.items()}
         self._every, self._count = max(math.ceil(self._total / max_samples), 1), 0
-        self._room = MAX_BYTES_IN_MEMORY // (8 * run.kernel.width * shares)  # in rows
+        self._room = _max_bytes() // (8 * run.kernel.width * shares)  # in rows
+        self._max_events, self._event_count = _EVENT_SHARE * self._room * shares, 0
         empty = np.empty((0, run.kernel.width))
         self._blocks, self._events, self.snapshot = [empty], [empty], run.snapshot
 
@@ -104,7 +123,7 @@ class _PhaseBuffer:
         """Refuse a run that is sure to save more than fits."""
         may_stop = any(x.stops for x in self._run.config.triggers if not x.is_limit)
         if self._total > self._every * self._room and not may_stop:
-            raise InputError(_TOO_MANY)
+            raise InputError(_too_many_states())
 
     def add(self, rows: np.ndarray) -> None:
         saved, events = self._run.saved_rows(rows), self._run.event_rows(rows)
@@ -114,9 +133,24 @@ class _PhaseBuffer:
         while self._count > 2 * self._max_samples * self._every:  # where their number was not known
             self._blocks, self._every = [np.concatenate(self._blocks)[::2]], 2 * self._every
         self._events.append(events)
-        if self._room < 0:
-            self._run.fail(_TOO_MANY)
+        self._event_count += len(events)
+        has_mostly_events = self._event_count >= self._count / (2 * self._every)
+        is_flooded = self._run.status == "running" and self._event_count > self._max_events
+        if is_flooded or (self._room < 0 and has_mostly_events):
+            self._run.fail(self._too_many_events())
+        elif self._room < 0:
+            self._run.fail(_too_many_states())
         self.snapshot = self._run.snapshot
+
+    def _too_many_events(self) -> str:
+        run = self._run
+        counts = sum(rows[:, run.kernel.sample.size : KIND].sum(axis=0) for rows in self._events)
+        name = run.config.recorded_names[np.argmax(counts)]
+        return (
+            f"By t = {run.t:.10g} the event {name!r} has occurred {np.max(counts):,.0f} times, and "
+            "the events fill the memory that they may take. If it chatters, change the model or "
+            f"the condition. Otherwise take a shorter duration, or {_TO_A_FILE}"
+        )
 
     def trajectory(self) -> Trajectory:
         run, last = self._run, self.snapshot.row

@@ -137,3 +137,11 @@ def test_a_blow_up_that_overflows_in_the_replay_is_cut_from_the_good_part():
     with pytest.raises(lgvi.SimulationError, match="unstable after t = 0") as caught:
         lgvi.simulate(model, model.state(1, 0), step=2.5, duration=5000)
     assert abs(caught.value.trajectory.q).max() <= 1
+
+
+def test_a_blow_up_is_cut_though_half_the_step_shows_no_velocity():
+    """At the step 2, Verlet takes a unit spring from rest to rest."""
+    model = Oscillator()
+    with pytest.raises(lgvi.SimulationError, match="unstable after t = 0") as caught:
+        lgvi.simulate(model, model.state(1, 0), step=4, duration=400)
+    assert abs(caught.value.trajectory.q).max() <= 1

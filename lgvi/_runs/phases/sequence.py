@@ -12,9 +12,10 @@ from ..._driver.schedule import Extent, checked_duration
 from ..._driver.times import require_concrete
 from ..._dynamics.constraints.projection import RUN_TOLERANCE
 from ..._dynamics.state import checked_state
-from ..._errors import InputError
+from ..._errors import InputError, warn_accuracy
 from ..._mechanics import State
 from ..._results import RunRecord
+from ..._results.metadata import prefix_phase
 from ..._waiting import long_task
 from ...typing import Given
 from .. import problem
@@ -57,6 +58,7 @@ class PhaseSequence:
         with in_phase(name):
             extent = timeline.extent(0, timeline.origin)
             run = start_run(system, state, options, engine=engine, lanes=lanes, extent=extent)
+        _warn_if_unbounded(name, run)
         run.offsets = PhaseOffsets(timeline.origin, timeline.duration)
         return cls(run, timeline, lanes=lanes)
 
@@ -142,17 +144,24 @@ class PhaseSequence:
 
     def _next_run(self) -> Run:
         timeline, number, last = self._timeline, self._number + 1, self.run.latest.rows(0)
-        _, system, options, engine, _ = self.phases[number]
+        name, system, options, engine, _ = self.phases[number]
         before = State(t := float(last.t), *jax.device_put((last.q, last.p)))
         state = checked_continuation(system.model, self.run.system.model, before)
         extent, lanes = timeline.extent(number, t), self._lanes
         run = start_run(
             system, state, options, engine=engine, lanes=lanes, extent=extent, previous=self.run
         )
+        _warn_if_unbounded(name, run)
         run.warnings.extend(timeline.warnings_of_past_times(number, t))
         work = float(last.work + (run.latest.energy[0] - last.energy))
         run.offsets = PhaseOffsets(timeline.origin, timeline.duration, float(last.steps), work)
         return run
+
+
+def _warn_if_unbounded(name: str, run: Run) -> None:
+    """Issue the warnings of a phase's start at once, if the phase may never end to issue them."""
+    for warning in run.warnings if run.schedule.extent.duration == math.inf else ():
+        warn_accuracy(prefix_phase(name, warning))
 
 
 def _require_same_saving(record: RunRecord, extent: Extent, every: int, now: float) -> None:

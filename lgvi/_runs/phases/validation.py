@@ -7,7 +7,7 @@ import jax
 from ..._backend import require_engine
 from ..._driver.configuration import loop_inputs, until_can_change
 from ..._dynamics.state import checked_state
-from ..._errors import InputError, suggestion
+from ..._errors import AccuracyWarning, InputError, suggestion
 from ..._mechanics import Model, State
 from ..._stepping.inputs import LoopInputs
 from ..._tracing import jaxprs
@@ -99,7 +99,7 @@ def _require_continuation(new: Model, old: Model) -> None:
 
 def explain_continuation_error(error: Exception, model: Model) -> str:
     """Return the message for an error at the start of a phase, which may be the user's own."""
-    if isinstance(error, InputError):
+    if isinstance(error, InputError | AccuracyWarning):
         return str(error)
     place = jaxprs.error_location(error) or f"in {type(model).__name__}.continue_from"
     return f"{type(error).__name__} {place}: {error}"
