@@ -13,6 +13,13 @@ MODEL, START = Oscillator(stiffness=0), Oscillator().state(0, 1)
 HOLE = Load(of=lambda t, q, v: jnp.where(abs(t - 0.525) < 0.01, jnp.nan, 2.0))
 
 
+class Bounded(Oscillator):
+    edge: float = 1.0
+
+    def limits(self, t, q, v):
+        return {"edge": self.edge - q}
+
+
 def test_events_and_outputs_in_an_unsolvable_part_are_interpolated():
     events = {"mark": lgvi.Event(lambda t, q, v: q - (0.55 + 0.55**2))}
     options = {"step": 0.1, "duration": 1, "forces": [HOLE], "events": events}
@@ -44,3 +51,11 @@ def test_recording_the_reversals_of_a_stuck_block_leaves_its_motion():
             for events in ({}, {"reversal": lgvi.Event(lambda t, q, v: v)})
         )
     np.testing.assert_array_equal([plain.q, plain.v], [recorded.q, recorded.v])
+
+
+@pytest.mark.slow
+def test_a_tolerance_takes_shorter_steps_up_to_a_stop_that_cannot_be_solved_in_one():
+    options = {"tolerance": 1e-6, "duration": 1, "forces": [HOLE]}
+    for end in np.linspace(0.56, 0.7, 29):
+        model = Bounded(stiffness=0, edge=end + end**2)
+        assert lgvi.simulate(model, START, **options).t[-1] == pytest.approx(end, abs=1e-12)
