@@ -40,11 +40,10 @@ def locate_events(
 
     def search(found: _Found, one: Scalar) -> _Found:
         bracket = _updated_bracket(context, found[0], trial, is_accepted, one)
-        return _search(
-            context, adaptive, (found[0]._replace(bracket=bracket), *found[1:]), trial, is_accepted
-        )
+        found = found[0]._replace(bracket=bracket), *found[1:]
+        return _search(context, adaptive, found, trial, is_accepted)
 
-    # The search does not touch the step's end point, which is large, so that stays out of it.
+    # The search does not change the step's end point, which is large, so that stays out of it.
     pending = adaptive.pending._replace(end=None)  # type: ignore[arg-type]
     found = pending, adaptive.discontinuities, adaptive.action, none_fired
     pending, discontinuities, next_action, fired = _trees.only_if(is_due, search, found)
@@ -87,12 +86,9 @@ def _search(
     )
     if scanning.needs_scan(config):
         # With no error estimate to wait for, the step's end has yet to be copied from the trial.
-        end = _trees.where(
-            trial.is_step, trial.end.tangent_point, adaptive.pending.end.tangent_point
-        )
-        suspect = scanning.first_suspect(
-            context, adaptive, (trial.start.tangent_point, end), bracket
-        )
+        start, new, kept = (x.tangent_point for x in (trial.start, trial.end, adaptive.pending.end))
+        ends = start, _trees.where(trial.is_step, new, kept)
+        suspect = scanning.first_suspect(context, adaptive, ends, bracket)
         is_hidden = suspect < jnp.inf
         offset = jnp.where(is_hidden, suspect, offset)
         is_open, converged = is_open | is_hidden, converged & ~is_hidden
