@@ -13,6 +13,7 @@ from .. import _trees
 from .._errors import InputError
 from .._mechanics import Model, State
 from .._results import Checkpoint
+from .._stepping.clock import time_slack
 from .._stepping.config import StepSource
 from .._stepping.state import LoopState
 from .._trees import Tree
@@ -40,7 +41,7 @@ _OF_THE_SOLVER = {
     "warm": "is_warm",
     "wear": "jacobian_age",
 }
-_OF_THE_EVENTS = {"reading": "values", "jumped": "jump_times"}
+_OF_THE_EVENTS = {"reading": "values", "last_jumps": "jump_times"}
 _OF_THE_STEP_CONTROL = {  # these lapse if a run goes on with another step or tolerance
     "memory": "controller",
     "splits": "off_grid_steps",
@@ -110,13 +111,30 @@ def restore_carry(checkpoint: Checkpoint, cold: LoopState, keeps_stepping: bool)
         return _entry(checkpoint, key, fresh) if fits else fresh
 
     now = saved_number(checkpoint, "now", float(cold.t))
-    if keeps_stepping:  # earlier releases did not write the elapsed time
-        cold = cold.with_adaptive(elapsed=abs(now - saved_number(checkpoint, "start")))
+    checkpoint = _with_elapsed_times(checkpoint, now)
     names = _OF_THE_EVENTS | (_OF_THE_STEP_CONTROL if keeps_stepping else {})
     adaptive = {name: stored_or(key, getattr(cold.adaptive, name)) for key, name in names.items()}
+    if not keeps_stepping:  # a new clock starts now
+        adaptive["jump_times"] = adaptive["jump_times"] - checkpoint["elapsed"]
     carry = carry.with_point(v=stored_or("v", cold.point.v))
     carry = carry.with_solver(held_forces=stored_or("held", cold.solver.held_forces))
     return carry.with_adaptive(t=now, **adaptive)
+
+
+def _with_elapsed_times(checkpoint: Checkpoint, now: float) -> Checkpoint:
+    """Add the entries that count from the clock's start, if an earlier release wrote it last."""
+    start, direction = saved_number(checkpoint, "start"), np.sign(checkpoint["step"])
+    elapsed = abs(now - start)
+    if abs(saved_number(checkpoint, "elapsed", math.inf) - elapsed) <= 64 * time_slack(
+        start, elapsed
+    ):
+        return checkpoint
+    jump_times = direction * (checkpoint.get("jumped", np.zeros(0)) - start)
+    return checkpoint | {
+        "elapsed": np.array(elapsed),
+        "last_jumps": jump_times,
+        "holds": np.array(0.0),
+    }
 
 
 def saved_number(checkpoint: Checkpoint, key: str, default: float | None = None) -> float:

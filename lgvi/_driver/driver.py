@@ -5,23 +5,21 @@ from collections.abc import Mapping
 from dataclasses import replace
 from itertools import compress
 
-import jax
 import numpy as np
 
-from .._stepping.clock import TIME_TOLERANCE, Clock
+from .._stepping.clock import Clock
 from .._stepping.events.jumps import time_resolution
 from .._stepping.inputs import LoopInputs, Segment
 from .._stepping.sample import STEPS, Sample, ends_a_step
 from .._stepping.state import LoopState, Status
+from .arming import Doubts, arm
+from .failed_trials import complete_step
 from .kernel import Chunk, get_kernel
 from .retries import KernelCaller
 from .schedule import Schedule
 from .times import Times
 
 Carry = LoopState  # as `_runs` knows it: something to keep, and to hand back
-
-_PROBE = 1e-6  # a root within this fraction of a run's first step is the one that it starts on
-_MAX_PROBES = 30
 
 
 class Driver:
@@ -30,10 +28,11 @@ class Driver:
     Attributes:
         first_row: The row of the carry that it began with, as a block of one.
         notice: Tells the user of a fallback to the jax engine, or is "".
+        doubts: The walls whose outer side its start has not shown.
     """
 
     def __init__(self, caller: KernelCaller, carry: LoopState, notice: str = "") -> None:
-        self.caller, self.notice = caller, notice
+        self.caller, self.notice, self.doubts = caller, notice, Doubts()
         self.kernel, self.inputs = caller.kernel, caller.inputs
         self.carry, self.first_row = caller.retry_velocity(*caller.run(carry, 0))
 
@@ -76,7 +75,7 @@ class Driver:
         """
         began, caller, count = self.carry, self.caller, int(segment.stop) - self.steps
         if count == 1:
-            outcome, rows = caller.step_with_retries(began, segment)
+            outcome, rows = caller.step_with_retries(began, segment, complete_step)
         elif chunk:
             outcome, rows = caller.retry_velocity(*caller.finish_step(chunk, segment))
         else:
@@ -112,53 +111,9 @@ class Driver:
         return self.kernel.first_sample(self.branch(self.carry, self.inputs.clock).first_row)
 
     def arm_events(self, known_signs: Mapping[str, float], duration: float) -> None:
-        """Give a condition that starts within round-off of a root the sign that it leaves to.
-
-        So the root that a run starts on is no event. But an event with a jump and a direction of ±1
-        stays armed, or a ball that starts on its floor would fall through. If it has just jumped,
-        as the phase before ended, it keeps its sign from then, which `known_signs` gives by name.
-        """
-        carry, config = self.carry, self.inputs.config
-        if config.limits.all() or carry.status != Status.RUNNING:
-            return
-        start = carry.adaptive_state.values
-        unarmed = carry.with_adaptive(values=start._replace(signs=config.limits * 1.0))
-        if (probe := self._probe(unarmed, duration)).status != Status.RUNNING:
-            return
-        ahead, triggers = probe.adaptive_state.values, config.triggers
-        armed = np.array([known_signs.get(x.name, -x.direction) * bool(x.then) for x in triggers])
-        signs = np.where(armed * (armed * start.values >= 0), armed, ahead.signs)
-        self.carry = carry.with_adaptive(values=ahead._replace(values=start.values, signs=signs))
-
-    def _probe(self, start: LoopState, duration: float) -> LoopState:
-        """Return the outcome of a time that is too short to tell from the start.
-
-        That is a small part of the first step. But a controller's first guess may be far too long
-        for the motion, so then the probe is shortened until it hardly changes the state, or is
-        round-off beside the duration.
-        """
-        fraction, probe = _PROBE, self.try_fraction(_PROBE, start)
-        if not self.inputs.config.guesses_first_step:
-            return probe
-        shortest = 16 * TIME_TOLERANCE * (duration if duration < math.inf else abs(float(start.t)))
-        signs = np.sign(start.adaptive_state.values.values)
-        for _ in range(_MAX_PROBES):
-            adaptive = probe.adaptive_state
-            has_crossed = (
-                signs * adaptive.values.values < 0
-            ).any() or probe.status != Status.RUNNING
-            if not has_crossed or adaptive.elapsed <= shortest or _is_near(start, probe):
-                break
-            fraction *= max(_PROBE**0.5, 0.99 * shortest / float(adaptive.elapsed or math.inf))
-            probe = self.try_fraction(fraction, start)
-        return probe
-
-
-def _is_near(start: LoopState, end: LoopState) -> bool:
-    """Return whether steps have been taken, and have hardly changed any part of q or p."""
-    pairs = zip(*(jax.tree.leaves(x.solver.state[1:]) for x in (start, end)), strict=True)
-    is_near = all(np.linalg.norm(b - a) <= _PROBE * np.linalg.norm(a) for a, b in pairs)
-    return is_near and bool(end.status == Status.RUNNING)
+        """Choose the side of its root that each condition starts on: see `arming`."""
+        inputs, carry = self.inputs, self.carry
+        self.carry, self.doubts = arm(inputs, carry, self.try_fraction, known_signs, duration)
 
 
 def event_signs(inputs: LoopInputs, carry: LoopState) -> dict[str, float]:
@@ -167,11 +122,14 @@ def event_signs(inputs: LoopInputs, carry: LoopState) -> dict[str, float]:
     return {x.name: float(sign) for x, sign in zip(inputs.config.triggers, signs, strict=True)}
 
 
-def signs_after_jumps(inputs: LoopInputs, carry: LoopState, t: float) -> dict[str, float]:
-    """Return the same for just those events that have jumped at the time t."""
+def signs_after_jumps(inputs: LoopInputs, carry: LoopState) -> dict[str, float]:
+    """Return the same for just those events whose jumps are the last thing that has happened."""
     if (adaptive := carry.adaptive) is None:
         return {}
-    is_recent = np.abs(adaptive.jump_times - t) <= time_resolution(t, adaptive.pending.length)
+    resolution = time_resolution(
+        inputs.system, adaptive.t, adaptive.elapsed, adaptive.pending.length
+    )
+    is_recent = np.asarray(adaptive.elapsed - adaptive.jump_times <= resolution)
     return dict(compress(event_signs(inputs, carry).items(), is_recent.tolist()))
 
 

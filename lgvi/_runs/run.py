@@ -177,7 +177,7 @@ class Run:
     @property
     def signs_after_jumps(self) -> dict[str, float]:
         """The sign of each event whose jump is the last thing that has happened."""
-        return signs_after_jumps(self._driver.inputs, self._outcome, self.t)
+        return signs_after_jumps(self._driver.inputs, self._outcome)
 
     @property
     def snapshot(self) -> Snapshot:

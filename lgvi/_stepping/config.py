@@ -81,8 +81,8 @@ class LoopConfig(NamedTuple):
         return self.has_tolerance or self.step_source != StepSource.FIXED
 
     @property
-    def guesses_first_step(self) -> bool:
-        """Return whether the first step is a guess, which may be far longer than the motion."""
+    def chooses_step(self) -> bool:
+        """Return whether steps, the first too, may be far longer than any that the user chose."""
         return self.has_tolerance or self.step_source == StepSource.ESTIMATED
 
     @property

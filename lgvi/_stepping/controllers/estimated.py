@@ -74,7 +74,8 @@ class EstimatedController(VariableController):
         """
         model, equations, layout = context.model, context.integrator.equations, _trees.Layout(at[2])
         masses, load_at = mass_diagonal(model, at), equations.load_with_reactions(at)
-        scales = jnp.sqrt(masses.max() / masses)  # so that each coordinate's unit does not matter
+        # These keep the unit of a coordinate from mattering. Masses within a factor of 4 are alike.
+        scales = jnp.exp2(jnp.floor(jnp.log2(masses.max() / masses) / 2))
 
         def improve(now: _Estimate) -> _Estimate:
             mode, before, _, rounds = now
@@ -99,9 +100,8 @@ class EstimatedController(VariableController):
             )
 
         mode = jnp.where(self.length > 0, self.mode, scales * self.mode)
-        return jax.lax.while_loop(lambda now: now[2], improve, (mode, self.frequency, True, 1.0))[
-            :2
-        ]
+        first: _Estimate = mode, self.frequency, True, 1.0
+        return jax.lax.while_loop(lambda now: now[2], improve, first)[:2]
 
     def after_short_step(self, before: Self) -> Self:
         """Undo any growth, for which a step that was cut short is no reason."""
