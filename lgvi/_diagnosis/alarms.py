@@ -9,7 +9,7 @@ from collections.abc import Callable
 from functools import cached_property
 
 from .._driver import faults
-from .._mechanics import Held, MechanicalModel
+from .._mechanics import MechanicalModel
 from .._solver.forces import force_terms
 from .._stepping.monitors import MAX_DRIFT, Indicators, resolved_angle
 from .._stepping.state import Status
@@ -112,12 +112,9 @@ class AlarmDiagnosis(Diagnosis):
     def _check_error(self, suspects: list[str]) -> LazyWarning | None:
         """Test for a step that is too coarse, by step halving and by the drift of the energy."""
         replay = self._replay
-        # With a held force the step is a part of the problem, so a half step differs by right.
-        is_sampled = any(isinstance(force, Held) for force in self._system.forces)
-        if not (is_sampled and suspects == ["velocity_jump"]):
-            near = replay.error(replay.near, is_spinning := self._is_spinning)
-            if near.size > _MAX_ERROR and replay.error(replay.far, is_spinning).size > _MAX_ERROR:
-                return lambda: self._coarse_step_warning(near)
+        near = replay.error(replay.near, is_spinning := self._is_spinning)
+        if near.size > _MAX_ERROR and replay.error(replay.far, is_spinning).size > _MAX_ERROR:
+            return lambda: self._coarse_step_warning(near)
         drift = self._monitor.indicators.energy_drift
         has_drifted = "energy_drift" in suspects and drift > replay.motion_scale
         return self._drift_warning if has_drifted else None

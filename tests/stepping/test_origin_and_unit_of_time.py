@@ -60,9 +60,9 @@ class Electron(Oscillator):
 def test_a_root_after_femtoseconds_is_not_taken_for_the_start(stepping, duration):
     options = {"duration": duration, "until": lambda t, q, v: q - 1e-6, **stepping}
     run = lgvi.simulate(Electron(), Electron().state(0, 0), **options)
-    assert run.t[-1] == pytest.approx(np.sqrt(2e-6 * 9.109e-31 / 1.602e-10), rel=1e-4, abs=0)
+    assert run.t[-1] == pytest.approx(np.sqrt(2e-6 * 9.109e-31 / 1.602e-10), rel=1e-12, abs=0)
     run = lgvi.simulate(free := Electron(force_size=0), free.state(0, 1e7), **options)
-    assert run.t[-1] == pytest.approx(1e-13, rel=1e-4, abs=0)
+    assert run.t[-1] == pytest.approx(1e-13, rel=1e-12, abs=0)
 
 
 @pytest.mark.parametrize("unit", [1, 1e-4, 1e-12])
@@ -97,3 +97,40 @@ def test_auto_resolves_a_damping_that_is_far_quicker_than_its_first_guess():
         FREE, FREE.state(0, 1), step="auto", duration=1e-11, forces=[Damper(rate=1e12)]
     )
     assert run.q[-1] == pytest.approx(1e-12, rel=0.02, abs=0) and np.diff(run.t).max() < 4e-13
+
+
+def test_breakpoints_at_a_late_origin_add_no_work():
+    class Ramp(Oscillator):
+        def potential_energy(self, t, q):
+            return (t - LATE) * q
+
+    times = LATE + 1e-3 * np.arange(1, 1000)
+    run = lgvi.simulate(Ramp(), Ramp().state(1, 0, LATE), step=1e-3, duration=1, breakpoints=times)
+    assert run.work[-1] == pytest.approx(1 - 1 / 24, abs=1e-5)  # ∫q dt, with q = 1 − t³/6
+
+
+@pytest.mark.slow
+def test_a_first_step_far_too_short_for_the_motion_is_not_shortened_by_round_off():
+    class Jointed(Oscillator):
+        group = lgvi.Power(lgvi.SE3(), 2)
+
+        def kinetic_energy(self, t, q, v):
+            return (np.array([0.5, 0.7, 1, 1, 1, 1]) * v**2).sum() / 2
+
+        def potential_energy(self, t, q):
+            return 0.0
+
+        def constraints(self, t, q):
+            return {"joint": lgvi.joints.ball(q[0], q[1], at=([0.5, 0, 0], [-0.5, 0, 0]))}
+
+    def attitude(unit):
+        q, v = (
+            np.array([np.eye(4)] * 2),
+            np.array([[0.3, 0.8, -0.5, 0, 0, 0], [-0.6, 0.2, 0.9, 0, 0, 0]]),
+        )
+        q[:, :3, 3] = 1234.567 + np.array([[0, 0, 0], [1, 0, 0]])
+        v[1, 3:] = np.cross(v[0, :3] + v[1, :3], [0.5, 0, 0])
+        options = {"rule": lgvi.Trapezoidal(), "tolerance": 1e-5, "duration": unit}
+        return lgvi.simulate(Jointed(), Jointed().state(q, v / unit), **options).q[-1, 0, :3, :3]
+
+    np.testing.assert_allclose([attitude(1e6), attitude(1e12)], [attitude(1)] * 2, atol=1e-5)

@@ -28,6 +28,7 @@ from ..inputs import LoopContext
 from ..interpolation import interpolate
 from ..state import Endpoint
 
+_SHARED = 16.0  # roundings of the largest coordinate
 _ABRUPT = 8.0  # a force that changes this much more in an outer quarter than in the inner ones
 
 
@@ -57,10 +58,15 @@ def estimate_error(
 
     of_q = beyond_round_off(difference(group, q, whole.solver.state.q), size, 1 / h)
     of_v = beyond_round_off(_trees.add(whole.v, _trees.scale(-1.0, v)), v, 1.0)
-    motion = energies(v)
+    motion, order = energies(v), context.system.rule.order
+    # Constraints and the solver pass round-off from large coordinates to small ones, where it would
+    # make a short step shorter still. An error of that size is bounded by how little v has changed.
+    round_off = (_SHARED * EPSILON) ** 2 * energies(size).sum()
+    change = energies(_trees.add(v, _trees.scale(-1.0, start.v)))
+    bound = change * jnp.where(change < motion, change / motion, 1.0) ** (order - 1)
+    of_q = jnp.where(h * h * of_q <= round_off, jnp.minimum(of_q, bound), of_q)
     return ErrorEstimate(
-        (of_q + of_v) / (2.0**context.system.rule.order - 1) ** 2
-        + _unseen_errors(context, h, start, halves),
+        (of_q + of_v) / (2.0**order - 1) ** 2 + _unseen_errors(context, h, start, halves),
         motion,
         _energy_error(model, start, halves),
         is_credible=of_v.sum() <= 4 * jnp.minimum(motion.sum(), energies(whole.v).sum()),

@@ -10,7 +10,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from ... import _trees
-from ..._dynamics.lagrangian import TangentPoint, legendre_transform, total_energy
+from ..._dynamics.lagrangian import (
+    TangentPoint,
+    jvp,
+    legendre_transform,
+    scalar_lagrangian,
+    total_energy,
+)
 from ..._groups.base import is_on_the_group
 from ..._mechanics import State
 from ..._solver.system import DiscreteSystem
@@ -75,10 +81,9 @@ def apply_events(
 
 def time_resolution(system: DiscreteSystem, t: Scalar, elapsed: Scalar, step: Scalar) -> Scalar:
     """Return how far apart two events may be, in a step of this length, and count as one time."""
-    of_time = TIME_TOLERANCE * (
-        4 * elapsed + system.code.reads_time * _trees.array_module(t).abs(t)
-    )
-    return of_time + 64 * root_finding.RESOLUTION * step
+    xp = _trees.array_module((t, elapsed))
+    of_time = TIME_TOLERANCE * (4 * elapsed + system.code.reads_time * xp.abs(t))
+    return of_time + 64 * root_finding.RESOLUTION * xp.minimum(step, elapsed)
 
 
 def _jumping(context: LoopContext, pending: PendingStep) -> Array:
@@ -108,6 +113,9 @@ def _restart(context: LoopContext, pending: PendingStep, now: _Restart, one: Sca
     if config.has_breakpoints:
         t = jnp.where(pending.ends_on_breakpoint, pending.restart_time, t)
         v = integrator.velocity(solver._replace(state=State(t, q, p)))[0]
+        # The steps count the smooth change of energy over the margins around the breakpoint.
+        rates = t - solver.state.t, model.group.zero(), model.group.zero()
+        work += jvp(model.group, partial(scalar_lagrangian, model), (t, q, v), rates)[1]
     solver = integrator.restart(solver, State(t, q, p))
     if solver.state.p is not p:  # constraints have projected it
         p, v = solver.state.p, integrator.velocity(solver)[0]

@@ -82,9 +82,12 @@ def _search(
     (pending, discontinuities, *_), config = found, context.config
     is_narrowing, middle = trial.action == Action.LOCATE_EVENT, trial.end_values
     bracket = pending.bracket
-    offset, is_open, converged = root_finding.next_trial(
-        config, bracket, pending.length, is_unsearched
-    )
+    scale = pending.length
+    if config.chooses_step:  # the step may be far longer than the run so far, and than its motion
+        is_off_roots = jnp.abs(adaptive.values.values) > root_finding.CONTACT * bracket.round_off
+        so_far = jnp.minimum(scale, adaptive.elapsed + bracket.high.offset)
+        scale = jnp.where(is_off_roots.all() | (adaptive.elapsed > 0), so_far, scale)
+    offset, is_open, converged = root_finding.next_trial(config, bracket, scale, is_unsearched)
     if config.chooses_step:
         # With no error estimate to wait for, the step's end has yet to be copied from the trial.
         start, new, kept = (x.tangent_point for x in (trial.start, trial.end, adaptive.pending.end))
