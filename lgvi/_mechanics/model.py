@@ -109,7 +109,8 @@ class Model(Parameters):
             v: The velocity in the body frame.
             t: The time.
             project: Whether q and v are a rough guess, to be brought onto the constraints from any
-                distance. Otherwise they must be right to about three decimals.
+                distance. Otherwise they must be right to about three decimals. Either way v changes
+                as under an impulse of the constraints, which keeps the momentum along them.
 
         Returns:
             The state, whose momentum is the Legendre transform ∂L/∂v.
@@ -146,7 +147,8 @@ class Model(Parameters):
     def continue_from(self, model: "Model", state: State) -> State:
         """Return the state in which a phase with this model starts.
 
-        By default it keeps q and v. An override must keep the time.
+        By default it keeps q and v. A v that this model's constraints forbid changes by their
+        impulse, as in an inelastic impact. An override must keep the time.
 
         Args:
             model: The model of the phase before.
@@ -162,12 +164,22 @@ class Model(Parameters):
         require_same_coordinates(self, model, require_group(self), require_group(model))
         v = velocity_of(model, state)
         try:
-            return self.state(state.q, v, state.t)
+            return _state_after_impact(self, state.q, v, state.t)
         except InputError as error:
             raise InputError(
                 f"{type(self).__name__} cannot take q and v as they are. Give it a method "
                 f"continue_from(model, state), which makes its state. Here, {error}"
             ) from None
+
+
+def _state_after_impact(model: Model, q: Configuration, v: Velocity, t: Scalar) -> State:
+    """Make a state from a q that is near the constraints, and a v that may be far from them."""
+    try:
+        return model.state(q, v, t)  # an override may lack `project`
+    except InputError:
+        if not (constraints := constraints_of(model)) or not constraints.is_near(t, q):
+            raise
+    return model.state(q, v, t, project=True)
 
 
 def _checked_momentum(model: Model, t: Scalar, q: Configuration, v: Velocity) -> Covector:

@@ -56,6 +56,10 @@ class Constraints:
     def require_satisfied(self, t: Scalar, q: Configuration, tolerance: float) -> None:
         """Raise an `InputError` if a concrete q is off by more than this relative tolerance."""
 
+    def is_near(self, t: Scalar, q: Configuration) -> bool:
+        """Return whether a concrete q is as near to the constraints as a typed one must be."""
+        return True
+
     def most_violated(self, t: Scalar, q: Configuration) -> str:
         """Return the name of the constraint that q is furthest from, or "" if it meets them all."""
         return ""

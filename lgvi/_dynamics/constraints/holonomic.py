@@ -50,6 +50,9 @@ class HolonomicConstraints(Constraints):
     def require_satisfied(self, t: Scalar, q: Configuration, tolerance: float) -> None:
         projection.require_satisfied(self.model, t, q, tolerance)
 
+    def is_near(self, t: Scalar, q: Configuration) -> bool:
+        return projection.is_near(self.model, t, q)
+
     def most_violated(self, t: Scalar, q: Configuration) -> str:
         return projection.most_violated(self.model, t, q)
 

@@ -1,7 +1,8 @@
 """Projects a user's state onto holonomic constraints by the least change.
 
-The position is found by the Gauss–Newton method with a backtracking line search, and the velocity
-by linear least squares. Both take minimum-norm solutions, so constraints may be redundant.
+The position is found by the Gauss–Newton method with a backtracking line search. The velocity is
+the one that an impulse Gᵀμ leaves. Both take minimum-norm solutions, so constraints may be
+redundant.
 """
 
 import jax
@@ -14,14 +15,14 @@ from ..._errors import InputError
 from ..._groups import chart_of
 from ..._groups.base import difference
 from ...typing import Array, Configuration, Scalar, Velocity
-from ..lagrangian import LagrangianSystem
+from ..lagrangian import LagrangianSystem, legendre_transform
 from .base import ByConstraint
 from .function import ConstraintFunction, probes
+from .least_change import RANK_TOLERANCE, LeastChange
 
 INPUT_TOLERANCE = 3e-3  # how far off the constraints a state that was typed in may be
 RUN_TOLERANCE = 1e-7  # how far off one that a run starts from may be
 _ROUND_OFF, _SATISFIED = 2e-15, 1e-11
-RANK_TOLERANCE = 1e-9  # a singular value below this fraction of the largest is zero
 _MAX_ITERATIONS, _TRACED_ITERATIONS, _ATTEMPTS = 100, 4, 3
 _MAX_COORDINATES = 15_000  # as G is a full matrix here
 _ROUGH = "Correct it, or pass project=True to model.state, which assembles a rough guess."
@@ -35,8 +36,7 @@ def project_state(
         for _ in range(_TRACED_ITERATIONS * (1 + 3 * is_rough)):
             g, _, G = _linearize(model, t, q, v)
             q = _displace(model, q, -_traced_least_squares(G, g))
-        _, rates, G = _linearize(model, t, q, v)
-        return q, _subtract(v, _traced_least_squares(G, rates))
+        return q, _after_impulse(model, t, q, v)
 
     size, (name, off), _ = _size(model, q), *_largest_violations(model, t, q, v)
     if _ROUND_OFF * size < off:
@@ -48,9 +48,8 @@ def project_state(
     speed = abs(_trees.flatten_concrete(v)).max(initial=0.0)
     name, off = _largest_violations(model, t, q, v)[1]
     if off > _ROUND_OFF * speed:
-        _, rates, G = _linearize(model, t, q, v)
-        change = _least_squares(np.asarray(G), np.asarray(rates))
-        v = _subtract(v, change)
+        given, v = v, _after_impulse(model, t, q, v)
+        change = _trees.flatten_concrete(v) - _trees.flatten_concrete(given)
         unmet, left = _largest_violations(model, t, q, v)[1]
         if left > 1e3 * _SATISFIED * max(speed, abs(change).max()):
             raise InputError(
@@ -61,6 +60,23 @@ def project_state(
             by = abs(change).max()
             raise InputError(f"v would break the constraint {name!r}, by about {by:.2g}. {_ROUGH}")
     return q, v
+
+
+def _after_impulse(model: LagrangianSystem, t: Scalar, q: Configuration, v: Velocity) -> Velocity:
+    """Return the admissible velocity whose momentum differs from that of v by an impulse Gᵀμ.
+
+    One step of Newton's method finds it, unless the mass depends on the velocity.
+    """
+    is_concrete, (p, _) = _trees.is_concrete((model, t, q, v)), _momentum(model, t, q, v)
+    first = 0.0
+    for _ in range(_MAX_ITERATIONS if is_concrete else 2 * _TRACED_ITERATIONS):
+        (_, rates, G), (now, M) = _linearize(model, t, q, v), _momentum(model, t, q, v)
+        system = LeastChange(G, M)
+        change = system.solve(rates, p - now)
+        v = _subtract(v, -change)
+        if is_concrete and (size := system.norm(change)) <= 1e-9 * (first := first or size):
+            break
+    return v
 
 
 def _require_gradients(model: LagrangianSystem, t: Scalar, q: Configuration) -> None:
@@ -86,6 +102,11 @@ def require_satisfied(
                 f"state.q is off the constraint {name!r}, by about {off:.2g}. Make the state with "
                 "this model's state(q, v), which mends it."
             )
+
+
+def is_near(model: LagrangianSystem, t: Scalar, q: Configuration) -> bool:
+    off = _largest_violations(model, t, q, model.group.zero())[0][1]
+    return off <= _allowed_distance(_size(model, q), INPUT_TOLERANCE)
 
 
 def most_violated(model: LagrangianSystem, t: Scalar, q: Configuration) -> str:
@@ -216,6 +237,17 @@ def _linearize(
         )
     G = jax.jacfwd(lambda u: _trees.flatten(constraints.jvp(t, q, 0.0, layout.unflatten(u))[1]))
     return [*map(_trees.flatten, constraints.jvp(t, q, 1.0, v)), G(jnp.zeros(layout.size))]
+
+
+@compiled
+def _momentum(model: LagrangianSystem, t: Scalar, q: Configuration, v: Velocity) -> list[jax.Array]:
+    """Return p as a vector, and M as a matrix."""
+    layout = _trees.Layout(v)
+
+    def momentum(u: jax.Array) -> jax.Array:
+        return _trees.flatten(legendre_transform(model, t, q, layout.unflatten(u)))
+
+    return [momentum(_trees.flatten(v)), jax.jacfwd(momentum)(_trees.flatten(v))]
 
 
 @compiled
