@@ -56,7 +56,7 @@ def checked_state(
         chart_of(model.group).checked_element("state.q", plain_motion(model, "state.q", state.q)),
         checked_like("state.p", state.p, model.group.zero()),
     )
-    constraints_of(model).require_satisfied(state.t, state.q, tolerance)
+    constraints_of(model).require_satisfied(state, tolerance)
     return state
 
 

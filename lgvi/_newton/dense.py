@@ -72,14 +72,16 @@ def _regularize(function: Operator, regularization: Regularization) -> Operator:
 
 def pivoted_solver(A: jax.Array) -> Operator:
     """Factorise A with partial pivoting, and return b ↦ A⁻¹b, which is NaN if A is singular."""
-    lu, _, order = jax.lax.linalg.lu(A)
+    diagonal = jnp.abs(jnp.diag(jax.lax.stop_gradient(A)))  # pivots must not be chosen by units
+    weights = jax.lax.rsqrt(jnp.where(diagonal > 0, diagonal, 1.0))[:, None]
+    lu, _, order = jax.lax.linalg.lu(weights * A)
     subtracted = (jnp.abs(jnp.tril(lu, -1)) * jnp.abs(lu.T)).sum(axis=1)
     is_regular = (jnp.abs(jnp.diag(lu)) > PIVOT_TOLERANCE * subtracted).all()
     substitute = partial(jax.lax.linalg.triangular_solve, lu, left_side=True)
 
     def solve(b: jax.Array) -> jax.Array:
         """Substitute as SciPy's `lu_solve` does, in primitives that the native compiler has too."""
-        y = substitute(b[order].reshape(len(b), -1), lower=True, unit_diagonal=True)
+        y = substitute((weights * b.reshape(len(b), -1))[order], lower=True, unit_diagonal=True)
         return jnp.where(is_regular, 1.0, jnp.nan) * substitute(y).reshape(b.shape)
 
     return solve

@@ -35,7 +35,7 @@ def differentiate_root(algebra: LinearAlgebra, problem: RootProblem, x: jax.Arra
 def _without_derivatives(problem: RootProblem) -> RootProblem:
     """Keep derivatives out of all but the equations, since the root does not depend on the rest."""
     hints = problem.guess, problem.magnitude, problem.regularization
-    return RootProblem(problem.equations, *jax.lax.stop_gradient(hints))
+    return RootProblem(problem.equations, *jax.lax.stop_gradient(hints), None, problem.inner_terms)
 
 
 def _solve_linear(

@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._trees import only_if
+from .._trees import only_if, where
 from ..typing import Scalar
 
 Operator = Callable[[jax.Array], jax.Array]
@@ -37,6 +37,7 @@ _PERTURBATION = 1e-8  # off a point with no derivative, such as the norm of a ze
 _CONTRACTING = 0.01
 _STALLED = 0.1
 _NOISE = 1e-20
+_INNER_NOISE = (16 * _EPSILON) ** 2 * REGULARIZATION
 _AGEING = 1 / 64  # iterations charged to each solve, so that every Jacobian is replaced in the end
 
 
@@ -106,6 +107,9 @@ class RootProblem(NamedTuple):
     magnitude: jax.Array  # of the numbers that the equations add x to, which limits its precision
     regularization: Regularization = None
     jacobian_age: JacobianAge | None = None  # if the last solve's Jacobian may be reused
+    # The size of any terms that cancel inside the multipliers' equations, which |J|·|x| does not
+    # show. It is wanted only if a round fails, and must depend on its argument: see `only_if`.
+    inner_terms: Callable[[jax.Array], jax.Array] | None = None
 
 
 class Root(NamedTuple):
@@ -141,17 +145,18 @@ class _Round(NamedTuple):
     perturbed: jax.Array  # how many rounds in a row, counting the next, linearise at a perturbed x
     residual: jax.Array  # the last relative residual that was finite
     number: jax.Array
+    offset: jax.Array  # that perturbation
 
 
 def find_root(algebra: LinearAlgebra, problem: RootProblem) -> Root:
     """Solve the equations to round-off."""
-    equations, guess, _, regularization, jacobian_age = problem
+    equations, guess, _, regularization, jacobian_age, _ = problem
     system = algebra.system(equations, guess, regularization)
 
     def newton_round(before: _Round) -> _Round:
         start = before.last.x
         fresh = True if jacobian_age is None else (jacobian_age.wasted >= 1) | (before.number > 0)
-        jacobian_point = jnp.where(before.perturbed > 0, _perturb(system, start), start)
+        jacobian_point = start + system.restrict(before.offset)
         max_ratio = jnp.where(before.number >= _UNDAMPED_ROUNDS, _CONTRACTING, 1.0)
         jacobian = system.linearize(jacobian_point, fresh)
         last = _iterate(system, problem._replace(guess=start), jacobian, max_ratio)
@@ -168,15 +173,30 @@ def find_root(algebra: LinearAlgebra, problem: RootProblem) -> Root:
             decrement=jnp.where(fresh, last.decrement, jnp.inf),
             number=before.number + 1,
         )
-        return only_if(~converged, lambda x, one: _restart(system, x, one * start, fresh), after)
+
+        def go_on(now: _Round, one: jax.Array) -> _Round:
+            guess, magnitude = (one * system.restrict(x) for x in problem[1:3])
+            hints = problem._replace(guess=guess, magnitude=magnitude)
+            restarted = _restart(system, hints, now, one * start, fresh)
+            if problem.inner_terms is None or regularization is None:
+                return restarted
+            noise = _INNER_NOISE * (problem.inner_terms(one) ** 2 / regularization).sum()
+            is_solved = stalled & is_trusted & (now.last.decrement <= noise)
+            return where(
+                is_solved, now._replace(last=now.last._replace(converged=is_solved)), restarted
+            )
+
+        return only_if(~converged, go_on, after)
 
     def is_unfinished(now: _Round) -> Scalar:
         return ~now.last.converged & (now.number < _MAX_ROUNDS)
 
     first = _first_iterate(system.restrict(guess))
     infinity, zero, nan = first.decrement, first.number, jnp.array(jnp.nan)
-    start = _Round(first, infinity, jnp.zeros(guess.shape), infinity, zero, nan, zero)
-    last, *_, residual, rounds = jax.lax.while_loop(is_unfinished, newton_round, start)
+    start = _Round(
+        first, infinity, jnp.zeros(guess.shape), infinity, zero, nan, zero, jnp.zeros(guess.shape)
+    )
+    last, *_, residual, rounds, _ = jax.lax.while_loop(is_unfinished, newton_round, start)
     age = jacobian_age and jacobian_age.after_solve(last.number, rounds, system.refresh_cost())
     x = system.complete(last.x)
     converged = last.converged & jnp.isfinite(x.sum())
@@ -190,7 +210,7 @@ def _iterate(
 
     A correction is applied only if its decrement is below `max_ratio` times the last one.
     """
-    (_, start, magnitude, regularization, _), (solve, term_sizes) = problem, jacobian
+    (_, start, magnitude, regularization, *_), (solve, term_sizes) = problem, jacobian
 
     def correct(now: _Iterate) -> _Iterate:
         r = system.residual(now.x)
@@ -205,7 +225,7 @@ def _iterate(
         x = jnp.where(
             converged | (decrement < max_ratio * now.decrement), now.x - correction, now.x
         )
-        size = jnp.abs(now.x * terms).sum()
+        size = _size(now.x, terms, regularization)
         return _Iterate(x, r, decrement, now.decrement, size, converged, now.number + 1)
 
     def goes_on(now: _Iterate) -> jax.Array:
@@ -215,7 +235,9 @@ def _iterate(
     return jax.lax.while_loop(goes_on, correct, _first_iterate(start))
 
 
-def _restart(system: NonlinearSystem, now: _Round, start: jax.Array, fresh: Scalar) -> _Round:
+def _restart(
+    system: NonlinearSystem, problem: RootProblem, now: _Round, start: jax.Array, fresh: Scalar
+) -> _Round:
     """Choose where the next round begins, after one from `start` that has not converged."""
     last, finite = now.last, jnp.isfinite(now.last.decrement)
     move, earlier = system.restrict(last.x - start), system.restrict(start - now.anchor)
@@ -229,15 +251,20 @@ def _restart(system: NonlinearSystem, now: _Round, start: jax.Array, fresh: Scal
     anchor = jnp.where(is_stuck, now.anchor, start)
     # If the equations have a value but no derivative, only the Jacobian needs to move.
     stays = perturbs & jnp.isfinite(system.restrict(last.r + start).sum())
-    x = jnp.where(finite | stays, x, _perturb(system, (x + anchor) / 2))
+    x = jnp.where(finite | stays, x, _perturb(system, problem, (x + anchor) / 2))
+    # From rest at the origin nothing tells the size of x, so ever larger ones are tried.
+    is_lost = is_stuck & jnp.isnan(now.residual) & (problem.guess == 0).all()
+    x = jnp.where(is_lost & (now.number > 2) & (now.number < _ROUNDS_FROM_THE_GUESS), 1e3 * x, x)
     helped = fresh | last.converged | (last.decrement < last.previous_decrement)
     x = jnp.where(now.number == _ROUNDS_FROM_THE_GUESS, 0.0, jnp.where(helped, x, start))
+    perturbed = jnp.where(perturbs | (~is_stuck & (now.perturbed > 0)), now.perturbed + 1, 0)
     return now._replace(
         last=last._replace(x=x),
         anchor=anchor,
         residual=_relative_residual(last, now.residual),
         radius=jnp.where(is_damped, radius, jnp.inf),
-        perturbed=jnp.where(perturbs | (~is_stuck & (now.perturbed > 0)), now.perturbed + 1, 0),
+        perturbed=perturbed,
+        offset=system.restrict(jnp.where(perturbed > 0, _perturb(system, problem, x) - x, 0.0)),
     )
 
 
@@ -246,9 +273,13 @@ def _relative_residual(last: _Iterate, otherwise: jax.Array) -> jax.Array:
     return jnp.where(jnp.isfinite(last.decrement), jnp.sqrt(last.decrement / last.size), otherwise)
 
 
-def _perturb(system: NonlinearSystem, x: jax.Array) -> jax.Array:
+def _perturb(system: NonlinearSystem, problem: RootProblem, x: jax.Array) -> jax.Array:
+    """Move x a little. An entry that is zero takes the size of the smallest that is not."""
     uneven = 1 + np.cos(np.arange(x.size)) / 2  # no two alike
-    return x + system.restrict((1 + jnp.abs(x)) * (_PERTURBATION * uneven))
+    sizes = system.restrict(jnp.abs(x) + 1e-5 * problem.magnitude)
+    least = jnp.where(sizes > 0, sizes, jnp.inf).min(initial=jnp.inf)
+    sizes = sizes + jnp.where(least < jnp.inf, least, 1.0)
+    return x + system.restrict(sizes * (_PERTURBATION * uneven))
 
 
 def _decrement(correction: jax.Array, r: jax.Array, regularization: Regularization) -> jax.Array:
@@ -261,6 +292,14 @@ def _decrement(correction: jax.Array, r: jax.Array, regularization: Regularizati
     first = len(r) - len(regularization)
     of_multipliers = r[first:] ** 2 * (REGULARIZATION / regularization)
     return jnp.abs(correction[:first] * r[:first]).sum() + of_multipliers.sum()
+
+
+def _size(x: jax.Array, terms: jax.Array, regularization: Regularization) -> jax.Array:
+    """Return Σ|x|·terms, with each multiplier's own impulse, which does not vanish at rest."""
+    size = jnp.abs(x * terms).sum()
+    if regularization is None or not len(regularization):
+        return size
+    return size + x[-len(regularization) :] ** 2 @ regularization * (1 / REGULARIZATION)
 
 
 def _first_iterate(x: jax.Array) -> _Iterate:

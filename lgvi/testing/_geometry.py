@@ -11,7 +11,8 @@ import numpy as np
 from .._backend import compiled
 from .._dynamics.constraints import constraints_of
 from .._dynamics.constraints.function import ConstraintFunction
-from .._dynamics.constraints.projection import RANK_TOLERANCE, null_space
+from .._dynamics.constraints.least_change import RANK_TOLERANCE
+from .._dynamics.constraints.projection import null_space
 from .._dynamics.linearization import expansion, highest_frequency
 from .._groups import chart_of
 from .._groups.base import difference

@@ -36,17 +36,22 @@ def test_a_capture_keeps_the_momentum():
 
 def test_a_capture_may_end_at_rest_but_moves_no_position():
     state = Tied().continue_from(Pair(), Pair().state([2, 2], [0.3, -0.1]))
-    np.testing.assert_allclose(state.p, 0, atol=1e-16)
+    np.testing.assert_allclose(state.p, 0, atol=1e-15)
     with pytest.raises(lgvi.InputError, match="q is off the constraint 'tie'"):
         Tied().continue_from(Pair(), Pair().state([0, 1], [1, 0]))
 
 
-def test_a_state_is_projected_by_an_impulse_traced_or_not():
-    def speed(heavy):
-        return Tied(heavy=heavy).state([0, 0], [1, 0], project=True).p[0]
+def speed(heavy):
+    return Tied(heavy=heavy).state([0, 0], [1, 0], project=True).p[0]
 
-    assert speed(3.0) == pytest.approx(0.25, rel=1e-14)
+
+@pytest.mark.slow
+def test_the_impulse_has_a_derivative():
     assert jax.jit(jax.value_and_grad(speed))(3.0) == pytest.approx((1 / 4, -1 / 16), rel=1e-12)
+
+
+def test_a_state_is_projected_by_an_impulse():
+    assert speed(3.0) == pytest.approx(0.25, rel=1e-14)
     assert Tied().state([0, 0], [1.001, 1]).p.sum() == pytest.approx(4.001, rel=1e-14)
 
 

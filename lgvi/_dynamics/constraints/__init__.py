@@ -3,7 +3,7 @@
 from ..._newton import FindRoot, root_finder
 from ..lagrangian import LagrangianSystem
 from .base import Constraints
-from .function import has_holonomic_constraints
+from .function import has_holonomic_constraints, has_piecewise_constraints
 from .holonomic import HolonomicConstraints
 
 

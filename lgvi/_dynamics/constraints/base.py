@@ -10,7 +10,7 @@ from ... import _trees
 from ..._newton.iteration import FindRoot, Regularization, RootProblem
 from ..._trees import Flag
 from ...typing import Configuration, Covector, Scalar, Velocity
-from ..lagrangian import LagrangianSystem, TangentPoint, mass_product
+from ..lagrangian import LagrangianSystem, PhasePoint, TangentPoint, mass_product
 
 ByConstraint = dict[str, jax.Array]  # values or Lagrange multipliers, by a constraint's name
 StepMultipliers = tuple[ByConstraint, ...]  # at a step's start, and at each of its inner nodes
@@ -53,10 +53,10 @@ class Constraints:
         """Return the nearest admissible (q, v). Unless it `is_rough`, one far off is refused."""
         return q, v
 
-    def require_satisfied(self, t: Scalar, q: Configuration, tolerance: float) -> None:
+    def require_satisfied(self, state: PhasePoint, tolerance: float) -> None:
         """Raise an `InputError` if a concrete q is off by more than this relative tolerance."""
 
-    def is_near(self, t: Scalar, q: Configuration) -> bool:
+    def is_near(self, at: TangentPoint) -> bool:
         """Return whether a concrete q is as near to the constraints as a typed one must be."""
         return True
 
@@ -90,6 +90,10 @@ class Constraints:
         """Return the multipliers λ of that acceleration."""
         return {}
 
+    def energy_round_off(self, h: Scalar, at: TangentPoint, multipliers: ByConstraint) -> Scalar:
+        """Return the energy that round-off in these reactions may make or hide, in steps of h."""
+        return 0.0
+
     # The discrete step
 
     def step_unknowns(
@@ -97,6 +101,12 @@ class Constraints:
     ) -> tuple[_trees.Layout, Regularization]:
         """Return the layout of the multipliers at `count` nodes, and their regularisation."""
         return _trees.Layout(()), None
+
+    def inner_terms(
+        self, t: Scalar, q: Configuration, count: int
+    ) -> Callable[[jax.Array], jax.Array] | None:
+        """Return `RootProblem.inner_terms` for the equations at `count` nodes near q."""
+        return None
 
     def virtual_work(self, h: Scalar, multipliers: StepMultipliers, nodes: Nodes) -> Scalar:
         """Return a number whose variation with the nodes is the virtual work over a step."""
@@ -124,6 +134,17 @@ class Constraints:
         """Return the nearest admissible q in the metric of the mass, and whether it was found."""
         return q, True
 
-    def holds_at(self, t: Scalar, q: Configuration) -> Flag:
-        """Return whether a traced q is close enough to the constraints for a run to go on."""
+    def holds_at(
+        self,
+        t: Scalar,
+        q: Configuration,
+        v: Velocity = None,
+        h: Scalar = 0.0,
+        before: tuple[Scalar, Configuration] | None = None,
+    ) -> Flag:
+        """Return whether a traced q is close enough to the constraints for a run to go on.
+
+        Near q = 0 it has no size to be judged by. The velocity, the length of the last step, and
+        the (t, q) where that step ended then tell how much is round-off.
+        """
         return True

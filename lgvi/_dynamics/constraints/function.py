@@ -8,18 +8,20 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from ... import _trees
 from ..._errors import InputError
 from ..._groups import Sphere, chart_of
+from ..._tracing.interpreter import has_branches
+from ..._tracing.traces import abstract_values, trace_function
 from ...typing import Array, Configuration, Covector, Scalar, Velocity
 from ..lagrangian import LagrangianSystem
-from ..validation import as_array, as_named, call_user_code, is_boolean, require_group
+from ..validation import as_array, as_named, call_user_code, is_boolean, require_group, traced_point
+from .angles import call_unwrapped
 from .base import ByConstraint
+from .scales import PROBES, probes
 
 _SPHERE_PREFIX = "unit length of q"
-_PROBES = 3
 
 
 def _overriding_method(model: LagrangianSystem) -> Callable[..., object] | None:
@@ -38,7 +40,8 @@ def signature_warning(model: LagrangianSystem) -> str:
     except TypeError:
         return (
             f"{type(model).__name__}.constraints does not take (t, q), so it constrains nothing. "
-            "Give it those arguments, or another name."
+            "Write constraints(self, t, q), on the time and the position alone, or give it another "
+            "name."
         )
     return ""
 
@@ -52,6 +55,18 @@ def has_holonomic_constraints(model: LagrangianSystem) -> bool:
     return _usable_method(model) is not None or any(isinstance(x, Sphere) for x in factors)
 
 
+def has_piecewise_constraints(model: LagrangianSystem) -> bool:
+    """Return whether g has branches, and so may have kinks. The fields may be abstract values."""
+    if _usable_method(model) is None:
+        return False
+
+    def residuals(model: LagrangianSystem, offset: jax.Array) -> ByConstraint:
+        return ConstraintFunction(model).as_written(*traced_point(model.group, offset)[:2])
+
+    closed = trace_function(type(model).__name__, residuals, model, abstract_values(0.0)).jaxpr
+    return has_branches(closed, slice(-1, None))
+
+
 def is_sphere_constraint(name: str) -> bool:
     return name.startswith(_SPHERE_PREFIX)
 
@@ -63,6 +78,17 @@ class ConstraintFunction:
         self._model, self._group = model, model.group
 
     def __call__(self, t: Scalar, q: Configuration) -> ByConstraint:
+        names: list[str] = []  # in the user's order, which JAX would not keep
+
+        def residuals(t: Scalar, q: Configuration) -> list[jax.Array]:
+            names.extend(named := self.as_written(t, q))
+            return list(named.values())
+
+        values = call_unwrapped(residuals, t, q)
+        return dict(zip(names, values, strict=True))
+
+    def as_written(self, t: Scalar, q: Configuration) -> ByConstraint:
+        """Return g as the model gives it, with any jumps of its angles."""
         title, method = f"{type(self._model).__name__}.constraints", _usable_method(self._model)
         named = as_named(title, call_user_code(title, method, t, q)) if method else {}
         for name, value in named.items():
@@ -97,23 +123,6 @@ class ConstraintFunction:
     def squared_row_norms(self, t: Scalar, q: Configuration, scales: Array) -> ByConstraint:
         """Estimate Σⱼ(Gᵢⱼ·scaleⱼ)² for each row i, from a few products with G."""
         layout = _trees.Layout(self._group.zero())
-        products = [
-            self.jvp(t, q, 0.0, layout.unflatten(x * scales))[1] for x in probes(len(scales))
-        ]
-        return jax.tree.map(lambda *parts: sum(x * x for x in parts) / _PROBES, *products)
-
-    def distances(self, t: Scalar, q: Configuration, residuals: ByConstraint) -> ByConstraint:
-        """Estimate how far q must move, in the group's coordinates, to cancel each residual."""
-
-        def distance(g: jax.Array, norms: jax.Array) -> jax.Array:
-            slope = jnp.sqrt(norms + 1e-6 * norms.max(initial=0.0))
-            return jnp.where(g == 0, 0.0, jnp.abs(g) / slope)
-
-        norms = self.squared_row_norms(t, q, np.ones(self._group.dim))
-        return jax.tree.map(distance, residuals, norms)
-
-
-def probes(size: int) -> np.ndarray:
-    """Return a few fixed vectors of numbers near ±1, so uneven that no sum cancels in them all."""
-    numbers = np.random.default_rng(0).uniform(-0.5, 0.5, (_PROBES, size))
-    return numbers + np.sign(numbers) * 0.75
+        moves = layout.unflatten(probes(len(scales)) * scales)
+        products = jax.vmap(lambda u: self.jvp(t, q, 0.0, u)[1], axis_size=PROBES)(moves)
+        return jax.tree.map(lambda x: (x * x).sum(axis=0) * (1 / PROBES), products)

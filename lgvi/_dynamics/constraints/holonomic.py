@@ -6,6 +6,7 @@ For `Verlet` that is RATTLE (Andersen, J. Comput. Phys. 52, 1983). For the gener
 and West, Acta Numerica 10 (2001), section 3.5.
 """
 
+from collections.abc import Callable
 from functools import partial
 
 import jax
@@ -16,11 +17,15 @@ from ..._groups import chart_of
 from ..._newton.iteration import FindRoot, Regularization
 from ..._trees import Flag
 from ...typing import Configuration, Covector, Scalar, Velocity
-from ..lagrangian import LagrangianSystem, TangentPoint, jvp
+from ..lagrangian import LagrangianSystem, PhasePoint, TangentPoint, jvp
 from . import projection
 from .base import ByConstraint, Constraints, Load, Nodes, StepMultipliers
 from .function import ConstraintFunction
 from .kkt import KKTSystem
+from .scales import mass_diagonal, term_sizes
+from .violations import measure_violations
+
+_ENERGY_ROUND_OFF = 1e-12
 
 
 class HolonomicConstraints(Constraints):
@@ -47,11 +52,11 @@ class HolonomicConstraints(Constraints):
     ) -> tuple[Configuration, Velocity]:
         return projection.project_state(self.model, t, q, v, is_rough)
 
-    def require_satisfied(self, t: Scalar, q: Configuration, tolerance: float) -> None:
-        projection.require_satisfied(self.model, t, q, tolerance)
+    def require_satisfied(self, state: PhasePoint, tolerance: float) -> None:
+        projection.require_satisfied(self.model, state, tolerance)
 
-    def is_near(self, t: Scalar, q: Configuration) -> bool:
-        return projection.is_near(self.model, t, q)
+    def is_near(self, at: TangentPoint) -> bool:
+        return projection.is_near(self.model, at)
 
     def most_violated(self, t: Scalar, q: Configuration) -> str:
         return projection.most_violated(self.model, t, q)
@@ -67,6 +72,13 @@ class HolonomicConstraints(Constraints):
 
     def reactions(self, at: TangentPoint, load: Load) -> ByConstraint:
         return self._solve_linear(at, load(*at), self._bias(at))[1]
+
+    def energy_round_off(self, h: Scalar, at: TangentPoint, multipliers: ByConstraint) -> Scalar:
+        terms = term_sizes(partial(self._g, at[0]), at[1])
+        multipliers = {name: multipliers.get(name, 0 * x) for name, x in terms.items()}
+        impulse = h * _trees.flatten(self._g.force(*at[:2], multipliers))
+        work = _trees.dot(jax.tree.map(jnp.abs, multipliers), terms)
+        return _ENERGY_ROUND_OFF * (work + (impulse**2 / mass_diagonal(self.model, at)).sum())
 
     def _kkt(self, at: TangentPoint) -> KKTSystem:
         return KKTSystem(self.model, at, self._find_root)
@@ -89,6 +101,17 @@ class HolonomicConstraints(Constraints):
     ) -> tuple[_trees.Layout, Regularization]:
         diagonals = (_trees.scale(h * h, self._kkt(at).regularization),) * count
         return _trees.Layout(diagonals), _trees.flatten(diagonals)
+
+    def inner_terms(
+        self, t: Scalar, q: Configuration, count: int
+    ) -> Callable[[jax.Array], jax.Array]:
+        t, q = jax.lax.stop_gradient((t, q))
+
+        def terms(one: jax.Array) -> jax.Array:
+            sizes = term_sizes(partial(self._g, t), _trees.scale(one, q))
+            return _trees.flatten((sizes,) * count)
+
+        return terms
 
     def virtual_work(self, h: Scalar, multipliers: StepMultipliers, nodes: Nodes) -> Scalar:
         return h * _trees.dot(list(multipliers), self.residuals(nodes))
@@ -125,6 +148,15 @@ class HolonomicConstraints(Constraints):
         )
         return chart.displace(q, move), solved
 
-    def holds_at(self, t: Scalar, q: Configuration) -> Flag:
-        distances = _trees.flatten(self._g.distances(t, q, self._g(t, q)))
-        return (distances <= projection.RUN_TOLERANCE * jnp.abs(_trees.flatten(q)).max()).all()
+    def holds_at(
+        self,
+        t: Scalar,
+        q: Configuration,
+        v: Velocity = None,
+        h: Scalar = 0.0,
+        before: tuple[Scalar, Configuration] | None = None,
+    ) -> Flag:
+        at = t, q, self.model.group.zero() if v is None else v
+        left = 0.0 if before is None else 2 * jnp.abs(_trees.flatten(self._g(*before)))
+        violations = measure_violations(self.model, at, h)
+        return violations.excess(projection.RUN_TOLERANCE, left).max(initial=0.0) <= 1

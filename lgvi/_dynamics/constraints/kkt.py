@@ -16,25 +16,26 @@ from ..._newton.iteration import REGULARIZATION, FindRoot, RootProblem
 from ...typing import Covector, Velocity
 from ..lagrangian import LagrangianSystem, TangentPoint, legendre_transform, mass_product
 from .base import ByConstraint
-from .function import ConstraintFunction, probes
+from .function import ConstraintFunction
+from .scales import NOISE, mass_diagonal
 
 Residuals = Callable[[Velocity], ByConstraint]
 
 _CANCELLING = 2e-5
 _MIN_ROW_SCALE = 1e-4  # relative to the mean of the rows of its array
+_MAX_RAISE = 1e4
 
 
-def mass_diagonal(model: LagrangianSystem, at: TangentPoint) -> jax.Array:
-    """Estimate the diagonal of the mass matrix, from a few products with it."""
-    (t, q, v), layout = at, _trees.Layout(at[2])
+def _row_scales(norms: jax.Array) -> jax.Array:
+    """Raise the squared norms of those rows of an array that all but vanish.
 
-    def momentum(u: jax.Array) -> jax.Array:
-        return _trees.flatten(legendre_transform(model, t, q, layout.unflatten(u)))
-
-    times_mass = jax.linearize(momentum, _trees.flatten(v))[1]
-    rows = [times_mass(x) ** 2 for x in probes(layout.size)]
-    masses = jnp.sqrt(sum(rows) / len(rows))
-    return masses + 1e-14 * masses.max()
+    A row may also be small for its unit, as an angle's is beside a length's. So unless it is mere
+    round-off, it is not raised so far that Newton's method would neglect it.
+    """
+    mean = norms.sum() / max(norms.size, 1)
+    raised = norms + _MIN_ROW_SCALE * mean
+    raised = jnp.where(norms > NOISE * mean, jnp.minimum(raised, _MAX_RAISE * norms), raised)
+    return jnp.where(raised > 0, raised, 1.0)
 
 
 class KKTSystem:
@@ -49,9 +50,8 @@ class KKTSystem:
         self._model, self._at, self._find_root = model, at, find_root
         self._g, self._masses = ConstraintFunction(model), mass_diagonal(model, at)
         norms = self._g.squared_row_norms(*at[:2], jax.lax.rsqrt(self._masses))
-        sizes = jax.tree.map(lambda x: x + _MIN_ROW_SCALE * x.sum() / max(x.size, 1), norms)
         self.regularization: ByConstraint = jax.tree.map(
-            lambda x: REGULARIZATION * jnp.where(x > 0, x, 1.0), sizes
+            lambda x: REGULARIZATION * _row_scales(x), norms
         )
 
     def solve(
@@ -100,4 +100,6 @@ class KKTSystem:
         squares = jax.tree.map(jnp.square, multipliers)
         each = _trees.dot(squares, self.regularization) / REGULARIZATION
         together, motion = ((_trees.flatten(x) ** 2 / self._masses).sum() for x in (impulse, p))
+        # The round-off of the guess leaves multipliers on redundant rows, even if p is zero.
+        motion = jnp.maximum(motion, _trees.flatten(self._at[2]) ** 2 @ self._masses)
         return (each > motion) & (each * _CANCELLING**2 > together)

@@ -19,16 +19,16 @@ class LeastChange:
     """The constraints' Jacobian G at one point, with the mass matrix M there.
 
     Attributes:
-        weights: The factor that gives each row of G·C⁻ᵀ unit length.
+        weights: The factor that gives each row of G·C⁻ᵀ unit length. A row that is shorter than
+            its entry of `floors` is only round-off, and stays short.
     """
 
-    def __init__(self, G: Array, M: Array) -> None:
-        self._is_concrete = _trees.is_concrete((G, M))
+    def __init__(self, G: Array, M: Array, floors: Array) -> None:
+        self._is_concrete = _trees.is_concrete((G, M, floors))
         self._xp = xp = np if self._is_concrete else jnp
         self._factor = _mass_factor(np.asarray(M)) if self._is_concrete else _traced_mass_factor(M)
         rows = self._divide(xp.asarray(G).T).T
-        squares = (rows * rows).sum(axis=1)
-        squares = xp.maximum(squares, 1e-12 * squares.max(initial=0.0))  # a row of round-off
+        squares = xp.maximum((rows * rows).sum(axis=1), xp.asarray(floors) ** 2)
         self.weights = 1 / xp.sqrt(xp.where(squares > 0, squares, 1.0))
         self._rows = rows * self.weights[:, None]
 

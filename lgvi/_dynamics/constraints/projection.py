@@ -1,9 +1,10 @@
-"""Projects a user's state onto holonomic constraints by the least change.
+"""Projects a user's state onto holonomic constraints, by the least change in the metric of mass.
 
 The position is found by the Gauss–Newton method with a backtracking line search. The velocity is
-the one that an impulse Gᵀμ leaves. Both take minimum-norm solutions, so constraints may be
-redundant.
+the one that an impulse Gᵀμ leaves.
 """
+
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,17 +16,63 @@ from ..._errors import InputError
 from ..._groups import chart_of
 from ..._groups.base import difference
 from ...typing import Array, Configuration, Scalar, Velocity
-from ..lagrangian import LagrangianSystem, legendre_transform
+from ..lagrangian import LagrangianSystem, PhasePoint, TangentPoint, legendre_transform
 from .base import ByConstraint
-from .function import ConstraintFunction, probes
+from .function import ConstraintFunction
 from .least_change import RANK_TOLERANCE, LeastChange
+from .scales import NOISE, mass_diagonal, position_scales, probes
+from .violations import Violations, measure_violations, ratio
 
 INPUT_TOLERANCE = 3e-3  # how far off the constraints a state that was typed in may be
 RUN_TOLERANCE = 1e-7  # how far off one that a run starts from may be
 _ROUND_OFF, _SATISFIED = 2e-15, 1e-11
+# A q or a v that is no more than this has no size to be judged by: it is what round-off leaves of
+# zero. That only spares it a refusal, and it is projected all the same.
+_ZERO = 1e-15
 _MAX_ITERATIONS, _TRACED_ITERATIONS, _ATTEMPTS = 100, 4, 3
 _MAX_COORDINATES = 15_000  # as G is a full matrix here
 _ROUGH = "Correct it, or pass project=True to model.state, which assembles a rough guess."
+
+
+class _Measured(NamedTuple):
+    """The violations at a concrete point, with what messages need."""
+
+    violations: Violations
+    slopes: ByConstraint  # the length of each row of G
+
+    def worst(self, ratios: Array) -> tuple[str, float]:
+        """Return the name of the constraint with the largest of these ratios, and that ratio."""
+        named = _trees.Layout(self.slopes).unflatten(np.asarray(ratios))
+        sizes = ((name, np.max(x, initial=0.0)) for name, x in named.items())
+        return max(sizes, key=lambda item: item[1], default=("", 0.0))
+
+    def position(self, tolerance: float) -> tuple[str, float]:
+        """Return the worst constraint, and its |g| over this fraction of the sizes in it."""
+        x = self.violations
+        return self.worst(ratio(x.values, tolerance * (x.terms + x.reach)))
+
+    def velocity(self, tolerance: float, speed: Array | float = 0.0) -> tuple[str, float]:
+        """Return the same for ġ, whose terms may have been as large as `speed` before."""
+        x = self.violations
+        return self.worst(ratio(x.rates, tolerance * (x.rate_terms + speed)))
+
+    def too_far(self, tolerance: float) -> tuple[str, float]:
+        """Return a constraint that q is too far from to count as on it, and how far; or ""."""
+        x, size = self.violations, self.violations.scales.max(initial=0.0)
+        allowed = x.allowed(tolerance / 2, _typed_fraction(x.scales, tolerance))
+        if (x.values <= allowed).all():
+            return "", 0.0
+        slopes = _trees.flatten_concrete(self.slopes)
+        excess = ratio(x.values, allowed + (size < _ZERO) * tolerance * slopes)
+        name, largest = self.worst(excess)
+        distance = float(ratio(x.values, slopes)[np.argmax(excess)])
+        return (name, distance) if largest > 1 else ("", 0.0)
+
+
+def _typed_fraction(scales: Array, tolerance: float) -> float:
+    """Return the fraction of q that a number of decimals leaves open. It is less in a large q."""
+    size = float(scales.max(initial=0.0))
+    return tolerance * max(min(size, 1.0), 3e-3 * min(size, 1e4)) / (size or 1.0)
 
 
 def project_state(
@@ -34,32 +81,36 @@ def project_state(
     """Return (q, v) on g = 0 and ġ = 0. Traced values get a fixed number of iterations."""
     if not _trees.is_concrete((model, t, q, v)):
         for _ in range(_TRACED_ITERATIONS * (1 + 3 * is_rough)):
-            g, _, G = _linearize(model, t, q, v)
-            q = _displace(model, q, -_traced_least_squares(G, g))
+            g, _, _, *matrices = _linearize(model, t, q, model.group.zero())
+            q = _displace(model, q, LeastChange(*matrices).solve(g))
         return q, _after_impulse(model, t, q, v)
 
-    size, (name, off), _ = _size(model, q), *_largest_violations(model, t, q, v)
-    if _ROUND_OFF * size < off:
-        start, q = q, _project_position(model, t, q, v)
-        moved = abs(np.asarray(_separation(model, start, q))).max()
-        if not is_rough and moved > _allowed_distance(size, INPUT_TOLERANCE):
-            raise InputError(f"q is off the constraint {name!r}, by about {moved:.2g}. {_ROUGH}")
+    if (given := _measure(model, (t, q, v))).position(_ROUND_OFF)[1] > 1:
+        start, q = q, _project_position(model, t, q)
+        if not is_rough and (name := given.too_far(INPUT_TOLERANCE)[0]):
+            moves, scales = abs(np.asarray(_separation(model, start, q))), given.violations.scales
+            if (moves > _typed_fraction(scales, INPUT_TOLERANCE) * scales).any():
+                by = moves.max()
+                raise InputError(f"q is off the constraint {name!r}, by about {by:.2g}. {_ROUGH}")
+        given = _measure(model, (t, q, v))
     _require_gradients(model, t, q)
-    speed = abs(_trees.flatten_concrete(v)).max(initial=0.0)
-    name, off = _largest_violations(model, t, q, v)[1]
-    if off > _ROUND_OFF * speed:
-        given, v = v, _after_impulse(model, t, q, v)
-        change = _trees.flatten_concrete(v) - _trees.flatten_concrete(given)
-        unmet, left = _largest_violations(model, t, q, v)[1]
-        if left > 1e3 * _SATISFIED * max(speed, abs(change).max()):
-            raise InputError(
-                f"No velocity keeps the constraint {unmet!r} along with the others. They "
-                "contradict each other, or the mechanism is locked here."
-            )
-        if not is_rough and abs(change).max() > INPUT_TOLERANCE * speed:
-            by = abs(change).max()
-            raise InputError(f"v would break the constraint {name!r}, by about {by:.2g}. {_ROUGH}")
-    return q, v
+    name, excess = given.velocity(_ROUND_OFF)
+    if excess <= 1:
+        return q, v
+    projected = _after_impulse(model, t, q, v)
+    change = abs(_trees.flatten_concrete(projected) - _trees.flatten_concrete(v))
+    after = _measure(model, (t, q, projected))
+    unmet, excess = after.velocity(1e3 * _SATISFIED, given.violations.rate_terms)
+    if excess > 1:
+        raise InputError(
+            f"No velocity keeps the constraint {unmet!r} along with the others. They "
+            "contradict each other, or the mechanism is locked here."
+        )
+    is_far = (change > INPUT_TOLERANCE * given.violations.speeds).any()
+    if not is_rough and is_far and max(given.violations.speeds.max(), change.max()) >= _ZERO:
+        by = change.max()
+        raise InputError(f"v would break the constraint {name!r}, by about {by:.2g}. {_ROUGH}")
+    return q, projected
 
 
 def _after_impulse(model: LagrangianSystem, t: Scalar, q: Configuration, v: Velocity) -> Velocity:
@@ -67,85 +118,78 @@ def _after_impulse(model: LagrangianSystem, t: Scalar, q: Configuration, v: Velo
 
     One step of Newton's method finds it, unless the mass depends on the velocity.
     """
-    is_concrete, (p, _) = _trees.is_concrete((model, t, q, v)), _momentum(model, t, q, v)
-    first = 0.0
-    for _ in range(_MAX_ITERATIONS if is_concrete else 2 * _TRACED_ITERATIONS):
-        (_, rates, G), (now, M) = _linearize(model, t, q, v), _momentum(model, t, q, v)
-        system = LeastChange(G, M)
+    is_concrete, p, first = _trees.is_concrete((model, t, q, v)), None, 0.0
+    for _ in range(_MAX_ITERATIONS if is_concrete else _TRACED_ITERATIONS):
+        _, rates, now, *matrices = _linearize(model, t, q, v)
+        system, p = LeastChange(*matrices), now if p is None else p
         change = system.solve(rates, p - now)
-        v = _subtract(v, -change)
-        if is_concrete and (size := system.norm(change)) <= 1e-9 * (first := first or size):
+        v = _trees.add(v, _trees.Layout(v).unflatten(change))
+        if is_concrete and not (size := system.norm(change)) > 1e-9 * (first := first or size):
             break
     return v
 
 
 def _require_gradients(model: LagrangianSystem, t: Scalar, q: Configuration) -> None:
     """Refuse a constraint whose gradient vanishes at q, as that of a square or a norm does."""
-    nearby = _displace(model, q, 1e-2 * min(_size(model, q), 1.0) * probes(model.group.dim)[0])
-    here, there = (jax.device_get(_squared_gradients(model, t, x)) for x in (q, nearby))
+    here, nearby = jax.device_get(_squared_gradients(model, t, q))
     for name, slope in here.items():
-        if not slope >= 1e-8 * there[name] and there[name] > 1e-20:
+        if not slope >= 1e-8 * nearby[name] and nearby[name] > 0:
             raise InputError(
                 f"The constraint {name!r} has no gradient where it is zero, as a square or a norm "
                 "has none. Give the signed numbers themselves: q - a for norm(q - a), g for g**2."
             )
 
 
-def require_satisfied(
-    model: LagrangianSystem, t: Scalar, q: Configuration, tolerance: float
-) -> None:
+def require_satisfied(model: LagrangianSystem, state: PhasePoint, tolerance: float) -> None:
     """Refuse a q off the constraints, as in a state built by hand or for other fields."""
-    if _trees.is_concrete((model, t, q)):
-        name, off = _largest_violations(model, t, q, model.group.zero())[0]
-        if off > _allowed_distance(_size(model, q), tolerance):
-            raise InputError(
-                f"state.q is off the constraint {name!r}, by about {off:.2g}. Make the state with "
-                "this model's state(q, v), which mends it."
-            )
+    if not _trees.is_concrete((model, *state[:2])):
+        return
+    t, q, p = state
+    p = p if _trees.is_concrete(p) else model.group.zero()
+    name, distance = _measure(model, (t, q, p), is_momentum=True).too_far(tolerance)
+    if name:
+        raise InputError(
+            f"state.q is off the constraint {name!r}, by about {distance:.2g}. Make the state with "
+            "this model's state(q, v), which mends it."
+        )
 
 
-def is_near(model: LagrangianSystem, t: Scalar, q: Configuration) -> bool:
-    off = _largest_violations(model, t, q, model.group.zero())[0][1]
-    return off <= _allowed_distance(_size(model, q), INPUT_TOLERANCE)
+def is_near(model: LagrangianSystem, at: TangentPoint) -> bool:
+    return not _measure(model, at).too_far(INPUT_TOLERANCE)[0]
 
 
 def most_violated(model: LagrangianSystem, t: Scalar, q: Configuration) -> str:
     """Return the name of the constraint that q is furthest from, or "" if it meets them all."""
-    name, off = _largest_violations(model, t, q, model.group.zero())[0]
-    return name if off > _SATISFIED * _size(model, q) else ""
+    measured = _measure(model, (t, q, model.group.zero()))
+    name, excess = measured.worst(measured.violations.excess(_SATISFIED))
+    return name if excess > 1 else ""
 
 
 def jacobian(model: LagrangianSystem, t: Scalar, q: Configuration) -> np.ndarray:
-    return np.asarray(_linearize(model, t, q, model.group.zero())[2])
+    return np.asarray(_linearize(model, t, q, model.group.zero())[3])
 
 
 def null_space(G: np.ndarray) -> np.ndarray:
     """Return orthonormal columns that span the directions which the constraints leave free."""
-    _, values, rows = np.linalg.svd(_normalize_rows(G)[0])
+    lengths = np.linalg.norm(G, axis=1, keepdims=True)  # a row of mere round-off stays small
+    _, values, rows = np.linalg.svd(G / np.maximum(lengths, 1e-6 * lengths.max(initial=0.0) or 1))
     return rows[(values > RANK_TOLERANCE * values.max(initial=0.0)).sum() :].T
 
 
-def _allowed_distance(size: float, tolerance: float) -> float:
-    """Return the distance that is allowed. It is less in a small model, and more in a large one."""
-    return tolerance * max(min(size, 1.0), 3e-3 * min(size, 1e4)) + 1e-13 * size
-
-
-def _size(model: LagrangianSystem, q: Configuration) -> float:
-    return abs(_trees.flatten_concrete(q)).max(initial=0.0) or 1.0
-
-
-def _project_position(
-    model: LagrangianSystem, t: Scalar, q: Configuration, v: Velocity
-) -> Configuration:
+def _project_position(model: LagrangianSystem, t: Scalar, q: Configuration) -> Configuration:
     """Solve g = 0 near q. A guess at which G vanishes, as for a rod of no length, is perturbed."""
-    size, best = _size(model, q), (np.inf, "")
+    zero, best = model.group.zero(), (np.inf, "")
+    given = _measure(model, (t, q, zero)).violations
+    moves = np.where(given.scales > 0, given.scales * _typed_fraction(given.scales, 1), 1.0)
     for attempt in range(_ATTEMPTS):
-        perturbation = 0.1 * attempt * min(size, 1.0) * probes(model.group.dim)[attempt]
-        found = gauss_newton(model, t, _displace(model, q, perturbation) if attempt else q)
-        name, off = _largest_violations(model, t, found, v)[0]
-        if off <= _SATISFIED * max(size, _size(model, found)):
+        shift = 0.1 * attempt * moves * probes(len(moves))[attempt]
+        found = gauss_newton(model, t, _displace(model, q, shift) if attempt else q)
+        now = _measure(model, (t, found, zero))
+        allowed = now.violations.allowed(_SATISFIED, _SATISFIED) + _SATISFIED * given.reach
+        name, excess = now.worst(ratio(now.violations.values, allowed))
+        if excess <= 1:
             return found
-        best = min(best, (off, name)) if best[1] else (off, name)
+        best = min(best, (excess, name)) if best[1] else (excess, name)
     raise InputError(
         f"The constraint {best[1]!r} cannot be met along with the others. They contradict each "
         "other, or q is too rough a guess."
@@ -153,101 +197,87 @@ def _project_position(
 
 
 def gauss_newton(model: LagrangianSystem, t: Scalar, q: Configuration) -> Configuration:
-    """Move q by Gauss–Newton steps until the residuals shrink no further."""
-    v = model.group.zero()
+    """Move q by Gauss–Newton steps until the residuals are round-off, or shrink no further."""
+    zero = model.group.zero()
     for _ in range(_MAX_ITERATIONS):
-        g, _, G = map(np.asarray, _linearize(model, t, q, v))
+        g, _, _, G, M, floors = map(np.asarray, _linearize(model, t, q, zero))
         if not (np.isfinite(g).all() and np.isfinite(G).all()):
             return q
-        move, weights = -_least_squares(G, g), _normalize_rows(G)[1]
-        norm = np.linalg.norm(g * weights)
+        system = LeastChange(G, M, floors)
+        move, norm = system.solve(g), np.linalg.norm(g * system.weights)
         for fraction in 0.5 ** np.arange(12):
-            trial = _displace(model, q, fraction * move)
-            residuals = _trees.flatten_concrete(_violations(model, t, trial, v)[0])
-            if np.linalg.norm(residuals * weights) < (1 - fraction / 10) * norm:
+            now = _measure(model, (t, trial := _displace(model, q, fraction * move), zero))
+            if np.linalg.norm(now.violations.values * system.weights) < (1 - fraction / 10) * norm:
                 break
         else:
             return q
         q = trial
-        if abs(move).max() < 1e-9 * _size(model, q):
+        is_short = np.less_equal(np.abs(move), 1e-9 * now.violations.scales).all()
+        if is_short and now.position(_ROUND_OFF)[1] <= 1:
             break
     return q
 
 
-def _normalize_rows(G: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return G with rows of unit length, and their factors. A row of mere round-off stays small."""
-    lengths = np.linalg.norm(G, axis=1)
-    weights = 1 / np.maximum(lengths, 1e-6 * lengths.max(initial=0.0) or 1.0)
-    return G * weights[:, None], weights
-
-
-def _least_squares(G: np.ndarray, residuals: np.ndarray) -> np.ndarray:
-    rows, weights = _normalize_rows(G)
-    return np.linalg.lstsq(rows, residuals * weights, rcond=RANK_TOLERANCE)[0]
-
-
-def _traced_least_squares(G: jax.Array, residuals: jax.Array) -> jax.Array:
-    S = G @ G.T
-    return G.T @ jnp.linalg.solve(S + 1e-13 * jnp.diag(jnp.diag(S) + 1e-6 * S.max()), residuals)
-
-
-def _subtract(v: Velocity, change: Array) -> Velocity:
-    return _trees.add(v, _trees.Layout(v).unflatten(-change))
-
-
-def _largest_violations(
-    model: LagrangianSystem, t: Scalar, q: Configuration, v: Velocity
-) -> list[tuple[str, float]]:
-    """Return the constraint that q is furthest from, with the distance; and the same for v."""
-    found = []
-    for distances in jax.device_get(_violations(model, t, q, v)[1:]):
-        sizes = {
-            name: np.nan_to_num(x, nan=np.inf).max(initial=0.0) for name, x in distances.items()
-        }
-        found.append(max(sizes.items(), key=lambda item: item[1], default=("", 0.0)))
-    return found
+def _measure(model: LagrangianSystem, at: TangentPoint, *, is_momentum: bool = False) -> _Measured:
+    by_row, by_coordinate, slopes = _measurements(model, float(at[0]), *at[1:], 1.0 * is_momentum)
+    return _Measured(Violations(*np.asarray(by_row), *np.asarray(by_coordinate)), slopes)
 
 
 @compiled
-def _violations(
-    model: LagrangianSystem, t: Scalar, q: Configuration, v: Velocity
-) -> list[ByConstraint]:
-    """Return g, and the distances of q and of v from each constraint."""
-    constraints = ConstraintFunction(model)
-    g, rates = constraints.jvp(t, q, 1.0, v)
-    return [g, constraints.distances(t, q, g), constraints.distances(t, q, rates)]
-
-
-@compiled
-def _squared_gradients(model: LagrangianSystem, t: Scalar, q: Configuration) -> ByConstraint:
+def _measurements(
+    model: LagrangianSystem, t: Scalar, q: Configuration, v: Velocity, is_momentum: Scalar
+) -> tuple[jax.Array, jax.Array, ByConstraint]:
+    """Return the `Violations` as two matrices, since each result costs time, and the slopes."""
+    masses = _trees.Layout(v).unflatten(mass_diagonal(model, (t, q, model.group.zero())))
+    v = _trees.where(is_momentum != 0, jax.tree.map(jnp.divide, v, masses), v)
     norms = ConstraintFunction(model).squared_row_norms(t, q, np.ones(model.group.dim))
-    return jax.tree.map(jnp.sum, norms)
+    found = measure_violations(model, (t, q, v))
+    return jnp.stack(found[:-2]), jnp.stack(found[-2:]), jax.tree.map(jnp.sqrt, norms)
+
+
+def _row_norms(
+    model: LagrangianSystem, t: Scalar, q: Configuration, least: float
+) -> list[ByConstraint]:
+    """Return the squared norms of G's rows in the metric of the mass, at q and a little off it."""
+    g, masses = ConstraintFunction(model), mass_diagonal(model, (t, q, model.group.zero()))
+    scales = position_scales(model, q, masses)
+    fraction = jnp.clip(1e-2 / scales.max(), least, 1e-2)  # a small part may lie far out
+    shift = fraction * jnp.where(scales > 0, scales, _ZERO) * probes(len(scales))[0]
+    nearby = chart_of(model.group).displace(q, _trees.Layout(model.group.zero()).unflatten(shift))
+    return [g.squared_row_norms(t, x, jax.lax.rsqrt(masses)) for x in (q, nearby)]
+
+
+@compiled
+def _squared_gradients(model: LagrangianSystem, t: Scalar, q: Configuration) -> list[ByConstraint]:
+    return jax.tree.map(jnp.sum, _row_norms(model, t, q, 1e-10))
 
 
 @compiled
 def _linearize(
     model: LagrangianSystem, t: Scalar, q: Configuration, v: Velocity
 ) -> list[jax.Array]:
-    """Return g and ġ as vectors, and G as a matrix."""
+    """Return g, ġ and p as vectors, and then the arguments of `LeastChange`."""
     constraints, layout = ConstraintFunction(model), _trees.Layout(model.group.zero())
     if layout.size > _MAX_COORDINATES:
         raise InputError(
             f"{type(model).__name__} has {layout.size:,} coordinates, and a start can be mended "
             f"only up to {_MAX_COORDINATES:,}. Give q and v that meet the constraints to round-off."
         )
-    G = jax.jacfwd(lambda u: _trees.flatten(constraints.jvp(t, q, 0.0, layout.unflatten(u))[1]))
-    return [*map(_trees.flatten, constraints.jvp(t, q, 1.0, v)), G(jnp.zeros(layout.size))]
 
+    def rates_and_momentum(u: jax.Array) -> list[jax.Array]:
+        v = layout.unflatten(u)
+        both = constraints.rate(t, q, v), legendre_transform(model, t, q, v)
+        return list(map(_trees.flatten, both))
 
-@compiled
-def _momentum(model: LagrangianSystem, t: Scalar, q: Configuration, v: Velocity) -> list[jax.Array]:
-    """Return p as a vector, and M as a matrix."""
-    layout = _trees.Layout(v)
+    def floor(here: jax.Array, nearby: jax.Array) -> jax.Array:
+        """Return the length below which a row is small by chance, and not for its unit."""
+        largest = here.max(initial=0.0)
+        usual = jnp.where(nearby > NOISE * largest, jnp.minimum(1e4 * nearby, largest), largest)
+        return 1e-6 * jnp.sqrt(usual)
 
-    def momentum(u: jax.Array) -> jax.Array:
-        return _trees.flatten(legendre_transform(model, t, q, layout.unflatten(u)))
-
-    return [momentum(_trees.flatten(v)), jax.jacfwd(momentum)(_trees.flatten(v))]
+    floors = jax.tree.map(floor, *jax.lax.stop_gradient(_row_norms(model, t, q, 1e-2)))
+    g, u = _trees.flatten(constraints(t, q)), _trees.flatten(v)
+    return [g, *rates_and_momentum(u), *jax.jacfwd(rates_and_momentum)(u), _trees.flatten(floors)]
 
 
 @compiled

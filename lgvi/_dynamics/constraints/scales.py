@@ -1,0 +1,107 @@
+"""The sizes that violations of constraints are compared with, so that units do not matter."""
+
+from collections.abc import Callable
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import JaxprEqn
+
+from ... import _trees
+from ..._groups import chart_of
+from ..._tracing.interpreter import Paired, evaluate, interpret, is_real
+from ..._trees import Tree
+from ...typing import Array, Configuration
+from ..lagrangian import LagrangianSystem, TangentPoint, legendre_transform
+
+PROBES = 3
+NOISE = 1e-27  # a squared norm below this fraction of those beside it is mere round-off
+_SMALL = 7  # coordinates, up to which the diagonal of the mass is exact
+_TWIST = 6
+
+
+def probes(size: int) -> np.ndarray:
+    """Return a few fixed vectors of numbers near ±1, so uneven that no sum cancels in them all."""
+    numbers = np.random.default_rng(0).uniform(-0.5, 0.5, (PROBES, size))
+    return numbers + np.sign(numbers) * 0.75
+
+
+def mass_diagonal(model: LagrangianSystem, at: TangentPoint) -> jax.Array:
+    """Estimate the diagonal of the mass matrix, from a few products with it.
+
+    Each product moves only coordinates that have one unit: those of a factor, or of half a twist.
+    """
+    (t, q, v), layout = at, _trees.Layout(at[2])
+
+    def momentum(u: jax.Array) -> jax.Array:
+        return _trees.flatten(legendre_transform(model, t, q, layout.unflatten(u)))
+
+    if layout.size <= _SMALL:
+        masses = jnp.abs(jnp.diag(jax.jacfwd(momentum)(_trees.flatten(v))))
+    else:
+        times_mass = jax.vmap(jax.linearize(momentum, _trees.flatten(v))[1])
+        kinds = _trees.flatten_concrete(
+            [
+                np.full(shape, 2 * i) + (np.arange(6) // 3 if shape[-1:] == (_TWIST,) else 0)
+                for i, shape in enumerate(layout.shapes)
+            ]
+        )
+        masks = (kinds == kind for kind in np.unique(kinds))
+        rows = sum(mask * times_mass(mask * probes(layout.size)) for mask in masks)
+        masses = jnp.sqrt(jnp.mean(rows**2, axis=0))
+    return jnp.where(masses > 0, masses, 1e-14 * masses.max())
+
+
+def common_scales(masses: jax.Array, magnitudes: Array) -> jax.Array:
+    """Return the largest of the magnitudes, converted by the masses to each coordinate's unit.
+
+    A coordinate that is zero thus gets the size of the others. None gets a larger number than the
+    largest, as a light part would beside a planet.
+    """
+    weights, magnitudes = jnp.sqrt(masses), jnp.abs(magnitudes)
+    scales = jnp.minimum((weights * magnitudes).max() / weights, magnitudes.max())
+    return jnp.where(jnp.isfinite(scales), scales, magnitudes.max())
+
+
+def position_scales(model: LagrangianSystem, q: Configuration, masses: jax.Array) -> jax.Array:
+    """Return the size of q, in the unit of each coordinate."""
+    return common_scales(masses, _trees.flatten(chart_of(model.group).magnitude(q)))
+
+
+def term_sizes(function: Callable[[Tree], Tree], x: Tree) -> Tree:
+    """Return the size of the terms that make up each result: its round-off is ε times that.
+
+    It is a running error bound, for an exact x. So it sees the constants inside the function, as in
+    |x − a|² − r² near x = 0, and does not grow with the distance from the origin.
+    """
+    closed, shapes = jax.make_jaxpr(lambda x: function(x), return_shape=True)(x)
+    arguments = [Paired(leaf, jnp.zeros(jnp.shape(leaf))) for leaf in jax.tree.leaves(x)]
+    sizes = [
+        jnp.zeros(jnp.shape(value)) if size is None else jnp.where(jnp.isfinite(size), size, 0.0)
+        for value, size in interpret(
+            closed.jaxpr, [*map(Paired, closed.consts), *arguments], _propagate_sizes
+        )
+    ]
+    return jax.tree.unflatten(jax.tree.structure(shapes), sizes)
+
+
+def _propagate_sizes(equation: JaxprEqn, operands: list[Paired]) -> list[Paired]:
+    """Give each result its own size, or the sum of the effects of the operands' if that is more."""
+    values = [x.value for x in operands]
+    sums = results = evaluate(equation, *values)
+    varying = [(i, size) for i, (_, size) in enumerate(operands) if size is not None]
+    if not (varying and any(map(is_real, results))):
+        return list(map(Paired, results))
+    if equation.primitive.name == "dot_general":  # or signs would cancel within the sum
+        values = list(map(jnp.abs, values))
+        sums = evaluate(equation, *values)
+
+    def of_operand(i: int, x: Array) -> list[jax.Array]:
+        return evaluate(equation, *values[:i], x, *values[i + 1 :])
+
+    effects = [jax.jvp(partial(of_operand, i), (values[i],), (x,))[1] for i, x in varying]
+    return [
+        Paired(y, jnp.maximum(jnp.abs(own), sum(map(jnp.abs, parts))) if is_real(y) else None)
+        for y, own, *parts in zip(results, sums, *effects, strict=True)
+    ]
