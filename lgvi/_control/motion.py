@@ -8,7 +8,7 @@ import numpy as np
 
 from .. import _trees
 from .._backend import compiled
-from .._dynamics.constraints.kkt import mass_diagonal
+from .._dynamics.constraints.scales import mass_diagonal
 from .._groups.base import difference
 from .._mechanics import Model, State
 from ..typing import Configuration, Covector
