@@ -17,6 +17,7 @@ from .._fields.parameters import Parameters
 from .._groups import LieGroup, chart_of
 from .._groups.validation import checked_like
 from .._tracing import nonfinite
+from .._tracing.cse import call_with_cse
 from ..typing import Configuration, Covector, Element, Given, Scalar, Velocity
 
 
@@ -177,14 +178,14 @@ def _state_after_impact(model: Model, q: Configuration, v: Velocity, t: Scalar) 
     try:
         return model.state(q, v, t)  # an override may lack `project`
     except InputError:
-        if not (constraints := constraints_of(model)) or not constraints.is_near(t, q):
+        if not (constraints := constraints_of(model)) or not constraints.is_near((t, q, v)):
             raise
     return model.state(q, v, t, project=True)
 
 
 def _checked_momentum(model: Model, t: Scalar, q: Configuration, v: Velocity) -> Covector:
     checked_group(model)
-    return jax.grad(functools.partial(checked_lagrangian, model), 2)(t, q, v)
+    return jax.grad(call_with_cse, 3)(functools.partial(checked_lagrangian, model), t, q, v)
 
 
 @compiled

@@ -27,6 +27,7 @@ from .._dynamics.constraints.base import StepMultipliers
 from .._mechanics import State
 from .._newton import STALE_JACOBIAN, FindRoot, JacobianAge, RootProblem, known_root
 from .._rules.base import DiscreteForces, Scheme, Stages, StepPath, TotalForce
+from .._tracing.limit_derivatives import with_limit_derivatives
 from .._trees import Flag
 from ..typing import Array, Configuration, Covector, Scalar, Velocity
 
@@ -102,7 +103,9 @@ class ElementaryStep:
             return StepPath(t, h, q, x, stages), multipliers
 
         def impulses(path: StepPath) -> DiscreteForces:
-            return scheme.impulses(force, path) if force else DiscreteForces(zero, zero, (), 0.0)
+            if force is None:
+                return DiscreteForces(zero, zero, (), 0.0)
+            return scheme.impulses(with_limit_derivatives(force), path)
 
         def equations(unknowns: jax.Array) -> jax.Array:
             """Return p + D₁L_d + F⁻, the action's gradient in the stages, and the constraints."""
@@ -131,6 +134,7 @@ class ElementaryStep:
         zeros = multiplier_layout.regrouped(jnp.zeros(multiplier_layout.size))
         guess, magnitude = jnp.append(layout.regrouped(guess), zeros), jnp.append(magnitude, zeros)
         problem = RootProblem(equations, guess, magnitude, regularization, before.jacobian_age)
+        problem = problem._replace(inner_terms=constraints.inner_terms(t_end, q, node_count))
         root = self._find_root(problem) if known is None else known_root(problem, known)
         path, multipliers = unpack(root.x)
 
