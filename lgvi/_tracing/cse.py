@@ -11,6 +11,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, Var, jaxpr_as_fun
 
 from .._trees import Tree
+from .norm_powers import smooth_norm_powers
 
 _MAX_COMPARED_SIZE = 64  # entries of a constant that is compared by value
 
@@ -19,6 +20,7 @@ def call_with_cse(function: Callable[..., Tree], *args: Tree) -> Tree:
     """Return `function(*args)`, with each repeated subexpression computed only once."""
     # A new function each time, since JAX would remember the trace of an old one.
     closed, shapes = jax.make_jaxpr(lambda *x: function(*x), return_shape=True)(*args)
+    closed = smooth_norm_powers(closed)
     results = jaxpr_as_fun(_eliminate_common_subexpressions(closed))(*jax.tree.leaves(args))
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
