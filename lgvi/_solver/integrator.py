@@ -11,6 +11,7 @@ from .._mechanics import Held, State
 from .._newton import FindRoot
 from .._rules.composition import substeps
 from .._rules.schemes import scheme_of
+from .._tracing.limit_derivatives import with_limit_derivatives
 from ..typing import Array, Configuration, Covector, Scalar, Velocity
 from .forces import force_terms
 from .step import ElementaryStep, PotentialGradient, SolverState
@@ -101,7 +102,7 @@ class Integrator:
         if not solver.held_forces:
             return solver
         (t, q, _), (v, found) = solver.state, self.velocity(solver)
-        held = tuple(term.force(t, q, v) for term in self._terms if term.is_held)
+        held = tuple(with_limit_derivatives(x.force)(t, q, v) for x in self._terms if x.is_held)
         return solver._replace(held_forces=held, solved=solver.solved & found)
 
     def velocity(self, solver: SolverState) -> tuple[Velocity, jax.Array]:
