@@ -12,7 +12,7 @@ from .._errors import InputError
 from .._fields.parameters import Parameters
 from .._fields.switches import specialize
 from .._groups import SE3, SO3, Euclidean, LieGroup, Locked, Sphere, chart_of
-from .._groups.validation import require_keys
+from .._groups.validation import is_container, map_parts, require_keys
 from .._inputs.dropped_units import call_checking_units
 from .._tracing.jaxprs import error_location
 from .._tracing.memoization import is_validating_trace, memoized_call
@@ -79,6 +79,8 @@ def as_velocity(name: str, value: Given, zero: Velocity) -> Velocity:
             key: as_velocity(f"{name}[{key!r}]", value[key], part) if key in value else part
             for key, part in zero.items()
         }
+    if is_container(zero):
+        return map_parts(as_velocity, name, value, zero)
     value = as_array(name, value)
     if value.shape != zero.shape:
         raise InputError(f"{name} must have a velocity's shape, {zero.shape}. Got {value.shape}.")

@@ -27,7 +27,7 @@ _ALWAYS_FITS = 10_000  # coordinates, for which the memory is not even looked up
 
 
 class LieGroup(_trees.ValueObject, abc.ABC):
-    """The base class of Lie groups, whose elements and velocities are arrays or dicts of arrays.
+    """The base class of Lie groups, whose elements and velocities are pytrees of real arrays.
 
     A velocity is an element of the Lie algebra, and is left-trivialised: v = g⁻¹ġ, in the body
     frame. Momenta and forces are in its dual. They have the shape of a velocity, and pair with it
@@ -38,7 +38,8 @@ class LieGroup(_trees.ValueObject, abc.ABC):
     solver takes `exp` as its retraction, so that a step is q·exp(x) and never leaves the group. It
     gets all else, such as the coadjoint action and the derivative of `exp`, by automatic
     differentiation. `exp` and `log` are differentiated at the identity, so a 0/0 there needs a
-    series, not only a guard.
+    series, not only a guard. The Cayley map and its inverse may stand in for them, at no loss of
+    order.
 
     Two groups are equal if their types and attributes are. `lgvi.testing.GroupProperties` tests the
     laws.
@@ -161,6 +162,23 @@ def _velocity_shapes(group: LieGroup) -> Velocity:
         return jax.eval_shape(lambda: group.log(group.identity()))
 
 
+def _has_true_exponential(group: LieGroup) -> bool:
+    """Return whether exp(v/2)² = exp(v), which is not so for a stand-in such as the Cayley map."""
+
+    if not group.dim:
+        return True
+
+    def defect(v: Velocity) -> jax.Array:
+        half = group.exp(_trees.scale(0.5, v))
+        return jnp.abs(_trees.flatten(group.log(group.compose(half, half))) - _trees.flatten(v))
+
+    v = np.random.default_rng(0).uniform(-0.3, 0.3, group.dim)
+    with jax.core.eval_context(), tracing_user_code():
+        return bool(
+            (np.asarray(jax.jit(defect)(_trees.Layout(group.zero()).unflatten(v))) < 1e-12).all()
+        )
+
+
 class Chart:
     """Local coordinates x on a group, about its identity, as the rules and the solver use them.
 
@@ -193,8 +211,26 @@ class Chart:
 
     def chord(self, x: Velocity) -> Tangent:
         """Return the midpoint and the displacement of the step to retract(x): `LieGroup.chord`."""
+        if not memoized_call(_has_true_exponential, self.group):
+            middle, first, last = self._centred(x)
+            return middle, _trees.add(last, _trees.scale(-1.0, first))
         xi = self.geodesic(x)
         return self.group.exp(_trees.scale(0.5, xi)), xi
+
+    def _centred(self, x: Velocity) -> tuple[Element, Velocity, Velocity]:
+        """Return the middle of the step, and the coordinates of its two ends about that.
+
+        Where `exp` is only a retraction, half of x leads near the middle, but not to the same point
+        from both ends. Halving the gap between those, twice, leaves none but round-off.
+        """
+        group, f = self.group, self.retract(x)
+
+        def halfway(a: Element, b: Element) -> Element:
+            return self.displace(a, _trees.scale(0.5, difference(group, a, b)))
+
+        a, b = self.retract(_trees.scale(0.5, x)), halfway(f, group.identity())
+        middle = halfway(halfway(a, b), halfway(b, a))
+        return middle, group.log(group.inverse(middle)), difference(group, middle, f)
 
     def perturbed_chord(self, g: Element, x: Velocity, start: Velocity) -> Tangent:
         """Return the `chord` from g·exp(start) to g·retract(x), to first order in start."""
@@ -222,6 +258,12 @@ class Chart:
         The deviation is the curve's offset from the geodesic, in exponential coordinates about the
         geodesic's midpoint, and the derivative of that in τ. None gives the geodesic itself.
         """
+        if not memoized_call(_has_true_exponential, self.group):
+            middle, first, last = self._centred(x)
+            offset, rate = deviation or (self.group.zero(),) * 2
+            u = _trees.add(_trees.scale(1 - tau, first), _trees.scale(tau, last), offset)
+            g, v = self.exp_and_velocity(u, _trees.add(last, _trees.scale(-1.0, first), rate))
+            return self.group.compose(middle, g), v
         xi = self.geodesic(x)
         if deviation is None:
             return self.group.exp(_trees.scale(tau, xi)), xi
@@ -247,8 +289,11 @@ class Chart:
 
     def magnitude(self, g: Element) -> Velocity:
         """Return the size of the numbers that hold g, by direction: round-off is ε times this."""
-        largest = jnp.max(jnp.abs(_trees.flatten(g)), initial=0.0)
-        return jax.tree.map(lambda leaf: jnp.full(leaf.shape, largest), self.group.zero())
+        # Its entries may differ in their units, so each is changed in proportion to itself.
+        g, layout = _trees.as_doubles(g), _trees.Layout(g)
+        factors = np.random.default_rng(0).uniform(-1.5, 1.5, (2, layout.size))
+        moves = [self.trivialise(g, layout.unflatten(x * _trees.flatten(g))) for x in factors]
+        return jax.tree.map(lambda a, b: jnp.abs(a) + jnp.abs(b), *moves)
 
     def rotations(self, g: Element) -> list[Array]:
         """Return the rotation matrices within g, which may have leading axes."""
@@ -260,7 +305,13 @@ class Chart:
 
     def checked_element(self, name: str, g: Given) -> Element:
         """Validate a user's value and return it as an element, or raise an `InputError`."""
-        return checked_like(name, g, self.group.identity())
+        identity = self.group.identity()
+        if any(map(np.iscomplexobj, jax.tree.leaves(identity))):
+            raise InputError(
+                f"The elements of {type(self.group).__name__} must be real. Hold a complex matrix "
+                "as the pair (real part, imaginary part), and join the two inside its methods."
+            )
+        return checked_like(name, g, identity)
 
     def is_valid(self, g: Element) -> bool:
         """Return whether g is sure to pass validation unchanged. False is always safe.

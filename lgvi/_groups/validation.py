@@ -1,7 +1,8 @@
 """Checks that a user's value has the keys and shapes of an element or a velocity."""
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 
+import jax
 import numpy as np
 
 from .. import checks
@@ -15,7 +16,36 @@ def checked_like(name: str, value: Given, example: Tree) -> Tree:
     if isinstance(example, dict):
         require_keys(name, value, example)
         return {key: checked_like(f"{name}[{key!r}]", value[key], example[key]) for key in example}
-    return checks.array(name, value, np.shape(example))
+    if not is_container(example):
+        return checks.array(name, value, np.shape(example))
+    return map_parts(checked_like, name, value, example)
+
+
+def is_container(example: Tree) -> bool:
+    """Return whether an element or a velocity is a pytree, such as a tuple, and not one array."""
+    return not isinstance(example, np.ndarray | jax.Array) and not jax.tree_util.all_leaves(
+        [example]
+    )
+
+
+def split_container(tree: Tree) -> tuple[list[Tree], jax.tree_util.PyTreeDef]:
+    """Return the parts of a pytree at its first level, and how they are held."""
+    return jax.tree.flatten(tree, is_leaf=lambda x: x is not tree)
+
+
+def map_parts(
+    convert: Callable[[str, Given, Tree], Tree], name: str, value: Given, example: Tree
+) -> Tree:
+    """Convert each part of a value, which is like the example or a sequence of as many parts."""
+    parts, structure = split_container(example)
+    given = split_container(value)[0] if isinstance(value, type(example) | tuple | list) else None
+    if given is None or len(given) != len(parts):
+        raise InputError(
+            f"{name} must be a {type(example).__name__} of {len(parts)} parts, with the shapes "
+            f"{[jax.tree.map(np.shape, part) for part in parts]}."
+        )
+    pairs = enumerate(zip(given, parts, strict=True))
+    return jax.tree.unflatten(structure, [convert(f"{name}[{i}]", *pair) for i, pair in pairs])
 
 
 def require_keys(

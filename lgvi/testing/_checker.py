@@ -74,7 +74,11 @@ class PropertyChecker:
 
     def momentum(self, state: State) -> list[Check]:
         changes = _measures.momentum_change(self.model, state, step=self.step, rule=self.rule)
-        meaning = "either it is no symmetry, or the rule does not share it"
+        meaning = (
+            "either it is no symmetry, or the rule does not share it. Built-in rules share a spin "
+            "of a body on SE3() only if its frame's origin is on the axis: put it there, as at the "
+            "centre of mass. They share no symmetry that is nonlinear in the coordinates"
+        )
         return [
             Check(f"change of the momentum {name!r}", change, self._tolerance, meaning)
             for name, change in changes.items()
