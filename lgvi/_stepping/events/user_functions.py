@@ -14,7 +14,7 @@ from ..._dynamics.validation import (
     observables_of,
 )
 from ..._errors import InputError
-from ..._groups.validation import require_keys
+from ..._groups.validation import is_container, map_parts, require_keys
 from ..._mechanics import Model
 from ...typing import Array, Configuration, Given, Scalar, Velocity
 from ..config import Trigger
@@ -73,6 +73,8 @@ def _checked_like(name: str, value: Given, example: _trees.Tree) -> _trees.Tree:
     if isinstance(example, dict):
         require_keys(name, value, example)
         return {key: _checked_like(f"{name}[{key!r}]", value[key], x) for key, x in example.items()}
+    if is_container(example):
+        return map_parts(_checked_like, name, value, example)
     shape = None if value is None or isinstance(value, dict | str) else jnp.asarray(value).shape
     if shape != jnp.shape(example):
         got = type(value).__name__ if shape is None else shape
