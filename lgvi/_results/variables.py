@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from .._groups.validation import is_container, split_container
 from .._stepping.sample import NAMED_PARTS, Sample
 from .._trees import Tree
 from .metadata import Glossary
@@ -48,7 +49,7 @@ class Variable(NamedTuple):
         """Return this variable's array in the samples."""
         value = getattr(samples, self.path[0])
         for key in self.path[1:]:
-            value = value[key]
+            value = _parts(value)[key]
         return value
 
 
@@ -77,11 +78,29 @@ def arrays_with_paths(samples: Sample) -> Iterator[tuple[list[str], np.ndarray]]
 
 
 def _leaves(path: list[str], value: Tree) -> Iterator[tuple[list[str], np.ndarray]]:
-    if isinstance(value, dict):
-        for key, item in value.items():
+    if isinstance(value, dict) or is_container(value):
+        for key, item in _parts(value).items():
             yield from _leaves([*path, key], item)
     else:
         yield path, value
+
+
+def _parts(container: Tree) -> dict[str, Tree]:
+    """Return a dict as it is, and the parts of any other pytree under the keys "[0]", "[1]", …"""
+    if isinstance(container, dict):
+        return container
+    return {f"[{i}]": part for i, part in enumerate(split_container(container)[0])}
+
+
+def _with_tuples(tree: Tree) -> Tree:
+    """Turn each dict that has such keys into a tuple."""
+    if not (isinstance(tree, dict) and tree):
+        return tree
+    parts, keys = (
+        {k: _with_tuples(x) for k, x in tree.items()},
+        [f"[{i}]" for i in range(len(tree))],
+    )
+    return tuple(map(parts.get, keys)) if parts.keys() == set(keys) else parts
 
 
 def empty_paths(samples: Sample) -> list[list[str]]:
@@ -131,4 +150,4 @@ def build_sample(
         for key in path[:-1]:
             parent = parent.setdefault(key, {})
         parent[path[-1]] = values
-    return Sample(**parts)
+    return Sample(**parts | {part: _with_tuples(parts[part]) for part in STATE_PARTS})

@@ -42,6 +42,9 @@ class Sample(NamedTuple):
                     "Put it back, or start a new run from the saved run's `final` state."
                 )
             parts[part] = OrderedDict((name, now[name]) for name in names)
+        for part in ("q", "v", "p"):  # a file gives back any container but a dict as a tuple
+            leaves = jax.tree.leaves(getattr(self, part))
+            parts[part] = jax.tree.unflatten(jax.tree.structure(getattr(earlier, part)), leaves)
         return self._replace(**parts)  # type: ignore[arg-type]
 
 
