@@ -9,22 +9,34 @@ from functools import cached_property
 
 import numpy as np
 
+from .._backend import compiled
 from .._driver import faults
 from .._dynamics.constraints import constraints_of
+from .._dynamics.constraints.base import ByConstraint
+from .._dynamics.lagrangian import TangentPoint
+from .._mechanics import Model
 from .._solver.forces import force_terms
 from .._stepping.config import StepSource
 from .._stepping.monitors import resolved_angle
 from .._stepping.sample import Sample
 from .._stepping.state import LoopState
 from .._tracing.nonfinite import VALUE_ADVICE
+from .._trees import as_doubles
+from ..typing import Scalar
 from .adaptive import final_trigger
 from .replay import STEPS_AHEAD, STEPS_BEHIND, Replay, flatten_rows
+from .smoothness import diagnose_constraint_jump
 from .stability import LinearStability, linear_stability
 
 _TARGET = 1e-4  # the error of a replay at a step that is offered; a run is many times as long
 LOOSE_TARGET = 3e-3  # the same, where the step is offered for its stability
 _GROWTH_STEPS = 8  # in which an instability grows large enough to show
 _MAX_EXPANDED = 500  # coordinates of a model whose mass matrix is formed for a mere hint
+
+
+@compiled
+def _energy_round_off(model: Model, h: Scalar, at: TangentPoint, reactions: ByConstraint) -> Scalar:
+    return constraints_of(model).energy_round_off(h, at, reactions)
 
 
 class Diagnosis:
@@ -54,7 +66,8 @@ class Diagnosis:
         if end.solved:
             title = final_trigger(inputs.config, failed).title
             return f"{opening} {title} gives NaN at its end. {VALUE_ADVICE}"
-        if fault := faults.diagnose_step(inputs, h, self._here):
+        fault = diagnose_constraint_jump(self._system.model, h, self._here)
+        if fault := fault or faults.diagnose_step(inputs, h, self._here):
             return f"{opening} {fault}"
         stability, jump, is_on_jump = self._stability(), "", False
         if not stability.is_unstable(h):
@@ -74,6 +87,16 @@ class Diagnosis:
     @cached_property
     def _here(self) -> Sample:
         return self._driver.current_sample()
+
+    @cached_property
+    def _energy_round_off(self) -> float:
+        """The energy that a load on the constraints leaves uncertain, even if nothing moves."""
+        if not (at := self._here).reactions:
+            return 0.0
+        point = float(at.t), at.q, at.v
+        return float(
+            _energy_round_off(self._system.model, self._h, point, as_doubles(dict(at.reactions)))
+        )
 
     @property
     def _recent(self) -> Sample:

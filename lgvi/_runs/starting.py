@@ -110,6 +110,7 @@ def launch(
         driver.arm_events(known_signs or {})
     function_id = step_function_id(inputs.system.model, state, schedule.stepping.function)
     run = Run(driver, schedule, schedule_entries(schedule, function_id))
+    run.warnings += inputs.system.code.warnings
     if fault or limit:
         run.status, run.reason = "failed" if fault else "stopped", fault or limit
     return run
