@@ -11,8 +11,8 @@ from typing import NamedTuple
 import jax
 
 from .. import _trees, checks
-from .._dynamics.constraints import constraints_of
-from .._dynamics.constraints.function import signature_warning
+from .._dynamics.constraints import constraints_of, has_piecewise_constraints
+from .._dynamics.hook_names import hook_warnings
 from .._dynamics.validation import (
     checked_group,
     checked_lagrangian,
@@ -47,6 +47,7 @@ class CodeSummary(NamedTuple):
     may_hang: bool  # whether it has a `while_loop`
     matmul_size: int  # the multiplications in its large matrix products
     warnings: tuple[str, ...]
+    has_piecewise_constraints: bool
 
 
 class DiscreteSystem(NamedTuple):
@@ -80,7 +81,7 @@ def checked_system(
     require_compatible(rule, model)
     model, forces = specialize(model), tuple(map(specialize, as_forces(forces)))
     now = _summarize_code(model, rule, forces, saves)
-    for warning in filter(None, (*now.warnings, signature_warning(model))):
+    for warning in () if saves else now.warnings:  # a run keeps them, and issues them with its own
         warn_accuracy(warning)
     return DiscreteSystem(model, forces, _trees.Static(rule), _trees.Static(now, now.key))
 
@@ -126,13 +127,15 @@ def _trace_system(arguments: Tree, own_rule: DiscreteLagrangian | None, saves: b
         traces.append(trace_function(name, model_outputs, model, offset))
     named = traces[-1].outputs if saves else {"limits": {}, "observables": {}}
     frequency = named["observables"].get("highest_frequency")
+    warnings = [*(x for trace in traces for x in trace.warnings), *hook_warnings(model, forces)]
     return CodeSummary(
         key=tuple(trace.key for trace in traces),
         limits=list(named["limits"]),
         has_frequency=frequency is not None and not frequency.shape,
         may_hang=any("while" in jaxprs.primitive_names(trace.jaxpr) for trace in traces),
         matmul_size=jaxprs.count_matmul_operations(traces[0].jaxpr),
-        warnings=tuple(dict.fromkeys(warning for trace in traces for warning in trace.warnings)),
+        warnings=tuple(dict.fromkeys(warnings)),
+        has_piecewise_constraints=has_piecewise_constraints(model),
     )
 
 
