@@ -8,6 +8,7 @@ import numpy as np
 
 from .. import _trees
 from .._compiler import LoopCall
+from .._diagnosis.smoothness import KinkSearch
 from .._diagnosis.supervisor import Supervisor
 from .._driver.checkpoint import carry_entries, saved_number
 from .._driver.driver import Carry, Driver, signs_after_jumps
@@ -65,6 +66,7 @@ class Run:
         self.kernel, self.notice = driver.kernel, driver.notice
         self.system, self.config = driver.inputs.system, driver.inputs.config
         self._supervisor = Supervisor(driver, schedule)
+        self._kinks = KinkSearch(driver)
         self._problem = problem.described(self.system, self.config)
         self._checkpoint = self._outcome = driver.carry  # the outcome may be past the last step
         self._latest, self._saves_latest, self._is_final = driver.first_row, True, False
@@ -111,6 +113,7 @@ class Run:
         """Have a chunk reviewed, update the status, and return the rows that are to be kept."""
         status, reason = self._supervisor.review_chunk(outcome, self._is_final)
         self._outcome = outcome
+        self.warnings += self._kinks.review(rows, self.warnings)
         if status == "unstable":
             rows = self._noteworthy(rows[rows[:, STEPS] <= self._supervisor.last_good_step])
             status = "failed"
