@@ -53,7 +53,7 @@ def resume_run(
     # A phase with no whole step yet has, in its checkpoint, the signs that the one before left it.
     signs = event_signs(inputs, carry) if is_phase else None
     run = launch(driver, schedule, state, known_signs=signs)
-    run.warnings.extend(record.warnings)
+    run.warnings[:] = dict.fromkeys([*record.warnings, *run.warnings])
     return run
 
 
