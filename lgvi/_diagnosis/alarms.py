@@ -36,6 +36,10 @@ class AlarmDiagnosis(Diagnosis):
         """
         h, monitor, exceeded = self._h, self._monitor, self._monitor.exceeded()
         values, thresholds, warnings = monitor.indicators, monitor.thresholds._asdict(), []
+        for name in ("velocity_jump", "energy_jump", "energy_drift"):
+            if name in exceeded and getattr(values, name) <= self._energy_round_off:
+                thresholds[name] = self._energy_round_off
+                exceeded.remove(name)
         if "frequency" in exceeded:
             limit = stability_limit(self._system.rule)
             stability = LinearStability(float(values.frequency) / abs(h), limit)
