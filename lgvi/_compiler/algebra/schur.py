@@ -222,9 +222,19 @@ def _invert_border(
         block = gradients.to_dense(g, matrix[r], block_shape([r]), numbering)
         parts.append((View.slice(range(size), place), block))
     transposed = concat_node((size, size), parts)
-    inverse = g.array_op("inverse", [transposed], (size, size))
-    # Aᵢᵢ·(A⁻¹)ᵢᵢ is how far the pivot would cancel if that row came last.
     rows, columns = np.arange(size), numbering[np.concatenate([ranges.indices(r) for r in matrix])]
-    growths = gather(transposed, columns * size + rows) * gather(inverse, rows * size + columns)
+    diagonal = gather(transposed, columns * size + rows)
+    # Pivots are chosen by size, so the units are first divided out.
+    weights = g.select(
+        g.apply("lt", g.zero, abs(diagonal)), g.one / g.apply("sqrt", abs(diagonal)), g.one
+    )
+    by_row, by_column = (
+        [broadcast_node(x, (size, size), [axis]) for axis in (0, 1)]
+        for x in (weights, gather(weights, np.argsort(columns)))
+    )
+    inverse = g.array_op("inverse", [transposed * by_column[0] * by_row[1]], (size, size))
+    inverse = inverse * by_row[0] * by_column[1]
+    # Aᵢᵢ·(A⁻¹)ᵢᵢ is how far the pivot would cancel if that row came last.
+    growths = diagonal * gather(inverse, rows * size + columns)
     is_valid = g.apply("lt", sum_axis(abs(growths), (size,), 0), g.constant(1 / policy.tolerance))
     return DenseBorder(list(matrix), inverse, g.select(is_valid, g.one, g.constant(math.nan)))
