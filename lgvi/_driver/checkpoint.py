@@ -62,6 +62,7 @@ _SCALARS = {
     "sudden",
     "elapsed",
     "holds",
+    "motion_scale",
 }
 
 
@@ -83,6 +84,7 @@ def carry_entries(carry: LoopState, taken: int) -> Checkpoint:
     t, q, p = carry.solver.state
     entries = {"steps": carry.steps, "taken": taken, "now": carry.t, "t": t, "q": q, "p": p}
     entries |= {"v": carry.point.v, "kept": carry.jacobian, "held": carry.solver.held_forces}
+    entries["motion_scale"] = carry.monitor.motion_scale
     entries |= {key: getattr(carry.solver, name) for key, name in _OF_THE_SOLVER.items()}
     for key, name in (_OF_THE_EVENTS | _OF_THE_STEP_CONTROL).items():
         absent = 0.0 if key in _SCALARS else None
@@ -101,7 +103,8 @@ def restore_carry(checkpoint: Checkpoint, cold: LoopState, keeps_stepping: bool)
         if key != "wear" or key in checkpoint  # the first release did not write it
     }
     carry = cold._replace(steps=_entry(checkpoint, "steps"), jacobian=checkpoint.get("kept"))
-    carry = carry.with_solver(**solver)
+    motion_scale = saved_number(checkpoint, "motion_scale", 0.0)
+    carry = carry.with_solver(**solver).with_monitor(motion_scale=motion_scale)
     if cold.adaptive is None:
         return carry
 
