@@ -1,0 +1,59 @@
+"""One drawn case: entries of the tables, a seed for all their numbers, and how it is run."""
+
+import functools
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+import lgvi
+
+from . import interfaces
+from .features import FEATURES, RULES, STEPPINGS
+from .frames import Frame
+from .motions import motion_of
+from .problems import Problem
+from .systems import SYSTEMS
+
+
+@dataclass(frozen=True)
+class Case:
+    """Cases with the same names share their compiled code, whatever their seed and their frame."""
+
+    system: str
+    rule: str
+    stepping: str
+    features: tuple[str, ...] = ()
+    seed: int = 0
+    frame: Frame = field(default_factory=Frame)
+    additions: tuple[Callable, ...] = ()  # further features, which must change nothing
+    interface: Callable = interfaces.simulate
+    has_whole_steps: bool = False  # otherwise the last may be shorter
+
+    # These three vary a case to find how far its motion can be trusted.
+    refinement: float = 1.0  # divides the steps
+    nudge: float = 0.0  # the relative change of the first velocity
+    held_gain: float = 1.0
+
+    @functools.cached_property
+    def problem(self):
+        features = [FEATURES[name] for name in self.features] + list(self.additions)
+        first, second, *rngs = np.random.default_rng(self.seed).spawn(2 + len(features))
+        system = SYSTEMS[self.system]
+        problem = Problem(system, self.frame, first, self.has_whole_steps, self.held_gain)
+        problem.options["rule"] = RULES[self.rule]
+        STEPPINGS[self.stepping].choose(problem, second, self.refinement)
+        for feature, rng in zip(features, rngs, strict=True):
+            feature(problem, rng)
+        return problem
+
+
+@functools.lru_cache(maxsize=16)
+def motion(case):
+    """Run a case. An `AccuracyWarning` is kept in the result, and any other is an error."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", UserWarning)
+        warnings.simplefilter("ignore", lgvi.AccuracyWarning)
+        result = case.interface(case.problem, case.problem.start(case.nudge))
+    return motion_of(result, case.problem)

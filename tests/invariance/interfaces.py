@@ -1,0 +1,100 @@
+"""The ways to run a problem from a state. Each returns a `Trajectory`, or a `State` of rows."""
+
+import functools
+
+import jax
+import numpy as np
+
+import lgvi
+
+from .problems import STEPS
+
+
+def simulate(problem, start):
+    """Run by `simulate` or `simulate_phases`, and `resume` after each pause."""
+    if not problem.phases:
+        return _run_with_pauses(lgvi.simulate, problem, start)
+    run = _run_phases_with_pauses(problem, start)
+    for count, phase in enumerate(list(run.phases.values())[:-1], 1):
+        if phase.reason == "until":  # which ends only a phase, and is meant to end the run
+            return _run_phases_with_pauses(problem, start, count)
+    return run
+
+
+def ensemble(problem, start):
+    """Run as a member of `simulate_many`, between two whose events come at other times."""
+
+    def run_members(model, start, **options):
+        before, after = problem.varied_model(0.9), problem.varied_model(1.2)
+        starts = [x.continue_from(problem.model, start) for x in (before, after)]
+        models = [before, _model_or_phases(problem), after]
+        return lgvi.simulate_many(models, [starts[0], start, starts[1]], **options)[1]
+
+    return _run_with_pauses(run_members, problem, start)
+
+
+def advance(problem, start):
+    end = lgvi.advance(_model_or_phases(problem), start, steps=STEPS, **problem.options)
+    return _stack([start, end])
+
+
+def rollout(problem, start):
+    return lgvi.rollout(_model_or_phases(problem), start, steps=STEPS, **problem.options)
+
+
+def stepper(problem, start):
+    """Take the steps in a few calls. Each starts its own grid, at a time that is rounded."""
+    step, states = lgvi.Stepper(_model_or_phases(problem), **problem.options), [start]
+    for count in (1, STEPS // 2, STEPS // 2 - 1):
+        states.append(step(states[-1], count))
+    return _stack(states)
+
+
+def _run_with_pauses(begin, problem, start):
+    run = None
+    for elapsed in _ends(problem):
+        options = _options_until(problem, elapsed) | {"duration": elapsed * problem.frame.time}
+        if run is None:
+            run = begin(problem.model, start, **options)
+        elif run.status == "finished":
+            options.pop("engine", None)  # a run keeps its own
+            run = lgvi.resume(run, problem.model, **options)
+    return run
+
+
+def _run_phases_with_pauses(problem, start, count=None):
+    run = None
+    for elapsed in _ends(problem):
+        phases, duration = _phases(problem, elapsed, count), elapsed * problem.frame.time
+        if run is None:
+            run = lgvi.simulate_phases(phases, start, duration=duration)
+        elif run.status == "finished":
+            run = lgvi.resume(run, phases, duration=duration)
+    return run
+
+
+def _ends(problem):
+    return sorted({*problem.pauses, problem.duration})
+
+
+def _options_until(problem, elapsed):
+    """Return the options without the output times that a run of this length does not reach."""
+    if (times := problem.options.get("save_at")) is None:
+        return problem.options
+    is_reached = problem.direction * (times - problem.instant(elapsed)) <= 0
+    return problem.options | {"save_at": times[is_reached]}
+
+
+def _phases(problem, elapsed, count=None):
+    starts, models = zip(*[(0.0, problem.model), *sorted(problem.phases)][:count], strict=True)
+    durations = [*(np.diff(starts) * problem.frame.time), None]
+    phase = functools.partial(lgvi.Phase, **_options_until(problem, elapsed))
+    return [phase(str(i), models[i], duration=x) for i, x in enumerate(durations)]
+
+
+def _model_or_phases(problem):
+    return _phases(problem, problem.duration) if problem.phases else problem.model
+
+
+def _stack(states):
+    return jax.tree.map(lambda *rows: np.stack(rows), *states)
