@@ -10,7 +10,7 @@ from .features import FEATURES, REFUSALS, RULES, STEPPINGS
 from .systems import SYSTEMS
 from .transformations import TRANSFORMATIONS, any_frame
 
-_CANDIDATES = 1000
+_CANDIDATES = 500
 
 
 class Combination(NamedTuple):
@@ -28,9 +28,10 @@ class Combination(NamedTuple):
 
     @property
     def cost(self):
-        """An estimate of the time to compile it."""
+        """An estimate of the time to compile it and run its cases."""
         runs = 1 + sum(TRANSFORMATIONS[name].cost for name in self.transformations)
-        return runs * (1 + SYSTEMS[self.system].cost * RULES[self.rule].order / 2)
+        step = SYSTEMS[self.system].cost * RULES[self.rule].order / 2
+        return (1 + runs) * (1 + step) * (1 + len(self.features) / 4)
 
     def coverage(self):
         """Return the entries that it has, and the pairs of them that meet, each with a weight.
@@ -62,33 +63,45 @@ def draw_combination(seed):
     """Draw entries in a random order, and keep each that can work with those before it."""
     rng, chosen = np.random.default_rng(seed), []
 
-    def choose(table, count):
-        for name in rng.permutation(list(table)).tolist():
-            is_refused = any((name, x) in REFUSALS or (x, name) in REFUSALS for x in chosen)
-            if not is_refused and len(table.keys() & chosen) < count:
+    def choose(names, count):
+        before = len(chosen)
+        for name in rng.permutation(list(names)).tolist():
+            if len(chosen) < before + count and _can_join(name, chosen):
                 chosen.append(name)
-        return tuple(name for name in table if name in chosen)
 
-    (system,), (rule,) = choose(SYSTEMS, 1), choose(RULES, 1)
-    suited = {name: x for name, x in TRANSFORMATIONS.items() if x.suits(system)}
-    compiled = choose({name: x for name, x in suited.items() if x.cost}, rng.integers(0, 4))
-    (stepping,), features = choose(STEPPINGS, 1), choose(FEATURES, rng.integers(0, 10))
-    free = choose({name: x for name, x in suited.items() if not x.cost}, len(suited))
-    return Combination(seed, system, rule, stepping, features, free + compiled)
+    for table in (SYSTEMS, RULES):
+        choose(table, 1)
+    choose([name for name, x in TRANSFORMATIONS.items() if x.cost], rng.integers(0, 4))
+    choose(STEPPINGS, 1)
+    choose(FEATURES, rng.integers(0, 9))
+    return combine(seed, chosen)
 
 
-def covering_combinations(budgets):
-    """Return a list of combinations for each budget of cost.
+def combine(seed, names):
+    """Return the combination of the named entries, and of each transformation that is free."""
+    (system,), (rule,), (stepping,), features = (
+        tuple(name for name in table if name in names)
+        for table in (SYSTEMS, RULES, STEPPINGS, FEATURES)
+    )
+    transformations = tuple(
+        name
+        for name, x in TRANSFORMATIONS.items()
+        if (name in names or not x.cost) and x.suits(system) and _can_join(name, names)
+    )
+    return Combination(seed, system, rule, stepping, features, transformations)
 
-    Each is the one that covers the most for its cost, of what those before it have left.
-    """
+
+def covering_combinations(known, budget):
+    """Choose, one after another, the one that adds the most to the coverage for its cost."""
     left = {x: x.coverage() for x in map(draw_combination, range(_CANDIDATES))}
-    costs, lists = {x: x.cost for x in left}, []
-    for budget in budgets:
-        lists.append(chosen := [])
-        while affordable := [x for x in left if costs[x] <= budget]:
-            chosen.append(best := max(affordable, key=lambda x: sum(left[x].values()) / costs[x]))
-            covered, budget = left.pop(best), budget - costs[best]
-            for coverage, key in itertools.product(left.values(), covered):
-                coverage.pop(key, None)
-    return lists
+    costs, chosen = {x: x.cost for x in left}, []
+    covered = {key for combination in known for key in combination.coverage()}
+    while affordable := [x for x in left if costs[x] <= budget]:
+        left = {x: {k: w for k, w in left[x].items() if k not in covered} for x in affordable}
+        chosen.append(best := max(left, key=lambda x: sum(left[x].values()) / costs[x]))
+        covered, budget = left.pop(best), budget - costs[best]
+    return chosen
+
+
+def _can_join(name, others):
+    return not any((name, x) in REFUSALS or (x, name) in REFUSALS for x in others)

@@ -19,6 +19,8 @@ from .transformations import TRANSFORMATIONS, Effect
 ROUND_OFF = 4 * 32**2 * np.finfo(float).eps
 # A time is rounded as it is given, as it is computed and as it is reported, in each of two runs.
 TIME_SPACINGS = 3
+# A model is shown a time that is 4ε·t clear of a breakpoint, so that it sees the right side's law.
+BREAKPOINT_SPACINGS = 8
 # Halving the steps shows 3/4 of the rule's error or more. Each run has that error, and errors that
 # cancel over whole steps need not do so over split ones.
 REFINEMENTS = 5
@@ -98,7 +100,8 @@ def _round_off(case):
     speed = _speed(case)
     sizes = 1 + math.hypot(*case.frame.shift) + speed * case.problem.duration + speed**2 / 32
     rate = speed + case.problem.reads_time
-    return ROUND_OFF * sizes + rate * _time_round_off(case)
+    margin = case.problem.system.reads_time * BREAKPOINT_SPACINGS * case.frame.time_spacing
+    return ROUND_OFF * sizes + rate * _time_round_off(case) + margin
 
 
 def _rule_error(case, changed):

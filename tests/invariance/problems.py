@@ -117,12 +117,21 @@ def _restated_model(system, fields, frame):
     return model(**fields | restated | origin)
 
 
+class _Settings(lgvi.Locked):
+    """`Power(Locked(), n)`, without the time that `vmap` takes in each call."""
+
+    def identity(self):
+        return np.zeros(_SETTINGS)
+
+    def exp(self, v):
+        return -self.identity()
+
+
 @functools.cache
 def _class_with_settings(base):
     class WithSettings(base):
         @property
         def group(self):
-            settings = lgvi.Power(lgvi.Locked(), _SETTINGS)
-            return lgvi.Product(**super().group.factors, settings=settings)
+            return lgvi.Product(**super().group.factors, settings=_Settings())
 
     return WithSettings

@@ -83,6 +83,18 @@ class Oscillator(Timed):
         return stiffness * (q["x"] - self.size * jnp.sin(self.cycles(t)) / 2) ** 2 / 2
 
 
+class Projectile(Small):
+    """Every rule is exact for it, so nothing but round-off excuses a difference."""
+
+    group = lgvi.Product(x=lgvi.Euclidean(2))
+
+    def kinetic_energy(self, t, q, v):
+        return self.mass * (v["x"] @ v["x"]) / 2
+
+    def potential_energy(self, t, q):
+        return self.mass * self.gravity * q["x"][1]
+
+
 class Pair(Small):
     """Two points fall, with a spring between them that is stiffer along z."""
 
@@ -106,16 +118,8 @@ class Dumbbell(Pair):
         return {"rod": (span @ span - self.size**2) / 2}
 
 
-class Bead(Timed):
+class Bead(Timed, Projectile):
     """A bead slides on a parabola that is shaken up and down."""
-
-    group = lgvi.Product(x=lgvi.Euclidean(2))
-
-    def kinetic_energy(self, t, q, v):
-        return self.mass * (v["x"] @ v["x"]) / 2
-
-    def potential_energy(self, t, q):
-        return self.mass * self.gravity * q["x"][1]
 
     def constraints(self, t, q):
         x, y = q["x"]
@@ -214,6 +218,10 @@ def _draw_oscillator(rng):
     return _fields(rng, "period"), {"x": x}, {"x": v}
 
 
+def _draw_projectile(rng):
+    return _fields(rng), {"x": _vector(rng, 2)}, {"x": _vector(rng, 2)}
+
+
 def _draw_pair(rng):
     fields, x, v = _fields(rng), _vector(rng), _vector(rng)
     span = fields["size"] * _attitude(rng)[0]
@@ -294,6 +302,7 @@ SYSTEMS = {
     "oscillator": System(
         Oscillator, {"x": LENGTH}, _draw_oscillator, lambda q: q["x"], reads_time=True
     ),
+    "projectile": System(Projectile, {"x": LENGTH}, _draw_projectile, lambda q: q["x"].sum()),
     "charge": System(Charge, {"x": LENGTH}, _draw_charge, lambda q: q["x"][0]),
     "bead": System(Bead, {"x": LENGTH}, _draw_bead, lambda q: q["x"][0], reads_time=True, cost=2),
     "pair": _Galilean(Pair, {"x": POINT}, _draw_pair, lambda q: q["x"][1, 0] - q["x"][0, 0]),

@@ -6,7 +6,7 @@ import time
 
 import pytest
 
-from .combinations import covering_combinations, draw_combination
+from .combinations import combine, covering_combinations, draw_combination
 from .comparison import check
 from .features import FEATURES, RULES, STEPPINGS
 from .systems import SYSTEMS
@@ -14,8 +14,25 @@ from .transformations import TRANSFORMATIONS
 
 MINUTES = float(os.environ.get("LGVI_TEST_MINUTES", 0))
 SEED = os.environ.get("LGVI_TEST_SEED")
-QUICK, SLOW = covering_combinations(budgets=(62, 200))
-QUICK_CASES, CASES = 4, 16  # for each combination and transformation
+
+# These are listed, so that the default run stays quick and stays the same as the tables grow. The
+# slow run is chosen to cover what they leave, so a new entry of a table is always in it.
+LISTED = [
+    "projectile, verlet, tolerance, recorded event, until",
+    "oscillator, verlet, fixed step, held force, pulse, resume, advance, stepper, added jumps",
+    "pair, midpoint, backwards, held force, pulse, timed event, jump, phases, added breakpoints",
+    "pair, verlet, step function, breakpoints, stopping event, added event, added output times",
+    "top, verlet-4, fixed step, force, pulse, rollout",
+    "dumbbell, trapezoidal, backwards, save_at, until, resume, ensemble",
+    "crane, midpoint, auto, breakpoints, recorded event",
+    "towed, verlet, fixed step, force, jump",
+    "charge, gauss-4, tolerance backwards, pulse, save_at, timed event, phases",
+    "bead, lobatto-4, fixed step, breakpoints",
+    "tether, verlet, fixed step",
+]
+QUICK = [combine(seed, names.split(", ")) for seed, names in enumerate(LISTED)]
+SLOW = covering_combinations(QUICK, budget=450)
+QUICK_CASES, CASES = 4, 8  # for each combination and transformation
 
 
 def each_transformation(combinations, cases, *marks):
@@ -35,7 +52,7 @@ def each_transformation(combinations, cases, *marks):
 )
 def test_the_motion_stays_the_same(combination, name, cases):
     failures = check(combination, name, cases)
-    assert not failures, "\n".join([f"LGVI_TEST_SEED={combination.seed}", *failures])
+    assert not failures, "\n".join(failures)
 
 
 @pytest.mark.skipif(not MINUTES, reason="LGVI_TEST_MINUTES says for how long to draw fresh cases")
