@@ -27,7 +27,7 @@ class Case:
     features: tuple[str, ...] = ()
     seed: int = 0
     frame: Frame = field(default_factory=Frame)
-    additions: tuple[Callable, ...] = ()  # further features, which must change nothing
+    addition: Callable | None = None  # a further feature, which must change nothing
     interface: Callable = interfaces.simulate
     has_whole_steps: bool = False  # otherwise the last may be shorter
 
@@ -38,15 +38,19 @@ class Case:
 
     @functools.cached_property
     def problem(self):
-        features = [FEATURES[name] for name in self.features] + list(self.additions)
-        first, second, *rngs = np.random.default_rng(self.seed).spawn(2 + len(features))
-        system = SYSTEMS[self.system]
-        problem = Problem(system, self.frame, first, self.has_whole_steps, self.held_gain)
+        system, rng = SYSTEMS[self.system], self._generator("system")
+        problem = Problem(system, self.frame, rng, self.has_whole_steps, self.held_gain)
         problem.options["rule"] = RULES[self.rule]
-        STEPPINGS[self.stepping].choose(problem, second, self.refinement)
-        for feature, rng in zip(features, rngs, strict=True):
-            feature(problem, rng)
+        STEPPINGS[self.stepping].choose(problem, self._generator("stepping"), self.refinement)
+        for name in self.features:
+            FEATURES[name](problem, self._generator(name))
+        if self.addition:
+            self.addition(problem, self._generator("addition"))
         return problem
+
+    def _generator(self, name):
+        """Give each part its own numbers, so that a failing case can be reduced part by part."""
+        return np.random.default_rng([self.seed, *name.encode()])
 
 
 @functools.lru_cache(maxsize=16)

@@ -20,9 +20,9 @@ SEED = os.environ.get("LGVI_TEST_SEED")
 LISTED = [
     "projectile, verlet, tolerance, recorded event, until",
     "oscillator, verlet, fixed step, held force, pulse, resume, advance, stepper, added jumps",
-    "pair, midpoint, backwards, held force, pulse, timed event, jump, phases, added breakpoints",
+    "pair, verlet-4, backwards, held force, pulse, timed event, jump, phases, added breakpoints",
     "pair, verlet, step function, breakpoints, stopping event, added event, added output times",
-    "top, verlet-4, fixed step, force, pulse, rollout",
+    "top, midpoint, fixed step, force, pulse, rollout",
     "dumbbell, trapezoidal, backwards, save_at, until, resume, ensemble",
     "crane, midpoint, auto, breakpoints, recorded event",
     "towed, verlet, fixed step, force, jump",

@@ -65,7 +65,7 @@ def any_frame(rng):
 
 
 def _adding(feature):
-    return lambda case, rng: replace(case, additions=(feature,))
+    return lambda case, rng: replace(case, addition=feature)
 
 
 def _through(interface):
