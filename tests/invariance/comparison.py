@@ -56,6 +56,7 @@ def compare(case, changed, transformation):
     if effect is Effect.NONE:
         return Verdict(size, 0.0, where)
     allowed = max(_round_off(case), _round_off(changed))
+    allowed += 0.0 if has_same_steps else STEPPINGS[case.stepping].least_error
     if size > allowed and not has_same_steps:
         allowed += _rule_error(case, changed)
     if size > allowed:
@@ -114,8 +115,7 @@ def _rule_error(case, changed):
     error = difference(motion(coarse), motion(fine), _time_slack(case)).size
     # A tolerance is relative to each coordinate's own motion, which a moving frame adds to.
     promised = case.problem.options.get("tolerance", 0.0) * (1 + _speed(changed))
-    error = max(error, promised * case.problem.duration)
-    return REFINEMENTS * error + STEPPINGS[case.stepping].least_error
+    return REFINEMENTS * max(error, promised * case.problem.duration)
 
 
 def _response(case, error):

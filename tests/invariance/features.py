@@ -52,6 +52,8 @@ def step_function(problem, rng, refinement):
 
 def auto(problem, rng, refinement):
     problem.options["step"], problem.reads_time = "auto", True
+    if refinement > 1:  # it has nothing to refine, so short fixed steps stand in
+        fixed(problem, rng, 2 * refinement)
 
 
 def tolerance(problem, rng, refinement):
@@ -68,7 +70,7 @@ STEPPINGS = {
     "fixed step": Stepping(fixed, has_grid=True),
     "backwards": Stepping(backwards, has_grid=True),
     "step function": Stepping(step_function),
-    # It cannot be refined, and aims at steps that put a vibration off by under 1%.
+    # Its steps grow until they would put a vibration off by 1%, which a short run may not reach.
     "auto": Stepping(auto, is_covariant=False, least_error=1e-2),
     "tolerance": Stepping(tolerance, is_covariant=False),
     "tolerance backwards": Stepping(backwards_to_a_tolerance, is_covariant=False),

@@ -51,30 +51,34 @@ def stepper(problem, start):
 
 
 def _run_with_pauses(begin, problem, start):
-    run = None
-    for elapsed in _ends(problem):
+    def run_until(elapsed, paused):
         options = _options_until(problem, elapsed) | {"duration": elapsed * problem.frame.time}
-        if run is None:
-            run = begin(problem.model, start, **options)
-        elif run.status == "finished":
-            options.pop("engine", None)  # a run keeps its own
-            run = lgvi.resume(run, problem.model, **options)
-    return run
+        if paused is None:
+            return begin(problem.model, start, **options)
+        options.pop("engine", None)  # a run keeps its own
+        return lgvi.resume(paused, problem.model, **options)
+
+    return _in_parts(run_until, problem)
 
 
 def _run_phases_with_pauses(problem, start, count=None):
-    run = None
-    for elapsed in _ends(problem):
+    def run_until(elapsed, paused):
         phases, duration = _phases(problem, elapsed, count), elapsed * problem.frame.time
-        if run is None:
-            run = lgvi.simulate_phases(phases, start, duration=duration)
-        elif run.status == "finished":
-            run = lgvi.resume(run, phases, duration=duration)
-    return run
+        if paused is None:
+            return lgvi.simulate_phases(phases, start, duration=duration)
+        return lgvi.resume(paused, phases, duration=duration)
+
+    return _in_parts(run_until, problem)
 
 
-def _ends(problem):
-    return sorted({*problem.pauses, problem.duration})
+def _in_parts(run_until, problem):
+    """Run to each pause, and then to the end. A part that stops cannot go on, and is left out."""
+    paused = None
+    for elapsed in sorted(set(problem.pauses)):
+        if (run := run_until(elapsed, paused)).status != "finished":
+            break
+        paused = run
+    return run_until(problem.duration, paused)
 
 
 def _options_until(problem, elapsed):

@@ -17,7 +17,7 @@ class Motion(NamedTuple):
     rows: dict[str, np.ndarray]
     events: dict[str, dict[str, np.ndarray]]
     ending: str = "finished"
-    warnings: tuple[str, ...] = ()
+    warnings: tuple[str, ...] | None = None  # None if its accuracy was not watched
     steps: int = STEPS
 
 
@@ -58,7 +58,7 @@ def difference(first, second, time_slack, has_same_rows=False):
     """
     if first.ending != second.ending:
         return Difference(math.inf, f"the ending, {first.ending!r} and {second.ending!r}")
-    if len(first.warnings) != len(second.warnings):
+    if second.warnings is not None and len(first.warnings) != len(second.warnings):
         return Difference(math.inf, f"the warnings, {first.warnings} and {second.warnings}")
     rows = (first.rows, second.rows)
     tables = {"the rows": rows if has_same_rows else _shared_rows(*rows, time_slack)}
