@@ -198,11 +198,12 @@ def jump(problem, rng):
 def phases(problem, rng):
     """Go on with a model that differs a little, from a time on the grid."""
     elapsed = _elapsed(problem, rng, 1, share_on_grid=1)[0]
-    problem.phases.append((elapsed, problem.varied_model(rng.uniform(1, 1.3))))
+    problem.add_phase(elapsed, problem.varied_model(rng.uniform(1, 1.3)))
 
 
 def resume(problem, rng):
     problem.pauses += list(_elapsed(problem, rng, rng.integers(1, 3)))
+    problem.pauses_in_a_file = rng.random() < 0.25
 
 
 FEATURES = {
@@ -231,16 +232,16 @@ def idle_jump(problem, rng):
     problem.add("events", {"idle wall": idle})
 
 
-def idle_phase(problem, rng, share_on_grid=0):
+def idle_phase(problem, rng):
     """Begin a phase with the same model.
 
     A phase begins a new grid, and so one that starts off the old moves the samples of a held force.
     """
     is_held = any(isinstance(x, lgvi.Held) for x in problem.options.get("forces", ()))
-    elapsed = _elapsed(problem, rng, 1, share_on_grid=1 if is_held else share_on_grid)[0]
+    elapsed = _elapsed(problem, rng, 1, share_on_grid=1 if is_held else 0.25)[0]
     if all(elapsed != start for start, _ in problem.phases):
         earlier = [model for start, model in problem.phases if start < elapsed]
-        problem.phases.append((elapsed, (earlier or [problem.model])[-1]))
+        problem.add_phase(elapsed, (earlier or [problem.model])[-1])
 
 
 _FLOWS = ("advance", "rollout", "stepper")

@@ -1,6 +1,7 @@
 """The ways to run a problem from a state. Each returns a `Trajectory`, or a `State` of rows."""
 
 import functools
+import tempfile
 
 import jax
 import numpy as np
@@ -77,8 +78,14 @@ def _in_parts(run_until, problem):
     for elapsed in sorted(set(problem.pauses)):
         if (run := run_until(elapsed, paused)).status != "finished":
             break
-        paused = run
+        paused = _saved_and_loaded(run) if problem.pauses_in_a_file else run
     return run_until(problem.duration, paused)
+
+
+def _saved_and_loaded(run):
+    with tempfile.TemporaryDirectory() as folder:
+        run.save(path := f"{folder}/paused.nc")
+        return lgvi.load(path)
 
 
 def _options_until(problem, elapsed):
@@ -90,7 +97,7 @@ def _options_until(problem, elapsed):
 
 
 def _phases(problem, elapsed, count=None):
-    starts, models = zip(*[(0.0, problem.model), *sorted(problem.phases)][:count], strict=True)
+    starts, models = zip(*[(0.0, problem.model), *problem.phases][:count], strict=True)
     durations = [*(np.diff(starts) * problem.frame.time), None]
     phase = functools.partial(lgvi.Phase, **_options_until(problem, elapsed))
     return [phase(str(i), models[i], duration=x) for i, x in enumerate(durations)]

@@ -21,12 +21,13 @@ class Problem:
         options: The keywords of `simulate`, but for the duration.
         phases: For each phase after the first, the time elapsed at its start, and its model.
         pauses: The times elapsed at which the run is ended and resumed.
+        pauses_in_a_file: Whether the run is then saved and loaded.
         held_gain: The factor of any held force.
         reads_time: Whether anything depends on the value of t, and so on its round-off.
     """
 
     def __init__(self, system, frame, rng, has_whole_steps, held_gain):
-        self.held_gain = held_gain
+        self.held_gain, self.pauses_in_a_file = held_gain, False
         self.system, self.frame, self.reads_time = system, frame, system.reads_time
         fields, self._q, self._v = system.draw(rng)
         self.model = _restated_model(system, fields, frame)
@@ -65,6 +66,10 @@ class Problem:
         else:
             times = np.union1d(self.options.get(option, []), items)
             self.options[option] = times[:: self.direction]
+
+    def add_phase(self, elapsed, model):
+        """Go on with another model, from a state whose time is rounded."""
+        self.phases, self.reads_time = sorted([*self.phases, (elapsed, model)]), True
 
     def start(self, nudge=0.0):
         """Return the first state, with its velocity greater by the fraction `nudge`."""
