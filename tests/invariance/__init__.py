@@ -7,6 +7,7 @@ transformation joins by one entry in a table, and is then drawn together with al
 |----------------------|----------------------------------------------------------------------|
 | `frames.py`          | Units, the origin of time and a moving observer                      |
 | `systems.py`         | The table of models                                                  |
+| `tethers.py`         | The shipped tether, as an entry of that table                        |
 | `problems.py`        | The arguments of a run, in a given frame                             |
 | `features.py`        | The tables of rules, ways of stepping and features, and the refusals |
 | `interfaces.py`      | The ways to run a problem                                            |

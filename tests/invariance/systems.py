@@ -10,9 +10,10 @@ from scipy.spatial.transform import Rotation
 
 import lgvi
 
+from . import tethers
 from .frames import Kind
 
-X, Y, Z = np.eye(3)
+X = np.array([1.0, 0.0, 0.0])
 
 
 class System(NamedTuple):
@@ -266,38 +267,15 @@ def _draw_charge(rng):
     return {"mass": mass, "rate": rate}, {"x": _vector(rng, 2)}, {"x": _vector(rng, 2)}
 
 
-def draw_tether(rng, formulation="consistent"):
-    """Draw a tether that pays out through an exit off the centre, far from any gravity."""
-    a, b, c, d, rate = rng.uniform(0.7, 1.4, 5)
-    fields = {
-        "formulation": formulation,
-        "reel": "free",
-        "elements": 1,
-        "gravitational_parameter": 0.0,
-        "base_mass": 2 * a,
-        "base_inertia": np.array([1.0, 1.2, 1.5]) * b,
-        "exit_point": 0.5 * Z + _vector(rng) / 4,
-        "drum_mass": 0.1,
-        "drum_radius": 0.5,
-        "drum_inertia": 0.2,
-        "length": 8.0,
-        "linear_density": 0.1 * c,
-        "axial_stiffness": 2 * d,
-        "body_mass": 1.0,
-        "body_inertia": np.array([1.0, 0.8, 0.6]),
-        "body_center": 0.3 * Z,
-    }
-    q = {"base_lump": 5 * X, "body_lump": 5 * X + 2.8 * Z + _vector(rng) / 4}
-    v = {"base_lump": _vector(rng) / 4, "body_lump": rate * Z / 2 + _vector(rng) / 4}
-    for name in ("base_attitude", "body_attitude"):
-        q[name], v[name] = Rotation.from_rotvec(_vector(rng) / 2).as_matrix(), _vector(rng) / 2
-    q |= {"inner_nodes": np.zeros((0, 3)), "deployed_length": 2.0, "starting_length": 2.0}
-    v |= {"inner_nodes": np.zeros((0, 3)), "deployed_length": rate / 2, "starting_length": {}}
-    return fields, q, v
-
-
 POINT, POSE, LENGTH, ANGLE = Kind
 _Galilean = functools.partial(System, is_galilean=True)
+_TETHER = {
+    "model": lgvi.get_model("tethered-spacecraft"),
+    "kinds": tethers.KINDS,
+    "signal": lambda q: q["body_lump"][0] - q["base_lump"][0],
+    "parameter": "axial_stiffness",
+    "cost": 4,
+}
 SYSTEMS = {
     "oscillator": System(
         Oscillator, {"x": LENGTH}, _draw_oscillator, lambda q: q["x"], reads_time=True
@@ -319,14 +297,6 @@ SYSTEMS = {
     "jointed": _Galilean(
         Jointed, {"g": POSE}, _draw_jointed, lambda q: q["g"][1, 0, 3] - q["g"][0, 0, 3], cost=4
     ),
-    "tether": _Galilean(
-        lgvi.get_model("tethered-spacecraft"),
-        dict.fromkeys(("base_lump", "inner_nodes", "body_lump"), POINT)
-        | dict.fromkeys(("base_attitude", "body_attitude"), ANGLE)
-        | dict.fromkeys(("deployed_length", "starting_length"), LENGTH),
-        draw_tether,
-        lambda q: q["body_lump"][0] - q["base_lump"][0],
-        parameter="axial_stiffness",
-        cost=4,
-    ),
+    "tether": _Galilean(draw=tethers.draw_free, **_TETHER),
+    "tether in gravity": System(draw=tethers.draw_in_gravity, **_TETHER),
 }

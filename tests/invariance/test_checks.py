@@ -13,7 +13,8 @@ from .cases import Case
 from .combinations import Combination
 from .comparison import check, compare
 from .features import FEATURES
-from .systems import SYSTEMS, draw_tether
+from .systems import SYSTEMS
+from .tethers import draw_free
 from .transformations import TRANSFORMATIONS, Effect
 
 
@@ -70,7 +71,7 @@ def test_a_run_that_starts_a_little_too_fast_is_found(effect, error, monkeypatch
 
 @pytest.mark.slow
 def test_the_false_torque_of_the_published_tether_is_found(monkeypatch):
-    published = functools.partial(draw_tether, formulation="published")
+    published = functools.partial(draw_free, formulation="published")
     monkeypatch.setitem(SYSTEMS, "published", SYSTEMS["tether"]._replace(draw=published))
     combination = Combination(0, "published", "verlet", "fixed step", (), ())
     assert not check(combination, "shifted frame", 4)
