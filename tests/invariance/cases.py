@@ -34,12 +34,12 @@ class Case:
     # These three vary a case to find how far its motion can be trusted.
     refinement: float = 1.0  # divides the steps
     nudge: float = 0.0  # the relative change of the first velocity
-    held_gain: float = 1.0
+    holds: bool = True  # otherwise a held force acts as a plain one
 
     @functools.cached_property
     def problem(self):
         system, rng = SYSTEMS[self.system], self._generator("system")
-        problem = Problem(system, self.frame, rng, self.has_whole_steps, self.held_gain)
+        problem = Problem(system, self.frame, rng, self.has_whole_steps, self.holds)
         problem.options["rule"] = RULES[self.rule]
         STEPPINGS[self.stepping].choose(problem, self._generator("stepping"), self.refinement)
         for name in self.features:

@@ -108,9 +108,9 @@ def _round_off(case):
 def _rule_error(case, changed):
     """Estimate it from the case alone, so that a fault in the changed one cannot excuse itself.
 
-    Any held force is turned off, as shorter steps would sample it more often.
+    No force is held for this, as shorter steps would sample it more often.
     """
-    coarse = replace(case, held_gain=0.0) if "held force" in case.features else case
+    coarse = replace(case, holds=False) if "held force" in case.features else case
     fine = replace(coarse, refinement=2.0)
     error = difference(motion(coarse), motion(fine), _time_slack(case)).size
     # A tolerance is relative to each coordinate's own motion, which a moving frame adds to.

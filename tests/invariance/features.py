@@ -107,9 +107,9 @@ class Pulse(lgvi.Force):
         return jax.tree.map(lambda x: size * x, gradient(self.signal, model.group, q))
 
 
-def _feedback(problem, rng, gain=1.0):
+def _feedback(problem, rng):
     frame, unit = problem.frame, problem.frame.factor(problem.system.signal_unit)
-    stiffness, damping = gain * rng.uniform(0.2, 0.6, 2) * frame.factor("J") / unit**2
+    stiffness, damping = rng.uniform(0.2, 0.6, 2) * frame.factor("J") / unit**2
     return Feedback(
         signal=problem.system.signal,
         level=rng.uniform(-1, 1) * unit,
@@ -142,7 +142,8 @@ def force(problem, rng):
 
 
 def held_force(problem, rng):
-    problem.add("forces", [lgvi.Held(_feedback(problem, rng, problem.held_gain))])
+    feedback = _feedback(problem, rng)
+    problem.add("forces", [lgvi.Held(feedback) if problem.holds else feedback])
 
 
 def pulse(problem, rng):

@@ -22,12 +22,12 @@ class Problem:
         phases: For each phase after the first, the time elapsed at its start, and its model.
         pauses: The times elapsed at which the run is ended and resumed.
         pauses_in_a_file: Whether the run is then saved and loaded.
-        held_gain: The factor of any held force.
+        holds: Whether a held force is to be held.
         reads_time: Whether anything depends on the value of t, and so on its round-off.
     """
 
-    def __init__(self, system, frame, rng, has_whole_steps, held_gain):
-        self.held_gain, self.pauses_in_a_file = held_gain, False
+    def __init__(self, system, frame, rng, has_whole_steps, holds):
+        self.holds, self.pauses_in_a_file = holds, False
         self.system, self.frame, self.reads_time = system, frame, system.reads_time
         fields, self._q, self._v = system.draw(rng)
         self.model = _restated_model(system, fields, frame)
