@@ -24,7 +24,7 @@ class Combination(NamedTuple):
     transformations: tuple[str, ...]
 
     def __str__(self):
-        return ", ".join([str(self.seed), self.system, self.rule, self.stepping, *self.features])
+        return ", ".join([self.system, self.rule, self.stepping, *self.features])
 
     @property
     def cost(self):

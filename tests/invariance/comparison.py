@@ -3,6 +3,7 @@
 Sizes are in the reference frame, where coordinates, velocities and rates are all about 1.
 """
 
+import contextlib
 import math
 from dataclasses import replace
 from typing import NamedTuple
@@ -18,6 +19,7 @@ from .transformations import TRANSFORMATIONS, Effect
 # constraint has it divided by the step, which is about 1/32.
 ROUND_OFF = 4 * 32**2 * np.finfo(float).eps
 # A time is rounded as it is given, as it is computed and as it is reported, in each of two runs.
+# That does not add up over steps or breakpoints.
 TIME_SPACINGS = 3
 # A model is shown a time that is 4ε·t clear of a breakpoint, so that it sees the right side's law.
 BREAKPOINT_SPACINGS = 8
@@ -64,13 +66,14 @@ def compare(case, changed, transformation):
     return Verdict(size, allowed, where)
 
 
-def check(combination, name, cases):
-    """Compare some cases under a transformation. Return a message for each that fails."""
+def check(combination, name, cases, guard=contextlib.nullcontext):
+    """Compare some cases under a transformation, each within a guard. Describe those that fail."""
     failures, conclusive = [], 0
     for number in range(cases):
         case, changed = combination.draw(name, number)
         try:
-            verdict = compare(case, changed, TRANSFORMATIONS[name])
+            with guard():
+                verdict = compare(case, changed, TRANSFORMATIONS[name])
             conclusive += verdict.is_conclusive
             fault = "" if verdict.passes else str(verdict)
         except Exception as error:  # every drawn case is one that should run
@@ -86,23 +89,17 @@ def _speed(case):
     return math.hypot(*case.frame.velocity)
 
 
-def _time_round_off(case):
-    """Return the round-off of t. Steps that vary are summed, so theirs adds up as a random walk."""
-    is_summed = not STEPPINGS[case.stepping].has_grid
-    return (TIME_SPACINGS + is_summed * math.sqrt(motion(case).steps)) * case.frame.time_spacing
-
-
 def _time_slack(case):
-    return ROUND_OFF + _time_round_off(case)
+    return ROUND_OFF + TIME_SPACINGS * case.frame.time_spacing
 
 
 def _round_off(case):
     """Return the round-off of the positions, of terms in the speed squared, and of the time."""
     speed = _speed(case)
     sizes = 1 + math.hypot(*case.frame.shift) + speed * case.problem.duration + speed**2 / 32
-    rate = speed + case.problem.reads_time
-    margin = case.problem.system.reads_time * BREAKPOINT_SPACINGS * case.frame.time_spacing
-    return ROUND_OFF * sizes + rate * _time_round_off(case) + margin
+    spacings = (speed + case.problem.reads_time) * TIME_SPACINGS
+    spacings += case.problem.system.reads_time * BREAKPOINT_SPACINGS
+    return ROUND_OFF * sizes + spacings * case.frame.time_spacing
 
 
 def _rule_error(case, changed):

@@ -29,7 +29,6 @@ class Stepping(NamedTuple):
     """A way to choose the steps."""
 
     choose: Callable  # of a problem, a generator, and the factor by which to shorten the steps
-    has_grid: bool = False  # whether step k ends at t₀ + k·h
     is_covariant: bool = True  # whether every frame gets the same steps
     least_error: float = 0.0  # what it may err by, even where a refinement shows less
 
@@ -67,8 +66,8 @@ def backwards_to_a_tolerance(problem, rng, refinement):
 
 
 STEPPINGS = {
-    "fixed step": Stepping(fixed, has_grid=True),
-    "backwards": Stepping(backwards, has_grid=True),
+    "fixed step": Stepping(fixed),
+    "backwards": Stepping(backwards),
     "step function": Stepping(step_function),
     # Its steps grow until they would put a vibration off by 1%, which a short run may not reach.
     "auto": Stepping(auto, is_covariant=False, least_error=1e-2),

@@ -8,7 +8,7 @@ import numpy as np
 
 import lgvi
 
-from .problems import STEPS, unit_of
+from .problems import unit_of
 
 
 class Motion(NamedTuple):
@@ -18,7 +18,6 @@ class Motion(NamedTuple):
     events: dict[str, dict[str, np.ndarray]]
     ending: str = "finished"
     warnings: tuple[str, ...] | None = None  # None if its accuracy was not watched
-    steps: int = STEPS
 
 
 class Difference(NamedTuple):
@@ -30,6 +29,7 @@ def motion_of(result, problem):
     """Convert what an interface returned for a problem."""
     if isinstance(result, lgvi.State):
         return Motion(_table(problem, result.t, result.q, lgvi.velocity(problem.model, result)), {})
+    assert (problem.direction * np.diff(result.t) > 0).all(), "The saved times do not advance."
     frame, rows = problem.frame, _table(problem, result.t, result.q, result.v)
     energy = frame.factor("J")
     if not any(frame.velocity):
@@ -43,7 +43,7 @@ def motion_of(result, problem):
     ending = f"{result.status} {result.reason}".strip()
     if ending.endswith("piled up"):  # how many jumps are resolved depends on the round-off of t
         rows, events = jax.tree.map(lambda x: x[:1], (rows, events))
-    return Motion(rows, events, ending, result.warnings, result.steps)
+    return Motion(rows, events, ending, result.warnings)
 
 
 def difference(first, second, time_slack, has_same_rows=False):
