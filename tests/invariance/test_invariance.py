@@ -8,7 +8,6 @@ from .features import FEATURES, RULES, STEPPINGS
 from .systems import SYSTEMS
 from .transformations import TRANSFORMATIONS
 
-
 # These are listed, so that the default run stays quick and stays the same as the tables grow. The
 # slow run is chosen to cover what they leave, so a new entry of a table is always in it.
 LISTED = [
