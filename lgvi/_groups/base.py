@@ -217,6 +217,10 @@ class Chart:
         xi = self.geodesic(x)
         return self.group.exp(_trees.scale(0.5, xi)), xi
 
+    def chord_at_ends(self, middle: Element, chord: Velocity) -> tuple[Velocity, Velocity]:
+        """Return the displacement of a `chord` in the frames of the step's start and of its end."""
+        return chord, chord
+
     def _centred(self, x: Velocity) -> tuple[Element, Velocity, Velocity]:
         """Return the middle of the step, and the coordinates of its two ends about that.
 

@@ -104,6 +104,10 @@ class SE3Chart(Chart):
         (half, turn), y = _SO3_CHART.chord(x[:3]), x[3:]
         return _pose(half, y / 2), jnp.concatenate([turn, y @ half])
 
+    def chord_at_ends(self, middle: Element, chord: Velocity) -> tuple[Velocity, Velocity]:
+        half, (turn, y) = _split_pose(middle)[0], _split_twist(chord)
+        return jnp.concatenate([turn, half @ y]), jnp.concatenate([turn, y @ half])
+
     def perturbed_chord(self, g: Element, x: Velocity, start: Velocity) -> Tangent:
         (R, origin), (turn, y), shift = _split_pose(g), _split_twist(x), start[3:]
         middle, chord = _SO3_CHART.perturbed_chord(R, turn, start[:3])

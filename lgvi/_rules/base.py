@@ -83,7 +83,8 @@ class DiscreteLagrangian(_trees.ValueObject, abc.ABC):
     ) -> tuple[Covector, Covector]:
         """Evaluate the discrete forces of one step.
 
-        The default is h/2 times the force at each end, with the velocity of the group's `chord`.
+        The default is h/2 times the force at each end, with the velocity of the group's `chord`
+        in that end's own frame.
 
         Args:
             model: The model.
@@ -97,8 +98,8 @@ class DiscreteLagrangian(_trees.ValueObject, abc.ABC):
             The impulses (F⁻, F⁺) at the start and at the end, each shaped like a velocity and in
             the body frame of its own end.
         """
-        v = _trees.scale(1 / h, model.group.chord(f)[1])
-        ends = force(t, q, v), force(t + h, model.group.compose(q, f), v)
+        v, v_end = _trees.scale(1 / h, chart_of(model.group).chord_at_ends(*model.group.chord(f)))
+        ends = force(t, q, v), force(t + h, model.group.compose(q, f), v_end)
         return _trees.scale(h / 2, ends)
 
 
@@ -161,5 +162,5 @@ class Scheme:
         (t, h, q, x, _), name = path, f"{type(self.rule).__name__}.discrete_forces()"
         ends = self.rule.discrete_forces(self.model, force, t, h, q, self.chart.retract(x))
         start, end = (as_velocity(name, impulse, self.model.group.zero()) for impulse in ends)
-        work = _trees.dot(_trees.add(start, end), self.chart.chord(x)[1]) / h
+        work = _trees.dot((start, end), self.chart.chord_at_ends(*self.chart.chord(x))) / h
         return DiscreteForces(start, end, (), work)
