@@ -97,6 +97,8 @@ class ElementaryStep:
         multiplier_layout, regularization = constraints.step_unknowns(h, at_start, node_count)
         p_kicked = _trees.add(p, _trees.scale(-h / 2, before.potential_gradient.q))
 
+        left = constraints.residual_to_leave(h, at_start)
+
         def unpack(unknowns: jax.Array) -> tuple[StepPath, StepMultipliers]:
             x, stages = layout.unflatten(h * unknowns[: layout.size])
             multipliers = multiplier_layout.unflatten(unknowns[layout.size :])
@@ -128,7 +130,8 @@ class ElementaryStep:
 
             balance = _trees.add(p_kicked, F.start, d_start, jax.grad(counter_rotation)(zero))
             violations = constraints.residuals(self._later_nodes(path, t_end))
-            return _trees.flatten((balance, d_stages, _trees.scale(-1.0, violations)))
+            excess = [_trees.add(left, _trees.scale(-1.0, x)) for x in violations]
+            return _trees.flatten((balance, d_stages, excess))
 
         magnitude = _trees.flatten((chart.magnitude(q),) * node_count) * (1 / jnp.abs(h))
         zeros = multiplier_layout.regrouped(jnp.zeros(multiplier_layout.size))

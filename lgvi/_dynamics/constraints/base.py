@@ -116,6 +116,10 @@ class Constraints:
         """Return the equations that determine a step's multipliers."""
         return []
 
+    def residual_to_leave(self, h: Scalar, at: TangentPoint) -> ByConstraint:
+        """Return the part of g that a step of length h from this point is not to correct."""
+        return {}
+
     def keeps_rank(
         self, h: Scalar, multipliers: StepMultipliers, at: TangentPoint, p: Covector
     ) -> Flag:

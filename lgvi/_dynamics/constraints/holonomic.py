@@ -26,6 +26,7 @@ from .scales import mass_diagonal, term_sizes
 from .violations import measure_violations
 
 _ENERGY_ROUND_OFF = 1e-12
+_STILL = 1e-13  # a move of q, as a fraction of its size
 
 
 class HolonomicConstraints(Constraints):
@@ -118,6 +119,19 @@ class HolonomicConstraints(Constraints):
 
     def residuals(self, nodes: Nodes) -> list[ByConstraint]:
         return [self._g(t, q) for t, q in nodes]
+
+    def residual_to_leave(self, h: Scalar, at: TangentPoint) -> ByConstraint:
+        """Leave the round-off in g if the step hardly moves q.
+
+        To correct it would take a velocity of g/h, which for a tiny h swamps the true one. The share
+        that is corrected goes with the move, so that round-off cannot build up.
+        """
+        h, (t, q, v) = jax.lax.stop_gradient((h, at))
+        sizes = (v, chart_of(self.model.group).magnitude(q))
+        speed, size = (jnp.abs(_trees.flatten(x)).max() for x in sizes)
+        move, bound = jnp.abs(h) * speed, _STILL * size
+        share = jnp.where(move < bound, 1 - move / bound, 0.0)
+        return jax.lax.stop_gradient(_trees.scale(share, self._g(t, q)))
 
     def keeps_rank(
         self, h: Scalar, multipliers: StepMultipliers, at: TangentPoint, p: Covector

@@ -57,6 +57,8 @@ class EstimatedController(VariableController):
         waited = jnp.where((allowed > 1.5 * self.length) & (fastest > 0), self.waited + 1, 0.0)
         grows = ~is_ramp & (waited >= self.wait)
         least = jnp.maximum(_FIRST_STEP * context.parameters.time_unit, 1e-12 * elapsed)
+        if context.integrator.constraints:  # their round-off spoils a step that is far too short
+            least = jnp.maximum(least, jnp.where(fastest > 0, _FIRST_STEP * allowed, 0.0))
         length = jnp.where(is_ramp, jnp.maximum(_RAMP * self.length, least), self.length)
         length = jnp.where(grows, 2 * length, length)
         is_bound = shrinks | (length > allowed)
