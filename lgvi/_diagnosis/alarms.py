@@ -1,17 +1,22 @@
 """Decides whether an alarm of the monitor is harmless, or is worth a warning or a failure.
 
 Most alarms are confirmed by step halving. Two kinds of trouble need tests of their own: damping
-that is too stiff for the step, and a negative mass.
+that is too stiff for the step, and a negative mass. A caution of the model or of a force is
+taken at its word.
 """
 
+import bisect
 import math
 from collections.abc import Callable
 from functools import cached_property
 
+from .._backend import compile_partial
 from .._driver import faults
 from .._mechanics import Held, MechanicalModel
+from .._mechanics.optional_hooks import caution_margins
 from .._solver.forces import force_terms
 from .._stepping.monitors import MAX_DRIFT, Indicators, resolved_angle
+from .._stepping.sample import Sample
 from .._stepping.state import Status
 from .._trees import flatten_concrete
 from .diagnosis import LOOSE_TARGET, Diagnosis
@@ -22,6 +27,7 @@ _MAX_ERROR = 0.01  # of a replay, relative to its motion
 _STIFF_DAMPING = 4.0  # step × rate of damping, past which a velocity changes sign at each step
 _GROSS_ROTATION = 2.4  # rad in a step
 _TINY_FRACTION = 2.0**-30  # of a step, over which the work gives the instantaneous power
+_NEED_NO_HALVING = "frequency", "negative_mass", "cautions"
 
 LazyWarning = Callable[[], str]  # it may search for a remedy, so it is written only if it is wanted
 
@@ -47,7 +53,12 @@ class AlarmDiagnosis(Diagnosis):
         if "negative_mass" in exceeded:
             thresholds["negative_mass"] = math.inf
             warnings.append(self._negative_mass_warning())
-        if suspects := [name for name in exceeded if name not in ("frequency", "negative_mass")]:
+        if "cautions" in exceeded:
+            new = int(values.cautions - thresholds["cautions"])
+            messages = self._system.code.cautions
+            thresholds["cautions"] = values.cautions
+            warnings += [self._caution_warning(x) for i, x in enumerate(messages) if new >> i & 1]
+        if suspects := [name for name in exceeded if name not in _NEED_NO_HALVING]:
             # Once a run is known to be inaccurate, only a blow-up is still news.
             is_known = math.isinf(thresholds["velocity_jump"])
             is_ignored = is_known or (suspects == ["rotation"] and not self._is_spinning)
@@ -70,17 +81,25 @@ class AlarmDiagnosis(Diagnosis):
         was_negative = faults.negative_mass_direction(model, self._first)
         if was_negative and not isinstance(model, MechanicalModel):
             return ""  # a Lagrangian may be indefinite by design
-        samples = self._replay.samples(self._replay.steps_behind)
-        good, bad = -1, len(samples.t) - 1
-        while bad - good > 1:
-            middle = (good + bad) // 2
-            is_negative = faults.negative_mass_direction(model, samples.rows(middle))
-            good, bad = (good, middle) if is_negative else (middle, bad)
+        onset = self._first_time(lambda at: bool(faults.negative_mass_direction(model, at)))
         return (
-            f"The results from t = {samples.t[bad]:.10g} are false: {type(model).__name__} has "
+            f"The results from t = {onset:.10g} are false: {type(model).__name__} has "
             f"a negative mass in {direction}, since ∂²L/∂v² is not positive definite. Correct the "
             "kinetic energy, or end the run in time by a limit of the model."
         )
+
+    def _caution_warning(self, message: str) -> str:
+        system, here = self._system, self._here
+        fixed = system.model, system.forces
+        margins = compile_partial(caution_margins, fixed, here.t, here.q, here.v)
+        onset = self._first_time(lambda at: bool(margins(at.t, at.q, at.v)[message] < 0))
+        return f"The results from t = {onset:.10g} may be false: {message}"
+
+    def _first_time(self, is_bad: Callable[[Sample], bool]) -> float:
+        """Return the time of the first of the recent steps that is bad, as the latest one is."""
+        samples = self._replay.samples(self._replay.steps_behind)
+        earlier = range(len(samples.t) - 1)
+        return samples.t[bisect.bisect_left(earlier, True, key=lambda i: is_bad(samples.rows(i)))]
 
     def _check_damping(self) -> LazyWarning | None:
         """Test for damping so stiff that the velocity changes sign at each step, with no decay.

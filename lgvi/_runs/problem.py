@@ -8,8 +8,9 @@ import numpy as np
 
 from .._errors import InputError
 from .._fields.parameters import Parameters
+from .._mechanics.optional_hooks import find_hook
 from .._results.metadata import JSONValue
-from .._solver.system import DiscreteSystem
+from .._solver.system import DiscreteSystem, checked_system
 from .._stepping.config import LoopConfig
 
 
@@ -26,7 +27,16 @@ def described(system: DiscreteSystem, config: LoopConfig) -> dict[str, JSONValue
     return of_system(system) | {
         "until": any(not (x.is_limit or x.is_recorded) for x in config.triggers),
         "events": sorted(config.recorded_names),
+        "waived_limits": [x for x in system.code.optional_limits if x not in system.code.limits],
     }
+
+
+def as_stored(system: DiscreteSystem, stored: dict[str, JSONValue]) -> DiscreteSystem:
+    """Return the system with the model that its hook `for_stored_run` gives for this problem."""
+    if not (hook := find_hook(system.model, "for_stored_run", 1)):
+        return system
+    model = hook(dict(stored["model"]["fields"]))
+    return system if model is system.model else checked_system(model, system.rule, system.forces)
 
 
 def to_plain_data(value: object) -> JSONValue:

@@ -1,6 +1,7 @@
 """Starts a saved run again from its checkpoint."""
 
 import math
+from contextlib import suppress
 
 import numpy as np
 
@@ -18,6 +19,8 @@ from .._stepping.config import StepSource
 from .._stepping.inputs import TIME_TOLERANCE
 from .._stepping.sampling import initial_carry
 from . import problem
+from .limits import exceeded_optional_limits, without_limits
+from .phases.phase import ResolvedPhase, in_phase
 from .run import Run
 from .starting import RunOptions, launch
 
@@ -33,6 +36,10 @@ def resume_run(
     start, every = saved_number(saved, "start"), saved_number(saved, "save_every")
     state = saved_state(saved, system.model)
     require_concrete(system)
+    system = problem.as_stored(system, record.problem)
+    waived = record.problem.get("waived_limits")  # an earlier release did not write it
+    waived = exceeded_optional_limits(system, state) if waived is None else waived
+    system = without_limits(system, waived)
     origin, now = saved_number(saved, "origin", start), saved_number(saved, "now", float(state.t))
     stepping, keeps_stepping = _next_stepping(saved, system.model, state, options)
     first = saved_number(saved, "first", 0.0)
@@ -49,12 +56,32 @@ def resume_run(
     is_short = extent.duration < done - TIME_TOLERANCE * abs(now)
     if (is_short and not has_old_grid) or schedule.whole_steps_left(carry) < 0:
         raise InputError(f"duration is the total, and the run has already covered {done:.10g}.")
+    cautions = enumerate(system.code.cautions)
+    given = sum(2.0**i for i, x in cautions if any(old.endswith(x) for old in record.warnings))
+    carry = carry.with_monitor(thresholds=carry.monitor.thresholds._replace(cautions=float(given)))
     driver = Driver.start(inputs, schedule, carry, record.engine, lanes=1)
     # A phase with no whole step yet has, in its checkpoint, the signs that the one before left it.
     signs = event_signs(inputs, carry) if is_phase else None
     run = launch(driver, schedule, state, known_signs=signs)
     run.warnings.extend(record.warnings)
     return run
+
+
+def phases_as_stored(phases: list[ResolvedPhase], records: list[RunRecord]) -> list[ResolvedPhase]:
+    """Return the phases with the models that go on with a stored run, whose records these are.
+
+    If that changes the last phase that has begun, the later ones follow it where they can.
+    """
+    adapted = list(phases)
+    for i, (phase, record) in enumerate(zip(phases, records, strict=False)):
+        with in_phase(phase.name):
+            adapted[i] = phase._replace(system=problem.as_stored(phase.system, record.problem))
+    if adapted[len(records) - 1].system is not phases[len(records) - 1].system:
+        for i, phase in enumerate(phases[len(records) :], len(records)):
+            with suppress(InputError):  # one that has not begun is free to differ
+                system = problem.as_stored(phase.system, records[-1].problem)
+                adapted[i] = phase._replace(system=system)
+    return adapted
 
 
 def _next_stepping(

@@ -11,12 +11,14 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from .. import _trees
-from .._dynamics.lagrangian import scalar_lagrangian
+from .._dynamics.lagrangian import TangentPoint, scalar_lagrangian
 from .._dynamics.validation import observables_of
 from .._groups import chart_of
 from .._mechanics import Model
+from .._mechanics.optional_hooks import caution_margins
 from .._rules import DiscreteLagrangian
 from .._solver.step import SolverState
 from .._solver.system import DiscreteSystem
@@ -41,11 +43,12 @@ class Indicators(NamedTuple):
     rotation: Scalar = 0.0  # |F − I|²/2 for the rotation F that a body makes in a step
     frequency: Scalar = 0.0  # h times the model's own observable `highest_frequency`
     negative_mass: Scalar = 0.0  # 1 if the mass matrix may not be positive definite
+    cautions: Scalar = 0.0  # Σ2ⁱ over the system's cautions i that have been due so far
 
 
 _NEVER = Indicators(*[math.inf] * len(Indicators._fields))
 ONLY_BLOW_UP = _NEVER._replace(energy_drift=0.0)  # thresholds for steps that are coarse on purpose
-ONLY_MASS = _NEVER._replace(negative_mass=0.0)  # and for steps whose error is under control
+ONLY_MASS = _NEVER._replace(negative_mass=0.0, cautions=0.0)  # and for those under error control
 
 
 def default_thresholds(rule: DiscreteLagrangian) -> Indicators:
@@ -149,6 +152,7 @@ class Monitor(NamedTuple):
             rotation=jnp.max(_trees.flatten(turns), initial=0.0),
             frequency=jnp.abs(h) * observables.get("highest_frequency", 0),
             negative_mass=jnp.where(_may_have_negative_mass(model, t, q, v, pv), 1.0, 0.0),
+            cautions=self._cautions_so_far(system, steps, (t, q, v)),
         )
         alarm = (jnp.array(indicators) > jnp.array(self.thresholds)).any()
         periodic = (steps // CHECK_PERIOD + 1) * CHECK_PERIOD
@@ -157,6 +161,21 @@ class Monitor(NamedTuple):
         return Monitor._make(
             (self.thresholds, indicators, alarm, next_check, *good, scale, first, balance)
         )
+
+    def _cautions_so_far(self, system: DiscreteSystem, steps: Scalar, at: TangentPoint) -> Scalar:
+        """Add the cautions that are due here to those of the threshold, which have been given."""
+        if not (messages := system.code.cautions):
+            return 0.0
+
+        def add(given: Scalar, one: Scalar) -> Scalar:
+            margins = caution_margins(system.model, system.forces, *_trees.scale(one, at))
+            is_due = jnp.array([margins[message] < 0 for message in messages])
+            bits = 2.0 ** np.arange(len(messages))
+            is_new = jnp.floor(given / bits) == 2 * jnp.floor(given / (2 * bits))
+            return given + jnp.where(is_due & is_new, bits, 0.0).sum()
+
+        # A check is computed at every saved row, and is discarded if it is not due.
+        return _trees.only_if(steps >= self.next_check, add, self.thresholds.cautions)
 
 
 def _may_have_negative_mass(
