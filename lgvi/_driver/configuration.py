@@ -40,7 +40,9 @@ def loop_inputs(
 ) -> LoopInputs:
     """Return the inputs of the loop, which is the adaptive one only if the run needs it."""
     stepping, inputs = schedule.stepping, LoopInputs(system, schedule.clock)
-    triggers, levels = _checked_triggers(until, events, system.code.limits)
+    replaced = set(system.code.optional_limits) & set(events if isinstance(events, Mapping) else ())
+    limits = [name for name in system.code.limits if name not in replaced]
+    triggers, levels = _checked_triggers(until, events, limits)
     config = LoopConfig(
         triggers,
         stepping.source,

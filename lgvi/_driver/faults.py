@@ -179,7 +179,8 @@ def _conditions(config: _trees.Static, *arguments: Tree) -> jax.Array:
 def limit_margins_at(inputs: LoopInputs, at: Sample) -> dict[str, jax.Array]:
     """Return how far inside each of the model's limits a sample is."""
     arguments = inputs.system.model, at.t, at.q, at.v
-    return compile_partial(limit_margins, arguments)() if inputs.system.code.limits else {}
+    margins = compile_partial(limit_margins, arguments)() if inputs.system.code.limits else {}
+    return {name: margins[name] for name in inputs.system.code.limits}
 
 
 def _coordinate_names(chosen: np.ndarray, v: Velocity) -> str:

@@ -12,7 +12,8 @@ class Force(Parameters):
     """A non-conservative force, to be listed in a run's `forces`.
 
     A subclass gives `__call__`. It may also give `breakpoints`, the times at which it jumps, so
-    that a step ends on each. Its fields follow the same rules as a model's.
+    that a step ends on each; and `cautions(model, t, q, v)`, as a model does. Its fields follow the
+    same rules as a model's.
 
     Raises:
         InputError: If a field is missing or unknown, or its value fails its check.

@@ -38,11 +38,14 @@ class Model(Parameters):
     - `observables(t, q, v)`: Arrays to save. A scalar named `highest_frequency`, in rad/s, is also
       checked against the step.
     - `limits(t, q, v)`: Scalars that stop a run where they turn negative.
+    - `optional_limits`: The names of limits that a run does without if it starts beyond them.
+    - `cautions(t, q, v)`: Scalars by message. A run warns once of each that turns negative.
     - `constraints(t, q)`: Holonomic constraints.
     - `step_size(t, q, v)`: The length of step that `step="auto"` takes.
     - `breakpoints`: Times on which a step must end, as an attribute, a property or a method.
     - `initial_state(...)`: Where scenarios and checks start.
     - `continue_from(model, state)`: The state in which a phase starts.
+    - `for_stored_run(parameters)`: The model that resumes a run which was stored with these fields.
     - `glossary`: The unit and the meaning of each name.
     - `__post_init__()`: Checks that involve several fields.
 

@@ -18,6 +18,7 @@ from .._mechanics import State
 from .._solver.system import DiscreteSystem
 from .._stepping.sampling import initial_carry
 from ..typing import Given
+from .limits import with_limits_from
 from .run import Run
 
 
@@ -67,6 +68,7 @@ def start_run(
     """
     state = state if is_member else checked_state(system.model, state, RUN_TOLERANCE)
     require_concrete((system, state))
+    system = with_limits_from(system, state, previous.system if previous else None)
     schedule = first_schedule(system, float(state.t), options, extent)
     inputs = loop_inputs(system, state, schedule, options.until, options.events)
     carry = initial_carry(inputs, state, is_coarse=is_coarse)

@@ -23,6 +23,7 @@ from .._dynamics.validation import (
 from .._errors import InputError, warn_accuracy
 from .._fields.switches import specialize
 from .._mechanics import Force, Held, MechanicalModel, Model
+from .._mechanics.optional_hooks import caution_hooks, caution_margins, optional_limits
 from .._rules import Composition, DiscreteLagrangian, Galerkin, Midpoint, Trapezoidal, Verlet
 from .._rules.base import StepPath
 from .._rules.composition import substeps
@@ -47,6 +48,8 @@ class CodeSummary(NamedTuple):
     may_hang: bool  # whether it has a `while_loop`
     matmul_size: int  # the multiplications in its large matrix products
     warnings: tuple[str, ...]
+    cautions: tuple[str, ...] = ()  # by message
+    optional_limits: tuple[str, ...] = ()
 
 
 class DiscreteSystem(NamedTuple):
@@ -125,6 +128,10 @@ def _trace_system(arguments: Tree, own_rule: DiscreteLagrangian | None, saves: b
     if saves:
         traces.append(trace_function(name, model_outputs, model, offset))
     named = traces[-1].outputs if saves else {"limits": {}, "observables": {}}
+    cautions: tuple[str, ...] = ()
+    if saves and any(caution_hooks(model, forces)):
+        traces.append(trace_function(name, _caution_terms, model, forces, offset))
+        cautions = tuple(traces[-1].outputs)
     frequency = named["observables"].get("highest_frequency")
     return CodeSummary(
         key=tuple(trace.key for trace in traces),
@@ -133,7 +140,13 @@ def _trace_system(arguments: Tree, own_rule: DiscreteLagrangian | None, saves: b
         may_hang=any("while" in jaxprs.primitive_names(trace.jaxpr) for trace in traces),
         matmul_size=jaxprs.count_matmul_operations(traces[0].jaxpr),
         warnings=tuple(dict.fromkeys(warning for trace in traces for warning in trace.warnings)),
+        cautions=cautions,
+        optional_limits=tuple(x for x in optional_limits(model) if x in named["limits"]),
     )
+
+
+def _caution_terms(model: Model, forces: tuple[Force, ...], offset: jax.Array) -> Tree:
+    return caution_margins(model, forces, *traced_point(model.group, offset))
 
 
 def _dynamics_terms(model: Model, offset: jax.Array) -> list[Tree]:

@@ -18,7 +18,7 @@ from ..._results import RunRecord
 from ..._waiting import long_task
 from ...typing import Given
 from .. import problem
-from ..resuming import resume_run, why_no_progress
+from ..resuming import phases_as_stored, resume_run, why_no_progress
 from ..run import PhaseOffsets, Run
 from ..starting import start_run
 from .phase import ResolvedPhase, in_phase
@@ -71,6 +71,7 @@ class PhaseSequence:
                 f"The saved run has the phases {', '.join(map(repr, names))}. Give those first, in "
                 "that order, and then any that are to follow."
             )
+        phases = phases_as_stored(phases, [*ended, record])
         for past, (name, system, *_) in zip(ended, phases, strict=False):
             with in_phase(name):
                 problem.require_same(past.problem, problem.of_system(system))
