@@ -17,6 +17,16 @@ from lgvi.typing import Array, Configuration, Covector, Given, Scalar, Velocity
 from .common.string_model import OrbitingStringModel
 from .geometry import EARTH_ROTATION_RATE, Z, angles, dot, norm, safe_norm
 
+_SCALE_HEIGHT = 53628.0  # m
+# How many such scale heights below and above 300 km the default air is half as dense as the table
+# that it comes from: at about 190 and 650 km.
+_BELOW, _ABOVE = 2.0, 6.5
+_THIN_AIR = (
+    "a spacecraft is too far {} reference_altitude for the default scale_height of drag, which "
+    "makes the air there too thin by a factor of two or more. Give reference_altitude, "
+    "reference_density and scale_height for that height, or a function as density."
+)
+
 Field = Callable[[Scalar, Array], Given]  # a function of the time and one position
 
 
@@ -49,7 +59,7 @@ class Drag(lgvi.Force):
     # Vallado, Fundamentals of Astrodynamics and Applications, has these for 300 to 350 km.
     reference_altitude: float = lgvi.field(300e3, check=checks.number)
     reference_density: float = lgvi.field(2.418e-11, check=checks.non_negative)
-    scale_height: float = lgvi.field(53628.0, check=checks.positive)
+    scale_height: float = lgvi.field(_SCALE_HEIGHT, check=checks.positive)
     rotation_rate: float = lgvi.field(EARTH_ROTATION_RATE, check=checks.number)
     density: Field | None = lgvi.field(None, check=_checked_field)
 
@@ -70,6 +80,22 @@ class Drag(lgvi.Force):
             return checks.number("The result of Drag's density", self.density(t, r), unit="kg/m^3")
         height = norm(r) - model.planet_radius - self.reference_altitude
         return self.reference_density * jnp.exp(-height / self.scale_height)
+
+    def cautions(
+        self, model: lgvi.Model, t: Scalar, q: Configuration, v: Velocity
+    ) -> dict[str, Scalar]:
+        """Warn far from the reference altitude, unless the air's profile is the user's own."""
+        has_own_air = self.density is not None or type(self)._density is not Drag._density
+        if has_own_air or not isinstance(model, OrbitingStringModel):
+            return {}
+        r = model.points(model.with_reel(t, q)[0])
+        altitudes = norm(jnp.stack([r["base"], r["body"]])) - model.planet_radius
+        heights = (altitudes - self.reference_altitude) / self.scale_height
+        area = self.diameter + self.base_area + self.body_area
+        acts = self.coefficient * self.reference_density * area > 0
+        margins = {"below": heights.min() + _BELOW, "above": _ABOVE - heights.max()}
+        applies = acts & (self.scale_height == _SCALE_HEIGHT)
+        return {_THIN_AIR.format(side): jnp.where(applies, x, 0.0) for side, x in margins.items()}
 
     def __call__(self, model: lgvi.Model, t: Scalar, q: Configuration, v: Velocity) -> Covector:
         model = _checked_tether(self, model)

@@ -39,6 +39,31 @@ def safe_norm(a: Array) -> jax.Array:
     return jnp.where(square == 0, 0.0, jnp.sqrt(jnp.where(square == 0, 1.0, square)))
 
 
+def distance_from_planet(r: Array, GM: Scalar) -> jax.Array:
+    """Return the norm along the last axis, kept off zero if the planet has no mass.
+
+    A field that is GM times a power of it is then zero at the origin too, and not 0·∞.
+    """
+    return jnp.sqrt(dot(r, r) + jnp.where(GM == 0, 1e-30, 0.0))
+
+
+def maccullagh_energy(r: Array, J: Array, GM: Scalar) -> Scalar:
+    """Return MacCullagh's term of the potential of a body at r from a planet, in its own frame."""
+    inverse = 1 / distance_from_planet(r, GM)
+    return GM / 2 * inverse**3 * (3 * (r @ J @ r) * inverse**2 - jnp.trace(J))
+
+
+def require_off_centre(radius: Scalar, GM: Scalar) -> None:
+    """Refuse a start at the centre of a planet, unless it has no mass."""
+    name = "planet_radius + altitude"
+    checks.require(name, lambda radius, GM: (radius > 0) | (GM == 0), "be positive", radius, GM)
+
+
+def height_over_ground(r: Array, GM: Scalar, radius: Scalar) -> jax.Array:
+    """Return the least height of some positions, or 1 if the planet has no mass and no ground."""
+    return jnp.where(GM > 0, jnp.sqrt(dot(r, r).min()) - radius, 1.0)
+
+
 def unit(a: Array, otherwise: Array) -> jax.Array:
     """Return the direction of a vector, or that of `otherwise` where the vector is zero."""
     a = jnp.where(dot(a, a) == 0, otherwise, a)

@@ -85,7 +85,8 @@ class FlatMethods(StringModel):
     def kinetic_energies(self, q: Configuration, v: Velocity) -> tuple[Scalar, Scalar]:
         """Return the kinetic energies of everything rigid, and of the deployed string."""
         base, reel, string, body, _ = self.parts()
-        return base.kinetic(q, v) + body.kinetic(q, v) + reel.kinetic(q, v), string.kinetic(q, v)
+        rigid = base.kinetic(q, v) + body.kinetic(q, v) + reel.kinetic(q, v)
+        return rigid + self._stored_cord_energy(q, v), string.kinetic(q, v)
 
 
 class FlatTetherMethods(FlatMethods):

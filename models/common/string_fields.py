@@ -48,6 +48,8 @@ class StringFields(Assembly):
     body_center: jax.Array = lgvi.field(check=checks.vector)
     cut: Literal["none", "base", "body"] = "none"
 
+    _default_formulation = "published"
+
     glossary: ClassVar = {
         "reel": ("", "how the drum turns"),
         "reel_profile": ("s, m", "rows of [time, length] for a commanded reel"),

@@ -61,6 +61,7 @@ class StringModel(StringFields):
     def observables(self, t: Scalar, q: Configuration, v: Velocity) -> dict[str, Scalar]:
         (base, reel, string, body, _), (q, v) = self.parts(), self.with_reel(t, q, v)
         is_slack = self.compression == "slack"
+        rigid = base.kinetic(q, v) + body.kinetic(q, v) + reel.kinetic(q, v)
         return {
             **base.observables(q, v),
             "tether_end": string.end.position(q, reel),
@@ -70,7 +71,7 @@ class StringModel(StringFields):
             "stretched_length": jnp.sum(norm(string.spans(q))),
             **self._tensions(q, v),
             **string.observables(q, v),
-            "rigid_kinetic_energy": base.kinetic(q, v) + body.kinetic(q, v) + reel.kinetic(q, v),
+            "rigid_kinetic_energy": rigid + self._stored_cord_energy(q, v),
             "tether_kinetic_energy": string.kinetic(q, v),
             "gravitational_energy": self.gravitational_energy(q),
             "elastic_energy": string.potential(q),

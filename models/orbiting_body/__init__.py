@@ -13,11 +13,11 @@ import jax.numpy as jnp
 
 import lgvi
 from lgvi import checks
-from lgvi.typing import Configuration, Scalar, Velocity
+from lgvi.typing import Array, Configuration, Scalar, Velocity
 
 from .. import geometry
 from ..common.scenarios import scenario_files
-from ..geometry import AXES, TURN_OF_A_STEP, X, Y, Z, angles, norm, swing_rate
+from ..geometry import AXES, TURN_OF_A_STEP, X, Y, Z, angles, swing_rate
 from .views import scene
 
 
@@ -35,6 +35,7 @@ class OrbitingBody(lgvi.MechanicalModel):
     planet_radius: float = lgvi.field(geometry.EARTH_RADIUS, check=checks.non_negative)
 
     group = lgvi.SE3()
+    optional_limits = ("ground",)  # a model in other units may start inside the default planet
 
     glossary: ClassVar = {
         "mass": ("kg", "the body's mass"),
@@ -55,11 +56,16 @@ class OrbitingBody(lgvi.MechanicalModel):
         return (spin @ self.inertia @ spin + self.mass * (velocity @ velocity)) / 2
 
     def potential_energy(self, t: Scalar, q: Configuration) -> Scalar:
-        R, x, J = q[:3, :3], q[:3, 3], self.inertia
-        r = norm(x)
-        up = R.T @ x / r
-        gradient = (jnp.trace(J) - 3 * up @ J @ up) / (2 * r**3)
-        return -self.gravitational_parameter * (self.mass / r + gradient)
+        R, x, GM = q[:3, :3], q[:3, 3], self.gravitational_parameter
+        gradient = geometry.maccullagh_energy(x @ R, self.inertia, GM)
+        return gradient - GM * self.mass / self._distance(x)
+
+    def _distance(self, x: Array) -> Scalar:
+        return geometry.distance_from_planet(x, self.gravitational_parameter)
+
+    def limits(self, t: Scalar, q: Configuration, v: Velocity) -> dict[str, Scalar]:
+        GM, radius = self.gravitational_parameter, self.planet_radius
+        return {"ground": geometry.height_over_ground(q[:3, 3], GM, radius)}
 
     def symmetries(self, q: Configuration) -> dict[str, Velocity]:
         in_body = self.group.inverse(q)
@@ -73,14 +79,14 @@ class OrbitingBody(lgvi.MechanicalModel):
         return {"position": x, "attitude": R, "angular_velocity": v[:3], "pitch": pitch}
 
     def step_size(self, t: Scalar, q: Configuration, v: Velocity) -> Scalar:
-        gradient = 3 * self.gravitational_parameter / norm(q[:3, 3]) ** 3
+        gradient = 3 * self.gravitational_parameter / self._distance(q[:3, 3]) ** 3
         return TURN_OF_A_STEP / swing_rate(v[:3], gradient * jnp.trace(self.inertia), self.inertia)
 
     def initial_state(self, altitude: float = 300e3, pitch: float = 0.0) -> lgvi.State:
         """Return a state on a circular orbit in the x–y plane, turning at the orbital rate."""
         radius = self.planet_radius + checks.non_negative("altitude", altitude)
-        checks.positive("planet_radius + altitude", radius)
-        rate = (self.gravitational_parameter / radius**3) ** 0.5
+        geometry.require_off_centre(radius, self.gravitational_parameter)
+        rate = (self.gravitational_parameter / (radius + (radius == 0)) ** 3) ** 0.5
         R = lgvi.SO3().exp(angles("pitch", pitch) * Z)
         pose = jnp.eye(4).at[:3, :3].set(R).at[:3, 3].set(radius * X)
         return self.state(pose, jnp.concatenate([rate * Z, R.T @ (rate * radius * Y)]))

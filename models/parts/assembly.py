@@ -1,9 +1,12 @@
 """A model whose Lagrangian and forces are the sums of those of its parts."""
 
 import abc
+import copy
+import functools
+import inspect
 from collections import Counter
-from collections.abc import Callable, Sequence
-from typing import Generic, TypeVar
+from collections.abc import Callable, Mapping, Sequence
+from typing import ClassVar, Generic, Self, TypeVar, get_args
 
 import jax
 import jax.numpy as jnp
@@ -13,10 +16,12 @@ import lgvi
 from lgvi import checks
 from lgvi.typing import Array, Configuration, Covector, Given, Scalar, Velocity
 
+from ..geometry import height_over_ground
 from .base import Part, summed, virtual_work
 from .cords import Cord, Reel
-from .gravity import Gravity
-from .holders import Body, LooseEnd
+from .formulation import Formulation, distributed_gravity, stored_cord_energy
+from .gravity import CentralGravity, Gravity
+from .holders import Body, Holder, LooseEnd
 from .profile import interpolate_profile
 from .string import ElasticString
 
@@ -43,6 +48,11 @@ class Assembly(lgvi.MechanicalModel):
     A commanded reel's length is a function of time and not a coordinate. So the methods that take
     no time need the `q` and `v` that `with_reel` returns.
 
+    Args:
+        formulation: `"consistent"`, which an assembly is if none is given, or `"published"`. That
+            is the paper's: it lacks the momentum of cord on its way from the drum to the exit, and
+            takes gravity only at the elements' midpoints and the bodies' centres of mass.
+
     Raises:
         InputError: If a part has a bad value, if two parts have the same coordinate, or if the
             strings do not match the cords that the bodies hold and carry.
@@ -59,6 +69,60 @@ class Assembly(lgvi.MechanicalModel):
         >>> float(model.potential_energy(0.0, q))
         60.0
     """
+
+    formulation: Formulation | None = None
+    _default_formulation: ClassVar[Formulation] = "consistent"
+
+    glossary: ClassVar = {"formulation": ("", "the paper's Lagrangian, or one with what it lacks")}
+
+    def __init_subclass__(cls) -> None:
+        """Let a subclass keep a method, a property or a constant of its own named `formulation`."""
+        own, annotations = vars(cls).get("formulation"), inspect.get_annotations(cls)
+        if own is None or "formulation" in annotations or _as_formulation(own):
+            return super().__init_subclass__()
+        del cls.formulation
+        cls.__annotations__ = annotations | {"formulation": ClassVar}
+        super().__init_subclass__()
+        cls.formulation = own
+
+    @property
+    def _given_formulation(self) -> Formulation | None:
+        """The formulation, or None if none is given or a subclass has another use for the name."""
+        return _as_formulation(vars(self).get("formulation"))
+
+    @property
+    def _is_consistent(self) -> bool:
+        return (self._given_formulation or self._default_formulation) == "consistent"
+
+    def for_stored_run(self, parameters: Mapping[str, Given]) -> Self:
+        """Return the model under the formulation that a stored run began with.
+
+        A run that was stored without that field began with the paper's.
+
+        Args:
+            parameters: The fields of the run's model, as stored.
+
+        Returns:
+            The model itself, or a copy with the run's formulation.
+
+        Raises:
+            InputError: If the model was given another.
+        """
+        given, stored = self._given_formulation, parameters.get("formulation", "published")
+        is_ours = vars(self).get("formulation", "") is None or given
+        if not is_ours or (stored is not None and not _as_formulation(stored)):
+            return self
+        began = stored or self._default_formulation
+        if given not in (None, began):
+            raise lgvi.InputError(
+                f'The saved run began with formulation = "{began}", and this model has "{given}". '
+                "Leave that out, or start a new run from the saved run's `final` state."
+            )
+        if given == stored or ("formulation" not in parameters and not self._is_consistent):
+            return self
+        adapted = copy.copy(self)  # a subclass may have a constructor of its own
+        object.__setattr__(adapted, "formulation", stored)
+        return adapted
 
     @abc.abstractmethod
     def parts(self) -> Sequence[Part]:
@@ -112,7 +176,10 @@ class Assembly(lgvi.MechanicalModel):
 
     def kinetic_energy(self, t: Scalar, q: Configuration, v: Velocity) -> Scalar:
         q, v = self.with_reel(t, q, v)
-        return sum(part.kinetic(q, v) for part in self.all_parts())
+        return sum(part.kinetic(q, v) for part in self.all_parts()) + self._stored_cord_energy(q, v)
+
+    def _stored_cord_energy(self, q: Configuration, v: Velocity) -> Scalar:
+        return stored_cord_energy(self.all_parts(), q, v) if self._is_consistent else 0.0
 
     def potential_energy(self, t: Scalar, q: Configuration) -> Scalar:
         q, _ = self.with_reel(t, q)
@@ -127,6 +194,8 @@ class Assembly(lgvi.MechanicalModel):
         Returns:
             The energy, in J.
         """
+        if self._is_consistent:
+            return distributed_gravity(self.all_parts(), q)
         masses, points = summed(part.masses(q) for part in self.all_parts()), self.points(q)
         return sum(x.energy(masses, points) for x in self.all_parts() if isinstance(x, Gravity))
 
@@ -136,7 +205,35 @@ class Assembly(lgvi.MechanicalModel):
 
     def limits(self, t: Scalar, q: Configuration, v: Velocity) -> dict[str, Scalar]:
         q, _ = self.with_reel(t, q)
-        return summed(part.limits(q) for part in self.all_parts())
+        return self._ground(q) | summed(part.limits(q) for part in self.all_parts())
+
+    def _planets(self) -> list[CentralGravity]:
+        return [part for part in self.all_parts() if isinstance(part, CentralGravity)]
+
+    def _ground(self, q: Configuration) -> dict[str, Scalar]:
+        """Return the limit `ground`, if there is a planet and anything that can fall on it."""
+        if not (planets := self._planets()):
+            return {}
+        places: list[Array] = []
+        for part in self.all_parts():
+            if isinstance(part, ElasticString):
+                # Any other holder, such as an anchor, may well stand on the ground.
+                first, last = (isinstance(x, Body | LooseEnd) for x in (part.start, part.end))
+                places.append(part.nodes(q)[0 if first else 1 : None if last else -1])
+            elif isinstance(part, Body) or not isinstance(part, Holder):
+                places += part.points(q).values()
+        if not sum(map(np.size, places)):
+            return {}
+        r = jnp.vstack(places)
+        heights = (
+            height_over_ground(r, x.gravitational_parameter, x.planet_radius) for x in planets
+        )
+        return {"ground": functools.reduce(jnp.minimum, heights)}
+
+    @_OverridableProperty
+    def optional_limits(self) -> tuple[str, ...]:
+        """The limit `ground`, as a model in other units may start inside the default planet."""
+        return ("ground",) if self._planets() else ()
 
     def observables(self, t: Scalar, q: Configuration, v: Velocity) -> dict[str, Scalar]:
         (q, v), parts = self.with_reel(t, q, v), self.all_parts()
@@ -287,6 +384,11 @@ class Assembly(lgvi.MechanicalModel):
         shapes = jax.eval_shape(velocities, v)
         forces = {name: checks.array(name, forces[name], shapes[name].shape) for name in forces}
         return self.coordinates(virtual_work(velocities, v, forces))
+
+
+def _as_formulation(value: Given) -> Formulation | None:
+    """Return the value if it names a formulation, and otherwise None."""
+    return next((x for x in get_args(Formulation) if isinstance(value, str) and value == x), None)
 
 
 def _check_attachments(body: Body, strings: list[ElasticString]) -> None:

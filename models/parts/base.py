@@ -194,7 +194,11 @@ def virtual_work(rates: Callable[[Velocity], Given], v: Velocity, efforts: Given
 
 def summed(terms: Iterable[dict[str, Given]]) -> dict[str, Given]:
     """Add dicts key by key. A missing key counts as zero."""
+
+    def add(a: Given, b: Given) -> Given:  # a force on a `Locked` factor or a `Product` is a dict
+        return summed((a, b)) if isinstance(a, dict) else a + b
+
     total: dict[str, Given] = {}
     for term in terms:
-        total |= {name: total[name] + x if name in total else x for name, x in term.items()}
+        total |= {name: add(total[name], x) if name in total else x for name, x in term.items()}
     return total

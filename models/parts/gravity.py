@@ -13,7 +13,7 @@ import lgvi
 from lgvi import checks
 from lgvi.typing import Array, Given, Scalar
 
-from ..geometry import EARTH_GRAVITATIONAL_PARAMETER, EARTH_RADIUS, norm
+from ..geometry import EARTH_GRAVITATIONAL_PARAMETER, EARTH_RADIUS, distance_from_planet
 from .base import Part
 
 
@@ -88,6 +88,7 @@ class CentralGravity(Gravity):
     """The field of a planet at the origin, with its pole along z. The default is a round Earth.
 
     The potential is −(GM/r)·(1 − J₂·(R/r)²·P₂(z/r)), with the Legendre polynomial P₂.
+    An assembly in this field has the limit `ground`, unless its run starts inside the radius R.
 
     Args:
         gravitational_parameter: GM, in m³/s².
@@ -108,7 +109,8 @@ class CentralGravity(Gravity):
         checks.non_negative("gravitational_parameter", self.gravitational_parameter)
 
     def unit_potential(self, r: Array) -> Array:
-        GM, inverse_r = self.gravitational_parameter, 1 / norm(r)
+        GM = self.gravitational_parameter
+        inverse_r = 1 / distance_from_planet(r, GM)
         if lgvi.is_off(self.j2):
             return -GM * inverse_r
         legendre = (3 * (r[..., 2] * inverse_r) ** 2 - 1) / 2

@@ -21,6 +21,9 @@ from .holders import Holder
 _MESH_LIMIT = 0.9  # for the modes of the mesh
 _SLACK_MESH_LIMIT = 0.2  # for those of a string that can go slack and snap taut
 _RESOLVED_LIMIT = 0.1  # for motions that must be accurate as well as stable
+# The most that damping adds to a slack string's tension, as a multiple of the elastic part. At the
+# step above, a string that much stiffer is still stable.
+_DAMPING_BOUND = 2 / _SLACK_MESH_LIMIT**2
 
 
 @dataclass(eq=False)
@@ -103,12 +106,24 @@ class ElasticString(Part):
         return self.cord.axial_stiffness * self.cord.element_length(q) / 2 * jnp.sum(strain**2)
 
     def viscous_tension(self, q: Configuration, v: Velocity) -> Array:
-        """Return the part of each element's tension that is due to damping."""
+        """Return the part of each element's tension that is due to damping.
+
+        A slack string never pushes, and its damping fades in with the strain. If that force jumped,
+        an element that came taut would get an impulse that no later part of the step could limit.
+        """
         tension = self.cord.damping * self.strain_rate(q, v)
         if self.cord.compression == "elastic":
             return tension
-        strain = self.strain(q)  # a slack string never pushes
-        return jnp.where(strain > 0, jnp.maximum(tension, -self.cord.axial_stiffness * strain), 0.0)
+        elastic = self.cord.axial_stiffness * self.strain(q)
+        # The factor keeps the fade-in short beside the bounce, however strongly that is damped.
+        most = _DAMPING_BOUND * (1 + self._bounce_damping(q)) * elastic
+        return jnp.where(elastic > 0, jnp.minimum(jnp.maximum(tension, -elastic), most), 0.0)
+
+    def _bounce_damping(self, q: Configuration) -> Scalar:
+        """Return (2ζ)², for the damping ratio ζ of the bounce of the mass at the end."""
+        cord, load = self.cord, sum(self.end.masses(q).values())
+        mass = load + cord.elements * cord.element_mass(q) / 3
+        return cord.damping**2 / (cord.axial_stiffness * cord.deployed(q) * mass)
 
     def tension(self, q: Configuration, v: Velocity) -> Array:
         """Return the tension in each element, elastic and viscous together."""
@@ -163,8 +178,10 @@ class ElasticString(Part):
         resolved = (bounce + swing) / _RESOLVED_LIMIT**2
         if cord.compression == "elastic":
             return highest / _MESH_LIMIT**2 + resolved
-        damping = cord.damping / cord.axial_stiffness * highest  # this force jumps at a snap
-        return highest / _SLACK_MESH_LIMIT**2 + resolved + (damping / 6) ** 2
+        # At a snap, the step must resolve either the damping's fade-in or its rate of decay.
+        mesh, decay = highest / _SLACK_MESH_LIMIT**2, cord.damping / cord.axial_stiffness * highest
+        snap = jnp.minimum(self._bounce_damping(q) * mesh, (decay / 6) ** 2)
+        return mesh + resolved + snap
 
     def points(self, q: Configuration) -> dict[str, Array]:
         """Return the midpoints of the elements."""

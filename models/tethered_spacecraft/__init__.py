@@ -3,7 +3,7 @@
 The Lagrangian is the paper's (9), on its finite-element mesh (22)–(23). The drum moment and the
 Carnot force (15) enter by the Lagrange–d'Alembert principle (14). lgvi derives the discrete
 Lagrangian and the equations of motion from these; `published` has the paper's own discrete
-Lagrangian, for comparison.
+Lagrangian, for comparison. `formulation = "consistent"` adds the terms of `parts.formulation`.
 """
 
 from typing import ClassVar, Literal
@@ -19,10 +19,24 @@ from lgvi.typing import Array, Configuration, Covector, Given, Scalar, Velocity
 from .._compat.flat_methods import add_flat_methods
 from ..common.string_fields import Parts
 from ..common.string_model import OrbitingStringModel
-from ..geometry import AXES, EARTH_GRAVITATIONAL_PARAMETER, EARTH_RADIUS, Y, angles, dot, norm
+from ..geometry import (
+    AXES,
+    EARTH_GRAVITATIONAL_PARAMETER,
+    EARTH_RADIUS,
+    Y,
+    angles,
+    norm,
+    require_off_centre,
+)
 from ..parts import Body, CentralGravity, Cord
 from . import orbits
 from .start import build_start
+
+_FALSE_TORQUE = (
+    "the reel turns while exit_point is off the base's centre of mass, and the paper's model then "
+    'puts a false torque on the base, in proportion to its speed. Set formulation = "consistent" '
+    'to be rid of it, or "published" to keep the paper\'s model without this warning.'
+)
 
 
 @add_flat_methods
@@ -45,6 +59,8 @@ class TetheredSpacecraft(OrbitingStringModel):
     )
     planet_radius: float = lgvi.field(EARTH_RADIUS, check=checks.non_negative)
     j2: float = lgvi.field(0.0, check=checks.number, switch=True)
+
+    optional_limits = ()  # its start is given by an altitude, so one below ground is a mistake
 
     glossary: ClassVar = {
         "base_mass": ("kg", "of the base, without drum or tether"),
@@ -96,10 +112,11 @@ class TetheredSpacecraft(OrbitingStringModel):
     def kinetic_energy(self, t: Scalar, q: Configuration, v: Velocity) -> Scalar:
         """Return the sum of the paper's (2)–(5), with the tether's integral taken exactly."""
         (base, reel, tether, body, _), (q, v) = self.parts(), self.with_reel(t, q, v)
-        return base.kinetic(q, v) + reel.kinetic(q, v) + tether.kinetic(q, v) + body.kinetic(q, v)
+        energy = base.kinetic(q, v) + reel.kinetic(q, v) + tether.kinetic(q, v) + body.kinetic(q, v)
+        return energy + self._stored_cord_energy(q, v)
 
     def potential_energy(self, t: Scalar, q: Configuration) -> Scalar:
-        """Return the paper's (29), which takes gravity at the midpoint of each element."""
+        """Return the paper's (29), with gravity where the formulation takes it."""
         q, _ = self.with_reel(t, q)
         return self.gravitational_energy(q) + self.parts().string.potential(q)
 
@@ -108,8 +125,11 @@ class TetheredSpacecraft(OrbitingStringModel):
 
         The base falls freely, and the half element that moves with it takes some of the pull.
         """
-        (base, *_, gravity), r = self.parts(), self.points(q)
-        relative = gravity.acceleration(r["elements"][0]) - gravity.acceleration(r["base"])
+        (base, _, tether, _, gravity), r = self.parts(), self.points(q)
+        at = r["elements"][0]
+        if self._is_consistent:  # the near node's share of a load has its centroid at a third
+            at = at - tether.spans(q)[0] / 6
+        relative = gravity.acceleration(at) - gravity.acceleration(r["base"])
         return relative, 1 - base.shares(q)[0]
 
     def force(self, t: Scalar, q: Configuration, v: Velocity) -> Covector:
@@ -124,13 +144,16 @@ class TetheredSpacecraft(OrbitingStringModel):
         axes = "xyz" if lgvi.is_off(self.j2) else "z"
         return {f"angular_{name}": self.turning(q, AXES[name]) for name in axes}
 
-    def limits(self, t: Scalar, q: Configuration, v: Velocity) -> dict[str, Scalar]:
-        """Add the limit `ground`, which cannot be reached if the planet has no gravity."""
-        (base, _, tether, body, _), full = self.parts(), self.with_reel(t, q)[0]
-        r = jnp.vstack([base.center_position(full), tether.nodes(full), body.center_position(full)])
-        height = jnp.sqrt(dot(r, r).min()) - self.planet_radius
-        ground = jnp.where(self.gravitational_parameter > 0, height, 1.0)
-        return super().limits(t, q, v) | {"ground": ground}
+    def cautions(self, t: Scalar, q: Configuration, v: Velocity) -> dict[str, Scalar]:
+        """Warn of the paper's false torque, unless a formulation has been chosen."""
+        if self._given_formulation or self.reel == "locked":
+            return {}
+        reel, (q, v) = self.parts().reel, self.with_reel(t, q, v)
+        # The length tells of a pay-out that has begun and ended between two checks.
+        has_turned = (reel.payout_rate(v) != 0) | ~jnp.isclose(
+            reel.deployed(q), q["starting_length"]
+        )
+        return {_FALSE_TORQUE: jnp.where(has_turned, -norm(self.exit_point), 0.0)}
 
     def observables(self, t: Scalar, q: Configuration, v: Velocity) -> dict[str, Scalar]:
         shared, (q, v) = super().observables(t, q, v), self.with_reel(t, q, v)
@@ -172,7 +195,7 @@ class TetheredSpacecraft(OrbitingStringModel):
         self._check_uncut()
         altitude = checks.non_negative("altitude", altitude)
         radius = self.planet_radius + altitude
-        checks.positive("planet_radius + altitude", radius)
+        require_off_centre(radius, self.gravitational_parameter)
         apogee = altitude
         if apogee_altitude is not None:
             apogee = checks.number("apogee_altitude", apogee_altitude)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 
 from lgvi.typing import Array, Scalar
 
-from ..geometry import Z, dot, norm, unit
+from ..geometry import X, Z, distance_from_planet, dot, norm, unit
 
 
 class OrbitPoint(NamedTuple):
@@ -24,7 +24,8 @@ class OrbitPoint(NamedTuple):
 
     @property
     def eccentricity(self) -> Scalar:
-        return (self.apogee - self.perigee) / (self.apogee + self.perigee)
+        major_axis = self.apogee + self.perigee
+        return (self.apogee - self.perigee) / jnp.where(major_axis == 0, 1.0, major_axis)
 
     @property
     def radius(self) -> Scalar:
@@ -43,8 +44,9 @@ def apsides(r: Array, v: Array, GM: Scalar) -> tuple[Array, Array]:
 
     On an escape the greatest is infinite, and once outbound the least is the present radius.
     """
-    h, energy = jnp.cross(r, v), dot(v, v) / 2 - GM / norm(r)
-    scale = GM + norm(jnp.cross(v, h) - GM * r / norm(r))  # GM·(1 + e)
+    distance = distance_from_planet(r, GM)
+    h, energy = jnp.cross(r, v), dot(v, v) / 2 - GM / distance
+    scale = GM + norm(jnp.cross(v, h) - GM * r / distance)  # GM·(1 + e)
     least = jnp.where(scale > 0, dot(h, h) / scale, norm(r))
     is_escaping = (energy >= 0) & (dot(r, v) > 0)
     perigee = jnp.where(is_escaping, norm(r), least)
@@ -56,7 +58,7 @@ def libration(line: Array, r: Array, momentum: Array) -> tuple[Array, Array]:
 
     They are positive ahead, and towards the normal of the orbit, which `momentum` determines.
     """
-    up, normal = r / norm(r), unit(jnp.cross(r, momentum), Z)
+    up, normal = unit(r, X), unit(jnp.cross(r, momentum), Z)
     vertical, ahead = line @ up, line @ jnp.cross(normal, up)
     in_plane = jnp.arctan2(ahead, jnp.abs(vertical))
     return in_plane, jnp.arctan2(line @ normal, jnp.sqrt(vertical**2 + ahead**2))

@@ -61,6 +61,11 @@ class Published(lgvi.DiscreteLagrangian):
             raise lgvi.InputError("The rule 'published' is for a whole tether. Use 'verlet'.")
         if model.reel == "commanded":
             raise lgvi.InputError("The rule 'published' has no commanded reel. Use 'verlet'.")
+        if model.reel == "free" and model._is_consistent:
+            raise lgvi.InputError(
+                "The rule 'published' has the paper's kinetic energy written in, and would ignore "
+                "formulation = \"consistent\". Use 'verlet'."
+            )
         for method in ("lagrangian", "kinetic_energy", "material_velocities"):
             if getattr(type(model), method) is not getattr(TetheredSpacecraft, method):
                 raise lgvi.InputError(

@@ -15,7 +15,8 @@ import lgvi
 from lgvi.typing import Array, Configuration, Scalar, Velocity
 
 from ..common.string_model import OrbitingStringModel
-from ..geometry import X, Y, Z, norm, turn_onto
+from ..geometry import X, Y, Z, distance_from_planet, turn_onto
+from ..parts.formulation import GAUSS_OFFSET
 from .orbits import OrbitPoint
 
 _ORBIT_PLANE = np.array([1.0, 1.0, 0.0])  # projects a point on the plane of the orbit
@@ -81,7 +82,7 @@ def build_start(
     radial, transverse = orbit.speeds()
     v = jax.tree.map(lambda x: transverse * x, v)
     for name in _POSITIONS:
-        climb = radial * jnp.sqrt(model.gravitational_parameter / radius) * X
+        climb = radial * _circular_speed(model, radius * X) * X
         v[name] += jnp.broadcast_to(climb, v[name].shape)
     if reel.mode == "free":  # the nodes move apart as the elements lengthen
         spread = payout_rate * jnp.cumsum(1 + strain)[:, None] / model.elements * along[None]
@@ -102,11 +103,16 @@ def _rotation_about(axis: np.ndarray, angle: Scalar) -> Array:
     return along + jnp.cos(angle) * (np.eye(3) - along) + jnp.sin(angle) * across
 
 
+def _circular_speed(model: OrbitingStringModel, r: Array) -> Array:
+    GM = model.gravitational_parameter
+    return jnp.sqrt(GM / distance_from_planet(r, GM))
+
+
 def _circular_velocities(model: OrbitingStringModel, q: Configuration, radius: Scalar) -> Velocity:
     """Return the paper's start, with each part at its own circular speed and no spin."""
 
     def circular(r: Array) -> Array:
-        return jnp.multiply.outer(jnp.sqrt(model.gravitational_parameter / norm(r)), Y)
+        return jnp.multiply.outer(_circular_speed(model, r), Y)
 
     return {
         "base_lump": circular(jnp.multiply(radius, X)),
@@ -125,12 +131,18 @@ def _relative_equilibrium(
     r = jnp.vstack([points["base"], points["elements"], points["body"]])
     masses = jnp.hstack([base.carried_mass(q), jnp.full(model.elements, element), model.body_mass])
     gravity, first_moment = planet.acceleration(r), masses @ r * _ORBIT_PLANE
+    tidal: Scalar = 0.0  # how much more of an element's weight its far node bears than half
+    if model._is_consistent:
+        offsets = GAUSS_OFFSET * tether.spans(q)
+        near, far = (planet.acceleration(points["elements"] + x) for x in (-offsets, offsets))
+        gravity = jnp.vstack([gravity[0], (near + far) / 2, gravity[-1]])
+        tidal = element / 2 * GAUSS_OFFSET * ((far - near) @ along)
     rate_squared = -(masses @ gravity) @ first_moment / (first_moment @ first_moment)
 
     outward = (gravity + rate_squared * r * _ORBIT_PLANE[None]) @ along
     loads = masses * (outward - masses @ outward / masses.sum())
     outer_loads = jnp.cumsum(loads[::-1])[::-1]
-    # An element supports all that is beyond it and half of itself. The last term is the extra
-    # centrifugal load on its far half.
+    # An element supports all that is beyond it and half of itself. The last terms are the
+    # extra loads on its far half.
     centrifugal = element * rate_squared / 12 * (tether.spans(q) @ (along * _ORBIT_PLANE))
-    return jnp.sqrt(rate_squared), outer_loads[2:] + loads[1:-1] / 2 + centrifugal
+    return jnp.sqrt(rate_squared), outer_loads[2:] + loads[1:-1] / 2 + centrifugal + tidal

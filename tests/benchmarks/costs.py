@@ -155,7 +155,9 @@ def other_steps():
     stable = 20e3 / np.sqrt(3 * Tether().axial_stiffness / Tether().linear_density)
     cases = {
         "`Verlet()`, tumbling": partial(cost, step=0.2, steps=20_000, kick=1),
-        "`Verlet()`, free reel": partial(cost, step=1, steps=20_000, reel="free"),
+        "`Verlet()`, free reel": partial(
+            cost, step=1, steps=20_000, reel="free", formulation="published"
+        ),
         "`Midpoint()`": partial(cost, step=10 * stable, steps=3000, rule=lgvi.Midpoint()),
         "`gauss-4`": partial(
             cost, step=10 * stable, steps=1000, rule=lgvi.Galerkin(2, lgvi.GaussLegendre(2))

@@ -32,6 +32,10 @@ def test_a_commanded_deployment_ends_near_the_vertical():
     run = lgvi.load("run.nc")
     assert report["final"]["deployed_length"] == 20e3 and report["minimum"]["exit_tension"] > 0
     assert abs(run.observables["in_plane_angle"][run.t >= 9000]).max() < np.radians(2)
+    exit_axis, nodes = run.observables["base_attitude"][:, :, 2], run.observables["nodes"]
+    first = nodes[:, 1] - nodes[:, 0]
+    cosines = np.sum(exit_axis * first, axis=1) / np.linalg.norm(first, axis=1)
+    assert cosines.min() > np.cos(np.radians(1))  # the tension keeps the exit towards the tether
 
 
 @pytest.mark.slow
@@ -160,3 +164,8 @@ def test_a_bad_force_is_refused(text, message):
     status, _, err = lgvi_command("run", "s.toml")
     assert status == 2
     assert message in err
+
+
+def test_yes2_has_the_end_mass_of_esas_technical_facts():
+    shown = parse_source("", lgvi_command("show", "yes2").out).table
+    assert shown["parameters"]["body_mass"] == 6 + 8

@@ -80,7 +80,7 @@ def test_a_drum_moment_of_time_and_state():
 
 
 def test_a_brake_only_takes_energy_and_keeps_the_angular_momentum():
-    model = Tether(elements=2, reel="free", carnot="none")
+    model = Tether(elements=2, reel="free", carnot="none", formulation="published")
     start = model.initial_state(start="equilibrium")
     options = {"step": 0.1, "duration": 300, "save_every": 10}
     run = lgvi.simulate(model, start, forces=[Brake(moment=4)], **options)

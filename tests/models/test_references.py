@@ -21,7 +21,7 @@ EACH_ROW = pytest.mark.parametrize("row", ROWS, ids=list(STEPS))
 
 
 def errors_of(row, rule, step):
-    model = lgvi.get_model(row["model"])(**row["parameters"])
+    model = lgvi.get_model(row["model"])(**row["parameters"], formulation="published")
     start = model.initial_state(**row["initial"])
     options = {"duration": row["duration"], "save_every": 10**9, "engine": "native"}
     run = lgvi.simulate(model, start, step=step, rule=rule, **options)

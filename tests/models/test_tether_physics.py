@@ -62,7 +62,8 @@ def test_swing_and_inclination_place_the_tether(start):
 
 
 def test_an_eccentric_start_with_an_ejection():
-    model, perigee, apogee, anomaly = Tether(reel="free", elements=2), 190e3, 740e3, 2.0
+    model = Tether(reel="free", elements=2, formulation="consistent")
+    perigee, apogee, anomaly = 190e3, 740e3, 2.0
     orbit = {"altitude": perigee, "apogee_altitude": apogee, "true_anomaly": anomaly}
     start = model.initial_state(**orbit, inclination=0.5, deployed_length=2, payout_rate=1.6)
     run = lgvi.simulate(model, start, step=1e-5, duration=0.01, save_every=1000)
@@ -212,7 +213,8 @@ def test_the_rate_at_which_damping_works():
 @pytest.mark.slow
 def test_with_every_force_on_the_energy_follows_the_work(reel):
     profile = {"reel_profile": [[0, L], [20, L + 0.5], [40, L + 1]]} if reel == "commanded" else {}
-    model = Tether(elements=2, reel=reel, j2=J2, damping=1e5, compression="slack", **profile)
+    fields = {"j2": J2, "damping": 1e5, "compression": "slack", "formulation": "consistent"}
+    model = Tether(elements=2, reel=reel, **fields, **profile)
     start = model.initial_state(
         start="equilibrium", inclination=0.9, swing=(0.2, 0.1), body_kick=[0, 0, 0.1]
     )

@@ -210,7 +210,7 @@ def test_a_subclass_of_a_built_in_rule_needs_only_its_discrete_lagrangian():
 @pytest.mark.slow
 def test_strict_promotion_is_allowed():
     with jax.numpy_rank_promotion("raise"):
-        model = Tether(elements=2, reel="free")
+        model = Tether(elements=2, reel="free", formulation="published")
         run = lgvi.simulate(model, model.initial_state(), step=0.1, duration=1)
     assert run.steps == 10
 

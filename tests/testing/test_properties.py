@@ -49,7 +49,7 @@ class TestStringPendulum(Properties):
 
 @pytest.mark.slow
 class TestTether(Properties):
-    model = Tether(elements=3, reel="free", drum_moment=100)
+    model = Tether(elements=3, reel="free", drum_moment=100, formulation="consistent")
     step = 0.05
 
 
