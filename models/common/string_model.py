@@ -56,7 +56,7 @@ class StringModel(StringFields):
         if self._tension_limit is None or self._cut_end:
             return named
         largest = self._tensions(*self.with_reel(t, q, v))["max_tension"]
-        return named | {"tether broke": self._tension_limit - largest}
+        return {"tether broke": self._tension_limit - largest} | named
 
     def observables(self, t: Scalar, q: Configuration, v: Velocity) -> dict[str, Scalar]:
         (base, reel, string, body, _), (q, v) = self.parts(), self.with_reel(t, q, v)
