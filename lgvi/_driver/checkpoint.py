@@ -39,6 +39,7 @@ _OF_THE_SOLVER = {
     "trend": "trend",
     "warm": "is_warm",
     "wear": "jacobian_age",
+    "remainder": "remainder",
 }
 _OF_THE_EVENTS = {"reading": "values", "jumped": "jump_times"}
 _OF_THE_STEP_CONTROL = {  # these lapse if a run goes on with another step or tolerance
@@ -83,7 +84,7 @@ def restore_carry(checkpoint: Checkpoint, cold: LoopState, keeps_stepping: bool)
     solver = {
         name: _entry(checkpoint, key, getattr(cold.solver, name))
         for key, name in _OF_THE_SOLVER.items()
-        if key != "wear" or key in checkpoint  # the first release did not write it
+        if key in checkpoint or key not in ("wear", "remainder")  # earlier releases lack these
     }
     carry = cold._replace(steps=_entry(checkpoint, "steps"), jacobian=checkpoint.get("kept"))
     carry = carry.with_solver(**solver)

@@ -205,6 +205,15 @@ class Chart:
         """Return g·retract(x)."""
         return self.group.compose(g, self.retract(x))
 
+    def displace_compensated(
+        self, g: Element, x: Velocity, remainder: Velocity
+    ) -> tuple[Element, Velocity]:
+        """Return `displace` with the last step's rounding error made up, and its own such error.
+
+        This is compensated summation. By default nothing is compensated.
+        """
+        return self.displace(g, x), remainder
+
     def transport(self, x: Velocity, p: Covector) -> Covector:
         """Return Ad*_f p for f = retract(x): the momentum p in the frame of the step's end."""
         f = self.retract(x)

@@ -167,6 +167,9 @@ class ProductChart(_CompositeChart):
     def chord(self, x: Velocity) -> Tangent:
         return _unzip(self._map_factors("chord", x))
 
+    def displace_compensated(self, g: Element, x: Velocity, remainder: Velocity) -> Tangent:
+        return _unzip(self._map_factors("displace_compensated", g, x, remainder))
+
     def perturbed_chord(self, g: Element, x: Velocity, start: Velocity) -> Tangent:
         return _unzip(self._map_factors("perturbed_chord", g, x, start))
 
@@ -223,6 +226,9 @@ class PowerChart(_CompositeChart):
 
     def chord(self, x: Velocity) -> Tangent:
         return self._map_factors("chord", x)
+
+    def displace_compensated(self, g: Element, x: Velocity, remainder: Velocity) -> Tangent:
+        return self._map_factors("displace_compensated", g, x, remainder)
 
     def perturbed_chord(self, g: Element, x: Velocity, start: Velocity) -> Tangent:
         return self._map_factors("perturbed_chord", g, x, start)

@@ -2,6 +2,7 @@
 
 import math
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -65,9 +66,20 @@ class Euclidean(LieGroup):
         return np.zeros(self.shape)
 
 
+def compensated_sum(a: Array, increment: Array, remainder: Array) -> tuple[Array, Array]:
+    """Return a + increment + remainder, and what rounding has left out of that (Kahan's sum)."""
+    total = a + (due := increment + remainder)
+    return total, jax.lax.stop_gradient(due - (total - a))
+
+
 @chart_of.register(Euclidean)
 class EuclideanChart(Chart):
     group: Euclidean
+
+    def displace_compensated(
+        self, g: Element, x: Velocity, remainder: Velocity
+    ) -> tuple[Element, Velocity]:
+        return compensated_sum(g, x, remainder)
 
     def trivialise(self, g: Element, rate: Element) -> Velocity:
         return rate

@@ -9,6 +9,7 @@ from .._inputs.attitudes import as_jax_array, as_pose_matrices
 from .._trees import is_concrete
 from ..typing import Array, Covector, Element, Given, Scalar, Velocity
 from .base import Chart, Deviation, LieGroup, Tangent, chart_of
+from .euclidean import compensated_sum
 from .series import stumpff
 from .so3 import SO3, SO3Chart, hat
 
@@ -114,6 +115,13 @@ class SE3Chart(Chart):
     def displace(self, g: Element, x: Velocity) -> Element:
         R, origin = _split_pose(g)
         return _pose(_SO3_CHART.displace(R, x[:3]), origin + R @ x[3:])
+
+    def displace_compensated(
+        self, g: Element, x: Velocity, remainder: Velocity
+    ) -> tuple[Element, Velocity]:
+        R, origin = _split_pose(g)
+        origin, left = compensated_sum(origin, R @ x[3:], remainder[3:])  # in the spatial frame
+        return _pose(_SO3_CHART.displace(R, x[:3]), origin), jnp.concatenate([remainder[:3], left])
 
     def transport(self, x: Velocity, p: Covector) -> Covector:
         (turn, y), (angular, linear) = _split_twist(x), _split_twist(p)

@@ -23,7 +23,8 @@ def cold_solver_state(system: DiscreteSystem, state: State) -> SolverState:
     zeros = np.zeros(group.dim * (1 + stage_count))
     gradient = PotentialGradient(np.zeros(()), group.zero())
     held = tuple(group.zero() for force in system.forces if isinstance(force, Held))
-    return SolverState(state, 0.0, gradient, zeros, zeros, zeros[: group.dim], held)
+    cold = SolverState(state, 0.0, gradient, zeros, zeros, zeros[: group.dim], held)
+    return cold._replace(remainder=group.zero())
 
 
 class Integrator:
@@ -130,6 +131,7 @@ class Integrator:
         """Move to a state that no step has led to, with its velocity on the constraints."""
         gradient = self._elementary.potential_gradient(state.t, state.q)
         moved = solver._replace(state=state, potential_gradient=gradient)
+        moved = moved._replace(remainder=jax.tree.map(jnp.zeros_like, solver.remainder))
         return self._elementary.project_momentum(moved)
 
     def unknown_count(self, example: State) -> int:

@@ -53,6 +53,7 @@ class SolverState(NamedTuple):
     solved: Flag = True  # false from the first failed solve on
     residual: Scalar = 0.0  # of the last solve, or of the first that failed
     root: Array | None = None  # the last solution with its multipliers, if that is to be recorded
+    remainder: Velocity | None = None  # what rounding has left out of q, if that is made up
 
 
 class ElementaryStep:
@@ -140,7 +141,10 @@ class ElementaryStep:
             return free + constraints.virtual_work(h, multipliers, self._nodes(zero, moved))
 
         (d_t, d_q), F = jax.grad(action, (0, 1))(t, zero), impulses(path)
-        q_end = chart.displace(q, path.x)
+        if (remainder := before.remainder) is None:
+            q_end = chart.displace(q, path.x)
+        else:  # far from the origin, the like errors of like increments would add up to a drift
+            q_end, remainder = chart.displace_compensated(q, path.x, remainder)
         gradient = self.potential_gradient(t_end, q_end)
         p_end = chart.transport(path.x, _trees.add(p_kicked, _trees.add(d_q, F.start)))
         p_end = _trees.add(p_end, _trees.add(F.end, _trees.scale(-h / 2, gradient.q)))
@@ -159,6 +163,7 @@ class ElementaryStep:
             solved=solved,
             residual=jnp.where(before.solved, root.residual, before.residual),
             root=None if before.root is None else root.x,
+            remainder=remainder,
         )
         return self.project_momentum(after)
 
