@@ -1,7 +1,6 @@
 """Starts a saved run again from its checkpoint."""
 
 import math
-from contextlib import suppress
 
 import numpy as np
 
@@ -20,7 +19,6 @@ from .._stepping.inputs import TIME_TOLERANCE
 from .._stepping.sampling import initial_carry
 from . import problem
 from .limits import exceeded_optional_limits, without_limits
-from .phases.phase import ResolvedPhase, in_phase
 from .run import Run
 from .starting import RunOptions, launch
 
@@ -65,23 +63,6 @@ def resume_run(
     run = launch(driver, schedule, state, known_signs=signs)
     run.warnings.extend(record.warnings)
     return run
-
-
-def phases_as_stored(phases: list[ResolvedPhase], records: list[RunRecord]) -> list[ResolvedPhase]:
-    """Return the phases with the models that go on with a stored run, whose records these are.
-
-    If that changes the last phase that has begun, the later ones follow it where they can.
-    """
-    adapted = list(phases)
-    for i, (phase, record) in enumerate(zip(phases, records, strict=False)):
-        with in_phase(phase.name):
-            adapted[i] = phase._replace(system=problem.as_stored(phase.system, record.problem))
-    if adapted[len(records) - 1].system is not phases[len(records) - 1].system:
-        for i, phase in enumerate(phases[len(records) :], len(records)):
-            with suppress(InputError):  # one that has not begun is free to differ
-                system = problem.as_stored(phase.system, records[-1].problem)
-                adapted[i] = phase._replace(system=system)
-    return adapted
 
 
 def _next_stepping(

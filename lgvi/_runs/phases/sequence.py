@@ -18,10 +18,11 @@ from ..._results import RunRecord
 from ..._waiting import long_task
 from ...typing import Given
 from .. import problem
-from ..resuming import phases_as_stored, resume_run, why_no_progress
+from ..resuming import resume_run, why_no_progress
 from ..run import PhaseOffsets, Run
 from ..starting import start_run
 from .phase import ResolvedPhase, in_phase
+from .stored import phases_as_stored
 from .timeline import Timeline, optional_duration
 from .validation import checked_continuation, explain_continuation_error, validate_phases
 
