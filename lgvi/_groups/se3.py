@@ -120,8 +120,8 @@ class SE3Chart(Chart):
         self, g: Element, x: Velocity, remainder: Velocity
     ) -> tuple[Element, Velocity]:
         R, origin = _split_pose(g)
-        origin, left = compensated_sum(origin, R @ x[3:], remainder[3:])  # in the spatial frame
-        return _pose(_SO3_CHART.displace(R, x[:3]), origin), jnp.concatenate([remainder[:3], left])
+        moved, left = compensated_sum(origin, R @ x[3:], remainder[3:])  # in the spatial frame
+        return _pose(_SO3_CHART.displace(R, x[:3]), moved), jnp.concatenate([remainder[:3], left])
 
     def transport(self, x: Velocity, p: Covector) -> Covector:
         (turn, y), (angular, linear) = _split_twist(x), _split_twist(p)
