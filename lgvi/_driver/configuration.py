@@ -50,7 +50,9 @@ def loop_inputs(
     A resumed run does if any of its steps `was_split`, as only that loop counts them.
     """
     stepping, inputs = schedule.stepping, LoopInputs(system, schedule.clock)
-    triggers, levels = _checked_triggers(until, events, system.code.limits)
+    replaced = set(system.code.optional_limits) & set(events if isinstance(events, Mapping) else ())
+    limits = [name for name in system.code.limits if name not in replaced]
+    triggers, levels = _checked_triggers(until, events, limits)
     config = LoopConfig(
         triggers,
         stepping.source,

@@ -170,6 +170,9 @@ class ProductChart(_CompositeChart):
     def chord_at_ends(self, middle: Element, chord: Velocity) -> tuple[Velocity, Velocity]:
         return _unzip(self._map_factors("chord_at_ends", middle, chord))
 
+    def displace_compensated(self, g: Element, x: Velocity, remainder: Velocity) -> Tangent:
+        return _unzip(self._map_factors("displace_compensated", g, x, remainder))
+
     def perturbed_chord(self, g: Element, x: Velocity, start: Velocity) -> Tangent:
         return _unzip(self._map_factors("perturbed_chord", g, x, start))
 
@@ -229,6 +232,9 @@ class PowerChart(_CompositeChart):
 
     def chord_at_ends(self, middle: Element, chord: Velocity) -> tuple[Velocity, Velocity]:
         return self._map_factors("chord_at_ends", middle, chord)
+
+    def displace_compensated(self, g: Element, x: Velocity, remainder: Velocity) -> Tangent:
+        return self._map_factors("displace_compensated", g, x, remainder)
 
     def perturbed_chord(self, g: Element, x: Velocity, start: Velocity) -> Tangent:
         return self._map_factors("perturbed_chord", g, x, start)

@@ -18,6 +18,7 @@ from .._stepping.clock import time_slack
 from .._stepping.config import StepSource
 from .._stepping.sampling import initial_carry
 from . import problem
+from .limits import exceeded_optional_limits, without_limits
 from .run import Run
 from .starting import RunOptions, launch
 
@@ -33,6 +34,10 @@ def resume_run(
     start, every = saved_number(saved, "start"), saved_number(saved, "save_every")
     state = saved_state(saved, system.model)
     require_concrete(system)
+    system = problem.as_stored(system, record.problem)
+    waived = record.problem.get("waived_limits")  # an earlier release did not write it
+    waived = exceeded_optional_limits(system, state) if waived is None else waived
+    system = without_limits(system, waived)
     origin, now = saved_number(saved, "origin", start), saved_number(saved, "now", float(state.t))
     stepping, keeps_stepping = _next_stepping(saved, system.model, state, options)
     first = saved_number(saved, "first", 0.0)
@@ -50,6 +55,9 @@ def resume_run(
     is_short = extent.duration < done - end_slack(origin, done)
     if (is_short and not has_old_grid) or schedule.whole_steps_left(carry) < 0:
         raise InputError(f"duration is the total, and the run has already covered {done:.10g}.")
+    cautions = enumerate(system.code.cautions)
+    given = sum(2.0**i for i, x in cautions if any(old.endswith(x) for old in record.warnings))
+    carry = carry.with_monitor(thresholds=carry.monitor.thresholds._replace(cautions=float(given)))
     driver = Driver.start(inputs, schedule, carry, record.engine, lanes=1)
     # A phase with no whole step yet has, in its checkpoint, the signs that the one before left it.
     signs = event_signs(inputs, carry) if is_phase else None

@@ -23,6 +23,7 @@ from ..resuming import resume_run, why_no_progress
 from ..run import PhaseOffsets, Run
 from ..starting import start_run
 from .phase import ResolvedPhase, in_phase
+from .stored import phases_as_stored
 from .timeline import Timeline, optional_duration
 from .validation import checked_continuation, explain_continuation_error, validate_phases
 
@@ -73,6 +74,7 @@ class PhaseSequence:
                 f"The saved run has the phases {', '.join(map(repr, names))}. Give those first, in "
                 "that order, and then any that are to follow."
             )
+        phases = phases_as_stored(phases, [*ended, record])
         for past, (name, system, *_) in zip(ended, phases, strict=False):
             with in_phase(name):
                 problem.require_same(past.problem, problem.of_system(system))
