@@ -98,7 +98,7 @@ def _round_off(case):
     speed = _speed(case)
     sizes = 1 + math.hypot(*case.frame.shift) + speed * case.problem.duration + speed**2 / 32
     spacings = (speed + case.problem.reads_time) * TIME_SPACINGS
-    spacings += case.problem.system.reads_time * BREAKPOINT_SPACINGS
+    spacings += case.problem.is_shown_time * BREAKPOINT_SPACINGS
     return ROUND_OFF * sizes + spacings * case.frame.time_spacing
 
 

@@ -170,6 +170,7 @@ def recorded_event(problem, rng, name="turn"):
 
 
 def timed_event(problem, rng, name="alarm", then=None):
+    problem.is_shown_time = True
     time = problem.setting(problem.instant(_elapsed(problem, rng, 1)[0]))
     problem.add("events", {name: lgvi.Event(lambda t, q, v: t - time(q), then=then)})
 
@@ -184,7 +185,9 @@ def until(problem, rng):
 
 def jump(problem, rng):
     signal, group = problem.system.signal, problem.model.group
-    gain = problem.setting(rng.choice([-1, 1]) * rng.uniform(0.6, 1.0))
+    # The projection onto constraints could undo a bounce, which lgvi rightly refuses.
+    side = rng.choice([-1, 1]) if not problem.system.is_constrained else 1
+    gain = problem.setting(side * rng.uniform(0.6, 1.0))
 
     def scale_rate(t, q, v):
         direction = gradient(signal, group, q)

@@ -24,6 +24,7 @@ class Problem:
         pauses_in_a_file: Whether the run is then saved and loaded.
         holds: Whether a held force is to be held.
         reads_time: Whether anything depends on the value of t, and so on its round-off.
+        is_shown_time: Whether the model or an event is a smooth function of t.
     """
 
     def __init__(self, system, frame, rng, has_whole_steps, holds):
@@ -31,6 +32,7 @@ class Problem:
         self.system, self.frame, self.reads_time = system, frame, system.reads_time
         fields, self._q, self._v = system.draw(rng)
         self.model = _restated_model(system, fields, frame)
+        self.is_shown_time = system.reads_time
         self.step, self.direction = rng.uniform(0.02, 0.06), 1
         last = rng.choice([0, rng.uniform(0.1, 0.9)]) * (not has_whole_steps)
         self.duration = (STEPS + last) * self.step

@@ -26,6 +26,7 @@ class System(NamedTuple):
     signal_unit: str = "m"
     parameter: str = "mass"  # a field that may differ between phases, and in an ensemble
     is_galilean: bool = False  # whether its equations are the same in a shifted or moving frame
+    is_constrained: bool = False
     reads_time: bool = False  # if so, it has a field `time_origin`
     cost: float = 1.0  # of compiling a run, relative to the others
 
@@ -282,20 +283,44 @@ SYSTEMS = {
     ),
     "projectile": System(Projectile, {"x": LENGTH}, _draw_projectile, lambda q: q["x"].sum()),
     "charge": System(Charge, {"x": LENGTH}, _draw_charge, lambda q: q["x"][0]),
-    "bead": System(Bead, {"x": LENGTH}, _draw_bead, lambda q: q["x"][0], reads_time=True, cost=2),
+    "bead": System(
+        Bead,
+        {"x": LENGTH},
+        _draw_bead,
+        lambda q: q["x"][0],
+        reads_time=True,
+        is_constrained=True,
+        cost=2,
+    ),
     "pair": _Galilean(Pair, {"x": POINT}, _draw_pair, lambda q: q["x"][1, 0] - q["x"][0, 0]),
     "dumbbell": _Galilean(
-        Dumbbell, {"x": POINT}, _draw_pair, lambda q: q["x"][1, 0] - q["x"][0, 0], cost=2
+        Dumbbell,
+        {"x": POINT},
+        _draw_pair,
+        lambda q: q["x"][1, 0] - q["x"][0, 0],
+        is_constrained=True,
+        cost=2,
     ),
     "top": System(Top, {"R": ANGLE}, _draw_top, lambda q: q["R"][0, 2], "1", cost=1.5),
     "crane": _Galilean(
-        Crane, {"x": POINT, "u": ANGLE}, _draw_crane, lambda q: q["u"][0], "1", cost=2
+        Crane,
+        {"x": POINT, "u": ANGLE},
+        _draw_crane,
+        lambda q: q["u"][0],
+        "1",
+        is_constrained=True,
+        cost=2,
     ),
     "towed": _Galilean(
         Towed, {"g": POSE, "x": POINT}, _draw_towed, lambda q: q["x"][0] - q["g"][0, 3], cost=2
     ),
     "jointed": _Galilean(
-        Jointed, {"g": POSE}, _draw_jointed, lambda q: q["g"][1, 0, 3] - q["g"][0, 0, 3], cost=4
+        Jointed,
+        {"g": POSE},
+        _draw_jointed,
+        lambda q: q["g"][1, 0, 3] - q["g"][0, 0, 3],
+        is_constrained=True,
+        cost=4,
     ),
     "tether": _Galilean(draw=tethers.draw_free, **_TETHER),
     "tether in gravity": System(draw=tethers.draw_in_gravity, **_TETHER),

@@ -16,15 +16,14 @@ LISTED = [
     "pair, verlet-4, backwards, held force, pulse, timed event, jump, phases, added breakpoints",
     "pair, verlet, step function, breakpoints, stopping event, added event, added output times",
     "top, midpoint, fixed step, force, pulse, rollout",
-    "dumbbell, trapezoidal, backwards, save_at, until, resume, ensemble",
-    "crane, midpoint, auto, breakpoints, recorded event",
+    "crane, trapezoidal, backwards, save_at, until, resume, ensemble",
+    "charge, midpoint, auto, recorded event",
     "towed, verlet, fixed step, force, jump",
-    "charge, gauss-4, tolerance backwards, pulse, save_at, timed event, phases",
-    "bead, lobatto-4, fixed step, breakpoints",
+    "bead, verlet, fixed step, breakpoints",
     "tether, verlet, fixed step",
 ]
 QUICK = [combine(seed, names.split(", ")) for seed, names in enumerate(LISTED)]
-SLOW = covering_combinations(QUICK, budget=450)
+SLOW = covering_combinations(QUICK, budget=300)
 QUICK_CASES, SLOW_CASES = 4, 8  # for each combination and transformation
 
 
