@@ -41,13 +41,16 @@ def patience():
 @pytest.mark.skipif(not (MINUTES or SEED), reason="needs LGVI_TEST_MINUTES or LGVI_TEST_SEED")
 @pytest.mark.timeout(0)
 def test_fresh_cases(capsys):
-    failed = []
-    for seed in [int(SEED)] if SEED else fresh_seeds():
-        combination, failures = draw_combination(seed), []
-        for name in combination.transformations:
-            failures += check(combination, name, CASES, patience)
-        failed += [seed] * bool(failures)
+    def report(*lines):
         with capsys.disabled():
-            lines = f"\nLGVI_TEST_SEED={seed} ({combination})", *(failures or ["It passes."])
             print(*lines, sep="\n", flush=True)
-    assert not failed, f"These values of LGVI_TEST_SEED fail: {failed}"
+
+    failed = set()
+    for seed in [int(SEED)] if SEED else fresh_seeds():
+        combination = draw_combination(seed)
+        report(f"\nLGVI_TEST_SEED={seed} ({combination})")
+        for name in combination.transformations:
+            if failures := check(combination, name, CASES, patience):
+                failed.add(seed)
+                report(*failures)
+    assert not failed, f"These values of LGVI_TEST_SEED fail: {sorted(failed)}"
