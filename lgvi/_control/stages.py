@@ -22,8 +22,7 @@ from .._newton import root_finder
 from .._solver.integrator import Integrator, SolverState, cold_solver_state
 from .._solver.system import DiscreteSystem
 from .._stepping.breakpoints import BreakpointTable, declared_breakpoints, distinct_breakpoints
-from .._stepping.flow import Flow, FlowInputs
-from .._stepping.split_grid import SplitGrid
+from .._stepping.flow import Flow, FlowInputs, SplitGrid
 from .._tracing.memoization import tracing_user_code
 from .._trees import Tree, flatten
 from ..typing import Array, Configuration, Covector, Scalar, Velocity

@@ -22,7 +22,7 @@ from .._stepping.fixed_loop import run_fixed
 from .._stepping.flow import Flow, FlowInputs
 from .._stepping.state import Endpoint
 from .._trees import Layout, Tree, flatten
-from ..typing import Covector, Scalar, Velocity
+from ..typing import Covector, Scalar
 
 Varied = tuple[bool, ...]  # for each leaf of the inputs, whether it has a derivative
 Traces = tuple[ClosedJaxpr, ClosedJaxpr]  # of the start, and of each substep after it
@@ -34,11 +34,10 @@ class ActiveState(NamedTuple):
     state: State
     potential_gradient: Covector
     held_forces: tuple[Covector, ...]
-    remainder: Velocity  # it has none, but without it a replay would end at another rounding of q
 
     @classmethod
     def of(cls, solver: SolverState) -> "ActiveState":
-        return cls(solver.state, solver.potential_gradient.q, solver.held_forces, solver.remainder)
+        return cls(solver.state, solver.potential_gradient.q, solver.held_forces)
 
 
 class SubstepFunctions:
@@ -162,7 +161,6 @@ class SubstepFunctions:
         def replay(y: list[jax.Array], before: ActiveState) -> ActiveState:
             gradient = PotentialGradient(0.0, before.potential_gradient)
             solver = self._cold._replace(state=before.state, held_forces=before.held_forces)
-            solver = solver._replace(remainder=jax.lax.stop_gradient(before.remainder))
             solver = solver._replace(
                 potential_gradient=gradient, unknowns=root[: len(solver.trend)]
             )

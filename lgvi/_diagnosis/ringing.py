@@ -17,6 +17,7 @@ from .replay import Replay, flatten_rows
 
 _STEPS = 24  # for which it must last
 _HALVINGS = 40  # of the range of velocities in which the force is steepest
+_NOTABLE = 1e-3  # an error in a velocity, as a fraction of that velocity
 _NARROW = 10.0  # a force that is this much steeper at one place than overall is a smoothed jump
 
 
@@ -36,6 +37,7 @@ def ringing_warning(replay: Replay, usual: float) -> str:
     early, late = (np.median(abs(half), axis=0) for half in np.array_split(errors, 2))
     smooth = 2 * np.median(abs(np.diff(means, 2, axis=0)), axis=0) + 64 * EPSILON * magnitude / h
     is_false = (late > smooth) & (late > 0.75 * early)
+    is_false &= late > _NOTABLE * np.median(abs(central), axis=0)
     if not is_false.any():
         return ""
 

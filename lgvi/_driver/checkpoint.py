@@ -40,7 +40,6 @@ _OF_THE_SOLVER = {
     "trend": "trend",
     "warm": "is_warm",
     "wear": "jacobian_age",
-    "remainder": "remainder",
 }
 _OF_THE_EVENTS = {"reading": "values", "last_jumps": "jump_times"}
 _OF_THE_STEP_CONTROL = {  # these lapse if a run goes on with another step or tolerance
@@ -85,7 +84,7 @@ def carry_entries(carry: LoopState, taken: int) -> Checkpoint:
     t, q, p = carry.solver.state
     entries = {"steps": carry.steps, "taken": taken, "now": carry.t, "t": t, "q": q, "p": p}
     entries |= {"v": carry.point.v, "kept": carry.jacobian, "held": carry.solver.held_forces}
-    entries["motion_scale"] = carry.monitor.motion_scale
+    entries |= {"remainder": carry.solver.remainder, "motion_scale": carry.monitor.motion_scale}
     entries |= {key: getattr(carry.solver, name) for key, name in _OF_THE_SOLVER.items()}
     for key, name in (_OF_THE_EVENTS | _OF_THE_STEP_CONTROL).items():
         absent = 0.0 if key in _SCALARS else None
@@ -101,7 +100,7 @@ def restore_carry(checkpoint: Checkpoint, cold: LoopState, keeps_stepping: bool)
     solver = {
         name: _entry(checkpoint, key, getattr(cold.solver, name))
         for key, name in _OF_THE_SOLVER.items()
-        if key in checkpoint or key not in ("wear", "remainder")  # earlier releases lack these
+        if key != "wear" or key in checkpoint  # the first release did not write it
     }
     carry = cold._replace(steps=_entry(checkpoint, "steps"), jacobian=checkpoint.get("kept"))
     motion_scale = saved_number(checkpoint, "motion_scale", 0.0)
@@ -122,6 +121,7 @@ def restore_carry(checkpoint: Checkpoint, cold: LoopState, keeps_stepping: bool)
         adaptive["jump_times"] = adaptive["jump_times"] - checkpoint["elapsed"]
     carry = carry.with_point(v=stored_or("v", cold.point.v))
     carry = carry.with_solver(held_forces=stored_or("held", cold.solver.held_forces))
+    carry = carry.with_solver(remainder=stored_or("remainder", cold.solver.remainder))
     return carry.with_adaptive(t=now, **adaptive)
 
 

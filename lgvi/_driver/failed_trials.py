@@ -12,12 +12,12 @@ from functools import cached_property
 import numpy as np
 
 from .._backend import compile_partial
+from .._dynamics.interpolation import interpolate
 from .._dynamics.lagrangian import TangentPoint, legendre_transform
 from .._mechanics import Model, State
 from .._stepping.clock import time_slack
 from .._stepping.events.root_finding import MUTED, RESOLUTION
 from .._stepping.inputs import Segment
-from .._stepping.interpolation import interpolate
 from .._stepping.sample import KIND, STEPS, TIME, RowKind
 from .._stepping.state import LoopState, Status
 from ..typing import Scalar

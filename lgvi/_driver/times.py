@@ -91,12 +91,12 @@ def checked_outputs(
     save_at: Given, interval: Given, start: float, duration: float, direction: float
 ) -> Times | None:
     """Return the times that `save_at` or `save_interval` asks for, or None if neither is given."""
+    if save_at is None and interval is None:
+        return None
     first, last = direction * start, direction * start + duration
-    resolution = 2 * time_slack(start, duration if duration < math.inf else 0.0)
     if save_at is None:
-        if interval is None:
-            return None
         interval = checks.positive("save_interval", interval)
+        resolution = 2 * time_slack(start, duration if duration < math.inf else 0.0)
         need = f"be over {resolution:.1g}, as the time is kept no finer"
         checks.require("save_interval", lambda x: x > resolution, need, interval)
         return Times(origin=first, interval=interval, end=last)

@@ -23,16 +23,8 @@ if TYPE_CHECKING:
 PLAIN_VERSION, PHASED_VERSION = 1, 2
 # Entries of a checkpoint whose size may change with the release, engine or step-size controller
 RESIZABLE = (
-    "held",
-    "kept",
-    "v",
-    "reading",
-    "memory",
-    "jumped",
-    "last_jumps",
-    "save_at",
-    "breakpoints",
-    "final",
+    *("kept", "v", "reading", "memory", "jumped", "last_jumps", "held", "remainder"),
+    *("save_at", "breakpoints", "final"),
 )
 
 

@@ -28,8 +28,7 @@ from .._solver.system import (
 )
 from .._stepping.breakpoints import BreakpointTable, declared_breakpoints, distinct_breakpoints
 from .._stepping.cost import prefers_native
-from .._stepping.flow import FlowInputs, Horizon, final_state
-from .._stepping.split_grid import SplitGrid
+from .._stepping.flow import FlowInputs, Horizon, SplitGrid, final_state
 from .._tracing.memoization import tracing_user_code
 from .._waiting import long_task, run_interruptibly
 from ..typing import Given, Scalar

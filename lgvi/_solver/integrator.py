@@ -26,8 +26,7 @@ def cold_solver_state(system: DiscreteSystem, state: State) -> SolverState:
     zeros = np.zeros(group.dim * (1 + stage_count))
     gradient = PotentialGradient(np.zeros(()), group.zero())
     held = tuple(group.zero() for force in system.forces if isinstance(force, Held))
-    cold = SolverState(state, 0.0, gradient, zeros, zeros, zeros[: group.dim], held)
-    return cold._replace(remainder=group.zero())
+    return SolverState(state, 0.0, gradient, zeros, zeros, zeros[: group.dim], held)
 
 
 class Integrator:

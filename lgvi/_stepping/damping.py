@@ -5,6 +5,8 @@ the velocity at the end of each step stays off the step's mean velocity for ever
 is beside the motion before.
 """
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 
@@ -19,9 +21,13 @@ NEGLIGIBLE = 1e-10  # the p·v of an error in the velocity, as a fraction of the
 _STIFF = 1.5  # step × rate of damping. Where friction holds a body, its secant gives 2 or more.
 
 
-def has_forces(system: DiscreteSystem) -> bool:
-    """Return whether the system has a force that may change within a step."""
-    return any(not term.is_held for term in force_terms(system.model, system.forces))
+def forces_read(system: DiscreteSystem, at: TangentPoint) -> tuple[bool, bool]:
+    """Return whether the forces that are not held depend on any of (t, q, v), and whether on v."""
+    if all(term.is_held for term in force_terms(system.model, system.forces)):
+        return False, False
+    trace, count = jax.make_jaxpr(partial(total_force, system))(at), len(jax.tree.leaves(at[2]))
+    reads_velocity = count > 0 and jaxprs.depends_on(trace, slice(-count, None))
+    return jaxprs.depends_on(trace, slice(None)), reads_velocity
 
 
 def total_force(system: DiscreteSystem, at: TangentPoint) -> Array:
@@ -61,7 +67,4 @@ def indicator(
         )
         return jnp.where(is_stiff.any(), due, 0.0)
 
-    if not has_forces(system):
-        return 0.0
-    trace = jax.make_jaxpr(lambda v: total_force(system, (*at[:2], v)))(at[2])
-    return _trees.only_if(due > 0, test, 0.0) if jaxprs.depends_on(trace, slice(None)) else 0.0
+    return _trees.only_if(due > 0, test, 0.0) if forces_read(system, at)[1] else 0.0

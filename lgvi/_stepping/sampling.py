@@ -36,6 +36,8 @@ def initial_carry(inputs: LoopInputs, state: State, *, is_coarse: bool = False) 
     usual = ONLY_MASS if inputs.config.has_tolerance else default_thresholds(inputs.system.rule)
     monitor = Monitor(ONLY_BLOW_UP if is_coarse else usual, last_good_time=state.t)
     point = Endpoint(cold_solver_state(inputs.system, state), StepStatistics())
+    if inputs.config.has_variable_step:  # such steps may be tiny, and cost more than compensation
+        point = point.with_solver(remainder=inputs.system.model.group.zero())
     carry = LoopState(point, 0.0, float(Status.RUNNING), monitor)
     return carry if inputs.static_config is None else with_adaptive_state(inputs, carry)
 

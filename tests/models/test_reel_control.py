@@ -65,7 +65,9 @@ def test_a_very_stiff_brake_grips_without_the_jax_engine(monkeypatch):
     model = StringPendulum(**STIFF | {"linear_density": 1e-6}, reel="free")
     q = model.initial_state(deployed_length=1, start="equilibrium").q
     start = model.state(q, model.group.zero() | {"deployed_length": 1, "body_lump": [0, 0, -1]})
-    run = lgvi.simulate(model, start, step=1e-4, duration=1, forces=[Brake(moment=5, creep=1e-9)])
+    brake = Brake(moment=5, creep=1e-9)
+    with pytest.warns(lgvi.AccuracyWarning, match=r"v\['deployed_length'\] is false"):
+        run = lgvi.simulate(model, start, step=1e-4, duration=1, forces=[brake])
     assert run.q["deployed_length"][-1] - 1 == pytest.approx(1.1 / 2 / (10 - 0.981), rel=1e-2)
 
 

@@ -1,4 +1,4 @@
-"""Short steps far from the origin lose nothing to rounding."""
+"""Short steps that adapt, far from the origin, lose nothing to rounding."""
 
 import numpy as np
 import pytest
@@ -23,7 +23,8 @@ def test_a_slow_body_far_away_moves_at_its_speed_and_resumes_to_the_bit():
     pose = np.eye(4)
     pose[0, 3] = FAR
     start = Mote().state({"x": FAR, "pose": pose}, {"x": SPEED, "pose": SPEED * np.eye(6)[3]})
-    first, whole = (lgvi.simulate(Mote(), start, step=1e-6, duration=x) for x in (3.33e-4, 1e-3))
+    short = {"step": lambda t, q, v: 1e-6}
+    first, whole = (lgvi.simulate(Mote(), start, **short, duration=x) for x in (3.33e-4, 1e-3))
     for end in whole.q["x"][-1], whole.q["pose"][-1, 0, 3]:
         assert end - FAR == pytest.approx(SPEED * 1e-3, abs=np.spacing(FAR))
-    assert_identical(lgvi.resume(first, Mote(), duration=1e-3), whole)
+    assert_identical(lgvi.resume(first, Mote(), duration=1e-3, **short), whole)

@@ -123,8 +123,8 @@ class HolonomicConstraints(Constraints):
     def residual_to_leave(self, h: Scalar, at: TangentPoint) -> ByConstraint:
         """Leave the round-off in g if the step hardly moves q.
 
-        To correct it would take a velocity of g/h, which for a tiny h swamps the true one. The share
-        that is corrected goes with the move, so that round-off cannot build up.
+        To correct it would take a velocity of g/h, which for a tiny h swamps the true one. The
+        share that is corrected goes with the move, so that round-off cannot build up.
         """
         h, (t, q, v) = jax.lax.stop_gradient((h, at))
         sizes = (v, chart_of(self.model.group).magnitude(q))

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 
 from ... import _trees
+from ..._dynamics.interpolation import interpolate
 from ..._dynamics.lagrangian import (
     legendre_transform,
     mass_product,
@@ -25,7 +26,6 @@ from ...typing import Array, Scalar, Velocity
 from .. import damping
 from ..clock import EPSILON
 from ..inputs import LoopContext
-from ..interpolation import interpolate
 from ..state import Endpoint
 
 _SHARED = 16.0  # roundings of the largest coordinate
@@ -80,7 +80,7 @@ def _unseen_errors(context: LoopContext, h: Scalar, start: Endpoint, end: Endpoi
     The halves and the whole may have all their nodes on one side of it, and so agree. It shows in
     the forces at each quarter of an interpolant.
     """
-    if not damping.has_forces(context.system):
+    if not damping.forces_read(context.system, end.tangent_point)[0]:
         return 0.0
     ends, margin = (start.tangent_point, end.tangent_point), context.parameters.tolerance
 

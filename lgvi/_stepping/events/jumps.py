@@ -121,8 +121,8 @@ def _restart(context: LoopContext, pending: PendingStep, now: _Restart, one: Sca
         p, v = solver.state.p, integrator.velocity(solver)[0]
     solver = solver._replace(work=work + (total_energy(model, t, q, v) - energy))
 
-    before = now.point.solver.state[:2]
-    is_valid = solver.solved & integrator.constraints.holds_at(t, q, v, pending.length, before)
+    left_at = now.point.solver.state[:2]
+    is_valid = solver.solved & integrator.constraints.holds_at(t, q, v, pending.length, left_at)
     is_valid &= jnp.isfinite(solver.work + _trees.flatten((q, p)).sum())
     is_valid &= ~jumps | is_on_the_group(model.group, q)
     if config.triggers:

@@ -9,11 +9,11 @@ import jax
 import jax.numpy as jnp
 
 from ... import _trees
+from ..._dynamics.interpolation import interpolate
 from ..._dynamics.lagrangian import TangentPoint
 from ..._trees import Flag
 from ...typing import Array, Scalar
 from ..inputs import LoopContext
-from ..interpolation import interpolate
 from ..state import AdaptiveState, Bracket, EventValues
 from . import root_finding
 from .evaluation import values_and_rates

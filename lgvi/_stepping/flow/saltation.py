@@ -13,13 +13,13 @@ shift δ adds (F⁻ − F⁺)·dδ to dp.
 
 import jax
 
-from .. import _trees
-from .._dynamics.lagrangian import scalar_lagrangian
-from .._groups import chart_of
-from .._mechanics import State
-from .._solver.integrator import Integrator
-from .._solver.step import SolverState
-from ..typing import Covector, Scalar, Velocity
+from ... import _trees
+from ..._dynamics.lagrangian import scalar_lagrangian
+from ..._groups import chart_of
+from ..._mechanics import State
+from ..._solver.integrator import Integrator
+from ..._solver.step import SolverState
+from ...typing import Covector, Scalar, Velocity
 from .split_grid import Crossing
 
 

@@ -1,10 +1,10 @@
 """Interpolates the motion within a step, where a trial would cost too much or cannot be solved."""
 
 from .. import _trees
-from .._dynamics.lagrangian import TangentPoint
 from .._groups import LieGroup
 from .._groups.base import difference
 from ..typing import Scalar, Velocity
+from .lagrangian import TangentPoint
 
 
 def interpolate(

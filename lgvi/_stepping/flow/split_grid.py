@@ -10,12 +10,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .. import _trees
-from .._solver.time_interval import TimeInterval
-from .._trees import Flag
-from ..typing import Array, Scalar
-from .breakpoints import BreakpointTable, tabulate
-from .clock import Clock, time_slack
+from ... import _trees
+from ..._solver.time_interval import TimeInterval
+from ..._trees import Flag
+from ...typing import Array, Scalar
+from ..breakpoints import BreakpointTable, tabulate
+from ..clock import Clock, time_slack
 
 _FAR = 2.0**60  # steps, beyond any that are taken
 

@@ -8,21 +8,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .. import _trees
-from .._mechanics import State
-from .._newton import FindRoot, root_finder
-from .._solver.integrator import Integrator, cold_solver_state
-from .._solver.step import SolverState
-from .._solver.system import DiscreteSystem
-from .._tracing.memoization import tracing_user_code
-from .._trees import Flag
-from ..typing import Array, Scalar
-from .breakpoints import declared_breakpoints
-from .clock import Clock
-from .fixed_loop import run_fixed
+from ... import _trees
+from ..._mechanics import State
+from ..._newton import FindRoot, root_finder
+from ..._solver.integrator import Integrator, cold_solver_state
+from ..._solver.step import SolverState
+from ..._solver.system import DiscreteSystem
+from ..._tracing.memoization import tracing_user_code
+from ..._trees import Flag
+from ...typing import Array, Scalar
+from ..breakpoints import declared_breakpoints
+from ..clock import Clock
+from ..fixed_loop import run_fixed
+from ..state import Endpoint
 from .saltation import cross_with_shift
 from .split_grid import Piece, SplitGrid
-from .state import Endpoint
 
 
 class FlowInputs(NamedTuple):
