@@ -1,4 +1,4 @@
-"""Finds methods that were meant as hooks of a model, but have the wrong name or signature."""
+"""Finds what was meant as a hook of a model or a force, but has the wrong name or signature."""
 
 import dataclasses
 import difflib
@@ -19,6 +19,7 @@ _SIGNATURES = {
     "step_size": "step_size(t, q, v)",
     "continue_from": "continue_from(model, state)",
 }
+_OF_FORCES = ("breakpoints",)
 _QUALIFIERS = ("applied", "external", "generalized", "generalised", "nonconservative", "holonomic")
 _ALIASES = {"symmetry": "symmetries"}
 
@@ -28,19 +29,26 @@ def hook_warnings(model: LagrangianSystem, forces: Iterable[object] = ()) -> lis
 
     One that the model's own code or a force's refers to is a helper, and gets none.
     """
-    own = _own_attributes(type(model))
-    fields = {field.name for field in dataclasses.fields(model)}  # type: ignore[arg-type]
-    parts = [getattr(x, f.name) for x in (model, *forces) for f in dataclasses.fields(x)]  # type: ignore[arg-type]
-    methods = [x for part in (*forces, *parts) for x in _own_attributes(type(part)).values()]
-    used = {name for x in (*own.values(), *parts, *methods) for name in _names_in(x)}
+    owners = model, *forces
+    parts = [getattr(x, f.name) for x in owners for f in dataclasses.fields(x)]  # type: ignore[arg-type]
+    methods = [x for part in (*owners, *parts) for x in _own_attributes(type(part)).values()]
+    used = {name for x in (*parts, *methods) for name in _names_in(x)}
     warnings = [signature_warning(model)]
-    for name, value in own.items():
-        hook = "" if name in {*_SIGNATURES, *fields, *used} else _nearest_hook(name)
-        if hook and hook not in own and (hook == "breakpoints" or _takes_arguments(value)):
-            warnings.append(
-                f"{type(model).__name__}.{name} is never called, so the model runs without it. The "
-                f"hook is {_SIGNATURES[hook]}: rename it to that, or to something unlike it."
-            )
+    for owner in owners:
+        own, hooks = _own_attributes(type(owner)), _SIGNATURES if owner is model else _OF_FORCES
+        fields = {field.name for field in dataclasses.fields(owner)}  # type: ignore[arg-type]
+        for name, value in own.items():
+            hook = "" if name in {*_SIGNATURES, *fields, *used} else _nearest_hook(name)
+            if (
+                hook in hooks
+                and hook not in own
+                and (hook == "breakpoints" or _takes_arguments(value))
+            ):
+                warnings.append(
+                    f"{type(owner).__name__}.{name} is never called, so the model runs without it. "
+                    f"The hook is {_SIGNATURES[hook]}: rename it to that, or to "
+                    "something unlike it."
+                )
     return list(filter(None, warnings))
 
 

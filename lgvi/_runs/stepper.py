@@ -14,7 +14,7 @@ from .. import _trees, checks
 from .._backend import EngineDispatcher, FlatFunction, compile_flat_function
 from .._driver.times import require_concrete
 from .._dynamics.state import checked_state
-from .._errors import InputError, SimulationError
+from .._errors import InputError, SimulationError, warn_accuracy
 from .._fields.switches import specialize_like
 from .._groups.base import is_on_the_group
 from .._mechanics import Force, Model, State
@@ -27,6 +27,7 @@ from .._solver.system import (
     has_code_changed,
 )
 from .._stepping.breakpoints import BreakpointTable, declared_breakpoints, distinct_breakpoints
+from .._stepping.clock import EPSILON
 from .._stepping.cost import prefers_native
 from .._stepping.flow import FlowInputs, Horizon, SplitGrid, final_state
 from .._tracing.memoization import tracing_user_code
@@ -35,6 +36,7 @@ from ..typing import Given, Scalar
 from .advance import advance, retry_as_run
 
 _WORK_AT_ONCE = 2**18  # steps times coordinates, after which Ctrl-C is heard
+_MAX_DRIFT = 1e-6  # of the time, as a fraction of what has elapsed
 _DOUBLE = np.dtype(float)
 
 
@@ -96,6 +98,8 @@ class Stepper:
             (system, table)
         )
         self._at_once, self._lock = math.ceil(_WORK_AT_ONCE / (group.dim + 1)), threading.Lock()
+        self._late = _MAX_DRIFT * abs(self._step) / EPSILON  # no earlier time drifts by that much
+        self._chain = math.nan, math.nan, 0  # the first and last time of a row of calls; its steps
 
     def __call__(
         self,
@@ -197,9 +201,23 @@ class Stepper:
                 self._state[:] = outputs[1:]
                 self._state[0] = state.t + (steps - left) * self._step  # not a sum, which drifts
             flat = outputs[1:].copy()
+            if abs(outputs.item(1)) > self._late:
+                self._check_drift(float(state.t), outputs.item(1), steps)
         return self._structure.unflatten(
             [flat[place].reshape(shape) for place, shape in self._places]
         )
+
+    def _check_drift(self, start: float, end: float, steps: int) -> None:
+        """Warn once if the roundings of t have added up, in calls that go on from each other."""
+        first, _, before = self._chain if start == self._chain[1] else (start, start, 0)
+        self._chain, elapsed = (first, end, before + steps), (before + steps) * self._step
+        if abs(end - first - elapsed) > max(_MAX_DRIFT * abs(elapsed), 16 * math.ulp(end)):
+            self._late = math.inf
+            warn_accuracy(
+                f"Near t = {end:.10g} each call rounds the time, which has moved by "
+                f"{end - first:.6g} in steps that add up to {elapsed:.6g}. Count the time from a "
+                "later origin, or give each state t0 + k*step by state._replace(t=...)."
+            )
 
 
 def _build_flow(engine: str, layout: _trees.Layout) -> FlatFunction:

@@ -21,8 +21,10 @@ from .._solver.time_interval import TimeInterval
 from ..typing import Array, Scalar
 from .clock import EPSILON, time_slack
 
-# A user's test, such as t - t0 < 0.5, is taken to change within this fraction of its breakpoint.
-_MARGIN = 4 * EPSILON
+# A user's test, such as abs(t - t0) < 0.5, is taken to change within a margin of its breakpoint:
+# these fractions of the time itself, and of the spans of time that the test may compute.
+_OF_TIME, _OF_SPANS = 2 * EPSILON, 16 * EPSILON
+_MANY = 1e4  # steps in such a span, if it is not the time since the start
 _TINY = 1e-100  # the least margin, since XLA takes subnormal numbers for zero
 _NEVER = 1e300  # stands for an infinite time, so that differences are not NaN
 
@@ -59,16 +61,18 @@ def tabulate(times: Array, start: Scalar | None, step: Scalar) -> tuple[Breakpoi
     """
     xp = _trees.array_module((times, start, step))
     times = xp.concatenate([xp.clip(times, -_NEVER, _NEVER), xp.array([_NEVER])])
-    start = times if start is None else start
     before = xp.concatenate([xp.array([-_NEVER]), times[:-1]])
-    gaps, scale = times - before, xp.maximum(xp.where(step > 0, step, abs(start)), _TINY)
+    gaps = times - before
 
     def margin(time: Array) -> Array:
-        return xp.minimum(_MARGIN * xp.maximum(abs(time), scale), gaps / 2)
+        elapsed = 0.0 if start is None else abs(time - start)
+        spans = xp.maximum(elapsed, xp.clip(abs(time), step, _MANY * step)) + _TINY
+        return xp.minimum(_OF_TIME * abs(time) + _OF_SPANS * spans, gaps / 2)
 
     table = BreakpointTable(times, before + margin(before), times - margin(times))
     # Two that differ by less than this could both be rounded to one point of the grid.
-    return table, gaps > 2 * time_slack(start, times - start, step)
+    origin = times if start is None else start
+    return table, gaps > 2 * time_slack(origin, times - origin, step)
 
 
 def distinct_breakpoints(times: np.ndarray, start: float | None, step: float) -> BreakpointTable:

@@ -1,11 +1,15 @@
 """The interface of a part, and two helpers for combining the contributions of parts."""
 
+import inspect
+import warnings
 from collections.abc import Callable, Iterable
 
 import jax
 
 import lgvi
 from lgvi.typing import Array, Configuration, Covector, Given, Scalar, Velocity
+
+_MISNAMED = {"kinetic_energy": "kinetic", "potential_energy": "potential", "forces": "force"}
 
 
 class Part:
@@ -32,6 +36,16 @@ class Part:
     """
 
     name = ""
+
+    def __init_subclass__(cls) -> None:
+        """Warn of a method that has a model's name for one of a part's, and so is never called."""
+        super().__init_subclass__()
+        for given, hook in _MISNAMED.items():
+            if inspect.isfunction(vars(cls).get(given)) and getattr(cls, hook) is getattr(
+                Part, hook
+            ):
+                message = f"{cls.__name__}.{given} is never called. A part's method is {hook}."
+                warnings.warn(message, lgvi.AccuracyWarning, stacklevel=2)
 
     def key(self, word: str) -> str:
         """Return the name that one of the part's factors, points or observables has in the model.

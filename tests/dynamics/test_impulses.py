@@ -62,3 +62,19 @@ def test_the_impulse_is_exact_where_the_mass_is_coupled_and_depends_on_the_veloc
 
     p = Relativistic().state([0, 0], [0.99, 0], project=True).p
     assert p.sum() == pytest.approx(0.99 / np.sqrt(1 - 0.99**2) + 0.99 / 4, rel=1e-13)
+
+
+@pytest.mark.parametrize("origin", [0, 7e6])
+def test_a_new_constraint_does_not_move_bodies_that_are_off_it(origin):
+    class Apart(lgvi.Model):
+        group = lgvi.Euclidean(2)
+
+        def lagrangian(self, t, q, v):
+            return v @ v / 2
+
+    class Rod(Apart):
+        def constraints(self, t, q):
+            return {"rod": q[1] - q[0] - 2}
+
+    with pytest.raises(lgvi.InputError, match="q is off the constraint 'rod'"):
+        Rod().continue_from(Apart(), Apart().state([origin - 2.5, origin], [0, 0]))

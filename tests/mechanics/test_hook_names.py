@@ -49,3 +49,14 @@ def test_a_helper_gets_no_warning():
             return self.forces(q) * q / 2
 
     assert not lgvi.simulate(Helped(), START, **OPTIONS).warnings
+
+
+def test_a_force_with_a_misnamed_hook_gets_a_warning():
+    class Burn(lgvi.Force):
+        breakpoint = (0.53, 0.57)
+
+        def __call__(self, model, t, q, v):
+            return 0.0
+
+    with pytest.warns(lgvi.AccuracyWarning, match=r"Burn\.breakpoint is never called"):
+        lgvi.Stepper(Oscillator(), step=0.1, forces=[Burn()])

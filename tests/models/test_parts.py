@@ -8,7 +8,16 @@ from systems import StringPendulum, Tether, Z, flat
 
 import lgvi
 from lgvi.testing import symmetry_defect
-from lgvi_models.parts import Anchor, Assembly, Body, Cord, ElasticString, Reel, UniformGravity
+from lgvi_models.parts import (
+    Anchor,
+    Assembly,
+    Body,
+    Cord,
+    ElasticString,
+    Part,
+    Reel,
+    UniformGravity,
+)
 
 G, LIGHT = 9.81, {"linear_density": 1e-4, "elements": 1}
 DRUM = {"drum_radius": 0.5, "drum_inertia": 0.25, "length": 10, "axial_stiffness": 1e4} | LIGHT
@@ -161,3 +170,11 @@ class TestMethodsOfTheShippedModels:
     def test_an_override_that_would_be_ignored_is_refused(self):
         with pytest.raises(lgvi.InputError, match=r"Mine\.end_motion would be ignored"):
             type("Mine", (StringPendulum,), {"end_motion": lambda *_: None})
+
+
+def test_a_part_with_the_method_of_a_model_gets_a_warning():
+    with pytest.warns(lgvi.AccuracyWarning, match="A part's method is potential"):
+
+        class Spring(Part):
+            def potential_energy(self, q):
+                return q["x"] ** 2 / 2

@@ -66,7 +66,8 @@ def test_redundant_constraints_come_to_rest():
         times = {"step": 0.01 * model.s, "duration": 4 * ellipk(0.5) / G**0.5 * model.s}
         run = lgvi.simulate(model, start, rule=rule_named("gauss-6"), **times)
         np.testing.assert_allclose(run.q[-1] / model.m, X, atol=1e-10)
-        typed = model.state(model.m * X.round(3), np.zeros(3))
+        # Three digits of a huge q may as well be a small part far out that is misplaced.
+        typed = model.state(model.m * X.round(3), np.zeros(3), project=bool(model.m > 1))
         np.testing.assert_allclose(typed.q / model.m, X, atol=1e-3)
 
 
@@ -163,3 +164,17 @@ def test_a_group_of_lengths_and_angles_moves_alike_in_all_units():
         run = lgvi.simulate(model, start, rule=rule_named("gauss-4"), **times)
         ends.append(run.q[-1, :2] / [1, 1, model.m])
     assert np.ptp(ends, axis=0).max() < 1e-12
+
+
+def test_a_drive_may_come_to_rest_at_the_origin():
+    class Stopping(lgvi.Model):
+        group, breakpoints = lgvi.Euclidean(), (0.65,)
+
+        def lagrangian(self, t, q, v):
+            return v**2 / 2
+
+        def constraints(self, t, q):
+            return {"drive": q - jnp.maximum(0.65 - t, 0)}
+
+    run = lgvi.simulate(Stopping(), Stopping().state(0.65, -1), step=0.1, duration=1)
+    np.testing.assert_allclose(run.q, np.maximum(0.65 - run.t, 0), atol=1e-14)

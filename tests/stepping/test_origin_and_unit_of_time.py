@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from small_models import Load
+from small_models import Load, rule_named
 from systems import Damper, Oscillator
 
 import lgvi
@@ -134,3 +134,41 @@ def test_a_first_step_far_too_short_for_the_motion_is_not_shortened_by_round_off
         return lgvi.simulate(Jointed(), Jointed().state(q, v / unit), **options).q[-1, 0, :3, :3]
 
     np.testing.assert_allclose([attitude(1e6), attitude(1e12)], [attitude(1)] * 2, atol=1e-5)
+
+
+def test_a_stepper_warns_once_its_roundings_of_a_late_time_add_up():
+    stepper, state = lgvi.Stepper(FREE, step=1e-4), FREE.state(0, 1, LATE)
+    for k in range(200):
+        state = stepper(state._replace(t=LATE + k * 1e-4))
+    with pytest.warns(lgvi.AccuracyWarning, match="each call rounds the time") as caught:
+        for _ in range(200):
+            state = stepper(state)
+    assert len(caught) == 1
+
+
+class Forced(Oscillator):
+    origin: float = 0.0
+    group = lgvi.Euclidean(2)
+
+    def kinetic_energy(self, t, q, v):
+        return v @ v / 2
+
+    def potential_energy(self, t, q):
+        return (q[0] - q[1]) ** 2 / 2 + q[0] * jnp.sin(t - self.origin)
+
+
+class Driven(Forced):
+    def constraints(self, t, q):
+        return {"drive": q[1] - jnp.sin(2 * (t - self.origin)) / 2}
+
+
+@pytest.mark.parametrize("kind", [Forced, pytest.param(Driven, marks=pytest.mark.slow)])
+def test_a_tolerance_does_not_take_the_rounding_of_a_late_time_for_an_error(kind):
+    def run(origin):
+        model = kind(origin=origin)
+        options = {"tolerance": 1e-8, "breakpoints": [origin + 0.3], "rule": rule_named("verlet-4")}
+        return lgvi.simulate(model, model.state([1, 0], [0, 1], origin), duration=2, **options)
+
+    early, late = run(0.0), run(LATE)
+    np.testing.assert_allclose(late.q[-1], early.q[-1], atol=1e-5)
+    assert late.steps < 1.5 * early.steps

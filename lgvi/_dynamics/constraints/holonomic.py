@@ -171,6 +171,9 @@ class HolonomicConstraints(Constraints):
         before: tuple[Scalar, Configuration] | None = None,
     ) -> Flag:
         at = t, q, self.model.group.zero() if v is None else v
-        left = 0.0 if before is None else 2 * jnp.abs(_trees.flatten(self._g(*before)))
+        left: Scalar = 0.0
+        if before is not None:  # what that step left, and what g would have gained since
+            residuals, gains = self._g.jvp(*before, t - before[0], self.model.group.zero())
+            left = 2 * (jnp.abs(_trees.flatten(residuals)) + jnp.abs(_trees.flatten(gains)))
         violations = measure_violations(self.model, at, h)
         return violations.excess(projection.RUN_TOLERANCE, left).max(initial=0.0) <= 1

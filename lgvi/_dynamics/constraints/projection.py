@@ -59,7 +59,8 @@ class _Measured(NamedTuple):
     def too_far(self, tolerance: float) -> tuple[str, float]:
         """Return a constraint that q is too far from to count as on it, and how far; or ""."""
         x, size = self.violations, self.violations.scales.max(initial=0.0)
-        allowed = x.allowed(tolerance / 2, _typed_fraction(x.scales, tolerance))
+        fraction = _typed_fraction(x.scales, tolerance) if size else tolerance
+        allowed = x.allowed(max(fraction / 2, _SATISFIED), fraction)
         if (x.values <= allowed).all():
             return "", 0.0
         slopes = _trees.flatten_concrete(self.slopes)
@@ -131,9 +132,13 @@ def _after_impulse(model: LagrangianSystem, t: Scalar, q: Configuration, v: Velo
 
 def _require_gradients(model: LagrangianSystem, t: Scalar, q: Configuration) -> None:
     """Refuse a constraint whose gradient vanishes at q, as that of a square or a norm does."""
-    here, nearby = jax.device_get(_squared_gradients(model, t, q))
+    here, nearby, nearer = jax.device_get(_squared_gradients(model, t, q))
     for name, slope in here.items():
-        if not slope >= 1e-8 * nearby[name] and nearby[name] > 0:
+        # The nearer point tells a gradient that vanishes from one of a part that is merely small.
+        if (
+            not (slope >= 1e-8 * nearby[name] or slope >= 1e-2 * nearer[name] > 0)
+            and nearby[name] > 0
+        ):
             raise InputError(
                 f"The constraint {name!r} has no gradient where it is zero, as a square or a norm "
                 "has none. Give the signed numbers themselves: q - a for norm(q - a), g for g**2."
@@ -236,20 +241,28 @@ def _measurements(
 
 
 def _row_norms(
-    model: LagrangianSystem, t: Scalar, q: Configuration, least: float
+    model: LagrangianSystem,
+    t: Scalar,
+    q: Configuration,
+    least: float,
+    shares: tuple[float, ...] = (1.0,),
 ) -> list[ByConstraint]:
-    """Return the squared norms of G's rows in the metric of the mass, at q and a little off it."""
+    """Return the squared norms of G's rows in the metric of the mass, at q and a little off it.
+
+    That is each of these `shares` of a shift, which is at least the fraction `least` of q.
+    """
     g, masses = ConstraintFunction(model), mass_diagonal(model, (t, q, model.group.zero()))
     scales = position_scales(model, q, masses)
     fraction = jnp.clip(1e-2 / scales.max(), least, 1e-2)  # a small part may lie far out
     shift = fraction * jnp.where(scales > 0, scales, _ZERO) * probes(len(scales))[0]
-    nearby = chart_of(model.group).displace(q, _trees.Layout(model.group.zero()).unflatten(shift))
-    return [g.squared_row_norms(t, x, jax.lax.rsqrt(masses)) for x in (q, nearby)]
+    chart, layout = chart_of(model.group), _trees.Layout(model.group.zero())
+    nearby = [chart.displace(q, layout.unflatten(share * shift)) for share in shares]
+    return [g.squared_row_norms(t, x, jax.lax.rsqrt(masses)) for x in (q, *nearby)]
 
 
 @compiled
 def _squared_gradients(model: LagrangianSystem, t: Scalar, q: Configuration) -> list[ByConstraint]:
-    return jax.tree.map(jnp.sum, _row_norms(model, t, q, 1e-10))
+    return jax.tree.map(jnp.sum, _row_norms(model, t, q, 1e-10, (1.0, 1e-4)))
 
 
 @compiled

@@ -44,7 +44,7 @@ def estimate_error(
     context: LoopContext, h: Scalar, start: Endpoint, halves: Endpoint, whole: Endpoint
 ) -> ErrorEstimate:
     """Compare the ends of the two ways to take a step of length h."""
-    model, group, (_, q, v) = context.model, context.model.group, halves.tangent_point
+    model, group, (t, q, v) = context.model, context.model.group, halves.tangent_point
     layout, size = _trees.Layout(v), chart_of(group).magnitude(q)
 
     def energies(u: Velocity) -> Array:
@@ -56,19 +56,25 @@ def estimate_error(
         x, noise = _trees.flatten(difference), 4 * EPSILON * jnp.abs(_trees.flatten(size))
         return energies(layout.unflatten(scale * (x - jnp.clip(x, -noise, noise))))
 
-    of_q = beyond_round_off(difference(group, q, whole.solver.state.q), size, 1 / h)
-    of_v = beyond_round_off(_trees.add(whole.v, _trees.scale(-1.0, v)), v, 1.0)
+    dv, q_size, v_size = _trees.add(v, _trees.scale(-1.0, start.v)), size, v
+    is_driven = context.system.code.reads_time and bool(context.integrator.constraints)
+    if is_driven:  # the round-off of t passes straight into q and v
+        q_size = jax.tree.map(lambda x, rate: x + jnp.abs(t * rate), size, v)
+        v_size = jax.tree.map(lambda x, rate: jnp.abs(x) + jnp.abs(t * rate / h), v, dv)
+    of_q = beyond_round_off(difference(group, q, whole.solver.state.q), q_size, 1 / h)
+    of_v = beyond_round_off(_trees.add(whole.v, _trees.scale(-1.0, v)), v_size, 1.0)
+    power = is_driven * jnp.abs(halves.solver.work - start.solver.work) / h
     motion, order = energies(v), context.system.rule.order
     # Constraints and the solver pass round-off from large coordinates to small ones, where it would
     # make a short step shorter still. An error of that size is bounded by how little v has changed.
     round_off = (_SHARED * EPSILON) ** 2 * energies(size).sum()
-    change = energies(_trees.add(v, _trees.scale(-1.0, start.v)))
+    change = energies(dv)
     bound = change * jnp.where(change < motion, change / motion, 1.0) ** (order - 1)
     of_q = jnp.where(h * h * of_q <= round_off, jnp.minimum(of_q, bound), of_q)
     return ErrorEstimate(
         (of_q + of_v) / (2.0**order - 1) ** 2 + _unseen_errors(context, h, start, halves),
         motion,
-        _energy_error(model, start, halves),
+        _energy_error(model, start, halves) - 8 * EPSILON * jnp.abs(t) * power,
         is_credible=of_v.sum() <= 4 * jnp.minimum(motion.sum(), energies(whole.v).sum()),
         is_still=h * h * motion.sum() <= (1e3 * EPSILON) ** 2 * energies(size).sum(),
     )
@@ -102,12 +108,14 @@ def _unseen_errors(context: LoopContext, h: Scalar, start: Endpoint, end: Endpoi
 def _energy_error(model: Model, start: Endpoint, end: Endpoint) -> Scalar:
     """Return by how much more than round-off the change of energy differs from the work."""
     (t, q, v), chart, zero = end.tangent_point, chart_of(model.group), model.group.zero()
-    L, slope = jax.value_and_grad(lambda x: scalar_lagrangian(model, t, chart.displace(q, x), v))(
-        zero
-    )
+
+    def lagrangian(t: Scalar, eta: Velocity) -> Scalar:
+        return scalar_lagrangian(model, t, chart.displace(q, eta), v)
+
+    L, (rate, slope) = jax.value_and_grad(lagrangian, (0, 1))(t, zero)
     pv = _trees.dot(legendre_transform(model, t, q, v), v)
     terms = jnp.abs(_trees.flatten(slope)) @ _trees.flatten(chart.magnitude(q))
-    noise = 64 * EPSILON * (jnp.abs(L) + jnp.abs(pv) + terms)
+    noise = 64 * EPSILON * (jnp.abs(L) + jnp.abs(pv) + terms + jnp.abs(t * rate) / 8)
     # As 1 − cos q is for a tiny q, L may be too coarse to change at all.
     is_flat = scalar_lagrangian(model, t, start.solver.state.q, v) == L
     change = pv - L - total_energy(model, *start.tangent_point)
