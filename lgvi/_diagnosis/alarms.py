@@ -10,8 +10,11 @@ import math
 from collections.abc import Callable
 from functools import cached_property
 
+import numpy as np
+
 from .._backend import compile_partial
 from .._driver import faults
+from .._dynamics.constraints import constraints_of
 from .._mechanics import MechanicalModel
 from .._mechanics.optional_hooks import caution_margins
 from .._solver.forces import force_terms
@@ -21,11 +24,13 @@ from .._stepping.state import Status
 from .._trees import flatten_concrete
 from .diagnosis import LOOSE_TARGET, Diagnosis
 from .replay import STEPS_FAR_AHEAD, HalvingEstimate, spins_steadily
+from .smoothness import diagnose_constraint_jump
 from .stability import LinearStability, stability_limit
 
 _MAX_ERROR = 0.01  # of a replay, relative to its motion
 _STIFF_DAMPING = 4.0  # step × rate of damping, past which a velocity changes sign at each step
 _GROSS_ROTATION = 2.4  # rad in a step
+_LEAP = 2.0  # times the usual move of a step
 _TINY_FRACTION = 2.0**-30  # of a step, over which the work gives the instantaneous power
 _NEED_NO_HALVING = "frequency", "negative_mass", "cautions"
 
@@ -63,6 +68,8 @@ class AlarmDiagnosis(Diagnosis):
             thresholds["cautions"] = values.cautions
             warnings += [self._caution_warning(x) for i, x in enumerate(messages) if new >> i & 1]
         if suspects := [name for name in exceeded if name not in _NEED_NO_HALVING]:
+            if "velocity_jump" in suspects and (failure := self._explain_leap()):
+                return Indicators(**thresholds), [], failure
             # Once a run is known to be inaccurate, only a blow-up is still news.
             is_known = math.isinf(thresholds["velocity_jump"])
             is_ignored = is_known or (suspects == ["rotation"] and not self._is_spinning)
@@ -104,6 +111,21 @@ class AlarmDiagnosis(Diagnosis):
         samples = self._replay.samples(self._replay.steps_behind)
         earlier = range(len(samples.t) - 1)
         return samples.t[bisect.bisect_left(earlier, True, key=lambda i: is_bad(samples.rows(i)))]
+
+    def _explain_leap(self) -> str:
+        """Test the longest recent move for a constraint that jumps, and has moved q to a new root.
+
+        Step halving cannot tell, since half the step makes the same leap.
+        """
+        if not constraints_of(model := self._system.model):
+            return ""
+        samples = self._replay.samples(self._replay.steps_behind)
+        moves = abs(self._replay.displacements(samples.q, samples.q)[1][1:]).max(axis=1)
+        if len(moves) < 3 or moves.max() < _LEAP * np.median(moves):
+            return ""
+        start = samples.rows(int(moves.argmax()))
+        fault = diagnose_constraint_jump(model, samples.t[moves.argmax() + 1] - start.t, start)
+        return fault and f"The step from t = {start.t:.10g} is false: {fault}"
 
     def _check_damping(self) -> LazyWarning | None:
         """Test for damping so stiff that the velocity changes sign at each step, with no decay.

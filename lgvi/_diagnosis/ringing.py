@@ -17,7 +17,7 @@ from .replay import Replay, flatten_rows
 
 _STEPS = 24  # for which it must last
 _HALVINGS = 40  # of the range of velocities in which the force is steepest
-_NOTABLE = 1e-3  # an error in a velocity, as a fraction of that velocity
+_NOTABLE = 1e-4  # an error in a velocity, as a fraction of that velocity
 _NARROW = 10.0  # a force that is this much steeper at one place than overall is a smoothed jump
 
 

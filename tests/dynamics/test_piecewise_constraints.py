@@ -72,3 +72,30 @@ def test_an_angle_that_cannot_be_unwrapped_is_named():
         duration=2,
     )
     assert run.q[-1, 0] == pytest.approx(np.cos(4))
+
+
+class Gear(lgvi.Model):
+    """Two wheels, as points on unit circles."""
+
+    ratio: float
+    group = lgvi.Euclidean(2, 2)
+
+    def lagrangian(self, t, q, v):
+        return (v * v).sum() / 2
+
+    def constraints(self, t, q):
+        angles = jnp.arctan2(q[:, 1], q[:, 0])
+        return {"rims": (q * q).sum(1) - 1, "gear": angles[0] - self.ratio * angles[1]}
+
+
+def turn(ratio):
+    start = Gear(ratio=ratio).state([[1, 0], [1, 0]], [[0, ratio], [0, 1]])
+    return lgvi.simulate(Gear(ratio=ratio), start, step=0.01, duration=10)
+
+
+@pytest.mark.slow
+def test_a_gear_goes_on_past_half_a_turn_or_is_named():
+    for ratio in 0.3, 1.5:
+        np.testing.assert_allclose(turn(ratio).q[-1, :, 0], np.cos([10 * ratio, 10]), atol=1e-3)
+    with pytest.raises(lgvi.SimulationError, match=r"'gear' jumps near t = 3\.14"):
+        turn(0.317)

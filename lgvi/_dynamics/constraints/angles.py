@@ -4,6 +4,7 @@ An angle is known only up to whole turns. So is a residual that is linear in it,
 z − c·θ for a screw. Of its values, the one nearest to zero is taken.
 """
 
+import functools
 from collections.abc import Callable
 
 import jax
@@ -16,6 +17,7 @@ from ..._tracing.jaxprs import primitive_names
 from ..._trees import Tree
 from ...typing import Array
 
+_MAX_PARTS = 8  # of a turn. With a finer period, a step could slip from one root to the next.
 _SELECTING = {"broadcast_in_dim", "concatenate", "copy", "neg", "reshape", "rev", "slice"}
 _SELECTING |= {"convert_element_type", "split", "squeeze", "stack", "transpose", "unstack"}
 
@@ -56,8 +58,9 @@ def _periods(equation: JaxprEqn, operands: list[Paired]) -> list[Paired]:
 
 
 def _common_period(a: Array, b: Array) -> jax.Array:
-    """Return the period of a sum of two angles, as in gears: the less, if it divides the other."""
+    """Return the period of a sum of two angles, as in gears: a common divisor, if one is large."""
     a, b = jnp.abs(a), jnp.abs(b)
     low, high = jnp.minimum(a, b), jnp.maximum(a, b)
-    divides = jnp.abs(_reduce(high, low)) <= 1e-14 * high
-    return jnp.where(low == 0, high, jnp.where(divides, low, 0.0))
+    parts = (low / n for n in range(1, _MAX_PARTS + 1))
+    divisors = [jnp.where(jnp.abs(_reduce(high, x)) <= 1e-14 * high, x, 0.0) for x in parts]
+    return jnp.where(low == 0, high, functools.reduce(jnp.maximum, divisors))
