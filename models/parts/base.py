@@ -41,9 +41,8 @@ class Part:
         """Warn of a method that has a model's name for one of a part's, and so is never called."""
         super().__init_subclass__()
         for given, hook in _MISNAMED.items():
-            if inspect.isfunction(vars(cls).get(given)) and getattr(cls, hook) is getattr(
-                Part, hook
-            ):
+            lacks_hook = getattr(cls, hook) is getattr(Part, hook)
+            if lacks_hook and inspect.isfunction(vars(cls).get(given)):
                 message = f"{cls.__name__}.{given} is never called. A part's method is {hook}."
                 warnings.warn(message, lgvi.AccuracyWarning, stacklevel=2)
 
