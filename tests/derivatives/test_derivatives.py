@@ -50,7 +50,9 @@ class TestTether:
     @pytest.mark.slow
     def test_gradients_through_a_thousand_steps_with_a_free_reel(self):
         def problem(x):
-            model = Tether(reel="free", elements=1, body_mass=x[0], drum_moment=x[1])
+            model = Tether(
+                reel="free", formulation="published", elements=1, body_mass=x[0], drum_moment=x[1]
+            )
             return model, model.initial_state(deployed_length=x[2]), {"step": 0.05}
 
         def paid_out(start, end):

@@ -26,7 +26,7 @@ from .scales import mass_diagonal, term_sizes
 from .violations import measure_violations
 
 _ENERGY_ROUND_OFF = 1e-12
-_STILL = 1e-13  # a move of q, as a fraction of its size
+_STILL = 1e-13  # a move of q, or a g, that is round-off, as a fraction of its terms
 
 
 class HolonomicConstraints(Constraints):
@@ -130,8 +130,17 @@ class HolonomicConstraints(Constraints):
         sizes = (v, chart_of(self.model.group).magnitude(q))
         speed, size = (jnp.abs(_trees.flatten(x)).max() for x in sizes)
         move, bound = jnp.abs(h) * speed, _STILL * size
-        share = jnp.where(move < bound, 1 - move / bound, 0.0)
-        return jax.lax.stop_gradient(_trees.scale(share, self._g(t, q)))
+
+        def round_off(_: ByConstraint, one: Scalar) -> ByConstraint:
+            g, here = partial(self._g, t), _trees.scale(one, q)
+            return jax.tree.map(
+                lambda x, terms: jnp.where(abs(x) <= _STILL * terms, (1 - move / bound) * x, 0.0),
+                g(here),
+                term_sizes(g, here),
+            )
+
+        none = jax.tree.map(jnp.zeros_like, jax.eval_shape(self._g, t, q))
+        return jax.lax.stop_gradient(_trees.only_if(move < bound, round_off, none))
 
     def keeps_rank(
         self, h: Scalar, multipliers: StepMultipliers, at: TangentPoint, p: Covector
