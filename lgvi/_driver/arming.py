@@ -107,7 +107,7 @@ class _Start:
         self._change = (ahead.values - first.values).tolist()
         self._rates, self._gains = ahead.rates.tolist(), (ahead.rates - first.rates).tolist()
         self._contact = (CONTACT * probe.adaptive_state.pending.bracket.round_off).tolist()
-        self.doubts = Doubts()
+        self._length, self.doubts = float(ahead.offset), Doubts()
 
     def side(self, i: int, known: float | None) -> float:
         """Return the sign that a trigger with a jump starts with."""
@@ -123,7 +123,9 @@ class _Start:
         # Just past its root, a jump that lets the body go on has acted already, in an earlier run.
         if is_on_root and self._side_after_jump(i, armed)[0] in (None, armed):
             return armed
-        if armed * change < 0 and abs(value) * _PROBE <= abs(change) and self._is_wall(i, armed):
+        # The rate is used, since under a drive the change may be mostly the rounding of t.
+        travel = abs(self._rates[i]) * self._length / _PROBE
+        if armed * self._rates[i] < 0 and abs(value) <= travel and self._is_wall(i, armed):
             self.doubts = self.doubts._replace(left=(*self.doubts.left, i))
         return leaves_to
 

@@ -67,7 +67,7 @@ def tabulate(times: Array, start: Scalar | None, step: Scalar) -> tuple[Breakpoi
     def margin(time: Array) -> Array:
         elapsed = 0.0 if start is None else abs(time - start)
         spans = xp.maximum(elapsed, xp.clip(abs(time), step, _MANY * step)) + _TINY
-        return xp.minimum(_OF_TIME * abs(time) + _OF_SPANS * spans, gaps / 2)
+        return xp.minimum(_OF_TIME * xp.abs(time) + _OF_SPANS * spans, gaps / 2)
 
     table = BreakpointTable(times, before + margin(before), times - margin(times))
     # Two that differ by less than this could both be rounded to one point of the grid.
