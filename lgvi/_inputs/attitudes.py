@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._errors import InputError, suggestion
-from .._trees import is_concrete
+from .._trees import array_module, is_concrete
 from ..typing import Array, Given
 from . import numbers
 from .numbers import as_real_array, short_repr
@@ -159,7 +159,7 @@ def as_pose_matrices(name: str, value: Given, leading: tuple[int, ...] = ()) -> 
 def _pose_from_dict(name: str, table: dict[str, Given]) -> Array:
     R = as_rotation_matrices(f"{name}['attitude']", table["attitude"], None)
     x = _checked_rows(f"{name}['position']", table["position"], 3, "m")
-    xp = np if is_concrete((R, x)) else jnp
+    xp = array_module((R, x))
     try:
         leading = np.broadcast_shapes(R.shape[:-2], x.shape[:-1])
     except ValueError:
@@ -255,7 +255,7 @@ def _checked_quaternion(name: str, table: dict[str, Given]) -> Array:
 
 def _from_quaternion(wxyz: Array) -> Array:
     """Return the rotation matrix of a quaternion (w, x, y, z), which need not be normalised."""
-    xp = np if is_concrete(wxyz) else jnp
+    xp = array_module(wxyz)
     w, hat = wxyz[..., 0, None, None], -xp.tensordot(wxyz[..., 1:], LEVI_CIVITA, 1)
     square = (wxyz**2).sum(axis=-1)[..., None, None]
     return np.broadcast_to(_I, hat.shape) + 2 * (w * hat + hat @ hat) / square
@@ -263,7 +263,7 @@ def _from_quaternion(wxyz: Array) -> Array:
 
 def from_rotation_vector(vector: Array) -> Array:
     """Return the matrix of a rotation vector. A series keeps it differentiable at zero."""
-    xp = np if is_concrete(vector) else jnp
+    xp = array_module(vector)
     z = (vector**2).sum(axis=-1, keepdims=True) / 4
     small = z < 1e-4
     half = xp.sqrt(xp.where(small, 1.0, z))
@@ -274,7 +274,7 @@ def from_rotation_vector(vector: Array) -> Array:
 
 def _rotation_about(axis: np.ndarray, angle: Array) -> Array:
     """Return the rotation by `angle` about a unit axis, by Rodrigues' formula."""
-    xp = np if is_concrete(angle) else jnp
+    xp = array_module(angle)
     along = np.outer(axis, axis)
     parts = np.array([along, _I - along, -LEVI_CIVITA @ axis])
     parts = parts.reshape(3, *[1] * (angle.ndim - 2), 3, 3)

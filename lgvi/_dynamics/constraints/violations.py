@@ -55,7 +55,7 @@ def measure_violations(model: LagrangianSystem, at: TangentPoint, h: Scalar = 0.
 
 def ratio(residuals: Array, sizes: Array) -> Array:
     """Return residuals over sizes: zero for no residual, and infinite for one that is NaN."""
-    xp = np if _trees.is_concrete((residuals, sizes)) else jnp
+    xp = _trees.array_module((residuals, sizes))
     with np.errstate(all="ignore"):
         ratios = xp.where(residuals == 0, 0.0, residuals / sizes)
     return xp.where(xp.isnan(ratios), np.inf, ratios)
